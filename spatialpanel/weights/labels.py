@@ -1,0 +1,81 @@
+"""Match entity labels that are spelt differently in the data and in the weights."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import re
+import unicodedata
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, listing, plain
+
+_WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
+_MOST_EXPLAINED = 8
+
+
+def as_labels(values: Any) -> pd.Index:
+    """A flat index of plain NumPy or Python values, whatever container held them."""
+    if isinstance(values, str):
+        raise ValueError(f"Labels must come as a sequence, not as the one string {values!r}.")
+    return pd.Index([plain(value) for value in values], tupleize_cols=False)
+
+
+def label_key(label: Any) -> str:
+    """The spelling shared by 1001, 1001.0 and "01001", or by "New York" and " new  york"."""
+    if isinstance(label, numbers.Real) and float(label).is_integer():
+        return str(int(label))  # type: ignore[call-overload]
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+    return str(int(text.partition(".")[0])) if _WHOLE_NUMBER.fullmatch(text) else text
+
+
+def match_labels(wanted: pd.Index, known: pd.Index, where: str = "the weights") -> Array:
+    """The position in ``known`` of each of the distinct labels in ``wanted``.
+
+    An exact match wins. The rest match by :func:`label_key`, where that is unambiguous.
+    """
+    positions = known.get_indexer(wanted)
+    loose = np.flatnonzero(positions < 0)
+    if loose.size == 0:
+        return positions
+    by_key = defaultdict(list)
+    for position, label in enumerate(known):
+        by_key[label_key(label)].append(position)
+    for at, label in zip(loose, wanted[loose]):
+        candidates = by_key.get(label_key(label), [])
+        if len(candidates) > 1:
+            raise ValueError(
+                f"The label {plain(label)!r} is ambiguous: in {where} it could be any of "
+                f"{listing(known[candidates])}. Spell it exactly as one of them."
+            )
+        positions[at] = candidates[0] if candidates else -1
+    if (positions < 0).any():
+        free = known.delete(positions[positions >= 0])
+        raise ValueError(_unmatched(wanted[positions < 0], free if len(free) else known, where))
+    repeated = pd.Index(positions).duplicated(keep=False)
+    if repeated.any():
+        first = positions[repeated][0]
+        raise ValueError(
+            f"The labels {listing(wanted[positions == first])} all match "
+            f"{plain(known[first])!r} in {where}. Give each entity one spelling."
+        )
+    return positions
+
+
+def _unmatched(labels: pd.Index, candidates: pd.Index, where: str) -> str:
+    by_key = {label_key(label): label for label in candidates}
+    lines = []
+    for label in labels[:_MOST_EXPLAINED]:
+        close = difflib.get_close_matches(label_key(label), by_key, n=3)
+        nearest = f" (nearest: {listing(by_key[key] for key in close)})" if close else ""
+        lines.append(f"{plain(label)!r}{nearest}")
+    more = f"; and {len(labels) - len(lines):,} more" if len(labels) > len(lines) else ""
+    count = "1 entity is" if len(labels) == 1 else f"{len(labels):,} entities are"
+    return (
+        f"{count} missing from {where}: {'; '.join(lines)}{more}. Labels there include "
+        f"{listing(candidates, 3)}. Correct the labels, or drop these entities."
+    )
