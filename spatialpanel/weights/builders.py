@@ -1,16 +1,18 @@
-"""Build unnormalised sparse matrices from grids, edges and maps."""
+"""Build unnormalised sparse matrices from grids."""
 
 from __future__ import annotations
 
 from scipy import sparse
 
 from spatialpanel._checks import check_choice, check_count
+from spatialpanel.weights.limits import check_entities
 
 
 def lattice(rows: int, cols: int, contiguity: str) -> sparse.csr_array:
     """The 0/1 contiguity of a grid."""
     check_count("rows", rows, 1)
     check_count("cols", cols, 1)
+    check_entities("Cells in the lattice", int(rows) * int(cols))
     check_choice("contiguity", contiguity, ("rook", "queen"))
     down, across = (
         sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1) if n > 1 else sparse.csr_array((1, 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,12 @@ from scipy import sparse as scipy_sparse
 
 from spatialpanel._checks import Array, check_choice, listing, plain
 from spatialpanel.weights import builders
+from spatialpanel.weights.describe import WeightsSummary, describe
+from spatialpanel.weights.distances import distance_weights
+from spatialpanel.weights.edges import link_matrix, mirrored, split_edges
+from spatialpanel.weights.files.write import write_weights
 from spatialpanel.weights.labels import as_labels, match_labels
+from spatialpanel.weights.maps import point_array, polygon_contiguity, row_labels
 from spatialpanel.weights.normalize import normalize_rows, rows_sum_to_one, spectral_radius
 from spatialpanel.weights.sources import check_distinct, to_matrix
 
@@ -126,6 +132,47 @@ class Weights:
         check_distinct(labels)
         return self._take(match_labels(labels, self.ids))
 
+    def summary(self) -> WeightsSummary:
+        """The size, neighbours, normalisation, symmetry and islands, as a table to print."""
+        return describe(self._matrix, self._labels, self.normalization)
+
+    def __repr__(self) -> str:
+        size, links, islands = len(self.ids), self._matrix.nnz, len(self.islands)
+        parts = [
+            f"{size:,} {'' if self.labelled else 'un'}labelled entit{'y' if size == 1 else 'ies'}",
+            f"{links:,} link{'s' * (links != 1)}",
+            f"{islands:,} island{'s' * (islands != 1)}" if islands else "",
+            self.normalization,
+        ]
+        return f"<Weights: {', '.join(filter(None, parts))}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_file(
+        self, path: str | os.PathLike[str], *, format: str | None = None, layout: str | None = None
+    ) -> None:
+        """Write the normalised weights and their labels, for :func:`read_weights` and others.
+
+        A format that cannot hold the labels or the values is refused. If writing fails, an
+        earlier file at ``path`` is left as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            Its ending chooses the format: .csv, .tsv, .xlsx, .dta, .gal, .gwt, .mtx, or .txt
+            for Stata's ``spmatrix import``.
+        format : {"csv", "tsv", "excel", "dta", "gal", "gwt", "spmatrix", "mtx"}, optional
+            The format, whatever the ending.
+        layout : {"matrix", "edges"}, optional
+            For CSV, TSV, Excel and .dta: a square matrix (the default), or a row for each link.
+
+        Notes
+        -----
+        Weights of 0 and 1 that were not normalised come back so with ``normalize=None``.
+        """
+        write_weights(self._matrix, self._labels, path, format, layout)
+
     def _take(self, positions: Array) -> Weights:
         """The rows and columns at ``positions``; a mere reordering changes no value."""
         labels = self.ids[positions] if self.labelled else None
@@ -156,6 +203,13 @@ class Weights:
         weights._normalization = state["normalization"]
         return weights
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Plain arrays outlast the versions of SciPy and pandas that their own pickles need.
+        return self._state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(self._from_state(state).__dict__)
+
     @classmethod
     def lattice(
         cls,
@@ -178,3 +232,132 @@ class Weights:
             As in :class:`Weights`.
         """
         return cls(builders.lattice(rows, cols, contiguity), ids, normalize)
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Any,
+        *,
+        symmetric: bool = False,
+        ids: Any = None,
+        normalize: str | None = "auto",
+    ) -> Weights:
+        """Weights from a list of links.
+
+        Parameters
+        ----------
+        edges : sequence or DataFrame
+            Pairs ``(i, j)``, which make j a neighbour of i, or triples ``(i, j, weight)``. A
+            DataFrame has those two or three columns in order, or names them ``from``, ``to``
+            and ``weight``. A link listed twice counts once, and must have one weight.
+        symmetric : bool
+            Whether each link also goes the other way.
+        ids : sequence, optional
+            Every entity, islands included, in the order wanted. By default, those that start a
+            link and then the rest, as they first appear.
+        normalize
+            As in :class:`Weights`.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sp.Weights.from_edges([("a", "b")], symmetric=True, ids=["a", "b", "c"])
+        <Weights: 3 labelled entities, 2 links, 1 island, row-normalised>
+        """
+        check_choice("symmetric", symmetric, (True, False))
+        matrix, labels = link_matrix(*split_edges(edges), ids)
+        return cls(mirrored(matrix, labels) if symmetric else matrix, labels, normalize)
+
+    @classmethod
+    def from_coordinates(
+        cls,
+        coordinates: Any,
+        *,
+        k: int | None = None,
+        radius: float | None = None,
+        decay: str | None = None,
+        power: float | None = None,
+        scale: float | None = None,
+        lonlat: bool | None = None,
+        ties: str | None = None,
+        ids: Any = None,
+        normalize: str | None = "auto",
+    ) -> Weights:
+        """Weights from the distances between points.
+
+        ``k`` and ``radius`` say who the neighbours are; with neither, every pair is linked.
+        ``decay`` says how much each counts.
+
+        Parameters
+        ----------
+        coordinates : array, DataFrame or GeoDataFrame of points
+            One row for each entity. Columns named ``lon`` and ``lat``, or ``x`` and ``y``, are
+            picked out by name.
+        k : int, optional
+            Link each entity to its k nearest others.
+        radius : float, optional
+            Link only entities at most this far apart.
+        decay : {None, "inverse", "exponential"}
+            A weight of 1, ``distance ** -power``, or ``exp(-distance / scale)``. Points that
+            coincide are neighbours at distance zero, which ``"inverse"`` refuses.
+        power, scale : float, optional
+            ``power`` is 1 by default. ``scale`` is a distance, and has no default.
+        lonlat : bool, optional
+            Whether the columns are longitude and latitude in degrees. Distances are then
+            great-circle kilometres. By default true if the column names or the CRS say so.
+        ties : {"all", "first"}, optional
+            Keep all the points that tie for the k-th place, so that the order of the rows does
+            not matter, or just the earliest rows. By default all, with a warning.
+        ids : sequence or str, optional
+            The labels, or the column that holds them. By default a DataFrame's index.
+        normalize
+            As in :class:`Weights`. ``"auto"`` leaves weights with a ``decay`` as they are.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sp.Weights.from_coordinates([(0, 0), (1, 0), (3, 0)], k=1)
+        <Weights: 3 unlabelled entities, 3 links, row-normalised>
+        """
+        check_choice("lonlat", lonlat, (None, True, False))
+        labels = row_labels(coordinates, ids)
+        points, degrees = point_array(coordinates, ids)
+        matrix = distance_weights(
+            points,
+            pd.RangeIndex(len(points)) if labels is None else labels,
+            k=k,
+            radius=radius,
+            decay=decay,
+            power=power,
+            scale=scale,
+            lonlat=degrees if lonlat is None else lonlat,
+            ties=ties,
+        )
+        return cls(matrix, labels, normalize)
+
+    @classmethod
+    def from_polygons(
+        cls,
+        polygons: Any,
+        *,
+        contiguity: str = "queen",
+        ids: Any = None,
+        normalize: str | None = "auto",
+    ) -> Weights:
+        """Contiguity on a map, through libpysal (the extra ``geo``).
+
+        Parameters
+        ----------
+        polygons : GeoDataFrame, GeoSeries or sequence of shapely polygons
+            One for each entity. Neighbours must share vertices exactly, as on a clean map.
+        contiguity : {"queen", "rook"}
+            Whether polygons that touch only at a corner are neighbours (queen) or not.
+        ids : sequence or str, optional
+            The labels, or the column that holds them. By default the index.
+        normalize
+            As in :class:`Weights`.
+        """
+        if isinstance(polygons, (str, os.PathLike)):
+            raise TypeError("Pass the polygons, such as geopandas.read_file(path), not a path.")
+        labels = row_labels(polygons, ids)
+        return cls(polygon_contiguity(polygons, contiguity, labels), labels, normalize)

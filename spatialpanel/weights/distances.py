@@ -1,0 +1,148 @@
+"""Link points by distance, on a plane or on the globe."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from spatialpanel._checks import Array, check_choice, check_count, listing, plain, warn
+from spatialpanel.weights.limits import check_links
+
+EARTH_RADIUS_KM = 6371.0088
+# Distances this close are equal: on a grid of tenths they differ by rounding alone.
+_SAME_DISTANCE = 1e-9
+_FEWER_LINKS = "Limit the neighbours with a smaller k= or radius=."
+
+
+def distance_weights(
+    points: Array,
+    labels: pd.Index,
+    *,
+    k: int | None,
+    radius: float | None,
+    decay: str | None,
+    power: float | None,
+    scale: float | None,
+    lonlat: bool,
+    ties: str | None,
+) -> sparse.coo_array:
+    """The unnormalised weights among ``points``, of shape (N, d); ``labels`` is for messages."""
+    _check_options(len(points), k, radius, decay, power, scale, ties)
+    unknown = ~np.isfinite(points).all(axis=1)
+    if unknown.any():
+        raise ValueError(f"These have missing or infinite coordinates: {listing(labels[unknown])}.")
+    reach = np.inf if radius is None else radius * (1 + _SAME_DISTANCE)
+    if lonlat:
+        # Chords through the globe rank pairs as great circles do, so a KD-tree serves.
+        points = _on_globe(points, labels)
+        angle = reach / (2 * EARTH_RADIUS_KM)
+        reach = 2 * EARTH_RADIUS_KM * np.sin(angle) if angle < np.pi / 2 else np.inf
+    tree = KDTree(points)
+    rows, columns = _within(tree, reach) if k is None else _nearest(tree, k, reach, ties, labels)
+    distances = np.linalg.norm(points[rows] - points[columns], axis=1)
+    if lonlat:
+        half_chord = np.minimum(distances / (2 * EARTH_RADIUS_KM), 1)
+        distances = 2 * EARTH_RADIUS_KM * np.arcsin(half_chord)
+    if decay == "inverse":
+        # Longitudes of 180 and -180 give one place, but for a rounding error.
+        together = np.flatnonzero(distances <= (1e-9 if lonlat else 0))
+        if together.size:
+            first, second = labels[rows[together[0]]], labels[columns[together[0]]]
+            raise ValueError(
+                f"{plain(first)!r} and {plain(second)!r} are at the same place, so their inverse "
+                "distance is infinite. Correct the coordinates, or use decay='exponential'."
+            )
+        values = distances ** -float(power or 1)
+    elif decay == "exponential":
+        values = np.exp(-distances / float(scale or 1))
+    else:
+        values = np.ones(len(rows))
+    alone = np.bincount(rows[values > 0], minlength=len(points)) == 0
+    if alone.any():
+        option = "scale" if radius is None else "radius"
+        warn(
+            f"These entities have no neighbours: {listing(labels[alone])}. A larger {option}= "
+            "would link them."
+        )
+    return sparse.coo_array((values, (rows, columns)), (len(points),) * 2)
+
+
+def _check_options(
+    size: int, k: Any, radius: Any, decay: Any, power: Any, scale: Any, ties: Any
+) -> None:
+    check_choice("decay", decay, (None, "inverse", "exponential"))
+    check_choice("ties", ties, (None, "all", "first"))
+    if k is None and radius is None and decay is None:
+        raise ValueError("Say who the neighbours are: pass k=, radius= or decay=.")
+    if k is not None:
+        check_count("k", k, 1)
+        if k >= size:
+            raise ValueError(f"k={k} is too many: each entity has only {size - 1} others.")
+    for name, value in (("radius", radius), ("power", power), ("scale", scale)):
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if value is not None and not (real and value > 0):
+            raise ValueError(f"{name} must be a positive number, not {plain(value)!r}.")
+    if power is not None and decay != "inverse":
+        raise ValueError("power= belongs with decay='inverse'.")
+    if (scale is not None) != (decay == "exponential"):
+        raise ValueError(
+            "decay='exponential' and scale= belong together: the weight is exp(-distance / scale)."
+        )
+    if ties is not None and k is None:
+        raise ValueError("ties= belongs with k=.")
+
+
+def _on_globe(degrees: Array, labels: pd.Index) -> Array:
+    if degrees.shape[1] != 2:
+        raise ValueError("With lonlat=True there must be two columns: longitude, then latitude.")
+    outside = (np.abs(degrees) > [360, 90]).any(axis=1)
+    if outside.any():
+        raise ValueError(
+            f"These are not on the globe: {listing(labels[outside])}. Give longitude first and "
+            "latitude second, in degrees, or pass lonlat=False for projected coordinates."
+        )
+    lon, lat = np.radians(degrees).T
+    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return EARTH_RADIUS_KM * unit
+
+
+def _within(tree: KDTree, reach: float) -> tuple[Array, Array]:
+    count = tree.n**2 if np.isinf(reach) else int(tree.count_neighbors(tree, reach))
+    check_links("Links between points", count - tree.n, _FEWER_LINKS)
+    first, second = tree.query_pairs(reach, output_type="ndarray").T
+    return np.r_[first, second], np.r_[second, first]
+
+
+def _nearest(
+    tree: KDTree, k: int, reach: float, ties: str | None, labels: pd.Index
+) -> tuple[Array, Array]:
+    check_links("Links between points", tree.n * int(k), _FEWER_LINKS)
+    # Each point finds itself, so its k-th neighbour is the (k + 1)-th point found.
+    last = tree.query(tree.data, [k + 1])[0][:, 0]
+    # Large coordinates, such as metres on a national grid, carry large rounding errors.
+    slack = _SAME_DISTANCE * last + 8 * np.spacing(np.abs(tree.data).max())
+    bound = np.minimum(last + slack, reach)
+    counts = tree.query_ball_point(tree.data, bound, return_length=True)
+    advice = "Many points coincide or tie: check the coordinates."
+    check_links("Links between points", int(counts.sum()) - tree.n, advice)
+    rows = np.repeat(np.arange(tree.n), counts)
+    columns = np.concatenate(tree.query_ball_point(tree.data, bound, return_sorted=True))
+    rows, columns = rows[rows != columns], columns[rows != columns]
+    tied = counts - 1 > k
+    if ties == "first" and tied.any():
+        distances = np.linalg.norm(tree.data[rows] - tree.data[columns], axis=1)
+        order = np.lexsort((columns, distances >= (last - slack)[rows], rows))
+        rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        return rows[order[rank < k]], columns[order[rank < k]]
+    if ties is None and tied.any():
+        warn(
+            f"Several points tie for the last of the {k} places among the neighbours of "
+            f"{listing(labels[tied])}, and all were kept. Pass ties='all' to accept that, or "
+            "ties='first' to keep the earliest rows."
+        )
+    return rows, columns

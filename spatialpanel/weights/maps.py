@@ -1,0 +1,99 @@
+"""Take points, polygons and their labels out of the containers that hold maps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatialpanel._checks import Array, check_choice, listing, require, suggestion
+from spatialpanel.weights.labels import as_labels
+
+_LONGITUDE = {"lon", "long", "lng", "longitude", "经度"}
+_LATITUDE = {"lat", "latitude", "纬度"}
+
+
+def row_labels(source: Any, ids: Any) -> pd.Index | None:
+    """``ids``, or the column that it names, or an index that is more than pandas' counter."""
+    if isinstance(ids, str) and isinstance(source, pd.DataFrame):
+        if ids not in source.columns:
+            raise ValueError(f"ids={ids!r} is not a column.{suggestion(ids, source.columns)}")
+        ids = source[ids]
+    elif ids is None and isinstance(source, (pd.DataFrame, pd.Series)):
+        counter = source.index.name is None and source.index.equals(pd.RangeIndex(len(source)))
+        ids = None if counter else source.index
+    if ids is None:
+        return None
+    labels = as_labels(ids)
+    if len(labels) != len(source):
+        raise ValueError(f"ids has {len(labels)} labels for {len(source)} rows.")
+    return labels
+
+
+def point_array(source: Any, ids: Any) -> tuple[Array, bool]:
+    """The coordinates, of shape (N, d), and whether the source says that they are degrees."""
+    degrees = False
+    if hasattr(source, "geom_type") and hasattr(source, "crs"):
+        if not (source.geom_type == "Point").all():
+            raise ValueError(
+                "Every geometry must be a point. For areas, pass their centroids or use "
+                "Weights.from_polygons."
+            )
+        degrees = source.crs is not None and source.crs.is_geographic
+        source = np.column_stack([source.geometry.x, source.geometry.y])
+    elif isinstance(source, pd.DataFrame):
+        source, degrees = _coordinate_columns(
+            source.drop(columns=ids) if isinstance(ids, str) else source
+        )
+    try:
+        if isinstance(source, pd.DataFrame):
+            source = source.to_numpy(dtype=float, na_value=np.nan)
+        points = np.array(source, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Coordinates must be numbers: {error}.") from error
+    if points.ndim != 2 or len(points) < 2 or not 1 <= points.shape[1] <= 3:
+        raise ValueError(
+            "Coordinates need a row for each of at least two entities, and one to three "
+            f"columns, not the shape {points.shape}."
+        )
+    return points, degrees
+
+
+def _coordinate_columns(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+    names = [str(name).strip().casefold() for name in frame.columns]
+    for across, up in ((_LONGITUDE, _LATITUDE), ({"x"}, {"y"})):
+        found = [[at for at, name in enumerate(names) if name in axis] for axis in (across, up)]
+        if len(found[0]) == len(found[1]) == 1:
+            height = [names.index("z")] if "z" in names and "x" in across else []
+            return frame.iloc[:, found[0] + found[1] + height], across is _LONGITUDE
+    if len(names) > 2:
+        # A third column is more often an identifier or a variable than a height.
+        raise ValueError(
+            f"It is not clear which of the columns {listing(frame.columns)} are coordinates. "
+            "Pass just two, or name them 'x' and 'y', or 'lon' and 'lat'."
+        )
+    return frame, False
+
+
+def polygon_contiguity(source: Any, contiguity: str, labels: pd.Index | None) -> sparse.coo_array:
+    """The 0/1 matrix of polygons that share a vertex (queen) or a side (rook)."""
+    check_choice("contiguity", contiguity, ("queen", "rook"))
+    weights = require("libpysal.weights", "geo", "Weights.from_polygons")
+    shapes = list(getattr(source, "geometry", source))
+    unfit = [
+        at if labels is None else labels[at]
+        for at, shape in enumerate(shapes)
+        if getattr(shape, "geom_type", None) not in ("Polygon", "MultiPolygon") or shape.is_empty
+    ]
+    if unfit or not shapes:
+        raise ValueError(
+            f"Every entity needs a polygon, but these have none: {listing(unfit) or 'all'}. For "
+            "points, use Weights.from_coordinates."
+        )
+    rule = weights.Queen if contiguity == "queen" else weights.Rook
+    neighbours = rule.from_iterable(shapes, silence_warnings=True).neighbors
+    pairs = [(row, column) for row, near in neighbours.items() for column in near]
+    rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
+    return sparse.coo_array((np.ones(len(rows)), (rows, columns)), (len(shapes),) * 2)
