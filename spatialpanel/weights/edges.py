@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -113,18 +112,16 @@ def mirrored(matrix: sparse.coo_array, labels: pd.Index) -> sparse.coo_array:
 
 
 def _merge_spellings(distinct: pd.Index, n_origins: int) -> tuple[Array, pd.Index]:
-    """Take a label that is only ever a target for the one origin that it resembles."""
-    positions = np.arange(len(distinct))
-    if n_origins == len(distinct):
-        return positions, distinct
-    by_key = defaultdict(list)
-    for at, label in enumerate(distinct[:n_origins]):
-        by_key[label_key(label)].append(at)
-    for at, label in enumerate(distinct[n_origins:], n_origins):
-        if len(alike := by_key.get(label_key(label), [])) == 1:
-            positions[at] = alike[0]
-    kept, positions = np.unique(positions, return_inverse=True)
-    return positions, as_labels(distinct[kept])
+    """Take a label that is only ever a target for the earlier label that it resembles."""
+    keys = pd.Index([label_key(label) for label in distinct])
+    positions = keys.factorize()[0]
+    if (again := keys[:n_origins].duplicated()).any():
+        alike = distinct[keys == keys[:n_origins][again][0]]
+        raise ValueError(
+            f"The labels {listing(alike)} may be one entity or several. Spell each entity one "
+            "way, or list them all in ids=."
+        )
+    return positions, as_labels(distinct[~keys.duplicated()])
 
 
 def once_each(rows: Array, columns: Array, values: Array, labels: pd.Index) -> sparse.coo_array:

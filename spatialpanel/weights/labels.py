@@ -27,6 +27,8 @@ def as_labels(values: Any) -> pd.Index:
 
 def label_key(label: Any) -> str:
     """The spelling shared by 1001, 1001.0 and "01001", or by "New York" and " new  york"."""
+    if isinstance(label, numbers.Integral):
+        return str(int(label))
     if isinstance(label, numbers.Real) and float(label).is_integer():
         return str(int(label))  # type: ignore[call-overload]
     text = " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()

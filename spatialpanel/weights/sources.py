@@ -32,6 +32,10 @@ def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     matrix = sparse.csr_array(source, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:
+        # Older SciPy takes only 32-bit indices in its graph routines and factorisations.
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix, labels
 
 

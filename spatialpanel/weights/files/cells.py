@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.weights.labels import as_labels
+from spatialpanel.weights.labels import as_labels, label_key
 
 # Names for the column of labels. Text alone cannot show that "1001" is not a number, or that
 # 1, 2, ... only count the rows, so the files written here say it by these names.
@@ -24,6 +24,8 @@ _INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:[.,]0{1,2}|\.0{4,})?")
 _EXPONENT = re.compile(r"[0-9](\.[0-9]{1,20})?[eE]\+[01][0-9]")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d*)?")
+_MISSING = re.compile(r"nan?|n/a|null|none|-?inf|[.\-]", re.IGNORECASE)
+_SHEET_ERROR = re.compile(r"#(N/A|(DIV/0|REF|VALUE|NUM|NULL)!|NAME\?)")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -39,6 +41,7 @@ def is_zero(cell: str) -> bool:
 
 def whole_number(cell: str) -> int | None:
     """The integer that a cell spells without leading zeros, if it does."""
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
     if found := _INTEGER.fullmatch(cell):
         return int(found[1])
     # R writes 100000 as 1e+05, and NumPy writes every number with an exponent.
@@ -133,7 +136,28 @@ def parse_labels(cells: Sequence[str], kind: str = ID) -> list[Any]:
     if kind == TEXT_ID:
         return list(cells)
     numbers = {cell: whole_number(cell) for cell in set(cells)}
-    return list(cells) if None in numbers.values() else [numbers[cell] for cell in cells]
+    if None not in numbers.values():
+        return [numbers[cell] for cell in cells]
+    # Separate accents and no-break spaces cannot be seen, so they must not make a new entity.
+    return [unicodedata.normalize("NFC", cell).replace("\xa0", " ") for cell in cells]
+
+
+def missing_marks(cells: Iterable[str]) -> list[str]:
+    """The cells that stand for a missing label. "NA" does among numbers, but not among names."""
+    words = [cell for cell in dict.fromkeys(cells) if not is_number(cell)]
+    if all(map(_MISSING.fullmatch, words)):
+        return words
+    return list(filter(_SHEET_ERROR.fullmatch, words))
+
+
+def link_labels(origins: list[str], targets: list[str], kind: str) -> tuple[Any, Any, Any]:
+    """The labels at both ends of the links, and every entity if the spellings are exact."""
+    if kind == TEXT_ID:
+        return origins, targets, list(dict.fromkeys(origins + targets))
+    if marks := missing_marks(origins + targets):
+        raise ValueError(f"Some links have {listing(marks)} in place of a label. Each needs two.")
+    ends = parse_labels(origins + targets)
+    return ends[: len(origins)], ends[len(origins) :], None
 
 
 def first_number(labels: Sequence[Any] | pd.Index) -> int | None:
@@ -159,7 +183,9 @@ def spell_labels(labels: pd.Index | None, size: int) -> tuple[list[Any], str]:
                 f"A weights file cannot hold the labels {listing(unfit)}, which are empty or have "
                 "outer spaces or control characters. Relabel with Weights(w, ids=...)."
             )
-        return items, ID if parse_labels(items) == items else TEXT_ID
+        distinct = len(set(map(label_key, items))) == len(items)
+        ordinary = distinct and parse_labels(items) == items and not missing_marks(items)
+        return items, ID if ordinary else TEXT_ID
     numbers = [None if isinstance(item, str) else whole_number(str(item)) for item in items]
     unfit = [item for item, number in zip(items, numbers) if number is None]
     if unfit:

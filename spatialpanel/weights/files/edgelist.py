@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
-
 from spatialpanel._checks import listing, warn
 from spatialpanel.weights.edges import edge_columns, link_matrix, names_both_ends, names_distance
 from spatialpanel.weights.files.cells import (
@@ -15,13 +13,13 @@ from spatialpanel.weights.files.cells import (
     is_number,
     is_zero,
     labels_of_kind,
-    parse_labels,
+    link_labels,
     parse_numbers,
 )
 from spatialpanel.weights.files.contents import Contents, Options, Row
 from spatialpanel.weights.files.margins import filled, used_columns
 
-_PROSE = re.compile(r"#.*|.*[:：].*|(\S+\s+){4}.*", re.DOTALL)
+_PROSE = re.compile(r"[#`].*|.*[:：].*|(\S+\s+){4}.*", re.DOTALL)
 
 
 def edge_header(kind: str) -> list[str]:
@@ -41,21 +39,22 @@ def named_header(rows: list[Row]) -> int | None:
     return None
 
 
+def _is_title(rows: list[Row], at: int) -> bool:
+    cells = filled(rows[at])
+    if is_number(cells[0]):
+        return False
+    if len(cells) == 1 or cells[0].startswith("# "):
+        return True
+    # A title with a comma in it is narrower than the header below it.
+    below = [cell for row in rows[at + 1 : at + 2] for cell in filled(row)]
+    return len(cells) < len(below) and not any(map(is_number, below))
+
+
 def edge_rows(rows: list[Row]) -> list[Row]:
     """The rows below any title, without empty columns and without pandas' or R's row numbers."""
     start = named_header(rows)
     if start is None:
-        usual = min(len(filled(rows[len(rows) // 2])), 3)
-        titles = (
-            not is_number(cells[0])
-            and (
-                len(cells) == 1
-                or cells[0].startswith("# ")
-                or (len(cells) < usual and " " in cells[0])
-            )
-            for cells in map(filled, rows)
-        )
-        start = next((at for at, title in enumerate(titles) if not title), 0)
+        start = next((at for at in range(len(rows)) if not _is_title(rows, at)), 0)
     rows = rows[start:]
     while len(rows) > 1 and len(filled(rows[-1])) == 1 and _PROSE.fullmatch(filled(rows[-1])[0]):
         rows = rows[:-1]
@@ -82,8 +81,14 @@ def read_edges(rows: list[Row], options: Options) -> Contents:
     values = parse_numbers(
         cells, [row.line for row in body], options.decimal, options.delimiter == ";"
     )
-    ends = parse_labels([row.cells[at] for at in (0, 1) for row in body], ours or ID)
-    matrix, labels = link_matrix(ends[: len(body)], ends[len(body) :], values)
+    origins, targets = ([row.cells[at] for row in body] for at in (0, 1))
+    origins, targets, ids = link_labels(origins, targets, ours or ID)
+    matrix, labels = link_matrix(origins, targets, values, ids)
+    if ours and (unlisted := set(targets).difference(origins)):
+        raise ValueError(
+            f"Under this header every entity starts a line, but not {listing(sorted(unlisted))}. "
+            "If the file is complete, name its columns 'from', 'to' and 'weight'."
+        )
     distances = None
     if header and len(columns) == 3 and names_distance(head[columns[2]]):
         distances = f"The column {head[columns[2]]!r} seems to hold distances"
@@ -101,7 +106,7 @@ def read_edges(rows: list[Row], options: Options) -> Contents:
 def _has_header(rows: list[Row]) -> bool:
     head = rows[0].cells
     below = {cell for row in rows[1:] for cell in row.cells[:2]} - {""}
-    if head == ["0", "1", "2"] and not np.all([is_number(cell) for cell in below]):
+    if head == ["0", "1", "2"][: len(head)] and not all(map(is_number, below)):
         return True  # pandas numbers columns that have no names.
     if below.intersection(head[:2]) or any(map(is_number, head)):
         return False
@@ -125,6 +130,8 @@ def _with_islands(body: list[Row], strict: bool) -> tuple[list[Row], list[str]]:
             lone.append(origin)
         rows.append(Row(line, [origin, target or origin]))
         values.append("0" if island else (value or ["1"])[0])
+    if len(lone) == len(body):
+        raise ValueError("No line has two labels. Each link needs two.")
     if lone:
         warn(
             "These stand alone on a line of the weights file, and were read as islands: "

@@ -15,6 +15,7 @@ from spatialpanel.weights.files.cells import (
     ID,
     count_in,
     labels_of_kind,
+    link_labels,
     parse_labels,
     parse_numbers,
     spell_number,
@@ -40,7 +41,8 @@ def without_title(rows: list[Row]) -> list[Row]:
 def _header(row: Row) -> tuple[int, str, str]:
     """The number of entities, the map and the kind of label, from "N" or "0 N map variable"."""
     line, words = row
-    if len(words) > 1 and words[0] != "0":
+    # The leading flag is 0, but for some early files that have 1.
+    if len(words) > 1 and words[0] != "0" and not (words[0] == "1" and len(words) > 3):
         raise ValueError(
             f"Line {line} should be the header, 'N' or '0 N map variable' for N entities, but "
             f"is {' '.join(words)[:60]!r}."
@@ -110,8 +112,8 @@ def read_gwt(rows: list[Row], decimal: str | None) -> Contents:
         )
     origins, targets, cells = map(list, zip(*(row.cells for row in body)))
     values = parse_numbers(cells, [row.line for row in body], decimal)
-    ends = parse_labels(origins + targets, kind)
-    matrix, labels = link_matrix(ends[: len(body)], ends[len(body) :], values)
+    origins, targets, ids = link_labels(origins, targets, kind)
+    matrix, labels = link_matrix(origins, targets, values, ids)
     if len(labels) > size:
         raise ValueError(f"The header declares {size:,} entities, but {len(labels):,} follow.")
     doubt = "The third column of a GWT file often holds distances"

@@ -24,6 +24,11 @@ def used_columns(rows: list[Row]) -> list[int]:
     return sorted(used)
 
 
+def is_words(row: Row) -> bool:
+    """Whether a row holds no numbers but years."""
+    return all(not is_number(cell) or _YEAR.fullmatch(cell) for cell in row.cells)
+
+
 def is_note(row: Row, width: int) -> bool:
     """Whether a row is words, too few to be the header of a table of this width."""
     cells = filled(row)
@@ -31,8 +36,7 @@ def is_note(row: Row, width: int) -> bool:
         return False
     if len(cells) == 1 or cells[0].startswith("# "):
         return True
-    wordy = all(not is_number(cell) or _YEAR.fullmatch(cell) for cell in cells)
-    return wordy and len(cells) < width - 1
+    return is_words(row) and len(cells) < width - 1
 
 
 def without_notes(rows: list[Row], width: int) -> list[Row]:

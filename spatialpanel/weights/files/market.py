@@ -100,7 +100,7 @@ def _labels(text: str, size: int) -> pd.Index | None:
     if not cells:
         return None
     try:
-        labels = [json.loads(cell) if cell[0] == '"' else int(cell[:20]) for cell in cells]
+        labels = [json.loads(cell) if cell[0] == '"' else int(cell) for cell in cells]
     except ValueError as error:
         raise ValueError(f"A label in the comments is damaged: {error}.") from error
     if len(labels) != size:

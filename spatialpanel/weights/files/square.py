@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import warn
+from spatialpanel._checks import Array, warn
 from spatialpanel.weights.files.cells import (
     first_number,
     is_number,
@@ -23,7 +23,13 @@ from spatialpanel.weights.files.cells import (
     whole_number,
 )
 from spatialpanel.weights.files.contents import Contents, Options, Row
-from spatialpanel.weights.files.margins import filled, is_note, used_columns, without_notes
+from spatialpanel.weights.files.margins import (
+    filled,
+    is_note,
+    is_words,
+    used_columns,
+    without_notes,
+)
 from spatialpanel.weights.labels import as_labels, label_key, match_labels
 from spatialpanel.weights.limits import check_table
 from spatialpanel.weights.sources import check_distinct
@@ -32,6 +38,10 @@ from spatialpanel.weights.sources import check_distinct
 _COUNTED = re.compile(r"(v|x|m|w|_|var|col|column) ?_?([0-9]{1,9})", re.IGNORECASE)
 _NOT_APPLICABLE = {"-", "–", "—", ".", "na", "n/a", "nan", "x"}
 _MOST_TITLE_ROWS = 20
+_LABELS_OR_WEIGHTS = (
+    "The first row and column may be labels or weights. Pass layout='labelled' or "
+    "layout='unlabelled'."
+)
 
 
 def read_square(table: list[Row], options: Options) -> Contents | None:
@@ -48,10 +58,17 @@ def read_square(table: list[Row], options: Options) -> Contents | None:
         order = list(range(len(rows)))
         # With two or three columns this may be an edge list, unless the diagonal says otherwise.
         sure = width > 3 or options.layout is not None
+        if _is_wordy(head[1:]) and _is_wordy(names) and layout is None:
+            continue  # Labels on both sides that do not pair up.
+        lone = is_note(rows[0], width) or is_note(rows[-1], width)
+        if lone and (len(rows) == 1 or width != len(rows) + 1):
+            continue  # Only where rows have labels can a lone word be one of them.
         if layout in (None, "unlabelled") and width == len(rows):
-            if sure or _has_zero_diagonal(rows, 0):
+            if (sure or _has_zero_diagonal(rows, 0)) and (layout or not _is_wordy(head)):
                 return Contents(matrix_values(rows, order, options), None)
         elif layout in (None, "row-labels") and width == len(rows) + 1:
+            if _is_wordy(head[1:]):
+                continue
             if _are_labels(names) and (sure or _has_zero_diagonal(rows, 1)):
                 body = [Row(line, cells[1:]) for line, cells in rows]
                 return Contents(matrix_values(body, order, options), as_labels(parse_labels(names)))
@@ -81,7 +98,10 @@ def _candidates(rows: list[Row], layout: str | None) -> Iterator[list[Row]]:
                 if len(used) < max(len(row.cells) for row in kept):
                     yield [Row(n, [cells[i] for i in used if i < len(cells)]) for n, cells in kept]
                 yield kept
-        if not is_note(rows[start], width) and layout != "row-labels":
+        # However many commas a title has, the empty corner below it shows where the table starts.
+        corner_next = any(not row.cells[0] for row in rows[start + 1 : start + 2])
+        title = is_note(rows[start], width) or (corner_next and is_words(rows[start]))
+        if not title and layout != "row-labels":
             return
 
 
@@ -106,6 +126,10 @@ def _with_blank_rows(table: list[Row], options: Options) -> Contents | None:
     return Contents(matrix_values(rows, list(range(len(rows))), options), None)
 
 
+def _is_wordy(cells: list[str]) -> bool:
+    return 2 * sum(bool(cell) and not is_number(cell) for cell in cells) > len(cells)
+
+
 def _are_labels(cells: list[str]) -> bool:
     fractions = any(is_number(x) and not x.isdigit() and whole_number(x) is None for x in cells)
     return all(cells) and len(set(cells)) == len(cells) and not fractions
@@ -124,8 +148,19 @@ def _counter_prefix(head: list[str]) -> str | None:
     return found[0][1].lower() if counts and numbers[0] <= 2 else None
 
 
+def _labels_first(rows: list[Row]) -> list[Row]:
+    """Move the labels of the rows to the front if they come last."""
+    head = rows[0].cells
+    if len(rows) < 3 or is_number(head[-1]) or any(len(row.cells) != len(rows) for row in rows):
+        return rows
+    if {row.cells[-1] for row in rows[1:]} != set(head[:-1]):
+        return rows
+    return [Row(line, cells[-1:] + cells[:-1]) for line, cells in rows]
+
+
 def _labelled(rows: list[Row], options: Options, asked: bool) -> Contents | None:
     """A header of labels, and a label at the start of each row."""
+    rows = _labels_first(rows)
     head, body = rows[0].cells, rows[1:]
     names = [row.cells[0] for row in body]
     if not body or not all(names):
@@ -144,11 +179,21 @@ def _labelled(rows: list[Row], options: Options, asked: bool) -> Contents | None
     alike = {label_key(cell) for cell in head} & {label_key(name) for name in names}
     if not asked and is_number(corner):
         if is_zero(corner) and len(alike) == len(body) > 1 and _are_labels(head):
-            raise ValueError(
-                "The first row and column may be labels or weights. Pass layout='labelled' or "
-                "layout='unlabelled'."
-            )
+            raise ValueError(_LABELS_OR_WEIGHTS)
         return None
+    if not asked and not alike and all(map(is_number, head)) and not _are_labels(head):
+        return None
+    if not asked and all(map(is_number, head + names)):
+        if len(set(head)) < len(head) and len(set(names)) < len(names):
+            return None
+        # Weights with a blank diagonal have an empty corner, as labels do.
+        hollow = all(
+            filled(row) == row.cells[:at] + row.cells[at + 1 :] for at, row in enumerate(rows)
+        )
+        if hollow and not (_are_labels(head) and len(body) > 1):
+            return None
+        if hollow and head == names != sorted(names, key=lambda name: (len(name), name)):
+            raise ValueError(_LABELS_OR_WEIGHTS)
     if not asked and options.layout is None and len(body) <= 2 and corner:
         numeric = all(is_number(cell) or not cell for row in body for cell in row.cells[1:])
         if not numeric or not (len(alike) == len(body) or _counter_prefix(head)):
@@ -168,10 +213,12 @@ def _match_sides(corner: str, head: list[str], body: list[Row]) -> tuple[Any, li
     prefix = _counter_prefix(head)
     # Rows that pandas or R numbered, under an empty corner, are not labelled.
     counted = None if corner else first_number(rows)
+    if prefix == "column":
+        return rows if counted is None else None, in_order
     try:
         order = match_labels(rows, columns, "the header of the matrix").tolist()
     except ValueError as error:
-        respelt = None if prefix == "column" else _match_respelt(rows, head)
+        respelt = _match_respelt(rows, head)
         if prefix is not None:
             labels = rows if counted is None else None
             if respelt in (None, in_order) or not _has_zero_diagonal(body, 1, respelt):
@@ -233,32 +280,31 @@ def matrix_values(rows: list[Row], order: list[int], options: Options) -> sparse
     origins = np.repeat(np.arange(size), [len(found) for found in columns])
     links = (np.concatenate(values), (origins, np.concatenate(columns)))
     matrix = sparse.coo_array(links, (size, size))
-    np.fill_diagonal(blank, False)
     if blank.any():
-        _check_blanks(blank, matrix, rows, options)
+        _check_blanks(blank, matrix.nnz, rows, options)
     return matrix
 
 
-def _check_blanks(
-    blank: np.ndarray[Any, Any], matrix: sparse.coo_array, rows: list[Row], options: Options
-) -> None:
+def _check_blanks(blank: Array, n_links: int, rows: list[Row], options: Options) -> None:
     """Blank cells are zeros, unless they are half of a symmetric matrix or missing values."""
     size = len(rows)
-    pairs = size * (size - 1) // 2
-    if size > 2 and matrix.nnz and pairs in (np.triu(blank).sum(), np.tril(blank).sum()):
+    upper, lower = np.triu(blank, 1), np.tril(blank, -1)
+    if size > 2 and n_links and size * (size - 1) // 2 in (upper.sum(), lower.sum()):
         if options.symmetric is None:
             raise ValueError(
                 "Only one triangle of the matrix is filled in. Pass symmetric=True to mirror it, "
                 "or symmetric=False if the links go one way."
             )
         return
-    zeros = 2 * pairs - blank.sum() - (matrix.row != matrix.col).sum()
-    if zeros:
-        at = int(np.flatnonzero(blank.any(axis=1))[0])
-        line, cells = rows[at]
+    if blank.sum() + n_links == size**2:
+        return  # No zero is spelt out, so a blank is this file's way to write one.
+    for line, cells in rows:
+        # A sheet has no delimiters to count, and its rows end at their last value.
         if len(cells) < size and options.delimiter is not None:
             raise ValueError(f"Line {line} has {len(cells):,} weights, not {size:,}.")
+    if (gaps := (upper | lower).sum(axis=1)).any():
         warn(
-            f"The weights file has zeros but also {blank.sum():,} blank cells, first on line "
-            f"{line}. They were read as zeros; fill them in if they are missing values."
+            f"The weights file has zeros but also {gaps.sum():,} blank cells, first on line "
+            f"{rows[np.flatnonzero(gaps)[0]].line}. They were read as zeros; fill them in if they "
+            "are missing values."
         )

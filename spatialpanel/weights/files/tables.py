@@ -41,7 +41,7 @@ def _is_piece_of_matrix(rows: list[Row]) -> bool:
     head, body = rows[0].cells, [row.cells for row in rows[1:]]
     if not head[0] or head[0] in ("id", "text_id", ROW_NUMBER):
         firsts = {cells[0] for cells in body}
-        return not head[0] or bool(firsts.intersection(head[1:]))
+        return not head[0] or not body or bool(firsts.intersection(head[1:]))
     if len(rows) > len(head) + 1:
         return False
     blocks = ([head, *body], body, [cells[1:] for cells in [head, *body]])
@@ -60,6 +60,13 @@ def _no_square(rows: list[Row], options: Options) -> str:
     usual = int(np.bincount(lengths).argmax())
     if odd := [row.line for row in rows if len(row.cells) != usual]:
         detail = f" Most lines have {usual:,} cells, but not {listing(odd, 4)}."
+    header = next((row for row in rows if sum(map(bool, row.cells)) > 2), rows[0])
+    across = dict.fromkeys(filter(None, header.cells[1:]))
+    down = dict.fromkeys(row.cells[0] for row in rows if row.line > header.line and row.cells[0])
+    if 2 * len(across.keys() & down.keys()) > len(across) > 2:
+        for ours, theirs, lack in ((down, across, "column"), (across, down, "row")):
+            if alone := [label for label in ours if label not in theirs]:
+                detail += f" There is no {lack} for {listing(alone, 4)}."
     if width == 1:
         detail = " If the cells were not split, pass delimiter=."
     return (
