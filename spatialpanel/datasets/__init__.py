@@ -1,0 +1,24 @@
+"""Two bundled panels, and seeded simulators of the papers' designs."""
+
+from spatialpanel.datasets.bundled import munnell, us_income
+from spatialpanel.datasets.simulators import (
+    Simulation,
+    simulate_dynamic_lag,
+    simulate_dynamic_quantile,
+    simulate_matrix_exponential,
+    simulate_random_effects_lag,
+    simulate_space_time_error,
+    simulate_time_varying_lag,
+)
+
+__all__ = [
+    "Simulation",
+    "munnell",
+    "simulate_dynamic_lag",
+    "simulate_dynamic_quantile",
+    "simulate_matrix_exponential",
+    "simulate_random_effects_lag",
+    "simulate_space_time_error",
+    "simulate_time_varying_lag",
+    "us_income",
+]

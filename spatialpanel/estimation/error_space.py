@@ -1,0 +1,117 @@
+"""The parameters of the error covariance, and a box of coordinates in which to search."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialpanel._checks import Array
+
+_EDGE = math.atanh(1 - 1e-4)
+
+
+@dataclass(frozen=True)
+class ErrorSpace:
+    """theta = (lambda, phi, effect parameters), each only where the model has it.
+
+    The effect parameter is the ratio sigma2_entity / sigma2 or, with ``scale``, the
+    coefficients of the effects' standard deviation in units of sigma.
+    """
+
+    spatial: bool
+    serial: bool
+    random: bool
+    reach: float
+    n_periods: int
+    scale: Array | None = None
+
+    @cached_property
+    def n_filter(self) -> int:
+        return self.spatial + self.serial
+
+    @cached_property
+    def size(self) -> int:
+        return self.n_filter + (self.random if self.scale is None else self.scale.shape[1])
+
+    @property
+    def has_ratio(self) -> bool:
+        return self.random and self.scale is None
+
+    def filter_params(self, theta: Array) -> tuple[float, float]:
+        """lambda and phi; zero where absent."""
+        spatial = float(theta[0]) if self.spatial else 0.0
+        return spatial, float(theta[self.n_filter - 1]) if self.serial else 0.0
+
+    def effect_variance(self, theta: Array) -> Array:
+        """The variance of the random effect over sigma2: shape (1,), or (N,) with a scale."""
+        own = theta[self.n_filter :]
+        return own if self.scale is None else (self.scale @ own) ** 2
+
+    @cached_property
+    def units(self) -> Array:
+        """A natural size for each parameter."""
+        effects = [1 / self.n_periods] * self.random if self.scale is None else 1 / self.scale.mean(0)
+        return np.array([*[self.reach] * self.spatial, *[1.0] * self.serial, *effects])
+
+    @cached_property
+    def _turn(self) -> Array:
+        """Turns the stationary diamond |lambda| / reach + |phi| < 1 into a square."""
+        return np.array([[1.0, 1.0], [1.0, -1.0]]) if self.n_filter == 2 else np.eye(self.n_filter)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        n_effect = self.size - self.n_filter
+        lower = [-_EDGE] * self.n_filter + [0.0] * n_effect
+        upper = [_EDGE] * self.n_filter + [30.0 if self.has_ratio else 1e7] * n_effect
+        return np.array(lower), np.array(upper)
+
+    def from_box(self, point: Array) -> Array:
+        theta, k = point.copy(), self.n_filter
+        if k:
+            theta[:k] = self._turn @ np.tanh(point[:k]) / k
+        if self.has_ratio:
+            theta[k] = math.expm1(point[k])
+        return theta * self.units
+
+    def to_box(self, theta: Array) -> Array:
+        point, k = theta / self.units, self.n_filter
+        point[:k] = np.arctanh(np.clip(self._turn @ point[:k], -1 + 1e-9, 1 - 1e-9))
+        if self.has_ratio:
+            point[k] = math.log1p(max(point[k], 0))
+        return np.clip(point, *self.box)
+
+    def slack(self, theta: Array) -> float:
+        """The distance of lambda and phi from the edge of their space, as a share of it."""
+        return float(1 - np.abs(theta / self.units)[: self.n_filter].sum())
+
+    def contains(self, theta: Array) -> bool:
+        return self.slack(theta) > 0 and bool((theta[self.n_filter :] >= 0).all())
+
+    def on_edge(self, theta: Array) -> Array:
+        edge = theta / self.units < 1e-6
+        edge[: self.n_filter] = self.slack(theta) < 2e-4
+        return edge
+
+    def steps(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Steps for finite differences in theta, and the box that they must not leave."""
+        steps = 2e-4 * (self.units + np.abs(theta))
+        k = self.n_filter
+        steps[:k] = self.units[:k] * min(1e-4, self.slack(theta) / 50)
+        lower = np.where(np.arange(self.size) < k, -np.inf, 0.0)
+        return steps, lower, np.full(self.size, np.inf)
+
+    def scans(self) -> list[tuple[slice, Array]]:
+        """Coarse lines through the box, to be tried in turn for a starting point."""
+        k, lines = self.n_filter, []
+        if self.has_ratio:
+            lines.append((slice(k, None), np.array([0.1, 0.7, 1.5, 2.5, 3.5, 4.5, 6, 8, 11.0])))
+        elif self.random:
+            lines.append((slice(k, None), np.geomspace(0.05, 200, 7) / (self.size - k)))
+        if k == 1:
+            lines.append((slice(0, 1), np.arctanh(np.linspace(-0.9, 0.9, 13))))
+        elif k == 2:
+            lines.append((slice(0, 1), np.array([0.0, 0.6, 1.2])))
+        return lines

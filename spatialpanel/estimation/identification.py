@@ -1,0 +1,84 @@
+"""Name the regressors that the effects absorb, or that are collinear."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.estimation.curves import absorbed_intercept
+from spatialpanel.estimation.effects import FixedEffects, flat
+from spatialpanel.estimation.estimator import lags_of_y
+from spatialpanel.panel.columns import is_constant_along
+from spatialpanel.panel.sample import Sample, Structure
+
+_ABSORBED = 1e-10
+_COLLINEAR = 5e-7
+
+
+def check_identified(
+    sample: Sample,
+    structure: Structure,
+    fixed: FixedEffects,
+    names: Sequence[str],
+    varying_names: Sequence[str],
+    outcome_name: str,
+) -> None:
+    """Raise unless the regressors, and a straight line for each curve, have full rank."""
+    blocks = [sample.exog, lags_of_y(sample, structure.n_lags, sample.y)]
+    labels = list(names)
+    if varying_names:
+        by = sample.by[sample.observed]
+        centred = (sample.by - by.mean()) / by.std()
+        levels = np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
+        blocks += [sample.varying[:, :, levels], sample.varying * centred[:, :, None]]
+        curves = [f"the curve of {name}" for name in varying_names]
+        labels += [*np.compress(levels, curves).tolist(), *curves]
+    columns = np.concatenate([*blocks, sample.y[:, :, None]], axis=2)
+    free = sample.nobs - fixed.count
+    if free < columns.shape[2] + 2:
+        raise ValueError(
+            f"There are too few observations: {sample.nobs} rows leave {free} degrees of freedom "
+            f"after the effects, for {columns.shape[2] - 1} coefficients and the spatial terms."
+        )
+    raw = np.linalg.norm(flat(columns), axis=0)
+    purged = flat(fixed.remove(columns))
+    norms = np.linalg.norm(purged, axis=0)
+    lost = np.flatnonzero(norms <= _ABSORBED * raw)
+    if lost.size:
+        everything = [*labels, outcome_name]
+        reason = _why_lost(columns[:, :, lost[0]], sample, structure)
+        others = f" So are {listing(everything[j] for j in lost[1:])}." if lost.size > 1 else ""
+        raise ValueError(f"{everything[lost[0]]!r} {reason}{others}")
+    triangle = np.linalg.qr(purged / norms, mode="r")
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
+    if dependent.size and dependent[0] < len(labels):
+        last = dependent[0]
+        weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
+        involved = dict.fromkeys(labels[j] for j in [*np.flatnonzero(np.abs(weights) > 1e-5), last])
+        given = " once the effects are removed" if structure.any_fixed else ""
+        raise ValueError(
+            f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one of them. "
+            "A term in `varying` includes its constant part, so it needs no place in the formula."
+            if varying_names
+            else f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one."
+        )
+    if abs(triangle[-1, -1]) < 1e-10:
+        raise ValueError(f"The regressors explain {outcome_name!r} exactly: no error is left.")
+
+
+def _why_lost(column: Array, sample: Sample, structure: Structure) -> str:
+    if not column.any():
+        return "is zero in every row that is used. Drop it."
+    if structure.entity_fixed and is_constant_along(column, sample.observed, axis=1):
+        return (
+            "is time-invariant (it does not vary over time within any entity), so the fixed "
+            "effects absorb it. Drop it, or use effects='random'."
+        )
+    if structure.time_fixed and is_constant_along(column, sample.observed, axis=0):
+        return (
+            "is the same for all entities in each period, so it is collinear with the time "
+            "effects, which absorb it. Drop it, or use effects='fixed'."
+        )
+    return "is collinear with the effects, which absorb it. Drop it."

@@ -1,0 +1,256 @@
+"""The Gaussian quasi-likelihood of the whole family, from one matrix of cross-products.
+
+With columns C = [basis, regressors, outcome columns] and weights w = [-gamma, -b, c(rho)],
+
+    llf = -n log(2 pi sigma2) / 2 + jacobian(rho) + logdet(theta) - w'C'P(theta)C w / (2 sigma2).
+
+Given rho and theta, the rest is generalised least squares. Vectors called ``psi`` hold
+(b, rho, theta, sigma2); the basis coefficients gamma are always profiled out.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.effects import cross, flat
+from spatialpanel.estimation.errors import Errors
+from spatialpanel.estimation.jacobian import Jacobian
+from spatialpanel.estimation.optimize import (
+    Maximum,
+    derivatives,
+    maximise_in_box,
+    maximise_on_interval,
+)
+from spatialpanel.estimation.outcome import OutcomeFilter
+
+MAXITER = 100
+
+
+class DegenerateFit(ValueError):
+    """The regressors are collinear, or fit the outcome exactly."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point in the parameter space, with its likelihood."""
+
+    basis_coefs: Array
+    coefs: Array
+    rho: float
+    theta: Array
+    sigma2: float
+    llf: float
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a likelihood is composed of, apart from its columns.
+
+    ``metric`` weighs the residuals. ``counted`` gives the log-determinant and the number of
+    observations; it leaves out the fixed effects where they are not corrected for.
+    """
+
+    outcome: OutcomeFilter
+    jacobian: Jacobian
+    metric: Errors
+    counted: Errors
+    constant: float
+
+
+class Likelihood:
+    """The likelihood of ``columns``, from which the fixed effects have been removed."""
+
+    def __init__(self, parts: Parts, columns: Array, n_basis: int, n_coefs: int) -> None:
+        self._parts, self._space = parts, parts.metric.space
+        self._n_basis, self._n_linear = n_basis, n_basis + n_coefs
+        self._rank = parts.counted.rank
+        self._gram = cross(columns, columns)
+        self._transform = _conditioner(self._gram, self._n_linear)
+        if self._transform is not None:
+            columns = (flat(columns) @ self._transform).reshape(columns.shape)
+            self._gram = cross(columns, columns)
+        if self._space.size:
+            self._weighed = parts.metric.moments(columns)
+            self._counted = None
+            if parts.counted is not parts.metric:
+                self._counted = parts.counted.moments(np.zeros((*columns.shape[:2], 1)))
+
+    def _moments(self, theta: Array, rough: bool = False) -> tuple[Array, float]:
+        if not self._space.size:
+            return self._gram, self._parts.constant
+        gram, logdet = self._weighed(theta, rough)
+        if self._counted is not None:
+            logdet = self._counted(theta, rough)[1]
+        return gram, logdet + self._parts.constant
+
+    def concentrated(
+        self, theta: Array, rough: bool = False, rho: float | None = None, maxiter: int = MAXITER
+    ) -> Estimate:
+        """The best estimate given theta, and given rho if that is passed."""
+        outcome, jacobian, rank = self._parts.outcome, self._parts.jacobian, self._rank
+        gram, logdet = self._moments(theta, rough)
+        slopes, squares = _partial_out(gram, self._n_linear)
+
+        def profile(point: float) -> tuple[float, float, float]:
+            coefs = outcome.coefficients(point)
+            (ssr, first, second), (_, bend, _) = (coefs[:2] @ squares @ coefs.T).tolist()
+            if ssr <= 0:
+                raise DegenerateFit("The model fits the outcome exactly.")
+            term, slope, curvature = jacobian(point, rough).tolist()
+            return (
+                term - rank / 2 * math.log(ssr),
+                slope - rank * first / ssr,
+                curvature - rank * ((second + bend) / ssr - 2 * (first / ssr) ** 2),
+            )
+
+        if outcome.n_params and rho is None:
+            points, coefs, terms = jacobian.grid
+            ssrs = np.maximum(((coefs @ squares) * coefs).sum(axis=1), 1e-300)
+            start = points[np.argmax(terms - rank / 2 * np.log(ssrs))]
+            best = maximise_on_interval(profile, start, outcome.bound * (1 - 1e-6), maxiter)
+        else:
+            best = Maximum(rho or 0.0, profile(rho or 0.0)[0], True)
+        filtered = outcome.coefficients(best.at)[0]
+        linear = -self._to_original(np.concatenate([-slopes @ filtered, filtered]))
+        return Estimate(
+            basis_coefs=linear[: self._n_basis],
+            coefs=linear[self._n_basis : self._n_linear],
+            rho=float(best.at),
+            theta=theta,
+            sigma2=float(filtered @ squares @ filtered / rank),
+            llf=float(best.value + logdet - rank / 2 * (math.log(2 * math.pi / rank) + 1)),
+            converged=best.converged,
+        )
+
+    def maximise(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
+        """The maximum, searched from theta = ``start`` or else from a coarse scan."""
+        space = self._space
+        if not space.size:
+            return self.concentrated(np.zeros(0), maxiter=maxiter)
+
+        def height(point: Array) -> float:
+            return self.concentrated(space.from_box(point)).llf
+
+        starts = self._scan() if start is None else [space.to_box(start)]
+        peaks = [maximise_in_box(height, point, *space.box, maxiter) for point in starts]
+        peak = max(peaks, key=lambda found: found.value)
+        best = self.concentrated(space.from_box(peak.at))
+        return replace(best, converged=best.converged and peak.converged)
+
+    def _scan(self) -> list[Array]:
+        """Each local peak on the last coarse line: lag and error together often have two."""
+        space = self._space
+        starts = [np.zeros(space.size)]
+        for coordinates, values in space.scans():
+            points = np.tile(starts[0], (len(values), 1))
+            points[:, coordinates] = values[:, None]
+            heights = np.array([self.concentrated(space.from_box(p), True).llf for p in points])
+            around = np.pad(heights, 1, constant_values=-np.inf)
+            peaks = np.flatnonzero((heights >= around[:-2]) & (heights >= around[2:]))
+            starts = list(points[peaks[np.argsort(-heights[peaks])]])
+        return starts
+
+    def _to_original(self, weights: Array) -> Array:
+        return weights if self._transform is None else self._transform @ weights
+
+    def _weights(self, coefs: Array, rho: float) -> tuple[Array, Array, Array]:
+        """w without the basis, its Jacobian in (b, rho), and its second derivative in rho."""
+        outcome, k = self._parts.outcome, len(coefs)
+        filtered = outcome.coefficients(rho)
+        table = np.zeros((k + filtered.shape[1], k + 3))
+        table[:k, :k] = -np.eye(k)
+        table[k:, k:] = filtered[[1, 0, 2]].T
+        table[:k, k + 1] = -coefs
+        if self._transform is not None:
+            rest = slice(self._n_basis, None)
+            table = linalg.solve_triangular(self._transform[rest, rest], table)
+        return table[:, k + 1], table[:, : k + outcome.n_params], table[:, k + 2]
+
+    def split(self, psi: Array) -> tuple[Array, float, Array, float]:
+        """b, rho, theta and sigma2."""
+        k, n_outcome = self._n_linear - self._n_basis, self._parts.outcome.n_params
+        return psi[:k], float(psi[k]) if n_outcome else 0.0, psi[k + n_outcome : -1], psi[-1]
+
+    def admits(self, psi: Array) -> bool:
+        _, rho, theta, sigma2 = self.split(psi)
+        return abs(rho) < self._parts.outcome.bound and self._space.contains(theta) and sigma2 > 0
+
+    def at(self, psi: Array) -> Estimate:
+        """The estimate that ``psi`` describes, with the basis coefficients that suit it."""
+        coefs, rho, theta, sigma2 = self.split(psi)
+        gram, logdet = self._moments(theta)
+        slopes, squares = _partial_out(gram, self._n_basis)
+        weights = self._weights(coefs, rho)[0]
+        full = self._to_original(np.concatenate([-slopes @ weights, weights]))
+        density = self._rank * math.log(2 * math.pi * sigma2) + weights @ squares @ weights / sigma2
+        llf = float(self._parts.jacobian(rho)[0] + logdet - density / 2)
+        return Estimate(-full[: self._n_basis], coefs, rho, theta, float(sigma2), llf)
+
+    def derivatives(self, psi: Array) -> tuple[Array, Array]:
+        """The score and the Hessian. Only those in theta are numerical."""
+        coefs, rho, theta, sigma2 = self.split(psi)
+        weights, moves, bend = self._weights(coefs, rho)
+
+        def summary(point: Array) -> Array:
+            """Half the sum of squares, the log-determinant, and the first's slopes in (b, rho)."""
+            gram, logdet = self._moments(point)
+            image = _partial_out(gram, self._n_basis)[1] @ weights
+            return np.concatenate([[weights @ image / 2, logdet], image @ moves])
+
+        squares = _partial_out(self._moments(theta)[0], self._n_basis)[1]
+        half_ssr, slopes = weights @ squares @ weights / 2, weights @ squares @ moves
+        first, second = derivatives(summary, theta, *self._space.steps(theta))
+        mean, error = slice(0, len(slopes)), slice(len(slopes), -1)
+        falls = np.concatenate([slopes, first[:, 0]])
+
+        score = np.append(-falls / sigma2, half_ssr / sigma2**2 - self._rank / (2 * sigma2))
+        score[error] += first[:, 1]
+        hessian = np.zeros((len(psi), len(psi)))
+        hessian[mean, mean] = -moves.T @ squares @ moves / sigma2
+        hessian[error, mean] = -first[:, 2:] / sigma2
+        hessian[error, error] = second[:, :, 1] - second[:, :, 0] / sigma2
+        hessian[-1] = np.append(falls, self._rank / 2 - 2 * half_ssr / sigma2) / sigma2**2
+        if self._parts.outcome.n_params:
+            _, slope, curvature = self._parts.jacobian(rho)
+            score[len(coefs)] += slope
+            hessian[len(coefs), len(coefs)] += curvature - weights @ squares @ bend / sigma2
+        return score, np.tril(hessian) + np.tril(hessian, -1).T
+
+
+def _partial_out(gram: Array, k: int) -> tuple[Array, Array]:
+    """The other columns' coefficients on the first k, and their residual cross-products."""
+    if k == 0:
+        return gram[:0], gram
+    _, slopes, failed = lapack.dposv(gram[:k, :k], gram[:k, k:])
+    if failed:
+        raise DegenerateFit("The regressors are collinear.")
+    return slopes, gram[k:, k:] - gram[k:, :k] @ slopes
+
+
+def _conditioner(gram: Array, k: int) -> Array | None:
+    """A triangular change of columns that keeps cross-products accurate, if one is needed.
+
+    It makes the k regressors orthonormal and the outcome columns orthogonal to them. Without
+    it, a large mean or a near-perfect fit would cancel most digits of the residual sum.
+    """
+    norms = np.sqrt(np.diag(gram)[: k + 1])
+    if not norms.all():
+        raise DegenerateFit("A column is zero once the effects are removed.")
+    root, failed = lapack.dpotrf(gram[: k + 1, : k + 1] / norms / norms[:, None])
+    pivots = np.diag(root) ** 2
+    if not failed and pivots.min() > 1e-3:
+        return None
+    if 0 < failed <= k or pivots[:k].min(initial=1) < 1e-14:
+        raise DegenerateFit("The regressors are collinear.")
+    transform = np.eye(len(gram))
+    inverse = linalg.solve_triangular(root[:k, :k], np.eye(k)) / norms[:k, None]
+    transform[:k, :k] = inverse
+    transform[:k, k:] = -inverse @ (inverse.T @ gram[:k, k:])
+    return transform

@@ -1,0 +1,162 @@
+"""Errors whose effects must be solved for anew at each theta."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.effects import cross, dummies, entity_sums, flat
+from spatialpanel.estimation.error_filter import FilterAt
+from spatialpanel.estimation.errors import Errors, Moments
+from spatialpanel.weights.factor import Factor
+
+
+class MixedErrors(Errors):
+    """The general case, by the mixed-model equations.
+
+    D holds the fixed effects, a dummy for each active cell without an equation, and the random
+    effects times their deviation. With Z = F D and K = Z'Z plus one on the diagonal of each
+    random effect, P = F'(I - Z K^-1 Z')F. Integrating all of them out of the density leaves
+    log|F| - log|K| / 2, which for fixed effects is the transformed likelihood of Lee and Yu.
+    """
+
+    @cached_property
+    def _design(self) -> tuple[sparse.csr_array, Array]:
+        """D before scaling, and which of its columns are random."""
+        active = self.filter.active
+        hidden = np.flatnonzero(active & ~self.fixed.observed)
+        blocks = [self.fixed.columns, sparse.eye_array(active.size, format="csc")[:, hidden]]
+        n_fixed = self.fixed.count + len(hidden)
+        if self.space.random:
+            blocks.append(dummies(active, 0))
+        design = sparse.csr_array(sparse.hstack(blocks))
+        return design, np.arange(design.shape[1]) >= n_fixed
+
+    @cached_property
+    def _pieces(self) -> list[sparse.csr_array]:
+        """The F_j D. A filtered effect is already white, so only F_0 acts on it."""
+        design, random = self._design
+        coloured = design @ sparse.diags_array(1.0 * ~(random & self.filtered_effect))
+        return [term @ (coloured if j else design) for j, term in enumerate(self._terms)]
+
+    @cached_property
+    def _terms(self) -> list[sparse.csr_array]:
+        return self.filter.terms()
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        dense_weights = self.filter.spatial and self.filter.w.period(0).is_dense
+        dense_start = self.filter.spatial and self.filter.serial
+        size = len(self._design[1])
+        return size <= 200 or dense_start or (dense_weights and size <= 3 * self.filter.w.shape[0])
+
+    @cached_property
+    def _products(self) -> list[Any]:
+        products = [left.T @ right for left, right in product(self._pieces, repeat=2)]
+        small = len(self._design[1]) <= 600
+        return [matrix.toarray() for matrix in products] if self._is_dense and small else products
+
+    @cached_property
+    def _first_rows(self) -> sparse.csr_array:
+        return self._design[0][:: self.filter.w.shape[1]]
+
+    def _equations(self, theta: Array, at: FilterAt) -> tuple[Factor, Array, Array, Any]:
+        """K, the scale of each column of D, the filter's coefficients, and Z's first period."""
+        random = self._design[1]
+        coefs = self.filter.coefficients(*self.space.filter_params(theta))
+        scale = np.ones(len(random))
+        if self.space.random:
+            scale[random] = np.sqrt(self.space.effect_variance(theta))
+        matrix: Any = sum(c * p for c, p in zip(np.outer(coefs, coefs).ravel(), self._products))
+        first = at.first_whitener @ self._first_rows if self.filter.serial else None
+        if first is not None:
+            matrix = matrix + first.T @ first
+        if self._is_dense:
+            matrix = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+            matrix *= scale
+            matrix *= scale[:, None]
+            matrix[np.diag_indices(len(scale))] += random
+        else:
+            scaling = sparse.diags_array(scale)
+            matrix = scaling @ matrix @ scaling + sparse.diags_array(1.0 * random)
+        return Factor(matrix), scale[:, None], coefs, first
+
+    def moments(self, columns: Array) -> Moments:
+        images = [term @ flat(columns) for term in self._terms]
+        own = np.array([left.T @ right for left, right in product(images, repeat=2)])
+        shared = np.array([left.T @ right for left, right in product(self._pieces, images)])
+        start = columns[:, 0].copy()
+        baseline = self.fixed.gram.logdet / 2 if self.fixed.count else 0.0
+
+        def evaluate(theta: Array, rough: bool) -> tuple[Array, float]:
+            at = self.filter_at(theta)
+            factor, scale, coefs, first = self._equations(theta, at)
+            pairs = np.outer(coefs, coefs).ravel()
+            gram, right = np.tensordot(pairs, own, 1), np.tensordot(pairs, shared, 1)
+            if first is not None:
+                white = at.first_whitener @ start
+                gram, right = gram + white.T @ white, right + first.T @ white
+            if not len(scale):
+                return gram, at.logdet(rough)
+            right = right * scale
+            logdet = at.logdet(rough) - factor.logdet / 2 + baseline
+            return gram - right.T @ factor.solve(right), logdet
+
+        return evaluate
+
+    def precision(self, theta: Array) -> Callable[[Array], Array]:
+        at = self.filter_at(theta)
+        factor, scale, coefs, first = self._equations(theta, at)
+        design: Any = sum(coef * piece for coef, piece in zip(coefs, self._pieces))
+
+        def apply(values: Array) -> Array:
+            white = at.whiten(values)
+            if len(scale):
+                right = design.T @ flat(white)
+                if first is not None:
+                    right += first.T @ white[:, 0]
+                effects = scale * factor.solve(scale * right)
+                white = white - (design @ effects).reshape(white.shape)
+                if first is not None:
+                    white[:, 0] -= first @ effects
+            return at.whiten(white, transpose=True)
+
+        return apply
+
+
+class DifferencedErrors(MixedErrors):
+    """Space-time errors with entity effects in a complete panel with one matrix.
+
+    For t > 1, u(t) = S v(t) - phi v(t-1) is an innovation plus a constant of the entity. Its
+    deviations from its mean are white. The rest of the information is that mean less
+    (S - phi I) v(1), whose covariance is the matrix C / (T - 1) of ``differenced``.
+    """
+
+    def moments(self, columns: Array) -> Moments:
+        n_entities, n_periods, width = columns.shape
+        lagged = self.filter.w.lag(columns)
+        terms = np.concatenate([columns[:, 1:], lagged[:, 1:], columns[:, :-1]], axis=2)
+        means = entity_sums(terms) / (n_periods - 1)
+        terms -= means[:, None]
+        within = cross(terms, terms).reshape(3, width, 3, width)
+        start = np.hstack([columns[:, 0], lagged[:, 0], columns[:, 0]])
+        contrast = (means - start).reshape(n_entities, 3, width)
+
+        def evaluate(theta: Array, rough: bool) -> tuple[Array, float]:
+            spatial, serial = self.space.filter_params(theta)
+            coefs = self.filter.coefficients(spatial, serial)
+            between, logdet = self.filter.stationary.differenced(
+                spatial, serial, n_periods - 1, coefs @ contrast
+            )
+            gram = np.einsum("a,aibj,b->ij", coefs, within, coefs) + (n_periods - 1) * between
+            filtered = (n_periods - 1) * self.filter.w.period(0).logdet(spatial)[0]
+            return gram, filtered + (n_entities * math.log(n_periods) - logdet) / 2
+
+        return evaluate

@@ -1,0 +1,1 @@
+"""Covariances, the bootstrap, bands, impacts, prediction and tests, shared by every model."""

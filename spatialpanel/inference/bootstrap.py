@@ -1,0 +1,94 @@
+"""Refit a model to outcomes drawn from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array, check_choice
+from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.inference.parallel import run_draws
+from spatialpanel.inference.resampling import METHODS, Resampler
+
+# From a draw's estimate and outcome to the numbers that are kept of it. It must be picklable.
+Statistic = Callable[[Estimate, Array], Array]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Each statistic's values (draws, ...), and how many draws could not be fitted."""
+
+    values: list[Array]
+    n_failed: int
+
+
+@dataclass(frozen=True)
+class Params:
+    """The statistic that keeps the public parameters."""
+
+    estimator: Estimator
+
+    def __call__(self, estimate: Estimate, y: Array) -> Array:
+        return self.estimator.to_params(self.estimator.psi(estimate))[0]
+
+
+@dataclass(frozen=True)
+class _Refit:
+    estimator: Estimator
+    estimate: Estimate
+    resampler: Resampler
+    method: str
+    statistics: Sequence[Statistic]
+
+    def __call__(self, rng: np.random.Generator) -> list[Array] | None:
+        y = self.resampler.draw(self.method, rng)[:, :, 0]
+        try:
+            estimate = self.estimator.refit(y, self.estimate)
+            if not estimate.converged:
+                return None
+            return [statistic(estimate, y) for statistic in self.statistics]
+        except ValueError:  # which covers a singular matrix
+            return None
+
+
+def bootstrap(
+    estimator: Estimator,
+    estimate: Estimate,
+    statistics: Sequence[Statistic],
+    reps: int,
+    method: str,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool,
+) -> Draws:
+    """The statistics of each draw. The smoother keeps its size."""
+    check_choice("method", method, METHODS)
+    job = _Refit(estimator, estimate, Resampler(estimator, estimate), method, statistics)
+    results = [kept for kept in run_draws(job, reps, rng, n_jobs, progress) if kept is not None]
+    if len(results) < max(2, reps / 2):
+        raise ValueError(
+            f"{reps - len(results)} of {reps} bootstrap draws failed to fit, so the rest cannot be "
+            "trusted. The model is probably too rich for these data."
+        )
+    return Draws([np.array(values) for values in zip(*results)], reps - len(results))
+
+
+def percentile_interval(draws: Array, alpha: float) -> Array:
+    """The lower and upper limits, along the first axis. Draws may be infinite.
+
+    The limits are the order statistics (B + 1) alpha / 2 from each end, which cover at the
+    nominal rate even with few draws.
+    """
+    huge = np.finfo(float).max / 4
+    limits = np.quantile(np.minimum(draws, huge), [alpha / 2, 1 - alpha / 2], 0, method="weibull")
+    return np.where(limits > huge * 1e-12, np.inf, limits)
+
+
+def crossing_pvalues(draws: Array) -> Array:
+    """The smallest alpha at which the percentile interval excludes zero."""
+    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+    return np.minimum(1, 2 * (beyond + 1) / (len(draws) + 1))

@@ -1,0 +1,178 @@
+"""Sandwich covariances. Each kind is one way to estimate the covariance of the scores."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.effects import cross, flat
+from spatialpanel.inference.resampling import Innovations
+from spatialpanel.inference.scores import Scores, inverse_on
+
+_EXACT_ENTRIES = 4_000_000
+_SIGN_PROBES = 8
+
+
+class Covariance(ABC):
+    """The covariance of the estimates, and of other linear functions of the residuals."""
+
+    df: int | None = None  # of the t distribution for intervals; None for the normal
+
+    def __init__(self, scores: Scores) -> None:
+        self.scores = scores
+
+    @cached_property
+    def _bread(self) -> Array:
+        return inverse_on(self.scores.information, self.scores.free)
+
+    @abstractmethod
+    def _filling(self, extra: Array) -> Array:
+        """The covariance of the scores, followed by that of ``extra``' e."""
+
+    def joint(self, weights: Array | None = None) -> Array:
+        """The covariance of (basis coefficients, psi, weights' residual).
+
+        ``weights`` (N, T, m) define further estimates, such as kernel curves. They err through
+        the errors, and through the error of the parameters that the residual was formed with.
+        """
+        scores = self.scores
+        if weights is None:
+            extra, carried = np.zeros((*scores.loadings.shape[:2], 0)), np.zeros((0, scores.n_mean))
+        else:
+            extra = scores.sigma * scores.residuals.weighed.loadings(weights)
+            carried = cross(weights, scores.mean_columns())
+        transform = linalg.block_diag(self._bread, np.eye(extra.shape[2]))
+        transform[len(self._bread) :, : len(self._bread)] = -carried @ self._bread[: scores.n_mean]
+        joint = transform @ self._filling(extra) @ transform.T
+        return (joint + joint.T) / 2
+
+    def _linear_places(self, extra: Array) -> Array:
+        return np.r_[: self.scores.n_mean, len(self.scores.free) + np.arange(extra.shape[2])]
+
+    @property
+    def _quadratic_places(self) -> Array:
+        return np.arange(len(self.scores.free))[self.scores.quadratic]
+
+
+class MomentCovariance(Covariance):
+    """Independent, identically distributed innovations; ``gaussian`` ones or any others."""
+
+    def __init__(self, scores: Scores, gaussian: bool) -> None:
+        super().__init__(scores)
+        self._gaussian = gaussian
+
+    def _filling(self, extra: Array) -> Array:
+        scores, traces = self.scores, self.scores.traces
+        linear, quadratic = self._linear_places(extra), self._quadratic_places
+        blocks = (scores.loadings, extra)
+        filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
+        filling[np.ix_(linear, linear)] = np.block([[cross(a, b) for b in blocks] for a in blocks])
+        filling[np.ix_(quadratic, quadratic)] += 2 * traces.products
+        if not self._gaussian:
+            skew, kurtosis = Innovations(scores.estimator, scores.residuals).cumulants()
+            one, other = traces.diagonals
+            filling[np.ix_(quadratic, quadratic)] += cross(one * kurtosis[:, None], other)
+            skewed = (one + other) / 2 * skew[:, None]
+            third = np.vstack([cross(block, skewed) for block in blocks])
+            filling[np.ix_(linear, quadratic)] += third
+            filling[np.ix_(quadratic, linear)] += third.T
+        return filling
+
+
+class _GroupedCovariance(Covariance):
+    """Sums each score's terms within groups of innovations."""
+
+    def __init__(self, scores: Scores, groups: Array) -> None:
+        super().__init__(scores)
+        self._groups = groups
+        n_groups = int(groups.max()) + 1
+        self._summing = sparse.csr_array(
+            (np.ones(groups.size), (groups.ravel(), np.arange(groups.size))), (n_groups, groups.size)
+        )
+        self._innovations = scores.residuals.innovations[:, :, None]
+        self.df = n_groups - 1
+        rank = scores.estimator.errors.rank
+        spent = scores.estimator.n_coefs + scores.estimator.curves.df
+        self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(rank - spent, 1)
+
+    def _sums(self, weights: Array) -> Array:
+        """Weights (N, S, k) times the innovations, summed by group."""
+        return self._summing @ flat(weights * self._innovations)
+
+    @cached_property
+    def _quadratic_sums(self) -> Array:
+        """Each group's sum of e * Q e: its own block, and half of each pair that it is in."""
+        return self._sums(np.moveaxis(self.scores.forms(self._innovations)[0][..., 0], 0, 2))
+
+    def _terms(self, extra: Array) -> Array:
+        """Each group's centred share of each score, twice: once for each estimate of its mean."""
+        terms = np.zeros((2, self._summing.shape[0], len(self.scores.free) + extra.shape[2]))
+        terms[:, :, self._linear_places(extra)] = np.hstack(
+            [self._sums(self.scores.loadings), self._sums(extra)]
+        )
+        for half, diagonal in zip(terms, self.scores.traces.diagonals):
+            half[:, self._quadratic_places] += self._quadratic_sums - self._summing @ flat(diagonal)
+        return terms - terms.mean(axis=1, keepdims=True)
+
+
+class ClusterCovariance(_GroupedCovariance):
+    """Innovations that are independent between clusters of entities, and arbitrary within.
+
+    A quadratic score is the sum of the clusters' own blocks and of 2 p(g, h) over the pairs of
+    clusters, with p(g, h) = e_g' Q e_h. Summing by cluster puts p(g, h) once into each of two
+    sums, so their squares give 2 p^2 where the variance is 4 p^2. The other half is the square of
+    each cluster's sum over its pairs, which is added here.
+    """
+
+    def __init__(self, scores: Scores, clusters: Array) -> None:
+        n_slabs = scores.residuals.innovations.shape[1]
+        super().__init__(scores, np.repeat(clusters[:, None], n_slabs, axis=1))
+
+    @cached_property
+    def _pair_variance(self) -> Array:
+        n_clusters = self._summing.shape[0]
+        if n_clusters * self._groups.size <= _EXACT_ENTRIES or n_clusters <= 2 * _SIGN_PROBES:
+            one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
+        else:
+            # Random signs by cluster cancel the pairs. Two sets keep the square unbiased.
+            signs = np.random.default_rng(0).choice([-1, 1], (2, n_clusters, _SIGN_PROBES))
+            one, other = (
+                self._quadratic_sums - self._own_blocks(half / math.sqrt(_SIGN_PROBES))
+                for half in signs
+            )
+        return one.T @ other
+
+    def _own_blocks(self, probes: Array) -> Array:
+        total = np.zeros(self._quadratic_sums.shape)
+        width = max(1, 500_000 // self._groups.size)
+        for start in range(0, probes.shape[1], width):
+            block = probes[:, start : start + width]
+            images = self.scores.forms(block[self._groups] * self._innovations)[0]
+            total += np.column_stack([(self._sums(image) * block).sum(axis=1) for image in images])
+        return total
+
+    def _filling(self, extra: Array) -> Array:
+        one, other = self._terms(extra)
+        filling = one.T @ other
+        filling[np.ix_(self._quadratic_places, self._quadratic_places)] += self._pair_variance
+        return self._inflation * filling
+
+
+class DriscollKraayCovariance(_GroupedCovariance):
+    """Scores summed by period, with Bartlett weights on their autocovariances."""
+
+    def __init__(self, scores: Scores, maxlags: int) -> None:
+        n_entities, n_periods = scores.residuals.innovations.shape
+        super().__init__(scores, np.tile(np.arange(n_periods), (n_entities, 1)))
+        self._kernel = linalg.toeplitz(np.maximum(1 - np.arange(n_periods) / (maxlags + 1), 0))
+        # Centring the sums removes this share of their variance; it is 1 / T without lags.
+        self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())
+
+    def _filling(self, extra: Array) -> Array:
+        one, other = self._terms(extra)
+        return self._inflation * one.T @ self._kernel @ other

@@ -1,0 +1,105 @@
+"""Bootstrap tests of constant coefficients and of dependence left in the residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.curves import Curves, KernelCurves, SplineCurves, absorbed_intercept
+from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.estimation.selection import points_of
+from spatialpanel.inference.bootstrap import Draws, bootstrap
+from spatialpanel.inference.hypothesis import upper_tail
+from spatialpanel.smoothing.local_linear import KernelSmoother
+
+
+def held_constant(estimator: Estimator, held: Array) -> Estimator:
+    """The estimator in which the varying terms that ``held`` marks have constant coefficients."""
+    sample, fixed, curves = estimator.sample, estimator.fixed, estimator.curves
+    moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed))
+    exog = np.concatenate([sample.exog, sample.varying[:, :, moved]], axis=2)
+    rest = replace(sample, varying=sample.varying[:, :, ~held])
+    if held.all():
+        curves = Curves(rest, fixed)
+    elif isinstance(curves, SplineCurves):
+        curves = SplineCurves(rest, fixed, curves.basis)
+    elif isinstance(curves, KernelCurves):
+        old = curves.smoother
+        smoother = KernelSmoother(points_of(rest), old.width, old.kernel, old.n_widened > 0)
+        curves = KernelCurves(rest, fixed, smoother)
+    return estimator.with_curves(curves, exog)
+
+
+@dataclass(frozen=True)
+class _LikelihoodRatio:
+    restricted: Estimator
+    full: Estimator
+
+    def __call__(self, estimate: Estimate, y: Array) -> Array:
+        floor = estimate.llf
+        if self.restricted.corrects_lags:  # a corrected estimate is not the maximum
+            floor = self.restricted.likelihood(y).maximise(estimate.theta).llf
+        return np.array(2 * (self.full.likelihood(y).maximise(estimate.theta).llf - floor))
+
+
+def constancy_test(
+    full: Estimator, held: Array, reps: int, rng: Any, n_jobs: int | None, progress: bool
+) -> tuple[float, float, Draws]:
+    """The likelihood ratio, and its p-value among wild draws from the restricted fit."""
+    restricted, y = held_constant(full, held), full.sample.y
+    likelihood = restricted.likelihood(y)
+    best = likelihood.maximise()
+    statistic = 2 * (full.likelihood(y).maximise().llf - best.llf)
+    estimate, ratio = restricted.debias(best, likelihood), _LikelihoodRatio(restricted, full)
+    draws = bootstrap(restricted, estimate, [ratio], reps, "wild", rng, n_jobs, progress)
+    return statistic, upper_tail(statistic, draws.values[0]), draws
+
+
+@dataclass(frozen=True)
+class _Dependence:
+    """Moran's I, Pesaran's CD and the first autocorrelation of a fit's innovations."""
+
+    estimator: Estimator
+    consecutive: Array  # whether each period directly follows the one before
+
+    def __call__(self, estimate: Estimate, y: Array) -> Array:
+        sample, structure = self.estimator.sample, self.estimator.structure
+        observed = sample.observed
+        errors = self.estimator.residuals(estimate, y).innovations[:, : y.shape[1]] * observed
+        counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
+        centred = (errors - errors.sum(axis=1, keepdims=True) / counts) * observed
+        if structure.entity_fixed or structure.random:
+            errors = centred
+        links = np.vdot(observed, sample.w.lag(1.0 * observed))
+        moran = sample.nobs / links * np.vdot(errors, sample.w.lag(errors)) / np.vdot(errors, errors)
+        # The sum of all pairwise correlations is the square of a sum, less the diagonal.
+        norms = np.linalg.norm(centred, axis=1, keepdims=True)
+        units = centred[norms[:, 0] > 1e-10] / norms[norms[:, 0] > 1e-10]
+        n = len(units)
+        pesaran = (np.sum(units.sum(axis=0) ** 2) - n) * np.sqrt(counts.mean() / (2 * n * (n - 1)))
+        pairs = observed[:, 1:] & observed[:, :-1] & self.consecutive
+        later, earlier = errors[:, 1:][pairs], errors[:, :-1][pairs]
+        serial = later @ earlier / (earlier @ earlier) if pairs.any() else np.nan
+        return np.array([moran, pesaran, serial])
+
+
+def residual_tests(
+    estimator: Estimator, estimate: Estimate, consecutive: Array, reps: int, rng: Any,
+    n_jobs: int | None, progress: bool,
+) -> tuple[Array, Array, Array]:
+    """The three statistics, their means under the null, and their two-sided p-values.
+
+    Effects, curves and spatial parameters all shift these statistics' null distributions, so the
+    distributions come from refitting the model to independent innovations.
+    """
+    statistic = _Dependence(estimator, consecutive)
+    found = statistic(estimate, estimator.sample.y)
+    draws = bootstrap(estimator, estimate, [statistic], reps, "wild", rng, n_jobs, progress).values[0]
+    tails = [min(upper_tail(f, d), upper_tail(-f, -d)) for f, d in zip(found, draws.T)]
+    pvalues = np.minimum(1, 2 * np.array(tails))
+    # With two periods, removing the mean fixes the autocorrelation.
+    return found, draws.mean(axis=0), np.where(draws.std(axis=0) > 1e-9, pvalues, np.nan)

@@ -1,0 +1,63 @@
+"""The object that every hypothesis test returns."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialpanel._checks import Array
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test. Like statsmodels' tests, it unpacks to statistic, pvalue and df.
+
+    Attributes
+    ----------
+    name, null : str
+        The test, and its null hypothesis in words.
+    statistic, pvalue : float
+        The statistic, and the probability of one as extreme under the null.
+    df : float or None
+        The degrees of freedom, where the reference distribution has them.
+    method : str
+        How the p-value was obtained.
+    """
+
+    name: str
+    null: str
+    statistic: float
+    pvalue: float
+    df: float | None
+    method: str
+
+    def __iter__(self) -> Iterator[float | None]:
+        return iter((self.statistic, self.pvalue, self.df))
+
+    def __getitem__(self, position: int) -> float | None:
+        return tuple(self)[position]
+
+    def _lines(self) -> list[tuple[str, str]]:
+        return [
+            ("Null", self.null),
+            ("Statistic", f"{self.statistic:.4f}"),
+            *([] if self.df is None else [("df", f"{self.df:g}")]),
+            ("p-value", f"{self.pvalue:.4f} ({self.method})"),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.name, *(f"  {key + ':':<11}{text}" for key, text in self._lines())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{key}</th><td>{html.escape(text)}</td></tr>" for key, text in self._lines()
+        )
+        return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
+
+
+def upper_tail(statistic: float, draws: Array) -> float:
+    """The Monte Carlo p-value, which counts the sample as one of the draws."""
+    return float((1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws)))

@@ -1,0 +1,36 @@
+"""Lagrange multiplier tests for a spatial lag and a spatial error (Anselin and others, 1996)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.inference.scores import Scores, inverse_on
+
+
+def lagrange_statistics(both: Estimator, neither: Estimator) -> Array:
+    """The plain lag and error statistics, then the robust ones.
+
+    They are the scores of the model with ``both`` terms at the fit with ``neither``, so they hold
+    for every kind of effects, with gaps, and with weights that change.
+    """
+    y = neither.sample.y
+    null: Estimate = neither.likelihood(y).maximise()
+    theta = np.concatenate([[0.0], null.theta])
+    both.anchor(theta)
+    likelihood = both.likelihood(y)
+    estimate = likelihood.concentrated(theta, rho=0.0)
+    scores = Scores(both, estimate)
+    places = both.n_coefs + np.arange(2)
+    score = likelihood.derivatives(both.psi(estimate))[0][places]
+    # The information on the two terms that is left once the other parameters are estimated.
+    spatial = np.isin(np.arange(len(scores.free)), scores.n_basis + places)
+    shared = scores.information[spatial]
+    others = inverse_on(scores.information, scores.free & ~spatial)
+    information = shared[:, spatial] - shared @ others @ shared.T
+    own, mixed = np.diag(information), information[0, 1]
+    left = own - mixed**2 / own[::-1]
+    robust = (score - mixed / own[::-1] * score[::-1]) ** 2 / np.where(left > 1e-8 * own, left, np.nan)
+    return np.concatenate([score**2 / own, robust])

@@ -1,0 +1,43 @@
+"""Hausman's test in the regression form of Mundlak (1978)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.effects import entity_sums
+from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.likelihood import MAXITER, Estimate
+from spatialpanel.inference.covariance import ClusterCovariance, MomentCovariance
+from spatialpanel.inference.scores import Scores
+
+
+def mundlak_statistic(
+    estimator: Estimator, estimate: Estimate, columns: Array, clusters: Array | None
+) -> tuple[float, int]:
+    """The Wald statistic for adding the entities' means of ``columns``, and its df."""
+    sample = estimator.sample
+    observed = sample.observed[:, :, None]
+    means = (entity_sums(columns) / np.maximum(entity_sums(1.0 * observed), 1))[:, None] * observed
+    # Period dummies and trends have the same mean for every entity, and add nothing.
+    present = np.concatenate([observed, sample.exog, sample.varying, means], axis=2)[sample.observed]
+    norms = np.maximum(np.linalg.norm(present, axis=0), 1e-300)
+    kept: list[int] = []
+    for position in range(present.shape[1]):
+        trial = (present / norms)[:, [*kept, position]]
+        if abs(np.linalg.qr(trial, mode="r")[-1, -1]) > 1e-6:
+            kept.append(position)
+    first_mean = present.shape[1] - means.shape[2]
+    means = means[:, :, [position - first_mean for position in kept if position >= first_mean]]
+    if not means.shape[2]:
+        raise ValueError("No regressor's mean differs between entities, so there is nothing to test.")
+    wider = estimator.with_curves(estimator.curves, np.concatenate([means, sample.exog], axis=2))
+    fit = wider.maximise(estimate.theta, MAXITER)[0]
+    scores = Scores(wider, fit)
+    covariance = MomentCovariance(scores, False) if clusters is None else ClusterCovariance(scores, clusters)
+    df = means.shape[2]
+    own = slice(scores.n_basis, scores.n_basis + df)
+    statistic = fit.coefs[:df] @ np.linalg.solve(covariance.joint()[own, own], fit.coefs[:df])
+    # These coefficients are estimated from N means, and maximum likelihood counts none as spent.
+    spent = len(kept) - sample.exog.shape[2] - sample.varying.shape[2]
+    return float(statistic * max(1 - spent / len(observed), 0)), df

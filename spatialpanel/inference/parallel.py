@@ -1,0 +1,80 @@
+"""Run seeded draws on joblib, with the same numbers for any number of workers."""
+
+from __future__ import annotations
+
+import pickle
+import uuid
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from spatialpanel._checks import Array, check_count
+
+Result = TypeVar("Result")
+_BATCHES_PER_WORKER = 8
+_SECONDS_BEFORE_BAR = 2.0
+# Each worker unpacks a job once, however many of its batches it gets.
+_unpacked: dict[str, Any] = {}
+
+
+def entropy_of(rng: Any) -> int:
+    """One seed from anything that ``numpy.random.default_rng`` takes."""
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    return int(np.random.default_rng(rng).integers(2**63))
+
+
+def run_draws(
+    job: Callable[[np.random.Generator], Result], reps: int, rng: Any, n_jobs: int | None,
+    progress: bool,
+) -> list[Result]:
+    """``job``'s results. Draw k has its own stream, so batching cannot change it."""
+    check_count("reps", reps, 2)
+    seed = entropy_of(rng)
+    workers = joblib.effective_n_jobs(n_jobs)
+    results: list[Result] = []
+    with tqdm(total=reps, unit="draw", delay=_SECONDS_BEFORE_BAR, disable=not progress) as bar:
+        if workers == 1:
+            return _run(job, seed, range(reps), bar.update)
+        # As one array the job is memory-mapped for processes and scattered for Dask, once.
+        payload = np.frombuffer(pickle.dumps(job, pickle.HIGHEST_PROTOCOL), np.uint8)
+        token = uuid.uuid4().hex
+        size = -(-reps // (workers * _BATCHES_PER_WORKER))
+        batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
+        backend = joblib.parallel.get_active_backend()[0]
+        stream = "generator" if getattr(backend, "supports_return_generator", False) else "list"
+        parallel = joblib.Parallel(n_jobs, return_as=stream, max_nbytes=1, batch_size=1)
+        for done in parallel(joblib.delayed(_run_packed)(token, payload, seed, b) for b in batches):
+            results += done
+            bar.update(len(done))
+    return results
+
+
+def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any]:
+    job = _unpacked.get(token)
+    if job is None:
+        _unpacked.clear()
+        job = _unpacked[token] = pickle.loads(payload.tobytes())
+    return _run(job, seed, draws, lambda: None)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _run(
+    job: Callable[[np.random.Generator], Result], seed: int, draws: range, tick: Callable[[], Any]
+) -> list[Result]:
+    results = []
+    # BLAS sums in another order on another number of threads, which would change last digits.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        for draw in draws:
+            results.append(job(np.random.default_rng([seed, draw])))
+            tick()
+    return results

@@ -1,0 +1,130 @@
+"""The estimated innovations: their higher moments, and new outcomes drawn from them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.estimator import Estimator, Residuals, lags_of_y
+from spatialpanel.estimation.likelihood import Estimate
+
+METHODS = ("residual", "wild", "entity")
+# Symmetric wild weights with E w^2 = 1 and E w^4 = 5/3. Plain signs would freeze every square,
+# and so hide the uncertainty of the variances. These reproduce it for normal errors.
+_WILD = np.sqrt(1 + math.sqrt(2 / 3) * np.array([-1, 1, -1, 1])) * np.array([-1, -1, 1, 1])
+
+
+class Innovations:
+    """Residual innovations, standardised to mean zero and variance one.
+
+    ``own`` (N, T) are the cells', taken about the entity's mean where there are entity effects.
+    ``effects`` (N,) are the random effects', each divided by its modelled deviation.
+    """
+
+    def __init__(self, estimator: Estimator, residuals: Residuals) -> None:
+        structure = estimator.structure
+        self.observed = observed = estimator.sample.observed
+        own = residuals.innovations[:, : observed.shape[1]] * observed
+        counts = observed.sum(axis=1)
+        self._demeaned = structure.entity_fixed or structure.random
+        self._usable = observed & (counts > self._demeaned)[:, None]
+        self._mean_count = float(counts[counts > self._demeaned].mean())
+        if self._demeaned:
+            own = own - (own.sum(axis=1) / np.maximum(counts, 1))[:, None]
+        self.own = _standardised(own, self._usable)
+        self.effects: Array | None = None
+        deviation = residuals.weighed.deviation
+        if deviation is not None:
+            signal = counts * deviation[:, 0] ** 2
+            self._reliability = signal / (1 + signal)
+            scaled = residuals.innovations[:, -1] / np.sqrt(np.maximum(self._reliability, 1e-300))
+            self.effects = _standardised(scaled, signal > 0)
+
+    def cumulants(self) -> tuple[Array, Array]:
+        """The skewness and excess kurtosis of each period's, and then the effects', innovations.
+
+        Removing a mean mixes errors and makes residuals look more normal; that is undone here.
+        """
+        pool, n = self.own[self._usable], self._mean_count
+        skew, kurtosis = float(np.mean(pool**3)), float(np.mean(pool**4)) - 3
+        if self._demeaned:
+            keep = 1 - 1 / n
+            skew *= keep**1.5 / (keep**3 - (n - 1) / n**3) if n > 2.2 else 0
+            kurtosis *= keep**2 / (keep**4 + (n - 1) / n**4)
+        skews, kurtoses = [skew] * self.own.shape[1], [kurtosis] * self.own.shape[1]
+        if self.effects is not None:
+            signal, noise = self._reliability, (1 - self._reliability) / n
+            third = np.mean(self.effects**3) - skew * n * np.mean(noise**1.5)
+            fourth = np.mean(self.effects**4) - 3 - kurtosis * n * np.mean(noise**2)
+            informative = signal.mean() > 0.05
+            skews.append(third / np.mean(signal**1.5) if informative else 0.0)
+            kurtoses.append(fourth / np.mean(signal**2) if informative else 0.0)
+        return np.array(skews), np.maximum(kurtoses, np.square(skews) - 2)
+
+    def draw(self, method: str, rng: np.random.Generator, size: int) -> Array:
+        """New innovations of shape (N, S, size)."""
+        pool, shape = self.own[self._usable], (*self.own.shape, size)
+        own = pool[rng.integers(len(pool), size=shape)]
+        n_entities = len(self.own)
+        donors = rng.integers(n_entities, size=(n_entities, size))
+        effects = None if self.effects is None else self.effects[donors]
+        if method == "wild":
+            weighted = self.own[:, :, None] * _WILD[rng.integers(4, size=shape)]
+            own = np.where(self._usable[:, :, None], weighted, own)
+            if self.effects is not None:
+                effects = self.effects[:, None] * _WILD[rng.integers(4, size=donors.shape)]
+        elif method == "entity":
+            own = self._histories(donors, own)
+        return own if effects is None else np.concatenate([own, effects[:, None]], axis=1)
+
+    def _histories(self, donors: Array, independent: Array) -> Array:
+        """The donors' whole histories, centred in each period; gaps take independent draws."""
+        usable = self._usable
+        centred = (self.own - self.own.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)) * usable
+        histories = np.where(
+            usable[donors].transpose(0, 2, 1), centred[donors].transpose(0, 2, 1), independent
+        )
+        if not self._demeaned:
+            return histories
+        # A history has lost its own mean, so it gets the mean of independent draws.
+        shrink = math.sqrt(1 - 1 / self._mean_count)
+        return shrink * histories + independent.mean(axis=1, keepdims=True)
+
+
+def _standardised(values: Array, usable: Array) -> Array:
+    if not usable.any():
+        return np.zeros(values.shape)
+    return (values - values[usable].mean()) / (values[usable].std() or 1.0) * usable
+
+
+class Resampler:
+    """Rebuilds outcomes through the model's own filters and dynamics."""
+
+    def __init__(self, estimator: Estimator, estimate: Estimate, unbiased: bool = True) -> None:
+        """With ``unbiased``, the draws have the variance that the fit's residuals point to."""
+        self._estimator, self._estimate = estimator, estimate
+        sample, residuals = estimator.sample, estimator.residuals(estimate)
+        self.innovations = Innovations(estimator, residuals)
+        self._system = estimator.system(estimate)
+        self._sigma = math.sqrt(estimate.sigma2)
+        if unbiased:
+            free = estimator.errors.rank - estimator.n_coefs - estimator.curves.df
+            self._sigma *= math.sqrt(estimator.counted.rank / max(free, 1))
+        # Whatever is not error stays as it is, including what unobserved cells contribute.
+        lags = lags_of_y(sample, estimator.structure.n_lags, sample.y) @ self._system.lags
+        self._systematic = estimator.outcome.apply(estimate.rho, sample.y) - lags - residuals.errors
+        self._errors = residuals.weighed
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_errors": None}  # it holds closures
+
+    def draw(self, method: str, rng: np.random.Generator, size: int = 1) -> Array:
+        """Outcomes of shape (N, T, size)."""
+        if self._errors is None:
+            self._errors = self._estimator.parts.metric.at(self._estimate.theta)
+        sample = self._estimator.sample
+        errors = self._sigma * self._errors.colour(self.innovations.draw(method, rng, size))
+        y = self._system.solve(self._systematic[:, :, None] + errors, sample.initial)
+        return y * ~(sample.unknown | sample.absent)[:, :, None]

@@ -1,0 +1,115 @@
+"""Traces and diagonals of quadratic forms that are known only as operators.
+
+Any set of probes z with E sum(z z') = I gives tr(Q R) as the sum of (Q z)'(R z), and the
+diagonal of Q as the sum of z * Q z. A small panel uses unit vectors, which is exact. A large one
+uses seeded random signs until the traces are good to a quarter of a percent, which is an eighth
+of a percent in a standard error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.weights.matrix import SpatialMatrix
+
+# From probes (N, S, m) to each form's image (forms, N, S, m), and one more trace's terms (m,).
+Forms = Callable[[Array], tuple[Array, Array]]
+
+EXACT_ENTRIES = 2_500_000
+TOLERANCE = 0.0025
+_CHUNK_ENTRIES = 200_000
+_LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
+_DEFLATED, _MANY_NEIGHBOURS = 40, 40
+
+
+@dataclass(frozen=True)
+class Traces:
+    """``diagonals`` (2, N, S, forms) holds two independent estimates, whose product is unbiased."""
+
+    products: Array
+    diagonals: Array
+    extra: float
+    error: float  # the relative standard error of the traces; zero where they are exact
+
+
+def quadratic_traces(
+    forms: Forms, shape: tuple[int, int], n_periods: int, exchangeable: bool, matrix: SpatialMatrix
+) -> Traces:
+    """The traces for innovations of ``shape``.
+
+    Where the periods are ``exchangeable``, unit vectors in the first stand for those in all.
+    """
+    size = shape[0] * shape[1]
+    slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
+    if not exchangeable:
+        slabs = [(slab, 1) for slab in range(shape[1])]
+    exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
+    basis = np.eye(shape[0]) if exact else _dominant_directions(matrix)
+    products, diagonal, extra = np.zeros((1, 1)), np.zeros(1), 0.0
+    for probes, weight in _directed_probes(basis, slabs, shape):
+        images, terms = forms(probes)
+        flat = images.reshape(len(images), -1)
+        products = products + weight * flat @ flat.T
+        diagonal = diagonal + weight * np.einsum("qism,ism->isq", images, probes)
+        extra += weight * terms.sum()
+    diagonals, error = np.stack([diagonal, diagonal]), 0.0
+    if not exact:
+        rest = _random_part(forms, shape, basis, np.diag(products))
+        products, extra, error = products + rest.products, extra + rest.extra, rest.error
+        diagonals = rest.diagonals + diagonal
+    if exchangeable:
+        diagonals[:, :, :n_periods] = diagonals[:, :, :n_periods].mean(axis=2, keepdims=True)
+    return Traces(products, diagonals, extra, error)
+
+
+def _directed_probes(
+    basis: Array, slabs: list[tuple[int, int]], shape: tuple[int, int]
+) -> Iterator[tuple[Array, int]]:
+    width = max(16, _CHUNK_ENTRIES // (shape[0] * shape[1]))
+    for weight in sorted({weight for _, weight in slabs}):
+        chosen = np.array([slab for slab, its_weight in slabs if its_weight == weight])
+        count = len(chosen) * basis.shape[1]
+        for start in range(0, count, width):
+            slab, vector = np.divmod(np.arange(start, min(start + width, count)), basis.shape[1])
+            probes = np.zeros((*shape, len(slab)))
+            probes[:, chosen[slab], np.arange(len(slab))] = basis[:, vector]
+            yield probes, weight
+
+
+def _dominant_directions(matrix: SpatialMatrix) -> Array:
+    """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
+    if matrix.sparse.nnz < _MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
+        return np.zeros((matrix.size, 0))
+    basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
+    for _ in range(3):
+        basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
+    return basis
+
+
+def _random_part(forms: Forms, shape: tuple[int, int], basis: Array, known: Array) -> Traces:
+    """The traces on the complement of ``basis``."""
+    rng = np.random.default_rng(0)
+    size = shape[0] * shape[1]
+    width = 2 * max(1, _CHUNK_ENTRIES // (2 * size))
+    products, extra, diagonals = [], 0.0, np.zeros(1)
+    while True:
+        probes = rng.integers(0, 2, (*shape, width), dtype=np.int8) * 2.0 - 1
+        if basis.size:
+            probes -= np.tensordot(basis, np.tensordot(basis.T, probes, 1), 1)
+        images, terms = forms(probes)
+        by_probe = np.ascontiguousarray(images.reshape(len(images), size, width).transpose(2, 0, 1))
+        products.extend(by_probe @ by_probe.transpose(0, 2, 1))
+        extra += terms.sum()
+        halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
+        diagonals = diagonals + halves.transpose(3, 1, 2, 0)
+        count = len(products)
+        if count >= _LEAST_PROBES:
+            own = np.diagonal(products, axis1=1, axis2=2)
+            total = np.maximum(known + own.mean(axis=0), 1e-300)
+            error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
+            if error <= TOLERANCE or (count >= 64 and count * size >= _MOST_ENTRIES):
+                return Traces(np.mean(products, axis=0), 2 * diagonals / count, extra / count, error)

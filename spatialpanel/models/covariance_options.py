@@ -1,0 +1,101 @@
+"""Check ``cov_type`` and ``cov_kwds``, and turn them into plain options."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion
+from spatialpanel.inference.parallel import entropy_of
+from spatialpanel.panel.columns import column_of, is_constant_along
+from spatialpanel.panel.design import Design
+from spatialpanel.weights.labels import as_labels, match_labels
+
+_KEYWORDS = {
+    "sandwich": (),
+    "nonrobust": (),
+    "cluster": ("groups",),
+    "driscoll-kraay": ("maxlags",),
+    "bootstrap": ("reps", "method", "rng", "n_jobs", "progress"),
+}
+_SCORE_DRAWS = 500
+
+
+def covariance_options(
+    cov_type: str, keywords: Mapping[str, Any], design: Design, frame: pd.DataFrame | None
+) -> tuple[dict[str, Any], str]:
+    """The options that the engine needs, and the covariance's description."""
+    check_choice("cov_type", cov_type, _KEYWORDS)
+    structure = design.layout.structure
+    resampled = cov_type == "sandwich" and structure.effects == "location-scale"
+    allowed = ("reps", "rng") if resampled else _KEYWORDS[cov_type]
+    for name in keywords:
+        if name not in allowed:
+            raise TypeError(
+                f"cov_type={cov_type!r} has no keyword {name!r}. It takes "
+                f"{listing(allowed) or 'none'}.{suggestion(name, allowed)}"
+            )
+    if resampled:
+        reps = keywords.get("reps", _SCORE_DRAWS)
+        check_count("reps", reps, 2)
+        seed = entropy_of(keywords.get("rng", 0))
+        return {"reps": reps, "seed": seed}, f"sandwich, from {reps:,} resampled scores"
+    if cov_type == "cluster":
+        clusters = _clusters(keywords.get("groups"), design, frame)
+        return {"clusters": clusters}, f"cluster, {clusters.max() + 1:,} clusters"
+    if cov_type == "driscoll-kraay":
+        n_periods = design.sample.y.shape[1]
+        if structure.random or n_periods < 3:
+            raise ValueError(
+                "cov_type='driscoll-kraay' needs many periods and errors whose correlation fades "
+                "with time, which random effects do not. Use cov_type='cluster'."
+            )
+        lags = keywords.get("maxlags", min(math.floor(4 * (n_periods / 100) ** (2 / 9)), n_periods - 2))
+        check_count("maxlags", lags, 0)
+        if lags >= n_periods - 1:
+            raise ValueError(f"maxlags={lags} must be below {n_periods - 1}, with {n_periods} periods.")
+        return {"maxlags": lags}, f"driscoll-kraay, {lags} lags"
+    return {}, cov_type
+
+
+def _clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:
+    """Each entity's cluster, numbered from zero."""
+    layout, rows, observed = design.layout, design.rows, design.sample.observed
+    if groups is None or (isinstance(groups, str) and groups == layout.entity_name):
+        return np.arange(len(layout.entities))
+    if isinstance(groups, str):
+        if frame is None:
+            raise ValueError("This model has no data frame to find groups in. Pass their values.")
+        groups = column_of(frame, groups, "groups").to_numpy()
+    groups = pd.Series(groups) if isinstance(groups, Mapping) else groups
+    if np.ndim(groups) != 1:
+        raise ValueError("groups must be one column: clustering in two ways is not supported.")
+    entity_of_row = rows.cells // observed.shape[1]
+    if len(groups) not in (rows.n_given, len(rows.cells)) and isinstance(groups, pd.Series):
+        places = match_labels(layout.entities, as_labels(groups.index), "the index of groups")
+        values = groups.to_numpy()[places][entity_of_row]
+    elif isinstance(groups, pd.Series) and groups.index.is_unique and rows.labels.is_unique and rows.labels.isin(groups.index).all():
+        values = groups.reindex(rows.labels).to_numpy()
+    elif len(groups) in (rows.n_given, len(rows.cells)):
+        values = np.asarray(groups)[rows.positions] if len(groups) == rows.n_given else np.asarray(groups)
+    else:
+        raise ValueError(
+            f"groups has {len(groups):,} values for {rows.n_given:,} rows. Give one for each row, "
+            "a column's name, or a Series indexed by entity."
+        )
+    codes = pd.factorize(values)[0]
+    grid = np.zeros(observed.size, int)
+    grid[rows.cells] = codes
+    grid = grid.reshape(observed.shape)
+    if codes.min() < 0 or codes.max() < 1:
+        raise ValueError("groups needs at least two clusters, and no missing values.")
+    if not is_constant_along(grid, observed, axis=1):
+        raise ValueError(
+            "groups must not change over time: each cluster holds whole entities. For dependence "
+            "within periods, use cov_type='driscoll-kraay'."
+        )
+    return grid.max(axis=1)

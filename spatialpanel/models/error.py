@@ -1,0 +1,75 @@
+"""The spatial and space-time error models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from spatialpanel._checks import check_choice
+from spatialpanel.estimation.selection import Smoother
+from spatialpanel.models.base import EFFECTS, FLAG, PanelModel
+from spatialpanel.panel.sample import Structure
+
+
+class SpatialError(PanelModel):
+    r"""A regression with spatial or space-time errors, and coefficients that may be curves.
+
+    .. math::
+
+        y_t = Z_t b + \sum_j X_{jt} \, b_j(u_t) + \text{effects} + v_t,
+        \qquad v_t = \lambda W v_t + \phi v_{t-1} + e_t
+
+    Parameters
+    ----------
+    {shared}
+    effects : {"fixed", "time", "twoway", "random", "random-spatial", "pooled"}
+        ``"random"`` effects stand outside the spatial filter (Baltagi). ``"random-spatial"``
+        effects pass through it (Kapoor, Kelejian and Prucha).
+    spatial, serial : bool
+        Whether the errors have ``lambda`` and ``phi``. Serial errors are stationary, which with
+        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.
+
+    References
+    ----------
+    Li, B., Chen, J. and Li, S. (2023). Estimation of fixed effects partially linear varying
+    coefficient panel data regression model with nonseparable space-time filters. Mathematics 11,
+    1531.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
+    >>> res = sp.SpatialError.from_formula(formula, data, w=w, entity="state", time="year").fit()
+    >>> print(f"{res.params['lambda']:.4f}")
+    0.5574
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        w: Any,
+        entity: Any = None,
+        time: Any = None,
+        effects: str = "fixed",
+        spatial: bool = True,
+        serial: bool = False,
+        exog_varying: Any = None,
+        by: Any = None,
+        smoother: Smoother | None = None,
+        durbin: Any = False,
+        missing: str = "unobserved",
+    ) -> None:
+        check_choice("effects", effects, (*EFFECTS, "random-spatial"))
+        check_choice("spatial", spatial, FLAG)
+        check_choice("serial", serial, FLAG)
+        if serial and effects == "random-spatial":
+            raise ValueError(
+                "effects='random-spatial' is not available with serial=True: that model filters "
+                "the effect in space alone. Use effects='random'."
+            )
+        structure = Structure(None, effects, 0, bool(spatial), bool(serial))
+        super().__init__(
+            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
+        )

@@ -1,0 +1,75 @@
+"""The spatial lag model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from spatialpanel._checks import check_choice
+from spatialpanel.estimation.selection import Smoother
+from spatialpanel.models.base import EFFECTS, FLAG, PanelModel
+from spatialpanel.panel.sample import Structure
+
+
+class SpatialLag(PanelModel):
+    r"""The spatial lag model, static or dynamic, with coefficients that may be curves.
+
+    .. math::
+
+        y_t = \rho W y_t + \gamma y_{t-1} + \delta W y_{t-1} + Z_t b
+              + \sum_j X_{jt} \, b_j(u_t) + \text{effects} + v_t,
+        \qquad v_t = \lambda W v_t + e_t
+
+    Parameters
+    ----------
+    {shared}
+    effects : {"fixed", "time", "twoway", "random", "pooled"}
+        Fixed effects of entities, of periods or of both; random entity effects; or none.
+    dynamic : {False, True, "spacetime"}
+        Whether the outcome's last value enters, and with ``"spacetime"`` its spatial lag too.
+        The first period is then only the initial value.
+    spatial_error : bool
+        Whether the errors are spatially autoregressive as well.
+
+    References
+    ----------
+    Li, S., Chen, J. and Chen, D. (2021). PQMLE of a partially linear varying coefficient spatial
+    autoregressive panel model with random effects. Symmetry 13, 2057.
+
+    Liang, X., Gao, J. and Gong, X. Semiparametric spatial autoregressive panel data model with
+    fixed effects and time-varying coefficients.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
+    >>> res = sp.SpatialLag.from_formula(formula, data, w=w, entity="state", time="year").fit()
+    >>> print(f"{res.params['rho']:.4f}")
+    0.2747
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        w: Any,
+        entity: Any = None,
+        time: Any = None,
+        effects: str = "fixed",
+        dynamic: bool | str = False,
+        spatial_error: bool = False,
+        exog_varying: Any = None,
+        by: Any = None,
+        smoother: Smoother | None = None,
+        durbin: Any = False,
+        missing: str = "unobserved",
+    ) -> None:
+        check_choice("effects", effects, EFFECTS)
+        check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
+        check_choice("spatial_error", spatial_error, FLAG)
+        n_lags = 2 if dynamic == "spacetime" else int(dynamic)
+        structure = Structure("lag", effects, n_lags, bool(spatial_error))
+        super().__init__(
+            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
+        )

@@ -1,0 +1,63 @@
+"""The matrix exponential model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from spatialpanel._checks import check_choice
+from spatialpanel.estimation.selection import Smoother
+from spatialpanel.models.base import EFFECTS, PanelModel
+from spatialpanel.panel.sample import Structure
+
+
+class MESS(PanelModel):
+    r"""The matrix exponential spatial specification, with coefficients that may be curves.
+
+    .. math::
+
+        e^{\alpha W} y_t = Z_t b + \sum_j X_{jt} \, b_j(u_t) + \text{effects} + e_t
+
+    Positive spillovers give a negative ``alpha``. With row-normalised weights it matches a lag
+    model with rho = 1 - exp(alpha). There is no determinant, so it is the quickest model.
+
+    Parameters
+    ----------
+    {shared}
+    effects : {"fixed", "time", "twoway", "random", "pooled"}
+        Fixed effects of entities, of periods or of both; random entity effects; or none.
+
+    References
+    ----------
+    Liu, Y. (2021). Quasi maximum likelihood for MESS varying coefficient panel data models with
+    fixed effects.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
+    >>> res = sp.MESS.from_formula(formula, data, w=w, entity="state", time="year").fit()
+    >>> print(f"{res.params['alpha']:.4f}")
+    -0.2865
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        w: Any,
+        entity: Any = None,
+        time: Any = None,
+        effects: str = "fixed",
+        exog_varying: Any = None,
+        by: Any = None,
+        smoother: Smoother | None = None,
+        durbin: Any = False,
+        missing: str = "unobserved",
+    ) -> None:
+        check_choice("effects", effects, EFFECTS)
+        structure = Structure("exponential", effects)
+        super().__init__(
+            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
+        )

@@ -1,0 +1,75 @@
+"""The dynamic spatial lag model with location-scale effects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from spatialpanel._checks import check_choice
+from spatialpanel.estimation.selection import Smoother
+from spatialpanel.models.base import FLAG, PanelModel
+from spatialpanel.panel.sample import Structure
+from spatialpanel.results.quantile_results import QuantileResults
+
+
+class SpatialQuantile(PanelModel):
+    r"""A dynamic spatial lag model whose entity effects have a location and a scale.
+
+    .. math::
+
+        y_t = \rho W y_t + \gamma y_{t-1} + Z_t b + \theta + e_t,
+        \qquad \theta_i = x_i'\psi + (\beta_0 + |x_i|'\beta) \, \eta_i
+
+    The formula's time-invariant regressors give the location. ``fit`` runs the first stage, in
+    which ``scale.*`` is beta times the deviation of eta over that of e. The methods of
+    :class:`QuantileResults` run the second.
+
+    Parameters
+    ----------
+    {shared}
+    scale : array_like, optional
+        Time-invariant columns whose absolute values enter the scale, beside a constant. Without
+        them the effects are ordinary random effects.
+    dynamic : bool
+        Whether the outcome's last value enters. The first period is then only the initial value.
+    effects : {"location-scale"}
+        This model has no other kind.
+
+    References
+    ----------
+    Feng, X., Li, W. and Zhu, Q. Spatial-temporal model with heterogeneous random effects.
+    Statistica Sinica, doi:10.5705/ss.202021.0280.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> sim = sp.datasets.simulate_dynamic_quantile(rng=0)
+    >>> res = sp.SpatialQuantile.from_formula(sim.formula, sim.data, **sim.options).fit()
+    >>> res.quantile_coefs(0.25).index.tolist()
+    [(0.25, 'Intercept'), (0.25, 'x')]
+    """
+
+    _results_class = QuantileResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        w: Any,
+        entity: Any = None,
+        time: Any = None,
+        scale: Any = None,
+        dynamic: bool = True,
+        effects: str = "location-scale",
+        exog_varying: Any = None,
+        by: Any = None,
+        smoother: Smoother | None = None,
+        durbin: Any = False,
+        missing: str = "unobserved",
+    ) -> None:
+        check_choice("effects", effects, ("location-scale",))
+        check_choice("dynamic", dynamic, FLAG)
+        structure = Structure("lag", effects, int(dynamic))
+        super().__init__(
+            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing, scale
+        )

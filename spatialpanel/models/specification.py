@@ -1,0 +1,106 @@
+"""Tests that choose between models."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpanel._checks import check_choice
+from spatialpanel.estimation.assembly import fixed_effects
+from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.selection import select
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.lagrange import lagrange_statistics
+from spatialpanel.inference.mundlak import mundlak_statistic
+from spatialpanel.models.base import caller_scope
+from spatialpanel.models.lag import SpatialLag
+from spatialpanel.results.hypotheses import require_same_outcome
+from spatialpanel.results.results import state_of
+
+
+def hausman(fixed: Any, random: Any) -> HypothesisTest:
+    """Test random against fixed entity effects.
+
+    Parameters
+    ----------
+    fixed, random : Results
+        The same model on the same data, with ``effects="fixed"`` and with random effects.
+
+    Returns
+    -------
+    HypothesisTest
+        A small p-value says that the effects are correlated with the regressors.
+
+    Notes
+    -----
+    The statistic contrasts the within and the between estimates of the terms that both fits
+    share, in the regression form of Mundlak (1978). That is Hausman's test, but it cannot turn
+    negative, and it has the covariance type of ``random``: fit that with ``cov_type="cluster"``
+    for a robust test.
+    """
+    within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
+    one, other = within.layout, pooled.layout
+    if one.structure.effects != "fixed" or not other.structure.random:
+        raise ValueError(
+            "hausman(fixed, random) takes a fit with effects='fixed' and then one with random "
+            f"effects, not {one.structure.effects!r} and {other.structure.effects!r}."
+        )
+    require_same_outcome(within, pooled)
+    same_terms = set(one.exog) <= set(other.exog) and set(one.varying) <= set(other.varying)
+    if replace(other.structure, effects="fixed") != one.structure or not same_terms:
+        raise ValueError("The two fits must be of the same model, apart from their effects.")
+    if one.structure.n_lags:
+        raise ValueError(
+            "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
+            "bias in short panels, so it is no benchmark."
+        )
+    engine = pooled.live("hausman()")
+    sample = engine.design.sample
+    columns = np.concatenate([
+        sample.exog[:, :, [other.exog.index(source) for source in one.exog]],
+        sample.varying[:, :, [other.varying.index(source) for source in one.varying]],
+    ], axis=2)
+    clusters = pooled.record.cov_options.get("clusters")
+    statistic, df = mundlak_statistic(engine.estimator, engine.estimate, columns, clusters)
+    null = "the entity effects are uncorrelated with the regressors"
+    return HypothesisTest("Hausman test", null, statistic, float(stats.chi2.sf(statistic, df)), df, "chi-squared")
+
+
+def lm_tests(
+    formula: str, data: Any, *, w: Any, entity: Any = None, time: Any = None, effects: str = "fixed",
+    **options: Any,
+) -> pd.DataFrame:
+    """Lagrange multiplier tests for a spatial lag and for a spatial error.
+
+    Parameters
+    ----------
+    formula, data, w, entity, time, effects
+        As for :meth:`SpatialLag.from_formula`. The null is that model without its spatial lag.
+    **options
+        ``varying``, ``by``, ``smoother``, ``durbin``, ``missing`` or ``dynamic``, likewise.
+
+    Returns
+    -------
+    DataFrame
+        The ``statistic``, ``df`` and ``pvalue`` of the tests ``lag``, ``error``, ``robust lag``
+        and ``robust error``. A robust test keeps its size when the other term is present but small.
+    """
+    check_choice("spatial_error", options.get("spatial_error", False), (False,))
+    scope = caller_scope(options.pop("eval_env", 0))
+    model = SpatialLag.from_formula(
+        formula, data, w=w, entity=entity, time=time, effects=effects, eval_env=scope, **options
+    )
+    sample, structure = model._live().design.sample, model._layout.structure
+    fixed = fixed_effects(sample, structure)
+    plain = Estimator(sample, replace(structure, outcome=None), fixed, corrected=True)
+    neither = select(plain, model._smoother).estimator
+    both = Estimator(sample, replace(structure, spatial_error=True), fixed, corrected=True)
+    statistics = lagrange_statistics(both.with_curves(neither.curves), neither)
+    return pd.DataFrame(
+        {"statistic": statistics, "df": 1, "pvalue": stats.chi2.sf(statistics, 1)},
+        pd.Index(["lag", "error", "robust lag", "robust error"], name="test"),
+    )

@@ -1,0 +1,1 @@
+"""From a user's rows, labels and formulas to arrays on an entity-by-period grid."""

@@ -1,0 +1,145 @@
+"""Match weights to the panel's entities and periods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatialpanel._checks import Array, listing, plain
+from spatialpanel.weights import Weights
+from spatialpanel.weights.labels import match_labels
+from spatialpanel.weights.matrix import SpatialMatrix
+from spatialpanel.weights.operator import PanelOperator
+
+
+@dataclass(frozen=True)
+class PanelWeights:
+    """Period t uses ``weights[which[t]]``, whose ids are positions among the entities."""
+
+    weights: tuple[Weights, ...]
+    which: Array
+    n_entities: int
+    description: str
+
+    def covered(self) -> Array:
+        """Which cells (N, T) the weights of their period know of."""
+        masks = np.zeros((len(self.weights), self.n_entities), bool)
+        for mask, weights in zip(masks, self.weights):
+            mask[weights.ids] = True
+        return masks[self.which].T
+
+    def operator(self, exists: Array) -> PanelOperator:
+        """The operator among the cells that exist, each period normalised on its own."""
+        found: dict[tuple[int, bytes], int] = {}
+        matrices, which = [], []
+        for position, present in zip(self.which, exists.T):
+            key = (int(position), present.tobytes())
+            if key not in found:
+                found[key] = len(matrices)
+                matrices.append(self._embedded(self.weights[position], present))
+            which.append(found[key])
+        return PanelOperator(matrices, np.array(which))
+
+    def _embedded(self, weights: Weights, present: Array) -> SpatialMatrix:
+        if len(weights.ids) == self.n_entities and present.all():
+            return SpatialMatrix(weights.sparse)
+        weights = weights._take(np.flatnonzero(present[weights.ids]))
+        links, places = weights.sparse.tocoo(), np.asarray(weights.ids)
+        entries = (links.data, (places[links.row], places[links.col]))
+        return SpatialMatrix(sparse.csr_array(entries, (self.n_entities,) * 2))
+
+
+def changes_over_time(w: Any) -> bool:
+    """Whether ``w`` maps periods to weights, rather than entities to their neighbours."""
+    if not isinstance(w, Mapping) or not w:
+        return False
+    for value in w.values():
+        if isinstance(value, Weights) or hasattr(value, "sparse") or getattr(value, "ndim", 0) == 2:
+            return True
+        inner = value.values() if isinstance(value, Mapping) else value
+        if hasattr(inner, "__iter__") and any(isinstance(x, (list, set, Mapping)) for x in inner):
+            return True
+    return False
+
+
+def align(
+    w: Any, entities: pd.Index, periods: pd.Index, sources: list[Any], has_row: Array
+) -> tuple[PanelWeights, list[str]]:
+    """The weights of each period in the order of ``entities``, and warnings about them.
+
+    ``sources`` holds each period's weights as the user gave them.
+    """
+    aligned: list[Weights] = []
+    which = np.zeros(len(periods), int)
+    surplus: dict[Any, None] = {}
+    labelled = True
+    for source in {id(source): source for source in sources}.values():
+        mine = np.array([other is source for other in sources])
+        weights = source if isinstance(source, Weights) else Weights(source)
+        try:
+            rows, places = _match(weights, entities, has_row[:, mine].any(axis=1))
+        except ValueError as error:
+            if not changes_over_time(w):
+                raise
+            raise ValueError(f"In period {plain(periods[mine][0])!r}: {error}") from None
+        surplus.update(dict.fromkeys(weights.ids.delete(rows)))
+        labelled &= weights.labelled
+        ordered = Weights(weights._take(rows), ids=places)
+        same = [_equal(ordered, earlier) for earlier in aligned]
+        which[mine] = same.index(True) if any(same) else len(aligned)
+        aligned += [] if any(same) else [ordered]
+    notes = []
+    if surplus:
+        again = "" if aligned[0].normalization == "as given" else " and re-normalised"
+        notes.append(
+            f"The weights cover {len(surplus):,} entities that have no data ({listing(surplus, 5)})"
+            f". They were cut down to the rest{again}."
+        )
+    return PanelWeights(tuple(aligned), which, len(entities), _describe(aligned, labelled)), notes
+
+
+def _match(weights: Weights, entities: pd.Index, needed: Array) -> tuple[Array, Array]:
+    """The rows of the weights that the panel uses, and their positions among the entities."""
+    size = len(weights.ids)
+    if not weights.labelled:
+        if size not in (len(entities), needed.sum()):
+            raise ValueError(
+                f"The weights have {size:,} rows and no labels, but the data have "
+                f"{int(needed.sum()):,} entities. Label them with Weights(..., ids=...), so that "
+                "they can be matched."
+            )
+        return np.arange(size), np.arange(size) if size == len(entities) else np.flatnonzero(needed)
+    rows = np.full(len(entities), -1)
+    rows[needed] = match_labels(entities[needed], weights.ids)
+    for place in np.flatnonzero(~needed):
+        try:
+            row = match_labels(entities[[place]], weights.ids)[0]
+        except ValueError:
+            continue  # these weights leave out an entity that has no row in their periods
+        rows[place] = -1 if row in rows else row
+    return rows[rows >= 0], np.flatnonzero(rows >= 0)
+
+
+def _equal(one: Weights, other: Weights) -> bool:
+    return one.ids.equals(other.ids) and (one.sparse != other.sparse).nnz == 0
+
+
+def _describe(aligned: list[Weights], labelled: bool) -> str:
+    matrices = [weights.sparse for weights in aligned]
+    if not any(matrix.nnz for matrix in matrices):
+        raise ValueError("The weights link no two of the entities: every entity is an island.")
+    neighbours = np.mean([matrix.nnz / matrix.shape[0] for matrix in matrices])
+    islands = max(len(weights.islands) for weights in aligned)
+    parts = [
+        *([f"{len(aligned)} matrices that change over time"] if len(aligned) > 1 else []),
+        " or ".join(dict.fromkeys(weights.normalization for weights in aligned)),
+        f"{neighbours:.1f} neighbours on average",
+        *([f"{islands:,} island{'s' * (islands > 1)}"] if islands else []),
+        "matched by label" if labelled else "unlabelled, so taken to follow the sorted entities",
+    ]
+    return "; ".join(parts)

@@ -1,0 +1,244 @@
+"""From named columns and weights to a sample on the grid."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array, check_choice, listing
+from spatialpanel.panel.alignment import align, changes_over_time
+from spatialpanel.panel.columns import is_constant_along
+from spatialpanel.panel.index import PanelIndex
+from spatialpanel.panel.inputs import INTERCEPT, Inputs
+from spatialpanel.panel.layout import Layout, Rows, Source
+from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.sample import Sample, Structure
+from spatialpanel.panel.terms import choose_terms
+from spatialpanel.weights.operator import PanelOperator
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model's labels, its data on the grid, and the way back to the user's rows."""
+
+    layout: Layout
+    sample: Sample
+    rows: Rows
+
+
+def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> Design:
+    """Index the rows, align the weights, account for gaps and build the regressors."""
+    check_choice("missing", missing, ("unobserved", "absent", "raise"))
+    first = int(structure.n_lags > 0)
+    index, used, lost = _index_of_complete_rows(inputs, first)
+    _check_extent(index, structure)
+    if missing == "raise" and lost:
+        raise ValueError(f"missing='raise', and {lost[0]}")
+    known = index.grid(np.ones(len(used), bool))
+    sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
+    weights, notes = align(w, index.entities, index.periods.labels, sources, known)
+    absent = ~known if missing == "absent" else ~weights.covered()
+    unknown = ~known & ~absent
+    if not known.all():
+        notes.append(_account_for_gaps(index, ~known, unknown, structure, missing))
+    notes += [note[0].upper() + note[1:] for note in lost]
+    operator = weights.operator(~absent)
+
+    def on_grid(values: Array) -> Array:
+        return index.grid(values[used])[:, first:]
+
+    y, initial = index.grid(inputs.y[used]), None
+    if first:
+        initial = np.column_stack([y[:, 0], operator.period(0).times(y[:, 0])])
+        operator = operator.periods(slice(1, None))
+    y, known, unknown = y[:, first:].copy(), known[:, first:], unknown[:, first:]
+    grids = {name: on_grid(values) for name, values in inputs.columns.items()}
+    by = index.periods.positions[first:] * known if inputs.by is None else on_grid(inputs.by)
+    if inputs.varying and np.ptp(by[known]) == 0:
+        raise ValueError(f"by={inputs.by_name!r} has a single value, so nothing can vary along it.")
+    terms = choose_terms(inputs, grids, by, known, operator, structure)
+    notes += terms.notes
+
+    observed = known
+    lagged_curves = any(lagged for _, lagged in terms.varying)
+    if unknown.any() and lagged_curves and not is_constant_along(by, known, axis=0):
+        # An unknown neighbour's value is then multiplied by another number in each row, so no
+        # single nuisance column can absorb it.
+        observed = known & (abs(operator.stacked) @ unknown.ravel() == 0).reshape(known.shape)
+        notes.append(
+            f"{int((known & ~observed).sum()):,} more rows have no equation, because a varying "
+            "Durbin term of theirs needs an unobserved neighbour."
+        )
+    scale_names, scale = _scale_covariates(inputs, grids, known, structure)
+    sample = Sample(
+        y=y,
+        exog=regressor_block(terms.exog, grids, operator) * observed[:, :, None],
+        varying=regressor_block(terms.varying, grids, operator) * observed[:, :, None],
+        by=np.where(observed, by, by[observed].min(initial=by.max())),
+        observed=observed,
+        w=operator,
+        unknown=unknown,
+        absent=absent[:, first:],
+        has_durbin=any(lagged for _, lagged in terms.exog + terms.varying),
+        initial=initial,
+        scale=scale,
+    )
+    layout = Layout(
+        structure=structure,
+        outcome=inputs.outcome,
+        exog=terms.exog,
+        varying=terms.varying,
+        scale=scale_names,
+        intercept=terms.intercept,
+        by=inputs.by_name,
+        by_is_time=inputs.by_name is not None and inputs.by is None,
+        entity_name=str(inputs.entity.name),
+        time_name=str(inputs.time.name),
+        entities=index.entities.rename(inputs.entity.name),
+        periods=index.periods,
+        weights=weights,
+        absent=absent,
+        missing=missing,
+        nobs=sample.nobs,
+        n_gaps=int((~known).sum()),
+        notes=tuple(notes),
+    )
+    _check_names(layout)
+    cells = index.entity_codes * y.shape[1] + index.time_codes - first
+    kept = (index.time_codes >= first) & observed.ravel()[cells]
+    rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
+    return Design(layout, sample, rows)
+
+
+def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOperator) -> Array:
+    """The columns and spatial lags that ``sources`` name, of shape (N, T, k)."""
+    block = np.empty((*w.shape, len(sources)))
+    for position, (name, lagged) in enumerate(sources):
+        block[:, :, position] = w.lag(grids[name]) if lagged else grids[name]
+    return block
+
+
+def weights_by_period(w: Any, periods: Periods, positions: Array, labels: Any) -> list[Any]:
+    """The user's weights for the periods at ``positions`` on the scale of ``periods``."""
+    if not changes_over_time(w):
+        return [w] * len(positions)
+    try:
+        given = periods.locate(list(w))
+    except ValueError as error:
+        raise ValueError(
+            f"The keys of w, such as {listing(w, 3)}, must be periods like {listing(labels, 3)}."
+        ) from error
+    matches = np.abs(positions[:, None] - given) < 1e-6 * periods.step
+    if (matches.sum(axis=1) != 1).any():
+        raise ValueError(
+            "w must hold one set of weights for each period, but does not for "
+            f"{listing(labels[matches.sum(axis=1) != 1])}."
+        )
+    sources = list(w.values())
+    return [sources[position] for position in matches.argmax(axis=1)]
+
+
+def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Array, list[str]]:
+    """The index, the positions of its rows, and notes on whole periods or entities that it lost."""
+    regressors = [*inputs.columns.values(), *([] if inputs.by is None else [inputs.by])]
+    has_y = ~np.isnan(inputs.y)
+    has_regressors = ~np.isnan(regressors).any(axis=0) if regressors else has_y
+    blank = ~has_y & (inputs.entity.isna() | inputs.time.isna()).to_numpy()
+    given = np.flatnonzero(~blank)
+    if not has_y.any():
+        raise ValueError(f"{inputs.outcome!r} has no values.")
+    everything = PanelIndex.of(inputs.entity.iloc[given], inputs.time.iloc[given])
+    start = everything.time_codes[has_y[given]].min()
+    complete = has_y[given] & (has_regressors[given] | (everything.time_codes < start + first))
+    if not complete.any():
+        raise ValueError("No row has all the values that the model needs.")
+    index = everything.keeping(complete)
+    lost = [
+        f"the {kind} {listing(before.difference(after, sort=False))} had no complete row and "
+        "were left out."
+        for kind, before, after in (
+            ("periods", everything.periods.labels, index.periods.labels),
+            ("entities", everything.entities, index.entities),
+        )
+        if len(after) < len(before)
+    ]
+    return index, given[complete], lost
+
+
+def _check_extent(index: PanelIndex, structure: Structure) -> None:
+    n_entities, n_periods = index.shape
+    if n_periods < 2:
+        raise ValueError(
+            f"The data have a single period, {listing(index.periods.labels)}, and a panel model "
+            "needs at least two. Check that `time` names the right column."
+        )
+    if n_entities < 3:
+        raise ValueError(f"The data have only {n_entities} entities; a spatial model needs more.")
+    if structure.n_lags or structure.serial_error:
+        purpose = "A dynamic model" if structure.n_lags else "serial=True"
+        index.periods.require_consecutive(purpose)
+        if n_periods < 3:
+            raise ValueError(f"{purpose} needs at least three periods, not {n_periods}.")
+
+
+def _account_for_gaps(
+    index: PanelIndex, gaps: Array, unknown: Array, structure: Structure, missing: str
+) -> str:
+    """Refuse gaps that the model cannot take, or else say how they are treated."""
+    found = f"{int(gaps.sum()):,} of {gaps.size:,} cells are missing: {index.describe(gaps)}."
+    balance = "fill them in, or drop the entities or periods that have them"
+    if missing == "raise":
+        raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {balance}.")
+    if structure.n_lags:
+        raise ValueError(
+            f"A dynamic model cannot take gaps, but {found} Either {balance}, or fit a static "
+            "model with missing='unobserved' or 'absent'."
+        )
+    if unknown.any() and (structure.outcome == "exponential" or structure.effects == "location-scale"):
+        name = "MESS" if structure.outcome == "exponential" else "SpatialQuantile"
+        raise ValueError(
+            f"{name} cannot take missing='unobserved', but {found} Either {balance}; use "
+            "SpatialLag; or, if those entities did not exist then, pass missing='absent'."
+        )
+    if unknown.any():
+        return (
+            f"{found} They are treated as unobserved: the entities exist, and their values are "
+            "unknown. If they did not exist then, pass missing='absent'."
+        )
+    return f"{found} They are treated as absent, and each period's weights cover only the rest."
+
+
+def _scale_covariates(
+    inputs: Inputs, grids: dict[str, Array], known: Array, structure: Structure
+) -> tuple[list[str], Array | None]:
+    if structure.effects != "location-scale":
+        return [], None
+    names = [name for name in inputs.scale if not (grids[name][known] == 1).all()]
+    columns = [np.ones(len(known))]
+    for name in names:
+        if not is_constant_along(grids[name], known, axis=1):
+            raise ValueError(
+                f"The scale covariate {name!r} changes over time. The scale of an entity's effect "
+                "can depend only on time-invariant columns: use its mean or its first value."
+            )
+        columns.append(np.abs(grids[name]).max(axis=1))
+    scale = np.column_stack(columns)
+    if np.linalg.matrix_rank(scale / np.maximum(scale.max(axis=0), 1e-300)) < len(columns):
+        raise ValueError(
+            f"The absolute values of the scale covariates {listing(names)} are collinear with "
+            "each other or with a constant. Drop one."
+        )
+    return [INTERCEPT, *names], scale
+
+
+def _check_names(layout: Layout) -> None:
+    for names in (layout.param_names, layout.varying_names):
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        if twice:
+            raise ValueError(
+                f"The regressor {twice[0]!r} has the name of one of the model's own parameters. "
+                "Rename that column."
+            )

@@ -1,0 +1,204 @@
+"""Evaluate one side of a formula, with the engine that statsmodels is set to use."""
+
+from __future__ import annotations
+
+import keyword
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from spatialpanel._checks import listing, suggestion
+from spatialpanel.panel.columns import (
+    column_of,
+    for_formula,
+    is_text,
+    refuse_numbers_as_text,
+)
+
+_QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
+_STRING = re.compile(r""""[^"]*"|'[^']*'""")
+# A name, and what follows it if it is a function, a module's attribute or a keyword argument.
+_NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)\s*(\(|=(?!=))?")
+_MOST_TEMPLATE_VALUES = 5_000
+
+
+def names_in(text: str) -> tuple[list[str], list[str]]:
+    """The names that could be columns, and those that are called."""
+    quoted = ["".join(groups) for groups in _QUOTED.findall(text)]
+    found = _NAME.findall(_STRING.sub("", _QUOTED.sub("", text)))
+    values = quoted + [name for name, after in found if not after]
+    return list(dict.fromkeys(values)), [name for name, after in found if after == "("]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A right-hand side, with the rows and the objects that define its columns.
+
+    Neither engine can be relied on to unpickle its own state, so the categories and the stateful
+    transforms are learnt again from ``frame`` when they are needed.
+    """
+
+    text: str
+    engine: str
+    frame: pd.DataFrame
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def on(
+        cls, text: str, engine: str, columns: pd.DataFrame, scope: Mapping[str, Any]
+    ) -> Formula:
+        """The formula on those of the complete ``columns`` that it names."""
+        values, called = names_in(text)
+        used = [name for name in values if name in columns]
+        for name in used:
+            column = columns[name]
+            # Inside a call or a comparison, the user has said how the text is to be read.
+            mention = rf"(Q\(\s*[\"']|`)?(?<!\w){re.escape(name)}(?!\w)([\"']\s*\)|`)?"
+            deliberate = re.search(rf"\bC\(\s*{mention}|{mention}\s*(\.|[=!]=)", text)
+            if is_text(column) and column.dtype != "category" and not deliberate:
+                refuse_numbers_as_text(name, column)
+        frame = pd.DataFrame({name: for_formula(columns[name]) for name in used}, columns.index)
+        needed = {name: scope[name] for name in values + called if name in scope and name not in used}
+        return cls(text, engine, frame, needed)
+
+    @cached_property
+    def _learnt(self) -> tuple[pd.DataFrame, Any]:
+        return self._evaluate(self.text, self.frame)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The columns on the formula's own rows."""
+        return self._learnt[0]
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """Each term's columns."""
+        table, spec = self._learnt
+        slices = spec.term_name_slices if self.engine == "patsy" else spec.term_slices
+        return {str(term): list(table.columns[where]) for term, where in slices.items()}
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+        try:
+            with np.errstate(all="ignore"):
+                if self.engine == "patsy":
+                    matrix, spec = self._with_patsy(spec, frame)
+                    names = spec.column_names
+                else:
+                    matrix, spec = self._with_formulaic(spec, frame)
+                    names = list(spec.column_names)
+                values = np.asarray(matrix, dtype=float).reshape(len(frame), len(names))
+        except Exception as error:  # a formula runs the user's code, which can raise anything
+            raise ValueError(f"The formula {self.text!r} cannot be evaluated: {error}") from error
+        return pd.DataFrame(values, frame.index, names), spec
+
+    def _with_patsy(self, spec: Any, frame: pd.DataFrame) -> tuple[Any, Any]:
+        keep_nan = patsy.NAAction(NA_types=[])
+        if isinstance(spec, str):
+            scope = patsy.EvalEnvironment([dict(self.namespace)])
+            matrix = patsy.dmatrix(spec, frame, scope, keep_nan)
+        else:
+            (matrix,) = patsy.build_design_matrices([spec], frame, keep_nan)
+        return matrix, matrix.design_info
+
+    def _with_formulaic(self, spec: Any, frame: pd.DataFrame) -> tuple[Any, Any]:
+        import formulaic
+
+        scope = dict(self.namespace)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            if isinstance(spec, str):
+                # Keep the terms in the order written, as patsy does for numeric ones.
+                spec = formulaic.Formula(spec, _ordering="none")
+                matrix = spec.get_model_matrix(frame, context=scope, na_action="ignore")
+            else:
+                matrix = spec.get_model_matrix(frame, context=scope)
+        return matrix, matrix.model_spec
+
+    def columns_for(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The raw columns of new data that the formula reads."""
+        found = {name: column_of(data, name, "The model's formula") for name in self.frame}
+        return pd.DataFrame({name: column.array for name, column in found.items()}, range(len(data)))
+
+    def apply(self, columns: pd.DataFrame) -> pd.DataFrame:
+        """The formula on complete new rows, with the categories and transforms of its own."""
+        frame = pd.DataFrame(index=columns.index)
+        for name, known in self.frame.items():
+            column = columns[name]
+            if isinstance(known.dtype, pd.CategoricalDtype):
+                values = for_formula(column).astype(object)
+                unseen = values[~values.isin(known.cat.categories)].unique()
+                if len(unseen):
+                    raise ValueError(
+                        f"{name!r} has categories that the fit did not see: {listing(unseen)}."
+                    )
+                frame[name] = values.astype(known.dtype)
+            else:
+                if is_text(column):
+                    refuse_numbers_as_text(name, column)
+                frame[name] = for_formula(column)
+        return self._evaluate(self._learnt[1], frame)[0]
+
+    def compact(self) -> Formula:
+        """The same formula on as few rows as define it: one for each category, where that does."""
+        rows = np.zeros(len(self.frame), bool)
+        rows[:2] = True
+        for name, column in self.frame.items():
+            categorical = column.dtype.kind not in "iuf" or re.search(
+                rf"C\([^~+]*{re.escape(str(name))}", self.text
+            )
+            if categorical and column.nunique() <= _MOST_TEMPLATE_VALUES:
+                rows |= ~column.duplicated().to_numpy()
+        small = Formula(self.text, self.engine, self.frame[rows], self.namespace)
+        try:
+            same = small.apply(self.frame).equals(self.table)
+        except ValueError:
+            same = False
+        return small if same else self
+
+
+def gather_columns(
+    texts: list[str], data: pd.DataFrame, scope: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Every column that the formulas name, from the data or the caller, on a plain index."""
+    columns = {}
+    for text in texts:
+        for name in names_in(text)[0]:
+            if name in data.columns or name in data.index.names:
+                columns[name] = column_of(data, name, "The formula").array
+            elif isinstance(scope.get(name), pd.Series):
+                columns[name] = aligned_with(data, scope[name], name).array
+            elif isinstance(scope.get(name), np.ndarray) and scope[name].shape == (len(data),):
+                columns[name] = scope[name]
+            elif name not in scope and not _is_built_in(name):
+                raise ValueError(
+                    f"The formula names {name!r}, which is not a column of the data."
+                    f"{suggestion(name, data.columns)} Write a name that has spaces or "
+                    'punctuation as Q("the name").'
+                )
+    return pd.DataFrame(columns, index=range(len(data)))
+
+
+def aligned_with(data: pd.DataFrame | pd.Series, values: Any, name: str) -> Any:
+    """Pandas ``values`` in the row order of ``data``, matched by index."""
+    if values.index.equals(data.index):
+        return values
+    if values.index.is_unique and data.index.isin(values.index).all():
+        return values.reindex(data.index)
+    raise ValueError(
+        f"The index of {name} does not match that of the other data. Give them the same index, "
+        "or pass plain arrays in the same row order."
+    )
+
+
+def _is_built_in(name: str) -> bool:
+    """Other built-in functions, such as a bare `id` or `type`, are likelier a missing column."""
+    known = (*patsy.builtins.__all__, "contr", "int", "float", "str", "bool")
+    return keyword.iskeyword(name) or name in known

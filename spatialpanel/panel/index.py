@@ -1,0 +1,107 @@
+"""Place rows, in any order, on the grid of entities and periods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.panel.periods import Periods
+from spatialpanel.weights.labels import as_labels, label_key
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    """The sorted entities, the periods in order, and each row's place among them."""
+
+    entities: pd.Index
+    periods: Periods
+    entity_codes: Array
+    time_codes: Array
+
+    @classmethod
+    def of(cls, entity: pd.Series, time: pd.Series) -> PanelIndex:
+        for column in (entity, time):
+            if column.hasnans:
+                raise ValueError(
+                    f"{column.name!r} is missing in the rows {listing(column.index[column.isna()])}. "
+                    "Every row needs an entity and a period: fill them in, or drop those rows."
+                )
+        periods, time_codes = Periods.of(time)
+        entities, entity_codes = _sorted_entities(entity, time_codes)
+        index = cls(entities, periods, entity_codes, time_codes)
+        repeated = np.bincount(index.cells, minlength=len(entities) * len(periods)) > 1
+        if repeated.any():
+            raise ValueError(
+                f"The data have duplicate rows for these ({entity.name}, {time.name}) pairs: "
+                f"{index.describe(repeated.reshape(index.shape))}. Keep one row for each."
+            )
+        return index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entities), len(self.periods)
+
+    @property
+    def cells(self) -> Array:
+        return self.entity_codes * len(self.periods) + self.time_codes
+
+    def keeping(self, rows: Array) -> PanelIndex:
+        """The index of some rows, on the entities and periods that they use."""
+        entities = np.unique(self.entity_codes[rows])
+        used = np.unique(self.time_codes[rows])
+        old = self.periods
+        periods = Periods(old.labels[used], old.positions[used], old.numeric, old.categories)
+        return PanelIndex(
+            self.entities[entities],
+            periods,
+            np.searchsorted(entities, self.entity_codes[rows]),
+            np.searchsorted(used, self.time_codes[rows]),
+        )
+
+    def grid(self, values: Array) -> Array:
+        """Rows' values on the grid, zero where there is no row."""
+        grid = np.zeros((self.shape[0] * self.shape[1], *values.shape[1:]), values.dtype)
+        grid[self.cells] = values
+        return grid.reshape(*self.shape, *values.shape[1:])
+
+    def describe(self, cells: Array) -> str:
+        """The first few (entity, period) pairs that a mask on the grid marks."""
+        rows, columns = np.nonzero(cells)
+        pairs = zip(self.entities[rows[:8]], self.periods.labels[columns[:8]])
+        return listing(pairs, total=len(rows))
+
+
+def _sorted_entities(entity: pd.Series, time_codes: Array) -> tuple[pd.Index, Array]:
+    codes, distinct = entity.factorize()
+    labels = as_labels(distinct)
+    if types.is_numeric_dtype(labels):
+        order = labels.argsort()
+    else:
+        keys = [label_key(label) for label in labels]
+        if len(set(keys)) < len(keys):
+            codes, labels = _merge_spellings(codes, labels, keys, time_codes)
+        sortable = [label.strip() if isinstance(label, str) else label for label in labels]
+        if all(key.isdecimal() for key in keys):
+            sortable = [int(label_key(label)) for label in labels]  # "9" comes before "10"
+        elif len({type(label) for label in labels}) > 1:
+            sortable = [str(label) for label in labels]
+        order = np.array(sorted(range(len(labels)), key=sortable.__getitem__))
+    return labels[order], np.argsort(order)[codes]
+
+
+def _merge_spellings(
+    codes: Array, labels: pd.Index, keys: list[str], time_codes: Array
+) -> tuple[Array, pd.Index]:
+    """Take "Ohio" and "ohio " for one entity, unless both appear in the same period."""
+    group = pd.factorize(np.array(keys, object))[0]
+    rows = pd.DataFrame({"group": group[codes], "time": time_codes, "code": codes}).drop_duplicates()
+    distinct = np.isin(group, rows["group"][rows.duplicated(["group", "time"])])
+    commonest = pd.Series(np.bincount(codes)).groupby(group).idxmax().to_numpy()
+    kept, merged = np.unique(
+        np.where(distinct, np.arange(len(labels)), commonest[group]), return_inverse=True
+    )
+    return merged[codes], labels[kept]

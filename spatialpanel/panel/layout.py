@@ -1,0 +1,85 @@
+"""The names and labels of a model: all that is kept of it when its data are removed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from spatialpanel._checks import Array
+from spatialpanel.panel.alignment import PanelWeights
+from spatialpanel.panel.formula import Formula
+from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.sample import Structure
+from spatialpanel.weights.operator import PanelOperator
+
+# A regressor: the name of the column that it comes from, and whether it is its spatial lag.
+Source = tuple[str, bool]
+
+
+def source_names(sources: list[Source]) -> list[str]:
+    """``x`` for a column, and ``W.x`` for its spatial lag."""
+    return [f"W.{name}" if lagged else name for name, lagged in sources]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Periods and weights include a dynamic model's first period."""
+
+    structure: Structure
+    outcome: str
+    exog: list[Source]
+    varying: list[Source]
+    scale: list[str]
+    intercept: str | None  # the name of the column of ones
+    by: str | None
+    by_is_time: bool
+    entity_name: str
+    time_name: str
+    entities: pd.Index
+    periods: Periods
+    weights: PanelWeights
+    absent: Array  # (N, periods)
+    missing: str
+    nobs: int
+    n_gaps: int
+    notes: tuple[str, ...]
+    formula: str | None = None
+    formulas: dict[str, Formula] = field(default_factory=dict)
+    terms: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def first(self) -> int:
+        """The number of leading periods that serve only as initial values."""
+        return int(self.structure.n_lags > 0)
+
+    def sample_operator(self) -> PanelOperator:
+        """The weights of the periods that have equations."""
+        return self.weights.operator(~self.absent).periods(slice(self.first, None))
+
+    @property
+    def coef_names(self) -> list[str]:
+        lags = [f"L.{self.outcome}", f"W.L.{self.outcome}"][: self.structure.n_lags]
+        return source_names(self.exog) + lags
+
+    @property
+    def varying_names(self) -> list[str]:
+        return source_names(self.varying)
+
+    @property
+    def param_names(self) -> list[str]:
+        structure = self.structure
+        spatial = {None: [], "lag": ["rho"], "exponential": ["alpha"]}[structure.outcome]
+        effects = [f"scale.{name}" for name in self.scale] or ["sigma2_entity"] * structure.random
+        errors = ["lambda"] * structure.spatial_error + ["phi"] * structure.serial_error
+        return [*self.coef_names, *spatial, *errors, *effects, "sigma2"]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The user's rows that have an equation, in the user's order."""
+
+    cells: Array  # each one's place on the sample's grid
+    positions: Array  # each one's place among all the rows that were given
+    labels: pd.Index
+    n_given: int

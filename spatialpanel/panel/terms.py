@@ -1,0 +1,92 @@
+"""Decide which columns and spatial lags enter, dropping those that evidently cannot."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.panel.columns import is_constant_along
+from spatialpanel.panel.inputs import INTERCEPT, Inputs
+from spatialpanel.panel.layout import Source
+from spatialpanel.panel.sample import Structure
+from spatialpanel.weights.normalize import rows_sum_to_one
+from spatialpanel.weights.operator import PanelOperator
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The regressors that enter, and what to tell the user about the others."""
+
+    exog: list[Source]
+    varying: list[Source]
+    intercept: str | None
+    notes: list[str]
+
+
+def choose_terms(
+    inputs: Inputs,
+    grids: dict[str, Array],
+    by: Array,
+    known: Array,
+    w: PanelOperator,
+    structure: Structure,
+) -> Terms:
+    """Any other collinearity is left for the check of identification to name."""
+    ones = [name for name, grid in grids.items() if (grid[known] == 1).all()]
+    ones = [name for name in ones if name.casefold() in ("intercept", "const", "constant")] or ones
+    exog, varying, notes = list(inputs.exog), list(inputs.varying), []
+    own_intercept = next((name for name in varying if name in ones), None)
+    if structure.any_fixed or own_intercept:
+        exog = [name for name in exog if name not in ones]
+    absorbed: list[str] = []
+    for axis, kind, present in (
+        (0, "time", structure.time_fixed),
+        (1, "entity", structure.entity_fixed),
+    ):
+        if not present:
+            continue
+        dummies = _set_of_dummies(exog, grids, known, axis)
+        if dummies:
+            notes.append(f"Dropped {listing(dummies, 3)}: the {kind} effects absorb them.")
+            absorbed += dummies
+        if own_intercept in varying and is_constant_along(by, known, axis):
+            varying.remove(own_intercept)
+            notes.append(f"Dropped the varying intercept: the {kind} effects absorb it.")
+            if not varying:
+                raise ValueError(
+                    f"The {kind} effects absorb a varying intercept along {inputs.by_name!r}, and "
+                    "no other term varies. Leave out `varying`, or choose other effects."
+                )
+    exog = [name for name in exog if name not in absorbed]
+
+    lagged = [name for name in inputs.durbin if name not in ones + absorbed]
+    averaging = all(rows_sum_to_one(matrix.sparse) for matrix in w.matrices)
+    same = [name for name in lagged if averaging and is_constant_along(grids[name], known, 0)]
+    same = [name for name in same if name in exog + varying]
+    if same:
+        notes.append(
+            f"Dropped the spatial lags {listing([f'W.{name}' for name in same], 3)}: a variable "
+            "that is the same for all entities in a period equals its own lag."
+        )
+    lagged = [name for name in lagged if name not in same]
+    return Terms(
+        [(name, False) for name in exog] + [(n, True) for n in lagged if n not in varying],
+        [(name, False) for name in varying] + [(n, True) for n in lagged if n in varying],
+        next(iter(ones), INTERCEPT),
+        notes,
+    )
+
+
+def _set_of_dummies(
+    names: list[str], grids: dict[str, Array], known: Array, axis: int
+) -> list[str]:
+    """The dummies of single periods (axis 0) or entities (axis 1), if they are a full set."""
+    found = []
+    for name in names:
+        grid = grids[name]
+        marked = grid.any(axis=axis)
+        if marked.sum() == 1 and np.array_equal(grid, known & np.expand_dims(marked, axis)):
+            found.append(name)
+    return found if len(found) >= known.shape[1 - axis] - 1 else []

@@ -1,0 +1,323 @@
+"""The results of every model."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from spatialpanel._checks import Array, check_probability
+from spatialpanel.estimation.selection import Smoother
+from spatialpanel.inference.bootstrap import percentile_interval
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.results import curves, hypotheses, impacts, plots, prediction, storage
+from spatialpanel.results.fitting import bootstrapped
+from spatialpanel.results.state import FitState
+from spatialpanel.results.summary import Summary, build_summary
+from spatialpanel.results.wrapper import ResultsWrapper
+
+
+class Results(LikelihoodModelResults):
+    """A fitted model, with all that statsmodels results have. ``fit`` makes it.
+
+    Tables are DataFrames with the value columns ``coef``, ``se``, ``pvalue``, ``lower`` and
+    ``upper``. In every method, ``alpha`` is one minus the level of the intervals.
+
+    Attributes
+    ----------
+    nobs : int
+        The number of rows that have an equation.
+    df_model, df_resid : float
+        The degrees of freedom of the mean and of the spatial terms, with the curves' effective
+        ones, and those that are left after them and the fixed effects.
+    converged : bool
+        Whether the search converged.
+    bootstrap_failures : int
+        The number of bootstrap draws that could not be fitted.
+    """
+
+    def __init__(self, model: Any, state: FitState) -> None:
+        record, layout = state.record, state.layout
+        blank = np.where(record.on_edge, np.nan, 1.0)
+        super().__init__(model, record.params.copy(), record.cov * np.outer(blank, blank), scale=1.0)
+        self._state = state
+        self._cache: dict[str, Any] = {}
+        self.nobs = layout.nobs
+        self.df_resid = _whole(record.df_resid)
+        n_variances = 1 + (len(layout.scale) or layout.structure.random)
+        has_intercept = (layout.intercept, False) in layout.exog + layout.varying
+        self.df_model = _whole(self._size - n_variances - has_intercept)
+        self.cov_type, self.cov_kwds = record.cov_type, {"description": record.cov_text}
+        self.converged, self.bootstrap_failures = record.converged, record.n_failed
+        self.mle_retvals = {"converged": record.converged}
+        if record.cov_df is not None:
+            self.use_t, self.df_resid_inference = True, record.cov_df
+
+    @property
+    def _size(self) -> float:
+        return len(self.params) + self._state.record.df_curves
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at ``params``."""
+        return self._state.record.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts the curves' effective df, but not the fixed effects."""
+        return -2 * self.llf + 2 * self._size
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the same count."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._size
+
+    @property
+    def resid(self) -> Array | None:
+        """The outcome less its spatial lag, the regressors' terms and the fitted effects.
+
+        In the error models these are still correlated. They follow the user's rows, without
+        those that have no equation.
+        """
+        engine, resid = self._state.engine, self._state.record.resid
+        return None if engine is None or resid is None else resid.ravel()[engine.design.rows.cells]
+
+    @property
+    def fittedvalues(self) -> Array | None:
+        """The outcome less ``resid``. Unlike ``predict``, it uses the neighbours' outcomes."""
+        return None if self.resid is None else self.model.endog - self.resid
+
+    @property
+    def smoother(self) -> Smoother | None:
+        """The smoother with its chosen ``df`` or ``bandwidth``; None without curves."""
+        return self._state.record.smoother
+
+    @property
+    def entity_effects(self) -> pd.Series | None:
+        """The fixed effects, or the predicted random ones; None if there are none."""
+        effects = self._state.record.entity_effects
+        index = self._state.layout.entities
+        return None if effects is None else pd.Series(effects, index, name="effect", copy=True)
+
+    @property
+    def time_effects(self) -> pd.Series | None:
+        """The time effects, which sum to zero beside entity effects; None if there are none."""
+        effects, layout = self._state.record.time_effects, self._state.layout
+        index = layout.periods.labels[layout.first :].rename(layout.time_name)
+        return None if effects is None else pd.Series(effects, index, name="effect", copy=True)
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame | None:
+        """The parameters of each bootstrap draw; None before ``bootstrap``."""
+        draws = self._state.record.draws.get("params")
+        names = self._state.layout.param_names
+        return None if draws is None else pd.DataFrame(draws, columns=names, copy=True)
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None,
+        other: Any = None,
+    ) -> Array:
+        """The covariance of the parameters, as in statsmodels. It is NaN for one on an edge."""
+        record = self._state.record
+        if r_matrix is None or cov_p is not None or not record.on_edge.any():
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        # Zero times NaN is NaN, which would spoil tests that leave such a parameter alone.
+        cov = super().cov_params(r_matrix, column, None, record.cov * (scale or 1), other)
+        left, right = (
+            np.where(np.asarray(rows)[..., record.on_edge].any(axis=-1), np.nan, 1)
+            for rows in (r_matrix, r_matrix if other is None else other)
+        )
+        return cov * np.multiply.outer(left, right)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Confidence intervals; percentile intervals after a bootstrap."""
+        check_probability("alpha", alpha)
+        record = self._state.record
+        if "params" not in record.draws:
+            return super().conf_int(alpha)
+        return np.where(record.on_edge, np.nan, percentile_interval(record.draws["params"], alpha)).T
+
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A Wald test of each term of the formula, as in statsmodels."""
+        layout = self._state.layout
+        term_of = {column: term for term, columns in layout.terms.items() for column in columns}
+        terms = ["W." * lagged + term_of.get(name, name) for name, lagged in layout.exog]
+        terms += layout.coef_names[len(terms) :]
+        rows = np.eye(len(terms), len(self.params))
+        tests = [(term, rows[np.equal(terms, term)]) for term in dict.fromkeys(terms)]
+        tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
+        tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or []]
+        return super().wald_test_terms(True, tests + (extra_constraints or []), scalar=scalar)
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """The facts of the fit, the parameters, and each curve at a few quantiles of ``by``."""
+        draws = self._state.record.draws.get("params")
+        index = pd.Index(self._state.layout.param_names)
+        coefs = self._state.table(index, self.params, self.bse, alpha, draws=draws)
+        title = title or f"{type(self.model).__name__} Regression Results"
+        return build_summary(self._state, title, coefs, (self.aic, self.bic), alpha)
+
+    def curves(self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise") -> pd.DataFrame:
+        """The coefficient curves, in rows by ``term`` and ``at``.
+
+        Parameters
+        ----------
+        grid : sequence, optional
+            Values of ``by``. By default its own values, or 50 even steps if it has more.
+        alpha : float
+            One minus the level of the band.
+        band : {"pointwise", "simultaneous"}
+            Whether the band covers the curve at each point, or everywhere at once.
+        """
+        return curves.curve_frame(self._state, grid, alpha, band)
+
+    def plot_curves(
+        self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise", *, terms: Any = None,
+        constant: bool = True, ax: Any = None,
+    ) -> Any:
+        """Draw the curves with their bands and a rug, and return the matplotlib figure.
+
+        ``terms`` chooses among the curves, and ``ax`` holds one axes for each. With ``constant``
+        a dashed line marks the estimate of the model in which nothing varies.
+        """
+        return plots.plot_curves(self._state, terms, grid, alpha, band, constant, ax)
+
+    def impacts(self, horizon: str = "short", alpha: float = 0.05) -> pd.DataFrame:
+        """Mean impacts of the constant terms, in rows by ``term`` and ``effect``.
+
+        The direct impact is that of an entity's own regressor, feedback included. The indirect
+        one is that of all other entities' regressors. ``horizon="long"`` gives the steady state
+        of a dynamic model.
+        """
+        return impacts.impact_frame(self._state, horizon, alpha)
+
+    def impact_curves(
+        self, grid: Any = None, horizon: str = "short", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Impacts of the varying terms, in rows by ``term``, ``effect`` and ``at``.
+
+        Each is the impact if ``by`` had the value ``at`` for every entity.
+        """
+        return impacts.impact_curve_frame(self._state, grid, horizon, alpha)
+
+    def plot_impacts(
+        self, grid: Any = None, horizon: str = "short", alpha: float = 0.05, *, terms: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure."""
+        return plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax)
+
+    def bootstrap(
+        self, reps: int = 499, method: str = "residual", rng: Any = None, n_jobs: int | None = 1,
+        progress: bool = True,
+    ) -> ResultsWrapper:
+        """New results whose errors, intervals, bands and impacts come from bootstrap draws.
+
+        Parameters
+        ----------
+        reps : int
+            The number of draws.
+        method : {"residual", "wild", "entity"}
+            Resample single innovations; reweight each in place, which keeps heteroskedasticity;
+            or resample entities' whole histories, which keeps serial correlation.
+        rng : int or numpy.random.Generator, optional
+            A seed. It gives the same numbers for any ``n_jobs``.
+        n_jobs : int
+            The number of joblib workers; -1 for all.
+        progress : bool
+            Whether a run of more than two seconds shows a progress bar.
+        """
+        engine = self._state.live("bootstrap()")
+        record = bootstrapped(engine, self._state.record, reps, method, rng, n_jobs, progress)
+        return ResultsWrapper(type(self)(copy.copy(self.model), replace(self._state, record=record)))
+
+    def test_constancy(
+        self, terms: Any = None, reps: int = 499, rng: Any = None, n_jobs: int | None = 1,
+        progress: bool = True,
+    ) -> HypothesisTest:
+        """Test that the varying ``terms``, by default all at once, have constant coefficients.
+
+        The other arguments are those of ``bootstrap``.
+        """
+        return hypotheses.constancy(self._state, terms, reps, rng, n_jobs, progress)
+
+    def test_residuals(
+        self, reps: int = 199, rng: Any = 0, n_jobs: int | None = 1, progress: bool = True
+    ) -> pd.DataFrame:
+        """Test the innovations for spatial, cross-sectional and serial dependence.
+
+        The columns are the ``statistic``, the value ``expected`` without dependence, and the
+        two-sided ``pvalue`` from a wild bootstrap, whose arguments are those of ``bootstrap``.
+        """
+        return hypotheses.residual_table(self._state, reps, rng, n_jobs, progress)
+
+    def compare_lr_test(self, restricted: Any) -> HypothesisTest:
+        """The likelihood ratio test against a fit that is nested in this one."""
+        return hypotheses.likelihood_ratio(self._state, state_of(restricted, "restricted"))
+
+    def predict(self, new_data: Any = None, *, w: Any = None, dynamic: bool = True) -> pd.Series:
+        """The reduced-form mean of the outcome, with the fitted effects.
+
+        Parameters
+        ----------
+        new_data : DataFrame, optional
+            Entities, periods and regressors, as for the fit. By default the sample itself.
+        w : weights, optional
+            Other weights for these rows, in any form that the model takes.
+        dynamic : bool
+            In a dynamic model, whether predictions feed into later periods. If not, each period
+            starts from the observed outcome before it.
+        """
+        if new_data is None:
+            if w is not None:
+                raise ValueError("To predict with other weights, pass new_data as well.")
+            return prediction.predict_sample(self._state, dynamic)
+        return prediction.predict_new(self._state, new_data, w, dynamic)
+
+    def forecast(self, new_data: Any, alpha: float = 0.05, *, w: Any = None) -> pd.DataFrame:
+        """Forecasts for the periods after the sample, in a dynamic or serial-error model.
+
+        The rows are those of ``new_data``, and the forecast is in ``coef``. The intervals allow
+        for coming errors and for the uncertainty of the parameters, curves and entity effects.
+        """
+        return prediction.forecast_frame(self._state, new_data, w, alpha)
+
+    def remove_data(self) -> None:
+        """Drop the rows. Summaries, curves, impacts and ``predict(new_data)`` still work."""
+        self._state = storage.without_data(self._state)
+        self.model = self.model._from_state(self._state)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a path or an open binary file. A failure leaves an old file intact.
+
+        With ``remove_data`` the file holds no rows; these results keep theirs.
+        """
+        state = storage.without_data(self._state) if remove_data else self._state
+        storage.write(ResultsWrapper(type(self)(self.model._from_state(state), state)), fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> ResultsWrapper:
+        """Read saved results, as :func:`spatialpanel.load` does."""
+        return storage.load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.reduce_results(type(self.model), self._state)
+
+
+def state_of(results: Any, name: str) -> FitState:
+    """The state behind the results of a spatialpanel model."""
+    state = getattr(results, "_state", None)
+    if not isinstance(state, FitState):
+        raise TypeError(f"{name} must be fitted spatialpanel results, not {type(results).__name__}.")
+    return state
+
+
+def _whole(value: float) -> float:
+    return int(value) if float(value).is_integer() else float(value)

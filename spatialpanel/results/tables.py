@@ -1,0 +1,130 @@
+"""Render cells of text, so that names stay text in every format."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after the \\ that ends a row, a bare bracket would open its optional argument
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+}
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
+
+
+def escape_latex(text: str) -> str:
+    """Text that LaTeX prints as it is."""
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals, or an exponent where those would hide the value. NaN is blank."""
+    if math.isnan(value):
+        return ""
+    plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if plain else f"{value:.{max(digits - 2, 1)}e}"
+
+
+def _width(text: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first ``n_left`` columns are aligned left. A rule is drawn before each of ``breaks``."""
+
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] | None = None
+    title: str | None = None
+    n_left: int = 1
+    breaks: Sequence[int] = ()
+
+    @property
+    def all_rows(self) -> list[Sequence[str]]:
+        return [*([] if self.header is None else [self.header]), *self.rows]
+
+    def _natural_widths(self) -> list[int]:
+        return [max(map(_width, column)) for column in zip(*self.all_rows)]
+
+    @property
+    def width(self) -> int:
+        widths = self._natural_widths()
+        return sum(widths) + 2 * (len(widths) - 1)
+
+    def as_text(self, width: int = 0) -> str:
+        widths, width = self._natural_widths(), max(width, self.width)
+        stretched = range(self.n_left, len(widths)) or [len(widths) - 1]
+        for turn in range(width - self.width):
+            widths[stretched[turn % len(stretched)]] += 1
+
+        def line(cells: Sequence[str]) -> str:
+            gaps = [" " * (size - _width(cell)) for cell, size in zip(cells, widths)]
+            return "  ".join(
+                cell + gap if k < self.n_left else gap + cell
+                for k, (cell, gap) in enumerate(zip(cells, gaps))
+            ).rstrip()
+
+        lines = [*([self.title.center(width).rstrip()] if self.title else []), "=" * width]
+        if self.header is not None:
+            lines += [line(self.header), "-" * width]
+        for position, cells in enumerate(self.rows):
+            lines += ["-" * width] * (position in self.breaks) + [line(cells)]
+        return "\n".join([*lines, "=" * width])
+
+    def as_html(self) -> str:
+        def line(cells: Sequence[str], tag: str, ruled: bool) -> str:
+            rule = ";border-top:1px solid" * ruled
+            return "<tr>" + "".join(
+                f'<{tag} style="text-align:{"left" if k < self.n_left else "right"}{rule}">'
+                f"{escape_html(cell)}</{tag}>"
+                for k, cell in enumerate(cells)
+            ) + "</tr>"
+
+        caption = f"<caption>{escape_html(self.title)}</caption>" if self.title else ""
+        head = "" if self.header is None else f"<thead>{line(self.header, 'th', False)}</thead>"
+        body = "\n".join(line(cells, "td", k in self.breaks) for k, cells in enumerate(self.rows))
+        return f'<table class="simpletable">{caption}{head}\n<tbody>{body}</tbody></table>'
+
+    def as_latex(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return " & ".join(map(escape_latex, cells)) + r" \\"
+
+        size = len(self.all_rows[0])
+        lines = [rf"\begin{{tabular}}{{{'l' * self.n_left}{'r' * (size - self.n_left)}}}"]
+        if self.title:
+            lines.append(rf"\multicolumn{{{size}}}{{c}}{{{escape_latex(self.title)}}} \\")
+        lines.append(r"\hline")
+        if self.header is not None:
+            lines += [line(self.header), r"\hline"]
+        for position, cells in enumerate(self.rows):
+            lines += [r"\hline"] * (position in self.breaks) + [line(cells)]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+    def as_csv(self) -> str:
+        """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        buffer = io.StringIO()
+        csv.writer(buffer, lineterminator="\n").writerows(
+            [
+                "'" + cell if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell) else cell
+                for cell in cells
+            ]
+            for cells in self.all_rows
+        )
+        return buffer.getvalue()
+
+
+def escape_html(text: str) -> str:
+    """Text that a browser shows as it is. A notebook would take a pair of $ for mathematics."""
+    return html.escape(text).replace("$", "<span>$</span>")

@@ -1,0 +1,42 @@
+"""The statsmodels wrapper that puts labels on a result's arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+from statsmodels.base.model import LikelihoodResultsWrapper
+
+from spatialpanel.results import storage
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """Labels ``params``, ``bse``, ``resid`` and the like, for arrays as for formulas."""
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any) -> Any:
+        cov = self._results.cov_params(r_matrix, column, *args, **kwargs)
+        names = self.params.index
+        return pd.DataFrame(cov, names, names) if r_matrix is None and column is None else cov
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        return pd.DataFrame(self._results.conf_int(alpha), self.params.index)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        return storage.load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._results.__reduce__()
+
+    def __repr__(self) -> str:
+        layout = self._state.layout
+        return (
+            f"<{type(self.model).__name__} results for {layout.outcome}: {layout.structure.effects} "
+            f"effects, {layout.nobs:,} observations, llf {self.llf:.3f}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())

@@ -1,0 +1,116 @@
+"""B-spline curves and the choice of their degrees of freedom."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from spatialpanel._checks import Array, check_choice, check_count
+
+MOST_DF = 60
+_ALWAYS_TRIED = 12
+_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Curves as B-splines, estimated inside the likelihood. This is the default smoother.
+
+    Parameters
+    ----------
+    df : int or {"bic", "aic", "gcv"}
+        The number of basis functions of each curve, or the rule that chooses it. A rule tries
+        every df up to 12, goes on until four in a row bring no gain, and stops at 60. It skips
+        any df that the data cannot support, and lowers ``degree`` if ``by`` has too few values.
+    degree : int
+        The degree of the polynomial pieces.
+    knots : {"uniform", "quantile"}
+        Knots equally spaced over the range of ``by``, or at its quantiles. Quantiles suit a
+        skewed ``by``.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> sp.Spline(6, knots="quantile")
+    Spline(df=6, degree=3, knots='quantile')
+    """
+
+    df: int | str = "bic"
+    degree: int = 3
+    knots: str = "uniform"
+
+    def __post_init__(self) -> None:
+        check_count("degree", self.degree, 0)
+        check_choice("knots", self.knots, ("uniform", "quantile"))
+        if isinstance(self.df, str):
+            check_choice("df", self.df, ("bic", "aic", "gcv"))
+        else:
+            check_count(f"df of a spline of degree {self.degree}", self.df, self.degree + 1)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """B-splines on given knots, whose ends are repeated ``degree`` + 1 times."""
+
+    knots: Array
+    degree: int
+
+    @classmethod
+    def spanning(cls, by: Array, df: int, degree: int, placement: str) -> Basis:
+        levels = np.linspace(0, 1, df - degree + 1)
+        low, high = by.min(), by.max()
+        breaks = np.quantile(by, levels) if placement == "quantile" else low + levels * (high - low)
+        breaks[[0, -1]] = low, high
+        return cls(np.pad(breaks, degree, mode="edge"), degree)
+
+    @classmethod
+    def through(cls, points: Array) -> Basis:
+        """The basis that interpolates linearly between values at increasing ``points``."""
+        if len(points) == 1:
+            return cls(np.array([points[0], points[0] + max(1, abs(points[0]))]), 0)
+        return cls(np.pad(points, 1, mode="edge"), 1)
+
+    @property
+    def df(self) -> int:
+        return len(self.knots) - self.degree - 1
+
+    def __call__(self, at: Array) -> sparse.csr_array:
+        """The basis at each point. Beyond its knots a curve keeps its last value."""
+        inside = np.clip(at, self.knots[0], self.knots[-1])
+        # Extrapolation never happens; asking for it only skips a slow range check.
+        return BSpline.design_matrix(inside, self.knots, self.degree, extrapolate=True)
+
+    def supported(self, by: Array, firmly: bool) -> bool:
+        """Whether the values of ``by`` determine every coefficient.
+
+        ``firmly`` also asks that no curve's error can exceed ten residual deviations, which
+        keeps a rule from choosing a basis that swings freely across a sparse tail.
+        """
+        breaks = self.knots[self.degree : len(self.knots) - self.degree]
+        if (np.diff(breaks) <= 0).any():
+            return False
+        design = self(by)
+        smallest = np.linalg.eigvalsh((design.T @ design).toarray())[0]
+        return bool(smallest > (1e-2 if firmly else 1e-9))
+
+
+def criterion(rule: str, llf: float, n_params: float, nobs: int, rank: int) -> float:
+    """A selection rule's value, on the scale of -2 llf. ``rank`` counts free residuals."""
+    if rule == "gcv":
+        return -2 * llf - 2 * rank * math.log1p(-n_params / rank)
+    return -2 * llf + n_params * (math.log(nobs) if rule == "bic" else 2)
+
+
+def scan_df(score: Callable[[int], float], least: int, most: int) -> dict[int, float]:
+    """The score of each df worth trying. An unsupported df scores infinity."""
+    scores: dict[int, float] = {}
+    for df in range(least, most + 1):
+        scores[df] = score(df)
+        if df >= _ALWAYS_TRIED and df - min(scores, key=scores.__getitem__) >= _PATIENCE:
+            break
+    return scores

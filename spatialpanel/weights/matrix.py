@@ -1,0 +1,171 @@
+"""The linear algebra of one weights matrix: solves, log-determinants and traces."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from spatialpanel._checks import Array
+from spatialpanel.weights.factor import Factor
+from spatialpanel.weights.interpolant import Interpolant
+from spatialpanel.weights.normalize import spectral_radius
+
+_SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
+_DENSE_SHARE = 0.1
+_EXACT_POWERS = 8
+_POWER_PROBES = 32
+
+
+class SpatialMatrix:
+    """A weights matrix W with its costly by-products cached. G stands for W (I - rho W)^-1."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.sparse = matrix
+        self.size: int = matrix.shape[0]
+        self.is_dense = self.size <= _SMALL or matrix.nnz > _DENSE_SHARE * self.size**2
+        self._values: Any = matrix.toarray() if self.is_dense else matrix
+        self._factors: dict[float, Factor] = {}
+        self._traces: dict[int, Array] = {}
+
+    def times(self, values: Array, transpose: bool = False) -> Array:
+        """W @ values, for values of shape (N,) or (N, k)."""
+        return (self._values.T if transpose else self._values) @ values
+
+    @cached_property
+    def radius(self) -> float:
+        return spectral_radius(self.sparse)
+
+    def shifted(self, rho: float) -> Any:
+        """I - rho W, dense or sparse as W is."""
+        identity = np.eye(self.size) if self.is_dense else sparse.eye_array(self.size)
+        return identity - rho * self._values
+
+    def solve(self, rho: float, values: Array, transpose: bool = False) -> Array:
+        """(I - rho W)^-1 @ values."""
+        if rho == 0:
+            return values
+        factor = self._factors.get(rho)
+        if factor is None:
+            factor = Factor(self.shifted(rho))
+            # Keep two: a model has at most two spatial parameters.
+            self._factors = dict([*list(self._factors.items())[-1:], (rho, factor)])
+        return factor.solve(values, transpose)
+
+    @cached_property
+    def symmetriser(self) -> Array | None:
+        """The d > 0 for which diag(d) W diag(1/d) is symmetric, if there is one."""
+        forward, backward = self.sparse.sorted_indices(), sparse.csr_array(self.sparse.T)
+        backward.sort_indices()
+        same_links = np.array_equal(forward.indptr, backward.indptr) and np.array_equal(
+            forward.indices, backward.indices
+        )
+        if not same_links or (forward.data * backward.data <= 0).any():
+            return None
+        # Along a link log d rises by half the log of W_ij / W_ji. Sum that down a spanning
+        # forest, doubling the reach of each node's pointer until it is a root.
+        rise = forward.copy()
+        rise.data = np.log(forward.data / backward.data) / 2
+        links = sparse.csr_matrix(abs(forward))
+        roots = np.unique(csgraph.connected_components(links)[1], return_index=True)[1]
+        parent = csgraph.dijkstra(links, indices=roots, min_only=True, return_predecessors=True)[1]
+        parent[roots] = roots
+        level = np.asarray(sparse.csr_matrix(rise)[parent, np.arange(self.size)]).ravel()
+        while (parent[parent] != parent).any():
+            level, parent = level + level[parent], parent[parent]
+        rows = np.repeat(np.arange(self.size), np.diff(rise.indptr))
+        consistent = np.allclose(level[rise.indices] - level[rows], rise.data, rtol=0, atol=1e-11)
+        return np.exp(level) if consistent else None
+
+    def symmetrised(self) -> Array:
+        """diag(d) W diag(1/d) as a dense array, where there is a symmetriser d."""
+        assert self.symmetriser is not None
+        return self.symmetriser[:, None] * self.sparse.toarray() / self.symmetriser
+
+    @cached_property
+    def eigenvalues(self) -> Array | None:
+        """All eigenvalues of a small matrix; None for a large one."""
+        if self.size > _SMALL:
+            return None
+        values = np.linalg.eigvals(self._values)
+        return values.real.copy() if np.abs(values.imag).max() < 1e-9 else values
+
+    def logdet(self, rho: float, rough: bool = False) -> Array:
+        """log|I - rho W| and its two derivatives, -tr G and -tr G^2.
+
+        With ``rough`` a large matrix gives a four-term series, which is enough to start a
+        search and needs no factorisation.
+        """
+        if self.eigenvalues is not None:
+            gap = 1 - rho * self.eigenvalues
+            ratio = self.eigenvalues / gap
+            return np.array([np.log(gap).sum(), -ratio.sum(), -(ratio @ ratio)]).real
+        if rough or rho == 0:
+            terms = self.power_traces(4)[2:] * rho ** np.arange(3)
+            return -np.array([rho**2 * terms @ [1 / 2, 1 / 3, 1 / 4], rho * terms.sum(),
+                              terms @ [1, 2, 3]])
+        return self._logdet(rho)
+
+    @cached_property
+    def _logdet(self) -> Interpolant:
+        return Interpolant(self._exact_logdet, 1 / self.radius)
+
+    @cached_property
+    def _reordered(self) -> sparse.csc_array:
+        order = Factor(self.shifted(0.5 / self.radius)).ordering
+        return sparse.csc_array(self.sparse[order][:, order])
+
+    def _exact_logdet(self, rho: float) -> float:
+        if self.is_dense:
+            return Factor(self.shifted(rho)).logdet
+        identity = sparse.eye_array(self.size, format="csc")
+        return Factor(identity - rho * self._reordered, ordered=True).logdet
+
+    def total_spillover(self, rho: float) -> float:
+        """The sum of all the entries of G."""
+        row_sums = self.times(np.ones(self.size))
+        if np.abs(self.times(row_sums) - row_sums).max() < 1e-12:
+            return float(row_sums.sum() / (1 - rho))
+        return float(self._total_spillover(rho)[0])
+
+    @cached_property
+    def _total_spillover(self) -> Interpolant:
+        return Interpolant(self._exact_total_spillover, 1 / self.radius)
+
+    def _exact_total_spillover(self, rho: float) -> float:
+        return float(self.times(self.solve(rho, np.ones((self.size, 1)))).sum())
+
+    def power_traces(self, order: int) -> Array:
+        """tr W^k for k = 0..order.
+
+        For a large matrix the powers past the eighth come from seeded probes. They serve a
+        series in which each is divided by k!, so their error is negligible.
+        """
+        if order not in self._traces:
+            if self.eigenvalues is not None:
+                traces = (self.eigenvalues ** np.arange(order + 1)[:, None]).sum(axis=1).real
+            else:
+                traces = self._large_power_traces(order)
+            self._traces[order] = traces
+        return self._traces[order]
+
+    def _large_power_traces(self, order: int) -> Array:
+        traces = np.zeros(order + 1)
+        traces[0] = self.size
+        lower = self._values
+        exact = min(order, _EXACT_POWERS)
+        for k in range(2, exact + 1):
+            upper = lower @ self._values if k % 2 else lower
+            traces[k] = (lower * upper.T).sum()
+            lower = upper
+        if order > exact:
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.size, _POWER_PROBES))
+            image = probes
+            for k in range(1, order + 1):
+                image = self.times(image)
+                if k > exact:
+                    traces[k] = np.vdot(probes, image) / _POWER_PROBES
+        return traces
