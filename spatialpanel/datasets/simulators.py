@@ -89,16 +89,25 @@ class _Panel:
         return self.rng.standard_normal(shape)
 
     def simulation(
-        self, columns: dict[str, Array], formula: str, params: dict[str, float],
-        curves: dict[str, Curve] | None = None, **options: Any,
+        self,
+        columns: dict[str, Array],
+        formula: str,
+        params: dict[str, float],
+        curves: dict[str, Curve] | None = None,
+        **options: Any,
     ) -> Simulation:
         n_entities, n_periods = columns["y"].shape
         first = 1 - (n_periods - self.shape[1])  # a dynamic design starts with period zero
-        data = pd.DataFrame({
-            "entity": self.w.ids.repeat(n_periods),
-            "time": np.tile(np.arange(first, first + n_periods), n_entities),
-            **{name: np.broadcast_to(v, (n_entities, n_periods)).ravel() for name, v in columns.items()},
-        })
+        data = pd.DataFrame(
+            {
+                "entity": self.w.ids.repeat(n_periods),
+                "time": np.tile(np.arange(first, first + n_periods), n_entities),
+                **{
+                    name: np.broadcast_to(v, (n_entities, n_periods)).ravel()
+                    for name, v in columns.items()
+                },
+            }
+        )
         options = {"w": self.w, "entity": "entity", "time": "time", **options}
         return Simulation(data, self.w, formula, options, params, curves or {})
 
@@ -112,8 +121,12 @@ def _parabola(u: Array) -> Array:
 
 
 def _two_curves(
-    panel: _Panel, outcome: Callable[[Array], Array], params: dict[str, float],
-    curves: tuple[Curve, Curve] | None, errors: str, **options: Any,
+    panel: _Panel,
+    outcome: Callable[[Array], Array],
+    params: dict[str, float],
+    curves: tuple[Curve, Curve] | None,
+    errors: str,
+    **options: Any,
 ) -> Simulation:
     """The regressors and effects that both papers of Li and Chen use.
 
@@ -122,17 +135,30 @@ def _two_curves(
     columns = {name: panel.rng.uniform(-2, 2, panel.shape) for name in ("x1", "x2", "z1", "z2")}
     u = columns["u"] = panel.rng.uniform(-3, 3, panel.shape)
     first, second = curves or (_wave, _parabola)
-    mean = columns["z1"] + 1.5 * columns["z2"] + first(u) * columns["x1"] + second(u) * columns["x2"]
+    mean = (
+        columns["z1"] + 1.5 * columns["z2"] + first(u) * columns["x1"] + second(u) * columns["x2"]
+    )
     y = outcome(mean + panel.noise(errors, (panel.shape[0], 1)))
     return panel.simulation(
-        {"y": y, **columns}, "y ~ 0 + z1 + z2", {"z1": 1.0, "z2": 1.5, **params, "sigma2": 0.5},
-        {"x1": first, "x2": second}, varying="0 + x1 + x2", by="u", **options,
+        {"y": y, **columns},
+        "y ~ 0 + z1 + z2",
+        {"z1": 1.0, "z2": 1.5, **params, "sigma2": 0.5},
+        {"x1": first, "x2": second},
+        varying="0 + x1 + x2",
+        by="u",
+        **options,
     )
 
 
 def simulate_random_effects_lag(
-    n_entities: int = 100, n_periods: int = 10, *, rho: float = 0.5, errors: str = "normal",
-    curves: tuple[Curve, Curve] | None = None, w: Any = None, rng: Any = None,
+    n_entities: int = 100,
+    n_periods: int = 10,
+    *,
+    rho: float = 0.5,
+    errors: str = "normal",
+    curves: tuple[Curve, Curve] | None = None,
+    w: Any = None,
+    rng: Any = None,
 ) -> Simulation:
     """The design of Li, Chen and Chen (2021), for :class:`~spatialpanel.SpatialLag`.
 
@@ -150,8 +176,13 @@ def simulate_random_effects_lag(
 
 
 def simulate_matrix_exponential(
-    n_entities: int = 100, n_periods: int = 10, *, alpha: float = -0.6, errors: str = "normal",
-    w: Any = None, rng: Any = None,
+    n_entities: int = 100,
+    n_periods: int = 10,
+    *,
+    alpha: float = -0.6,
+    errors: str = "normal",
+    w: Any = None,
+    rng: Any = None,
 ) -> Simulation:
     """The curves of :func:`simulate_random_effects_lag` in a :class:`~spatialpanel.MESS` model."""
     panel = _Panel(n_entities, n_periods, w, rng)
@@ -164,8 +195,14 @@ def simulate_matrix_exponential(
 
 
 def simulate_space_time_error(
-    n_entities: int = 49, n_periods: int = 10, *, lam: float = 0.4, phi: float = 0.4,
-    errors: str = "normal", w: Any = None, rng: Any = None,
+    n_entities: int = 49,
+    n_periods: int = 10,
+    *,
+    lam: float = 0.4,
+    phi: float = 0.4,
+    errors: str = "normal",
+    w: Any = None,
+    rng: Any = None,
 ) -> Simulation:
     """The design of Li, Chen and Li (2023), for :class:`~spatialpanel.SpatialError`.
 
@@ -184,8 +221,14 @@ def simulate_space_time_error(
 
 
 def simulate_time_varying_lag(
-    n_entities: int = 30, n_periods: int = 30, *, rho: float = 0.3, trend: str = "sine",
-    coefficients: str = "varying", w: Any = None, rng: Any = None,
+    n_entities: int = 30,
+    n_periods: int = 30,
+    *,
+    rho: float = 0.3,
+    trend: str = "sine",
+    coefficients: str = "varying",
+    w: Any = None,
+    rng: Any = None,
 ) -> Simulation:
     """The design of Liang, Gao and Gong, for :class:`~spatialpanel.SpatialLag`.
 
@@ -219,14 +262,25 @@ def simulate_time_varying_lag(
     mean = intercept(time) + slope(time) * x + effects[:, None]
     y = panel.solve(mean + panel.noise("normal", panel.shape), rho)
     return panel.simulation(
-        {"y": y, "x": x}, "y ~ 1", {"rho": rho, "sigma2": 1.0}, {"Intercept": intercept, "x": slope},
-        varying="x", by="time", effects="fixed",
+        {"y": y, "x": x},
+        "y ~ 1",
+        {"rho": rho, "sigma2": 1.0},
+        {"Intercept": intercept, "x": slope},
+        varying="x",
+        by="time",
+        effects="fixed",
     )
 
 
 def simulate_dynamic_lag(
-    n_entities: int = 100, n_periods: int = 20, *, gamma: float = 0.4, rho: float = 0.3,
-    delta: float = 0.0, w: Any = None, rng: Any = None,
+    n_entities: int = 100,
+    n_periods: int = 20,
+    *,
+    gamma: float = 0.4,
+    rho: float = 0.3,
+    delta: float = 0.0,
+    w: Any = None,
+    rng: Any = None,
 ) -> Simulation:
     """A dynamic :class:`~spatialpanel.SpatialLag` with fixed effects, started long before.
 
@@ -236,16 +290,31 @@ def simulate_dynamic_lag(
     panel = _Panel(n_entities, n_periods, w, rng)
     x, noise = panel.noise("normal", (2, panel.shape[0], _BURN_IN + n_periods + 1))
     y = panel.solve(x + noise + panel.noise("normal", (panel.shape[0], 1)), rho, gamma, delta)
-    params = {"x": 1.0, "L.y": gamma, **({"W.L.y": delta} if delta else {}), "rho": rho, "sigma2": 1.0}
+    params = {
+        "x": 1.0,
+        "L.y": gamma,
+        **({"W.L.y": delta} if delta else {}),
+        "rho": rho,
+        "sigma2": 1.0,
+    }
     return panel.simulation(
-        {"y": y[:, _BURN_IN:], "x": x[:, _BURN_IN:]}, "y ~ x", params,
-        effects="fixed", dynamic="spacetime" if delta else True,
+        {"y": y[:, _BURN_IN:], "x": x[:, _BURN_IN:]},
+        "y ~ x",
+        params,
+        effects="fixed",
+        dynamic="spacetime" if delta else True,
     )
 
 
 def simulate_dynamic_quantile(
-    n_entities: int = 100, n_periods: int = 50, *, gamma: float = 0.5, rho: float = 0.5,
-    effects: str = "normal", w: Any = None, rng: Any = None,
+    n_entities: int = 100,
+    n_periods: int = 50,
+    *,
+    gamma: float = 0.5,
+    rho: float = 0.5,
+    effects: str = "normal",
+    w: Any = None,
+    rng: Any = None,
 ) -> Simulation:
     """The design of Feng, Li and Zhu, for :class:`~spatialpanel.SpatialQuantile`.
 

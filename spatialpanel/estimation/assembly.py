@@ -37,7 +37,9 @@ def error_parts(
     )
     # A filter carries the errors of cells without an equation to others, so those stay in play.
     # An absent entity has no neighbours, and under serial errors it goes on as an island.
-    active = np.ones_like(sample.absent) if serial else ~sample.absent if spatial else sample.observed
+    active = (
+        np.ones_like(sample.absent) if serial else ~sample.absent if spatial else sample.observed
+    )
     error_filter = ErrorFilter(sample.w, spatial, serial, active)
     filtered = structure.effects == "random-spatial"
     errors = counted = _errors(space, error_filter, fixed, filtered)
@@ -47,7 +49,9 @@ def error_parts(
         # leave out the Jacobian of differencing.
         differenced = serial and structure.entity_fixed
         if structure.time_fixed or not differenced:
-            fewer = FixedEffects(sample.observed, differenced, False, _gap_columns(sample, structure))
+            fewer = FixedEffects(
+                sample.observed, differenced, False, _gap_columns(sample, structure)
+            )
             counted = _errors(space, error_filter, fewer, filtered)
         if differenced:
             constant = -float(np.log(np.maximum(sample.observed.sum(axis=1), 1)).sum()) / 2

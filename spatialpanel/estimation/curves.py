@@ -177,7 +177,9 @@ class KernelCurves(Curves):
 
 
 def _conjugate_gradients(
-    apply: Callable[[Array], Array], right: Array, precondition: Callable[[Array], Array],
+    apply: Callable[[Array], Array],
+    right: Array,
+    precondition: Callable[[Array], Array],
     tolerance: float,
 ) -> Array:
     """Solve a positive definite system for several columns, which share each pass of the data."""

@@ -144,11 +144,13 @@ class FixedEffects:
     def level(self) -> Array:
         """The c for which c'(coefficients on D) is the mean entity plus the mean time effect."""
         n_entities, n_periods = self.observed.shape
-        shares = np.concatenate([
-            np.full(n_entities * self.entity, 1 / self.observed.any(axis=1).sum()),
-            np.full(n_periods * self.time, 1 / n_periods),
-            np.zeros(0 if self._extra is None else self._extra.shape[1]),
-        ])
+        shares = np.concatenate(
+            [
+                np.full(n_entities * self.entity, 1 / self.observed.any(axis=1).sum()),
+                np.full(n_periods * self.time, 1 / n_periods),
+                np.zeros(0 if self._extra is None else self._extra.shape[1]),
+            ]
+        )
         return shares[self._kept]
 
     def level_weights(self) -> Array:

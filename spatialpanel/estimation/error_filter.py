@@ -120,7 +120,7 @@ class FilterAt:
         result = values.copy()
         if not transpose:
             result[:, 0] = self._first_root @ result[:, 0]
-        carried = 0.0
+        carried = np.zeros(values[:, 0].shape)
         for t in range(values.shape[1])[:: -1 if transpose else 1]:
             result[:, t] = self._w.period(t).solve(self._spatial, result[:, t] + carried, transpose)
             carried = self._serial * result[:, t]

@@ -53,7 +53,9 @@ class ErrorSpace:
     @cached_property
     def units(self) -> Array:
         """A natural size for each parameter."""
-        effects = [1 / self.n_periods] * self.random if self.scale is None else 1 / self.scale.mean(0)
+        effects = (
+            [1 / self.n_periods] * self.random if self.scale is None else 1 / self.scale.mean(0)
+        )
         return np.array([*[self.reach] * self.spatial, *[1.0] * self.serial, *effects])
 
     @cached_property

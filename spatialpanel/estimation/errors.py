@@ -30,7 +30,10 @@ class Errors(ABC):
     """
 
     def __init__(
-        self, space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects,
+        self,
+        space: ErrorSpace,
+        error_filter: ErrorFilter,
+        fixed: FixedEffects,
         filtered_effect: bool,
     ) -> None:
         self.space, self.filter, self.fixed = space, error_filter, fixed

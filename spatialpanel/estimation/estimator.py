@@ -15,8 +15,7 @@ from spatialpanel.estimation.dynamics import System, previous
 from spatialpanel.estimation.effects import FixedEffects
 from spatialpanel.estimation.errors import ErrorsAt, SeparableErrors
 from spatialpanel.estimation.jacobian import Jacobian
-from spatialpanel.estimation.likelihood import MAXITER, Estimate, Likelihood, Parts
-from spatialpanel.estimation.nickell import corrected_for_lags
+from spatialpanel.estimation.likelihood import Estimate, Likelihood, Parts
 from spatialpanel.estimation.outcome import outcome_filter
 from spatialpanel.panel.sample import Sample, Structure
 
@@ -120,23 +119,9 @@ class Estimator:
             self.anchor(start)
         return replace(estimate, converged=False), likelihood
 
-    def refit(self, y: Array, start: Estimate) -> Estimate:
-        """The estimate for another outcome, with any bias correction."""
-        likelihood = self.likelihood(y)
-        return self.debias(likelihood.maximise(start.theta, MAXITER), likelihood)
-
     @property
     def corrects_lags(self) -> bool:
         return self.corrected and self.structure.entity_fixed and self.structure.n_lags > 0
-
-    def debias(self, estimate: Estimate, likelihood: Likelihood) -> Estimate:
-        if not self.corrects_lags:
-            return estimate
-        moved = corrected_for_lags(
-            likelihood, self.psi(estimate), ~self.on_edge(estimate), self.system(estimate),
-            self.jacobian, self.sample.exog.shape[2], self.structure.time_fixed,
-        )
-        return replace(moved, converged=estimate.converged)
 
     def system(self, estimate: Estimate) -> System:
         return System(self.outcome, estimate.rho, estimate.coefs[self.sample.exog.shape[2] :])
@@ -148,8 +133,7 @@ class Estimator:
     def on_edge(self, estimate: Estimate) -> Array:
         """Which elements of psi lie on the edge of their space."""
         rho = [abs(estimate.rho) > self.outcome.bound * (1 - 1e-4)] * self.outcome.n_params
-        parts = [np.zeros(self.n_coefs), rho, self.space.on_edge(estimate.theta), [False]]
-        return np.concatenate(parts).astype(bool)
+        return np.array([*[False] * self.n_coefs, *rho, *self.space.on_edge(estimate.theta), False])
 
     def to_params(self, psi: Array) -> tuple[Array, Array]:
         """The public parameters, in which a variance replaces the ratio, and their Jacobian."""

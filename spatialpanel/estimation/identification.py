@@ -51,7 +51,7 @@ def check_identified(
         reason = _why_lost(columns[:, :, lost[0]], sample, structure)
         others = f" So are {listing(everything[j] for j in lost[1:])}." if lost.size > 1 else ""
         raise ValueError(f"{everything[lost[0]]!r} {reason}{others}")
-    triangle = np.linalg.qr(purged / norms, mode="r")
+    triangle = np.asarray(np.linalg.qr(purged / norms, mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
     if dependent.size and dependent[0] < len(labels):
         last = dependent[0]

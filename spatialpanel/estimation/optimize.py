@@ -94,7 +94,9 @@ def _ascent(gradient: Array, hessian: Array, at: Array, lower: Array, upper: Arr
 
 
 def maximise_on_interval(
-    function: Callable[[float], tuple[float, float, float]], start: float, bound: float,
+    function: Callable[[float], tuple[float, float, float]],
+    start: float,
+    bound: float,
     maxiter: int,
 ) -> Maximum:
     """Newton steps on [-bound, bound] inside a shrinking bracket.

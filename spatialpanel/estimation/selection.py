@@ -147,7 +147,11 @@ class _DfSearch:
         if candidate is None:
             return math.inf, theta
         likelihood, size = candidate
-        fit = likelihood.maximise(theta) if search or theta is None else likelihood.concentrated(theta)
+        fit = (
+            likelihood.maximise(theta)
+            if search or theta is None
+            else likelihood.concentrated(theta)
+        )
         nobs, rank = self._base.sample.nobs, self._base.errors.rank
         # Without the correction the likelihood has more observations than free residuals.
         llf = fit.llf * (rank / self._base.counted.rank if self._spline.df == "gcv" else 1)

@@ -11,8 +11,11 @@ import numpy as np
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.inference.nickell import debias
 from spatialpanel.inference.parallel import run_draws
 from spatialpanel.inference.resampling import METHODS, Resampler
+from spatialpanel.inference.scores import Scores
+from spatialpanel.inference.traces import Traces
 
 # From a draw's estimate and outcome to the numbers that are kept of it. It must be picklable.
 Statistic = Callable[[Estimate, Array], Array]
@@ -43,11 +46,14 @@ class _Refit:
     resampler: Resampler
     method: str
     statistics: Sequence[Statistic]
+    traces: Traces | None
 
     def __call__(self, rng: np.random.Generator) -> list[Array] | None:
         y = self.resampler.draw(self.method, rng)[:, :, 0]
         try:
-            estimate = self.estimator.refit(y, self.estimate)
+            likelihood = self.estimator.likelihood(y)
+            estimate = likelihood.maximise(self.estimate.theta)
+            estimate = debias(self.estimator, estimate, likelihood, y, self.traces)
             if not estimate.converged:
                 return None
             return [statistic(estimate, y) for statistic in self.statistics]
@@ -67,7 +73,8 @@ def bootstrap(
 ) -> Draws:
     """The statistics of each draw. The smoother keeps its size."""
     check_choice("method", method, METHODS)
-    job = _Refit(estimator, estimate, Resampler(estimator, estimate), method, statistics)
+    traces = Scores(estimator, estimate).traces if estimator.corrects_lags else None
+    job = _Refit(estimator, estimate, Resampler(estimator, estimate), method, statistics, traces)
     results = [kept for kept in run_draws(job, reps, rng, n_jobs, progress) if kept is not None]
     if len(results) < max(2, reps / 2):
         raise ValueError(

@@ -92,7 +92,8 @@ class _GroupedCovariance(Covariance):
         self._groups = groups
         n_groups = int(groups.max()) + 1
         self._summing = sparse.csr_array(
-            (np.ones(groups.size), (groups.ravel(), np.arange(groups.size))), (n_groups, groups.size)
+            (np.ones(groups.size), (groups.ravel(), np.arange(groups.size))),
+            (n_groups, groups.size),
         )
         self._innovations = scores.residuals.innovations[:, :, None]
         self.df = n_groups - 1

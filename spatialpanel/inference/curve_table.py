@@ -67,10 +67,14 @@ class CurveTable:
         root = design[:, used] @ (vectors * np.sqrt(np.maximum(values, 0)))
         root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
         rng = np.random.default_rng(0)
-        largest = np.concatenate([
-            np.abs(rng.standard_normal((_SUPREMUM_DRAWS // 10, root.shape[1])) @ root.T).max(axis=1)
-            for _ in range(10)
-        ])
+        largest = np.concatenate(
+            [
+                np.abs(rng.standard_normal((_SUPREMUM_DRAWS // 10, root.shape[1])) @ root.T).max(
+                    axis=1
+                )
+                for _ in range(10)
+            ]
+        )
         if df is not None:
             largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
         return float(np.quantile(largest, 1 - alpha))

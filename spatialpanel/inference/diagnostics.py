@@ -14,6 +14,7 @@ from spatialpanel.estimation.likelihood import Estimate
 from spatialpanel.estimation.selection import points_of
 from spatialpanel.inference.bootstrap import Draws, bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
+from spatialpanel.inference.nickell import debias
 from spatialpanel.smoothing.local_linear import KernelSmoother
 
 
@@ -54,7 +55,7 @@ def constancy_test(
     likelihood = restricted.likelihood(y)
     best = likelihood.maximise()
     statistic = 2 * (full.likelihood(y).maximise().llf - best.llf)
-    estimate, ratio = restricted.debias(best, likelihood), _LikelihoodRatio(restricted, full)
+    estimate, ratio = debias(restricted, best, likelihood), _LikelihoodRatio(restricted, full)
     draws = bootstrap(restricted, estimate, [ratio], reps, "wild", rng, n_jobs, progress)
     return statistic, upper_tail(statistic, draws.values[0]), draws
 
@@ -75,7 +76,9 @@ class _Dependence:
         if structure.entity_fixed or structure.random:
             errors = centred
         links = np.vdot(observed, sample.w.lag(1.0 * observed))
-        moran = sample.nobs / links * np.vdot(errors, sample.w.lag(errors)) / np.vdot(errors, errors)
+        moran = (
+            sample.nobs / links * np.vdot(errors, sample.w.lag(errors)) / np.vdot(errors, errors)
+        )
         # The sum of all pairwise correlations is the square of a sum, less the diagonal.
         norms = np.linalg.norm(centred, axis=1, keepdims=True)
         units = centred[norms[:, 0] > 1e-10] / norms[norms[:, 0] > 1e-10]
@@ -88,8 +91,13 @@ class _Dependence:
 
 
 def residual_tests(
-    estimator: Estimator, estimate: Estimate, consecutive: Array, reps: int, rng: Any,
-    n_jobs: int | None, progress: bool,
+    estimator: Estimator,
+    estimate: Estimate,
+    consecutive: Array,
+    reps: int,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool,
 ) -> tuple[Array, Array, Array]:
     """The three statistics, their means under the null, and their two-sided p-values.
 
@@ -98,7 +106,9 @@ def residual_tests(
     """
     statistic = _Dependence(estimator, consecutive)
     found = statistic(estimate, estimator.sample.y)
-    draws = bootstrap(estimator, estimate, [statistic], reps, "wild", rng, n_jobs, progress).values[0]
+    draws = bootstrap(estimator, estimate, [statistic], reps, "wild", rng, n_jobs, progress).values[
+        0
+    ]
     tails = [min(upper_tail(f, d), upper_tail(-f, -d)) for f, d in zip(found, draws.T)]
     pvalues = np.minimum(1, 2 * np.array(tails))
     # With two periods, removing the mean fixes the autocorrelation.

@@ -48,7 +48,12 @@ class Forecaster:
         return effects, own[:, -1]
 
     def _run(
-        self, future: Future, estimate: Estimate, inputs: Array, last_error: Array, shocks: Array,
+        self,
+        future: Future,
+        estimate: Estimate,
+        inputs: Array,
+        last_error: Array,
+        shocks: Array,
         initial: Array | None,
     ) -> Array:
         spatial, serial = self._estimator.space.filter_params(estimate.theta)

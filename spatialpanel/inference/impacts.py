@@ -44,7 +44,9 @@ class Multipliers:
         else:
             # K = I + rho G and K W = G, at the long-run value of rho.
             rho = (rho + delta) / (1 - gamma)
-            sums = [(-m.logdet(rho)[1] if rho else 0.0, m.total_spillover(rho)) for m in self.w.matrices]
+            sums = [
+                (-m.logdet(rho)[1] if rho else 0.0, m.total_spillover(rho)) for m in self.w.matrices
+            ]
             spill = self.w.counts @ np.array(sums) / self.n_cells
             direct, total = np.column_stack([1 + rho * spill, spill]) / (1 - gamma)
         return np.array([direct, total - direct, total])
@@ -62,9 +64,12 @@ class Multipliers:
         if self.outcome is None:
             return np.zeros((3, 3, 2))
         steps = 1e-6 * np.array([self.w.reach, 1, self.w.reach])
-        return np.array([
-            (self(drivers + move) - self(drivers - move)) / (2 * move.sum()) for move in np.diag(steps)
-        ])
+        return np.array(
+            [
+                (self(drivers + move) - self(drivers - move)) / (2 * move.sum())
+                for move in np.diag(steps)
+            ]
+        )
 
 
 def _power_sums(matrix: SpatialMatrix) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from spatialpanel._checks import Array
@@ -22,6 +24,11 @@ def lagrange_statistics(both: Estimator, neither: Estimator) -> Array:
     both.anchor(theta)
     likelihood = both.likelihood(y)
     estimate = likelihood.concentrated(theta, rho=0.0)
+    # The variance counts the regressors' degrees of freedom, as in least squares.
+    rank = both.errors.rank
+    estimate = replace(
+        estimate, sigma2=estimate.sigma2 * rank / (rank - both.n_coefs - both.curves.df)
+    )
     scores = Scores(both, estimate)
     places = both.n_coefs + np.arange(2)
     score = likelihood.derivatives(both.psi(estimate))[0][places]
@@ -32,5 +39,7 @@ def lagrange_statistics(both: Estimator, neither: Estimator) -> Array:
     information = shared[:, spatial] - shared @ others @ shared.T
     own, mixed = np.diag(information), information[0, 1]
     left = own - mixed**2 / own[::-1]
-    robust = (score - mixed / own[::-1] * score[::-1]) ** 2 / np.where(left > 1e-8 * own, left, np.nan)
+    robust = (score - mixed / own[::-1] * score[::-1]) ** 2 / np.where(
+        left > 1e-8 * own, left, np.nan
+    )
     return np.concatenate([score**2 / own, robust])

@@ -20,21 +20,27 @@ def mundlak_statistic(
     observed = sample.observed[:, :, None]
     means = (entity_sums(columns) / np.maximum(entity_sums(1.0 * observed), 1))[:, None] * observed
     # Period dummies and trends have the same mean for every entity, and add nothing.
-    present = np.concatenate([observed, sample.exog, sample.varying, means], axis=2)[sample.observed]
+    present = np.concatenate([observed, sample.exog, sample.varying, means], axis=2)[
+        sample.observed
+    ]
     norms = np.maximum(np.linalg.norm(present, axis=0), 1e-300)
     kept: list[int] = []
     for position in range(present.shape[1]):
         trial = (present / norms)[:, [*kept, position]]
-        if abs(np.linalg.qr(trial, mode="r")[-1, -1]) > 1e-6:
+        if abs(np.asarray(np.linalg.qr(trial, mode="r"))[-1, -1]) > 1e-6:
             kept.append(position)
     first_mean = present.shape[1] - means.shape[2]
     means = means[:, :, [position - first_mean for position in kept if position >= first_mean]]
     if not means.shape[2]:
-        raise ValueError("No regressor's mean differs between entities, so there is nothing to test.")
+        raise ValueError(
+            "No regressor's mean differs between entities, so there is nothing to test."
+        )
     wider = estimator.with_curves(estimator.curves, np.concatenate([means, sample.exog], axis=2))
     fit = wider.maximise(estimate.theta, MAXITER)[0]
     scores = Scores(wider, fit)
-    covariance = MomentCovariance(scores, False) if clusters is None else ClusterCovariance(scores, clusters)
+    covariance = (
+        MomentCovariance(scores, False) if clusters is None else ClusterCovariance(scores, clusters)
+    )
     df = means.shape[2]
     own = slice(scores.n_basis, scores.n_basis + df)
     statistic = fit.coefs[:df] @ np.linalg.solve(covariance.joint()[own, own], fit.coefs[:df])

@@ -5,15 +5,14 @@ from __future__ import annotations
 import pickle
 import uuid
 from collections.abc import Callable
-from functools import cache
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from spatialpanel._checks import Array, check_count
+from spatialpanel.inference.threads import one_thread
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 8
@@ -30,7 +29,10 @@ def entropy_of(rng: Any) -> int:
 
 
 def run_draws(
-    job: Callable[[np.random.Generator], Result], reps: int, rng: Any, n_jobs: int | None,
+    job: Callable[[np.random.Generator], Result],
+    reps: int,
+    rng: Any,
+    n_jobs: int | None,
     progress: bool,
 ) -> list[Result]:
     """``job``'s results. Draw k has its own stream, so batching cannot change it."""
@@ -63,17 +65,12 @@ def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any
     return _run(job, seed, draws, lambda: None)
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _run(
     job: Callable[[np.random.Generator], Result], seed: int, draws: range, tick: Callable[[], Any]
 ) -> list[Result]:
     results = []
     # BLAS sums in another order on another number of threads, which would change last digits.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_thread():
         for draw in draws:
             results.append(job(np.random.default_rng([seed, draw])))
             tick()

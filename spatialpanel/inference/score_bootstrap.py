@@ -66,10 +66,12 @@ class ScoreBootstrapCovariance(Covariance):
             errors -= slope * column
         image = weighed.precision(errors) / estimate.sigma2
         assert weighed.deviation is not None and sample.scale is not None
-        return np.vstack([
-            cross(fixed, image),
-            *[np.einsum("itm,itm->m", column, image) for column in endogenous],
-            (sample.scale * weighed.deviation).T @ entity_sums(image) ** 2 * estimate.sigma2,
-            np.einsum("itm,itm->m", errors, image) / (2 * estimate.sigma2),
-            cross(extra, weighed.loadings(image)) * self.scores.sigma,
-        ])
+        return np.vstack(
+            [
+                cross(fixed, image),
+                *[np.einsum("itm,itm->m", column, image) for column in endogenous],
+                (sample.scale * weighed.deviation).T @ entity_sums(image) ** 2 * estimate.sigma2,
+                np.einsum("itm,itm->m", errors, image) / (2 * estimate.sigma2),
+                cross(extra, weighed.loadings(image)) * self.scores.sigma,
+            ]
+        )

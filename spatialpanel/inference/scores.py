@@ -25,11 +25,23 @@ Operator = Callable[[Array], Array]
 
 
 class Scores:
-    """The linearisation of an estimator around an estimate."""
+    """The linearisation of an estimator around an estimate.
 
-    def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
+    A bootstrap draw passes its own ``y``, and the ``traces`` of the fit that it was drawn from.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        estimate: Estimate,
+        y: Array | None = None,
+        traces: Traces | None = None,
+    ) -> None:
         self.estimator, self.estimate = estimator, estimate
-        self.residuals = estimator.residuals(estimate)
+        self._y = estimator.sample.y if y is None else y
+        if traces is not None:
+            self.traces = traces
+        self.residuals = estimator.residuals(estimate, y)
         self.sigma = float(np.sqrt(estimate.sigma2))
         self._system = estimator.system(estimate)
         counted, structure = estimator.counted, estimator.structure
@@ -43,8 +55,12 @@ class Scores:
         self.free = np.concatenate([np.ones(self.n_basis, bool), ~estimator.on_edge(estimate)])
         self.quadratic = slice(self.n_mean - n_feedbacks, None)
         # Where the projection and G do not commute, the Hessian has one more trace.
-        self._skewed = bool(estimator.outcome.n_params) and not counted.fixed.is_empty and not (
-            counted.exchangeable and estimator.sample.w.is_constant and not counted.fixed.time
+        self._skewed = (
+            bool(estimator.outcome.n_params)
+            and not counted.fixed.is_empty
+            and not (
+                counted.exchangeable and estimator.sample.w.is_constant and not counted.fixed.time
+            )
         )
 
     def _feedbacks(self, values: Array, transpose: bool = False) -> list[Array]:
@@ -56,7 +72,7 @@ class Scores:
 
     def mean_columns(self) -> Array:
         """Minus the derivatives of the residual in the basis coefficients, b and rho."""
-        estimator, y = self.estimator, self.estimator.sample.y
+        estimator, y = self.estimator, self._y
         columns = [estimator.curves.columns, estimator.regressors(y)]
         if estimator.outcome.n_params:
             columns.append(estimator.outcome.regressor(self.estimate.rho, y)[:, :, None])
@@ -90,7 +106,9 @@ class Scores:
             above, below = theta.copy(), theta.copy()
             above[k], below[k] = theta[k] + steps[k], max(theta[k] - steps[k], lower[k])
             gap = above[k] - below[k]
-            pairs.append((counted.precision(above), counted.precision(below), gap) if free else None)
+            pairs.append(
+                (counted.precision(above), counted.precision(below), gap) if free else None
+            )
         return pairs
 
     def forms(self, probes: Array) -> tuple[Array, Array]:
@@ -101,7 +119,10 @@ class Scores:
         projected = errors.loadings(weighed)
         images, extra = [], np.zeros(probes.shape[2])
         if self.estimator.outcome.n_params:
-            fed, fed_back = self._feedbacks(errors.colour(projected)), self._feedbacks(weighed, True)
+            fed, fed_back = (
+                self._feedbacks(errors.colour(projected)),
+                self._feedbacks(weighed, True),
+            )
             for forward, backward in zip(fed, fed_back):
                 backward = errors.purge(backward, transpose=True)
                 images.append(errors.innovations(forward) + errors.loadings(backward))

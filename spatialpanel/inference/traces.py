@@ -112,4 +112,6 @@ def _random_part(forms: Forms, shape: tuple[int, int], basis: Array, known: Arra
             total = np.maximum(known + own.mean(axis=0), 1e-300)
             error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
             if error <= TOLERANCE or (count >= 64 and count * size >= _MOST_ENTRIES):
-                return Traces(np.mean(products, axis=0), 2 * diagonals / count, extra / count, error)
+                return Traces(
+                    np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
+                )

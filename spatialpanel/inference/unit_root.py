@@ -34,10 +34,12 @@ def null_moments(n_periods: int, lags: int, trend: bool) -> tuple[float, float]:
     """The statistic's mean and variance for a random walk, simulated for any length."""
     rng = np.random.default_rng(0)
     length = min(n_periods, _LONGEST_SIMULATED + 2 * lags)
-    statistics = np.concatenate([
-        dickey_fuller(rng.standard_normal((_WALKS // 40, length)).cumsum(axis=1), lags, trend)
-        for _ in range(40)
-    ])
+    statistics = np.concatenate(
+        [
+            dickey_fuller(rng.standard_normal((_WALKS // 40, length)).cumsum(axis=1), lags, trend)
+            for _ in range(40)
+        ]
+    )
     return float(statistics.mean()), float(statistics.var())
 
 

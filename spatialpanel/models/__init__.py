@@ -8,5 +8,11 @@ from spatialpanel.models.specification import hausman, lm_tests
 from spatialpanel.models.stationarity import unit_root_test
 
 __all__ = [
-    "MESS", "SpatialError", "SpatialLag", "SpatialQuantile", "hausman", "lm_tests", "unit_root_test",
+    "MESS",
+    "SpatialError",
+    "SpatialLag",
+    "SpatialQuantile",
+    "hausman",
+    "lm_tests",
+    "unit_root_test",
 ]

@@ -21,6 +21,7 @@ from spatialpanel.estimation.estimator import lags_of_y
 from spatialpanel.estimation.identification import check_identified
 from spatialpanel.estimation.likelihood import MAXITER
 from spatialpanel.estimation.selection import Smoother
+from spatialpanel.inference.threads import threads_for
 from spatialpanel.models.covariance_options import covariance_options
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.inputs import from_arrays, from_formulas
@@ -81,18 +82,24 @@ class PanelModel(LikelihoodModel):
     ) -> None:
         inputs = from_arrays(endog, exog, entity, time, exog_varying, by, durbin, scale)
         if smoother is not None and not isinstance(smoother, (Spline, LocalLinear)):
-            raise TypeError(f"smoother must be a Spline(...) or a LocalLinear(...), not {smoother!r}.")
+            raise TypeError(
+                f"smoother must be a Spline(...) or a LocalLinear(...), not {smoother!r}."
+            )
         if smoother is not None and not inputs.varying:
             raise ValueError("A smoother needs curves to smooth: pass the varying terms and `by`.")
-        if isinstance(smoother, LocalLinear) and (structure.n_lags or structure.effects == "location-scale"):
+        if isinstance(smoother, LocalLinear) and (
+            structure.n_lags or structure.effects == "location-scale"
+        ):
             raise ValueError(
-                "LocalLinear is not available for dynamic models or SpatialQuantile: a smoother that "
-                "ignores the effects would tie the lagged outcome to the errors. Use Spline()."
+                "LocalLinear is not available for dynamic models or SpatialQuantile, whose "
+                "corrections and errors are derived for a parametric mean. Use Spline()."
             )
         design = build_design(inputs, w, structure, missing)
         layout, sample = design.layout, design.sample
         fixed = fixed_effects(sample, structure)
-        check_identified(sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome)
+        check_identified(
+            sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome
+        )
         for note in layout.notes:
             warn(note)
         self._attach(layout, design, (smoother or Spline()) if layout.varying else None)
@@ -103,7 +110,9 @@ class PanelModel(LikelihoodModel):
         if design is not None:
             sample, rows = design.sample, design.rows
             endog = pd.Series(sample.y.ravel()[rows.cells], rows.labels, name=layout.outcome)
-            columns = np.concatenate([sample.exog, lags_of_y(sample, layout.structure.n_lags, sample.y)], 2)
+            columns = np.concatenate(
+                [sample.exog, lags_of_y(sample, layout.structure.n_lags, sample.y)], 2
+            )
             if layout.coef_names:
                 values = columns.reshape(sample.y.size, -1)[rows.cells]
                 exog = pd.DataFrame(values, rows.labels, layout.coef_names, copy=False)
@@ -114,7 +123,7 @@ class PanelModel(LikelihoodModel):
         if layout.formula is not None:
             self.formula = layout.formula
         self._layout, self._design, self._smoother = layout, design, smoother
-        self._engine = design and Engine(design, smoother)
+        self._engine = None if design is None else Engine(design, smoother)
         self._frame: pd.DataFrame | None = None
 
     @classmethod
@@ -125,7 +134,7 @@ class PanelModel(LikelihoodModel):
 
     @classmethod
     def _from_state(cls, state: FitState) -> Self:
-        design = state.engine and state.engine.design
+        design = None if state.engine is None else state.engine.design
         model = cls._from_design(state.layout, design, state.record.smoother)
         model._engine = state.engine
         return model
@@ -144,7 +153,12 @@ class PanelModel(LikelihoodModel):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, eval_env: int | Mapping[str, Any] = 0,
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: int | Mapping[str, Any] = 0,
         **options: Any,
     ) -> Self:
         """Build the model from a formula.
@@ -168,9 +182,15 @@ class PanelModel(LikelihoodModel):
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
         data = pd.DataFrame(data if subset is None else data.loc[subset])
-        dynamic = options.get("dynamic", getattr(inspect.signature(cls).parameters.get("dynamic"), "default", False))
+        dynamic = options.get(
+            "dynamic", getattr(inspect.signature(cls).parameters.get("dynamic"), "default", False)
+        )
         arguments, formulas = from_formulas(
-            formula, data, options, caller_scope(eval_env), statsmodels.formula.options.formula_engine,
+            formula,
+            data,
+            options,
+            caller_scope(eval_env),
+            statsmodels.formula.options.formula_engine,
             bool(dynamic),
         )
         model = cls(**arguments)
@@ -265,10 +285,16 @@ class PanelModel(LikelihoodModel):
         options, text = covariance_options(cov_type, keywords, design, self._frame)
         start = None if start_params is None else self._checked(start_params, "start_params")
         engine = Engine(
-            design, self._smoother, bool(bias_correction), cov_type, options,
-            start_params=start, maxiter=maxiter,
+            design,
+            self._smoother,
+            bool(bias_correction),
+            cov_type,
+            options,
+            start_params=start,
+            maxiter=maxiter,
         )
-        record = record_of(engine, self._smoother, cov_type, options, text)
+        with threads_for(*design.sample.y.shape):
+            record = record_of(engine, self._smoother, cov_type, options, text)
         self._engine = engine
         # The results get their own copy, which a later fit or remove_data cannot disturb.
         results = self._results_class(copy.copy(self), FitState(design.layout, record, engine))

@@ -54,10 +54,14 @@ def covariance_options(
                 "cov_type='driscoll-kraay' needs many periods and errors whose correlation fades "
                 "with time, which random effects do not. Use cov_type='cluster'."
             )
-        lags = keywords.get("maxlags", min(math.floor(4 * (n_periods / 100) ** (2 / 9)), n_periods - 2))
+        lags = keywords.get(
+            "maxlags", min(math.floor(4 * (n_periods / 100) ** (2 / 9)), n_periods - 2)
+        )
         check_count("maxlags", lags, 0)
         if lags >= n_periods - 1:
-            raise ValueError(f"maxlags={lags} must be below {n_periods - 1}, with {n_periods} periods.")
+            raise ValueError(
+                f"maxlags={lags} must be below {n_periods - 1}, with {n_periods} periods."
+            )
         return {"maxlags": lags}, f"driscoll-kraay, {lags} lags"
     return {}, cov_type
 
@@ -78,10 +82,19 @@ def _clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:
     if len(groups) not in (rows.n_given, len(rows.cells)) and isinstance(groups, pd.Series):
         places = match_labels(layout.entities, as_labels(groups.index), "the index of groups")
         values = groups.to_numpy()[places][entity_of_row]
-    elif isinstance(groups, pd.Series) and groups.index.is_unique and rows.labels.is_unique and rows.labels.isin(groups.index).all():
+    elif (
+        isinstance(groups, pd.Series)
+        and groups.index.is_unique
+        and rows.labels.is_unique
+        and rows.labels.isin(groups.index).all()
+    ):
         values = groups.reindex(rows.labels).to_numpy()
     elif len(groups) in (rows.n_given, len(rows.cells)):
-        values = np.asarray(groups)[rows.positions] if len(groups) == rows.n_given else np.asarray(groups)
+        values = (
+            np.asarray(groups)[rows.positions]
+            if len(groups) == rows.n_given
+            else np.asarray(groups)
+        )
     else:
         raise ValueError(
             f"groups has {len(groups):,} values for {rows.n_given:,} rows. Give one for each row, "

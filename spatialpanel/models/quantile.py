@@ -71,5 +71,16 @@ class SpatialQuantile(PanelModel):
         check_choice("dynamic", dynamic, FLAG)
         structure = Structure("lag", effects, int(dynamic))
         super().__init__(
-            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing, scale
+            structure,
+            endog,
+            exog,
+            w,
+            entity,
+            time,
+            exog_varying,
+            by,
+            smoother,
+            durbin,
+            missing,
+            scale,
         )

@@ -60,18 +60,29 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         )
     engine = pooled.live("hausman()")
     sample = engine.design.sample
-    columns = np.concatenate([
-        sample.exog[:, :, [other.exog.index(source) for source in one.exog]],
-        sample.varying[:, :, [other.varying.index(source) for source in one.varying]],
-    ], axis=2)
+    columns = np.concatenate(
+        [
+            sample.exog[:, :, [other.exog.index(source) for source in one.exog]],
+            sample.varying[:, :, [other.varying.index(source) for source in one.varying]],
+        ],
+        axis=2,
+    )
     clusters = pooled.record.cov_options.get("clusters")
     statistic, df = mundlak_statistic(engine.estimator, engine.estimate, columns, clusters)
     null = "the entity effects are uncorrelated with the regressors"
-    return HypothesisTest("Hausman test", null, statistic, float(stats.chi2.sf(statistic, df)), df, "chi-squared")
+    return HypothesisTest(
+        "Hausman test", null, statistic, float(stats.chi2.sf(statistic, df)), df, "chi-squared"
+    )
 
 
 def lm_tests(
-    formula: str, data: Any, *, w: Any, entity: Any = None, time: Any = None, effects: str = "fixed",
+    formula: str,
+    data: Any,
+    *,
+    w: Any,
+    entity: Any = None,
+    time: Any = None,
+    effects: str = "fixed",
     **options: Any,
 ) -> pd.DataFrame:
     """Lagrange multiplier tests for a spatial lag and for a spatial error.

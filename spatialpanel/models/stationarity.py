@@ -32,7 +32,7 @@ def unit_root_test(
     Parameters
     ----------
     variable : str or array_like
-        A column of ``data`` or an expression such as ``"np.log(gsp)"``; without ``data``, the values.
+        A column of ``data``, an expression such as ``"np.log(gsp)"``, or the values themselves.
     data : DataFrame, optional
         One row for each entity and period.
     entity, time : str or array_like, optional
@@ -51,7 +51,7 @@ def unit_root_test(
 
     Notes
     -----
-    The test takes the entities to be independent. Strong spatial dependence makes it reject too often.
+    The test takes the entities to be independent. Spatial dependence makes it reject too often.
     """
     check_count("lags", lags, 0)
     check_choice("trend", trend, ("c", "ct"))
@@ -62,8 +62,12 @@ def unit_root_test(
         data = pd.DataFrame(data)
         text = f"Q({variable!r})" if variable in data and not variable.isidentifier() else variable
         arguments, _ = from_formulas(
-            f"{text} ~ 1", data, {"entity": entity, "time": time}, caller_scope(0),
-            statsmodels.formula.options.formula_engine, dynamic=False,
+            f"{text} ~ 1",
+            data,
+            {"entity": entity, "time": time},
+            caller_scope(0),
+            statsmodels.formula.options.formula_engine,
+            dynamic=False,
         )
         variable, entity, time = (arguments[name] for name in ("endog", "entity", "time"))
     inputs = from_arrays(variable, None, entity, time, None, None, None, None)
@@ -72,12 +76,16 @@ def unit_root_test(
     values = inputs.y[known]
     groups = _by_length(index, values, 7 + 2 * lags + (trend == "ct"))
     if detrend:
-        values = without_common_trend(values, index.periods.positions[index.time_codes], index.entity_codes)
+        values = without_common_trend(
+            values, index.periods.positions[index.time_codes], index.entity_codes
+        )
         groups = _by_length(index, values, 0)
     statistic = standardised_mean(groups, lags, trend == "ct")
     null = f"every entity's {inputs.outcome} has a unit root"
     pvalue = float(stats.norm.cdf(statistic))
-    return HypothesisTest("Im-Pesaran-Shin test", null, statistic, pvalue, None, "normal, left tail")
+    return HypothesisTest(
+        "Im-Pesaran-Shin test", null, statistic, pvalue, None, "normal, left tail"
+    )
 
 
 def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:
@@ -92,9 +100,13 @@ def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:
     index.periods.require_consecutive("The unit root test")
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
     if (inside & ~present).any():
-        raise ValueError(f"The unit root test cannot take gaps: {index.describe(inside & ~present)}.")
+        raise ValueError(
+            f"The unit root test cannot take gaps: {index.describe(inside & ~present)}."
+        )
     steps = np.where(present[:, 1:] & present[:, :-1], np.diff(grid, axis=1), np.nan)
     flat = np.nanstd(steps, axis=1) <= 1e-12 * np.abs(grid).max(axis=1)
     if flat.any():
-        raise ValueError(f"The series of {listing(index.entities[flat])} are constant or straight lines.")
+        raise ValueError(
+            f"The series of {listing(index.entities[flat])} are constant or straight lines."
+        )
     return [grid[present & (lengths == n)[:, None]].reshape(-1, n) for n in np.unique(lengths)]

@@ -36,7 +36,8 @@ class PanelWeights:
     def operator(self, exists: Array) -> PanelOperator:
         """The operator among the cells that exist, each period normalised on its own."""
         found: dict[tuple[int, bytes], int] = {}
-        matrices, which = [], []
+        matrices: list[SpatialMatrix] = []
+        which = []
         for position, present in zip(self.which, exists.T):
             key = (int(position), present.tobytes())
             if key not in found:
@@ -82,7 +83,7 @@ def align(
         mine = np.array([other is source for other in sources])
         weights = source if isinstance(source, Weights) else Weights(source)
         try:
-            rows, places = _match(weights, entities, has_row[:, mine].any(axis=1))
+            rows, places = _match(weights, entities, has_row[:, mine].sum(axis=1) > 0)
         except ValueError as error:
             if not changes_over_time(w):
                 raise

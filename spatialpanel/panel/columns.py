@@ -31,6 +31,7 @@ def column_of(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def is_text(column: pd.Series) -> bool:
+    """Whether the column holds any strings."""
     values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
     if values.dtype == object:
         return types.infer_dtype(values) in ("string", "mixed", "mixed-integer")

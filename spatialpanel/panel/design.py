@@ -145,7 +145,7 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     """The index, the positions of its rows, and notes on whole periods or entities that it lost."""
     regressors = [*inputs.columns.values(), *([] if inputs.by is None else [inputs.by])]
     has_y = ~np.isnan(inputs.y)
-    has_regressors = ~np.isnan(regressors).any(axis=0) if regressors else has_y
+    has_regressors = np.isnan([inputs.y, *regressors]).sum(axis=0) == 0
     blank = ~has_y & (inputs.entity.isna() | inputs.time.isna()).to_numpy()
     given = np.flatnonzero(~blank)
     if not has_y.any():
@@ -197,7 +197,9 @@ def _account_for_gaps(
             f"A dynamic model cannot take gaps, but {found} Either {balance}, or fit a static "
             "model with missing='unobserved' or 'absent'."
         )
-    if unknown.any() and (structure.outcome == "exponential" or structure.effects == "location-scale"):
+    if unknown.any() and (
+        structure.outcome == "exponential" or structure.effects == "location-scale"
+    ):
         name = "MESS" if structure.outcome == "exponential" else "SpatialQuantile"
         raise ValueError(
             f"{name} cannot take missing='unobserved', but {found} Either {balance}; use "

@@ -52,9 +52,7 @@ class Formula:
     namespace: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def on(
-        cls, text: str, engine: str, columns: pd.DataFrame, scope: Mapping[str, Any]
-    ) -> Formula:
+    def on(cls, text: str, engine: str, columns: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
         """The formula on those of the complete ``columns`` that it names."""
         values, called = names_in(text)
         used = [name for name in values if name in columns]
@@ -66,7 +64,9 @@ class Formula:
             if is_text(column) and column.dtype != "category" and not deliberate:
                 refuse_numbers_as_text(name, column)
         frame = pd.DataFrame({name: for_formula(columns[name]) for name in used}, columns.index)
-        needed = {name: scope[name] for name in values + called if name in scope and name not in used}
+        needed = {
+            name: scope[name] for name in values + called if name in scope and name not in used
+        }
         return cls(text, engine, frame, needed)
 
     @cached_property
@@ -125,7 +125,9 @@ class Formula:
     def columns_for(self, data: pd.DataFrame) -> pd.DataFrame:
         """The raw columns of new data that the formula reads."""
         found = {name: column_of(data, name, "The model's formula") for name in self.frame}
-        return pd.DataFrame({name: column.array for name, column in found.items()}, range(len(data)))
+        return pd.DataFrame(
+            {name: column.array for name, column in found.items()}, range(len(data))
+        )
 
     def apply(self, columns: pd.DataFrame) -> pd.DataFrame:
         """The formula on complete new rows, with the categories and transforms of its own."""
@@ -164,9 +166,7 @@ class Formula:
         return small if same else self
 
 
-def gather_columns(
-    texts: list[str], data: pd.DataFrame, scope: Mapping[str, Any]
-) -> pd.DataFrame:
+def gather_columns(texts: list[str], data: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame:
     """Every column that the formulas name, from the data or the caller, on a plain index."""
     columns = {}
     for text in texts:

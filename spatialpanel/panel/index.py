@@ -27,7 +27,7 @@ class PanelIndex:
         for column in (entity, time):
             if column.hasnans:
                 raise ValueError(
-                    f"{column.name!r} is missing in the rows {listing(column.index[column.isna()])}. "
+                    f"{column.name!r} is missing in rows {listing(column.index[column.isna()])}. "
                     "Every row needs an entity and a period: fill them in, or drop those rows."
                 )
         periods, time_codes = Periods.of(time)
@@ -98,7 +98,9 @@ def _merge_spellings(
 ) -> tuple[Array, pd.Index]:
     """Take "Ohio" and "ohio " for one entity, unless both appear in the same period."""
     group = pd.factorize(np.array(keys, object))[0]
-    rows = pd.DataFrame({"group": group[codes], "time": time_codes, "code": codes}).drop_duplicates()
+    rows = pd.DataFrame(
+        {"group": group[codes], "time": time_codes, "code": codes}
+    ).drop_duplicates()
     distinct = np.isin(group, rows["group"][rows.duplicated(["group", "time"])])
     commonest = pd.Series(np.bincount(codes)).groupby(group).idxmax().to_numpy()
     kept, merged = np.unique(

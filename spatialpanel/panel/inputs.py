@@ -77,8 +77,17 @@ def from_arrays(
     y = to_numbers(outcome.name, outcome)
     refuse_infinite(outcome.name, y, entity, time)
     return Inputs(
-        y, str(outcome.name), columns, exog_names, varying_names, durbin_names,
-        read(scale, "scale", "s"), by_values, by_name, entity, time,
+        y,
+        str(outcome.name),
+        columns,
+        exog_names,
+        varying_names,
+        durbin_names,
+        read(scale, "scale", "s"),
+        by_values,
+        by_name,
+        entity,
+        time,
     )
 
 
@@ -218,7 +227,8 @@ def from_formulas(
     outcome = Formula.on(f"0 + {left}", engine, raw_outcome[complete | first], scope)
     arguments["endog"] = on_all_rows(_one_column(outcome, left, "outcome"))
     formulas = {
-        role: Formula.on(text, engine, raw[complete & ~first], scope) for role, text in texts.items()
+        role: Formula.on(text, engine, raw[complete & ~first], scope)
+        for role, text in texts.items()
     }
     for role, part in formulas.items():
         if role == "by":

@@ -113,8 +113,10 @@ def _date_keys(dates: pd.DatetimeIndex) -> Array:
         months = np.asarray(clock.year * 12 + clock.month)
         days = np.unique((clock - clock.min()).days)
         gaps = np.diff(days)
-        if len(np.unique(months)) == len(days) and gaps.min(initial=31) >= 26 and (
-            len(set(gaps)) != 1 or gaps[0] % 7
+        if (
+            len(np.unique(months)) == len(days)
+            and gaps.min(initial=31) >= 26
+            and (len(set(gaps)) != 1 or gaps[0] % 7)
         ):
             return months
         dates = clock

@@ -29,7 +29,9 @@ class Comparison:
 
     def as_html(self) -> str:
         """The table as HTML."""
-        return "\n".join([self._table.as_html(), *(f"<p>{escape_html(n)}</p>" for n in self._notes)])
+        return "\n".join(
+            [self._table.as_html(), *(f"<p>{escape_html(n)}</p>" for n in self._notes)]
+        )
 
     def as_latex(self) -> str:
         """The table as a LaTeX tabular, followed by its notes. It needs no package."""
@@ -89,7 +91,11 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
     last = {name for s in states if s for name in s.layout.param_names[len(s.layout.coef_names) :]}
     terms = sorted(
         dict.fromkeys(term for column in cells for term in column),
-        key=lambda term: (term in last, term in last and term.startswith("sigma2"), term == "sigma2"),
+        key=lambda term: (
+            term in last,
+            term in last and term.startswith("sigma2"),
+            term == "sigma2",
+        ),
     )
     rows = [
         ["" if line else term, *(column.get(term, ("", ""))[line] for column in cells)]
@@ -99,14 +105,20 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
     facts = [_facts(fit, state) for fit, state in zip(results, states)]
     lower = [[key, *(column[key] for column in facts)] for key in facts[0]]
     notes = ["Standard errors in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01" * stars]
-    bases = [s.record.likelihood_basis[::2] if s else (fit.nobs, 0.0) for fit, s in zip(results, states)]
+    bases = [
+        s.record.likelihood_basis[::2] if s else (fit.nobs, 0.0) for fit, s in zip(results, states)
+    ]
     if len({tuple(np.round(basis[:2], 6)) for basis in bases}) > 1:
-        notes.append("Likelihoods and AIC compare only between fits with the same fixed effects and rows.")
+        notes.append(
+            "Likelihoods and AIC compare only between fits with the same fixed effects and rows."
+        )
     table = Table(rows + [row for row in lower if any(row[1:])], ["", *names], breaks=[len(rows)])
     return Comparison(table, notes)
 
 
-def _coefficients(fit: Any, state: FitState | None, digits: int, stars: bool) -> dict[str, tuple[str, str]]:
+def _coefficients(
+    fit: Any, state: FitState | None, digits: int, stars: bool
+) -> dict[str, tuple[str, str]]:
     names = getattr(fit.params, "index", None)
     cells = {}
     for name, coef, se, pvalue in zip(
@@ -119,14 +131,21 @@ def _coefficients(fit: Any, state: FitState | None, digits: int, stars: bool) ->
 
 def _facts(fit: Any, state: FitState | None) -> dict[str, str]:
     facts = {"Outcome": str(fit.model.endog_names), "Model": type(fit.model).__name__}
-    facts.update(dict.fromkeys(["Effects", "Weights", "Varying terms", "Varying by", "Smoother"], ""))
+    facts.update(
+        dict.fromkeys(["Effects", "Weights", "Varying terms", "Varying by", "Smoother"], "")
+    )
     if state is not None:
         layout = state.layout
         facts["Model"], facts["Effects"] = describe_model(layout), layout.structure.effects
         weights = layout.weights.weights
         facts["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
-        facts["Varying terms"], facts["Varying by"] = ", ".join(layout.varying_names), layout.by or ""
-        facts["Smoother"] = ",".join(describe_smoother(state.record).split(",")[:2]).partition(" (")[0]
+        facts["Varying terms"], facts["Varying by"] = (
+            ", ".join(layout.varying_names),
+            layout.by or "",
+        )
+        facts["Smoother"] = ",".join(describe_smoother(state.record).split(",")[:2]).partition(
+            " ("
+        )[0]
     facts["Covariance"] = str(getattr(fit, "cov_type", ""))
     facts["Observations"] = str(int(fit.nobs))
     facts["Entities"] = "" if state is None else str(len(state.layout.entities))

@@ -13,6 +13,7 @@ from spatialpanel._checks import Array, check_choice, listing, suggestion, warn
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.inference.diagnostics import held_constant
+from spatialpanel.inference.nickell import debias
 from spatialpanel.results.record import ByValues
 from spatialpanel.results.state import FitState
 from spatialpanel.smoothing import Spline
@@ -59,7 +60,8 @@ def chosen_terms(names: list[str], terms: Any) -> list[str]:
     for term in terms or [None]:
         if term not in names:
             raise ValueError(
-                f"{term!r} is not one of the varying terms {listing(names)}.{suggestion(term, names)}"
+                f"{term!r} is not one of the varying terms {listing(names)}."
+                + suggestion(term, names)
             )
     return terms
 
@@ -103,8 +105,8 @@ def inside_range(state: FitState, points: Array) -> Array:
     if outside.any():
         low, high = labels_at(state, ends)
         warn(
-            f"{outside.sum():,} values of {state.layout.by!r} are outside the fitted range, {low} to "
-            f"{high}. The curves are held at their end values there."
+            f"{outside.sum():,} values of {state.layout.by!r} are outside the fitted range, "
+            f"{low} to {high}. The curves are held at their end values there."
         )
     return np.clip(points, *ends)
 
@@ -181,7 +183,7 @@ def constant_estimates(state: FitState) -> Array:
         sample = estimator.sample
         constant = held_constant(estimator, np.ones(sample.varying.shape[2], bool))
         likelihood = constant.likelihood(sample.y)
-        estimate = constant.debias(likelihood.maximise(), likelihood)
+        estimate = debias(constant, likelihood.maximise(), likelihood)
         coefs = estimate.coefs[sample.exog.shape[2] : constant.sample.exog.shape[2]]
         intercept = absorbed_intercept(sample, estimator.fixed)
         if intercept is not None:

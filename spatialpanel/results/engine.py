@@ -25,6 +25,7 @@ from spatialpanel.inference.curve_table import (
     SplineReader,
     fine_points,
 )
+from spatialpanel.inference.nickell import debias
 from spatialpanel.inference.score_bootstrap import ScoreBootstrapCovariance
 from spatialpanel.inference.scores import Scores
 from spatialpanel.panel.design import Design
@@ -87,7 +88,7 @@ class Engine:
     def estimate(self) -> Estimate:
         if self._params is not None:
             return self.maximum
-        return self.estimator.debias(self.maximum, self.likelihood)
+        return debias(self.estimator, self.maximum, self.likelihood)
 
     @cached_property
     def scores(self) -> Scores:

@@ -12,10 +12,10 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
-from spatialpanel.estimation.nickell import has_long_panel_limit
 from spatialpanel.estimation.selection import Smoother
 from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
+from spatialpanel.inference.nickell import has_long_panel_limit
 from spatialpanel.inference.traces import TOLERANCE
 from spatialpanel.panel.columns import is_constant_along
 from spatialpanel.panel.layout import Layout
@@ -30,7 +30,11 @@ _SHORT_PANEL = 10
 
 
 def record_of(
-    engine: Engine, asked: Smoother | None, cov_type: str, cov_options: dict[str, Any], cov_text: str
+    engine: Engine,
+    asked: Smoother | None,
+    cov_type: str,
+    cov_options: dict[str, Any],
+    cov_text: str,
 ) -> Record:
     """Estimate, and warn of anything that makes the estimate doubtful."""
     estimator, estimate, scores = engine.estimator, engine.estimate, engine.scores
@@ -57,12 +61,18 @@ def record_of(
         llf=estimate.llf,
         llf_max=engine.maximum.llf,
         likelihood_basis=(
-            estimator.counted.rank, estimator.errors.rank, estimator.parts.constant,
-            float(np.abs(used).sum()), float(used @ used),
+            estimator.counted.rank,
+            estimator.errors.rank,
+            estimator.parts.constant,
+            float(np.abs(used).sum()),
+            float(used @ used),
         ),
         df_curves=estimator.curves.df,
-        df_resid=estimator.errors.rank - estimator.curves.df - estimator.n_coefs
-        - estimator.outcome.n_params - estimator.space.n_filter,
+        df_resid=estimator.errors.rank
+        - estimator.curves.df
+        - estimator.n_coefs
+        - estimator.outcome.n_params
+        - estimator.space.n_filter,
         cov_type=cov_type,
         cov_options=cov_options,
         cov_text=cov_text,
@@ -91,13 +101,17 @@ def _by_values(sample: Sample, layout: Layout) -> ByValues:
     return ByValues(grid, np.quantile(by, QUANTILES, method="inverted_cdf"))
 
 
-def _effects(engine: Engine, mean_residuals: Array | None) -> tuple[Array | None, Array | None, Array]:
+def _effects(
+    engine: Engine, mean_residuals: Array | None
+) -> tuple[Array | None, Array | None, Array]:
     """The entity effects, the time effects, and the residuals that both leave."""
     estimator, residuals = engine.estimator, engine.scores.residuals
     sample = estimator.sample
     innovations = engine.scores.sigma * residuals.innovations[:, :, None]
     lasting, own = (part[:, :, 0] for part in residuals.weighed.split(innovations))
-    entity, time = estimator.fixed.estimates(residuals.partial - residuals.curves - residuals.errors)
+    entity, time = estimator.fixed.estimates(
+        residuals.partial - residuals.curves - residuals.errors
+    )
     counts = sample.observed.sum(axis=1)
     if mean_residuals is not None:
         own = residuals.errors - mean_residuals[:, None]
@@ -136,8 +150,9 @@ def _doubts(engine: Engine) -> list[str]:
         cause = "The dependence is as strong as the model allows: check the weights and the trends."
         if "phi" in spatial:
             cause = (
-                "The errors are stationary only for |lambda| + |phi| < 1, and these look like a unit "
-                "root, as series in levels often do. Difference the data, or use a dynamic model."
+                "The errors are stationary only for |lambda| + |phi| < 1, and these look like a "
+                "unit root, as series in levels often do. Difference the data, or use a dynamic "
+                "model."
             )
         doubts.append(_edge_note(spatial, cause))
     if len(edge) > len(spatial):
@@ -166,8 +181,8 @@ def _remarks(engine: Engine) -> list[str]:
     estimator, remarks = engine.estimator, []
     if estimator.corrects_lags and not has_long_panel_limit(estimator.system(engine.maximum)):
         remarks.append(
-            "The weights change or shocks fade slowly, so the dynamic bias correction sums over the "
-            "sample's periods, not over an infinite past."
+            "The weights change or shocks fade slowly, so the dynamic bias correction sums over "
+            "the sample's periods, not over an infinite past."
         )
     traces = vars(engine.scores).get("traces")
     if traces is not None and traces.error > 4 * TOLERANCE:
@@ -196,7 +211,12 @@ class _Centre:
 
 
 def bootstrapped(
-    engine: Engine, record: Record, reps: int, method: str, rng: Any, n_jobs: int | None,
+    engine: Engine,
+    record: Record,
+    reps: int,
+    method: str,
+    rng: Any,
+    n_jobs: int | None,
     progress: bool,
 ) -> Record:
     """The record with the spread of bootstrap draws in place of its covariances."""
@@ -208,12 +228,16 @@ def bootstrapped(
     statistics.update({name: _Centre(reader) for name, reader in readers.items()})
     if record.mean_residuals is not None:
         statistics["mean_residuals"] = _MeanResiduals(estimator)
-    found = bootstrap(estimator, estimate, [*statistics.values()], reps, method, rng, n_jobs, progress)
+    found = bootstrap(
+        estimator, estimate, [*statistics.values()], reps, method, rng, n_jobs, progress
+    )
     draws = dict(zip(statistics, found.values))
     tables: dict[str, Any] = {}
     for name, reader in readers.items():
         coefs, centre = reader.read(estimate, estimator.sample.y)
-        tables[name] = CurveTable.from_draws(reader.basis, coefs, centre, draws.pop(name), draws["params"])
+        tables[name] = CurveTable.from_draws(
+            reader.basis, coefs, centre, draws.pop(name), draws["params"]
+        )
     text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
     if found.n_failed:
         text += f" ({found.n_failed:,} more failed)"

@@ -47,7 +47,9 @@ def residual_table(
     """Rows by test."""
     engine, periods = state.live("test_residuals()"), state.layout.periods
     consecutive = np.diff(periods.positions[state.layout.first :]) < 1.02 * periods.step
-    found = residual_tests(engine.estimator, engine.estimate, consecutive, reps, rng, n_jobs, progress)
+    found = residual_tests(
+        engine.estimator, engine.estimate, consecutive, reps, rng, n_jobs, progress
+    )
     index = pd.Index(["Moran's I", "Pesaran's CD", "serial correlation"], name="test")
     return pd.DataFrame(dict(zip(("statistic", "expected", "pvalue"), found)), index)
 
@@ -55,7 +57,9 @@ def residual_table(
 def require_same_outcome(one: FitState, other: FitState) -> None:
     """Refuse two fits to different data."""
     sums = [state.record.likelihood_basis[-2:] for state in (one, other)]
-    if one.layout.nobs != other.layout.nobs or not np.allclose(*sums, rtol=1e-10, atol=0):
+    if one.layout.nobs != other.layout.nobs or not np.allclose(
+        sums[0], sums[1], rtol=1e-10, atol=0
+    ):
         raise ValueError(
             f"The two fits have different outcomes or rows ({one.layout.nobs:,} and "
             f"{other.layout.nobs:,} observations), so they cannot be compared."
@@ -73,7 +77,9 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     has = {*full.layout.param_names, *full.layout.varying_names}
     has |= {"sigma2_entity"} if full.layout.scale else set()
     extra = [name for name in restricted.layout.param_names if name not in has]
-    extra += [name for name in restricted.layout.varying_names if name not in full.layout.varying_names]
+    extra += [
+        name for name in restricted.layout.varying_names if name not in full.layout.varying_names
+    ]
     sizes = [len(state.record.params) + state.record.df_curves for state in (full, restricted)]
     df = sizes[0] - sizes[1]
     if extra or df <= 0:

@@ -33,14 +33,20 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
 
 
 def _frame(
-    state: FitState, index: pd.Index, terms: list[str], curves: CurveValues | None, horizon: str,
+    state: FitState,
+    index: pd.Index,
+    terms: list[str],
+    curves: CurveValues | None,
+    horizon: str,
     alpha: float,
 ) -> pd.DataFrame:
     check_choice("horizon", horizon, ("short", "long"))
     layout, record = state.layout, state.record
     if horizon == "long" and record.largest_root is None:
         raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
-    multipliers = Multipliers(state.operator, layout.structure.outcome, int((~layout.absent[:, layout.first :]).sum()))
+    multipliers = Multipliers(
+        state.operator, layout.structure.outcome, int((~layout.absent[:, layout.first :]).sum())
+    )
     used = np.array([1, horizon == "long", horizon == "long"])
     drivers = state.drivers() * used
     if horizon == "long" and not np.isfinite(multipliers(drivers)).all():
@@ -88,7 +94,7 @@ def _stable(draws: Array) -> Array:
     stable = np.isfinite(draws).all(axis=(1, 2))
     if not stable.all():
         warn(
-            f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no long "
-            "run. The intervals leave them out, and so understate the uncertainty."
+            f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no "
+            "long run. The intervals leave them out, and so understate the uncertainty."
         )
     return draws[stable]

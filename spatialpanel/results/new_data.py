@@ -57,26 +57,44 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     in_sample = layout.periods.find(positions)
     skipped = int(layout.first and in_sample[0] == 0)
     if skipped == len(positions):
-        raise ValueError("new_data holds only the first period, which is the model's initial value.")
+        raise ValueError(
+            "new_data holds only the first period, which is the model's initial value."
+        )
     columns = _columns(layout, data, index.time_codes >= skipped)
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
-    complete = ~np.isnan([np.zeros(len(data)), *columns.values()]).any(axis=0)
+    complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
     given = index.grid(complete)[:, skipped:]
-    positions, labels, in_sample = positions[skipped:], own.periods.labels[skipped:], in_sample[skipped:]
+    positions, labels, in_sample = (
+        positions[skipped:],
+        own.periods.labels[skipped:],
+        in_sample[skipped:],
+    )
 
     weights = _weights(layout, w, positions, labels, in_sample, given)
     exists = given if layout.missing == "absent" else weights.covered()
     grids = {
-        name: index.grid(np.where(complete, values, 0))[:, skipped:] for name, values in columns.items()
+        name: index.grid(np.where(complete, values, 0))[:, skipped:]
+        for name, values in columns.items()
     }
     if (exists & ~given).any() and (layout.structure.outcome or _has_lags(layout)):
         _fill(grids, given, exists & ~given, index, skipped)
     operator = weights.operator(exists)
-    by = np.broadcast_to(positions, given.shape) if layout.by_is_time else grids.get(_BY, given * 0.0)
+    by = (
+        np.broadcast_to(positions, given.shape)
+        if layout.by_is_time
+        else grids.get(_BY, given * 0.0)
+    )
     return NewData(
-        index, positions, in_sample, given, skipped, operator, regressor_block(layout.exog, grids, operator),
-        regressor_block(layout.varying, grids, operator), by,
+        index,
+        positions,
+        in_sample,
+        given,
+        skipped,
+        operator,
+        regressor_block(layout.exog, grids, operator),
+        regressor_block(layout.varying, grids, operator),
+        by,
     )
 
 
@@ -107,7 +125,9 @@ def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Arr
     if layout.by and not layout.by_is_time:
         needed[_BY] = layout.by
     return {
-        key: columns[key] if key in columns else to_numbers(name, column_of(data, name, "The model"))
+        key: columns[key]
+        if key in columns
+        else to_numbers(name, column_of(data, name, "The model"))
         for key, name in needed.items()
     }
 

@@ -26,7 +26,12 @@ def pack_labels(index: pd.Index) -> dict[str, Any]:
         packed = {"kind": "zoned", "utc": index.tz_convert(None).to_numpy(), "zone": index.tz}
     elif isinstance(index, pd.CategoricalIndex):
         categories = pack_labels(index.categories)
-        packed = {"kind": "category", "categories": categories, "codes": index.codes, "ordered": index.ordered}
+        packed = {
+            "kind": "category",
+            "categories": categories,
+            "codes": index.codes,
+            "ordered": index.ordered,
+        }
     else:
         packed = {"kind": "values", "values": index.to_numpy()}
     return {**packed, "name": index.name}
@@ -41,7 +46,9 @@ def unpack_labels(packed: dict[str, Any]) -> pd.Index:
     if kind == "range":
         values = pd.RangeIndex(*packed["range"])
     elif kind == "period":
-        values = pd.arrays.PeriodArray(packed["ordinals"], pd.api.types.pandas_dtype(packed["dtype"]))
+        values = pd.arrays.PeriodArray(
+            packed["ordinals"], pd.api.types.pandas_dtype(packed["dtype"])
+        )
     elif kind == "zoned":
         values = pd.DatetimeIndex(packed["utc"]).tz_localize("UTC").tz_convert(packed["zone"])
     elif kind == "category":
@@ -82,9 +89,13 @@ class PackedScope(Mapping[str, Any]):
         if packed is None:
             raise ValueError(f"it uses {name!r}, which could not be saved")
         try:
-            return importlib.import_module(packed) if isinstance(packed, str) else pickle.loads(packed)
+            return (
+                importlib.import_module(packed) if isinstance(packed, str) else pickle.loads(packed)
+            )
         except Exception as error:  # unpickling can raise anything
-            raise ValueError(f"it uses {name!r}, which cannot be restored here ({error})") from error
+            raise ValueError(
+                f"it uses {name!r}, which cannot be restored here ({error})"
+            ) from error
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.packed)

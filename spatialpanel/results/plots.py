@@ -44,7 +44,9 @@ def _axes_for(terms: list[str], ax: Any) -> list[Any]:
     return [figure.add_subplot(rows, columns, k + 1) for k in range(len(terms))]
 
 
-def _draw(ax: Any, x: Array, frame: pd.DataFrame, label: str, band: str | None, colour: str) -> None:
+def _draw(
+    ax: Any, x: Array, frame: pd.DataFrame, label: str, band: str | None, colour: str
+) -> None:
     order = np.argsort(x)
     x, frame = x[order], frame.iloc[order]
     ax.plot(x, frame["coef"].to_numpy(), color=colour, label=label)
@@ -63,14 +65,18 @@ def _label_by(ax: Any, state: FitState) -> None:
     if layout.by_is_time and not layout.periods.numeric:
         grid = by_values(state).grid
         ticks = grid[:: -(-len(grid) // 5)]
-        names = [_literal(str(label).removesuffix(" 00:00:00")) for label in labels_at(state, ticks)]
+        names = [
+            _literal(str(label).removesuffix(" 00:00:00")) for label in labels_at(state, ticks)
+        ]
         ax.set_xticks(ticks, names)
     elif layout.by_is_time:
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     if state.engine is not None:
         sample, limits = state.engine.design.sample, ax.get_xlim()
         values = np.unique(sample.by[sample.observed])
-        values = values[np.linspace(0, len(values) - 1, min(len(values), _MOST_RUG_TICKS)).astype(int)]
+        values = values[
+            np.linspace(0, len(values) - 1, min(len(values), _MOST_RUG_TICKS)).astype(int)
+        ]
         opacity = float(np.clip(60 / len(values), 0.15, 0.8))
         ax.vlines(values, 0, 0.03, "k", alpha=opacity, lw=0.8, transform=ax.get_xaxis_transform())
         ax.set_xlim(limits)
@@ -91,12 +97,18 @@ def plot_curves(
             axis.axhline(level, color="C1", ls="--", label="constant coefficient")
         is_intercept = term == state.layout.intercept
         axis.set_title(_literal(term))
-        axis.set_ylabel(_literal(f"{'intercept of' if is_intercept else 'coefficient in'} {state.layout.outcome}"))
+        axis.set_ylabel(
+            _literal(
+                f"{'intercept of' if is_intercept else 'coefficient in'} {state.layout.outcome}"
+            )
+        )
         _label_by(axis, state)
     return _finish(axes)
 
 
-def plot_impacts(state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any) -> Any:
+def plot_impacts(
+    state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any
+) -> Any:
     """One panel for each varying term, with its three impacts."""
     frame = impact_curve_frame(state, grid, horizon, alpha)
     terms = chosen_terms(list(frame.index.unique("term")), terms)
@@ -117,7 +129,11 @@ def plot_quantiles(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
     axes = _axes_for(terms, ax)
     for axis, term in zip(axes, terms):
         part = frame.xs(term, level="term")
-        _draw(axis, part.index.to_numpy(), part, "estimate", f"{1 - alpha:.0%} pointwise band", "C0")
+        _draw(
+            axis, part.index.to_numpy(), part, "estimate", f"{1 - alpha:.0%} pointwise band", "C0"
+        )
         axis.axhline(0, color="0.5", lw=0.8)
-        axis.set(title=_literal(term), xlabel="quantile q", ylabel="coefficient in the entity effect")
+        axis.set(
+            title=_literal(term), xlabel="quantile q", ylabel="coefficient in the entity effect"
+        )
     return _finish(axes)

@@ -82,7 +82,9 @@ def _require_unbroken(state: FitState, new: NewData) -> None:
     broken = np.flatnonzero(np.abs(np.diff(new.positions) / state.layout.periods.step - 1) > 0.02)
     if broken.size:
         pair = new.index.periods.labels[new.skipped :][broken[0] : broken[0] + 2]
-        raise ValueError(f"new_data must hold consecutive periods, but skips between {listing(pair)}.")
+        raise ValueError(
+            f"new_data must hold consecutive periods, but skips between {listing(pair)}."
+        )
 
 
 def _outcome_before(state: FitState, position: float) -> Array:
@@ -124,7 +126,10 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
         cov, curve_coefs = table.cov, table.coefs
         past = _contribution(table.basis, sample.by.ravel(), sample.varying)
         coming = _contribution(table.basis, _points(state, new), new.varying)
-    forecaster, future = Forecaster(estimator, engine.estimate, past), Future(new.w, new.exog, coming)
+    forecaster, future = (
+        Forecaster(estimator, engine.estimate, past),
+        Future(new.w, new.exog, coming),
+    )
 
     def mean(values: Array) -> Array:
         psi = estimator.from_params(values[: len(record.params)])

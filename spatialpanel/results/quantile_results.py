@@ -77,8 +77,8 @@ class QuantileResults(Results):
             draws = self._redrawn(lambda stage: stage.weighted_average()[0])
         if np.isinf(coef).any():
             warn(
-                "The estimated scale intercept is zero, so coefficients relative to it are infinite. "
-                "The scale is proportional to its covariates: read it from quantile_coefs()."
+                "The estimated scale intercept is zero, so ratios to it are infinite. The scale is "
+                "proportional to its covariates: read it from quantile_coefs()."
             )
         index = pd.Index(self._state.layout.scale, name="term")
         if draws is not None:
@@ -100,7 +100,9 @@ class QuantileResults(Results):
         coef, se = relative_to_intercept(values), np.full(size, np.nan)
         if not edge[0]:
             gradient = (np.eye(size) - np.outer(coef, np.eye(size)[0])) / values[0]
-            se[~edge] = np.sqrt(np.abs(np.diag(gradient @ record.cov[own, own] @ gradient.T)))[~edge]
+            se[~edge] = np.sqrt(np.abs(np.diag(gradient @ record.cov[own, own] @ gradient.T)))[
+                ~edge
+            ]
         return coef, se, None if draws is None else relative_to_intercept(draws[:, own])
 
     def effect_quantiles(self, q: Any) -> pd.Series | pd.DataFrame:
@@ -117,7 +119,9 @@ class QuantileResults(Results):
 
     def plot_quantiles(self, q: Any = None, alpha: float = 0.05, *, ax: Any = None) -> Any:
         """Draw ``quantile_coefs`` against q, by default at the deciles, and return the figure."""
-        return plots.plot_quantiles(self.quantile_coefs(LEVELS if q is None else q, alpha), alpha, ax)
+        return plots.plot_quantiles(
+            self.quantile_coefs(LEVELS if q is None else q, alpha), alpha, ax
+        )
 
 
 def _levels(q: Any) -> Array:

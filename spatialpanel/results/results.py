@@ -40,10 +40,14 @@ class Results(LikelihoodModelResults):
         The number of bootstrap draws that could not be fitted.
     """
 
+    model: Any
+
     def __init__(self, model: Any, state: FitState) -> None:
         record, layout = state.record, state.layout
         blank = np.where(record.on_edge, np.nan, 1.0)
-        super().__init__(model, record.params.copy(), record.cov * np.outer(blank, blank), scale=1.0)
+        super().__init__(
+            model, record.params.copy(), record.cov * np.outer(blank, blank), scale=1.0
+        )
         self._state = state
         self._cache: dict[str, Any] = {}
         self.nobs = layout.nobs
@@ -118,7 +122,11 @@ class Results(LikelihoodModelResults):
         return None if draws is None else pd.DataFrame(draws, columns=names, copy=True)
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None,
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
         other: Any = None,
     ) -> Array:
         """The covariance of the parameters, as in statsmodels. It is NaN for one on an edge."""
@@ -139,10 +147,15 @@ class Results(LikelihoodModelResults):
         record = self._state.record
         if "params" not in record.draws:
             return super().conf_int(alpha)
-        return np.where(record.on_edge, np.nan, percentile_interval(record.draws["params"], alpha)).T
+        return np.where(
+            record.on_edge, np.nan, percentile_interval(record.draws["params"], alpha)
+        ).T
 
     def wald_test_terms(
-        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None,
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
         scalar: bool = True,
     ) -> Any:
         """A Wald test of each term of the formula, as in statsmodels."""
@@ -164,7 +177,9 @@ class Results(LikelihoodModelResults):
         title = title or f"{type(self.model).__name__} Regression Results"
         return build_summary(self._state, title, coefs, (self.aic, self.bic), alpha)
 
-    def curves(self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise") -> pd.DataFrame:
+    def curves(
+        self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise"
+    ) -> pd.DataFrame:
         """The coefficient curves, in rows by ``term`` and ``at``.
 
         Parameters
@@ -179,8 +194,14 @@ class Results(LikelihoodModelResults):
         return curves.curve_frame(self._state, grid, alpha, band)
 
     def plot_curves(
-        self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise", *, terms: Any = None,
-        constant: bool = True, ax: Any = None,
+        self,
+        grid: Any = None,
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        *,
+        terms: Any = None,
+        constant: bool = True,
+        ax: Any = None,
     ) -> Any:
         """Draw the curves with their bands and a rug, and return the matplotlib figure.
 
@@ -208,14 +229,23 @@ class Results(LikelihoodModelResults):
         return impacts.impact_curve_frame(self._state, grid, horizon, alpha)
 
     def plot_impacts(
-        self, grid: Any = None, horizon: str = "short", alpha: float = 0.05, *, terms: Any = None,
+        self,
+        grid: Any = None,
+        horizon: str = "short",
+        alpha: float = 0.05,
+        *,
+        terms: Any = None,
         ax: Any = None,
     ) -> Any:
         """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure."""
         return plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax)
 
     def bootstrap(
-        self, reps: int = 499, method: str = "residual", rng: Any = None, n_jobs: int | None = 1,
+        self,
+        reps: int = 499,
+        method: str = "residual",
+        rng: Any = None,
+        n_jobs: int | None = 1,
         progress: bool = True,
     ) -> ResultsWrapper:
         """New results whose errors, intervals, bands and impacts come from bootstrap draws.
@@ -236,10 +266,16 @@ class Results(LikelihoodModelResults):
         """
         engine = self._state.live("bootstrap()")
         record = bootstrapped(engine, self._state.record, reps, method, rng, n_jobs, progress)
-        return ResultsWrapper(type(self)(copy.copy(self.model), replace(self._state, record=record)))
+        return ResultsWrapper(
+            type(self)(copy.copy(self.model), replace(self._state, record=record))
+        )
 
     def test_constancy(
-        self, terms: Any = None, reps: int = 499, rng: Any = None, n_jobs: int | None = 1,
+        self,
+        terms: Any = None,
+        reps: int = 499,
+        rng: Any = None,
+        n_jobs: int | None = 1,
         progress: bool = True,
     ) -> HypothesisTest:
         """Test that the varying ``terms``, by default all at once, have constant coefficients.
@@ -315,7 +351,9 @@ def state_of(results: Any, name: str) -> FitState:
     """The state behind the results of a spatialpanel model."""
     state = getattr(results, "_state", None)
     if not isinstance(state, FitState):
-        raise TypeError(f"{name} must be fitted spatialpanel results, not {type(results).__name__}.")
+        raise TypeError(
+            f"{name} must be fitted spatialpanel results, not {type(results).__name__}."
+        )
     return state
 
 

@@ -55,7 +55,7 @@ class FitState:
         centre: Array | None = None,
         draws: Array | None = None,
     ) -> pd.DataFrame:
-        """The five value columns. Intervals lie around ``centre``, or are the draws' percentiles."""
+        """The five value columns. Intervals lie around ``centre``, or come from the draws."""
         check_probability("alpha", alpha)
         centre = coef if centre is None else centre
         df = self.record.cov_df

@@ -71,7 +71,9 @@ def without_data(state: FitState) -> FitState:
         curves.band_table(state)
         curves.constant_estimates(state)
     formulas = {role: formula.compact() for role, formula in state.layout.formulas.items()}
-    return FitState(replace(state.layout, formulas=formulas), replace(state.record, resid=None), None)
+    return FitState(
+        replace(state.layout, formulas=formulas), replace(state.record, resid=None), None
+    )
 
 
 def reduce_results(model_class: type, state: FitState) -> tuple[Any, ...]:
@@ -81,7 +83,9 @@ def reduce_results(model_class: type, state: FitState) -> tuple[Any, ...]:
     return _restore, ({**packed, "record": _pack_record(state.record)},)
 
 
-def reduce_model(model_class: type, layout: Layout, design: Design | None, smoother: Any) -> tuple[Any, ...]:
+def reduce_model(
+    model_class: type, layout: Layout, design: Design | None, smoother: Any
+) -> tuple[Any, ...]:
     """What pickle stores for a model."""
     return _restore, (_pack_model(model_class, layout, design, smoother),)
 
@@ -103,9 +107,8 @@ def _restore(state: dict[str, Any]) -> Any:
     if "record" not in state:
         return model_class._from_design(layout, design, smoother)
     record = _unpack_record(state["record"], smoother)
-    engine = design and Engine(
-        design, smoother, record.corrected, record.cov_type, record.cov_options, record.params
-    )
+    settings = (record.corrected, record.cov_type, record.cov_options, record.params)
+    engine = None if design is None else Engine(design, smoother, *settings)
     return model_class._results_from(FitState(layout, record, engine))
 
 
@@ -120,7 +123,9 @@ def _shallow(instance: Any, *skipped: str) -> dict[str, Any]:
     return {f.name: getattr(instance, f.name) for f in fields(instance) if f.name not in skipped}
 
 
-def _pack_model(model_class: type, layout: Layout, design: Design | None, smoother: Any) -> dict[str, Any]:
+def _pack_model(
+    model_class: type, layout: Layout, design: Design | None, smoother: Any
+) -> dict[str, Any]:
     public = next(c for c in model_class.__mro__ if c.__name__ in _public("__all__"))
     return {
         "format": FORMAT,
@@ -144,8 +149,15 @@ def _pack_layout(layout: Layout) -> dict[str, Any]:
         **_shallow(layout),
         "structure": asdict(layout.structure),
         "entities": pack_labels(layout.entities),
-        "periods": {**_shallow(periods), "labels": pack_labels(periods.labels), "categories": categories},
-        "weights": {**_shallow(layout.weights), "weights": [w._state() for w in layout.weights.weights]},
+        "periods": {
+            **_shallow(periods),
+            "labels": pack_labels(periods.labels),
+            "categories": categories,
+        },
+        "weights": {
+            **_shallow(layout.weights),
+            "weights": [w._state() for w in layout.weights.weights],
+        },
         "formulas": {
             role: {
                 **_shallow(formula),
@@ -166,14 +178,16 @@ def _unpack_layout(packed: dict[str, Any]) -> Layout:
         role: Formula(f["text"], f["engine"], unpack_frame(f["frame"]), PackedScope(f["namespace"]))
         for role, f in packed["formulas"].items()
     }
-    return Layout(**{
-        **packed,
-        "structure": Structure(**packed["structure"]),
-        "entities": unpack_labels(packed["entities"]),
-        "periods": Periods(**periods),
-        "weights": PanelWeights(**weights),
-        "formulas": formulas,
-    })
+    return Layout(
+        **{
+            **packed,
+            "structure": Structure(**packed["structure"]),
+            "entities": unpack_labels(packed["entities"]),
+            "periods": Periods(**periods),
+            "weights": PanelWeights(**weights),
+            "formulas": formulas,
+        }
+    )
 
 
 def _pack_record(record: Record) -> dict[str, Any]:

@@ -64,7 +64,9 @@ def describe_model(layout: Layout) -> str:
         (True, False): "spatial error",
         (False, True): "serial error",
     }.get((structure.spatial_error, structure.serial_error))
-    outcome = {"lag": "spatial lag", "exponential": "matrix exponential"}.get(structure.outcome or "")
+    outcome = {"lag": "spatial lag", "exponential": "matrix exponential"}.get(
+        structure.outcome or ""
+    )
     kind = " and ".join(filter(None, [outcome, errors])) or "independent errors"
     kind = "dynamic " * bool(structure.n_lags) + kind
     return kind + ", Durbin" * any(lagged for _, lagged in layout.exog + layout.varying)
@@ -87,9 +89,17 @@ def build_summary(
     """The facts of the fit, its parameters, its curves at a few quantiles, and the notes."""
     layout, record = state.layout, state.record
     statistic = "z" if record.cov_df is None else "t"
-    header = ["coef", "std err", statistic, f"P>|{statistic}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = [
+        "coef",
+        "std err",
+        statistic,
+        f"P>|{statistic}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
     rows = [
-        [str(name), *_cells(row, edge)] for (name, row), edge in zip(coefs.iterrows(), record.on_edge)
+        [str(name), *_cells(row, edge)]
+        for (name, row), edge in zip(coefs.iterrows(), record.on_edge)
     ]
     parts = [Table(_facts(state, criteria), title=title, n_left=2), Table(rows, ["", *header])]
     if record.by is not None:
@@ -105,7 +115,13 @@ def _cells(row: pd.Series, on_edge: bool = False) -> list[str]:
         return [number(row["coef"]), "on edge", "", "", "", ""]
     ratio = row.get("centre", row["coef"]) / row["se"] if row["se"] > 0 else math.nan
     tests = [f"{value:.3f}".replace("nan", "") for value in (ratio, row["pvalue"])]
-    return [number(row["coef"]), number(row["se"]), *tests, number(row["lower"]), number(row["upper"])]
+    return [
+        number(row["coef"]),
+        number(row["se"]),
+        *tests,
+        number(row["lower"]),
+        number(row["upper"]),
+    ]
 
 
 def _curve_table(state: FitState, points: np.ndarray, header: list[str], alpha: float) -> Table:
@@ -142,7 +158,9 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> list[list[str]]:
         kind = "absent" if layout.n_gaps == layout.absent.sum() else "unobserved"
         facts["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
     if record.smoother is not None:
-        facts["Smoother"] = f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
+        facts["Smoother"] = (
+            f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
+        )
     if structure.any_fixed:
         lags = "; Yu, de Jong and Lee" * (structure.entity_fixed and structure.n_lags > 0)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
@@ -152,10 +170,16 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> list[list[str]]:
         facts["Implied rho"] = f"{1 - math.exp(state.drivers()[0]):.4f}, which is 1 - exp(alpha)"
     if record.largest_root is not None:
         exact = state.operator.period(0).eigenvalues is not None
-        verdict = "stable" if record.largest_root < 1 else "not stable" if exact else "may be unstable"
-        facts["Dynamics"] = f"{verdict}: largest root {'' if exact else 'at most '}{record.largest_root:.4f}"
+        verdict = (
+            "stable" if record.largest_root < 1 else "not stable" if exact else "may be unstable"
+        )
+        facts["Dynamics"] = (
+            f"{verdict}: largest root {'' if exact else 'at most '}{record.largest_root:.4f}"
+        )
     return [
         ["" if k else f"{name}:", line]
         for name, text in facts.items()
-        for k, line in enumerate(textwrap.wrap(text, _WIDTH - 19, break_on_hyphens=False, break_long_words=False))
+        for k, line in enumerate(
+            textwrap.wrap(text, _WIDTH - 19, break_on_hyphens=False, break_long_words=False)
+        )
     ]

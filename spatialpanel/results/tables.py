@@ -86,11 +86,15 @@ class Table:
     def as_html(self) -> str:
         def line(cells: Sequence[str], tag: str, ruled: bool) -> str:
             rule = ";border-top:1px solid" * ruled
-            return "<tr>" + "".join(
-                f'<{tag} style="text-align:{"left" if k < self.n_left else "right"}{rule}">'
-                f"{escape_html(cell)}</{tag}>"
-                for k, cell in enumerate(cells)
-            ) + "</tr>"
+            return (
+                "<tr>"
+                + "".join(
+                    f'<{tag} style="text-align:{"left" if k < self.n_left else "right"}{rule}">'
+                    f"{escape_html(cell)}</{tag}>"
+                    for k, cell in enumerate(cells)
+                )
+                + "</tr>"
+            )
 
         caption = f"<caption>{escape_html(self.title)}</caption>" if self.title else ""
         head = "" if self.header is None else f"<thead>{line(self.header, 'th', False)}</thead>"
@@ -117,7 +121,9 @@ class Table:
         buffer = io.StringIO()
         csv.writer(buffer, lineterminator="\n").writerows(
             [
-                "'" + cell if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell) else cell
+                "'" + cell
+                if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
+                else cell
                 for cell in cells
             ]
             for cells in self.all_rows

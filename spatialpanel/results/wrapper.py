@@ -13,7 +13,9 @@ from spatialpanel.results import storage
 class ResultsWrapper(LikelihoodResultsWrapper):
     """Labels ``params``, ``bse``, ``resid`` and the like, for arrays as for formulas."""
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
         cov = self._results.cov_params(r_matrix, column, *args, **kwargs)
         names = self.params.index
         return pd.DataFrame(cov, names, names) if r_matrix is None and column is None else cov
@@ -34,8 +36,8 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def __repr__(self) -> str:
         layout = self._state.layout
         return (
-            f"<{type(self.model).__name__} results for {layout.outcome}: {layout.structure.effects} "
-            f"effects, {layout.nobs:,} observations, llf {self.llf:.3f}>"
+            f"<{type(self.model).__name__} results for {layout.outcome}: "
+            f"{layout.structure.effects} effects, {layout.nobs:,} rows, llf {self.llf:.3f}>"
         )
 
     def _repr_html_(self) -> str:

@@ -117,7 +117,7 @@ def level_solver(moments: Array, mass: Array, zoom: float) -> tuple[Array, Array
     except np.linalg.LinAlgError:
         inverse = np.linalg.inv(normal + 1e-10 * np.eye(2 * n_terms))
     inflation = np.diagonal(inverse, axis1=1, axis2=2)
-    posed = ((inflation > 0) & (inflation < _LARGEST_INFLATION)).all(axis=1)
+    posed = (inflation.min(axis=1) > 0) & (inflation.max(axis=1) < _LARGEST_INFLATION)
     solver = inverse[:, :n_terms] / mass
     solver[:, :, n_terms:] *= zoom
     return solver, posed

@@ -63,10 +63,10 @@ class Interpolant:
         for degree in _DEGREES:
             ticks = np.arange(0, _DEGREES[-1] + 1, _DEGREES[-1] // degree)
             nodes = np.cos(np.pi * ticks / _DEGREES[-1])
-            for tick, node in zip(ticks, nodes):
+            for tick, node in zip(ticks.tolist(), nodes):
                 if tick not in values:
                     values[tick] = self._sample(_FIRST_EDGE + 2 * piece + 1 + node)
-            coefs = chebyshev.chebfit(nodes, [values[tick] for tick in ticks], degree)
+            coefs = chebyshev.chebfit(nodes, [values[tick] for tick in ticks.tolist()], degree)
             if abs(coefs[-1]) + abs(coefs[-2]) / 6 <= _TAIL * np.abs(coefs[1:]).sum() + 1e-12:
                 break
         return coefs

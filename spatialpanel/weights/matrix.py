@@ -105,8 +105,9 @@ class SpatialMatrix:
             return np.array([np.log(gap).sum(), -ratio.sum(), -(ratio @ ratio)]).real
         if rough or rho == 0:
             terms = self.power_traces(4)[2:] * rho ** np.arange(3)
-            return -np.array([rho**2 * terms @ [1 / 2, 1 / 3, 1 / 4], rho * terms.sum(),
-                              terms @ [1, 2, 3]])
+            return -np.array(
+                [rho**2 * terms @ [1 / 2, 1 / 3, 1 / 4], rho * terms.sum(), terms @ [1, 2, 3]]
+            )
         return self._logdet(rho)
 
     @cached_property

@@ -1,19 +1,24 @@
 """The bias that entity effects cause in a dynamic model, and its correction.
 
 Removing an entity's mean ties y(t-1) to later errors, so the scores of the lags and of rho have
-means -b, where b is of order N. Adding (-Hessian)^-1 b to the estimate removes the bias of order
+means -b, where b is of order N. The inverse information times b is the bias of order
 1 / T (Yu, de Jong and Lee, 2008; Lee and Yu, 2010). Their terms for sigma2 and for the static
 part of rho are already exact in the transformed likelihood.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.dynamics import System
+from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.jacobian import Jacobian
 from spatialpanel.estimation.likelihood import Estimate, Likelihood
+from spatialpanel.inference.scores import Scores, inverse_on
+from spatialpanel.inference.traces import Traces
 
 _EXACT_ENTITIES = 400
 _PROBES = 64
@@ -27,31 +32,31 @@ def has_long_panel_limit(system: System) -> bool:
     return w.is_constant and fading and abs(system.rho + delta) < (1 - gamma) * w.reach
 
 
-def corrected_for_lags(
+def debias(
+    estimator: Estimator,
+    estimate: Estimate,
     likelihood: Likelihood,
-    psi: Array,
-    free: Array,
-    system: System,
-    jacobian: Jacobian,
-    first_lag: int,
-    two_way: bool,
+    y: Array | None = None,
+    traces: Traces | None = None,
 ) -> Estimate:
-    """The estimate after the correction. Parameters that are not ``free`` stay as they are."""
+    """The estimate after any correction. Parameters on an edge stay there."""
+    if not estimator.corrects_lags:
+        return estimate
+    system, two_way = estimator.system(estimate), estimator.structure.time_fixed
     if has_long_panel_limit(system):
-        shortfall = _limit(system, jacobian, two_way)
+        shortfall = _limit(system, estimator.jacobian, two_way)
     else:
         shortfall = _finite_sum(system, two_way)
-    push = np.zeros(len(psi))
-    push[first_lag : first_lag + len(shortfall)] = shortfall
-    information = -likelihood.derivatives(psi)[1][np.ix_(free, free)]
-    moved = psi.copy()
-    moved[free] += np.linalg.solve(information, push[free])
+    scores = Scores(estimator, estimate, y, traces)
+    # The lags and rho are the last parameters of the mean.
+    inverse = inverse_on(scores.information, scores.free)[scores.n_basis :, : scores.n_mean]
+    moved = estimator.psi(estimate) + inverse[:, -len(shortfall) :] @ shortfall
     if not likelihood.admits(moved):
         raise ValueError(
             "The dynamic bias correction leaves the parameter space: the panel is too short for "
             "so persistent an outcome. Difference the outcome, or pass bias_correction=False."
         )
-    return likelihood.at(moved)
+    return replace(likelihood.at(moved), converged=estimate.converged)
 
 
 def _limit(system: System, jacobian: Jacobian, two_way: bool) -> Array:

@@ -1,0 +1,75 @@
+"""The simulations of Liang, Gao and Gong, with the misspecified constant-coefficient model."""
+
+from itertools import product
+
+import numpy as np
+from monte_carlo import Study, beside, fit, measure, percent
+
+import spatialpanel as sp
+
+TRENDS, COEFFICIENTS = ("zero", "one", "sine"), ("constant", "slope", "varying")
+# (N, T, trend, coefficients): the bias and deviation of rho (Table 1a), the bias of sigma2
+# (Table 2a), the MSE of both curves (Table 3), then the constant model's biases (Tables 1b, 2b).
+PAPER = {
+    (15, 15, "zero", "constant"): (-0.0293, 0.0678, -0.0963, 0.0287, 0.0181, -0.0064, -0.0072),
+    (15, 15, "zero", "varying"): (-0.0060, 0.0332, -0.0885, 0.0307, 0.0231, 0.2045, 1.6724),
+    (15, 15, "one", "slope"): (-0.0040, 0.0336, -0.0852, 0.0493, 0.0232, 0.2716, 1.8994),
+    (10, 10, "sine", "varying"): (-0.0201, 0.0447, -0.1423, 0.1665, 0.0403, 0.3170, 2.9138),
+    (15, 15, "sine", "varying"): (-0.0129, 0.0303, -0.0794, 0.0648, 0.0206, 0.3290, 2.7826),
+    (30, 30, "sine", "varying"): (-0.0061, 0.0145, -0.0324, 0.0151, 0.0062, 0.3371, 2.6477),
+}
+
+
+def draw(rng, n, t, trend, coefficients, rho, estimator):
+    sim = sp.datasets.simulate_time_varying_lag(
+        n, t, rho=rho, trend=trend, coefficients=coefficients, rng=rng
+    )
+    if estimator == "constant":
+        res = sp.SpatialLag.from_formula(
+            "y ~ x", sim.data, w=sim.w, entity="entity", time="time"
+        ).fit()
+    elif estimator == "paper":
+        res = fit(sp.SpatialLag, sim, {"bias_correction": False}, smoother=sp.LocalLinear())
+    else:
+        res = fit(sp.SpatialLag, sim)
+    return measure(res, sim, np.arange(1, t + 1))
+
+
+def tables(study):
+    cells = product([10, 15, 30], [10, 15, 30], TRENDS, COEFFICIENTS) if study.full else PAPER
+    rows = []
+    for key, rho in study.cells(product(cells, [0.3, 0.7] if study.full else [0.3])):
+        cell = dict(zip(("n", "t", "trend", "coefficients"), key), rho=rho)
+        printed = PAPER.get(key) if rho == 0.3 else None
+        found = {}
+        for name in ("paper", "default", "constant"):
+            draws = found[name] = study.run(draw, 500, **cell, estimator=name)
+            paper = [None] * 5
+            if printed and name != "default":
+                paper = printed[:5] if name == "paper" else [printed[5], None, printed[6]]
+            row = {
+                "N": key[0],
+                "T": key[1],
+                "design": f"{key[2]}, {key[3]}" + f", rho={rho}" * study.full,
+                "estimator": name,
+                "bias rho": beside(draws["error rho"].mean(), paper[0]),
+                "SD rho": beside(draws["error rho"].std(), paper[1]),
+                "bias sigma2": beside(draws["error sigma2"].mean(), paper[2], 3),
+                "% rho": percent(draws["covers rho"]),
+            }
+            if name != "constant":
+                row["MSE intercept"] = beside(draws["mse Intercept"].mean(), paper[3])
+                row["MSE slope"] = beside(draws["mse x"].mean(), paper[4])
+                row["% curves"] = percent(
+                    draws[["covers Intercept curve", "covers x curve"]].to_numpy()
+                )
+            rows.append(row)
+        if (*key, rho) == (30, 30, "sine", "varying", 0.3):
+            del found["constant"]
+            curves = sp.datasets.simulate_time_varying_lag().curves
+            study.plot_curves("time_varying_lag", found, np.arange(1, 31), curves, "period")
+    study.report("time_varying_lag", rows)
+
+
+if __name__ == "__main__":
+    Study(__doc__, [tables])
