@@ -9,7 +9,7 @@ def draw(rng, n, estimator):
     sim = sp.datasets.simulate_matrix_exponential(n, 10, rng=rng)
     if estimator == "paper":
         return measure(
-            fit(sp.MESS, sim, {"bias_correction": False}, smoother=sp.LocalLinear("rot")), sim
+            fit(sp.MESS, sim, {"bias_correction": False}, smoother=sp.LocalLinear()), sim
         )
     return measure(fit(sp.MESS, sim), sim)
 

@@ -1,4 +1,4 @@
-"""The simulations of Li, Chen and Chen (2021), and the coverage of our intervals on their design."""
+"""The simulations of Li, Chen and Chen (2021), and our intervals' coverage on their design."""
 
 from itertools import product
 

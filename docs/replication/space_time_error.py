@@ -48,11 +48,12 @@ def tables(study):
                 "lambda, phi": f"{lam}, {phi}",
                 "mean lambda": beside(lam + draws["error lambda"].mean(), paper[0], 3),
                 "RMSE lambda": beside(rmse(draws["error lambda"]), paper[1], 3),
+                "se lambda": decimals(draws["se lambda"].median(), 3),
                 "mean phi": beside(phi + draws["error phi"].mean(), paper[2], 3),
                 "RMSE phi": beside(rmse(draws["error phi"]), paper[3], 3),
                 "MADE x1": beside(draws["made x1"].median(), paper[4], 3),
                 "MADE x2": beside(draws["made x2"].median(), paper[5], 3),
-                **coverage(draws, ["lambda", "phi", "z1"]),
+                **coverage(draws.dropna(subset="se phi"), ["lambda", "phi", "z1"]),
                 "% curves": percent(draws[["covers x1 curve", "covers x2 curve"]].to_numpy()),
                 "% on edge": percent(draws["se phi"].isna()),
             }

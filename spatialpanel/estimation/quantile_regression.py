@@ -26,6 +26,7 @@ def one_signed_quantiles(x: Array, y: Array, q: Array) -> Array:
     outcomes = np.repeat([y, -y], len(q), axis=0)
     levels = np.concatenate([q, 1 - q])
     coefs = _simplex(x, outcomes, levels)
+    coefs[coefs < 1e-12] = 0  # a limit that binds must give an exact zero, since ratios follow
     positive, negative = check_loss(outcomes - coefs @ x.T, levels).reshape(2, -1)
     best = np.where((positive <= negative)[:, None], coefs[: len(q)], -coefs[len(q) :])
     return best * y_scale / x_scale + 0.0  # adding zero turns -0.0 into 0.0
@@ -61,7 +62,7 @@ def _simplex(x: Array, y: Array, q: Array) -> Array:
         rate = rates[each[:, 0], choice]
         going = rate < -1e-10
         if not going.any():
-            return np.maximum(coefs, 0)
+            return coefs
         leaving = choice % p
         moves = (edges[each[:, 0], :, leaving] * np.where(choice < p, 1, -1)[:, None]) @ design.T
         moves[each, rows] = 0
@@ -74,7 +75,7 @@ def _simplex(x: Array, y: Array, q: Array) -> Array:
         fitted[live, leaving[going]] = entering[going]
     for problem in live:  # ties can make the walk circle
         coefs[problem] = _general_solver(x, y[problem], q[problem])
-    return np.maximum(coefs, 0)
+    return coefs
 
 
 def _general_solver(x: Array, y: Array, q: float) -> Array:

@@ -13,7 +13,12 @@ from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import DegenerateFit, Likelihood
 from spatialpanel.panel.sample import Sample
 from spatialpanel.smoothing import LocalLinear, Spline
-from spatialpanel.smoothing.bandwidth import checked_smoother, cross_validated, rule_of_thumb
+from spatialpanel.smoothing.bandwidth import (
+    checked_smoother,
+    cross_validated,
+    first_supported,
+    rule_of_thumb,
+)
 from spatialpanel.smoothing.local_linear import KernelSmoother, Points
 from spatialpanel.smoothing.spline import MOST_DF, Basis, criterion, scan_df
 
@@ -56,6 +61,14 @@ def of_preset_size(estimator: Estimator, smoother: Smoother) -> Estimator:
         if other is not None and _likelihood(other) is not None:
             return other
     return estimator
+
+
+def with_narrower_kernel(estimator: Estimator) -> Estimator:
+    """The estimator with two thirds of its bandwidth, or as near that as the data allow."""
+    assert isinstance(estimator.curves, KernelCurves)
+    old = estimator.curves.smoother
+    narrower = first_supported(old.points, old.width / 1.5, old.kernel, widen=True)
+    return estimator.with_curves(KernelCurves(estimator.sample, estimator.fixed, narrower))
 
 
 def points_of(sample: Sample) -> Points:

@@ -146,11 +146,7 @@ class SplineReader(CurveReader):
 
 
 class RicherSplineReader(SplineReader):
-    """Splines with more basis functions, refitted with all other parameters held.
-
-    A df that a rule chose balances bias against variance, so a band around that fit misses the
-    curve where it bends sharply. One around a richer fit does not.
-    """
+    """Splines with more basis functions, refitted with all other parameters held."""
 
     def __init__(self, estimator: Estimator, estimate: Estimate, richer: Estimator) -> None:
         super().__init__(richer, estimate)

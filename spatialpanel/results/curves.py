@@ -120,9 +120,9 @@ def stored_table(state: FitState) -> CurveTable:
 
 
 def band_table(state: FitState) -> CurveTable | None:
-    """The richer splines for simultaneous bands, where a rule chose the df."""
+    """The less smooth curves for simultaneous bands, where a rule chose their size."""
     record = state.record
-    if isinstance(record.smoother, Spline) and record.rule and record.band_curves is None:
+    if record.rule and record.band_curves is None:
         engine = state.live("A simultaneous band")
         reader = engine.band_reader()
         record.band_curves = record.curves if reader is None else reader.table(engine.covariance)

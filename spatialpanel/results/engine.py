@@ -11,7 +11,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.assembly import fixed_effects
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import MAXITER, Estimate, Likelihood
-from spatialpanel.estimation.selection import Selection, Smoother, select
+from spatialpanel.estimation.selection import Selection, Smoother, select, with_narrower_kernel
 from spatialpanel.inference.covariance import (
     ClusterCovariance,
     Covariance,
@@ -116,7 +116,13 @@ class Engine:
         return KernelReader(self.estimator, self.estimate, points)
 
     def band_reader(self) -> CurveReader | None:
-        """Reads the richer splines around which simultaneous bands lie."""
-        smoother = self.selection.smoother
-        assert isinstance(smoother, Spline)
-        return RicherSplineReader.beyond(self.estimator, self.estimate, smoother)
+        """Reads the less smooth curves around which simultaneous bands lie, if there are any.
+
+        A size that a rule chose balances bias against variance, so a band around that fit misses
+        the curve where it bends sharply. One around a more flexible fit does not.
+        """
+        smoother, estimator, sample = self.selection.smoother, self.estimator, self.design.sample
+        if isinstance(smoother, Spline):
+            return RicherSplineReader.beyond(estimator, self.estimate, smoother)
+        points = fine_points(sample.by[sample.observed])
+        return KernelReader(with_narrower_kernel(estimator), self.estimate, points)

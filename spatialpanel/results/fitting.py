@@ -222,7 +222,7 @@ def bootstrapped(
     """The record with the spread of bootstrap draws in place of its covariances."""
     estimator, estimate = engine.estimator, engine.estimate
     readers = {"curves": engine.reader()} if record.smoother else {}
-    if isinstance(record.smoother, Spline) and record.rule:
+    if record.rule:
         readers["band_curves"] = engine.band_reader() or readers["curves"]
     statistics: dict[str, Statistic] = {"params": Params(estimator)}
     statistics.update({name: _Centre(reader) for name, reader in readers.items()})

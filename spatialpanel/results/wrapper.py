@@ -13,6 +13,17 @@ from spatialpanel.results import storage
 class ResultsWrapper(LikelihoodResultsWrapper):
     """Labels ``params``, ``bse``, ``resid`` and the like, for arrays as for formulas."""
 
+    def _by_row(self, values: Any) -> pd.Series | None:
+        return None if values is None else pd.Series(values, self.model.data.row_labels)
+
+    @property
+    def resid(self) -> pd.Series | None:
+        return self._by_row(self._results.resid)
+
+    @property
+    def fittedvalues(self) -> pd.Series | None:
+        return self._by_row(self._results.fittedvalues)
+
     def cov_params(
         self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any
     ) -> Any:

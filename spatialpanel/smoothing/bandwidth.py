@@ -25,7 +25,7 @@ def checked_smoother(points: Points, width: float, kernel: str, widen: bool) -> 
     smoother = KernelSmoother(points, width, kernel, widen)
     if _is_supported(smoother, widen):
         return smoother
-    enough = _first_supported(points, width, kernel, widen).width
+    enough = first_supported(points, width, kernel, widen).width
     unit = 10.0 ** (math.floor(math.log10(enough)) - 2)
     tail = smoother.n_widened <= _SPARSE_SHARE * points.n_rows
     raise ValueError(
@@ -40,7 +40,8 @@ def _is_supported(smoother: KernelSmoother, widen: bool) -> bool:
     return smoother.n_widened <= (_SPARSE_SHARE * smoother.points.n_rows if widen else 0)
 
 
-def _first_supported(points: Points, width: float, kernel: str, widen: bool) -> KernelSmoother:
+def first_supported(points: Points, width: float, kernel: str, widen: bool) -> KernelSmoother:
+    """The smoother with the least bandwidth, from ``width`` up, that the data support."""
     width = max(width, _smallest_sensible(points, kernel))
     while not _is_supported(smoother := KernelSmoother(points, width, kernel, widen), widen):
         width *= 1.2
@@ -57,7 +58,7 @@ def rule_of_thumb(points: Points, kernel: str) -> KernelSmoother:
     quartiles = np.quantile(points.by, [0.25, 0.75])
     spread = min(points.by.std(ddof=1), (quartiles[1] - quartiles[0]) / 1.349 or math.inf)
     width = 2.345 * spread * points.n_rows**-0.2 / EQUIVALENT_WIDTH[kernel]
-    return _first_supported(points, float(width), kernel, widen=True)
+    return first_supported(points, float(width), kernel, widen=True)
 
 
 def cross_validated(
@@ -90,7 +91,7 @@ def cross_validated(
 
     finer = best_after(grid) * (grid[1] / grid[0]) ** (np.array([-2, -1, 1, 2]) / 3)
     best = best_after(finer[(finer >= least) & (finer <= grid[-1])])
-    return _first_supported(points, best, kernel, widen=True)
+    return first_supported(points, best, kernel, widen=True)
 
 
 def _loss(error: Array, entity: Array, demean: bool) -> float:

@@ -1,0 +1,97 @@
+"""Quick versions of the simulations in docs/replication.
+
+Each bound lies about three simulation errors from the nominal value.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "replication"))
+import dynamic_quantile
+import intervals
+import matrix_exponential
+import random_effects_lag
+import rejections
+import space_time_error
+
+
+def run(draw, reps, **cell):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return pd.DataFrame([draw(np.random.default_rng([7, k]), **cell) for k in range(reps)])
+
+
+@pytest.mark.parametrize(
+    ("draw", "cell"),
+    [
+        (
+            random_effects_lag.draw,
+            {"n": 49, "t": 10, "rho": 0.5, "smoother": "default", "errors": "skewed"},
+        ),
+        (
+            random_effects_lag.draw,
+            {"n": 49, "t": 5, "rho": 0.5, "smoother": "kernel, cv", "effects": "fixed"},
+        ),
+        (matrix_exponential.draw, {"n": 49, "estimator": "default"}),
+        (space_time_error.draw, {"n": 25, "t": 10, "lam": 0.4, "phi": 0.4}),
+        (dynamic_quantile.draw, {"n": 49, "t": 20, "eta": "uniform"}),
+        (intervals.draw_gaps, {"model": "SpatialLag", "effects": "fixed", "missing": "unobserved"}),
+    ],
+)
+def test_intervals_cover(draw, cell):
+    assert 0.89 < run(draw, 40, **cell).filter(like="covers").to_numpy(float).mean() < 0.995
+
+
+@pytest.mark.parametrize("model", intervals.MODELS)
+def test_bootstrap_intervals_cover(model):
+    assert (
+        run(intervals.draw_bootstrap, 6, model=model, method="residual")
+        .filter(like="covers")
+        .to_numpy(float)
+        .mean()
+        > 0.8
+    )
+
+
+@pytest.mark.parametrize("smoother", ["Spline", "LocalLinear"])
+def test_simultaneous_bands_hold_a_sharp_bump(smoother):
+    assert (
+        run(intervals.draw_band, 15, design="sharp bump", smoother=smoother).to_numpy().mean()
+        > 0.78
+    )
+
+
+def test_clustering_covers_where_the_sandwich_does_not():
+    draws = run(intervals.draw_robust, 60, model="SpatialLag", kind="cluster")
+    assert np.mean(draws["sandwich"].tolist()) < 0.9 < np.mean(draws["cluster"].tolist())
+
+
+@pytest.mark.parametrize("model", ["SpatialLag", "SpatialError"])
+def test_forecast_intervals_cover(model):
+    assert (
+        0.925
+        < run(intervals.draw_ahead, 10, model=model).filter(like="forecast").to_numpy().mean()
+        < 0.975
+    )
+
+
+def test_the_dynamic_correction_removes_most_of_the_bias():
+    plain, corrected = (
+        run(dynamic_quantile.draw_fixed, 40, effects="fixed", delta=0.0, corrected=flag)[
+            "error L.y"
+        ].mean()
+        for flag in (False, True)
+    )
+    assert abs(corrected) < abs(plain) / 4
+
+
+@pytest.mark.parametrize("draw", rejections.ALTERNATIVES)
+def test_tests_keep_their_size_and_have_power(draw):
+    assert (run(draw, 50) <= 0.05).to_numpy().mean() < 0.145
+    for test, (departure, _) in rejections.ALTERNATIVES[draw].items():
+        assert (run(draw, 10, **departure)[test] <= 0.05).mean() >= 0.3

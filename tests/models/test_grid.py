@@ -1,0 +1,67 @@
+"""Every combination of model, effects and smoother recovers its parameters or is refused."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import spatialpanel as sp
+from tests.panels import build, curve, quietly, random_weights, simulate
+
+MODELS = {
+    "SpatialLag": (sp.SpatialLag, {}, {"rho": 0.4}),
+    "SpatialLag, spatial_error": (sp.SpatialLag, {"spatial_error": True}, {"rho": 0.4, "lam": 0.3}),
+    "SpatialLag, dynamic": (
+        sp.SpatialLag,
+        {"dynamic": "spacetime"},
+        {"rho": 0.3, "gamma": 0.3, "delta": -0.1},
+    ),
+    "MESS": (sp.MESS, {}, {"alpha": -0.5}),
+    "SpatialError": (sp.SpatialError, {}, {"lam": 0.4}),
+    "SpatialError, serial": (sp.SpatialError, {"serial": True}, {"lam": 0.3, "phi": 0.3}),
+    "SpatialQuantile": (sp.SpatialQuantile, {}, {"rho": 0.3, "gamma": 0.3}),
+}
+SMOOTHERS = {"none": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear("rot")}
+NAMES = {"lam": "lambda", "gamma": "L.y", "delta": "W.L.y"}
+with (Path(__file__).parents[2] / "docs" / "grid.csv").open() as file:
+    DOCUMENTED = {row.pop("Model"): row for row in csv.DictReader(file)}
+
+
+@pytest.mark.parametrize("smoother", SMOOTHERS)
+@pytest.mark.parametrize("effects", DOCUMENTED["MESS"])
+@pytest.mark.parametrize("name", MODELS)
+def test_cell_does_what_the_manual_says(name, effects, smoother):
+    model, options, truth = MODELS[name]
+    w = random_weights(50)
+    data = simulate(
+        w,
+        21 if "gamma" in truth else 8,
+        seed=1,
+        effect=float(effects not in ("pooled", "time")),
+        shock=float(effects in ("time", "twoway")),
+        bend=smoother != "none",
+        filtered=effects == "random-spatial",
+        **truth,
+    )
+    if smoother != "none":
+        options = {
+            **options,
+            "formula": "y ~ x",
+            "varying": "0 + z",
+            "by": "u",
+            "smoother": SMOOTHERS[smoother],
+        }
+    allowed = DOCUMENTED[name][effects]
+    if allowed == "no" or (smoother == "LocalLinear" and allowed == "Spline"):
+        with pytest.raises(ValueError, match=effects if allowed == "no" else "LocalLinear"):
+            build(model, data, w, effects=effects, **options)
+        return
+    res = quietly(build(model, data, w, effects=effects, **options).fit)
+    for key, value in {"x": 1.0, "sigma2": 0.49, **truth}.items():
+        key = NAMES.get(key, key)
+        assert res.bse[key] < 0.1
+        assert abs(res.params[key] - value) < 3.5 * res.bse[key]
+    if smoother != "none":
+        grid = np.linspace(-0.8, 0.8, 9)
+        assert np.abs(res.curves(grid)["coef"] - curve(grid)).mean() < 0.12

@@ -1,0 +1,53 @@
+"""Write one small saved result of each model, and what it must still give when it is opened.
+
+Run ``python -m tests.saved.make`` once for each new format. Never replace an older format's files.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import spatialpanel as sp
+from spatialpanel.results.storage import FORMAT
+from tests.panels import CURVED, build, quietly, random_weights, simulate
+
+FOLDER = Path(__file__).parent
+W = random_weights(10)
+DATA = simulate(W, 11, rho=0.3).round(3).assign(kind=lambda d: np.where(d["u"] > 0, "a", "b"))
+SPECS = {
+    "SpatialLag": {"formula": "y ~ np.exp(x) + kind", "varying": "z", "by": "u", "durbin": "x"},
+    "MESS": {**CURVED, "by": "t", "smoother": sp.LocalLinear(5), "effects": "random"},
+    "SpatialError": {"formula": "y ~ center(x) + z", "serial": True, "effects": "twoway"},
+    "SpatialQuantile": {"formula": "y ~ x + z + s"},
+}
+
+
+def fingerprint(res):
+    """Numbers from every part of a result."""
+    parts = [res.params, res.bse, res.conf_int(), [res.llf, res.aic, res.nobs], res.entity_effects]
+    parts += [
+        res.impacts()[["coef", "se"]],
+        res.predict(DATA[DATA["t"] == 10]) if res.resid is not None else [],
+    ]
+    if res.smoother is not None:
+        parts += [res.curves(band="simultaneous")[["coef", "se"]]]
+    if hasattr(res, "quantile_coefs"):
+        parts += [res.quantile_coefs(0.25)]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
+def main():
+    expected = {}
+    for name, options in SPECS.items():
+        res = quietly(build(getattr(sp, name), DATA, W, **options).fit)
+        res = res.bootstrap(10, rng=0) if name in ("SpatialLag", "SpatialQuantile") else res
+        for suffix, bare in (("", False), ("-bare", True)):
+            path = FOLDER / f"format{FORMAT}-{name}{suffix}.pickle"
+            res.save(path, remove_data=bare)
+            expected[path.name] = fingerprint(sp.load(path)).tolist()
+    (FOLDER / f"format{FORMAT}.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import spatialpanel as sp
+from spatialpanel.smoothing.bandwidth import left_out_errors
+from spatialpanel.smoothing.kernel_sums import KernelSums, kernel_weight
+from spatialpanel.smoothing.local_linear import KernelSmoother, Points
+from tests.dense import local_weights, smoother_matrix
+from tests.panels import CURVED, build, curve, random_weights, simulate
+
+KERNELS = ["epanechnikov", "gaussian"]
+W = random_weights(40)
+DATA = simulate(W, 10, rho=0.3)
+
+
+def fit(smoother, data=DATA, **options):
+    return build(sp.SpatialLag, data, W, **{**CURVED, **options}, smoother=smoother).fit()
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("width", [0.05, 1.0, 300.0])
+def test_fast_kernel_sums_and_their_transpose_equal_the_direct_ones(kernel, width):
+    rng = np.random.default_rng(0)
+    sources, targets = np.sort(rng.lognormal(size=1500)) / width, rng.lognormal(size=900) / width
+    z = sources - targets[:, None]
+    direct = np.array([kernel_weight(kernel, z) * z**a for a in range(3)])
+    sums = KernelSums(sources, targets, kernel, 2)
+    values, back = rng.standard_normal((1500, 2)), rng.standard_normal((3, 900, 2))
+    assert_allclose(sums(values), direct @ values, atol=1e-7)
+    assert_allclose(sums.transposed(back), np.einsum("ats,atk->sk", direct, back), atol=1e-7)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("ties", [False, True])
+def test_the_smoother_equals_the_dense_matrix(kernel, ties):
+    rng = np.random.default_rng(1)
+    u, x = (
+        2000 + rng.uniform(0, 10, 700).round(1 if ties else 12),
+        np.c_[np.ones(700), 50 + rng.random(700)],
+    )
+    dense = smoother_matrix(x - [0, 50], u, 2.0, kernel)
+    smoother, values = (
+        KernelSmoother(Points(u, x), 2.0, kernel, False),
+        rng.standard_normal((700, 2)),
+    )
+    assert_allclose(smoother(values), dense @ values, atol=1e-8)
+    assert_allclose(smoother.transposed(values), dense.T @ values, atol=1e-8)
+    assert smoother.trace() == pytest.approx(np.trace(dense))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_left_out_errors_equal_refits_without_each_entity(kernel):
+    rng = np.random.default_rng(2)
+    u, y, entity = rng.random(200), rng.standard_normal(200), np.arange(200) % 20
+    x = np.c_[np.ones(200), rng.standard_normal(200)]
+    expected = [
+        y[k]
+        - x[k] @ local_weights(x[entity != i], u[entity != i], u[k], 0.3, kernel) @ y[entity != i]
+        for k, i in enumerate(entity)
+    ]
+    assert_allclose(left_out_errors(Points(u, x), y, entity, 0.3, kernel), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("rule", ["aic", "bic"])
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_a_rule_chooses_the_df_with_the_best_criterion(rule, effects):
+    data = DATA.assign(y=DATA["y"] + np.sin(7 * DATA["u"]) * DATA["z"])
+    criteria = {df: getattr(fit(sp.Spline(df), data, effects=effects), rule) for df in range(4, 15)}
+    assert fit(sp.Spline(rule), data, effects=effects).smoother == sp.Spline(
+        min(criteria, key=criteria.get)
+    )
+
+
+def test_gcv_chooses_the_df_with_the_least_generalised_error():
+    data = DATA.assign(y=DATA["y"] + np.sin(7 * DATA["u"]) * DATA["z"])
+
+    def plain(smoother):
+        return build(sp.SpatialError, data, W, **CURVED, spatial=False, smoother=smoother).fit()
+
+    scores = {
+        df: (res := plain(sp.Spline(df))).resid.pow(2).sum() / res.df_resid**2
+        for df in range(4, 15)
+    }
+    assert plain(sp.Spline("gcv")).smoother.df == min(scores, key=scores.get)
+
+
+def test_the_rule_of_thumb_is_silvermans():
+    width = fit(sp.LocalLinear("rot")).smoother.bandwidth
+    assert width == pytest.approx(2.345 * DATA["u"].std() * 400**-0.2)  # Silverman (1986)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_cross_validation_narrows_the_window_for_a_wigglier_curve(kernel):
+    wiggly = DATA.assign(y=DATA["y"] + np.sin(9 * DATA["u"]) * DATA["z"])
+    smooth, rough = (
+        fit(sp.LocalLinear(kernel=kernel), d).smoother.bandwidth for d in (DATA, wiggly)
+    )
+    assert rough < 0.6 * smooth
+
+
+@pytest.mark.parametrize(
+    "smoother",
+    [sp.Spline(), sp.Spline(knots="quantile"), sp.LocalLinear(), sp.LocalLinear("rot", "gaussian")],
+)
+def test_a_default_fit_copes_with_ties_and_a_sparse_tail(smoother):
+    data = DATA.assign(u=DATA["u"].round(1))
+    data.loc[[5, 77, 300], "u"] = [4.0, 9.0, 60.0]
+    res = fit(smoother, data)
+    grid = np.linspace(-0.8, 0.8, 9)
+    assert np.abs(res.curves(grid).loc["z", "coef"] - curve(grid)).mean() < 0.2
+    assert np.isfinite(res.curves().to_numpy()).all()
+    assert_allclose(fit(res.smoother, data).params, res.params)
+
+
+@pytest.mark.parametrize(("by", "width"), [("u", 0.001), ("t", 0.5), ("t", 1.0)])
+def test_a_bandwidth_that_is_too_small_is_answered_with_one_that_works(by, width):
+    with pytest.raises(ValueError, match="too small") as caught:
+        fit(sp.LocalLinear(width), by=by)
+    enough = float(re.search(r"at least ([\d.]+)", str(caught.value))[1])
+    assert fit(sp.LocalLinear(enough), by=by).converged
+
+
+def test_a_df_that_is_too_large_is_answered_with_one_that_works():
+    with pytest.raises(ValueError, match="10 distinct values.*Use df=10"):
+        fit(sp.Spline(15), by="t")
+    assert fit(sp.Spline(10), by="t").converged
+
+
+def test_a_rule_lowers_the_degree_where_by_has_few_values():
+    assert fit(None, DATA[DATA["t"] < 3], by="t").smoother == sp.Spline(3, degree=2)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sp.Spline(3), "at least 4"),
+        (lambda: sp.Spline("cv"), "df='cv'"),
+        (lambda: sp.Spline(knots="quantiles"), "Did you mean 'quantile'"),
+        (lambda: sp.LocalLinear(-1), "positive number"),
+        (lambda: sp.LocalLinear(kernel="normal"), "kernel='normal'"),
+    ],
+)
+def test_bad_smoother_options_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
