@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.curves import Curves, KernelCurves, SplineCurves
+from spatialpanel.estimation.curves import Curves, KernelCurves, SplineCurves, absorbed_intercept
+from spatialpanel.estimation.effects import FixedEffects
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import DegenerateFit, Likelihood
 from spatialpanel.panel.sample import Sample
@@ -71,16 +73,19 @@ def with_narrower_kernel(estimator: Estimator) -> Estimator:
     return estimator.with_curves(KernelCurves(estimator.sample, estimator.fixed, narrower))
 
 
-def points_of(sample: Sample) -> Points:
+def points_of(sample: Sample, fixed: FixedEffects) -> Points:
     """The observed rows, as the local linear smoother wants them."""
-    return Points(sample.by[sample.observed], sample.varying[sample.observed])
+    absorbing = []
+    if absorbed_intercept(sample, fixed) is not None:
+        absorbing = list(compress(np.nonzero(sample.observed), (fixed.entity, fixed.time)))
+    return Points(sample.by[sample.observed], sample.varying[sample.observed], absorbing)
 
 
 def _select_kernel(base: Estimator, smoother: LocalLinear) -> Selection:
     def using(kernel: KernelSmoother) -> Estimator:
         return base.with_curves(KernelCurves(base.sample, base.fixed, kernel))
 
-    sample, points, start = base.sample, points_of(base.sample), None
+    sample, points, start = base.sample, points_of(base.sample, base.fixed), None
     if not isinstance(smoother.bandwidth, str):
         chosen = checked_smoother(points, smoother.bandwidth, smoother.kernel, bool(smoother.widen))
     else:

@@ -15,7 +15,8 @@ from spatialpanel.inference.resampling import Innovations
 from spatialpanel.inference.scores import Scores, inverse_on
 
 _EXACT_ENTRIES = 4_000_000
-_SIGN_PROBES = 8
+# The error of the sign probes falls with their number times that of the clusters.
+_LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
 
 
 class Covariance(ABC):
@@ -137,13 +138,14 @@ class ClusterCovariance(_GroupedCovariance):
     @cached_property
     def _pair_variance(self) -> Array:
         n_clusters = self._summing.shape[0]
-        if n_clusters * self._groups.size <= _EXACT_ENTRIES or n_clusters <= 2 * _SIGN_PROBES:
+        n_probes = max(_LEAST_PROBES, _PROBED_CLUSTERS // n_clusters)
+        if n_clusters * self._groups.size <= _EXACT_ENTRIES or n_clusters <= 2 * n_probes:
             one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
         else:
             # Random signs by cluster cancel the pairs. Two sets keep the square unbiased.
-            signs = np.random.default_rng(0).choice([-1, 1], (2, n_clusters, _SIGN_PROBES))
+            signs = np.random.default_rng(0).choice([-1, 1], (2, n_clusters, n_probes))
             one, other = (
-                self._quadratic_sums - self._own_blocks(half / math.sqrt(_SIGN_PROBES))
+                self._quadratic_sums - self._own_blocks(half / math.sqrt(n_probes))
                 for half in signs
             )
         return one.T @ other

@@ -30,7 +30,7 @@ def held_constant(estimator: Estimator, held: Array) -> Estimator:
         curves = SplineCurves(rest, fixed, curves.basis)
     elif isinstance(curves, KernelCurves):
         old = curves.smoother
-        smoother = KernelSmoother(points_of(rest), old.width, old.kernel, old.n_widened > 0)
+        smoother = KernelSmoother(points_of(rest, fixed), old.width, old.kernel, old.n_widened > 0)
         curves = KernelCurves(rest, fixed, smoother)
     return estimator.with_curves(curves, exog)
 

@@ -9,11 +9,12 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from spatialpanel._checks import Array, listing, warn
-from spatialpanel.estimation.curves import absorbed_intercept
+from spatialpanel.estimation.curves import KernelCurves, absorbed_intercept
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
 from spatialpanel.estimation.selection import Smoother
 from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
+from spatialpanel.inference.covariance import DriscollKraayCovariance
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
 from spatialpanel.inference.nickell import has_long_panel_limit
 from spatialpanel.inference.traces import TOLERANCE
@@ -26,7 +27,7 @@ from spatialpanel.smoothing import Spline
 
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _GRID_POINTS = 50
-_SHORT_PANEL = 10
+_SHORT_PANEL, _LONG_PANEL = 10, 25
 
 
 def record_of(
@@ -120,11 +121,11 @@ def _effects(
     elif estimator.structure.random:
         entity = (lasting * sample.observed).sum(axis=1) / np.maximum(counts, 1)
     elif absorbed_intercept(sample, estimator.fixed) is not None:
-        # The intercept's curve carries the level of the effects.
-        if entity.size:
-            entity = entity - entity[counts > 0].mean()
-        else:
-            time = time - time.mean()
+        # A spline intercept carries the level of the effects. A kernel intercept is fitted without
+        # the error covariance, so the little that it leaves of the level stays in the residuals.
+        level = entity[counts > 0].mean() if entity.size else time.mean()
+        entity, time = (entity - level, time) if entity.size else (entity, time - level)
+        own = own + level * isinstance(estimator.curves, KernelCurves) * sample.observed
     return (
         np.where(counts > 0, entity, np.nan) if entity.size else None,
         time if time.size else None,
@@ -179,11 +180,14 @@ def _edge_note(names: list[str], cause: str) -> str:
 
 def _remarks(engine: Engine) -> list[str]:
     estimator, remarks = engine.estimator, []
+    n_periods = estimator.sample.y.shape[1]
     if estimator.corrects_lags and not has_long_panel_limit(estimator.system(engine.maximum)):
         remarks.append(
             "The weights change or shocks fade slowly, so the dynamic bias correction sums over "
             "the sample's periods, not over an infinite past."
         )
+    if isinstance(engine.covariance, DriscollKraayCovariance) and n_periods < _LONG_PANEL:
+        remarks.append(f"Driscoll-Kraay errors from only {n_periods} periods are rough.")
     traces = vars(engine.scores).get("traces")
     if traces is not None and traces.error > 4 * TOLERANCE:
         remarks.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")

@@ -30,7 +30,8 @@ def checked_smoother(points: Points, width: float, kernel: str, widen: bool) -> 
     tail = smoother.n_widened <= _SPARSE_SHARE * points.n_rows
     raise ValueError(
         f"bandwidth={width:g} is too small: around {smoother.n_widened:,} of {points.n_rows:,} "
-        "rows the window holds too few distinct values to fit a line. Use a bandwidth of at least "
+        "rows the window holds too few distinct values to fit a line, or to tell it from the "
+        "fixed effects. Use a bandwidth of at least "
         f"{math.ceil(enough / unit) * unit:.3g}, or bandwidth='cv'"
         + (", or widen=True to stretch only those windows." if tail else ".")
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,9 +62,13 @@ class Points:
 
     The regressors are made orthonormal, which keeps every local fit well conditioned.
     ``to_original`` turns coefficients on them into coefficients on the originals.
+
+    Each of ``absorbing`` gives every row a code, where rows with one code share a fixed effect
+    beside a varying intercept. Across a gap in by that no code straddles, a step in that curve
+    and a step in the effects look alike, unless the windows beside the gap reach over it.
     """
 
-    def __init__(self, by: Array, regressors: Array) -> None:
+    def __init__(self, by: Array, regressors: Array, absorbing: Sequence[Array] = ()) -> None:
         self.by = by
         self.n_rows, self.n_terms = regressors.shape
         orthonormal, triangle = np.linalg.qr(regressors)
@@ -79,6 +84,17 @@ class Points:
             (self.regressors.ravel(), columns.ravel(), np.arange(self.n_rows + 1) * self.n_terms),
             (self.n_rows, len(self.values) * self.n_terms),
         )
+        open_gaps = np.any([~self._straddled(codes) for codes in absorbing], axis=0)
+        gaps = np.pad(np.diff(self.values) * open_gaps, 1)
+        self._least_reach = 1.1 * np.maximum(gaps[:-1], gaps[1:])
+
+    def _straddled(self, codes: Array) -> Array:
+        """For each gap between values, whether some code has rows on both sides."""
+        last = np.zeros(codes.max() + 1, int)
+        np.maximum.at(last, codes, self.group)
+        farthest = np.zeros(len(self.values), int)
+        np.maximum.at(farthest, self.group, last[codes])
+        return (np.maximum.accumulate(farthest) > np.arange(len(farthest)))[:-1]
 
     def products(self, values: Array) -> Array:
         """Regressors times ``values`` (rows, k), summed by group: shape (groups, terms * k)."""
@@ -88,12 +104,13 @@ class Points:
         scaled = (self.values - self.centre) / width
         return KernelSums(scaled, (at - self.centre) / width, kernel, order)
 
-    def nearby(self, at: Array, width: float, kernel: str) -> Array:
-        """How many rows carry real weight in the window at each point."""
+    def suffices(self, at: Array, width: float, kernel: str, least: int) -> Array:
+        """Whether each window gives real weight to ``least`` rows, and spans the gaps it must."""
         reach = width * EQUIVALENT_WIDTH[kernel]
         total = np.concatenate([[0], np.cumsum(self.counts)])
         last = np.searchsorted(self.values, at + reach, "left")
-        return total[last] - total[np.searchsorted(self.values, at - reach, "right")]
+        nearby = total[last] - total[np.searchsorted(self.values, at - reach, "right")]
+        return (nearby >= least) & (reach >= np.interp(at, self.values, self._least_reach))
 
     @property
     def comfortable(self) -> int:
@@ -145,7 +162,7 @@ class LocalFit:
                 moments[0, :, -1],
                 max(1.0, width / points.span),
             )
-            posed &= points.nearby(at[pending], width, kernel) >= max(least, 1)
+            posed &= points.suffices(at[pending], width, kernel, least)
             done, pending = pending[posed], pending[~posed]
             if done.size:
                 self._solver[done] = solver[posed]

@@ -19,7 +19,9 @@ FLAT = simulate(W, T, rho=0.4, bend=False)
 @pytest.mark.parametrize("smoother", [sp.Spline(), sp.LocalLinear()])
 @pytest.mark.parametrize("model", [sp.SpatialLag, sp.MESS, sp.SpatialError])
 def test_constancy_tells_a_curve_from_a_constant(model, smoother):
-    res = build(model, DATA, W, "y ~ 1", varying="x + z", by="u", smoother=smoother).fit()
+    truth = {sp.SpatialLag: {"rho": 0.4}, sp.MESS: {"alpha": -0.5}, sp.SpatialError: {"lam": 0.4}}
+    data = simulate(W, T, seed=2, **truth[model])
+    res = build(model, data, W, "y ~ 1", varying="x + z", by="u", smoother=smoother).fit()
     assert res.test_constancy("z", reps=39, rng=0).pvalue == 1 / 40
     assert res.test_constancy(reps=39, rng=0).pvalue == 1 / 40
     assert res.test_constancy(["x", "Intercept"], reps=39, rng=0).pvalue > 0.05
@@ -144,6 +146,7 @@ def test_likelihood_ratios_compare_only_nested_fits_of_one_likelihood():
     assert "Likelihood ratio" in repr(boundary) and "<table>" in boundary._repr_html_()
 
 
+@pytest.mark.filterwarnings("ignore:adfuller:FutureWarning")
 @pytest.mark.parametrize(("lags", "trend"), [(0, "c"), (2, "c"), (1, "ct")])
 def test_dickey_fuller_statistics_equal_those_of_statsmodels(lags, trend):
     series = np.random.default_rng(0).standard_normal((3, 25)).cumsum(axis=1)

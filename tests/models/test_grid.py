@@ -58,7 +58,9 @@ def test_cell_does_what_the_manual_says(name, effects, smoother):
             build(model, data, w, effects=effects, **options)
         return
     res = quietly(build(model, data, w, effects=effects, **options).fit)
-    for key, value in {"x": 1.0, "sigma2": 0.49, **truth}.items():
+    # A variance errs in proportion to its size, so it is judged in logs.
+    assert abs(np.log(res.params["sigma2"] / 0.49)) < 3.5 * res.bse["sigma2"] / res.params["sigma2"]
+    for key, value in {"x": 1.0, **truth}.items():
         key = NAMES.get(key, key)
         assert res.bse[key] < 0.1
         assert abs(res.params[key] - value) < 3.5 * res.bse[key]

@@ -44,7 +44,7 @@ def lagged(name):
         ({"effects": "fxied"}, ValueError, "Did you mean 'fixed'"),
         ({"missing": "drop"}, ValueError, "missing='drop' is not one of"),
         ({"dynamic": "yes"}, ValueError, "dynamic='yes'"),
-        ({"durbin": "w"}, ValueError, "'w', which is not a column"),
+        ({"durbin": "wage"}, ValueError, "'wage', which is not a column"),
     ],
 )
 def test_a_bad_specification_is_named(options, error, message):
@@ -100,8 +100,8 @@ def test_start_params_lead_to_the_same_estimate():
 def test_an_entity_variance_of_zero_is_on_the_edge():
     centred = DATA.assign(**{c: DATA[c] - DATA.groupby("id")[c].transform("mean") for c in "yxz"})
     with pytest.warns(UserWarning, match="'sigma2_entity' is on the edge"):
-        res = build(sp.SpatialLag, centred, W, effects="random").fit()
-    pooled = build(sp.SpatialLag, centred, W, effects="pooled").fit()
+        res = build(sp.SpatialLag, centred, W, effects="random").fit(cov_type="nonrobust")
+    pooled = build(sp.SpatialLag, centred, W, effects="pooled").fit(cov_type="nonrobust")
     assert res.params["sigma2_entity"] == 0
     assert_allclose(res.bse.dropna(), pooled.bse, rtol=0.01)
 

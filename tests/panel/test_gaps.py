@@ -35,10 +35,13 @@ def test_inference_keeps_working_with_gaps(model, missing):
         build, model, DATA.drop(GAPS), W, durbin=True, effects="twoway", missing=missing
     )
     res = built.fit()
-    others = [built.fit(cov_type=kind) for kind in ("cluster", "driscoll-kraay")]
+    others = [built.fit(cov_type="cluster")]
     others += [res.bootstrap(60, method, rng=0) for method in ("residual", "wild", "entity")]
     for other in others:
-        assert np.abs(np.log(other.impacts()["se"] / res.impacts()["se"])).max() < 1.2
+        assert np.abs(np.log(other.impacts()["se"] / res.impacts()["se"])).max() < 0.5
+    by_period = built.fit(cov_type="driscoll-kraay")
+    assert (by_period.impacts()["se"] > 0).all()
+    assert "from only 7 periods are rough" in str(by_period.summary())
 
 
 @pytest.mark.parametrize(

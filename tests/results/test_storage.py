@@ -95,7 +95,10 @@ def test_a_fresh_process_loads_a_fit_with_a_local_function_after_the_frame_chang
     data["x"], data["kind"] = 0.0, "z"
     res.save(tmp_path / "fit.pickle")
     DATA.to_csv(tmp_path / "data.csv")
-    code = "import pickle, pandas; print(pickle.load(open('fit.pickle', 'rb')).predict(pandas.read_csv('data.csv')).sum())"
+    code = (
+        "import pickle, pandas; res = pickle.load(open('fit.pickle', 'rb'));"
+        "print(res.predict(pandas.read_csv('data.csv')).sum())"
+    )
     output = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
     )

@@ -146,3 +146,15 @@ def test_a_rule_lowers_the_degree_where_by_has_few_values():
 def test_bad_smoother_options_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_windows_reach_entities_that_lie_apart_from_the_rest():
+    # No entity has rows on both sides of the gap, so only a wider window can place the curve.
+    w = random_weights(30)
+    data = simulate(w, 12, rho=0.4, bend=False)
+    data["u"] += 6 * (data["id"] < 2)
+    res = build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear("rot")).fit()
+    near, far = res.curves([0, 6]).loc["Intercept", "se"]
+    assert near < far / 3 < 1e3
+    with pytest.raises(ValueError, match="tell it from the fixed effects.*widen=True"):
+        build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(1.0)).fit()
