@@ -57,6 +57,7 @@ def main():
     table = paper.join(ours)[["coef", "paper's coef", "se", "paper's se"]].rename_axis("term")
     print(res.summary(), table.round(3), sep="\n")
     if options.out:
+        options.out.mkdir(parents=True, exist_ok=True)
         table.to_csv(options.out / "air_quality.csv", float_format="%.3f")
 
 

@@ -19,6 +19,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.effects import cross
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.inference.kronecker import has_kronecker_forms, kronecker_traces
 from spatialpanel.inference.traces import Traces, quadratic_traces
 
 Operator = Callable[[Array], Array]
@@ -140,6 +141,8 @@ class Scores:
     @cached_property
     def traces(self) -> Traces:
         estimator, w = self.estimator, self.estimator.sample.w
+        if has_kronecker_forms(estimator):
+            return kronecker_traces(estimator, self.estimate)
         exchangeable = estimator.counted.exchangeable and w.is_constant and not self._lags_feed_back
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))

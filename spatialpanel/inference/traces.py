@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.weights.matrix import SpatialMatrix
@@ -23,7 +24,7 @@ EXACT_ENTRIES = 2_500_000
 TOLERANCE = 0.0025
 _CHUNK_ENTRIES = 200_000
 _LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
-_DEFLATED, _MANY_NEIGHBOURS = 40, 40
+_DEFLATED, MANY_NEIGHBOURS = 40, 40
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,18 @@ class Traces:
 
 
 def quadratic_traces(
-    forms: Forms, shape: tuple[int, int], n_periods: int, exchangeable: bool, matrix: SpatialMatrix
+    forms: Forms,
+    shape: tuple[int, int],
+    n_periods: int,
+    exchangeable: bool,
+    matrix: SpatialMatrix,
+    guesses: list[sparse.csr_array] | None = None,
 ) -> Traces:
     """The traces for innovations of ``shape``.
 
     Where the periods are ``exchangeable``, unit vectors in the first stand for those in all.
+    ``guesses`` are sparse symmetric matrices close to the forms. Their traces are exact, so the
+    probes have only the difference to estimate.
     """
     size = shape[0] * shape[1]
     slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
@@ -49,16 +57,20 @@ def quadratic_traces(
         slabs = [(slab, 1) for slab in range(shape[1])]
     exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
     basis = np.eye(shape[0]) if exact else _dominant_directions(matrix)
-    products, diagonal, extra = np.zeros((1, 1)), np.zeros(1), 0.0
+    products, extra = np.zeros((1, 1)), 0.0
+    diagonal: Array = np.zeros(1)
     for probes, weight in _directed_probes(basis, slabs, shape):
         images, terms = forms(probes)
         flat = images.reshape(len(images), -1)
         products = products + weight * flat @ flat.T
         diagonal = diagonal + weight * np.einsum("qism,ism->isq", images, probes)
         extra += weight * terms.sum()
+    if guesses and not exact:
+        products = np.array([[(one * other).sum() for other in guesses] for one in guesses])
+        diagonal = np.stack([guess.diagonal() for guess in guesses], 1).reshape(*shape, -1)
     diagonals, error = np.stack([diagonal, diagonal]), 0.0
     if not exact:
-        rest = _random_part(forms, shape, basis, np.diag(products))
+        rest = _random_part(forms, shape, basis, guesses, np.diag(products))
         products, extra, error = products + rest.products, extra + rest.extra, rest.error
         diagonals = rest.diagonals + diagonal
     if exchangeable:
@@ -82,7 +94,7 @@ def _directed_probes(
 
 def _dominant_directions(matrix: SpatialMatrix) -> Array:
     """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
-    if matrix.sparse.nnz < _MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
+    if matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
         return np.zeros((matrix.size, 0))
     basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
     for _ in range(3):
@@ -90,19 +102,29 @@ def _dominant_directions(matrix: SpatialMatrix) -> Array:
     return basis
 
 
-def _random_part(forms: Forms, shape: tuple[int, int], basis: Array, known: Array) -> Traces:
-    """The traces on the complement of ``basis``."""
+def _random_part(
+    forms: Forms,
+    shape: tuple[int, int],
+    basis: Array,
+    guesses: list[sparse.csr_array] | None,
+    known: Array,
+) -> Traces:
+    """The traces on the complement of ``basis``, less those of the ``guesses``."""
     rng = np.random.default_rng(0)
     size = shape[0] * shape[1]
-    width = 2 * max(1, _CHUNK_ENTRIES // (2 * size))
-    products, extra, diagonals = [], 0.0, np.zeros(1)
+    width = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
+    products: list[Array] = []
+    extra, diagonals = 0.0, np.zeros(1)
     while True:
         probes = rng.integers(0, 2, (*shape, width), dtype=np.int8) * 2.0 - 1
         if basis.size:
             probes -= np.tensordot(basis, np.tensordot(basis.T, probes, 1), 1)
         images, terms = forms(probes)
-        by_probe = np.ascontiguousarray(images.reshape(len(images), size, width).transpose(2, 0, 1))
-        products.extend(by_probe @ by_probe.transpose(0, 2, 1))
+        found = _products_by_probe(images)
+        if guesses:
+            guessed = np.reshape([g @ probes.reshape(size, width) for g in guesses], images.shape)
+            found, images = found - _products_by_probe(guessed), images - guessed
+        products.extend(found)
         extra += terms.sum()
         halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
         diagonals = diagonals + halves.transpose(3, 1, 2, 0)
@@ -115,3 +137,9 @@ def _random_part(forms: Forms, shape: tuple[int, int], basis: Array, known: Arra
                 return Traces(
                     np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
                 )
+
+
+def _products_by_probe(images: Array) -> Array:
+    """From (forms, N, S, probes) to (probes, forms, forms)."""
+    by_probe = images.reshape(len(images), -1, images.shape[-1]).transpose(2, 0, 1).copy()
+    return by_probe @ by_probe.transpose(0, 2, 1)

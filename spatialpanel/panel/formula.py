@@ -83,7 +83,8 @@ class Formula:
         """Each term's columns."""
         table, spec = self._learnt
         slices = spec.term_name_slices if self.engine == "patsy" else spec.term_slices
-        return {str(term): list(table.columns[where]) for term, where in slices.items()}
+        names = table.columns.tolist()
+        return {str(term): names[where] for term, where in slices.items()}
 
     def _evaluate(self, spec: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
         try:

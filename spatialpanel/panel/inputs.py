@@ -100,12 +100,12 @@ def _series(values: Any, role: str, name: str, index: pd.Index | None, reference
         values = np.asarray(values)[:, 0]
     if np.ndim(values) != 1:
         raise ValueError(f"{role} must be one column, not of shape {np.shape(values)}.")
-    series = pd.Series(values)
-    if index is not None:
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if index is not None and not series.index.identical(index):
         if len(series) != len(index):
             raise ValueError(f"{role} has {len(series):,} rows, but endog has {len(index):,}.")
         series = series.set_axis(index)
-    return series.rename(name if series.name is None else series.name)
+    return series.rename(name) if series.name is None else series
 
 
 def _table(
@@ -200,8 +200,8 @@ def from_formulas(
 
     raw = gather_columns(list(texts.values()), data, scope)
     raw_outcome = gather_columns([left], data, scope)
-    has_outcome = raw_outcome.notna().all(axis=1).to_numpy()
-    complete = has_outcome & raw.notna().all(axis=1).to_numpy()
+    has_outcome = raw_outcome.notna().to_numpy(bool).all(axis=1)
+    complete = has_outcome & raw.notna().to_numpy(bool).all(axis=1)
     if "by" not in texts and arguments.get("by") is not None:
         complete &= _series(arguments["by"], "by", "by", data.index, data).notna().to_numpy()
     first = np.zeros(len(data), bool)
@@ -214,7 +214,7 @@ def from_formulas(
         raise ValueError(f"No row has all the values that the model needs{cause}.")
 
     def on_all_rows(table: pd.DataFrame) -> pd.DataFrame:
-        for name in table.columns[table.isna().any()]:
+        for name in table.columns[np.isnan(table.to_numpy()).any(axis=0)]:
             row = table.index[table[name].isna()][0]
             raise ValueError(
                 f"{name!r} is not a number for entity {plain(entity.iloc[row])!r} in period "
@@ -222,7 +222,9 @@ def from_formulas(
                 "negative number is the usual cause. To treat such rows as missing, compute the "
                 "column in the data first."
             )
-        return table.reindex(range(len(data))).set_axis(data.index)
+        values = np.full((len(data), table.shape[1]), np.nan)
+        values[table.index] = table.to_numpy()
+        return pd.DataFrame(values, data.index, table.columns, copy=False)
 
     outcome = Formula.on(f"0 + {left}", engine, raw_outcome[complete | first], scope)
     arguments["endog"] = on_all_rows(_one_column(outcome, left, "outcome"))

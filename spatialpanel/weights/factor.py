@@ -37,7 +37,7 @@ class Factor:
                 permc_spec="NATURAL" if self._ordered else "MMD_AT_PLUS_A",
                 diag_pivot_thresh=1e-4,
                 relax=1,
-                panel_size=4,
+                panel_size=2,
                 options={"SymmetricMode": True},
             )
         elif self._lu is None:

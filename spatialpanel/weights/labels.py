@@ -22,12 +22,19 @@ def as_labels(values: Any) -> pd.Index:
     """A flat index of plain NumPy or Python values, whatever container held them."""
     if isinstance(values, str):
         raise ValueError(f"Labels must come as a sequence, not as the one string {values!r}.")
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype == np.int64 and np.ndim(values) == 1:
+        return pd.Index(np.array(values))
+    if isinstance(dtype, pd.StringDtype):
+        return pd.Index(values.tolist())
     return pd.Index([plain(value) for value in values], tupleize_cols=False)
 
 
 def label_key(label: Any) -> str:
     """The spelling shared by 1001, 1001.0 and "01001", or by "New York" and " new  york"."""
-    if isinstance(label, numbers.Integral):
+    if isinstance(label, str) and label.isascii() and label.isdigit():
+        return label.lstrip("0") or "0"
+    if isinstance(label, (int, numbers.Integral)):
         return str(int(label))
     if isinstance(label, numbers.Real) and float(label).is_integer():
         return str(int(label))  # type: ignore[call-overload]
@@ -45,9 +52,9 @@ def match_labels(wanted: pd.Index, known: pd.Index, where: str = "the weights") 
     if loose.size == 0:
         return positions
     by_key = defaultdict(list)
-    for position, label in enumerate(known):
+    for position, label in enumerate(known.tolist()):
         by_key[label_key(label)].append(position)
-    for at, label in zip(loose, wanted[loose]):
+    for at, label in zip(loose, wanted[loose].tolist()):
         candidates = by_key.get(label_key(label), [])
         if len(candidates) > 1:
             raise ValueError(

@@ -1,0 +1,201 @@
+"""The work that run.py times. Each function prepares its data, and returns the call to time.
+
+Run as a script, it measures one workload in this process and prints the figures as JSON.
+"""
+
+import contextlib
+import io
+import json
+import math
+import resource
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, sparse, spatial
+from scipy.sparse.linalg import splu
+
+import spatialpanel as sp
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared" / "data"
+CLASSIC = {
+    "lag, fixed": (sp.SpatialLag, "fixed", "Panel_FE_Lag", "ML_LagFE"),
+    "error, fixed": (sp.SpatialError, "fixed", "Panel_FE_Error", "ML_ErrorFE"),
+    "lag, random": (sp.SpatialLag, "random", "Panel_RE_Lag", "ML_LagRE"),
+}
+MODELS = {
+    "lag, fixed": (sp.SpatialLag, {}),
+    "lag, random": (sp.SpatialLag, {"effects": "random"}),
+    "lag and error": (sp.SpatialLag, {"spatial_error": True}),
+    "dynamic lag": (sp.SpatialLag, {"dynamic": True}),
+    "MESS": (sp.MESS, {}),
+    "error, fixed": (sp.SpatialError, {}),
+    "error, random": (sp.SpatialError, {"effects": "random"}),
+    "space-time error": (sp.SpatialError, {"serial": True}),
+    "quantile": (sp.SpatialQuantile, {"scale": "s"}),
+}
+SMOOTHERS = {"Spline": sp.Spline(), "LocalLinear": sp.LocalLinear(), "fixed": sp.LocalLinear(0.5)}
+CURVES = {"varying": "0 + x1 + x2", "by": "u"}
+
+
+def weights_of(kind, n):
+    if kind == "lattice":
+        rows = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
+        return sp.Weights.lattice(rows, n // rows)
+    points = np.random.default_rng(0).random((n, 2))
+    if kind == "contiguity":
+        triangles = spatial.Delaunay(points).simplices
+        edges = np.c_[triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()]
+        return sp.Weights.from_edges(np.unique(np.sort(edges), axis=0), symmetric=True)
+    options = {"k": 6} if kind == "nearest" else {"decay": "inverse", "normalize": "row"}
+    return sp.Weights.from_coordinates(points, **options)
+
+
+def simulated(kind, n, t, flat=False):
+    """The design of Li, Chen and Chen (2021), with or without its curves."""
+    curves = (np.zeros_like,) * 2 if flat else None
+    w = weights_of(kind, n)
+    data = sp.datasets.simulate_random_effects_lag(n, t, curves=curves, w=w, rng=0).data
+    return data.assign(s=data["entity"] % 5), w
+
+
+def real(name):
+    """Data, weights, outcome and regressors. A made-up map stands in for the counties."""
+    if name == "produc":
+        data, w = sp.datasets.munnell()
+        data = data.rename(columns={"state": "entity", "year": "time"})
+        return data, w, "np.log(gsp)", ["np.log(pcap)", "np.log(pc)", "np.log(emp)", "unemp"]
+    if not SHARED.is_dir():
+        return *simulated("contiguity", 3_085, 4, flat=True), "y", ["z1", "z2"]
+    data = pd.read_csv(SHARED / "ncovr.csv").rename(columns={"fips": "entity", "year": "time"})
+    return data, sp.read_weights(SHARED / "ncovr_queen.gal"), "hr", ["rd", "ps"]
+
+
+def fitter(model, formula, data, w, **options):
+    """From the formula to standard errors, in new weights that have nothing cached."""
+
+    def fit():
+        fresh = sp.Weights(w.sparse, ids=w.ids)
+        built = model.from_formula(formula, data, w=fresh, entity="entity", time="time", **options)
+        res = built.fit()
+        assert res.bse.notna().any()
+        return res
+
+    return fit
+
+
+def classic(name, kind, **options):
+    data, w, y, x = real(name)
+    model, effects, *_ = CLASSIC[kind]
+    return fitter(model, f"{y} ~ {' + '.join(x)}", data, w, effects=effects, **options)
+
+
+def in_spreg(name, kind, generation):
+    """spreg has an older and a newer class for each model. It gets ready arrays."""
+    import libpysal
+    import spreg
+
+    data, w, y, x = real(name)
+    w = w.subset(sorted(data["entity"].unique()))
+    data = data.sort_values(["time", "entity"])
+    columns = np.column_stack([eval(term, {"np": np}, data) for term in [y, *x]])
+
+    def fit():
+        fresh = libpysal.weights.WSP(sparse.csr_matrix(w.sparse)).to_W(silence_warnings=True)
+        getattr(spreg, CLASSIC[kind][2 + generation])(columns[:, :1], columns[:, 1:], fresh)
+
+    return fit
+
+
+def bootstrap(name, reps, n_jobs):
+    res = classic(name, "lag, fixed")()
+    res.bootstrap(4, rng=0, n_jobs=n_jobs, progress=False)  # starts the workers
+    return lambda: res.bootstrap(reps, rng=0, n_jobs=n_jobs, progress=False)
+
+
+def bare_search(n):
+    """One bounded search over rho, with a symmetric sparse LU for each log-determinant."""
+    links = (weights_of("lattice", n).sparse > 0) * 1.0
+    scale = sparse.diags_array(links.sum(axis=1) ** -0.5)
+    symmetric, identity = scale @ links @ scale, sparse.eye_array(n)
+    symmetric_mode = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+    def loss(rho):
+        lu = splu(sparse.csc_matrix(identity - rho * symmetric), "MMD_AT_PLUS_A", **symmetric_mode)
+        return n / 2 * np.log(1 + (rho - 0.57) ** 2 * 2) - np.log(lu.U.diagonal()).sum()
+
+    return lambda: optimize.minimize_scalar(loss, bounds=(-0.99, 0.99), method="bounded")
+
+
+def curved(kind, n, t, smoother, weights="lattice", tables=False):
+    model, options = MODELS[kind]
+    data, w = simulated(weights, n, t)
+    fit = fitter(model, "y ~ z1 + z2", data, w, smoother=SMOOTHERS[smoother], **CURVES, **options)
+
+    def with_tables():
+        res = fit()
+        return res.curves(), res.curves(band="simultaneous"), res.impacts(), res.impact_curves()
+
+    return with_tables if tables else fit
+
+
+def plain(kind, weights, n, t):
+    model, options = MODELS[kind]
+    fit = fitter(model, "y ~ z1 + z2", *simulated(weights, n, t, flat=True), **options)
+    return lambda: fit().impacts()
+
+
+def small_kernel(dense):
+    """4,000 rows. The dense version of the tests builds its matrices and evaluates once."""
+    sys.path.insert(0, str(ROOT))
+    from tests.dense import Dense
+    from tests.panels import CURVED, build, simulate
+
+    w = weights_of("lattice", 400).sparse.toarray()
+    data = simulate(w, 10, rho=0.4)
+    if dense:
+        return lambda: Dense(data, w, width=0.3).rough.sum()
+    return lambda: build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(0.3)).fit().bse
+
+
+def air_quality():
+    sys.path.insert(0, str(ROOT / "docs" / "replication"))
+    import air_quality
+
+    if SHARED.is_dir():
+        data, w = air_quality.load(SHARED)
+        return lambda: air_quality.fit(data, sp.Weights(w.sparse, w.ids)).quantile_coefs(DECILES)
+    sim = sp.datasets.simulate_dynamic_quantile(143, 49, rng=0)
+    fit = fitter(sp.SpatialQuantile, sim.formula, *sim, scale="x")
+    return lambda: fit().quantile_coefs(DECILES)
+
+
+DECILES = np.arange(1, 10) / 10
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def measure(name, arguments):
+    """The median of as many runs as start within three seconds, and the process's peak memory."""
+    idle, times = peak_megabytes(), []
+    work = globals()[name](**arguments)
+    while sum(times) < 3 and len(times) < 25:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return {"seconds": statistics.median(times), "peak": peak_megabytes(), "idle": idle}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with contextlib.redirect_stdout(io.StringIO()):
+        figures = measure(sys.argv[1], json.loads(sys.argv[2]))
+    print(json.dumps(figures))

@@ -1,0 +1,80 @@
+"""The scores' traces where every quadratic form is a matrix in time times a matrix in space.
+
+In a complete panel with one weights matrix, entity effects act along time and the filters along
+space, so they commute. Each form is then A (x) H. H is the symmetric part of G for a spatial
+parameter and the identity for a variance, and only H needs probing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.errors import SeparableErrors
+from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.inference.traces import MANY_NEIGHBOURS, Traces, quadratic_traces
+from spatialpanel.weights.matrix import SpatialMatrix
+
+
+def has_kronecker_forms(estimator: Estimator) -> bool:
+    """Whether this module applies. A random effect in the lags of y ties space to time."""
+    counted, structure = estimator.counted, estimator.structure
+    return (
+        isinstance(counted, SeparableErrors)
+        and counted.exchangeable
+        and estimator.sample.w.is_constant
+        and not counted.fixed.time
+        and counted.space.scale is None
+        and not (structure.random and structure.n_lags)
+    )
+
+
+def kronecker_traces(estimator: Estimator, estimate: Estimate) -> Traces:
+    """The traces of the forms of rho, lambda, the variance ratio and sigma2, in that order."""
+    structure, theta = estimator.structure, estimate.theta
+    # Each G is sign * W (I - at W)^-1.
+    of_outcome = (1.0, estimate.rho) if structure.outcome == "lag" else (-1.0, 0.0)
+    spillovers = [of_outcome] * estimator.outcome.n_params
+    spillovers += [(1.0, float(at)) for at in theta[: structure.spatial_error]]
+    in_space = _spatial_traces(estimator.sample.w.period(0), spillovers)
+
+    n_periods = estimator.sample.y.shape[1]
+    root = np.eye(n_periods) - estimator.counted.fixed.entity / n_periods
+    weighed, variances = root, []  # P L and L, along time
+    if structure.random:
+        root = np.column_stack([root, np.full(n_periods, np.sqrt(theta[-1]))])
+        weighed = np.linalg.solve(root @ root.T, root)
+        variances.append(np.outer(weighed.sum(axis=0), weighed.sum(axis=0)) / 2)
+    projection = root.T @ weighed
+    in_time = np.array(
+        [*[projection] * len(spillovers), *variances, projection / (2 * estimate.sigma2)]
+    )
+    which = np.minimum(np.arange(len(in_time)), len(spillovers))
+    return Traces(
+        products=np.einsum("ast,bst->ab", in_time, in_time)
+        * in_space.products[np.ix_(which, which)],
+        diagonals=in_space.diagonals[..., which] * np.einsum("ass->sa", in_time),
+        extra=0.0,
+        error=in_space.error,
+    )
+
+
+def _spatial_traces(matrix: SpatialMatrix, spillovers: list[tuple[float, float]]) -> Traces:
+    """The traces of each H, and of the identity after them."""
+
+    def forms(probes: Array) -> tuple[Array, Array]:
+        values = probes[:, 0]
+        images = [
+            sign / 2 * sum(matrix.times(matrix.solve(at, values, t), t) for t in (False, True))
+            for sign, at in spillovers
+        ]
+        return np.stack([*images, values])[:, :, None], np.zeros(values.shape[1])
+
+    guesses = None
+    if not matrix.is_dense and matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size:
+        square = matrix.sparse @ matrix.sparse
+        series = [sign / 2 * (matrix.sparse + at * square) for sign, at in spillovers]
+        guesses = [*(part + part.T for part in series), sparse.eye_array(matrix.size, format="csr")]
+    return quadratic_traces(forms, (matrix.size, 1), 1, True, matrix, guesses)
