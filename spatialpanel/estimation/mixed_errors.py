@@ -113,19 +113,19 @@ class MixedErrors(Errors):
 
     def precision(self, theta: Array) -> Callable[[Array], Array]:
         at = self.filter_at(theta)
-        factor, scale, coefs, first = self._equations(theta, at)
+        factor, scale, coefs, _ = self._equations(theta, at)
         design: Any = sum(coef * piece for coef, piece in zip(coefs, self._pieces))
 
         def apply(values: Array) -> Array:
             white = at.whiten(values)
             if len(scale):
                 right = design.T @ flat(white)
-                if first is not None:
-                    right += first.T @ white[:, 0]
+                if self.filter.serial:
+                    right += self._first_rows.T @ (at.first_whitener.T @ white[:, 0])
                 effects = scale * factor.solve(scale * right)
                 white = white - (design @ effects).reshape(white.shape)
-                if first is not None:
-                    white[:, 0] -= first @ effects
+                if self.filter.serial:
+                    white[:, 0] -= at.first_whitener @ (self._first_rows @ effects)
             return at.whiten(white, transpose=True)
 
         return apply

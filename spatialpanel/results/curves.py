@@ -148,7 +148,7 @@ def curve_values(state: FitState, points: Array, table: CurveTable | None = None
         if record.draws or len(points) > _MOST_EXACT_POINTS:
             table = stored_table(state)
             return CurveValues(*point_values(state, points), table, table.design(points))
-        table = engine.reader(points).table(engine.covariance)
+        table = engine.kernel_table(points)
     table = table or stored_table(state)
     coef, centre = table.values(points, table.coefs), table.values(points, table.centre)
     return CurveValues(coef, centre, table, table.design(points))

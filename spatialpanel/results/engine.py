@@ -20,6 +20,7 @@ from spatialpanel.inference.covariance import (
 )
 from spatialpanel.inference.curve_table import (
     CurveReader,
+    CurveTable,
     KernelReader,
     RicherSplineReader,
     SplineReader,
@@ -49,6 +50,7 @@ class Engine:
         self.design, self._smoother, self._corrected = design, smoother, corrected
         self._cov_type, self._cov_options = cov_type, cov_options or {}
         self._params, self._start_params, self._maxiter = params, start_params, maxiter
+        self._latest: tuple[Array, CurveTable] | None = None
 
     @cached_property
     def selection(self) -> Selection:
@@ -114,6 +116,12 @@ class Engine:
         sample = self.design.sample
         points = fine_points(sample.by[sample.observed]) if points is None else np.unique(points)
         return KernelReader(self.estimator, self.estimate, points)
+
+    def kernel_table(self, points: Array) -> CurveTable:
+        """Kernel curves at the points. Tables, bands and impacts often ask for the same ones."""
+        if self._latest is None or not np.array_equal(self._latest[0], points):
+            self._latest = points.copy(), self.reader(points).table(self.covariance)
+        return self._latest[1]
 
     def band_reader(self) -> CurveReader | None:
         """Reads the less smooth curves around which simultaneous bands lie, if there are any.

@@ -23,15 +23,20 @@ class Factor:
 
     def __init__(self, matrix: Any, ordered: bool = False) -> None:
         self._matrix = matrix
-        self._ordered = ordered
+        self._ordered, self._is_sparse, self._size = (
+            ordered,
+            sparse.issparse(matrix),
+            matrix.shape[0],
+        )
         self._lu: Any = None
         self._inverse: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_lu": None}  # SuperLU objects cannot be pickled
+        # SuperLU objects cannot be pickled.
+        return {**self.__dict__, "_lu": None if self._is_sparse else self._lu}
 
     def _decomposition(self) -> Any:
-        if self._lu is None and sparse.issparse(self._matrix):
+        if self._lu is None and self._is_sparse:
             self._lu = splu(
                 sparse.csc_matrix(self._matrix),
                 permc_spec="NATURAL" if self._ordered else "MMD_AT_PLUS_A",
@@ -42,6 +47,8 @@ class Factor:
             )
         elif self._lu is None:
             self._lu = linalg.lu_factor(self._matrix, check_finite=False)
+            if self._size > _INVERTED:
+                self._matrix = None  # as large as its factors, and no longer needed
         return self._lu
 
     @property
@@ -52,14 +59,14 @@ class Factor:
     @property
     def logdet(self) -> float:
         lu = self._decomposition()
-        pivots = lu.U.diagonal() if sparse.issparse(self._matrix) else np.diagonal(lu[0])
+        pivots = lu.U.diagonal() if self._is_sparse else np.diagonal(lu[0])
         return float(np.log(np.abs(pivots)).sum())
 
     def solve(self, values: Array, transpose: bool = False) -> Array:
         """Solve for the columns of ``values``, of shape (size, k)."""
-        if sparse.issparse(self._matrix):
+        if self._is_sparse:
             return self._decomposition().solve(values, "T" if transpose else "N")
-        if len(self._matrix) > _INVERTED:
+        if self._size > _INVERTED:
             return linalg.lu_solve(self._decomposition(), values, transpose, check_finite=False)
         if self._inverse is None:
             self._inverse = np.linalg.inv(self._matrix)
