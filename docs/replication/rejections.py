@@ -12,7 +12,7 @@ PANEL = {"w": W, "entity": "entity", "time": "time"}
 REPS = 79  # both 5% and 2.5% are then attainable exactly
 
 
-def panel(rng, rho=0.4, lam=0.0, phi=0.0, factor=0.0, bend=0.0, sorting=0.0):
+def panel(rng, rho=0.4, lam=0.0, phi=0.0, factor=0.0, bend=0.0, sorting=0.0, lasting=False):
     """A spatial lag panel with entity effects. Each other argument adds one departure from it."""
     matrix, identity = W.sparse.toarray(), np.eye(N)
     x, z, errors = rng.standard_normal((3, N, T))
@@ -21,6 +21,8 @@ def panel(rng, rho=0.4, lam=0.0, phi=0.0, factor=0.0, bend=0.0, sorting=0.0):
         errors[:, t] += phi * errors[:, t - 1]
     errors = np.linalg.solve(identity - lam * matrix, errors) + factor * rng.standard_normal(T)
     x += level
+    if lasting:
+        z, u = z.cumsum(axis=1), np.sort(u)
     mean = x + (1 + bend * np.sin(np.pi * u)) * z + effects + sorting * level
     y = np.linalg.solve(identity - rho * matrix, mean + errors)
     index = pd.MultiIndex.from_product([range(N), range(T)], names=["entity", "time"])
@@ -35,6 +37,14 @@ def lag(data, formula="y ~ x + z", **options):
 def constancy(rng, **design):
     res = lag(panel(rng, **design), "y ~ x", varying="0 + z", by="u")
     return {"test_constancy": res.test_constancy(reps=REPS, rng=rng, progress=False).pvalue}
+
+
+def clustered_constancy(rng, **design):
+    """The errors, the regressor and the index all persist over time."""
+    data = panel(rng, phi=0.7, **design, lasting=True)
+    model = sp.SpatialLag.from_formula("y ~ x", data, **PANEL, varying="0 + z", by="u")
+    test = model.fit(cov_type="cluster").test_constancy(reps=REPS, rng=rng, progress=False)
+    return {"test_constancy, clustered": test.pvalue}
 
 
 def residuals(rng, **design):
@@ -73,6 +83,9 @@ def unit_root(rng, root=1.0):
 # For each function, each of its tests' alternative: the departure and its description.
 ALTERNATIVES = {
     constancy: {"test_constancy": ({"bend": 0.25}, "coefficient 1 + 0.25 sin(pi u)")},
+    clustered_constancy: {
+        "test_constancy, clustered": ({"bend": 0.25}, "the same, and phi = 0.7 under both")
+    },
     residuals: {
         "Moran's I": ({"lam": 0.25}, "spatial error, lambda = 0.25"),
         "Pesaran's CD": ({"factor": 0.3}, "a common shock of deviation 0.3"),

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from spatialpanel._checks import Array, check_choice
+from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
 from spatialpanel.inference.nickell import debias
 from spatialpanel.inference.parallel import run_draws
-from spatialpanel.inference.resampling import METHODS, Resampler
+from spatialpanel.inference.resampling import Method, Resampler
 from spatialpanel.inference.scores import Scores
 from spatialpanel.inference.traces import Traces
 
@@ -44,7 +44,7 @@ class _Refit:
     estimator: Estimator
     estimate: Estimate
     resampler: Resampler
-    method: str
+    method: Method
     statistics: Sequence[Statistic]
     traces: Traces | None
 
@@ -66,13 +66,12 @@ def bootstrap(
     estimate: Estimate,
     statistics: Sequence[Statistic],
     reps: int,
-    method: str,
+    method: Method,
     rng: Any,
     n_jobs: int | None,
     progress: bool,
 ) -> Draws:
     """The statistics of each draw. The smoother keeps its size."""
-    check_choice("method", method, METHODS)
     traces = Scores(estimator, estimate).traces if estimator.corrects_lags else None
     job = _Refit(estimator, estimate, Resampler(estimator, estimate), method, statistics, traces)
     results = [kept for kept in run_draws(job, reps, rng, n_jobs, progress) if kept is not None]

@@ -15,6 +15,7 @@ from spatialpanel.estimation.selection import points_of
 from spatialpanel.inference.bootstrap import Draws, bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.nickell import debias
+from spatialpanel.inference.resampling import Method
 from spatialpanel.smoothing.local_linear import KernelSmoother
 
 
@@ -48,7 +49,13 @@ class _LikelihoodRatio:
 
 
 def constancy_test(
-    full: Estimator, held: Array, reps: int, rng: Any, n_jobs: int | None, progress: bool
+    full: Estimator,
+    held: Array,
+    method: Method,
+    reps: int,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool,
 ) -> tuple[float, float, Draws]:
     """The likelihood ratio, and its p-value among wild draws from the restricted fit."""
     restricted, y = held_constant(full, held), full.sample.y
@@ -56,7 +63,7 @@ def constancy_test(
     best = likelihood.maximise()
     statistic = 2 * (full.likelihood(y).maximise().llf - best.llf)
     estimate, ratio = debias(restricted, best, likelihood), _LikelihoodRatio(restricted, full)
-    draws = bootstrap(restricted, estimate, [ratio], reps, "wild", rng, n_jobs, progress)
+    draws = bootstrap(restricted, estimate, [ratio], reps, method, rng, n_jobs, progress)
     return statistic, upper_tail(statistic, draws.values[0]), draws
 
 
@@ -106,9 +113,8 @@ def residual_tests(
     """
     statistic = _Dependence(estimator, consecutive)
     found = statistic(estimate, estimator.sample.y)
-    draws = bootstrap(estimator, estimate, [statistic], reps, "wild", rng, n_jobs, progress).values[
-        0
-    ]
+    refits = bootstrap(estimator, estimate, [statistic], reps, "wild", rng, n_jobs, progress)
+    draws = refits.values[0]
     tails = [min(upper_tail(f, d), upper_tail(-f, -d)) for f, d in zip(found, draws.T)]
     pvalues = np.minimum(1, 2 * np.array(tails))
     # With two periods, removing the mean fixes the autocorrelation.

@@ -11,6 +11,8 @@ from spatialpanel.estimation.estimator import Estimator, Residuals, lags_of_y
 from spatialpanel.estimation.likelihood import Estimate
 
 METHODS = ("residual", "wild", "entity")
+# One of those, or each entity's cluster for the wild cluster bootstrap, which serves tests.
+Method = str | Array
 # Symmetric wild weights with E w^2 = 1 and E w^4 = 5/3. Plain signs would freeze every square,
 # and so hide the uncertainty of the variances. These reproduce it for normal errors.
 _WILD = np.sqrt(1 + math.sqrt(2 / 3) * np.array([-1, 1, -1, 1])) * np.array([-1, -1, 1, 1])
@@ -63,8 +65,16 @@ class Innovations:
             kurtoses.append(fourth / np.mean(signal**2) if informative else 0.0)
         return np.array(skews), np.maximum(kurtoses, np.square(skews) - 2)
 
-    def draw(self, method: str, rng: np.random.Generator, size: int) -> Array:
+    def _flipped(self, clusters: Array, rng: np.random.Generator, size: int) -> Array:
+        """The innovations (N, S, size) times a random sign for each cluster of entities."""
+        slabs = self.own if self.effects is None else np.column_stack([self.own, self.effects])
+        signs = rng.choice([-1.0, 1.0], (clusters.max() + 1, size))
+        return slabs[:, :, None] * signs[clusters, None]
+
+    def draw(self, method: Method, rng: np.random.Generator, size: int) -> Array:
         """New innovations of shape (N, S, size)."""
+        if not isinstance(method, str):
+            return self._flipped(method, rng, size)
         pool, shape = self.own[self._usable], (*self.own.shape, size)
         own = pool[rng.integers(len(pool), size=shape)]
         n_entities = len(self.own)
@@ -120,7 +130,7 @@ class Resampler:
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_errors": None}  # it holds closures
 
-    def draw(self, method: str, rng: np.random.Generator, size: int = 1) -> Array:
+    def draw(self, method: Method, rng: np.random.Generator, size: int = 1) -> Array:
         """Outcomes of shape (N, T, size)."""
         if self._errors is None:
             self._errors = self._estimator.parts.metric.at(self._estimate.theta)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from spatialpanel._checks import Array, listing, warn
+from spatialpanel._checks import Array, check_choice, listing, warn
 from spatialpanel.estimation.curves import KernelCurves, absorbed_intercept
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
@@ -17,6 +17,7 @@ from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
 from spatialpanel.inference.covariance import DriscollKraayCovariance
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
 from spatialpanel.inference.nickell import has_long_panel_limit
+from spatialpanel.inference.resampling import METHODS
 from spatialpanel.inference.traces import TOLERANCE
 from spatialpanel.panel.columns import is_constant_along
 from spatialpanel.panel.layout import Layout
@@ -224,6 +225,7 @@ def bootstrapped(
     progress: bool,
 ) -> Record:
     """The record with the spread of bootstrap draws in place of its covariances."""
+    check_choice("method", method, METHODS)
     estimator, estimate = engine.estimator, engine.estimate
     readers = {"curves": engine.reader()} if record.smoother else {}
     if record.rule:

@@ -29,7 +29,8 @@ def constancy(
     if held.all() and state.record.rule and smoother is not None:
         # A size chosen to fit these very wiggles would reject too often.
         full = of_preset_size(full, smoother)
-    statistic, pvalue, draws = constancy_test(full, held, reps, rng, n_jobs, progress)
+    method = state.record.cov_options.get("clusters", "wild")
+    statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
     failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
     return HypothesisTest(
         "Likelihood ratio test of constant coefficients",
@@ -37,7 +38,7 @@ def constancy(
         statistic,
         pvalue,
         None,
-        f"wild bootstrap, {reps - draws.n_failed} draws{failed}",
+        f"wild {'' if isinstance(method, str) else 'cluster '}bootstrap, {reps - draws.n_failed} draws{failed}",
     )
 
 

@@ -54,7 +54,7 @@ def _draw(
 
 
 def _finish(axes: list[Any]) -> Any:
-    axes[0].legend(frameon=False, fontsize="small")
+    axes[0].legend(fontsize="small")
     return axes[0].figure
 
 

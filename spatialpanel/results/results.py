@@ -280,7 +280,8 @@ class Results(LikelihoodModelResults):
     ) -> HypothesisTest:
         """Test that the varying ``terms``, by default all at once, have constant coefficients.
 
-        The other arguments are those of ``bootstrap``.
+        The p-value allows for heteroskedasticity, and after ``cov_type="cluster"`` for any
+        dependence within clusters. The other arguments are those of ``bootstrap``.
         """
         return hypotheses.constancy(self._state, terms, reps, rng, n_jobs, progress)
 

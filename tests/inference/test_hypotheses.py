@@ -177,3 +177,10 @@ def test_the_unit_root_test_tells_walks_from_stationary_series_around_a_trend():
     assert pvalue("trending", detrend=True) < 1e-6 < 0.5 < pvalue("trending")
     with pytest.raises(ValueError, match=r"cannot take gaps: \(0, 7\)"):
         pvalue("walk", data.drop(7))
+
+
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_constancy_follows_the_clusters_of_the_fit(effects):
+    res = build(sp.SpatialLag, DATA, W, **CURVED, effects=effects).fit(cov_type="cluster")
+    test = res.test_constancy("z", reps=39, rng=0)
+    assert test.pvalue == 1 / 40 and test.method.startswith("wild cluster bootstrap")
