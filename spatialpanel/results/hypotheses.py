@@ -31,6 +31,7 @@ def constancy(
         full = of_preset_size(full, smoother)
     method = state.record.cov_options.get("clusters", "wild")
     statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
+    kind = "wild" if isinstance(method, str) else "wild cluster"
     failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
     return HypothesisTest(
         "Likelihood ratio test of constant coefficients",
@@ -38,7 +39,7 @@ def constancy(
         statistic,
         pvalue,
         None,
-        f"wild {'' if isinstance(method, str) else 'cluster '}bootstrap, {reps - draws.n_failed} draws{failed}",
+        f"{kind} bootstrap, {reps - draws.n_failed} draws{failed}",
     )
 
 

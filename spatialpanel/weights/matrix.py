@@ -69,7 +69,9 @@ class SpatialMatrix:
         # forest, doubling the reach of each node's pointer until it is a root.
         rise = forward.copy()
         rise.data = np.log(forward.data / backward.data) / 2
-        links = sparse.csr_matrix(abs(forward))
+        # Built from its parts, it gets the 32-bit indices that SciPy 1.13 needs here.
+        parts = (np.abs(forward.data), forward.indices, forward.indptr)
+        links = sparse.csr_matrix(parts, forward.shape)
         roots = np.unique(csgraph.connected_components(links)[1], return_index=True)[1]
         parent = csgraph.dijkstra(links, indices=roots, min_only=True, return_predecessors=True)[1]
         parent[roots] = roots

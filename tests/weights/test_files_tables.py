@@ -285,7 +285,7 @@ def test_two_tables_in_a_workbook_need_a_choice(tmp_path):
 
 
 def test_a_formula_that_was_never_computed_is_not_a_zero(tmp_path):
-    frame().astype(object).replace(0.5, "=1/2").to_excel(tmp_path / "w.xlsx", engine="openpyxl")
+    frame().map(lambda cell: "=1/2" if cell == 0.5 else cell).to_excel(tmp_path / "w.xlsx")
     with pytest.raises(ValueError, match="Row 2 has a formula"):
         read_weights(tmp_path / "w.xlsx")
 
