@@ -26,6 +26,8 @@ def check_identified(
     outcome_name: str,
 ) -> None:
     """Raise unless the regressors, and a straight line for each curve, have full rank."""
+    if structure.time_fixed and (structure.outcome or structure.spatial_error):
+        _refuse_equal_weights(sample)
     blocks = [sample.exog, lags_of_y(sample, structure.n_lags, sample.y)]
     labels = list(names)
     if varying_names:
@@ -49,7 +51,10 @@ def check_identified(
     if lost.size:
         everything = [*labels, outcome_name]
         reason = _why_lost(columns[:, :, lost[0]], sample, structure)
-        others = f" So are {listing(everything[j] for j in lost[1:])}." if lost.size > 1 else ""
+        if len(names) <= lost[0] < len(labels):
+            reason += " To estimate only its changes along u, put I(x * u) in the formula."
+        rest = listing(dict.fromkeys(everything[j] for j in lost[1:]))
+        others = f" These are absorbed too: {rest}." if rest else ""
         raise ValueError(f"{everything[lost[0]]!r} {reason}{others}")
     triangle = np.asarray(np.linalg.qr(purged / norms, mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
@@ -66,6 +71,17 @@ def check_identified(
         )
     if abs(triangle[-1, -1]) < 1e-10:
         raise ValueError(f"The regressors explain {outcome_name!r} exactly: no error is left.")
+
+
+def _refuse_equal_weights(sample: Sample) -> None:
+    """Around each period's mean such weights only rescale, so the likelihood is flat in rho."""
+    probe = np.random.default_rng(0).standard_normal(sample.y.shape)
+    probe, lagged = (values - values.mean(axis=0) for values in (probe, sample.w.lag(probe)))
+    if np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * np.vdot(probe, probe) * np.vdot(lagged, lagged):
+        raise ValueError(
+            "All the entities are equal neighbours, so the time effects absorb the spatial term. "
+            "Use other weights, or leave out the time effects."
+        )
 
 
 def _why_lost(column: Array, sample: Sample, structure: Structure) -> str:

@@ -95,3 +95,13 @@ class Forecaster:
             misses = self._run(future, estimate, blur, own[:, -1] - last_error, shocks, None)
             total, done = total + (misses**2).sum(axis=2), done + width
         return estimate.sigma2 * total / done
+
+    def common_variance(self, future: Future, time_effects: Array) -> Array:
+        """The variance due to coming time effects, taken as independent draws like the past's."""
+        n_entities, horizon = future.w.shape
+        # One impulse for each coming effect, and one for the error of the mean that stands in.
+        impulses = np.column_stack([np.eye(horizon), np.full(horizon, len(time_effects) ** -0.5)])
+        inputs = np.tile(impulses, (n_entities, 1, 1))
+        calm = np.zeros(inputs.shape)
+        responses = self._run(future, self._estimate, inputs, calm[:, 0], calm, None)
+        return time_effects.var(ddof=1) * (responses**2).sum(axis=2)

@@ -50,9 +50,10 @@ def covariance_options(
     if cov_type == "driscoll-kraay":
         n_periods = design.sample.y.shape[1]
         if structure.random or n_periods < 3:
+            cause = "random effects" if structure.random else f"{n_periods} periods"
             raise ValueError(
                 "cov_type='driscoll-kraay' needs many periods and errors whose correlation fades "
-                "with time, which random effects do not. Use cov_type='cluster'."
+                f"with time, but this model has {cause}. Use cov_type='cluster'."
             )
         lags = keywords.get(
             "maxlags", min(math.floor(4 * (n_periods / 100) ** (2 / 9)), n_periods - 2)

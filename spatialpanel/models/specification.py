@@ -18,7 +18,7 @@ from spatialpanel.inference.lagrange import lagrange_statistics
 from spatialpanel.inference.mundlak import mundlak_statistic
 from spatialpanel.models.base import caller_scope
 from spatialpanel.models.lag import SpatialLag
-from spatialpanel.results.hypotheses import require_same_outcome
+from spatialpanel.results.hypotheses import require_same_data
 from spatialpanel.results.results import state_of
 
 
@@ -49,7 +49,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
             "hausman(fixed, random) takes a fit with effects='fixed' and then one with random "
             f"effects, not {one.structure.effects!r} and {other.structure.effects!r}."
         )
-    require_same_outcome(within, pooled)
+    require_same_data(within, pooled)
     same_terms = set(one.exog) <= set(other.exog) and set(one.varying) <= set(other.varying)
     if replace(other.structure, effects="fixed") != one.structure or not same_terms:
         raise ValueError("The two fits must be of the same model, apart from their effects.")

@@ -13,6 +13,7 @@ from spatialpanel._checks import Array, check_choice, check_count, listing
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.unit_root import standardised_mean, without_common_trend
 from spatialpanel.models.base import FLAG, caller_scope
+from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import from_arrays, from_formulas
 
@@ -58,6 +59,12 @@ def unit_root_test(
     check_choice("detrend", detrend, FLAG)
     if isinstance(variable, pd.DataFrame) and isinstance(data, str):
         variable, data = data, variable
+    if data is not None and not isinstance(variable, str):
+        data = pd.DataFrame(data)
+        values = (
+            aligned_with(data, variable, "variable") if hasattr(variable, "reindex") else variable
+        )
+        variable, data = "series", data.assign(series=values)
     if data is not None:
         data = pd.DataFrame(data)
         text = f"Q({variable!r})" if variable in data and not variable.isidentifier() else variable

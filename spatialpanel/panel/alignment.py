@@ -101,7 +101,9 @@ def align(
             f"The weights cover {len(surplus):,} entities that have no data ({listing(surplus, 5)})"
             f". They were cut down to the rest{again}."
         )
-    return PanelWeights(tuple(aligned), which, len(entities), _describe(aligned, labelled)), notes
+    return PanelWeights(
+        tuple(aligned), which, len(entities), _describe(aligned, labelled, entities)
+    ), notes
 
 
 def _match(weights: Weights, entities: pd.Index, needed: Array) -> tuple[Array, Array]:
@@ -130,7 +132,7 @@ def _equal(one: Weights, other: Weights) -> bool:
     return one.ids.equals(other.ids) and (one.sparse != other.sparse).nnz == 0
 
 
-def _describe(aligned: list[Weights], labelled: bool) -> str:
+def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index) -> str:
     matrices = [weights.sparse for weights in aligned]
     if not any(matrix.nnz for matrix in matrices):
         raise ValueError("The weights link no two of the entities: every entity is an island.")
@@ -141,6 +143,8 @@ def _describe(aligned: list[Weights], labelled: bool) -> str:
         " or ".join(dict.fromkeys(weights.normalization for weights in aligned)),
         f"{neighbours:.1f} neighbours on average",
         *([f"{islands:,} island{'s' * (islands > 1)}"] if islands else []),
-        "matched by label" if labelled else "unlabelled, so taken to follow the sorted entities",
+        "matched by label"
+        if labelled
+        else f"unlabelled, so taken to follow the sorted entities {listing(entities, 3)}",
     ]
     return "; ".join(parts)

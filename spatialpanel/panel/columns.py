@@ -106,3 +106,9 @@ def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
     highest = np.where(observed, values, -np.inf).max(axis=axis)
     lowest = np.where(observed, values, np.inf).min(axis=axis)
     return bool((highest - lowest <= 1e-12 * np.abs(values).max()).all())
+
+
+def with_entity_means(values: Array, known: Array, lacking: Array) -> Array:
+    """(N, T) values in which each ``lacking`` cell has the mean of its entity's known ones."""
+    means = (values * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    return np.where(lacking, means[:, None], values)

@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialpanel._checks import Array, check_choice, listing
 from spatialpanel.panel.alignment import align, changes_over_time
-from spatialpanel.panel.columns import is_constant_along
+from spatialpanel.panel.columns import is_constant_along, with_entity_means
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import INTERCEPT, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source
@@ -59,6 +59,9 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     by = index.periods.positions[first:] * known if inputs.by is None else on_grid(inputs.by)
     if inputs.varying and np.ptp(by[known]) == 0:
         raise ValueError(f"by={inputs.by_name!r} has a single value, so nothing can vary along it.")
+    _refuse_outcome_as_regressor(inputs)
+    if inputs.varying and inputs.by is None:
+        notes += _coded_periods(index.periods)
     terms = choose_terms(inputs, grids, by, known, operator, structure)
     notes += terms.notes
 
@@ -73,6 +76,9 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
             "Durbin term of theirs needs an unobserved neighbour."
         )
     scale_names, scale = _scale_covariates(inputs, grids, known, structure)
+    if unknown.any():
+        # These stand-ins enter only Durbin terms. No estimate depends on them, but predictions do.
+        grids = {name: with_entity_means(grid, known, unknown) for name, grid in grids.items()}
     sample = Sample(
         y=y,
         exog=regressor_block(terms.exog, grids, operator) * observed[:, :, None],
@@ -182,6 +188,32 @@ def _check_extent(index: PanelIndex, structure: Structure) -> None:
         index.periods.require_consecutive(purpose)
         if n_periods < 3:
             raise ValueError(f"{purpose} needs at least three periods, not {n_periods}.")
+
+
+def _refuse_outcome_as_regressor(inputs: Inputs) -> None:
+    """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
+    used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
+    if inputs.by is not None:
+        used["`by`"] = inputs.by
+    for role, values in used.items():
+        both = ~np.isnan(values + inputs.y)
+        if np.array_equal(values[both], inputs.y[both]):
+            raise ValueError(
+                f"{role} is the outcome itself, but must be exogenous. For the outcome's spatial "
+                "lag, use SpatialLag, which has it already."
+            )
+
+
+def _coded_periods(periods: Periods) -> list[str]:
+    """Codes such as 201912 and 202001 are in order, but not evenly spaced."""
+    steps = np.diff(periods.positions)
+    if not periods.numeric or periods.positions[0] < 10_000 or steps.max() < 5 * steps.min():
+        return []
+    jump = listing(periods.labels[steps.argmax() :][:2])
+    return [
+        f"The curves run along the periods as numbers, which jump by {steps.max():g} at {jump}. "
+        "If these are codes for dates, convert them to dates or to pandas periods."
+    ]
 
 
 def _account_for_gaps(

@@ -27,7 +27,7 @@ _QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
 # A name, and what follows it if it is a function, a module's attribute or a keyword argument.
 _NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)\s*(\(|=(?!=))?")
-_MOST_TEMPLATE_VALUES = 5_000
+_MOST_TEMPLATE_VALUES, _CHECKED_ROWS = 5_000, 100
 
 
 def names_in(text: str) -> tuple[list[str], list[str]]:
@@ -148,6 +148,13 @@ class Formula:
                     refuse_numbers_as_text(name, column)
                 frame[name] = for_formula(column)
         return self._evaluate(self._learnt[1], frame)[0]
+
+    def unstable_columns(self) -> list[str]:
+        """The columns that change with the other rows, as ``I(x - x.mean())`` does."""
+        some = slice(0, min(len(self.frame) // 2, _CHECKED_ROWS))
+        again = self._evaluate(self._learnt[1], self.frame.iloc[some])[0]
+        same = np.isclose(again, self.table.iloc[some], rtol=1e-9, atol=1e-12).all(axis=0)
+        return self.table.columns[~same].tolist()
 
     def compact(self) -> Formula:
         """The same formula on as few rows as define it: one for each category, where that does."""

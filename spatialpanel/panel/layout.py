@@ -53,6 +53,14 @@ class Layout:
         """The number of leading periods that serve only as initial values."""
         return int(self.structure.n_lags > 0)
 
+    @property
+    def has_durbin(self) -> bool:
+        return any(lagged for _, lagged in self.exog + self.varying)
+
+    @property
+    def uses_weights(self) -> bool:
+        return bool(self.structure.outcome) or self.structure.spatial_error or self.has_durbin
+
     def sample_operator(self) -> PanelOperator:
         """The weights of the periods that have equations."""
         return self.weights.operator(~self.absent).periods(slice(self.first, None))

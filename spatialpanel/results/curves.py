@@ -82,6 +82,12 @@ def read_grid(state: FitState, grid: Any) -> tuple[Array, pd.Index]:
     labels = as_labels(grid if types.is_list_like(grid) else [grid])
     if types.is_numeric_dtype(labels):
         points = labels.to_numpy(float)
+        periods = state.layout.periods
+        if state.layout.by_is_time and not periods.numeric and (points > 2 * default[-1]).any():
+            raise ValueError(
+                f"The periods are labels such as {listing(periods.labels, 1)}, so numbers in grid "
+                f"count periods, from 1 to {default[-1]:g}. Pass those, or the labels."
+            )
     elif state.layout.by_is_time and len(labels):
         points = state.layout.periods.locate(labels)
     else:

@@ -12,8 +12,9 @@ from spatialpanel._checks import listing, warn
 from spatialpanel.estimation.selection import of_preset_size
 from spatialpanel.inference.diagnostics import constancy_test, residual_tests
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.results.curves import by_values, chosen_terms
+from spatialpanel.results.curves import by_values, chosen_terms, stored_table
 from spatialpanel.results.state import FitState
+from spatialpanel.smoothing import LocalLinear, Spline
 
 
 def constancy(
@@ -56,8 +57,8 @@ def residual_table(
     return pd.DataFrame(dict(zip(("statistic", "expected", "pvalue"), found)), index)
 
 
-def require_same_outcome(one: FitState, other: FitState) -> None:
-    """Refuse two fits to different data."""
+def require_same_data(one: FitState, other: FitState) -> None:
+    """Refuse two fits to different outcomes, or with different weights or indices for curves."""
     sums = [state.record.likelihood_basis[-2:] for state in (one, other)]
     if one.layout.nobs != other.layout.nobs or not np.allclose(
         sums[0], sums[1], rtol=1e-10, atol=0
@@ -66,15 +67,28 @@ def require_same_outcome(one: FitState, other: FitState) -> None:
             f"The two fits have different outcomes or rows ({one.layout.nobs:,} and "
             f"{other.layout.nobs:,} observations), so they cannot be compared."
         )
+    layouts = one.layout, other.layout
+    if all(layout.varying for layout in layouts) and one.layout.by != other.layout.by:
+        raise ValueError(
+            f"The fits' curves run along {one.layout.by!r} and {other.layout.by!r}, so they cannot "
+            "be compared by this test."
+        )
+    if all(layout.uses_weights for layout in layouts):
+        probe = np.random.default_rng(0).random(one.operator.shape)
+        if probe.shape != other.operator.shape or not np.allclose(
+            one.operator.lag(probe), other.operator.lag(probe)
+        ):
+            raise ValueError("The fits have different weights. Compare their AIC instead.")
 
 
 def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     """The likelihood ratio test between nested fits."""
-    require_same_outcome(full, restricted)
+    require_same_data(full, restricted)
     if not np.allclose(full.record.likelihood_basis[:3], restricted.record.likelihood_basis[:3]):
         raise ValueError(
             "These likelihoods do not compare, because they transform the data differently. Give "
-            "both fits the same fixed effects and treatment of gaps, and bias_correction=True."
+            "both fits the same fixed effects, treatment of gaps and bias_correction. To test time "
+            "effects, enter them as dummies in the formula."
         )
     has = {*full.layout.param_names, *full.layout.varying_names}
     has |= {"sigma2_entity"} if full.layout.scale else set()
@@ -90,6 +104,10 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     if full.record.rule and full.layout.varying != restricted.layout.varying:
         warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
     statistic = 2 * (full.record.llf_max - restricted.record.llf_max)
+    if restricted.record.smoother is not None and not _curves_nest(full, restricted):
+        warn("The two smoothers are not nested, so the p-value is only a rough guide.")
+    elif statistic < -1e-4 and not isinstance(full.record.smoother, LocalLinear):
+        raise ValueError("The restricted model fits better, so it is not nested in this one.")
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
     if full.layout.structure.random and not restricted.layout.structure.random:
         # A variance of zero is on the boundary, where half of the estimates pile up.
@@ -97,3 +115,13 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
         method = "mixture of chi-squared"
     null = "the restricted model holds"
     return HypothesisTest("Likelihood ratio test", null, statistic, float(pvalue), df, method)
+
+
+def _curves_nest(full: FitState, restricted: FitState) -> bool:
+    """Whether the smoothers are the same, or splines of which the first has all the knots."""
+    rich, poor = full.record.smoother, restricted.record.smoother
+    if not (isinstance(rich, Spline) and isinstance(poor, Spline)):
+        return rich == poor
+    fine, coarse = (stored_table(state).basis for state in (full, restricted))
+    shared = np.isclose(coarse.knots[:, None], fine.knots).any(axis=1).all()
+    return bool(shared) and fine.degree == coarse.degree

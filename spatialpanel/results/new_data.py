@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.panel.alignment import PanelWeights, align
-from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
+from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, with_entity_means
 from spatialpanel.panel.design import regressor_block, weights_by_period
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.layout import Layout
@@ -49,6 +49,8 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
             f"new_data must be a DataFrame with the columns {layout.entity_name!r}, "
             f"{layout.time_name!r} and the regressors."
         )
+    if not len(data):
+        raise ValueError("new_data has no rows.")
     entity, time = (_label_column(layout, data, level) for level in (0, 1))
     own = PanelIndex.of(entity, time)
     places = match_labels(own.entities, layout.entities, "the fitted model")
@@ -77,7 +79,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         name: index.grid(np.where(complete, values, 0))[:, skipped:]
         for name, values in columns.items()
     }
-    if (exists & ~given).any() and (layout.structure.outcome or _has_lags(layout)):
+    if (exists & ~given).any() and (layout.structure.outcome or layout.has_durbin):
         _fill(grids, given, exists & ~given, index, skipped)
     operator = weights.operator(exists)
     by = (
@@ -98,10 +100,6 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     )
 
 
-def _has_lags(layout: Layout) -> bool:
-    return any(lagged for _, lagged in layout.exog + layout.varying)
-
-
 def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
     name = (layout.entity_name, layout.time_name)[level]
     if name not in data and data.index.nlevels == 2 and data.index.names[level] is None:
@@ -117,6 +115,12 @@ def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Arr
         rows = wanted & raw.notna().all(axis=1).to_numpy()
         if rows.any():
             table = formula.apply(raw[rows])
+            if formula.unstable_columns():
+                warn(
+                    f"{listing(formula.unstable_columns())} would not give the fitted values again "
+                    "on other rows, so these predictions may be wrong. For a mean or a deviation, "
+                    "use center() or standardize(), or compute the column in the data first."
+                )
             for name in table.columns[table.isna().any()]:
                 raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
             table = table.reindex(range(len(data)))
@@ -155,8 +159,7 @@ def _fill(
     grids: dict[str, Array], given: Array, lacking: Array, index: PanelIndex, skipped: int
 ) -> None:
     """Each outcome depends on all entities' regressors, so those that lack need a stand-in."""
-    counts = given.sum(axis=1)
-    never = lacking.any(axis=1) & (counts == 0)
+    never = lacking.any(axis=1) & ~given.any(axis=1)
     if never.any():
         raise ValueError(
             "Each prediction depends on the regressors of all entities, but new_data has none for "
@@ -166,5 +169,4 @@ def _fill(
         f"new_data lacks values for {index.describe(np.pad(lacking, ((0, 0), (skipped, 0))))}. For "
         "their neighbours' predictions, each takes its entity's means over the other periods."
     )
-    for grid in grids.values():
-        grid += lacking * (grid.sum(axis=1) / np.maximum(counts, 1))[:, None]
+    grids.update({name: with_entity_means(grid, given, lacking) for name, grid in grids.items()})

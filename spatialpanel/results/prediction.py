@@ -14,6 +14,7 @@ from spatialpanel.estimation.estimator import lags_of_y
 from spatialpanel.estimation.likelihood import Estimate
 from spatialpanel.estimation.outcome import outcome_filter
 from spatialpanel.inference.forecast import Forecaster, Future
+from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.results.curves import by_values, inside_range, point_values, stored_table
 from spatialpanel.results.new_data import NewData, place
 from spatialpanel.results.state import FitState
@@ -25,10 +26,23 @@ def predict_sample(state: FitState, dynamic: bool) -> pd.Series:
     engine = state.live("predict() without new_data")
     assert state.record.resid is not None
     system = engine.estimator.system(engine.estimate)
-    errors = state.record.resid[:, :, None]
-    caused = system.solve(errors) if dynamic else system.outcome.invert(system.rho, errors)
-    rows = engine.design.rows
-    return pd.Series((engine.design.sample.y - caused[:, :, 0]).ravel()[rows.cells], rows.labels)
+    sample, rows, record = engine.design.sample, engine.design.rows, state.record
+    if sample.unknown.any():
+        # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
+        terms = sample.exog @ engine.estimate.coefs
+        if state.layout.varying:
+            terms += _varying_terms(state, sample.varying, sample.by.ravel())
+        inputs = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
+        if record.entity_effects is not None:
+            inputs += np.nan_to_num(record.entity_effects)[:, None]
+        if record.time_effects is not None:
+            inputs += record.time_effects
+        mean = system.solve(inputs[:, :, None])[:, :, 0]
+    else:
+        errors = state.record.resid[:, :, None]
+        caused = system.solve(errors) if dynamic else system.outcome.invert(system.rho, errors)
+        mean = sample.y - caused[:, :, 0]
+    return pd.Series(mean.ravel()[rows.cells], rows.labels)
 
 
 def predict_new(state: FitState, data: pd.DataFrame, w: Any, dynamic: bool) -> pd.Series:
@@ -47,8 +61,7 @@ def predict_new(state: FitState, data: pd.DataFrame, w: Any, dynamic: bool) -> p
         inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
         _warn_of_new_time_effects(new)
     if layout.varying:
-        values = point_values(state, _points(state, new))[0]
-        inputs += np.einsum("itp,pit->it", new.varying, values.reshape(-1, *new.by.shape))
+        inputs += _varying_terms(state, new.varying, _points(state, new))
     rho, *lags = state.drivers()
     outcome = outcome_filter(layout.structure.outcome, new.w)
     system = System(outcome, rho, np.array(lags[: layout.structure.n_lags]))
@@ -63,6 +76,11 @@ def predict_new(state: FitState, data: pd.DataFrame, w: Any, dynamic: bool) -> p
     return pd.Series(new.to_rows(mean[:, :, 0]), data.index)
 
 
+def _varying_terms(state: FitState, varying: Array, points: Array) -> Array:
+    values = point_values(state, points)[0]
+    return np.einsum("itp,pit->it", varying, values.reshape(-1, *varying.shape[:2]))
+
+
 def _points(state: FitState, new: NewData) -> Array:
     """`by` in each cell; a cell with no values takes any point inside the range."""
     used = new.given | new.varying.any(axis=2)
@@ -74,7 +92,7 @@ def _warn_of_new_time_effects(new: NewData) -> None:
     if len(unseen):
         warn(
             f"The periods {listing(unseen)} have no fitted time effect. They are given the mean of "
-            "the fitted ones, which is taken as known."
+            "the fitted ones."
         )
 
 
@@ -94,7 +112,8 @@ def _outcome_before(state: FitState, position: float) -> Array:
     if before < 0:
         raise ValueError(
             "A dynamic prediction starts from an observed outcome, so new_data must begin inside "
-            f"the sample or directly after its last period, {listing(periods.labels[-1:])}."
+            f"the sample or directly after its last period, {listing(periods.labels[-1:])}. With "
+            "dynamic=False that holds for each of its periods, since its own outcomes are not read."
         )
     if before == len(periods) - 1 and state.record.last_outcome is not None:
         return state.record.last_outcome
@@ -139,6 +158,8 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
     values = np.concatenate([record.params, curve_coefs])
     centre = mean(values)
     variance = forecaster.shock_variance(future)
+    if record.time_effects is not None:
+        variance += forecaster.common_variance(future, record.time_effects)
     # The delta method, along the principal axes of the correlations.
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
     sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])

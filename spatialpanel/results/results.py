@@ -169,6 +169,10 @@ class Results(LikelihoodModelResults):
         tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or []]
         return super().wald_test_terms(True, tests + (extra_constraints or []), scalar=scalar)
 
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: pass the contrasts to ``t_test``."""
+        raise NotImplementedError("Pairwise tests are not available. Pass the contrasts to t_test.")
+
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The facts of the fit, the parameters, and each curve at a few quantiles of ``by``."""
         draws = self._state.record.draws.get("params")
@@ -310,7 +314,7 @@ class Results(LikelihoodModelResults):
             Other weights for these rows, in any form that the model takes.
         dynamic : bool
             In a dynamic model, whether predictions feed into later periods. If not, each period
-            starts from the observed outcome before it.
+            starts from the sample's outcome before it.
         """
         if new_data is None:
             if w is not None:

@@ -69,7 +69,7 @@ def describe_model(layout: Layout) -> str:
     )
     kind = " and ".join(filter(None, [outcome, errors])) or "independent errors"
     kind = "dynamic " * bool(structure.n_lags) + kind
-    return kind + ", Durbin" * any(lagged for _, lagged in layout.exog + layout.varying)
+    return kind + ", Durbin" * layout.has_durbin
 
 
 def describe_smoother(record: Record) -> str:

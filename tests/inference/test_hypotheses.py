@@ -184,3 +184,30 @@ def test_constancy_follows_the_clusters_of_the_fit(effects):
     res = build(sp.SpatialLag, DATA, W, **CURVED, effects=effects).fit(cov_type="cluster")
     test = res.test_constancy("z", reps=39, rng=0)
     assert test.pvalue == 1 / 40 and test.method.startswith("wild cluster bootstrap")
+
+
+def test_fits_with_other_weights_or_curves_are_not_nested():
+    other = random_weights(N, seed=1)
+    full = build(sp.SpatialLag, DATA, W, **CURVED, smoother=sp.Spline(7)).fit()
+    with pytest.raises(ValueError, match="different weights"):
+        full.compare_lr_test(build(sp.SpatialLag, DATA, other).fit())
+    with pytest.raises(ValueError, match="different weights"):
+        random = build(sp.SpatialLag, DATA, W, effects="random").fit()
+        sp.hausman(build(sp.SpatialLag, DATA, other).fit(), random)
+
+    def against(by, df):
+        options = {**CURVED, "by": by, "smoother": sp.Spline(df)}
+        return full.compare_lr_test(build(sp.SpatialLag, DATA, W, **options).fit())
+
+    with pytest.raises(ValueError, match="run along 'u' and 't'"):
+        against("t", 4)
+    with pytest.warns(UserWarning, match="not nested"):
+        against("u", 6)
+    assert against("u", 5).df == 4  # its one inner knot is the second of the other's three
+
+
+def test_the_unit_root_test_takes_values_beside_the_data():
+    options = {"entity": "id", "time": "t"}
+    expected = sp.unit_root_test("y", DATA, **options).statistic
+    for values in (DATA["y"][::-1], DATA["y"].to_numpy()):
+        assert sp.unit_root_test(values, DATA, **options).statistic == pytest.approx(expected)

@@ -207,3 +207,31 @@ def test_an_explosive_process_is_called_unstable_and_has_no_long_run():
 def test_mess_shows_the_matching_rho():
     res = build(sp.MESS, DATA, W).fit()
     assert f"{1 - np.exp(res.params['alpha']):.4f}, which is 1 - exp(alpha)" in str(res.summary())
+
+
+@pytest.mark.parametrize("options", [{"durbin": "y"}, {"varying": "0 + u", "by": "y"}])
+def test_the_outcome_is_no_durbin_term_and_no_index(options):
+    with pytest.raises(ValueError, match="is the outcome itself"):
+        build(sp.SpatialLag, DATA, W, **options)
+
+
+@pytest.mark.parametrize("model", [sp.SpatialLag, sp.SpatialError, sp.MESS])
+@pytest.mark.parametrize("effects", ["time", "twoway"])
+def test_equal_weights_beside_time_effects_are_refused(model, effects):
+    with pytest.raises(ValueError, match="equal neighbours"):
+        build(model, DATA, 1 - np.eye(len(W)), effects=effects).fit()
+
+
+def test_curves_along_coded_or_dated_periods_are_not_misread():
+    options = {"formula": "y ~ x", "varying": "z", "by": "t"}
+    coded = DATA.assign(t=np.where(DATA["t"] < 4, 201909, 201997) + DATA["t"])
+    with pytest.warns(UserWarning, match="jump by 89 at 201912, 202001"):
+        build(sp.SpatialLag, coded, W, **options)
+    dated = DATA.assign(t=[f"{1970 + t}-01-01" for t in DATA["t"]])
+    with pytest.raises(ValueError, match="numbers in grid count periods"):
+        build(sp.SpatialLag, dated, W, **options).fit().curves([1975])
+
+
+def test_pairwise_tests_name_their_substitute():
+    with pytest.raises(NotImplementedError, match="t_test"):
+        build(sp.SpatialLag, DATA, W).fit().t_test_pairwise("x")

@@ -165,3 +165,34 @@ def test_a_forecast_needs_memory_and_the_next_period():
         build(sp.SpatialLag, DATA, W).fit().forecast(FUTURE)
     with pytest.raises(ValueError, match="directly after the sample's last, 11"):
         build(sp.SpatialLag, DATA, W, dynamic=True).fit().forecast(FUTURE[FUTURE["t"] > T])
+
+
+@pytest.mark.parametrize("effects", ["fixed", "twoway", "random"])
+def test_the_samples_prediction_ignores_the_outcomes_beside_a_gap(effects):
+    gappy = DATA.drop([3, 40])
+    res = quietly(build, sp.SpatialLag, gappy, W, effects=effects).fit()
+    assert_allclose(res.predict(), quietly(res.predict, gappy), atol=1e-10)
+    # With curves and lags the two stand-ins for a gap's own terms differ a little.
+    res = quietly(build, sp.SpatialLag, gappy, W, effects=effects, durbin="x", **CURVED).fit()
+    assert_allclose(res.predict(), quietly(res.predict, gappy), atol=0.1)
+
+
+def test_a_term_that_depends_on_other_rows_warns():
+    with pytest.warns(UserWarning, match=r"x.mean\(\)\)' would not give the fitted values"):
+        build(sp.SpatialLag, DATA, W, "y ~ z + I(x - x.mean())").fit().predict(FUTURE)
+
+
+def test_new_data_without_rows_is_refused():
+    with pytest.raises(ValueError, match="no rows"):
+        build(sp.SpatialLag, DATA, W).fit().predict(FUTURE[:0])
+
+
+def test_forecast_intervals_allow_for_coming_time_effects():
+    covered = []
+    for seed in range(40):
+        data = simulate(W, 14, seed, rho=0.3, gamma=0.3, shock=1.5, bend=False)
+        future = data[data["t"] >= 12]
+        model = build(sp.SpatialLag, data.drop(future.index), W, dynamic=True, effects="twoway")
+        table = quietly(model.fit().forecast, future)
+        covered.append(future["y"].between(table["lower"], table["upper"]).mean())
+    assert 0.87 < np.mean(covered) < 0.99  # 0.95, within three errors of 80 common shocks
