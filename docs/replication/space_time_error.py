@@ -2,7 +2,9 @@
 
 from itertools import product
 
+import numpy as np
 from monte_carlo import GRID, Study, beside, coverage, decimals, fit, measure, percent, rmse
+from scipy import linalg
 
 import spatialpanel as sp
 
@@ -78,5 +80,36 @@ def sub_models(study):
     study.report("space_time_sub_models", rows)
 
 
+def information_bound(n, t, lam, phi):
+    """The least deviations of unbiased estimates of lambda and phi, from full matrices."""
+    w = sp.datasets.simulate_space_time_error(n).w.sparse.toarray()
+    difference = np.kron(np.diff(np.eye(t), axis=0), np.eye(n))
+
+    def covariance(lam, phi, sigma2):
+        spread = np.linalg.inv(np.eye(n) - lam * w)
+        variance = linalg.solve_discrete_lyapunov(phi * spread, sigma2 * spread @ spread.T)
+        apart = [np.linalg.matrix_power(phi * spread, k) @ variance for k in range(t)]
+        blocks = [[apart[i - j] if i >= j else apart[j - i].T for j in range(t)] for i in range(t)]
+        return difference @ np.block(blocks) @ difference.T
+
+    truth = np.array([lam, phi, 0.5])
+    inverse = np.linalg.inv(covariance(*truth))
+    slopes = [
+        inverse @ (covariance(*truth + move) - covariance(*truth - move)) / 2e-5
+        for move in 1e-5 * np.eye(3)
+    ]
+    information = [[np.sum(one * other.T) / 2 for one in slopes] for other in slopes]
+    return np.sqrt(np.diag(np.linalg.inv(information)))[:2]
+
+
+def bounds(study):
+    rows = []
+    for n, t, lam, phi in study.cells(PAPER):
+        least = [decimals(value) for value in information_bound(n, t, lam, phi)]
+        row = {"N": n, "T": t, "lambda, phi": f"{lam}, {phi}"}
+        rows.append({**row, "least SD lambda": least[0], "least SD phi": least[1]})
+    study.report("space_time_bounds", rows)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [tables, sub_models])
+    Study(__doc__, [tables, sub_models, bounds])

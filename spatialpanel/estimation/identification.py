@@ -75,7 +75,7 @@ def check_identified(
 
 def _refuse_equal_weights(sample: Sample) -> None:
     """Around each period's mean such weights only rescale, so the likelihood is flat in rho."""
-    probe = np.random.default_rng(0).standard_normal(sample.y.shape)
+    probe = np.random.default_rng(0).standard_normal(sample.y.size).reshape(sample.y.shape)
     probe, lagged = (values - values.mean(axis=0) for values in (probe, sample.w.lag(probe)))
     if np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * np.vdot(probe, probe) * np.vdot(lagged, lagged):
         raise ValueError(
