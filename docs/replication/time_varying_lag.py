@@ -20,7 +20,7 @@ PAPER = {
 }
 
 
-def draw(rng, n, t, trend, coefficients, rho, estimator):
+def draw(rng, n, t, trend, coefficients, rho, estimator, h=None):
     sim = sp.datasets.simulate_time_varying_lag(
         n, t, rho=rho, trend=trend, coefficients=coefficients, rng=rng
     )
@@ -29,7 +29,8 @@ def draw(rng, n, t, trend, coefficients, rho, estimator):
             "y ~ x", sim.data, w=sim.w, entity="entity", time="time"
         ).fit()
     elif estimator == "paper":
-        res = fit(sp.SpatialLag, sim, {"bias_correction": False}, smoother=sp.LocalLinear())
+        smoother = sp.LocalLinear(h * t if h else "cv")
+        res = fit(sp.SpatialLag, sim, {"bias_correction": False}, smoother=smoother)
     else:
         res = fit(sp.SpatialLag, sim)
     return measure(res, sim, np.arange(1, t + 1))
@@ -71,5 +72,23 @@ def tables(study):
     study.report("time_varying_lag", rows)
 
 
+def bandwidths(study):
+    """The paper's estimator with its h held fixed, in one cell."""
+    cell = {"n": 15, "t": 15, "trend": "sine", "coefficients": "varying"}
+    _, _, sigma2, intercept, slope, *_ = PAPER[tuple(cell.values())]
+    rows = []
+    for h in study.cells([0.2, 0.3, 0.4, 0.5]):
+        draws = study.run(draw, 500, **cell, rho=0.3, estimator="paper", h=h)
+        rows.append(
+            {
+                "h": h,
+                "bias sigma2": beside(draws["error sigma2"].mean(), sigma2, 3),
+                "MSE intercept": beside(draws["mse Intercept"].mean(), intercept),
+                "MSE slope": beside(draws["mse x"].mean(), slope),
+            }
+        )
+    study.report("time_varying_bandwidths", rows)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [tables])
+    Study(__doc__, [tables, bandwidths])
