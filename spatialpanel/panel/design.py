@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,13 @@ import numpy as np
 
 from spatialpanel._checks import Array, check_choice, listing
 from spatialpanel.panel.alignment import align, changes_over_time
+from spatialpanel.panel.checks import (
+    account_for_gaps,
+    check_extent,
+    check_names,
+    coded_periods,
+    refuse_outcome_as_regressor,
+)
 from spatialpanel.panel.columns import is_constant_along, with_entity_means
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import INTERCEPT, Inputs
@@ -34,7 +40,7 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     check_choice("missing", missing, ("unobserved", "absent", "raise"))
     first = int(structure.n_lags > 0)
     index, used, lost = _index_of_complete_rows(inputs, first)
-    _check_extent(index, structure)
+    check_extent(index, structure)
     if missing == "raise" and lost:
         raise ValueError(f"missing='raise', and {lost[0]}")
     known = index.grid(np.ones(len(used), bool))
@@ -43,7 +49,7 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     absent = ~known if missing == "absent" else ~weights.covered()
     unknown = ~known & ~absent
     if not known.all():
-        notes.append(_account_for_gaps(index, ~known, unknown, structure, missing))
+        notes.append(account_for_gaps(index, ~known, unknown, structure, missing))
     notes += [note[0].upper() + note[1:] for note in lost]
     operator = weights.operator(~absent)
 
@@ -59,9 +65,9 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     by = index.periods.positions[first:] * known if inputs.by is None else on_grid(inputs.by)
     if inputs.varying and np.ptp(by[known]) == 0:
         raise ValueError(f"by={inputs.by_name!r} has a single value, so nothing can vary along it.")
-    _refuse_outcome_as_regressor(inputs)
+    refuse_outcome_as_regressor(inputs)
     if inputs.varying and inputs.by is None:
-        notes += _coded_periods(index.periods)
+        notes += coded_periods(index.periods)
     terms = choose_terms(inputs, grids, by, known, operator, structure)
     notes += terms.notes
 
@@ -112,7 +118,7 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         n_gaps=int((~known).sum()),
         notes=tuple(notes),
     )
-    _check_names(layout)
+    check_names(layout)
     cells = index.entity_codes * y.shape[1] + index.time_codes - first
     kept = (index.time_codes >= first) & observed.ravel()[cells]
     rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
@@ -174,77 +180,6 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     return index, given[complete], lost
 
 
-def _check_extent(index: PanelIndex, structure: Structure) -> None:
-    n_entities, n_periods = index.shape
-    if n_periods < 2:
-        raise ValueError(
-            f"The data have a single period, {listing(index.periods.labels)}, and a panel model "
-            "needs at least two. Check that `time` names the right column."
-        )
-    if n_entities < 3:
-        raise ValueError(f"The data have only {n_entities} entities; a spatial model needs more.")
-    if structure.n_lags or structure.serial_error:
-        purpose = "A dynamic model" if structure.n_lags else "serial=True"
-        index.periods.require_consecutive(purpose)
-        if n_periods < 3:
-            raise ValueError(f"{purpose} needs at least three periods, not {n_periods}.")
-
-
-def _refuse_outcome_as_regressor(inputs: Inputs) -> None:
-    """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
-    used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
-    if inputs.by is not None:
-        used["`by`"] = inputs.by
-    for role, values in used.items():
-        both = ~np.isnan(values + inputs.y)
-        if np.array_equal(values[both], inputs.y[both]):
-            raise ValueError(
-                f"{role} is the outcome itself, but must be exogenous. For the outcome's spatial "
-                "lag, use SpatialLag, which has it already."
-            )
-
-
-def _coded_periods(periods: Periods) -> list[str]:
-    """Codes such as 201912 and 202001 are in order, but not evenly spaced."""
-    steps = np.diff(periods.positions)
-    if not periods.numeric or periods.positions[0] < 10_000 or steps.max() < 5 * steps.min():
-        return []
-    jump = listing(periods.labels[steps.argmax() :][:2])
-    return [
-        f"The curves run along the periods as numbers, which jump by {steps.max():g} at {jump}. "
-        "If these are codes for dates, convert them to dates or to pandas periods."
-    ]
-
-
-def _account_for_gaps(
-    index: PanelIndex, gaps: Array, unknown: Array, structure: Structure, missing: str
-) -> str:
-    """Refuse gaps that the model cannot take, or else say how they are treated."""
-    found = f"{int(gaps.sum()):,} of {gaps.size:,} cells are missing: {index.describe(gaps)}."
-    balance = "fill them in, or drop the entities or periods that have them"
-    if missing == "raise":
-        raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {balance}.")
-    if structure.n_lags:
-        raise ValueError(
-            f"A dynamic model cannot take gaps, but {found} Either {balance}, or fit a static "
-            "model with missing='unobserved' or 'absent'."
-        )
-    if unknown.any() and (
-        structure.outcome == "exponential" or structure.effects == "location-scale"
-    ):
-        name = "MESS" if structure.outcome == "exponential" else "SpatialQuantile"
-        raise ValueError(
-            f"{name} cannot take missing='unobserved', but {found} Either {balance}; use "
-            "SpatialLag; or, if those entities did not exist then, pass missing='absent'."
-        )
-    if unknown.any():
-        return (
-            f"{found} They are treated as unobserved: the entities exist, and their values are "
-            "unknown. If they did not exist then, pass missing='absent'."
-        )
-    return f"{found} They are treated as absent, and each period's weights cover only the rest."
-
-
 def _scale_covariates(
     inputs: Inputs, grids: dict[str, Array], known: Array, structure: Structure
 ) -> tuple[list[str], Array | None]:
@@ -266,13 +201,3 @@ def _scale_covariates(
             "each other or with a constant. Drop one."
         )
     return [INTERCEPT, *names], scale
-
-
-def _check_names(layout: Layout) -> None:
-    for names in (layout.param_names, layout.varying_names):
-        twice = [name for name, count in Counter(names).items() if count > 1]
-        if twice:
-            raise ValueError(
-                f"The regressor {twice[0]!r} has the name of one of the model's own parameters. "
-                "Rename that column."
-            )

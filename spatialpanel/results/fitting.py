@@ -2,33 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from spatialpanel._checks import Array, check_choice, listing, warn
+from spatialpanel._checks import Array
 from spatialpanel.estimation.curves import KernelCurves, absorbed_intercept
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
 from spatialpanel.estimation.selection import Smoother
-from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
-from spatialpanel.inference.covariance import DriscollKraayCovariance
-from spatialpanel.inference.curve_table import CurveReader, CurveTable
-from spatialpanel.inference.nickell import has_long_panel_limit
-from spatialpanel.inference.resampling import METHODS
-from spatialpanel.inference.traces import TOLERANCE
 from spatialpanel.panel.columns import is_constant_along
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.sample import Sample
 from spatialpanel.results.engine import Engine
+from spatialpanel.results.notes import doubts_about, remarks_on
 from spatialpanel.results.record import ByValues, Record
 from spatialpanel.smoothing import Spline
 
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _GRID_POINTS = 50
-_SHORT_PANEL, _LONG_PANEL = 10, 25
 
 
 def record_of(
@@ -50,7 +43,7 @@ def record_of(
         cov = curves.cov[: len(params), : len(params)]
     size = asked and (asked.df if isinstance(asked, Spline) else asked.bandwidth)
     used = sample.y[sample.observed]
-    mean_residuals = None if sample.scale is None else _MeanResiduals(estimator)(estimate, sample.y)
+    mean_residuals = None if sample.scale is None else MeanResiduals(estimator)(estimate, sample.y)
     entity_effects, time_effects, resid = _effects(engine, mean_residuals)
     last = sample.y[:, -1]
     dynamic = layout.structure.n_lags > 0
@@ -82,7 +75,7 @@ def record_of(
         smoother=engine.selection.smoother,
         rule=size if isinstance(size, str) else None,
         by=_by_values(sample, layout) if asked else None,
-        notes=(*engine.selection.notes, *_doubts(engine), *_remarks(engine)),
+        notes=(*engine.selection.notes, *doubts_about(engine), *remarks_on(engine)),
         entity_effects=entity_effects,
         time_effects=time_effects,
         resid=resid,
@@ -140,63 +133,8 @@ def _lasting_columns(sample: Sample) -> Array:
     return np.array([is_constant_along(column, sample.observed, 1) for column in columns], bool)
 
 
-def _doubts(engine: Engine) -> list[str]:
-    """Notes that are also warnings."""
-    estimator, layout = engine.estimator, engine.design.layout
-    edge = np.compress(estimator.on_edge(engine.estimate), layout.param_names).tolist()
-    doubts = []
-    if not engine.estimate.converged:
-        doubts.append("The search did not converge. Raise maxiter, or give start_params.")
-    spatial = [name for name in edge if name in ("rho", "alpha", "lambda", "phi")]
-    if spatial:
-        cause = "The dependence is as strong as the model allows: check the weights and the trends."
-        if "phi" in spatial:
-            cause = (
-                "The errors are stationary only for |lambda| + |phi| < 1, and these look like a "
-                "unit root, as series in levels often do. Difference the data, or use a dynamic "
-                "model."
-            )
-        doubts.append(_edge_note(spatial, cause))
-    if len(edge) > len(spatial):
-        cause = "The data show no such variation between the entities' effects."
-        doubts.append(_edge_note(edge[len(spatial) :], cause))
-    for doubt in doubts:
-        warn(doubt, ConvergenceWarning)
-    n_periods = estimator.sample.y.shape[1]
-    if layout.structure.effects == "location-scale" and n_periods < _SHORT_PANEL:
-        doubts.append(
-            f"The panel is short, with {n_periods} periods. The second stage needs a long one: it "
-            "takes each entity's mean residual for its effect, so its quantiles are too spread out."
-        )
-        warn(doubts[-1])
-    return doubts
-
-
-def _edge_note(names: list[str], cause: str) -> str:
-    return (
-        f"The estimate of {listing(names)} is on the edge of the parameter space, so it has no "
-        f"standard error, and the other errors take it as known. {cause}"
-    )
-
-
-def _remarks(engine: Engine) -> list[str]:
-    estimator, remarks = engine.estimator, []
-    n_periods = estimator.sample.y.shape[1]
-    if estimator.corrects_lags and not has_long_panel_limit(estimator.system(engine.maximum)):
-        remarks.append(
-            "The weights change or shocks fade slowly, so the dynamic bias correction sums over "
-            "the sample's periods, not over an infinite past."
-        )
-    if isinstance(engine.covariance, DriscollKraayCovariance) and n_periods < _LONG_PANEL:
-        remarks.append(f"Driscoll-Kraay errors from only {n_periods} periods are rough.")
-    traces = vars(engine.scores).get("traces")
-    if traces is not None and traces.error > 4 * TOLERANCE:
-        remarks.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")
-    return remarks
-
-
 @dataclass(frozen=True)
-class _MeanResiduals:
+class MeanResiduals:
     """Each entity's mean residual, equation (3.11) of Feng, Li and Zhu."""
 
     estimator: Estimator
@@ -205,58 +143,3 @@ class _MeanResiduals:
         estimator = self.estimator
         left = estimator.partial(estimate, y) - estimator.curves.columns @ estimate.basis_coefs
         return left.sum(axis=1) / estimator.sample.observed.sum(axis=1)
-
-
-@dataclass(frozen=True)
-class _Centre:
-    reader: CurveReader
-
-    def __call__(self, estimate: Estimate, y: Array) -> Array:
-        return self.reader.read(estimate, y)[1]
-
-
-def bootstrapped(
-    engine: Engine,
-    record: Record,
-    reps: int,
-    method: str,
-    rng: Any,
-    n_jobs: int | None,
-    progress: bool,
-) -> Record:
-    """The record with the spread of bootstrap draws in place of its covariances."""
-    check_choice("method", method, METHODS)
-    estimator, estimate = engine.estimator, engine.estimate
-    readers = {"curves": engine.reader()} if record.smoother else {}
-    if record.rule:
-        readers["band_curves"] = engine.band_reader() or readers["curves"]
-    statistics: dict[str, Statistic] = {"params": Params(estimator)}
-    statistics.update({name: _Centre(reader) for name, reader in readers.items()})
-    if record.mean_residuals is not None:
-        statistics["mean_residuals"] = _MeanResiduals(estimator)
-    found = bootstrap(
-        estimator, estimate, [*statistics.values()], reps, method, rng, n_jobs, progress
-    )
-    draws = dict(zip(statistics, found.values))
-    tables: dict[str, Any] = {}
-    for name, reader in readers.items():
-        coefs, centre = reader.read(estimate, estimator.sample.y)
-        tables[name] = CurveTable.from_draws(
-            reader.basis, coefs, centre, draws.pop(name), draws["params"]
-        )
-    text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
-    if found.n_failed:
-        text += f" ({found.n_failed:,} more failed)"
-        warn(f"{found.n_failed:,} of {reps:,} bootstrap draws failed to fit and were left out.")
-    free = ~record.on_edge
-    return replace(
-        record,
-        cov=np.atleast_2d(np.cov(draws["params"].T)) * np.outer(free, free),
-        cov_type="bootstrap",
-        cov_options={"reps": reps, "method": method},
-        cov_text=text,
-        cov_df=None,
-        draws=draws,
-        n_failed=found.n_failed,
-        **tables,
-    )

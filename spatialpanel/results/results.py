@@ -15,7 +15,7 @@ from spatialpanel.estimation.selection import Smoother
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results import curves, hypotheses, impacts, plots, prediction, storage
-from spatialpanel.results.fitting import bootstrapped
+from spatialpanel.results.redrawing import bootstrapped
 from spatialpanel.results.state import FitState
 from spatialpanel.results.summary import Summary, build_summary
 from spatialpanel.results.wrapper import ResultsWrapper

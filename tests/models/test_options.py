@@ -235,3 +235,12 @@ def test_curves_along_coded_or_dated_periods_are_not_misread():
 def test_pairwise_tests_name_their_substitute():
     with pytest.raises(NotImplementedError, match="t_test"):
         build(sp.SpatialLag, DATA, W).fit().t_test_pairwise("x")
+
+
+def test_degrees_of_freedom_count_the_effects_the_curves_and_the_clusters():
+    n_entities = DATA["id"].nunique()
+    model = build(sp.SpatialLag, DATA, W, "y ~ x", varying="0 + z", by="u", smoother=sp.Spline(5))
+    res, clustered = model.fit(), model.fit(cov_type="cluster")
+    assert (res.df_model, res.df_resid) == (7, len(DATA) - n_entities - 7)  # x, rho and the five
+    assert not res.use_t and res.mle_retvals["converged"]
+    assert clustered.use_t and clustered.df_resid_inference == n_entities - 1

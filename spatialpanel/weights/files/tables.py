@@ -15,7 +15,6 @@ from spatialpanel.weights.files.edgelist import edge_header, edge_rows, named_he
 from spatialpanel.weights.files.geoda import link_rows
 from spatialpanel.weights.files.margins import used_columns
 from spatialpanel.weights.files.square import read_square
-from spatialpanel.weights.limits import check_table
 
 
 def read_table(table: list[Row], options: Options) -> Contents:
@@ -84,7 +83,6 @@ def table_rows(
         yield edge_header(kind)
         yield from link_rows(matrix, names)
         return
-    check_table(len(names))
     first = matrix[[0]].toarray()[0, 1:]
     # Distinct whole numbers in the first row could be taken for labels.
     like_labels = len(first) > 1 and len(set(first)) == len(first) and (first % 1 == 0).all()

@@ -1,0 +1,97 @@
+"""Refuse a panel that the model cannot take, and word the warnings about one that it can."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.panel.index import PanelIndex
+from spatialpanel.panel.inputs import Inputs
+from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.sample import Structure
+
+
+def check_extent(index: PanelIndex, structure: Structure) -> None:
+    """Refuse too few entities or periods, and a skipped period where there are lags."""
+    n_entities, n_periods = index.shape
+    if n_periods < 2:
+        raise ValueError(
+            f"The data have a single period, {listing(index.periods.labels)}, and a panel model "
+            "needs at least two. Check that `time` names the right column."
+        )
+    if n_entities < 3:
+        raise ValueError(f"The data have only {n_entities} entities; a spatial model needs more.")
+    if structure.n_lags or structure.serial_error:
+        purpose = "A dynamic model" if structure.n_lags else "serial=True"
+        index.periods.require_consecutive(purpose)
+        if n_periods < 3:
+            raise ValueError(f"{purpose} needs at least three periods, not {n_periods}.")
+
+
+def refuse_outcome_as_regressor(inputs: Inputs) -> None:
+    """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
+    used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
+    if inputs.by is not None:
+        used["`by`"] = inputs.by
+    for role, values in used.items():
+        both = ~np.isnan(values + inputs.y)
+        if np.array_equal(values[both], inputs.y[both]):
+            raise ValueError(
+                f"{role} is the outcome itself, but must be exogenous. For the outcome's spatial "
+                "lag, use SpatialLag, which has it already."
+            )
+
+
+def coded_periods(periods: Periods) -> list[str]:
+    """Codes such as 201912 and 202001 are in order, but not evenly spaced."""
+    steps = np.diff(periods.positions)
+    if not periods.numeric or periods.positions[0] < 10_000 or steps.max() < 5 * steps.min():
+        return []
+    jump = listing(periods.labels[steps.argmax() :][:2])
+    return [
+        f"The curves run along the periods as numbers, which jump by {steps.max():g} at {jump}. "
+        "If these are codes for dates, convert them to dates or to pandas periods."
+    ]
+
+
+def account_for_gaps(
+    index: PanelIndex, gaps: Array, unknown: Array, structure: Structure, missing: str
+) -> str:
+    """Refuse gaps that the model cannot take, or else say how they are treated."""
+    found = f"{int(gaps.sum()):,} of {gaps.size:,} cells are missing: {index.describe(gaps)}."
+    balance = "fill them in, or drop the entities or periods that have them"
+    if missing == "raise":
+        raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {balance}.")
+    if structure.n_lags:
+        raise ValueError(
+            f"A dynamic model cannot take gaps, but {found} Either {balance}, or fit a static "
+            "model with missing='unobserved' or 'absent'."
+        )
+    if unknown.any() and (
+        structure.outcome == "exponential" or structure.effects == "location-scale"
+    ):
+        name = "MESS" if structure.outcome == "exponential" else "SpatialQuantile"
+        raise ValueError(
+            f"{name} cannot take missing='unobserved', but {found} Either {balance}; use "
+            "SpatialLag; or, if those entities did not exist then, pass missing='absent'."
+        )
+    if unknown.any():
+        return (
+            f"{found} They are treated as unobserved: the entities exist, and their values are "
+            "unknown. If they did not exist then, pass missing='absent'."
+        )
+    return f"{found} They are treated as absent, and each period's weights cover only the rest."
+
+
+def check_names(layout: Layout) -> None:
+    """Refuse a name that two parameters would share."""
+    for names in (layout.param_names, layout.varying_names):
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        if twice:
+            raise ValueError(
+                f"The regressor {twice[0]!r} has the name of one of the model's own parameters. "
+                "Rename that column."
+            )
