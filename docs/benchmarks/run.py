@@ -54,7 +54,7 @@ def large():
     yield row(f"Lag, {work}", lag, measure("bare_search", n=100_000), "log-determinant search")
     yield row(f"MESS, {work}", mess, lag, "the lag model")
     fast, dense = (measure("small_kernel", dense=flag) for flag in (False, True))
-    yield row("Local linear, 4,000 rows", fast, dense, "the dense version's matrices")
+    yield row("Local linear, 4,000 rows", fast, dense, "the dense version")
     size = {"kind": "lag, fixed", "n": 10_000, "t": 10, "smoother": "LocalLinear"}
     yield row("Local linear, 100,000 rows, cross-validation", measure("curved", **size))
     yield row("The same with bands and impacts", measure("curved", **size, tables=True))

@@ -39,7 +39,8 @@ MODELS = {
     "space-time error": (sp.SpatialError, {"serial": True}),
     "quantile": (sp.SpatialQuantile, {"scale": "s"}),
 }
-SMOOTHERS = {"Spline": sp.Spline(), "LocalLinear": sp.LocalLinear(), "fixed": sp.LocalLinear(0.5)}
+SMOOTHERS = {"Spline": sp.Spline(), "LocalLinear": sp.LocalLinear()}
+DECILES = np.arange(1, 10) / 10
 CURVES = {"varying": "0 + x1 + x2", "by": "u"}
 
 
@@ -132,9 +133,9 @@ def bare_search(n):
     return lambda: optimize.minimize_scalar(loss, bounds=(-0.99, 0.99), method="bounded")
 
 
-def curved(kind, n, t, smoother, weights="lattice", tables=False):
+def curved(kind, n, t, smoother, tables=False):
     model, options = MODELS[kind]
-    data, w = simulated(weights, n, t)
+    data, w = simulated("lattice", n, t)
     fit = fitter(model, "y ~ z1 + z2", data, w, smoother=SMOOTHERS[smoother], **CURVES, **options)
 
     def with_tables():
@@ -151,16 +152,19 @@ def plain(kind, weights, n, t):
 
 
 def small_kernel(dense):
-    """4,000 rows. The dense version of the tests builds its matrices and evaluates once."""
+    """4,000 rows. The tests' dense version is given the estimate, and only finds its errors."""
     sys.path.insert(0, str(ROOT))
     from tests.dense import Dense
     from tests.panels import CURVED, build, simulate
 
     w = weights_of("lattice", 400).sparse.toarray()
     data = simulate(w, 10, rho=0.4)
-    if dense:
-        return lambda: Dense(data, w, width=0.3).rough.sum()
-    return lambda: build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(0.3)).fit().bse
+
+    def fit():
+        return build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(0.3)).fit()
+
+    params = fit().params.to_numpy()
+    return (lambda: Dense(data, w, width=0.3).sandwich(params)) if dense else fit
 
 
 def air_quality():
@@ -173,9 +177,6 @@ def air_quality():
     sim = sp.datasets.simulate_dynamic_quantile(143, 49, rng=0)
     fit = fitter(sp.SpatialQuantile, sim.formula, *sim, scale="x")
     return lambda: fit().quantile_coefs(DECILES)
-
-
-DECILES = np.arange(1, 10) / 10
 
 
 def peak_megabytes():

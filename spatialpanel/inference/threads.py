@@ -8,6 +8,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from spatialpanel.panel.sample import Sample, Structure
+
 # Below these sizes the matrices are so small that waking other threads costs more than it saves.
 _FEW_ENTITIES, _FEW_CELLS = 1_000, 200_000
 
@@ -22,7 +24,8 @@ def one_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def threads_for(n_entities: int, n_periods: int) -> AbstractContextManager[Any]:
-    """One thread for a small panel, and the user's own setting for a large one."""
-    small = n_entities <= _FEW_ENTITIES and n_entities * n_periods <= _FEW_CELLS
-    return one_thread() if small else nullcontext()
+def threads_for(sample: Sample, structure: Structure) -> AbstractContextManager[Any]:
+    """The user's own setting for many rows or large dense matrices, and otherwise one thread."""
+    dense = structure.serial_error or sample.w.period(0).is_dense
+    large = sample.y.size > _FEW_CELLS or (dense and len(sample.y) > _FEW_ENTITIES)
+    return nullcontext() if large else one_thread()

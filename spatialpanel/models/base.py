@@ -293,7 +293,7 @@ class PanelModel(LikelihoodModel):
             start_params=start,
             maxiter=maxiter,
         )
-        with threads_for(*design.sample.y.shape):
+        with threads_for(design.sample, design.layout.structure):
             record = record_of(engine, self._smoother, cov_type, options, text)
         self._engine = engine
         # The results get their own copy, which a later fit or remove_data cannot disturb.
