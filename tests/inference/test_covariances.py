@@ -43,7 +43,7 @@ def test_without_spatial_terms_driscoll_kraay_is_that_of_least_squares():
 
 
 def test_driscoll_kraay_refuses_random_effects():
-    with pytest.raises(ValueError, match="random effects do not"):
+    with pytest.raises(ValueError, match="this model has random effects"):
         build(sp.SpatialLag, DATA, W, effects="random").fit(cov_type="driscoll-kraay")
 
 
