@@ -11,23 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.errors import SeparableErrors
+from spatialpanel.estimation.errors import Errors, SeparableErrors
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import Estimate
 from spatialpanel.inference.traces import MANY_NEIGHBOURS, Traces, quadratic_traces
 from spatialpanel.weights.matrix import SpatialMatrix
 
 
-def has_kronecker_forms(estimator: Estimator) -> bool:
-    """Whether this module applies. A random effect in the lags of y ties space to time."""
-    counted, structure = estimator.counted, estimator.structure
+def has_kronecker_forms(errors: Errors) -> bool:
+    """Whether this module applies, given that the periods are exchangeable."""
     return (
-        isinstance(counted, SeparableErrors)
-        and counted.exchangeable
-        and estimator.sample.w.is_constant
-        and not counted.fixed.time
-        and counted.space.scale is None
-        and not (structure.random and structure.n_lags)
+        isinstance(errors, SeparableErrors) and not errors.fixed.time and errors.space.scale is None
     )
 
 

@@ -141,9 +141,9 @@ class Scores:
     @cached_property
     def traces(self) -> Traces:
         estimator, w = self.estimator, self.estimator.sample.w
-        if has_kronecker_forms(estimator):
-            return kronecker_traces(estimator, self.estimate)
         exchangeable = estimator.counted.exchangeable and w.is_constant and not self._lags_feed_back
+        if exchangeable and has_kronecker_forms(estimator.counted):
+            return kronecker_traces(estimator, self.estimate)
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))
         if w.shape[0] > 500:

@@ -59,14 +59,12 @@ def unit_root_test(
     check_choice("detrend", detrend, FLAG)
     if isinstance(variable, pd.DataFrame) and isinstance(data, str):
         variable, data = data, variable
-    if data is not None and not isinstance(variable, str):
-        data = pd.DataFrame(data)
-        values = (
-            aligned_with(data, variable, "variable") if hasattr(variable, "reindex") else variable
-        )
-        variable, data = "series", data.assign(series=values)
     if data is not None:
         data = pd.DataFrame(data)
+        if isinstance(variable, (pd.Series, pd.DataFrame)):
+            variable = aligned_with(data, variable, "variable")
+        if not isinstance(variable, str):
+            variable, data = "series", data.assign(series=variable)
         text = f"Q({variable!r})" if variable in data and not variable.isidentifier() else variable
         arguments, _ = from_formulas(
             f"{text} ~ 1",

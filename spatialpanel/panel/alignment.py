@@ -101,9 +101,8 @@ def align(
             f"The weights cover {len(surplus):,} entities that have no data ({listing(surplus, 5)})"
             f". They were cut down to the rest{again}."
         )
-    return PanelWeights(
-        tuple(aligned), which, len(entities), _describe(aligned, labelled, entities)
-    ), notes
+    description = _describe(aligned, labelled, entities)
+    return PanelWeights(tuple(aligned), which, len(entities), description), notes
 
 
 def _match(weights: Weights, entities: pd.Index, needed: Array) -> tuple[Array, Array]:

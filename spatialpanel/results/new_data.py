@@ -115,9 +115,9 @@ def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Arr
         rows = wanted & raw.notna().all(axis=1).to_numpy()
         if rows.any():
             table = formula.apply(raw[rows])
-            if formula.unstable_columns():
+            if unstable := formula.unstable_columns():
                 warn(
-                    f"{listing(formula.unstable_columns())} would not give the fitted values again "
+                    f"{listing(unstable)} would not give the fitted values again "
                     "on other rows, so these predictions may be wrong. For a mean or a deviation, "
                     "use center() or standardize(), or compute the column in the data first."
                 )

@@ -33,8 +33,7 @@ def predict_sample(state: FitState, dynamic: bool) -> pd.Series:
         if state.layout.varying:
             terms += _varying_terms(state, sample.varying, sample.by.ravel())
         inputs = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
-        if record.entity_effects is not None:
-            inputs += np.nan_to_num(record.entity_effects)[:, None]
+        inputs += _entity_inputs(state)
         if record.time_effects is not None:
             inputs += record.time_effects
         mean = system.solve(inputs[:, :, None])[:, :, 0]
@@ -50,12 +49,7 @@ def predict_new(state: FitState, data: pd.DataFrame, w: Any, dynamic: bool) -> p
     layout, record = state.layout, state.record
     new = place(layout, data, w)
     coefs = record.params[: len(layout.exog)]
-    if record.mean_residuals is not None:
-        # The entity effects hold the time-invariant terms, which the new rows supply afresh.
-        inputs = new.exog @ coefs + record.mean_residuals[:, None]
-    else:
-        effects = 0.0 if record.entity_effects is None else record.entity_effects[:, None]
-        inputs = new.exog @ coefs + np.nan_to_num(effects)
+    inputs = new.exog @ coefs + _entity_inputs(state)
     if record.time_effects is not None:
         fitted = record.time_effects[new.in_sample - layout.first]
         inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
@@ -74,6 +68,15 @@ def predict_new(state: FitState, data: pd.DataFrame, w: Any, dynamic: bool) -> p
         before = np.stack([_outcome_before(state, position) for position in new.positions], axis=1)
         mean = outcome.invert(rho, (inputs + before @ lags)[:, :, None])
     return pd.Series(new.to_rows(mean[:, :, 0]), data.index)
+
+
+def _entity_inputs(state: FitState) -> Array | float:
+    """What each entity adds to its regressors' terms, of shape (N, 1)."""
+    record = state.record
+    if record.mean_residuals is not None:
+        # The entity effects hold the time-invariant terms, which the rows supply afresh.
+        return record.mean_residuals[:, None]
+    return 0.0 if record.entity_effects is None else np.nan_to_num(record.entity_effects)[:, None]
 
 
 def _varying_terms(state: FitState, varying: Array, points: Array) -> Array:

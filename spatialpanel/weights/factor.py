@@ -23,11 +23,9 @@ class Factor:
 
     def __init__(self, matrix: Any, ordered: bool = False) -> None:
         self._matrix = matrix
-        self._ordered, self._is_sparse, self._size = (
-            ordered,
-            sparse.issparse(matrix),
-            matrix.shape[0],
-        )
+        self._ordered = ordered
+        self._is_sparse = sparse.issparse(matrix)
+        self._size = matrix.shape[0]
         self._lu: Any = None
         self._inverse: Array | None = None
 
