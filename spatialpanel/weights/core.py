@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 from scipy import sparse as scipy_sparse
 
-from spatialpanel._checks import Array, check_choice, listing, plain
+from spatialpanel._checks import Array, check_choice, listing, plain, warn
 from spatialpanel.weights import builders
 from spatialpanel.weights.describe import WeightsSummary, describe
 from spatialpanel.weights.distances import distance_weights
-from spatialpanel.weights.edges import link_matrix, mirrored, split_edges
+from spatialpanel.weights.edge_columns import Choice
+from spatialpanel.weights.edges import link_matrices, mirrored, split_edges
 from spatialpanel.weights.files.write import write_weights
-from spatialpanel.weights.labels import as_labels, match_labels
+from spatialpanel.weights.frames import as_pandas
+from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
 from spatialpanel.weights.maps import point_array, polygon_contiguity, row_labels
 from spatialpanel.weights.normalize import normalize_rows, rows_sum_to_one, spectral_radius
 from spatialpanel.weights.sources import check_distinct, to_matrix
@@ -26,9 +28,11 @@ class Weights:
 
     Parameters
     ----------
-    source : array, sparse matrix, DataFrame, dict, or libpysal W or Graph
+    source : array, sparse matrix, DataFrame, DataArray, dict, or libpysal W or Graph
         A square matrix with a zero diagonal. A dict maps each label to a list of its
-        neighbours, or to a dict from neighbour to weight. The source is copied.
+        neighbours, or to a dict from neighbour to weight. The source is copied. Labels come
+        from a pandas or polars frame and from xarray's coordinates. The 0, 1, ... that pandas
+        and libpysal give by default are positions, not labels.
     ids : sequence, optional
         One label for each row, in place of any that the source has. Labelled weights are
         matched to the data by label. Unlabelled weights follow the sorted entities.
@@ -47,16 +51,20 @@ class Weights:
     def __init__(self, source: Any, ids: Any = None, normalize: str | None = "auto") -> None:
         check_choice("normalize", normalize, ("auto", "row", "spectral", None))
         if isinstance(source, Weights):
-            matrix, labels = source._matrix.copy(), source._labels
+            matrix, labels, doubtful = source._matrix.copy(), source._labels, source._doubtful_ids
         else:
-            matrix, labels = to_matrix(source)
+            matrix, labels, doubtful = to_matrix(source)
         if ids is not None:
-            labels = as_labels(ids)
+            labels, doubtful = as_labels(ids), None
             if len(labels) != matrix.shape[0]:
                 raise ValueError(f"ids has {len(labels)} labels for {matrix.shape[0]} rows.")
         if labels is not None:
             check_distinct(labels)
         self._labels: pd.Index | None = labels
+        # Names that came with the rows and may or may not be those of the data's entities. On
+        # unlabelled weights they look made up, as libpysal's 0, 1, ... and Stata's W1, W2, ... do.
+        # On labelled weights they are the labels, and came from polars or xarray.
+        self._doubtful_ids: pd.Index | None = doubtful
         self._matrix: scipy_sparse.csr_array = matrix
         self._normalization: str | None = None
         self._check_values()
@@ -130,7 +138,27 @@ class Weights:
         if labels.empty:
             raise ValueError("A subset needs at least one label.")
         check_distinct(labels)
-        return self._take(match_labels(labels, self.ids))
+        names = self._doubtful_ids
+        if names is None:
+            return self._take(match_labels(labels, self.ids))
+        rows = pd.RangeIndex(len(names))
+        if not shared_labels(labels, names) and shared_labels(labels, rows) == len(labels):
+            if self.labelled:
+                warn(
+                    f"The weights have labels such as {listing(names[:3])}, but the subset was "
+                    "taken by row number and has none. Pass labels to keep them."
+                )
+            taken = self._take(match_labels(labels, rows))
+            taken._labels = None
+            return taken
+        positions = match_labels(labels, names)
+        if names.equals(rows) and positions.min() > 0:
+            warn(
+                "The weights have libpysal's default ids, which count the rows from 0, and the "
+                "subset keeps them as its labels. If your codes count from 1, first label the "
+                "weights with Weights(w, ids=...)."
+            )
+        return Weights(self, names)._take(positions)
 
     def summary(self) -> WeightsSummary:
         """The size, neighbours, normalisation, symmetry and islands, as a table to print."""
@@ -171,7 +199,8 @@ class Weights:
         -----
         Weights of 0 and 1 that were not normalised come back so with ``normalize=None``.
         """
-        write_weights(self._matrix, self._labels, path, format, layout)
+        labels = self._labels if self.labelled else self._doubtful_ids
+        write_weights(self._matrix, labels, path, format, layout)
 
     def _take(self, positions: Array) -> Weights:
         """The rows and columns at ``positions``; a mere reordering changes no value."""
@@ -187,13 +216,16 @@ class Weights:
 
     def _state(self) -> dict[str, Any]:
         """Plain arrays and labels, for saved results."""
-        return {
+        state = {
             "data": self._matrix.data,
             "indices": self._matrix.indices,
             "indptr": self._matrix.indptr,
             "ids": None if self._labels is None else self._labels.tolist(),
             "normalization": self._normalization,
         }
+        if self._doubtful_ids is not None:
+            state["doubtful_ids"] = self._doubtful_ids.tolist()
+        return state
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Weights:
@@ -201,6 +233,8 @@ class Weights:
         parts = (state["data"], state["indices"], state["indptr"])
         weights = cls(scipy_sparse.csr_array(parts, (size, size)), state["ids"], normalize=None)
         weights._normalization = state["normalization"]
+        if "doubtful_ids" in state:
+            weights._doubtful_ids = as_labels(state["doubtful_ids"])
         return weights
 
     def __getstate__(self) -> dict[str, Any]:
@@ -233,7 +267,17 @@ class Weights:
         """
         return cls(builders.lattice(rows, cols, contiguity), ids, normalize)
 
+    @overload
     @classmethod
+    def from_edges(
+        cls, edges: Any, *, time: Literal[False] | None = None, **options: Any
+    ) -> Weights: ...
+
+    @overload
+    @classmethod
+    def from_edges(cls, edges: Any, *, time: str | int, **options: Any) -> Any: ...
+
+    @classmethod  # type: ignore[misc]  # The overloads abridge the options.
     def from_edges(
         cls,
         edges: Any,
@@ -241,15 +285,19 @@ class Weights:
         symmetric: bool = False,
         ids: Any = None,
         normalize: str | None = "auto",
-    ) -> Weights:
+        origin: str | int | None = None,
+        target: str | int | None = None,
+        weight: str | int | None = None,
+        time: str | int | None = None,
+    ) -> Weights | dict[Any, Weights]:
         """Weights from a list of links.
 
         Parameters
         ----------
-        edges : sequence or DataFrame
+        edges : sequence, or a frame of pandas, polars or xarray
             Pairs ``(i, j)``, which make j a neighbour of i, or triples ``(i, j, weight)``. A
-            DataFrame has those two or three columns in order, or names them ``from``, ``to``
-            and ``weight``. A link listed twice counts once, and must have one weight.
+            frame's columns are told from their names and content. A link listed twice counts
+            once, and must have one weight.
         symmetric : bool
             Whether each link also goes the other way.
         ids : sequence, optional
@@ -257,6 +305,9 @@ class Weights:
             link and then the rest, as they first appear.
         normalize
             As in :class:`Weights`.
+        origin, target, weight, time : str or int, optional
+            The frame's columns, as in :func:`read_weights`. With ``time``, the result is a dict
+            from each period to its weights.
 
         Examples
         --------
@@ -265,8 +316,29 @@ class Weights:
         <Weights: 3 labelled entities, 2 links, 1 island, row-normalised>
         """
         check_choice("symmetric", symmetric, (True, False))
-        matrix, labels = link_matrix(*split_edges(edges), ids)
-        return cls(mirrored(matrix, labels) if symmetric else matrix, labels, normalize)
+        links = split_edges(edges, Choice(origin, target, weight, time))
+        matrices, labels = link_matrices(links, ids)
+        if symmetric:
+            matrices = {period: mirrored(matrix, labels) for period, matrix in matrices.items()}
+        return cls._by_period(matrices, labels, normalize)
+
+    @classmethod
+    def _by_period(
+        cls, matrices: dict[Any, Any], labels: pd.Index | None, normalize: str | None
+    ) -> Weights | dict[Any, Weights]:
+        """The weights of each period, all normalised alike; or those of the one period None."""
+        if None in matrices:
+            return cls(matrices[None], labels, normalize)
+        if normalize == "auto":
+            binary = all(np.isin(matrix.data, (0, 1)).all() for matrix in matrices.values())
+            normalize = "row" if binary else None
+        weights = {}
+        for period, matrix in matrices.items():
+            try:
+                weights[period] = cls(matrix, labels, normalize)
+            except ValueError as error:
+                raise ValueError(f"In period {period!r}: {error}") from None
+        return weights
 
     @classmethod
     def from_coordinates(
@@ -290,7 +362,7 @@ class Weights:
 
         Parameters
         ----------
-        coordinates : array, DataFrame or GeoDataFrame of points
+        coordinates : array, frame of pandas, polars or xarray, or GeoDataFrame of points
             One row for each entity. Columns named ``lon`` and ``lat``, or ``x`` and ``y``, are
             picked out by name.
         k : int, optional
@@ -320,8 +392,9 @@ class Weights:
         <Weights: 3 unlabelled entities, 3 links, row-normalised>
         """
         check_choice("lonlat", lonlat, (None, True, False))
-        labels = row_labels(coordinates, ids)
-        points, degrees = point_array(coordinates, ids)
+        frame = as_pandas(coordinates)
+        labels = row_labels(frame, ids)
+        points, degrees = point_array(frame, ids, converted=frame is not coordinates)
         matrix = distance_weights(
             points,
             pd.RangeIndex(len(points)) if labels is None else labels,
@@ -333,7 +406,10 @@ class Weights:
             lonlat=degrees if lonlat is None else lonlat,
             ties=ties,
         )
-        return cls(matrix, labels, normalize)
+        weights = cls(matrix, labels, normalize)
+        if ids is None and frame is not coordinates:
+            weights._doubtful_ids = labels
+        return weights
 
     @classmethod
     def from_polygons(

@@ -2,99 +2,88 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import Array, listing, plain
+from spatialpanel._checks import Array, listing, plain, warn
+from spatialpanel.weights.column_names import names_distance
+from spatialpanel.weights.edge_columns import Choice, assign_roles
+from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import as_labels, label_key, match_labels
 from spatialpanel.weights.sources import check_distinct
 
-_ORIGIN = re.compile(r"(from|source|src|origin|orig|focal|row)(id|textid|rownumber)?|i|id1?")
-_TARGET = re.compile(
-    r"(to|target|dst|dest|destination|neighbou?r|col|column)(id|textid|rownumber)?|j|nid|id2"
-)
-_WEIGHT = re.compile(r"w|wij|wt|weights?|values?")
-_DISTANCE = re.compile(r"dist.*|d|dij|km|miles|met(er|re)s|.*距离.*")
+
+@dataclass(frozen=True)
+class Links:
+    """The columns of an edge list. Without periods, the links hold at all times."""
+
+    origins: Sequence[Any]
+    targets: Sequence[Any]
+    values: Array
+    periods: Sequence[Any] | None = None
 
 
-def _squeezed(name: Any) -> str:
-    return re.sub(r"[\W_]", "", str(name).casefold())
+def split_edges(edges: Any, choice: Choice) -> Links:
+    """The links in a frame, or in a sequence of pairs or triples."""
+    edges = as_pandas(edges)
+    if not isinstance(edges, pd.DataFrame):
+        if choice.is_made:
+            raise ValueError("origin=, target=, weight= and time= are for a DataFrame of edges.")
+        return _links(*_columns_of_tuples(edges))
+    names = list(edges.columns)
+    columns = [edges.iloc[:, at].tolist() for at in range(len(names))]
+    roles = assign_roles(names, columns, choice)
+    if roles.weight is not None and choice.weight is None and names_distance(names[roles.weight]):
+        name = names[roles.weight]
+        warn(
+            f"The column {name!r} seems to hold distances, and was used as weights, so the "
+            f"farthest neighbour counts most. Pass weight={name!r} to confirm that, weight=False "
+            "for equal weights, or a column of inverse distances."
+        )
+    optional = (None if at is None else columns[at] for at in (roles.weight, roles.time))
+    return _links(columns[roles.origin], columns[roles.target], *optional)
 
 
-def _named(names: Sequence[Any], pattern: re.Pattern[str]) -> list[int]:
-    return [at for at, name in enumerate(names) if pattern.fullmatch(_squeezed(name))]
+def _columns_of_tuples(edges: Any) -> list[list[Any]]:
+    if isinstance(edges, (str, dict)) or not hasattr(edges, "__iter__"):
+        raise ValueError("edges must be a DataFrame, or a sequence of pairs or of triples.")
+    links = list(edges)
+    for link in links:
+        sized = hasattr(link, "__len__") and not isinstance(link, str)
+        if not sized or len(link) not in (2, 3) or len(link) != len(links[0]):
+            raise ValueError(
+                "The edges must be all pairs (from, to) or all triples (from, to, weight), "
+                f"but one is {link!r}."
+            )
+    return [list(column) for column in zip(*links)] or [[], []]
 
 
-def names_both_ends(names: Sequence[Any]) -> bool:
-    """Whether the column names say where each link starts and where it ends."""
-    return len(_named(names, _ORIGIN)) == len(_named(names, _TARGET)) == 1
-
-
-def names_distance(name: Any) -> bool:
-    """Whether a column's name says that it holds distances."""
-    return bool(_named([name], _DISTANCE))
-
-
-def edge_columns(names: Sequence[Any]) -> list[int]:
-    """The positions of origin, target and (if there is one) value: by name, or else in order."""
-    values = _named(names, _WEIGHT) or _named(names, _DISTANCE)
-    if names_both_ends(names):
-        ends = _named(names, _ORIGIN) + _named(names, _TARGET)
-        rest = [at for at in range(len(names)) if at not in ends]
-        values = values or rest
-        if len(values) <= 1:
-            return ends + values
-    elif len(names) == 3 and len(values) == 1:
-        return [at for at in range(3) if at not in values] + values
-    elif len(names) in (2, 3):
-        return list(range(len(names)))
-    raise ValueError(
-        f"It is not clear which of the columns {listing(names)} make the edge list. Keep two or "
-        "three, or name them 'from', 'to' and 'weight'."
-    )
-
-
-def split_edges(edges: Any) -> tuple[list[Any], list[Any], Array]:
-    """The origins, targets and weights in a DataFrame, or in a sequence of pairs or triples."""
-    if isinstance(edges, pd.DataFrame):
-        columns = [edges.iloc[:, at].tolist() for at in edge_columns(list(edges.columns))]
-    else:
-        if isinstance(edges, (str, dict)) or not hasattr(edges, "__iter__"):
-            raise ValueError("edges must be a DataFrame, or a sequence of pairs or of triples.")
-        links = list(edges)
-        for link in links:
-            sized = hasattr(link, "__len__") and not isinstance(link, str)
-            if not sized or len(link) not in (2, 3) or len(link) != len(links[0]):
-                raise ValueError(
-                    "The edges must be all pairs (from, to) or all triples (from, to, weight), "
-                    f"but one is {link!r}."
-                )
-        columns = [list(column) for column in zip(*links)] or [[], []]
+def _links(origins: Any, targets: Any, weights: Any = None, periods: Any = None) -> Links:
     try:
-        values = np.array(columns[2], float) if len(columns) == 3 else np.ones(len(columns[0]))
+        values = np.ones(len(origins)) if weights is None else np.array(weights, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The weight of each edge must be a number: {error}.") from error
-    return columns[0], columns[1], values
+    return Links(origins, targets, values, periods)
 
 
-def link_matrix(
-    origins: Sequence[Any], targets: Sequence[Any], values: Array, ids: Any = None
-) -> tuple[sparse.coo_array, pd.Index]:
-    """The matrix of the links, and its labels: ``ids``, or the origins and then the targets.
+def link_matrices(links: Links, ids: Any = None) -> tuple[dict[Any, sparse.coo_array], pd.Index]:
+    """The matrix of each period, or of the period None, and the labels that they all share.
 
-    A link listed twice counts once. Zeros stay stored, because a distance of zero is a link.
+    The labels are ``ids``, or the origins and then the targets. A link listed twice counts once.
+    Zeros stay stored, because a distance of zero is a link.
     """
-    codes, distinct = as_labels([*origins, *targets]).factorize()
+    size = len(links.origins)
+    codes, distinct = as_labels([*links.origins, *links.targets]).factorize()
     if (codes < 0).any():
-        edge = np.flatnonzero(codes < 0)[0] % len(origins) + 1
+        edge = np.flatnonzero(codes < 0)[0] % size + 1
         raise ValueError(f"Edge number {edge} has a missing label. Each edge needs two.")
     if ids is None:
-        positions, labels = _merge_spellings(distinct, codes[: len(origins)].max(initial=-1) + 1)
+        positions, labels = _merge_spellings(distinct, codes[:size].max(initial=-1) + 1)
     else:
         labels = as_labels(ids)
         check_distinct(labels)
@@ -102,7 +91,24 @@ def link_matrix(
     if labels.empty:
         raise ValueError("There are no edges, and no ids to say which entities exist.")
     rows, columns = np.split(positions[codes], 2)
-    return once_each(rows, columns, values, labels), labels
+    if links.periods is None:
+        advice = " If the links change over time, name the column of periods with time=."
+        return {None: once_each(rows, columns, links.values, labels, advice)}, labels
+    matrices = {}
+    for period, at in _rows_by_period(links.periods).items():
+        advice = f" Both are in period {period!r}."
+        matrices[period] = once_each(rows[at], columns[at], links.values[at], labels, advice)
+    return matrices, labels
+
+
+def _rows_by_period(periods: Sequence[Any]) -> dict[Any, Array]:
+    codes, distinct = as_labels(periods).factorize(sort=True)
+    if not codes.size:
+        raise ValueError("There are no edges, so there are no periods.")
+    if (codes < 0).any():
+        raise ValueError(f"Edge number {codes.argmin() + 1} has no period. Each edge needs one.")
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(distinct.tolist(), groups))
 
 
 def mirrored(matrix: sparse.coo_array, labels: pd.Index) -> sparse.coo_array:
@@ -124,7 +130,9 @@ def _merge_spellings(distinct: pd.Index, n_origins: int) -> tuple[Array, pd.Inde
     return positions, as_labels(distinct[~keys.duplicated()])
 
 
-def once_each(rows: Array, columns: Array, values: Array, labels: pd.Index) -> sparse.coo_array:
+def once_each(
+    rows: Array, columns: Array, values: Array, labels: pd.Index, advice: str = ""
+) -> sparse.coo_array:
     """The matrix of links between positions, where a link listed twice must keep its value."""
     size = len(labels)
     cells = rows.astype(np.int64) * size + columns
@@ -135,6 +143,6 @@ def once_each(rows: Array, columns: Array, values: Array, labels: pd.Index) -> s
         at = clash[0]
         raise ValueError(
             f"The link from {plain(labels[rows[at]])!r} to {plain(labels[columns[at]])!r} has two "
-            f"values, {earlier[at]:g} and {values[at]:g}. Give each link one."
+            f"values, {earlier[at]:g} and {values[at]:g}. Give each link one.{advice}"
         )
     return sparse.coo_array((values[first], (rows[first], columns[first])), (size, size))

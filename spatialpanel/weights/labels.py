@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing, plain
+from spatialpanel.weights.frames import is_from
 
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
 _MOST_EXPLAINED = 8
@@ -22,6 +23,8 @@ def as_labels(values: Any) -> pd.Index:
     """A flat index of plain NumPy or Python values, whatever container held them."""
     if isinstance(values, str):
         raise ValueError(f"Labels must come as a sequence, not as the one string {values!r}.")
+    if is_from("xarray", values, "DataArray"):
+        values = values.to_index()
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype == np.int64 and np.ndim(values) == 1:
         return pd.Index(np.array(values))
@@ -40,6 +43,11 @@ def label_key(label: Any) -> str:
         return str(int(label))  # type: ignore[call-overload]
     text = " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
     return str(int(text.partition(".")[0])) if _WHOLE_NUMBER.fullmatch(text) else text
+
+
+def shared_labels(one: pd.Index, other: pd.Index) -> int:
+    """How many labels the two have in common, however they are spelt."""
+    return len(set(map(label_key, one)) & set(map(label_key, other)))
 
 
 def match_labels(wanted: pd.Index, known: pd.Index, where: str = "the weights") -> Array:

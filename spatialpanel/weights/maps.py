@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import Array, check_choice, listing, require, suggestion
+from spatialpanel._checks import Array, check_choice, listing, require, suggestion, warn
+from spatialpanel.weights.column_names import counted_stem
 from spatialpanel.weights.labels import as_labels
 
 _LONGITUDE = {"lon", "long", "lng", "longitude", "经度"}
@@ -32,8 +33,11 @@ def row_labels(source: Any, ids: Any) -> pd.Index | None:
     return labels
 
 
-def point_array(source: Any, ids: Any) -> tuple[Array, bool]:
-    """The coordinates, of shape (N, d), and whether the source says that they are degrees."""
+def point_array(source: Any, ids: Any, converted: bool) -> tuple[Array, bool]:
+    """The coordinates, of shape (N, d), and whether the source says that they are degrees.
+
+    A frame ``converted`` from polars or xarray may be three unnamed coordinates, as an array may.
+    """
     degrees = False
     if hasattr(source, "geom_type") and hasattr(source, "crs"):
         if not (source.geom_type == "Point").all():
@@ -45,7 +49,7 @@ def point_array(source: Any, ids: Any) -> tuple[Array, bool]:
         source = np.column_stack([source.geometry.x, source.geometry.y])
     elif isinstance(source, pd.DataFrame):
         source, degrees = _coordinate_columns(
-            source.drop(columns=ids) if isinstance(ids, str) else source
+            source.drop(columns=ids) if isinstance(ids, str) else source, converted
         )
     try:
         if isinstance(source, pd.DataFrame):
@@ -61,14 +65,20 @@ def point_array(source: Any, ids: Any) -> tuple[Array, bool]:
     return points, degrees
 
 
-def _coordinate_columns(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+def _coordinate_columns(frame: pd.DataFrame, converted: bool) -> tuple[pd.DataFrame, bool]:
     names = [str(name).strip().casefold() for name in frame.columns]
     for across, up in ((_LONGITUDE, _LATITUDE), ({"x"}, {"y"})):
         found = [[at for at, name in enumerate(names) if name in axis] for axis in (across, up)]
         if len(found[0]) == len(found[1]) == 1:
             height = [names.index("z")] if "z" in names and "x" in across else []
             return frame.iloc[:, found[0] + found[1] + height], across is _LONGITUDE
-    if len(names) > 2:
+    if len(names) == 3 and converted:
+        if names != ["0", "1", "2"] and counted_stem(names) is None:
+            warn(
+                f"All of the columns {listing(frame.columns)} were taken for coordinates. Name "
+                "them 'x', 'y' and 'z' to confirm that, or pass just two."
+            )
+    elif len(names) > 2:
         # A third column is more often an identifier or a variable than a height.
         raise ValueError(
             f"It is not clear which of the columns {listing(frame.columns)} are coordinates. "

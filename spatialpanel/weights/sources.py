@@ -10,20 +10,26 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import listing
+from spatialpanel.weights.frames import as_square_frame
 from spatialpanel.weights.labels import as_labels, match_labels
 
 
-def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
-    """A private float copy of ``source``, and its labels if it has any."""
-    labels = None
-    if isinstance(source, pd.DataFrame):
-        source, labels = _from_frame(source)
+def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
+    """A private float copy of ``source``, its labels if it has any, and its doubtful ids."""
+    labels = doubtful = None
+    frame = as_square_frame(source)
+    if isinstance(frame, pd.DataFrame):
+        values, labels = _from_frame(frame)
+        source, doubtful = values, None if frame is source else labels
     elif isinstance(source, Mapping):
         source, labels = _from_neighbours(source)
-    elif hasattr(source, "sparse") and hasattr(source, "unique_ids"):  # libpysal Graph
-        source, labels = source.sparse, as_labels(source.unique_ids)
-    elif hasattr(source, "sparse") and hasattr(source, "id_order"):  # libpysal W
-        source, labels = source.sparse, as_labels(source.id_order)
+    elif hasattr(source, "sparse") and (
+        hasattr(source, "unique_ids") or hasattr(source, "id_order")
+    ):  # libpysal's Graph and W
+        labels = as_labels(source.unique_ids if hasattr(source, "unique_ids") else source.id_order)
+        source = source.sparse
+        if labels.equals(pd.RangeIndex(len(labels))):
+            labels, doubtful = None, labels
     elif isinstance(source, (str, bytes)) or hasattr(source, "__fspath__"):
         raise TypeError(f"To load weights from a file, call read_weights({str(source)!r}).")
     if not sparse.issparse(source):
@@ -36,7 +42,7 @@ def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None]:
         # Older SciPy takes only 32-bit indices in its graph routines and factorisations.
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix, labels
+    return matrix, labels, doubtful
 
 
 def check_distinct(labels: pd.Index) -> None:

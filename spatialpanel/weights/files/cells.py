@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -194,6 +195,15 @@ def spell_labels(labels: pd.Index | None, size: int) -> tuple[list[Any], str]:
             f"so not {listing(unfit)}. Relabel with Weights(w, ids=...)."
         )
     return numbers, ID
+
+
+def spell_cell(cell: Any) -> str:
+    """The text of a typed cell, from a sheet or a data set; nothing for a missing one."""
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, datetime):
+        return str(cell).removesuffix(" 00:00:00")
+    return spell_number(cell) if isinstance(cell, float) else str(cell).strip(" \t\r\n")
 
 
 def spell_number(value: float) -> str:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import listing
+from spatialpanel.weights.edge_columns import Choice
 
 FORMATS = ("csv", "tsv", "excel", "dta", "gal", "gwt", "spmatrix", "mtx")
+READ_ONLY_FORMATS = ("kwt", "inla", "geobugs", "swm", "dbf", "mat", "wk1")
 SUFFIXES = {f".{name}": name for name in ("csv", "tsv", "dta", "gal", "gwt", "mtx")} | {
     ".tab": "tsv",
     ".xlsx": "excel",
@@ -35,6 +40,12 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     symmetric: bool | None = None
+    drop_diagonal: bool | None = None
+    columns: Choice = field(default_factory=Choice)
+    # What the format itself settles: that a table's first row names its variables, and whether
+    # its first two columns may be taken for the ends of links when nothing else says so.
+    has_names: bool = False
+    by_place: bool = True
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,27 @@ class Contents:
     declared: int | None = None
     # Why the numbers may be distances, if they may.
     distances: str | None = None
+    # Whether the file or the user says that the numbers are weights.
+    says_weights: bool = False
+    # The name of the column that held the numbers.
+    column: str | None = None
+    # A kernel gives each entity a weight on itself.
+    kernel: bool = False
+    # Whether the labels look like a program's names for columns, such as W1, W2, ...
+    made_up: bool = False
+    # The matrix of each period, where the links change over time. ``matrix`` is then the first.
+    periods: dict[Any, sparse.coo_array] | None = None
+
+
+@contextmanager
+def damage_explained(what: str) -> Iterator[None]:
+    """Other libraries meet damage with errors of many types, and warn of things that we ignore."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except Exception as error:
+        raise ValueError(f"This cannot be read as {what}: {error}") from error
 
 
 def format_of(path: Path) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._checks import check_size
-from spatialpanel.weights.files.cells import ROW_NUMBER, spell_number
+from spatialpanel.weights.files.cells import ROW_NUMBER, spell_cell
 from spatialpanel.weights.files.contents import Row
 from spatialpanel.weights.files.decoding import narrow_encoding
 from spatialpanel.weights.limits import MOST_LINKS, check_table
@@ -25,14 +25,17 @@ _HEADER = re.compile(
 )
 
 
-def read_dta(raw: bytes, encoding: str | None) -> list[Row]:
-    """The names of the variables, and then a row for each observation."""
+def read_dta(raw: bytes, encoding: str | None, dates: bool) -> list[Row]:
+    """The names of the variables, and then a row for each observation.
+
+    With ``dates``, a variable that Stata shows as dates is spelt so, and not as its count.
+    """
     release = _check_header(raw)
     try:
         with warnings.catch_warnings():
             # pandas falls back to Latin-1 where a Unicode data set holds something else.
             warnings.simplefilter("error", UnicodeWarning)
-            frame = pd.read_stata(io.BytesIO(raw), convert_dates=False)
+            frame = pd.read_stata(io.BytesIO(raw), convert_dates=dates)
     except Exception as error:  # pandas meets damage with errors of many types.
         raise ValueError(f"This cannot be read as a Stata data set: {error}") from error
     text = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
@@ -40,7 +43,7 @@ def read_dta(raw: bytes, encoding: str | None) -> list[Row]:
         # Stata appends a new variable, so the labels of a matrix often come last.
         frame = frame[text + [name for name in frame if name not in text]]
     table = [list(frame.columns), *frame.astype(object).to_numpy().tolist()]
-    cells = [[_text(cell) for cell in row] for row in table]
+    cells = [[spell_cell(cell) for cell in row] for row in table]
     if release < 118:
         cells = _recoded(cells, encoding)
     return [Row(line, [cell.strip() for cell in row]) for line, row in enumerate(cells)]
@@ -61,12 +64,6 @@ def _check_header(raw: bytes) -> int:
     if width * length > len(raw):
         raise ValueError(f"The data set is too short for its {length:,} declared observations.")
     return release
-
-
-def _text(cell: Any) -> str:
-    if pd.isna(cell):
-        return ""
-    return spell_number(cell) if isinstance(cell, float) else str(cell)
 
 
 def _recoded(cells: list[list[str]], encoding: str | None) -> list[list[str]]:

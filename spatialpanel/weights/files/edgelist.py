@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 from spatialpanel._checks import listing, warn
-from spatialpanel.weights.edges import edge_columns, link_matrix, names_both_ends, names_distance
+from spatialpanel.weights.column_names import WEIGHT, named, named_ends, names_distance
+from spatialpanel.weights.edge_columns import Choice, assign_roles
+from spatialpanel.weights.edge_ends import Column, fit_of
+from spatialpanel.weights.edges import Links, link_matrices
 from spatialpanel.weights.files.cells import (
     ID,
     ROW_NUMBER,
@@ -14,6 +18,8 @@ from spatialpanel.weights.files.cells import (
     is_zero,
     labels_of_kind,
     link_labels,
+    missing_marks,
+    parse_labels,
     parse_numbers,
 )
 from spatialpanel.weights.files.contents import Contents, Options, Row
@@ -30,7 +36,7 @@ def edge_header(kind: str) -> list[str]:
 def named_header(rows: list[Row]) -> int | None:
     """The position of a row near the top that names both ends of a link."""
     for at, row in enumerate(rows[:20]):
-        if names_both_ends(row.cells):
+        if named_ends(row.cells):
             # Entities may be called "i" and "j" too, but then they come again below.
             below = {cell for other in rows[at + 1 :] for cell in other.cells[:2]}
             return None if below.intersection(filled(row)) else at
@@ -50,67 +56,143 @@ def _is_title(rows: list[Row], at: int) -> bool:
     return len(cells) < len(below) and not any(map(is_number, below))
 
 
-def edge_rows(rows: list[Row]) -> list[Row]:
+def _chosen_names(choice: Choice) -> set[str]:
+    return {name for name in choice.columns.values() if isinstance(name, str)}
+
+
+def edge_rows(rows: list[Row], options: Options) -> list[Row]:
     """The rows below any title, without empty columns and without pandas' or R's row numbers."""
-    start = named_header(rows)
+    names = _chosen_names(options.columns)
+    start = next((at for at, row in enumerate(rows[:20]) if names.intersection(row.cells)), None)
+    if start is None:
+        start = 0 if options.has_names else named_header(rows)
     if start is None:
         start = next((at for at in range(len(rows)) if not _is_title(rows, at)), 0)
     rows = rows[start:]
     while len(rows) > 1 and len(filled(rows[-1])) == 1 and _PROSE.fullmatch(filled(rows[-1])[0]):
         rows = rows[:-1]
+    # Where the user counts the columns, each must keep its place.
+    counted = len(names) < len(options.columns.columns)
     used = used_columns(rows)
+    used = list(range(used[-1] + 1)) if counted else used
     rows = [Row(n, [cells[at] if at < len(cells) else "" for at in used]) for n, cells in rows]
+    if _lacks_corner(rows):
+        rows[0] = Row(rows[0].line, ["", *rows[0].cells[:-1]])
     head = rows[0].cells
-    numbered = not head[0] and all(row.cells[0].isdigit() for row in rows[1:])
+    numbered = not counted and not head[0] and all(row.cells[0].isdigit() for row in rows[1:])
     if numbered and len(head) > 2 and not {row.cells[0] for row in rows}.intersection(head[1:]):
         rows = [Row(line, cells[1:]) for line, cells in rows]
     return rows
 
 
+def _lacks_corner(rows: list[Row]) -> bool:
+    """R's write.table numbers the rows but not the header, whose names then stand too far left."""
+    head, body = rows[0].cells, [row.cells for row in rows[1:]]
+    if len(head) < 3 or head[-1] or not all(head[:-1]) or any(map(is_number, head)) or not body:
+        return False
+    columns = [Column(name, cells) for name, cells in zip(head, zip(*body))]
+    if not columns[0].is_serial or not all(columns[-1].cells):
+        return False
+    one, other = named_ends(head) or (0, 1)
+    shifted = fit_of(columns[one + 1], columns[other + 1]).score
+    if columns[0].counts_rows and len(head) > 3:
+        return shifted > 0 or fit_of(columns[one], columns[other]).shared < 0.5
+    return shifted > fit_of(columns[one], columns[other]).score
+
+
 def read_edges(rows: list[Row], options: Options) -> Contents:
-    """The links in rows of origin, target and perhaps a value, from :func:`edge_rows`."""
-    head = rows[0].cells
-    header = _has_header(rows) if options.header is None else options.header
-    columns = edge_columns(head if header else range(1, len(head) + 1))
-    kinds = (kind for kind in (ID, TEXT_ID, ROW_NUMBER) if head == edge_header(kind))
-    ours = next(kinds, None)
-    body = [Row(line, [cells[at] for at in columns]) for line, cells in rows[header:]]
+    """The links in rows of origin, target and perhaps more, from :func:`edge_rows`."""
+    head, choice = rows[0].cells, options.columns
+    header = options.header
+    if header is None:
+        header = options.has_names or bool(_chosen_names(choice)) or _has_header(rows)
+    body = rows[header:]
     if not body:
         raise ValueError("The file has a header but no links.")
-    body, cells = _with_islands(body, strict=ours is not None)
+    names: list[Any] = head if header else list(range(len(head)))
+    roles = assign_roles(names, list(zip(*(row.cells for row in body))), choice, options.by_place)
+    kinds = (kind for kind in (ID, TEXT_ID, ROW_NUMBER) if head == edge_header(kind))
+    ours = next(kinds, None) if (roles.origin, roles.target) == (0, 1) else None
+    periods = None if roles.time is None else _periods(body, roles.time, options)
+    columns = [at for at in (roles.origin, roles.target, roles.weight) if at is not None]
+    body = [Row(line, [cells[at] for at in columns]) for line, cells in body]
+    body, cells = _with_islands(body, periods, strict=ours is not None)
     values = parse_numbers(
         cells, [row.line for row in body], options.decimal, options.delimiter == ";"
     )
     origins, targets = ([row.cells[at] for row in body] for at in (0, 1))
     origins, targets, ids = link_labels(origins, targets, ours or ID)
-    matrix, labels = link_matrix(origins, targets, values, ids)
+    matrices, labels = link_matrices(Links(origins, targets, values, periods), ids)
     if ours and (unlisted := set(targets).difference(origins)):
         raise ValueError(
             f"Under this header every entity starts a line, but not {listing(sorted(unlisted))}. "
             "If the file is complete, name its columns 'from', 'to' and 'weight'."
         )
-    distances = None
-    if header and len(columns) == 3 and names_distance(head[columns[2]]):
-        distances = f"The column {head[columns[2]]!r} seems to hold distances"
-    links = matrix.tocsr().astype(bool)
-    if options.symmetric is None and not ours and links.sum() and not links.multiply(links.T).sum():
+    if options.symmetric is None and not ours:
+        _check_both_ways(list(matrices.values()))
+    column = head[roles.weight] if header and roles.weight is not None else None
+    says_weights = choice.weight is not None or bool(named([column], WEIGHT))
+    distant = not says_weights and names_distance(column)
+    return Contents(
+        next(iter(matrices.values())),
+        labels_of_kind(labels, ours or ID),
+        lists_links=True,
+        distances=f"The column {column!r} seems to hold distances" if distant else None,
+        says_weights=says_weights,
+        column=column,
+        periods=None if periods is None else matrices,
+    )
+
+
+def _check_both_ways(matrices: list[Any]) -> None:
+    links = [matrix.tocsr().astype(bool) for matrix in matrices]
+    mutual = sum(each.multiply(each.T).sum() - each.diagonal().sum() for each in links)
+    if not mutual and any(each.sum() > each.diagonal().sum() for each in links):
         warn(
             "No link in the weights file is listed in both directions, so each was read as "
             "one-way. Pass symmetric=False to confirm that, or symmetric=True if a pair is listed "
             "once for both."
         )
-    kept = labels_of_kind(labels, ours or ID)
-    return Contents(matrix, kept, lists_links=True, distances=distances)
+
+
+def _periods(body: list[Row], at: int, options: Options) -> list[Any]:
+    """The period of each row: integers or other numbers if all are so spelt, or else the text."""
+    cells = [row.cells[at] for row in body]
+    unknown = {"", *missing_marks(filter(None, cells))}
+    for row in body:
+        if row.cells[at] in unknown:
+            raise ValueError(f"Line {row.line} has no period. Each link needs one.")
+    periods = parse_labels(cells)
+    distinct = set(cells)
+    if isinstance(periods[0], str) and all(re.fullmatch(r"\d+([.,]\d+)?", x) for x in distinct):
+        lines = [row.line for row in body]
+        numbers = parse_numbers(cells, lines, options.decimal, options.delimiter == ";").tolist()
+        # As numbers, January and October of "2001.1" and "2001.10" would be one period.
+        return numbers if len(set(numbers)) == len(distinct) else periods
+    return periods
 
 
 def _has_header(rows: list[Row]) -> bool:
     head = rows[0].cells
     below = {cell for row in rows[1:] for cell in row.cells[:2]} - {""}
-    if head == ["0", "1", "2"][: len(head)] and not all(map(is_number, below)):
-        return True  # pandas numbers columns that have no names.
-    if below.intersection(head[:2]) or any(map(is_number, head)):
+    numeric = bool(below) and all(map(is_number, below))
+    if head == [str(at) for at in range(len(head))]:
+        # pandas numbers columns that have no names.
+        if not all(map(is_number, below)):
+            return True
+        values = {row.cells[-1] for row in rows[1:]}
+        if len(rows) > 3 and ("0" not in below or (len(head) > 2 and head[-1] not in values)):
+            warn(
+                f"Line {rows[0].line} of the weights file, {listing(head)}, was read as a link, "
+                "but may number the columns. Pass header=True or header=False."
+            )
+    if below.intersection(head[:2]):
         return False
-    if len(head) > 2 or names_both_ends(head) or (below and all(map(is_number, below))):
+    if named_ends(head) or (numeric and not any(map(is_number, head[:2]))):
+        return True
+    if any(map(is_number, head)):
+        return False
+    if len(head) > 2:
         return True
     raise ValueError(
         f"Line {rows[0].line}, {listing(head)}, may be a header or a link. Pass header=True or "
@@ -118,13 +200,16 @@ def _has_header(rows: list[Row]) -> bool:
     )
 
 
-def _with_islands(body: list[Row], strict: bool) -> tuple[list[Row], list[str]]:
+def _with_islands(
+    body: list[Row], periods: list[Any] | None, strict: bool
+) -> tuple[list[Row], list[str]]:
     """The rows, with a lone label as a link of zero to itself, and the value of each."""
-    linked = {cell for row in body if row.cells[1] for cell in row.cells[:1]}
+    dated = list(zip(body, periods or [None] * len(body)))
+    linked = {(row.cells[0], period) for row, period in dated if row.cells[1]}
     rows, values, lone = [], [], []
-    for line, (origin, target, *value) in body:
+    for (line, (origin, target, *value)), period in dated:
         island = not target and all(is_zero(cell) or not cell for cell in value)
-        if not origin or (not target and (strict or not island or origin in linked)):
+        if not origin or (not target and (strict or not island or (origin, period) in linked)):
             raise ValueError(f"Line {line} lacks a label. Each link needs two.")
         if island:
             lone.append(origin)
@@ -135,6 +220,6 @@ def _with_islands(body: list[Row], strict: bool) -> tuple[list[Row], list[str]]:
     if lone:
         warn(
             "These stand alone on a line of the weights file, and were read as islands: "
-            f"{listing(lone)}."
+            f"{listing(dict.fromkeys(lone))}."
         )
     return rows, values

@@ -1,61 +1,78 @@
-"""Excel workbooks, through openpyxl."""
+"""Excel workbooks, through openpyxl, or through xlrd for the old .xls."""
 
 from __future__ import annotations
 
 import io
-import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from spatialpanel._checks import check_size, listing, require, suggestion
-from spatialpanel.weights.files.cells import spell_number
-from spatialpanel.weights.files.contents import Row
+from spatialpanel.weights.files.cells import spell_cell, spell_number
+from spatialpanel.weights.files.contents import Row, damage_explained
 from spatialpanel.weights.limits import MOST_TABLE_ENTITIES, check_bytes
 
 MOST_ROWS = 1_048_576
 _MOST_CELLS = (MOST_TABLE_ENTITIES + 1) ** 2
+_WORKBOOK = "an Excel workbook"
+# The container of Excel 5 to 2003, and the first record of Excel 2, 3 and 4.
+XLS_MARKS = (b"\xd0\xcf\x11\xe0", b"\t\0\x04\0", b"\t\x02\x06\0", b"\t\x04\x06\0")
 
 _Sheet = list[tuple[Any, ...]]
 
 
-@contextmanager
-def _damage_explained() -> Iterator[None]:
-    """openpyxl meets damage with errors of many types, and warns of styles that we ignore."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except Exception as error:
-        raise ValueError(f"This cannot be read as an Excel workbook: {error}") from error
-
-
 def read_excel(raw: bytes, sheet: str | int | None) -> list[Row]:
     """The rows of the chosen sheet, or of the only sheet that holds a table."""
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            "This is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV."
-        )
+    cells = _read_xls(raw, sheet) if raw.startswith(XLS_MARKS) else _read_xlsx(raw, sheet)
+    return [Row(n, [spell_cell(cell).strip() for cell in row]) for n, row in enumerate(cells, 1)]
+
+
+def _read_xls(raw: bytes, sheet: str | int | None) -> _Sheet:
+    xlrd = require("xlrd", "excel", "Reading an old .xls workbook")
+    what = "an old .xls workbook (one with a password must first be saved without it)"
+    with damage_explained(what):
+        book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        # xlrd gives an error, a date and a truth value as numbers, which would pass for weights.
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        return None if cell.value == "" else cell.value
+
+    def cells(page: Any) -> _Sheet:
+        with damage_explained(what):
+            return [tuple(map(value, row)) for row in page.get_rows()]
+
+    return _choose({page.name: page for page in book.sheets()}, sheet, cells)[1]
+
+
+def _read_xlsx(raw: bytes, sheet: str | int | None) -> _Sheet:
     openpyxl = require("openpyxl", "excel", "Reading an Excel file")
-    with _damage_explained(), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+    with damage_explained(_WORKBOOK), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     check_bytes("Bytes in the unpacked workbook", unpacked)
 
     def load(data_only: bool) -> Any:
-        with _damage_explained():
+        with damage_explained(_WORKBOOK):
             return closing(openpyxl.load_workbook(io.BytesIO(raw), True, data_only=data_only))
 
     with load(data_only=False) as book:
-        name, cells = _choose({page.title: page for page in book.worksheets}, sheet)
+        name, cells = _choose({page.title: page for page in book.worksheets}, sheet, _cells)
     if any(_is_formula(cell) for row in cells for cell in row):
         with load(data_only=True) as book:
             cells = _results(cells, _cells(book[name]))
-    return [Row(line, [_text(cell) for cell in row]) for line, row in enumerate(cells, 1)]
+    return cells
 
 
-def _choose(pages: dict[str, Any], sheet: str | int | None) -> tuple[str, _Sheet]:
+def _choose(
+    pages: dict[str, Any], sheet: str | int | None, cells: Callable[[Any], _Sheet]
+) -> tuple[str, _Sheet]:
     names = list(pages)
     if sheet is not None:
         name = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
@@ -63,8 +80,8 @@ def _choose(pages: dict[str, Any], sheet: str | int | None) -> tuple[str, _Sheet
             raise ValueError(
                 f"sheet={sheet!r} is not one of {listing(names)}.{suggestion(sheet, names)}"
             )
-        return str(name), _cells(pages[str(name)])
-    sheets = {name: _cells(page) for name, page in pages.items()}
+        return str(name), cells(pages[str(name)])
+    sheets = {name: cells(page) for name, page in pages.items()}
     tables = [
         name
         for name, rows in sheets.items()
@@ -81,7 +98,7 @@ def _choose(pages: dict[str, Any], sheet: str | int | None) -> tuple[str, _Sheet
 def _cells(page: Any) -> _Sheet:
     rows: _Sheet = []
     total = 0
-    with _damage_explained():
+    with damage_explained(_WORKBOOK):
         # The size that a sheet declares is often wrong, and would be padded with empty cells.
         page.reset_dimensions()
         for row in page.iter_rows(values_only=True):
@@ -110,12 +127,6 @@ def _results(formulas: _Sheet, results: _Sheet) -> _Sheet:
                     "spreadsheet and save it again."
                 )
     return results
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return spell_number(cell)
-    return "" if cell is None else str(cell).strip()
 
 
 def write_excel(path: Path, table: Iterable[list[Any]]) -> None:

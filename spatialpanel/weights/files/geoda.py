@@ -1,4 +1,4 @@
-"""GAL and GWT, the formats of GeoDa, spdep and PySAL."""
+"""GAL, GWT and KWT, the formats of GeoDa, spdep and PySAL."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import listing
-from spatialpanel.weights.edges import link_matrix
+from spatialpanel.weights.edges import Links, link_matrices
 from spatialpanel.weights.files.cells import (
     ID,
     count_in,
@@ -92,8 +92,8 @@ def read_gal(rows: list[Row]) -> Contents:
     return neighbour_lists(names, lists, kind)
 
 
-def read_gwt(rows: list[Row], decimal: str | None) -> Contents:
-    """A line for each link: origin, target, and a distance or a weight."""
+def read_gwt(rows: list[Row], decimal: str | None, kernel: bool) -> Contents:
+    """A line for each link: origin, target, and a distance or (as in a ``kernel``) a weight."""
     head, *body = without_title(rows)
     size, name, kind = _header(head)
     if not body:
@@ -113,17 +113,22 @@ def read_gwt(rows: list[Row], decimal: str | None) -> Contents:
     origins, targets, cells = map(list, zip(*(row.cells for row in body)))
     values = parse_numbers(cells, [row.line for row in body], decimal)
     origins, targets, ids = link_labels(origins, targets, kind)
-    matrix, labels = link_matrix(origins, targets, values, ids)
+    matrices, labels = link_matrices(Links(origins, targets, values), ids)
+    matrix = matrices[None]
     if len(labels) > size:
         raise ValueError(f"The header declares {size:,} entities, but {len(labels):,} follow.")
     doubt = "The third column of a GWT file often holds distances"
-    certain = ours or np.isin(values, (0, 1)).all()
+    # No place is at a distance from itself, so a full diagonal is that of a kernel.
+    kernel = kernel or bool(matrix.diagonal().all())
+    certain = ours or kernel or np.isin(values, (0, 1)).all()
     return Contents(
         matrix,
         labels_of_kind(labels, kind) if len(labels) == size else labels,
         lists_links=True,
         declared=size,
         distances=None if certain else doubt,
+        says_weights=bool(certain),
+        kernel=kernel,
     )
 
 

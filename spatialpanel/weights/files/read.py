@@ -4,30 +4,32 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 from spatialpanel._checks import check_choice
 from spatialpanel.weights.core import Weights
-from spatialpanel.weights.files.contents import FORMATS, Contents, Options
-from spatialpanel.weights.files.decoding import decode, word_rows
-from spatialpanel.weights.files.delimited import split_text
-from spatialpanel.weights.files.dta import read_dta
-from spatialpanel.weights.files.excel import read_excel
-from spatialpanel.weights.files.geoda import read_gal, read_gwt
-from spatialpanel.weights.files.market import read_market
-from spatialpanel.weights.files.meaning import weight_values, with_entities
-from spatialpanel.weights.files.spmatrix import read_spmatrix
-from spatialpanel.weights.files.tables import read_table
+from spatialpanel.weights.edge_columns import Choice
+from spatialpanel.weights.files.contents import FORMATS, READ_ONLY_FORMATS, Options
+from spatialpanel.weights.files.formats import read_contents
+from spatialpanel.weights.files.meaning import weight_matrices, with_entities
+from spatialpanel.weights.labels import as_labels
 from spatialpanel.weights.limits import check_bytes
 
 _LAYOUTS = ("matrix", "labelled", "row-labels", "column-labels", "unlabelled", "edges")
-_TABLES = ("csv", "tsv", "excel", "dta")
-_SIZE_FIRST = re.compile(r"\s*[1-9][0-9]*[ \t]*\n[^,;]*$|\s*[1-9][0-9]*[ \t]*\n\s*\S+ ")
 
 
+@overload
 def read_weights(
+    path: str | os.PathLike[str], *, time: Literal[False] | None = None, **options: Any
+) -> Weights: ...
+
+
+@overload
+def read_weights(path: str | os.PathLike[str], *, time: str | int, **options: Any) -> Any: ...
+
+
+def read_weights(  # type: ignore[misc]  # The overloads abridge the options.
     path: str | os.PathLike[str],
     *,
     ids: Any = None,
@@ -41,7 +43,13 @@ def read_weights(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-) -> Weights:
+    origin: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | None = None,
+    time: str | int | None = None,
+    drop_diagonal: bool | None = None,
+    variable: str | None = None,
+) -> Weights | dict[Any, Weights]:
     """Read spatial weights from a file.
 
     An ordinary file needs no options. Where a file can be read in two ways, the error or the
@@ -50,16 +58,19 @@ def read_weights(
     Parameters
     ----------
     path : str or path
-        A matrix or an edge list as CSV, TSV, Excel (.xlsx) or Stata .dta; or a GAL, GWT,
-        Matrix Market, or Stata ``spmatrix export`` file.
+        A matrix or an edge list as CSV, TSV, Excel (.xlsx, .xls), Lotus .wk1, Stata .dta,
+        dBASE .dbf or MATLAB .mat; or a GAL, GWT, KWT, INLA, GeoBUGS, ArcGIS .swm, Matrix Market,
+        or Stata ``spmatrix export`` file.
     ids : sequence, optional
         Every entity's label. If they are the file's own labels, they set the order and add
         the islands that a list of links omits. Otherwise they name the rows in turn, or the
         entities that the file numbers from 0 or 1.
     normalize : {"auto", "row", "spectral", None}
         As in :class:`Weights`.
-    format : {"csv", "tsv", "excel", "dta", "gal", "gwt", "spmatrix", "mtx"}, optional
-        By default it is told from the file's name and first bytes.
+    format : str, optional
+        One of ``"csv"``, ``"tsv"``, ``"excel"``, ``"wk1"``, ``"dta"``, ``"dbf"``, ``"mat"``,
+        ``"gal"``, ``"gwt"``, ``"kwt"``, ``"inla"``, ``"geobugs"``, ``"swm"``, ``"spmatrix"`` and
+        ``"mtx"``. By default it is told from the file's name and content.
     layout : str, optional
         What a table holds: ``"edges"`` or a ``"matrix"``, or more exactly a matrix that is
         ``"labelled"`` on both sides, has only ``"row-labels"`` or ``"column-labels"``, or is
@@ -81,11 +92,25 @@ def read_weights(
         The character between cells; ``" "`` means any run of white space.
     decimal : {".", ","}, optional
         The decimal mark.
+    origin, target : str or int, optional
+        The columns of an edge list that hold each link's entity and its neighbour, by name or
+        counted from 0. By default they are told from the names and the content.
+    weight : str, int or False, optional
+        The column of numbers, which ``values`` interprets. False gives every link a 1.
+    time : str, int or False, optional
+        The column of periods, for weights that change. False pools the links of all periods.
+    drop_diagonal : bool, optional
+        Whether to drop the weight of each entity on itself. By default a kernel in a KWT or GWT
+        file loses it with a warning, and any other file that has one is refused.
+    variable : str, optional
+        The variable of a MATLAB file that holds several matrices.
 
     Returns
     -------
-    Weights
-        Its labels are integers if the file spells them all so, and otherwise text.
+    Weights or dict
+        The labels are integers if the file spells them all so, and otherwise text. With
+        ``time``, a dict from each period to its weights, which a model takes as ``w``. Each
+        covers every entity in the file, and all are normalised in the same way.
 
     Raises
     ------
@@ -97,11 +122,12 @@ def read_weights(
     Weights.to_file
     """
     check_choice("normalize", normalize, ("auto", "row", "spectral", None))
-    check_choice("format", format, (None, *FORMATS))
+    check_choice("format", format, (None, *FORMATS, *READ_ONLY_FORMATS))
     check_choice("layout", layout, (None, *_LAYOUTS))
     check_choice("values", values, (None, "weights", "binary", "inverse"))
     check_choice("symmetric", symmetric, (None, True, False))
     check_choice("header", header, (None, True, False))
+    check_choice("drop_diagonal", drop_diagonal, (None, True, False))
     check_choice("decimal", decimal, (None, ".", ","))
     if delimiter is not None and not (
         isinstance(delimiter, str) and re.fullmatch(r'[^"\r\n]', delimiter)
@@ -112,65 +138,25 @@ def read_weights(
             "".encode(encoding)
         except LookupError as error:
             raise ValueError(f"encoding={encoding!r} is not a known text encoding.") from error
+    columns = Choice(origin, target, weight, time)
+    if columns.is_made and layout not in (None, "edges"):
+        raise ValueError(f"origin=, target=, weight= and time= do not go with layout={layout!r}.")
+    if weight is False and values == "inverse":
+        raise ValueError("values='inverse' needs a column of distances, but weight=False.")
     file = Path(path).expanduser()
-    options = Options(
-        layout, None if header is None else bool(header), delimiter, decimal, symmetric
-    )
+    ids = None if ids is None else as_labels(ids)
+    header = None if header is None else bool(header)
+    options = Options(layout, header, delimiter, decimal, symmetric, drop_diagonal, columns)
     try:
         check_bytes("Bytes in the file", file.stat().st_size)
-        contents = _read(file, format, options, sheet, encoding)
-        matrix = weight_values(contents, values, bool(symmetric))
-        matrix, labels = with_entities(matrix, contents, ids)
-        return Weights(matrix, labels, normalize)
+        contents = read_contents(file, format, options, sheet, variable, encoding)
+        matrices = weight_matrices(contents, values, options)
+        for period, matrix in matrices.items():
+            matrices[period], labels = with_entities(matrix, contents, ids)
+        if contents.made_up and ids is None:
+            weights = Weights(matrices[None], None, normalize)
+            weights._doubtful_ids = labels
+            return weights
+        return Weights._by_period(matrices, labels, normalize)
     except ValueError as error:
         raise ValueError(f"Cannot read weights from {file.name!r}. {error}") from error
-
-
-def _read(
-    file: Path, format: str | None, options: Options, sheet: str | int | None, encoding: str | None
-) -> Contents:
-    raw = file.read_bytes()
-    suffix = file.suffix.lower().lstrip(".")
-    format = format or _binary_format(raw, suffix)
-    text = ""
-    if format not in ("excel", "dta"):
-        text = decode(raw, encoding)
-        format = format or _text_format(text, suffix, options)
-    if sheet is not None and format != "excel":
-        raise ValueError("sheet= is for Excel workbooks, and this is not one.")
-    if format not in _TABLES and (
-        options.layout or options.delimiter or options.header is not None
-    ):
-        raise ValueError(
-            f"layout=, header= and delimiter= are for tables, not for {format!r} files."
-        )
-    if format == "gal":
-        return read_gal(word_rows(text))
-    if format == "gwt":
-        return read_gwt(word_rows(text), options.decimal)
-    if format == "mtx":
-        return read_market(text, options.decimal)
-    if format == "spmatrix":
-        return read_spmatrix(word_rows(text), options)
-    if format in ("excel", "dta"):
-        rows = read_excel(raw, sheet) if format == "excel" else read_dta(raw, encoding)
-        return read_table(rows, replace(options, delimiter=None))
-    rows, delimiter = split_text(text, options.delimiter)
-    return read_table(rows, replace(options, delimiter=delimiter))
-
-
-def _binary_format(raw: bytes, suffix: str) -> str | None:
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or suffix in ("xlsx", "xlsm"):
-        return "excel"
-    if raw.startswith(b"\x1f\x8b"):
-        raise ValueError("The file is compressed. Unpack it first.")
-    return "dta" if raw.startswith(b"<stata_dta>") or suffix == "dta" else None
-
-
-def _text_format(text: str, suffix: str, options: Options) -> str:
-    if text.lstrip()[:14].lower() == "%%matrixmarket":
-        return "mtx"
-    if suffix in ("gal", "gwt", "mtx"):
-        return suffix
-    table = suffix in ("csv", "tsv") or options.layout or options.delimiter
-    return "spmatrix" if not table and _SIZE_FIRST.match(text) else "csv"

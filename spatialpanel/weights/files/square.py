@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array, warn
+from spatialpanel.weights.column_names import DEFAULT_STEMS, counted_stem
 from spatialpanel.weights.files.cells import (
     first_number,
     is_number,
@@ -30,12 +30,10 @@ from spatialpanel.weights.files.margins import (
     used_columns,
     without_notes,
 )
-from spatialpanel.weights.labels import as_labels, label_key, match_labels
+from spatialpanel.weights.labels import as_labels, label_key, match_labels, shared_labels
 from spatialpanel.weights.limits import check_table
 from spatialpanel.weights.sources import check_distinct
 
-# The names that R, Stata and spreadsheets give to columns that have none.
-_COUNTED = re.compile(r"(v|x|m|w|_|var|col|column) ?_?([0-9]{1,9})", re.IGNORECASE)
 _NOT_APPLICABLE = {"-", "–", "—", ".", "na", "n/a", "nan", "x"}
 _MOST_TITLE_ROWS = 20
 _LABELS_OR_WEIGHTS = (
@@ -79,9 +77,12 @@ def read_square(table: list[Row], options: Options) -> Contents | None:
             and (sure or (_has_zero_diagonal(rows[1:], 0) and not all(map(is_number, head))))
         ):
             labels = as_labels(parse_labels(head))
-            unnamed = _counter_prefix(head) is not None or first_number(labels) == 0
+            stem = counted_stem(head)
+            unnamed = stem in DEFAULT_STEMS or first_number(labels) == 0
             return Contents(
-                matrix_values(rows[1:], order[:-1], options), None if unnamed else labels
+                matrix_values(rows[1:], order[:-1], options),
+                None if unnamed else labels,
+                made_up=options.has_names and stem is not None,
             )
     return None
 
@@ -140,20 +141,20 @@ def _has_zero_diagonal(rows: list[Row], shift: int, order: list[int] | None = No
     return all(is_zero(cell) or not cell for cell in chain.from_iterable(cells))
 
 
-def _counter_prefix(head: list[str]) -> str | None:
-    found = [match for match in map(_COUNTED.fullmatch, head) if match]
-    numbers = [int(match[2]) for match in found]
-    # Stata calls the columns v2, v3, ... when the labels took v1.
-    counts = len(found) == len(head) and numbers == list(range(numbers[0], numbers[0] + len(head)))
-    return found[0][1].lower() if counts and numbers[0] <= 2 else None
-
-
 def _labels_first(rows: list[Row]) -> list[Row]:
     """Move the labels of the rows to the front if they come last."""
     head = rows[0].cells
     if len(rows) < 3 or is_number(head[-1]) or any(len(row.cells) != len(rows) for row in rows):
         return rows
-    if {row.cells[-1] for row in rows[1:]} != set(head[:-1]):
+    last = [row.cells[-1] for row in rows[1:]]
+    # Stata appends a new variable, so an identifier often follows v1, v2, ... or _1001, _1003, ...
+    appended = (
+        len(rows) > 3
+        and _are_labels(last)
+        and counted_stem(head) is None
+        and (counted_stem(head[:-1]) is not None or _match_respelt(last, head[:-1]) is not None)
+    )
+    if set(last) != set(head[:-1]) and not appended:
         return rows
     return [Row(line, cells[-1:] + cells[:-1]) for line, cells in rows]
 
@@ -196,7 +197,7 @@ def _labelled(rows: list[Row], options: Options, asked: bool) -> Contents | None
             raise ValueError(_LABELS_OR_WEIGHTS)
     if not asked and options.layout is None and len(body) <= 2 and corner:
         numeric = all(is_number(cell) or not cell for row in body for cell in row.cells[1:])
-        if not numeric or not (len(alike) == len(body) or _counter_prefix(head)):
+        if not numeric or not (len(alike) == len(body) or counted_stem(head) in DEFAULT_STEMS):
             return None  # An edge list of three rows has the same shape.
     labels, order = _match_sides(corner, head, body)
     values = [Row(line, cells[1:]) for line, cells in body]
@@ -210,7 +211,9 @@ def _match_sides(corner: str, head: list[str], body: list[Row]) -> tuple[Any, li
     check_distinct(rows)
     check_distinct(columns)
     in_order = list(range(len(rows)))
-    prefix = _counter_prefix(head)
+    prefix = counted_stem(head)
+    if prefix not in DEFAULT_STEMS and shared_labels(rows, columns):
+        prefix = None  # Then r1, r2, ... are the entities, and a row that differs is misspelt.
     # Rows that pandas or R numbered, under an empty corner, are not labelled.
     counted = None if corner else first_number(rows)
     if prefix == "column":
@@ -224,11 +227,16 @@ def _match_sides(corner: str, head: list[str], body: list[Row]) -> tuple[Any, li
             if respelt in (None, in_order) or not _has_zero_diagonal(body, 1, respelt):
                 return labels, in_order
             if _has_zero_diagonal(body, 1):
-                raise ValueError(
+                doubt = (
                     f"The columns {head[0]!r}, {head[1]!r}, ... may follow the rows or name the "
                     "entities. Pass layout='row-labels' if they follow the rows, or else put the "
                     "labels in the header."
-                ) from error
+                )
+                # Programs count columns with these stems, but never put them before a label.
+                if prefix not in ("m", "w", "var", "col"):
+                    raise ValueError(doubt) from error
+                warn(f"{doubt} They were taken to follow the rows.")
+                return labels, in_order
         if respelt is not None:
             return rows, respelt
         strangers = rows.intersection(columns).empty or first_number(columns) == 1
@@ -243,11 +251,13 @@ def _match_sides(corner: str, head: list[str], body: list[Row]) -> tuple[Any, li
     return None if counted == 0 else labels_of_kind(rows, corner), order
 
 
-def _match_respelt(rows: pd.Index, head: list[str]) -> list[int] | None:
+def _match_respelt(rows: Iterable[Any], head: list[str]) -> list[int] | None:
     """Match columns that R or Stata renamed: "New York" to New.York, 1001 to X1001."""
+    stem = re.sub(r"[\W_]", "", counted_stem(head) or "")
 
     def key(label: Any) -> str:
-        return label_key(re.sub(r"^[xv](?=\d+$)", "", re.sub(r"[\W_]", "", str(label).casefold())))
+        squeezed = re.sub(r"[\W_]", "", str(label).casefold())
+        return label_key(re.sub(rf"^(x|v|{stem})(?=\d+$)", "", squeezed))
 
     columns = {key(cell): at for at, cell in enumerate(head)}
     order = [columns.get(key(label), -1) for label in rows]

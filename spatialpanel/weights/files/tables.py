@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import listing
+from spatialpanel.weights.column_names import counted_stem
+from spatialpanel.weights.edge_ends import UnclearEnds
 from spatialpanel.weights.files.cells import ROW_NUMBER, is_number, is_zero
 from spatialpanel.weights.files.contents import Contents, Options, Row
 from spatialpanel.weights.files.edgelist import edge_header, edge_rows, named_header, read_edges
@@ -16,23 +20,86 @@ from spatialpanel.weights.files.geoda import link_rows
 from spatialpanel.weights.files.margins import used_columns
 from spatialpanel.weights.files.square import read_square
 
+# A matrix has about as many rows as columns; its titles and notes are no more than these.
+_MOST_MARGIN_ROWS = 41
+
 
 def read_table(table: list[Row], options: Options) -> Contents:
     """The weights in rows of cells, whatever file held them."""
     rows = [row for row in table if any(row.cells)]
     if not rows:
         raise ValueError("The file is empty.")
+    if options.has_names and _names_are_surplus(rows, options):
+        return read_table(table[1:], replace(options, has_names=False))
     unsaid = options.layout is None
-    if options.layout == "edges" or (
-        unsaid and (options.header is not None or named_header(rows) is not None)
+    if (
+        options.layout == "edges"
+        or options.columns.is_made
+        or (unsaid and options.header is not None)
     ):
-        return read_edges(edge_rows(rows), options)
+        return read_edges(edge_rows(rows, options), options)
+    if unsaid and _names_ends(rows):
+        return _matrix_despite_names(table, options) or read_edges(
+            edge_rows(rows, options), options
+        )
     if contents := read_square(table, options):
         return contents
-    links = edge_rows(rows)
-    if unsaid and len(links[0].cells) in (2, 3) and not _is_piece_of_matrix(links):
+    links = edge_rows(rows, options)
+    width = len(links[0].cells)
+    if unsaid and width in (2, 3) and not _is_piece_of_matrix(links):
+        if options.drop_diagonal and 0 <= len(links) - width <= 1:
+            raise ValueError(
+                "With a diagonal that need not be zero, so small a table may be a matrix or a "
+                "list of links. Pass layout='matrix' or layout='edges'."
+            )
         return read_edges(links, options)
+    if unsaid and 3 < width < len(links) and _may_name_columns(links):
+        try:
+            return read_edges(links, replace(options, header=True))
+        except UnclearEnds as error:
+            raise ValueError(_no_square(rows, options)) from error
     raise ValueError(_no_square(rows, options))
+
+
+def _names_are_surplus(rows: list[Row], options: Options) -> bool:
+    """Whether the names of a data set's variables are no part of its table.
+
+    Stata's ``import excel`` calls them A, B, C, ... and leaves a sheet's own header below them.
+    """
+    if options.layout == "unlabelled" or options.header is False:
+        return True
+    if len(rows) < 3 or counted_stem(rows[0].cells) is None:
+        return False
+    across, down = rows[1].cells, {row.cells[0] for row in rows[2:]}
+    labelled = len(down) == len(rows) - 2 > 2 and down == set(across[1:])
+    return (labelled and not is_zero(across[0])) or named_header(rows[1:]) == 0
+
+
+def _names_ends(rows: list[Row]) -> bool:
+    """Whether a header names both ends, and not just as I and J do among A, B, C, ..."""
+    at = named_header(rows)
+    if at is None:
+        return False
+    letters = [cell for cell in rows[at].cells if re.fullmatch("[A-Z]{1,3}", cell)]
+    return len(letters) < 9 or counted_stem(letters) is None
+
+
+def _matrix_despite_names(table: list[Row], options: Options) -> Contents | None:
+    """A matrix with a zero diagonal, two of whose entities are called like the ends of a link."""
+    width = len(used_columns(table))
+    if width <= 3 or sum(any(row.cells) for row in table) > width + _MOST_MARGIN_ROWS:
+        return None
+    try:
+        contents = read_square(table, options)
+    except ValueError:
+        return None
+    return contents if contents and not contents.matrix.diagonal().any() else None
+
+
+def _may_name_columns(rows: list[Row]) -> bool:
+    """Whether the first row is words that, unlike the labels of a matrix, start no other row."""
+    head = rows[0].cells
+    return not any(map(is_number, head)) and not {r.cells[0] for r in rows[1:]}.intersection(head)
 
 
 def _is_piece_of_matrix(rows: list[Row]) -> bool:
@@ -71,7 +138,8 @@ def _no_square(rows: list[Row], options: Options) -> str:
     return (
         f"The table has {len(rows):,} rows and {width:,} columns, which is not a square matrix"
         f"{'' if options.layout else ' with or without labels'}.{detail} Look for a missing row, a "
-        "repeated label or an extra column. If it lists links, pass layout='edges'."
+        "repeated label or an extra column. If it lists links, pass layout='edges', or name its "
+        "columns with origin= and target=."
     )
 
 

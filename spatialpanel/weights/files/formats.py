@@ -1,0 +1,145 @@
+"""Tell a file's format from its name and content, and hand it to that format's reader."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from spatialpanel.weights.files.arcgis import is_dbf, is_swm, read_dbf, read_swm
+from spatialpanel.weights.files.contents import Contents, Options
+from spatialpanel.weights.files.decoding import decode, word_rows
+from spatialpanel.weights.files.delimited import split_text
+from spatialpanel.weights.files.dta import read_dta
+from spatialpanel.weights.files.excel import XLS_MARKS, read_excel
+from spatialpanel.weights.files.geobugs import read_geobugs
+from spatialpanel.weights.files.geoda import read_gal, read_gwt
+from spatialpanel.weights.files.inla import is_inla, read_inla
+from spatialpanel.weights.files.lotus import WK1_MARKS, read_wk1
+from spatialpanel.weights.files.market import read_market
+from spatialpanel.weights.files.matlab import read_mat
+from spatialpanel.weights.files.spmatrix import read_spmatrix
+from spatialpanel.weights.files.tables import read_table
+
+_BINARY = ("excel", "dta", "dbf", "wk1", "mat", "swm")
+_TABLES = ("csv", "tsv", "excel", "dta", "dbf", "wk1")
+_LISTS_OF_LINKS = ("gwt", "kwt", "swm")
+_SIZE_FIRST = re.compile(r"\s*[1-9][0-9]*[ \t]*\n[^,;]*$|\s*[1-9][0-9]*[ \t]*\n\s*\S+ ")
+# GeoDa's "0 N map variable", above the two words of a GAL record or the three of a link.
+_GEODA = re.compile(r"\s*0 +[1-9]\d* +[^\W\d]\S* +[^\W\d]\S* *\n\s*\S+[ \t]+\S+([ \t]+\S+)? *\n")
+_GEOBUGS = re.compile(r"\s*(#.*\s+)*list\s*\(")
+
+
+def read_contents(
+    file: Path,
+    format: str | None,
+    options: Options,
+    sheet: str | int | None,
+    variable: str | None,
+    encoding: str | None,
+) -> Contents:
+    """What a file holds, in the given format or in the one that it shows."""
+    raw = file.read_bytes()
+    suffix = file.suffix.lower().lstrip(".")
+    format = format or _binary_format(raw, suffix)
+    text = ""
+    if format not in _BINARY:
+        text = decode(raw, encoding)
+        format = format or _text_format(text, suffix, options)
+    _check_options(str(format), options, sheet, variable)
+    match format:
+        case "gal":
+            return read_gal(word_rows(text))
+        case "gwt" | "kwt":
+            return read_gwt(word_rows(text), options.decimal, kernel=format == "kwt")
+        case "inla":
+            return read_inla(word_rows(text))
+        case "geobugs":
+            return read_geobugs(text)
+        case "mtx":
+            return read_market(text, options.decimal)
+        case "spmatrix":
+            return read_spmatrix(word_rows(text), options)
+        case "swm":
+            return read_swm(file, raw)
+        case "mat":
+            return read_mat(raw, variable)
+        case "excel":
+            rows = read_excel(raw, sheet)
+        case "wk1":
+            rows = read_wk1(raw, encoding)
+        case "dta":
+            rows = read_dta(raw, encoding, dates="time" in options.columns.columns)
+        case "dbf":
+            rows = read_dbf(file, raw)
+        case _:
+            rows, delimiter = split_text(text, options.delimiter)
+            return read_table(rows, replace(options, delimiter=delimiter))
+    # Most .dbf files hold a map's attributes, so there the place of a column proves nothing.
+    settled = {"has_names": format in ("dta", "dbf"), "by_place": format != "dbf"}
+    return read_table(rows, replace(options, delimiter=None, **settled))  # type: ignore[arg-type]
+
+
+def _check_options(
+    format: str, options: Options, sheet: str | int | None, variable: str | None
+) -> None:
+    if sheet is not None and format != "excel":
+        raise ValueError("sheet= is for Excel workbooks, and this is not one.")
+    if variable is not None and format != "mat":
+        raise ValueError("variable= is for MATLAB files, and this is not one.")
+    if format in _TABLES:
+        return
+    if options.columns.is_made:
+        raise ValueError(
+            f"origin=, target=, weight= and time= are for tables, not for {format!r} files."
+        )
+    own_layout = "edges" if format in _LISTS_OF_LINKS else None
+    if options.layout not in (None, own_layout) or options.delimiter or options.header is not None:
+        raise ValueError(
+            f"layout=, header= and delimiter= are for tables, not for {format!r} files."
+        )
+
+
+def _binary_format(raw: bytes, suffix: str) -> str | None:
+    if raw.startswith((b"PK\x03\x04", *XLS_MARKS)) or suffix in ("xlsx", "xlsm"):
+        return "excel"
+    if raw.startswith(b"\x1f\x8b"):
+        raise ValueError("The file is compressed. Unpack it first.")
+    if raw.startswith(b"<stata_dta>") or suffix == "dta":
+        return "dta"
+    if raw.startswith(WK1_MARKS):
+        return "wk1"
+    if re.match(rb"MATLAB \d\.\d MAT-file", raw):
+        return "mat"
+    if is_dbf(raw):
+        return "dbf"
+    if is_swm(raw):
+        return "swm"
+    # People give these endings to text too, but text of any encoding has no four zeros running.
+    return suffix if suffix in ("mat", "swm", "dbf", "wk1") and bytes(4) in raw[:4096] else None
+
+
+def _text_format(text: str, suffix: str, options: Options) -> str:
+    if text.lstrip()[:14].lower() == "%%matrixmarket":
+        return "mtx"
+    if suffix in ("gal", "gwt", "mtx"):
+        return suffix
+    geoda = _GEODA.match(text) if options.header is None and not options.columns.is_made else None
+    if suffix == "kwt" and (geoda or not _starts_with_a_link(text)):
+        return "kwt"
+    if geoda:
+        return "gwt" if geoda[1] else "gal"
+    if _GEOBUGS.match(text):
+        return "geobugs"
+    if suffix in ("csv", "tsv") or options.layout or options.delimiter or options.columns.is_made:
+        return "csv"
+    rows = word_rows(text) if suffix in ("graph", "adj", "inla") or _SIZE_FIRST.match(text) else []
+    if rows and is_inla(rows):
+        return "inla"
+    return "spmatrix" if _SIZE_FIRST.match(text) else "csv"
+
+
+def _starts_with_a_link(text: str) -> bool:
+    """Whether a file lacks GeoDa's header, and so is a plain table whatever its name."""
+    line = text.lstrip().partition("\n")[0]
+    return len(re.split(r"[,;\s]+", line.strip())) == 3 and not re.match(r"[^\W\d]+ ", line)
