@@ -15,6 +15,8 @@ from spatialpanel.weights.column_names import named, names_distance
 from spatialpanel.weights.edge_ends import Column, find_ends
 
 _YEARS = range(1900, 2101)
+# A few weights may be 1, 2, 3, ... by chance or in an exercise, but not this many.
+_SURELY_COUNTED = 10
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _weight_column(columns: list[Column], rest: list[int], first_end: int) -> in
             "a column of periods with time=."
         )
     if found and not named([columns[found[0]].name], column_names.WEIGHT):
-        _check_weights(columns[found[0]])
+        _check_weights(columns[found[0]], alone=len(rest) == 1)
     return found[0] if found else None
 
 
@@ -120,10 +122,13 @@ def _holds_years(column: Column) -> bool:
     return years is not None and bool(years) and years[0] in _YEARS and years[-1] in _YEARS
 
 
-def _check_weights(column: Column) -> None:
-    """Query a column that would be the weights only because it is the one left over."""
+def _check_weights(column: Column, alone: bool) -> None:
+    """Query a column that would be the weights only because it is the one left over.
+
+    Where it stands ``alone`` beside the ends, and could be weights, a warning is enough.
+    """
     period = bool(named([column.name], column_names.PERIOD))
-    # "time" and "t" may be the time that a journey takes, and "month" is never a weight.
+    # "time" and "t" may be the time that a journey takes, but "month" is never a weight.
     journey = str(column.name).casefold() in ("t", "time") and not _holds_years(column)
     advice = (
         f"Pass time={column.name!r} for weights that change over time, weight={column.name!r} if "
@@ -140,14 +145,17 @@ def _check_weights(column: Column) -> None:
             f"time={column.name!r} if it holds periods."
         )
     if _holds_years(column):
-        warn(f"The column {column.name!r} was read as weights, but may hold years. {advice}")
-    elif column.is_serial and (
-        (column.counts_rows and len(column.cells) > 3) or named([column.name], column_names.COUNTER)
-    ):
-        warn(
-            f"The column {column.name!r} was read as weights, but may only number the rows. Pass "
-            f"weight=False to leave it out, or weight={column.name!r} to keep it."
+        doubt = f"The column {column.name!r} would be the weights, but may hold years. {advice}"
+    elif column.counts_rows and (len(column.cells) > 3 or not alone):
+        doubt = (
+            f"The column {column.name!r} would be the weights, but may only number the rows. "
+            f"Pass weight=False to leave it out, or weight={column.name!r} to keep it."
         )
+    else:
+        return
+    if not alone or (column.counts_rows and len(column.cells) >= _SURELY_COUNTED):
+        raise ValueError(doubt)
+    warn(f"{doubt} It was read as weights.")
 
 
 def _check_one_period(ends: list[Column], unused: list[Column]) -> None:

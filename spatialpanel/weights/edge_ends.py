@@ -56,7 +56,8 @@ class Column:
 
     @property
     def has_fractions(self) -> bool:
-        return self.integers is None and all(map(is_number, self.distinct))
+        fractions = (is_number(key) and whole_number(key) is None for key in self.distinct)
+        return self.is_numeric and any(fractions)
 
     @property
     def is_serial(self) -> bool:
@@ -141,11 +142,12 @@ def _checked(
     rest = [column for at, column in enumerate(columns) if at not in first]
     rivals = {pair: rival for pair, rival in fits.items() if set(pair) != set(first)}
     # A column of fractions is a measure, unless the other end has such labels too.
-    unlike = one.has_fractions != other.has_fractions and (
-        fit.shared == 0 or _mostly_strange_fractions(one, other)
-    )
+    unlike = one.has_fractions != other.has_fractions
     wordy = len(columns) == 3 and not rest[0].is_numeric
-    if unlike or (wordy and any(rival.score > fit.score for rival in rivals.values())):
+    outdone = any(rival.score > fit.score for rival in rivals.values())
+    if (unlike or wordy) and (outdone or fit.shared == 0):
+        return _by_content(columns, rivals)
+    if unlike and _mostly_strange_fractions(one, other):
         return _by_content(columns, rivals)
     doubts = []
     for pair, rival in sorted(rivals.items(), key=lambda item: -item[1].score):
@@ -158,12 +160,15 @@ def _checked(
         ):
             return pair
         if serial and not any(columns[at].has_fractions for at in pair):
-            tie = rival.clean or (fit.score == 0 and dropped[0].counts_rows)
-            better = rival.score > fit.score or (tie and rival.score == fit.score)
-            better = better or (rival.clean and dropped[0].counts_rows and fit.mutual < 1)
+            # A counter shares small numbers with the labels by chance, which flatters its score.
+            suspect = counter or any(column.counts_rows for column in dropped)
+            better = rival.score > fit.score or (rival.clean and rival.score == fit.score)
+            better = better or (suspect and fit.mutual < 1 and (rival.clean or fit.mutual < 0.5))
         else:
             better = rival.score > fit.score and (rival.clean or fit.shared < 0.5)
-        if better and len(one.cells) > 2:
+        added = [columns[at].name for at in pair if at not in first]
+        called = named(added, column_names.PLAIN_ORIGIN) or named(added, column_names.PLAIN_TARGET)
+        if (better and len(one.cells) > 2) or (called and fit.mutual < 1):
             doubts.append(pair)
     if doubts:
         warn(
@@ -182,22 +187,35 @@ def _mostly_strange_fractions(one: Column, other: Column) -> bool:
 
 def _by_content(columns: list[Column], fits: dict[tuple[int, int], Fit]) -> tuple[int, int]:
     """The one pair of columns that name the same entities."""
-    likely = [
-        pair
+    # A column that numbers the rows shares values with the labels by chance.
+    possible = {
+        pair: fit
         for pair, fit in fits.items()
-        if fit.shared >= 0.5
+        if fit.shared > 0
+        and (fit.mutual >= 0.5 or not any(_may_count(columns[at], fit) for at in pair))
         and (fit.clean or len(columns[pair[0]].distinct) > 2)
-        # Two ways of numbering the rows share their values too.
-        and (fit.mutual > 0 or not any(columns[at].is_serial for at in pair))
-    ]
-    if len(likely) > 1:
-        likely = [pair for pair in likely if fits[pair].mutual == fits[pair].shared == 1]
+    }
+    likely = [pair for pair, fit in possible.items() if fit.mutual == 1]
+    likely = [pair for pair in likely if fits[pair].clean] or likely
+    if not likely:
+        # Links go one way in half of a list, and mostly both ways among nearest neighbours. A few
+        # that go both ways are chance, as between two coordinates on a grid.
+        likely = [
+            pair for pair, fit in possible.items() if fit.shared >= 0.5 and not 0 < fit.mutual < 0.3
+        ]
+        if len(possible) > 1 and not all(fits[pair].clean and fits[pair].mutual for pair in likely):
+            likely = []
     if len(likely) != 1:
         raise UnclearEnds(
             f"It is not clear which of the columns {listing(column.name for column in columns)} "
             f"hold the two ends of each link. Name them with {_NAME_THEM}."
         )
     return likely[0]
+
+
+def _may_count(column: Column, fit: Fit) -> bool:
+    """Whether a column may number the rows. Around a ring, each label too stands there once."""
+    return column.counts_rows or (column.is_serial and fit.shared < 1)
 
 
 def _directed(

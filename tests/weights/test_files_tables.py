@@ -33,15 +33,6 @@ def assert_twin(w, labels=NAMES):
     assert_array_equal(w.sparse.toarray(), VALUES)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="w.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_weights(tmp_path / name, **options)
-
-    return read
-
-
 LAYOUTS = {
     "labelled": lambda ids, **how: frame(ids).to_csv(**how),
     "corner": lambda ids, **how: frame(ids).to_csv(index_label="region", **how),
@@ -290,7 +281,7 @@ def test_a_formula_that_was_never_computed_is_not_a_zero(tmp_path):
         read_weights(tmp_path / "w.xlsx")
 
 
-def test_an_old_workbook_is_refused_by_name(read):
+def test_a_damaged_old_workbook_is_refused_by_name(read):
     with pytest.raises(ValueError, match="old .xls"):
         read(b"\xd0\xcf\x11\xe0" + bytes(100), "w.xls")
 

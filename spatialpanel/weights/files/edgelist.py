@@ -23,7 +23,7 @@ from spatialpanel.weights.files.cells import (
     parse_numbers,
 )
 from spatialpanel.weights.files.contents import Contents, Options, Row
-from spatialpanel.weights.files.margins import filled, used_columns
+from spatialpanel.weights.files.margins import filled, is_words, used_columns
 
 _PROSE = re.compile(r"[#`].*|.*[:：].*|(\S+\s+){4}.*", re.DOTALL)
 
@@ -36,9 +36,11 @@ def edge_header(kind: str) -> list[str]:
 def named_header(rows: list[Row]) -> int | None:
     """The position of a row near the top that names both ends of a link."""
     for at, row in enumerate(rows[:20]):
-        if named_ends(row.cells):
+        ends = named_ends(row.cells)
+        if ends and is_words(row):
             # Entities may be called "i" and "j" too, but then they come again below.
-            below = {cell for other in rows[at + 1 :] for cell in other.cells[:2]}
+            places = {0, 1, *ends}
+            below = {x.cells[k] for x in rows[at + 1 :] for k in places if k < len(x.cells)}
             return None if below.intersection(filled(row)) else at
         if sum(map(is_number, row.cells)) > 1:
             break
@@ -186,6 +188,10 @@ def _has_header(rows: list[Row]) -> bool:
                 f"Line {rows[0].line} of the weights file, {listing(head)}, was read as a link, "
                 "but may number the columns. Pass header=True or header=False."
             )
+    if not any(map(is_number, head)) and any(
+        all(is_number(row.cells[at]) for row in rows[1:]) for at in named(head, WEIGHT)
+    ):
+        return True
     if below.intersection(head[:2]):
         return False
     if named_ends(head) or (numeric and not any(map(is_number, head[:2]))):

@@ -27,6 +27,7 @@ _LISTS_OF_LINKS = ("gwt", "kwt", "swm")
 _SIZE_FIRST = re.compile(r"\s*[1-9][0-9]*[ \t]*\n[^,;]*$|\s*[1-9][0-9]*[ \t]*\n\s*\S+ ")
 # GeoDa's "0 N map variable", above the two words of a GAL record or the three of a link.
 _GEODA = re.compile(r"\s*0 +[1-9]\d* +[^\W\d]\S* +[^\W\d]\S* *\n\s*\S+[ \t]+\S+([ \t]+\S+)? *\n")
+_GEODA_HEADER = re.compile(r"^[ \t]*(\d+|[01]\s+\d+[ \t]+\S+[ \t]+\S.*)[ \t]*$", re.MULTILINE)
 _GEOBUGS = re.compile(r"\s*(#.*\s+)*list\s*\(")
 
 
@@ -125,7 +126,7 @@ def _text_format(text: str, suffix: str, options: Options) -> str:
     if suffix in ("gal", "gwt", "mtx"):
         return suffix
     geoda = _GEODA.match(text) if options.header is None and not options.columns.is_made else None
-    if suffix == "kwt" and (geoda or not _starts_with_a_link(text)):
+    if suffix == "kwt" and _GEODA_HEADER.search(text[:4096]):
         return "kwt"
     if geoda:
         return "gwt" if geoda[1] else "gal"
@@ -137,9 +138,3 @@ def _text_format(text: str, suffix: str, options: Options) -> str:
     if rows and is_inla(rows):
         return "inla"
     return "spmatrix" if _SIZE_FIRST.match(text) else "csv"
-
-
-def _starts_with_a_link(text: str) -> bool:
-    """Whether a file lacks GeoDa's header, and so is a plain table whatever its name."""
-    line = text.lstrip().partition("\n")[0]
-    return len(re.split(r"[,;\s]+", line.strip())) == 3 and not re.match(r"[^\W\d]+ ", line)

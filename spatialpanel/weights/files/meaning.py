@@ -98,7 +98,7 @@ def _resembles_distances(contents: Contents) -> bool:
         # The margin allows for distances that were rounded.
         if (direct > 1.05 * np.add.outer(legs, legs)).any():
             return False
-        triangles += np.count_nonzero(direct)
+        triangles += int(np.count_nonzero(direct))
     # Numbers of much the same size pass the test whatever they are.
     return bool((triangles >= 60 and most > 3 * least) or (contents.lists_links and least > 1))
 

@@ -22,6 +22,8 @@ from spatialpanel.weights.files.square import read_square
 
 # A matrix has about as many rows as columns; its titles and notes are no more than these.
 _MOST_MARGIN_ROWS = 41
+# A list of links is square by chance only if it has as few rows as it has columns.
+_MOST_LIST_COLUMNS = 10
 
 
 def read_table(table: list[Row], options: Options) -> Contents:
@@ -42,8 +44,17 @@ def read_table(table: list[Row], options: Options) -> Contents:
         return _matrix_despite_names(table, options) or read_edges(
             edge_rows(rows, options), options
         )
-    if contents := read_square(table, options):
-        return contents
+    try:
+        contents = read_square(table, options)
+    except ValueError as error:
+        if not unsaid or len(rows) > _MOST_LIST_COLUMNS:
+            raise
+        if contents := _list_despite_shape(rows, options):
+            return contents
+        raise ValueError(f"{error} If the table lists links, pass layout='edges'.") from error
+    if contents:
+        odd = unsaid and len(rows) <= _MOST_LIST_COLUMNS and contents.matrix.diagonal().any()
+        return (odd and _list_despite_shape(rows, options)) or contents
     links = edge_rows(rows, options)
     width = len(links[0].cells)
     if unsaid and width in (2, 3) and not _is_piece_of_matrix(links):
@@ -53,7 +64,7 @@ def read_table(table: list[Row], options: Options) -> Contents:
                 "list of links. Pass layout='matrix' or layout='edges'."
             )
         return read_edges(links, options)
-    if unsaid and 3 < width < len(links) and _may_name_columns(links):
+    if unsaid and width > 3 and _may_name_columns(links):
         try:
             return read_edges(links, replace(options, header=True))
         except UnclearEnds as error:
@@ -96,10 +107,23 @@ def _matrix_despite_names(table: list[Row], options: Options) -> Contents | None
     return contents if contents and not contents.matrix.diagonal().any() else None
 
 
+def _list_despite_shape(rows: list[Row], options: Options) -> Contents | None:
+    """A short list of links under a header, which is as long as it is wide but is no matrix."""
+    links = edge_rows(rows, options)
+    if len(links[0].cells) <= 3 or not _may_name_columns(links):
+        return None
+    try:
+        return read_edges(links, replace(options, header=True))
+    except ValueError:
+        return None
+
+
 def _may_name_columns(rows: list[Row]) -> bool:
     """Whether the first row is words that, unlike the labels of a matrix, start no other row."""
     head = rows[0].cells
-    return not any(map(is_number, head)) and not {r.cells[0] for r in rows[1:]}.intersection(head)
+    if any(map(is_number, head)) or counted_stem(head[1:]) is not None:
+        return False
+    return not {row.cells[0] for row in rows[1:]}.intersection(head)
 
 
 def _is_piece_of_matrix(rows: list[Row]) -> bool:
