@@ -18,7 +18,9 @@ TARGET = re.compile(rf"{PLAIN_TARGET.pattern}|(col|column){_SUFFIX}|j|nid|id2")
 WEIGHT = re.compile(r"w|wij|wt|weights?|values?")
 DISTANCE = re.compile(r"dist(?!ri|inct).*|d|dij|km|miles|met(er|re)s|.*距离.*")
 PERIOD = re.compile(r"t|time|period|wave|date|y(ea)?r|quarter|month|week|anno|ano|jahr|年份?")
-COUNTER = re.compile(r"|o(bject)?id\d?|fid|id|index|row(id|n.*)?|n[or]?|obs|(unnamed|field)\d+")
+ROW_ID = re.compile(r"o(bject)?id\d?|f?id|row(id|n.*)|unnamed0|field1")
+# These may count the rows too, but may as well be an index or a count that serves as a weight.
+COUNTER = re.compile(rf"{ROW_ID.pattern}||index|row|n[or]?|obs")
 
 _DISTANCE_WORD = re.compile(r".*dist(ance|anz|ancia)?s?\d*|distance.*|km|mi|miles?|.*met(er|re)s")
 _NOT_DISTANCE = re.compile(r"inv|recip|weight|decay|kernel|exp(?!ort)|(^| )(w|wt|1|per)( |$)")

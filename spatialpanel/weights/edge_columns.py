@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -99,6 +100,8 @@ def _weight_column(columns: list[Column], rest: list[int], first_end: int) -> in
         found = [at for at in rest if not _is_idle(columns[at], leads=at < first_end)]
         if len(distances := [at for at in found if names_distance(columns[at].name)]) == 1:
             return distances[0]
+        # Remarks cannot be weights, though "5%" or "2 km" may have been meant so.
+        found = [at for at in found if not _is_words(columns[at])] or found
     if len(found) > 1:
         raise ValueError(
             f"It is not clear which of the columns {listing(columns[at].name for at in found)} "
@@ -112,9 +115,13 @@ def _weight_column(columns: list[Column], rest: list[int], first_end: int) -> in
 
 def _is_idle(column: Column, leads: bool) -> bool:
     """Whether a column is empty, or only numbers the rows."""
-    if named([column.name], column_names.COUNTER):
+    if named([column.name], column_names.ROW_ID):
         return column.is_serial or not column.distinct
     return leads and column.counts_rows
+
+
+def _is_words(column: Column) -> bool:
+    return not column.is_numeric and not any(re.search(r"\d", key) for key in column.distinct)
 
 
 def _holds_years(column: Column) -> bool:
@@ -146,7 +153,7 @@ def _check_weights(column: Column, alone: bool) -> None:
         )
     if _holds_years(column):
         doubt = f"The column {column.name!r} would be the weights, but may hold years. {advice}"
-    elif column.counts_rows and (len(column.cells) > 3 or not alone):
+    elif column.counts_rows and len(column.cells) > 1:
         doubt = (
             f"The column {column.name!r} would be the weights, but may only number the rows. "
             f"Pass weight=False to leave it out, or weight={column.name!r} to keep it."

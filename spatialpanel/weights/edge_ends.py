@@ -147,6 +147,9 @@ def _checked(
     outdone = any(rival.score > fit.score for rival in rivals.values())
     if (unlike or wordy) and (outdone or fit.shared == 0):
         return _by_content(columns, rivals)
+    numbers_and_names = fit.shared == 0 and one.is_numeric != other.is_numeric
+    if numbers_and_names and (outdone or (one.counts_rows and len(one.cells) > 3)):
+        return _by_content(columns, rivals)
     if unlike and _mostly_strange_fractions(one, other):
         return _by_content(columns, rivals)
     doubts = []

@@ -22,7 +22,7 @@ def as_pandas(source: Any) -> Any:
         # polars' own to_pandas needs pyarrow.
         return pd.DataFrame(
             {
-                column.name: column.to_numpy() if column.dtype.is_float() else column.to_list()
+                column.name: column.to_numpy() if _is_plain(column.dtype) else column.to_list()
                 for column in source.lazy().collect().get_columns()
             }
         )
@@ -31,6 +31,10 @@ def as_pandas(source: Any) -> Any:
     if is_from("xarray", source, "Dataset") and len(source.sizes) == 1:
         return source.to_dataframe()
     return source
+
+
+def _is_plain(dtype: Any) -> bool:
+    return bool(dtype.is_float() or dtype.is_integer())
 
 
 def _axis(array: Any, dim: Any) -> pd.Index | None:

@@ -53,6 +53,7 @@ def dense(w, ids=IDS):
         ("neighbour,county,share", "baw", VALUES),
         ("NEAR_FID,IN_FID,share", "baw", VALUES),
         ("OID,GEOID,NID,WEIGHT,kind", "kabwt", VALUES),
+        ("rec,here,there,share,remarks", "kabwt", VALUES),
         ("kind,here,length,there,weight", "tadbw", VALUES),
     ],
 )
@@ -73,6 +74,11 @@ def test_an_origin_that_counts_the_rows_is_still_the_origin(read):
     assert_array_equal(w.sparse.toarray()[2], [0, 0.75, 0, 0])
 
 
+@pytest.mark.parametrize("name", ["n", "index", "obs"])
+def test_counts_that_all_differ_are_weights_and_not_row_numbers(read, name):
+    assert_array_equal(read(f"from,to,{name}\na,b,7\nb,a,30\n").sparse.data, [7, 30])
+
+
 def test_columns_are_chosen_by_name_or_by_position(read):
     content = text("from,to,weight,share,kind", "badwt")
     by_name = read(f"Links in 2020\n{content}", origin="to", target="from", weight="share")
@@ -89,6 +95,7 @@ def test_columns_are_chosen_by_name_or_by_position(read):
         (text("p,q,r,s", "abwd"), {}, "which of the columns 'r', 's'.*weight="),
         (text("from,to,rec", "abk"), {}, "number the rows.*weight=False"),
         (text("from,to,kind", "abt"), {}, "'road'.*weight=False"),
+        (text("id,name", "kt"), {}, "origin= and target="),
         (text("id,income", "kw"), {}, "origin= and target="),
         ("from,to,year\na,b,2001\nb,a,2002\n", {}, "periods, not weights.*time='year'"),
         ("from,to,w,year\na,b,1,2001\na,b,2,2002\n", {}, "two values.*time="),

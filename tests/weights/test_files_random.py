@@ -133,7 +133,11 @@ def edge_list(rng, folder, size):
     if not header or ends not in ENDS[:4]:
         names[at[0]], names[at[1]] = ends
     rows = [list(row) for row in zip(*(table[name] for name in names))]
-    if header:
+    if header and rng.random() < 0.1:
+        # R's write.table numbers the rows, and leaves their column out of the header.
+        numbered = ([at, *row] for at, row in enumerate(rows, 1))
+        path = write_table(folder / "w.csv", [names, *numbered])
+    elif header:
         path = table_file(rng, folder, [names, *rows], named=True)
     else:
         path = table_file(rng, folder, rows, named=False)

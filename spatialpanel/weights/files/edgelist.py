@@ -96,10 +96,13 @@ def _lacks_corner(rows: list[Row]) -> bool:
     if not columns[0].is_serial or not all(columns[-1].cells):
         return False
     one, other = named_ends(head) or (0, 1)
-    shifted = fit_of(columns[one + 1], columns[other + 1]).score
-    if columns[0].counts_rows and len(head) > 3:
-        return shifted > 0 or fit_of(columns[one], columns[other]).shared < 0.5
-    return shifted > fit_of(columns[one], columns[other]).score
+    standing, shifted = (fit_of(columns[one + by], columns[other + by]) for by in (0, 1))
+    if not columns[0].counts_rows or shifted.score > standing.score:
+        return shifted.score > standing.score
+    # Where each entity has one neighbour the origins count the rows too, and the column that
+    # lacks a name is then the last.
+    evident = standing.clean and standing.mutual >= 0.5 and standing.shared > shifted.shared
+    return not (evident or (len(head) == 3 and columns[-1].has_fractions))
 
 
 def read_edges(rows: list[Row], options: Options) -> Contents:
@@ -188,8 +191,10 @@ def _has_header(rows: list[Row]) -> bool:
                 f"Line {rows[0].line} of the weights file, {listing(head)}, was read as a link, "
                 "but may number the columns. Pass header=True or header=False."
             )
+    # A word above a column of numbers is a name, even if an entity is called "to" as well.
+    named_here = range(len(head)) if named_ends(head) else named(head, WEIGHT)
     if not any(map(is_number, head)) and any(
-        all(is_number(row.cells[at]) for row in rows[1:]) for at in named(head, WEIGHT)
+        head[at] and all(is_number(row.cells[at]) for row in rows[1:]) for at in named_here
     ):
         return True
     if below.intersection(head[:2]):

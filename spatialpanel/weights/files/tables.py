@@ -51,6 +51,8 @@ def read_table(table: list[Row], options: Options) -> Contents:
             raise
         if contents := _list_despite_shape(rows, options):
             return contents
+        if not rows[0].cells[0]:
+            raise  # An empty corner is the mark of a matrix.
         raise ValueError(f"{error} If the table lists links, pass layout='edges'.") from error
     if contents:
         odd = unsaid and len(rows) <= _MOST_LIST_COLUMNS and contents.matrix.diagonal().any()
