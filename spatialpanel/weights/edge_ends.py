@@ -208,6 +208,9 @@ def _by_content(columns: list[Column], fits: dict[tuple[int, int], Fit]) -> tupl
         ]
         if len(possible) > 1 and not all(fits[pair].clean and fits[pair].mutual for pair in likely):
             likely = []
+    if len(likely) == 1 and any(columns[at].counts_rows for at in likely[0]):
+        # Any column that holds the same numbers could stand in for one that counts the rows.
+        likely = [pair for pair, fit in fits.items() if fit.shared >= fits[likely[0]].shared]
     if len(likely) != 1:
         raise UnclearEnds(
             f"It is not clear which of the columns {listing(column.name for column in columns)} "

@@ -279,6 +279,11 @@ def test_no_random_file_is_misread_and_each_doubt_has_its_option(tmp_path, start
     assert Counter(verdicts.values())["equal"] >= 60
 
 
+@pytest.mark.parametrize("seed", [10190, 11304])
+def test_an_entity_called_to_and_a_ring_beside_a_counter_are_not_misread(tmp_path, seed):
+    assert not verdict(random_case(seed, tmp_path)).isupper()
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         print(Counter(verdict(random_case(seed, Path(name))) for seed in range(int(sys.argv[1]))))

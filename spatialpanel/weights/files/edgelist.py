@@ -198,6 +198,11 @@ def _has_header(rows: list[Row]) -> bool:
     ):
         return True
     if below.intersection(head[:2]):
+        if named_ends(head) and not any(map(is_number, head)):
+            warn(
+                f"Line {rows[0].line} of the weights file, {listing(head)}, was read as a link "
+                "because its words come again below. Pass header=True or header=False."
+            )
         return False
     if named_ends(head) or (numeric and not any(map(is_number, head[:2]))):
         return True
