@@ -95,7 +95,7 @@ def test_columns_are_chosen_by_name_or_by_position(read):
         (text("p,q,r,s", "abwd"), {}, "which of the columns 'r', 's'.*weight="),
         (text("from,to,rec", "abk"), {}, "number the rows.*weight=False"),
         (text("from,to,kind", "abt"), {}, "'road'.*weight=False"),
-        (text("id,name", "kt"), {}, "origin= and target="),
+        (text("id,name", "kt"), {"header": True}, "origin= and target="),
         (text("id,income", "kw"), {}, "origin= and target="),
         ("from,to,year\na,b,2001\nb,a,2002\n", {}, "periods, not weights.*time='year'"),
         ("from,to,w,year\na,b,1,2001\na,b,2,2002\n", {}, "two values.*time="),
@@ -118,7 +118,7 @@ def test_an_unclear_or_impossible_choice_is_refused_by_cause(read, content, opti
 @pytest.mark.parametrize(
     ("content", "option", "answer"),
     [
-        ("1,2,3\n2,3,1\n3,1,2\n", "origin", {"origin": 0, "target": 1}),
+        ("1,2,7\n2,7,1\n7,1,2\n", "origin", {"origin": 0, "target": 1}),
         ("c2,c1,w\n1,2,0.5\n2,1,0.25\n", "origin", {"origin": "c2"}),
         ("p,q,r\na,b,1\nb,a,2\na,c,3\nc,a,4\n", "weight", {"weight": "r"}),
         ("p,q,r\na,b,2001\nb,a,2010\n", "time", {"weight": "r"}),
