@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import spatialpanel as sp
 from spatialpanel.results import storage
 from tests.panels import build, quietly
-from tests.saved.make import DATA, FOLDER, SPECS, W, fingerprint
+from tests.release.saved.make import DATA, FOLDER, SPECS, W, fingerprint
 
 EXPECTED = {
     name: values
