@@ -60,10 +60,12 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name}={value!r} is not one of {listing(choices, 20)}.{hint}")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse anything but an integer of at least ``least``."""
+def check_count(name: str, value: Any, least: int, most: int | None = None) -> None:
+    """Refuse anything but an integer from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name}={int(value):,} is past the limit of {most:,}.")
 
 
 def check_probability(name: str, value: Any) -> None:

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from spatialpanel._checks import Array, check_choice, check_count
+from spatialpanel._checks import Array, check_choice, check_count, check_size
+from spatialpanel._limits import MOST_CELLS
 from spatialpanel.estimation.dynamics import System
 from spatialpanel.estimation.outcome import LagFilter
 from spatialpanel.weights import Weights
@@ -61,6 +62,8 @@ class _Panel:
     def __init__(self, n_entities: int, n_periods: int, w: Any, rng: Any) -> None:
         check_count("n_entities", n_entities, 3)
         check_count("n_periods", n_periods, 2)
+        size = int(n_entities) * int(n_periods)
+        check_size("n_entities times n_periods", size, MOST_CELLS, 80.0 * size, "Ask for fewer.")
         if w is None:
             rows = max(k for k in range(1, math.isqrt(n_entities) + 1) if n_entities % k == 0)
             w = Weights.lattice(rows, n_entities // rows)
@@ -73,7 +76,7 @@ class _Panel:
         return PanelOperator([self.matrix], np.zeros(n_periods, int))
 
     def solve(self, inputs: Array, rho: float, *lags: float, start: Array | None = None) -> Array:
-        if abs(rho) * self.matrix.radius >= 1:
+        if not self.matrix.stable.contains(rho):
             raise ValueError(f"The spatial parameter {rho} is too large for these weights.")
         system = System(LagFilter(self.operator(inputs.shape[1])), rho, np.array(lags))
         initial = None if start is None else np.column_stack([start, self.matrix.times(start)])
@@ -209,7 +212,7 @@ def simulate_space_time_error(
     It has the same curves, and stationary errors with the parameters lambda (``lam``) and ``phi``.
     """
     panel = _Panel(n_entities, n_periods, w, rng)
-    if abs(lam) * panel.matrix.radius + abs(phi) >= 1:
+    if abs(phi) >= 1 or not panel.matrix.stable.contains(lam, abs(phi)):
         raise ValueError(f"The errors are not stationary at lam={lam} and phi={phi}.")
 
     def outcome(mean: Array) -> Array:

@@ -33,7 +33,7 @@ def error_parts(
     """The errors, the errors as the likelihood counts them, and a constant to add to it."""
     spatial, serial = structure.spatial_error, structure.serial_error
     space = ErrorSpace(
-        spatial, serial, structure.random, sample.w.reach, sample.y.shape[1], sample.scale
+        spatial, serial, structure.random, sample.w.stable, sample.y.shape[1], sample.scale
     )
     # A filter carries the errors of cells without an equation to others, so those stay in play.
     # An absent entity has no neighbours, and under serial errors it goes on as an island.

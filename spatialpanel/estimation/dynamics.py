@@ -73,12 +73,13 @@ class System:
     def largest_root(self) -> float:
         """The largest |gamma + delta w| / |1 - rho w| over the eigenvalues w of the weights.
 
-        For a large matrix the ends of the disc that holds the eigenvalues give an upper bound.
+        For a large matrix the ends of the interval that holds the eigenvalues give an upper bound.
         """
         gamma, delta = self.persistence
         roots = []
         for matrix in self.outcome.w.matrices:
             values = matrix.eigenvalues
-            values = np.array([-matrix.radius, matrix.radius]) if values is None else values
+            if values is None:
+                values = 1 / np.array([matrix.stable.lower_end(self.rho), matrix.stable.reach])
             roots.append(np.abs((gamma + delta * values) / (1 - self.rho * values)).max())
         return float(max(roots))

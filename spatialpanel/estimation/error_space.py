@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.weights.stability import StableRange
 
 _EDGE = math.atanh(1 - 1e-4)
 
@@ -19,14 +20,17 @@ class ErrorSpace:
 
     The effect parameter is the ratio sigma2_entity / sigma2 or, with ``scale``, the
     coefficients of the effects' standard deviation in units of sigma.
+
+    The box covers |lambda| < reach, unless ``stretch`` carries its negative side further down.
     """
 
     spatial: bool
     serial: bool
     random: bool
-    reach: float
+    stable: StableRange
     n_periods: int
     scale: Array | None = None
+    stretch: float = 1.0
 
     @cached_property
     def n_filter(self) -> int:
@@ -56,7 +60,7 @@ class ErrorSpace:
         effects = (
             [1 / self.n_periods] * self.random if self.scale is None else 1 / self.scale.mean(0)
         )
-        return np.array([*[self.reach] * self.spatial, *[1.0] * self.serial, *effects])
+        return np.array([*[self.stable.reach] * self.spatial, *[1.0] * self.serial, *effects])
 
     @cached_property
     def _turn(self) -> Array:
@@ -76,10 +80,14 @@ class ErrorSpace:
             theta[:k] = self._turn @ np.tanh(point[:k]) / k
         if self.has_ratio:
             theta[k] = math.expm1(point[k])
+        if self.spatial and theta[0] < 0:
+            theta[0] *= self.stretch
         return theta * self.units
 
     def to_box(self, theta: Array) -> Array:
         point, k = theta / self.units, self.n_filter
+        if self.spatial and point[0] < 0:
+            point[0] /= self.stretch
         point[:k] = np.arctanh(np.clip(self._turn @ point[:k], -1 + 1e-9, 1 - 1e-9))
         if self.has_ratio:
             point[k] = math.log1p(max(point[k], 0))
@@ -87,7 +95,19 @@ class ErrorSpace:
 
     def slack(self, theta: Array) -> float:
         """The distance of lambda and phi from the edge of their space, as a share of it."""
-        return float(1 - np.abs(theta / self.units)[: self.n_filter].sum())
+        spatial, serial = self.filter_params(theta)
+        return 1 - abs(serial) - abs(spatial / self._nearer_end(spatial, serial))
+
+    def _nearer_end(self, spatial: float, serial: float) -> float:
+        """The end of lambda's range on its side of zero, as far as it matters beside this phi."""
+        if spatial >= 0:
+            return self.stable.reach
+        return self.stable.lower_end(spatial - abs(serial) * self.stable.reach)
+
+    def widened(self, theta: Array) -> ErrorSpace | None:
+        """The space with a box down to lambda's true floor, if theta needs that."""
+        stretch = -self._nearer_end(*self.filter_params(theta)) / self.stable.reach
+        return replace(self, stretch=stretch) if stretch > self.stretch else None
 
     def contains(self, theta: Array) -> bool:
         return self.slack(theta) > 0 and bool((theta[self.n_filter :] >= 0).all())

@@ -132,7 +132,7 @@ class Estimator:
 
     def on_edge(self, estimate: Estimate) -> Array:
         """Which elements of psi lie on the edge of their space."""
-        rho = [abs(estimate.rho) > self.outcome.bound * (1 - 1e-4)] * self.outcome.n_params
+        rho = [not self.outcome.contains(estimate.rho, 1e-4)] * self.outcome.n_params
         return np.array([*[False] * self.n_coefs, *rho, *self.space.on_edge(estimate.theta), False])
 
     def to_params(self, psi: Array) -> tuple[Array, Array]:

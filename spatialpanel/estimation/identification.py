@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialpanel._checks import Array, listing
+from spatialpanel._checks import Array, listing, warn
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.effects import FixedEffects, flat
 from spatialpanel.estimation.estimator import lags_of_y
-from spatialpanel.panel.columns import is_constant_along
+from spatialpanel.panel.columns import NEGLIGIBLE, SINGLE_ROUNDING, is_constant_along
 from spatialpanel.panel.sample import Sample, Structure
 
 _ABSORBED = 1e-10
@@ -47,10 +47,17 @@ def check_identified(
     raw = np.linalg.norm(flat(columns), axis=0)
     purged = flat(fixed.remove(columns))
     norms = np.linalg.norm(purged, axis=0)
-    lost = np.flatnonzero(norms <= _ABSORBED * raw)
+    rounded = np.zeros(len(raw), bool)
+    for j in np.flatnonzero((norms > _ABSORBED * raw) & (norms <= SINGLE_ROUNDING * raw)):
+        rounded[j] = _is_rounding(
+            columns[:, :, j][sample.observed], norms[j], [*labels, outcome_name][j]
+        )
+    lost = np.flatnonzero((norms <= _ABSORBED * raw) | rounded)
     if lost.size:
         everything = [*labels, outcome_name]
         reason = _why_lost(columns[:, :, lost[0]], sample, structure)
+        if rounded[lost[0]]:
+            reason += " What variation it has is rounding in single precision."
         if len(names) <= lost[0] < len(labels):
             reason += " To estimate only its changes along u, put I(x * u) in the formula."
         rest = listing(dict.fromkeys(everything[j] for j in lost[1:]))
@@ -71,6 +78,24 @@ def check_identified(
         )
     if abs(triangle[-1, -1]) < 1e-10:
         raise ValueError(f"The regressors explain {outcome_name!r} exactly: no error is left.")
+
+
+def _is_rounding(values: Array, left: float, name: str) -> bool:
+    """Whether the little that the effects leave of a column, of length ``left``, is rounding.
+
+    That is certain where the values are stored in single precision. Values in double precision may
+    have been computed from such ones, or may be exact, so they get a warning.
+    """
+    if left > NEGLIGIBLE * np.linalg.norm(values - values.mean()):
+        return False  # a large mean, beside which all of the variation is small
+    if (values == values.astype(np.float32)).all() and (values % 1).any():
+        return True
+    warn(
+        f"Once the effects are removed, {name!r} varies only past its sixth digit. If that is "
+        "rounding in single precision, the effects absorb it and its estimate means nothing: "
+        "drop it."
+    )
+    return False
 
 
 def _refuse_equal_weights(sample: Sample) -> None:

@@ -16,7 +16,7 @@ from scipy import linalg
 from spatialpanel._checks import Array, check_size
 from spatialpanel.estimation.errors import Errors
 from spatialpanel.estimation.outcome import LagFilter, OutcomeFilter
-from spatialpanel.weights.interpolant import Interpolant
+from spatialpanel.weights.interpolant import StableFunction
 from spatialpanel.weights.matrix import SpatialMatrix
 
 MOST_CORRECTION_ENTRIES = 50_000_000
@@ -62,7 +62,7 @@ class Jacobian:
             self._corrections = [part for part in found if part.left.size]
         self.needs_anchor = bool(self._corrections) and counted.space.size > 0
         self._first_order = sum(part.first_order for part in self._corrections)
-        self._integral = Interpolant(self._trace, w.reach, integrate=True)
+        self._integral = StableFunction(self._trace, w.stable, integrate=True)
 
     def _trace(self, rho: float) -> float:
         return sum(part.trace(rho) for part in self._corrections)

@@ -19,6 +19,7 @@ from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.effects import cross, flat
+from spatialpanel.estimation.error_space import ErrorSpace
 from spatialpanel.estimation.errors import Errors
 from spatialpanel.estimation.jacobian import Jacobian
 from spatialpanel.estimation.optimize import (
@@ -114,7 +115,14 @@ class Likelihood:
             points, coefs, terms = jacobian.grid
             ssrs = np.maximum(((coefs @ squares) * coefs).sum(axis=1), 1e-300)
             start = points[np.argmax(terms - rank / 2 * np.log(ssrs))]
-            best = maximise_on_interval(profile, start, outcome.bound * (1 - 1e-6), maxiter)
+            inside = 1 - 1e-6
+            best = maximise_on_interval(
+                profile, start, -inside * outcome.bound, inside * outcome.bound, maxiter
+            )
+            if not rough and (lower := outcome.lower_end(best.at)) < -outcome.bound:
+                best = maximise_on_interval(
+                    profile, best.at, inside * lower, inside * outcome.bound, maxiter
+                )
         else:
             best = Maximum(rho or 0.0, profile(rho or 0.0)[0], True)
         filtered = outcome.coefficients(best.at)[0]
@@ -135,13 +143,18 @@ class Likelihood:
         if not space.size:
             return self.concentrated(np.zeros(0), maxiter=maxiter)
 
-        def height(point: Array) -> float:
-            return self.concentrated(space.from_box(point)).llf
+        def climb(space: ErrorSpace, point: Array) -> Maximum:
+            def height(point: Array) -> float:
+                return self.concentrated(space.from_box(point)).llf
+
+            peak = maximise_in_box(height, point, *space.box, maxiter)
+            return replace(peak, at=space.from_box(peak.at))
 
         starts = self._scan() if start is None else [space.to_box(start)]
-        peaks = [maximise_in_box(height, point, *space.box, maxiter) for point in starts]
-        peak = max(peaks, key=lambda found: found.value)
-        best = self.concentrated(space.from_box(peak.at))
+        peak = max((climb(space, point) for point in starts), key=lambda found: found.value)
+        if (wider := space.widened(peak.at)) is not None:
+            peak = climb(wider, wider.to_box(peak.at))
+        best = self.concentrated(peak.at)
         return replace(best, converged=best.converged and peak.converged)
 
     def _scan(self) -> list[Array]:
@@ -180,7 +193,7 @@ class Likelihood:
 
     def admits(self, psi: Array) -> bool:
         _, rho, theta, sigma2 = self.split(psi)
-        return abs(rho) < self._parts.outcome.bound and self._space.contains(theta) and sigma2 > 0
+        return self._parts.outcome.contains(rho) and self._space.contains(theta) and sigma2 > 0
 
     def at(self, psi: Array) -> Estimate:
         """The estimate that ``psi`` describes, with the basis coefficients that suit it."""

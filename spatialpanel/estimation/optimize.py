@@ -96,14 +96,15 @@ def _ascent(gradient: Array, hessian: Array, at: Array, lower: Array, upper: Arr
 def maximise_on_interval(
     function: Callable[[float], tuple[float, float, float]],
     start: float,
-    bound: float,
+    lower: float,
+    upper: float,
     maxiter: int,
 ) -> Maximum:
-    """Newton steps on [-bound, bound] inside a shrinking bracket.
+    """Newton steps on [lower, upper] inside a shrinking bracket.
 
     ``function`` gives its value and two derivatives.
     """
-    at, low, high = start, -bound, bound
+    at, low, high = start, lower, upper
     value = -np.inf
     for _ in range(maxiter):
         value, slope, bend = function(at)
@@ -112,6 +113,6 @@ def maximise_on_interval(
         if not low <= at + move <= high:
             move = (low + high) / 2 - at
         at += move
-        if abs(move) < 1e-7 * (1.0001 * bound - abs(at)) + 1e-11 * bound:
+        if abs(move) < 1e-7 * min(at - lower, upper - at) + 1e-11 * (upper - lower):
             return Maximum(at, value + move * (slope + bend * move / 2), True)
     return Maximum(at, value, False)

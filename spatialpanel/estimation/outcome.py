@@ -26,6 +26,13 @@ class OutcomeFilter:
     def bound(self) -> float:
         return self.w.reach
 
+    def lower_end(self, rho: float) -> float:
+        """The least value that the parameter may take, as far as it matters at ``rho``."""
+        return -self.bound
+
+    def contains(self, rho: float, margin: float = 0.0) -> bool:
+        return bool(self.lower_end(rho) < rho / (1 - margin) < self.bound)
+
     def columns(self, y: Array) -> Array:
         """Shape (N, T, m), from y of shape (N, T)."""
         return y[:, :, None]
@@ -53,6 +60,9 @@ class LagFilter(OutcomeFilter):
     """A = I - rho W."""
 
     n_params = 1
+
+    def lower_end(self, rho: float) -> float:
+        return self.w.stable.lower_end(rho)
 
     def columns(self, y: Array) -> Array:
         return np.stack([y, self.w.lag(y)], axis=2)

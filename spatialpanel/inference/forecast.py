@@ -1,7 +1,8 @@
-"""The outcome's path beyond the sample, and its uncertainty."""
+"""The outcome's path in given periods, and its uncertainty."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,17 +36,51 @@ class Forecaster:
         self._past_curves = past_curves
         self._errors = estimator.errors.at(estimate.theta)
 
-    def _carried(self, left: Array) -> tuple[Array, Array]:
-        """The entity effects and the last errors in ``left`` (N, T, k), each (N, k)."""
+    def effects_in(self, left: Array) -> tuple[Array, Array, Array]:
+        """The entity effects (N, k), time effects (T, k) and errors in ``left`` (N, T, k)."""
         estimator = self._estimator
-        innovations = self._errors.innovations(left)
-        lasting, own = self._errors.split(innovations)
-        effects = lasting[:, -1]
+        lasting, own = self._errors.split(self._errors.innovations(left))
+        entities, periods = lasting[:, -1], np.zeros(left.shape[1:])
         if estimator.structure.any_fixed:
             for k, column in enumerate(np.moveaxis(left - own, 2, 0)):
                 entity, time = estimator.fixed.estimates(column)
-                effects[:, k] = entity if entity.size else time.mean()
-        return effects, own[:, -1]
+                entities[:, k], periods[:, k] = (e if e.size else 0 for e in (entity, time))
+        return entities, periods, own
+
+    def _carried(self, left: Array) -> tuple[Array, Array]:
+        """What lasts beyond the sample: the effects and the last errors, each (N, k)."""
+        entities, periods, own = self.effects_in(left)
+        return entities + periods.mean(axis=0), own[:, -1]
+
+    def left(self, estimate: Estimate, curve_coefs: Array) -> Array:
+        """The effects and errors (N, T, 1) that the sample has at these parameters."""
+        sample = self._estimator.sample
+        past = (self._past_curves @ curve_coefs).reshape(sample.y.shape)
+        return ((self._estimator.partial(estimate, sample.y) - past) * sample.observed)[:, :, None]
+
+    def coming_errors(self, w: PanelOperator, theta: Array, last: Array, shocks: Array) -> Array:
+        """The errors (N, H, k) that these shocks cause, after the ``last`` ones (N, k)."""
+        spatial, serial = self._estimator.space.filter_params(theta)
+        errors = np.empty(shocks.shape)
+        for t in range(shocks.shape[1]):
+            errors[:, t] = last = w.period(t).solve(spatial, serial * last + shocks[:, t])
+        return errors
+
+    def simulated_errors(self, shape: tuple[int, int]) -> Iterator[tuple[Array, Array, Array]]:
+        """Seeded batches of the sample's random effects and errors, and of shocks of ``shape``.
+
+        All are in units of sigma, and scaled so that their squares add up to variances.
+        """
+        rng, sample = np.random.default_rng(0), self._estimator.sample
+        n_entities, n_slabs = len(sample.y), sample.y.shape[1] + self._estimator.space.random
+        size = n_entities * (n_slabs + shape[1])
+        n_draws = int(np.clip(_SHOCK_ENTRIES // size, _LEAST_SHOCK_DRAWS, _SHOCK_DRAWS))
+        width = min(n_draws, max(1, 1_000_000 // size))
+        n_batches = -(-n_draws // width)
+        signs = np.array([-1.0, 1.0]) / np.sqrt(n_batches * width)
+        for _ in range(n_batches):
+            lasting, own = self._errors.split(rng.choice(signs, (n_entities, n_slabs, width)))
+            yield lasting, own, rng.choice(signs, (*shape, width))
 
     def _run(
         self,
@@ -56,11 +91,7 @@ class Forecaster:
         shocks: Array,
         initial: Array | None,
     ) -> Array:
-        spatial, serial = self._estimator.space.filter_params(estimate.theta)
-        errors = np.empty(shocks.shape)
-        for t in range(shocks.shape[1]):
-            last_error = future.w.period(t).solve(spatial, serial * last_error + shocks[:, t])
-            errors[:, t] = last_error
+        errors = self.coming_errors(future.w, estimate.theta, last_error, shocks)
         outcome = outcome_filter(self._estimator.structure.outcome, future.w)
         system = System(outcome, estimate.rho, self._estimator.system(estimate).lags)
         return system.solve(inputs + errors, initial)
@@ -68,9 +99,7 @@ class Forecaster:
     def mean(self, future: Future, estimate: Estimate, curve_coefs: Array) -> Array:
         """The forecast at any parameters. The estimator of the effects stays as fitted."""
         sample = self._estimator.sample
-        past = (self._past_curves @ curve_coefs).reshape(sample.y.shape)
-        left = (self._estimator.partial(estimate, sample.y) - past) * sample.observed
-        effects, last_error = self._carried(left[:, :, None])
+        effects, last_error = self._carried(self.left(estimate, curve_coefs))
         inputs = future.exog @ estimate.coefs[: future.exog.shape[2]] + effects
         inputs += (future.curves @ curve_coefs).reshape(inputs.shape)
         last = sample.y[:, -1]
@@ -80,28 +109,42 @@ class Forecaster:
 
     def shock_variance(self, future: Future) -> Array:
         """The variance due to coming errors and to those that blur the effects, by seeded draws."""
-        rng = np.random.default_rng(0)
         sample, estimate = self._estimator.sample, self._estimate
-        n_entities, n_slabs = len(sample.y), sample.y.shape[1] + self._estimator.space.random
-        size = n_entities * (n_slabs + future.w.shape[1])
-        n_draws = int(np.clip(_SHOCK_ENTRIES // size, _LEAST_SHOCK_DRAWS, _SHOCK_DRAWS))
-        width = min(n_draws, max(1, 1_000_000 // size))
-        total, done = np.zeros(future.w.shape), 0
-        while done < n_draws:
-            lasting, own = self._errors.split(rng.choice([-1.0, 1.0], (n_entities, n_slabs, width)))
+        total = np.zeros(future.w.shape)
+        for lasting, own, shocks in self.simulated_errors(future.w.shape):
             effects, last_error = self._carried((lasting + own) * sample.observed[:, :, None])
-            shocks = rng.choice([-1.0, 1.0], (*future.w.shape, width))
             blur = (lasting[:, -1] - effects)[:, None]
             misses = self._run(future, estimate, blur, own[:, -1] - last_error, shocks, None)
-            total, done = total + (misses**2).sum(axis=2), done + width
-        return estimate.sigma2 * total / done
+            total += (misses**2).sum(axis=2)
+        return estimate.sigma2 * total
 
     def common_variance(self, future: Future, time_effects: Array) -> Array:
         """The variance due to coming time effects, taken as independent draws like the past's."""
-        n_entities, horizon = future.w.shape
-        # One impulse for each coming effect, and one for the error of the mean that stands in.
-        impulses = np.column_stack([np.eye(horizon), np.full(horizon, len(time_effects) ** -0.5)])
-        inputs = np.tile(impulses, (n_entities, 1, 1))
+        inputs = time_impulses(time_effects, np.ones(future.w.shape[1], bool), future.w.shape[0])
         calm = np.zeros(inputs.shape)
         responses = self._run(future, self._estimate, inputs, calm[:, 0], calm, None)
-        return time_effects.var(ddof=1) * (responses**2).sum(axis=2)
+        return (responses**2).sum(axis=2)
+
+
+def time_impulses(time_effects: Array, unseen: Array, n_entities: int) -> Array:
+    """Inputs (N, H, k) whose squared responses add up to the variance due to unseen time effects.
+
+    There is one impulse for each ``unseen`` period's effect, and one for the error of the fitted
+    effects' mean, which stands in for them all.
+    """
+    impulses = np.column_stack([np.diag(unseen)[:, unseen], unseen * len(time_effects) ** -0.5])
+    return np.tile(time_effects.std(ddof=1) * impulses, (n_entities, 1, 1))
+
+
+def delta_variance(function: Callable[[Array], Array], values: Array, cov: Array) -> Array:
+    """The variance of ``function(values)`` by the delta method.
+
+    The derivatives are numerical, along the principal axes of the values' correlations.
+    """
+    centre = function(values)
+    scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
+    variance = np.zeros(centre.shape)
+    for move in (scale[:, None] * axes * np.sqrt(np.abs(sizes))).T[sizes > 1e-10]:
+        variance += ((function(values + 1e-4 * move) - centre) / 1e-4) ** 2
+    return variance

@@ -39,7 +39,7 @@ class Multipliers:
         if self.outcome == "exponential":
             terms = (-rho) ** np.arange(EXPONENTIAL_TERMS) / factorial(np.arange(EXPONENTIAL_TERMS))
             direct, total = np.stack([self._powers[:, :-1] @ terms, self._powers[:, 1:] @ terms], 1)
-        elif gamma >= 1 or abs(rho + delta) >= (1 - gamma) * self.w.reach:
+        elif gamma >= 1 or not self.w.stable.contains((rho + delta) / (1 - gamma)):
             return np.full((3, 2), np.nan)
         else:
             # K = I + rho G and K W = G, at the long-run value of rho.

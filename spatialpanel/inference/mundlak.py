@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimation.dummies import independent_columns
 from spatialpanel.estimation.effects import entity_sums
 from spatialpanel.estimation.estimator import Estimator
 from spatialpanel.estimation.likelihood import MAXITER, Estimate
@@ -24,11 +25,7 @@ def mundlak_statistic(
         sample.observed
     ]
     norms = np.maximum(np.linalg.norm(present, axis=0), 1e-300)
-    kept: list[int] = []
-    for position in range(present.shape[1]):
-        trial = (present / norms)[:, [*kept, position]]
-        if abs(np.asarray(np.linalg.qr(trial, mode="r"))[-1, -1]) > 1e-6:
-            kept.append(position)
+    kept = np.flatnonzero(independent_columns(present / norms)).tolist()
     first_mean = present.shape[1] - means.shape[2]
     means = means[:, :, [position - first_mean for position in kept if position >= first_mean]]
     if not means.shape[2]:

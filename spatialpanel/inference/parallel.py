@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from spatialpanel._checks import Array, check_count
+from spatialpanel._limits import MOST_DRAWS, MOST_WORKERS
 from spatialpanel.inference.threads import one_thread
 
 Result = TypeVar("Result")
@@ -28,6 +29,13 @@ def entropy_of(rng: Any) -> int:
     return int(np.random.default_rng(rng).integers(2**63))
 
 
+def check_draws(reps: int, n_jobs: int | None = 1) -> None:
+    """Refuse a number of draws or of workers that cannot be meant."""
+    check_count("reps", reps, 2, MOST_DRAWS)
+    if n_jobs is not None:
+        check_count("n_jobs", n_jobs, -MOST_WORKERS, MOST_WORKERS)
+
+
 def run_draws(
     job: Callable[[np.random.Generator], Result],
     reps: int,
@@ -36,7 +44,7 @@ def run_draws(
     progress: bool,
 ) -> list[Result]:
     """``job``'s results. Draw k has its own stream, so batching cannot change it."""
-    check_count("reps", reps, 2)
+    check_draws(reps, n_jobs)
     seed = entropy_of(rng)
     workers = joblib.effective_n_jobs(n_jobs)
     results: list[Result] = []

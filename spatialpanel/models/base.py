@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import sys
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -16,15 +14,19 @@ import statsmodels.formula
 from statsmodels.base.model import LikelihoodModel
 
 from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
+from spatialpanel._frames import to_pandas
 from spatialpanel.estimation.assembly import fixed_effects
+from spatialpanel.estimation.dummies import with_dummies_noted, without_absorbed_columns
 from spatialpanel.estimation.estimator import lags_of_y
 from spatialpanel.estimation.identification import check_identified
 from spatialpanel.estimation.likelihood import MAXITER
 from spatialpanel.estimation.selection import Smoother
 from spatialpanel.inference.threads import threads_for
+from spatialpanel.models.conventions import caller_scope, check_optimiser, without_columns
 from spatialpanel.models.covariance_options import covariance_options
 from spatialpanel.panel.design import Design, build_design
-from spatialpanel.panel.inputs import from_arrays, from_formulas
+from spatialpanel.panel.formula_inputs import from_formulas
+from spatialpanel.panel.inputs import from_arrays
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.sample import Structure
 from spatialpanel.results import storage
@@ -95,8 +97,9 @@ class PanelModel(LikelihoodModel):
                 "corrections and errors are derived for a parametric mean. Use Spline()."
             )
         design = build_design(inputs, w, structure, missing)
+        fixed = fixed_effects(design.sample, structure)
+        design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
         layout, sample = design.layout, design.sample
-        fixed = fixed_effects(sample, structure)
         check_identified(
             sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome
         )
@@ -157,8 +160,9 @@ class PanelModel(LikelihoodModel):
         formula: str,
         data: Any,
         subset: Any = None,
+        drop_cols: Any = None,
         *,
-        eval_env: int | Mapping[str, Any] = 0,
+        eval_env: Any = 0,
         **options: Any,
     ) -> Self:
         """Build the model from a formula.
@@ -167,11 +171,13 @@ class PanelModel(LikelihoodModel):
         ----------
         formula : str
             The outcome and the terms with constant coefficients, such as ``"y ~ x1 + x2"``.
-        data : DataFrame
+        data : pandas or polars DataFrame
             One row for each entity and period, in any order. It is never changed.
         subset : array_like, optional
             The rows to use, as for ``data.loc``.
-        eval_env : int or mapping
+        drop_cols : list of str, optional
+            Columns that the formula makes, but that are to be left out.
+        eval_env : int, mapping or patsy.EvalEnvironment
             Where the formula's other names are found: so many frames above the caller, or here.
         **options
             Those of the class. Here ``entity``, ``time`` and ``by`` name columns. ``varying``
@@ -181,7 +187,8 @@ class PanelModel(LikelihoodModel):
         known = {"varying", *inspect.signature(cls).parameters} - {"endog", "exog", "exog_varying"}
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
-        data = pd.DataFrame(data if subset is None else data.loc[subset])
+        data = pd.DataFrame(to_pandas(data))
+        data = data if subset is None else data.loc[to_pandas(subset)]
         dynamic = options.get(
             "dynamic", getattr(inspect.signature(cls).parameters.get("dynamic"), "default", False)
         )
@@ -193,6 +200,8 @@ class PanelModel(LikelihoodModel):
             statsmodels.formula.options.formula_engine,
             bool(dynamic),
         )
+        if drop_cols is not None:
+            arguments["exog"] = without_columns(arguments["exog"], drop_cols)
         model = cls(**arguments)
         assert model._design is not None
         terms = {term: names for part in formulas.values() for term, names in part.terms.items()}
@@ -235,6 +244,64 @@ class PanelModel(LikelihoodModel):
         """The matrix of second derivatives of ``loglike``."""
         return self._derivatives(params)[1]
 
+    def information(self, params: Any) -> Array:
+        """The observed information, which is minus ``hessian``."""
+        return -self.hessian(params)
+
+    def score_obs(self, params: Any) -> Array:
+        """Each row's share of ``score``, in the order of ``endog``.
+
+        A row's share is the gradient of its squared innovation, plus an equal part of the
+        determinants, which belong to no row. Neighbours' shares are correlated, so their outer
+        product is not a covariance: use ``cov_type`` for that.
+        """
+        engine, values = self._live(), self._checked(params)
+        total, estimator = self.score(values), engine.estimator
+        if (
+            estimator.space.random
+            or (estimator.errors.filter.active != estimator.sample.observed).any()
+        ):
+            cause = "random effects" if estimator.space.random else "correlated errors in the gaps"
+            raise ValueError(
+                f"score_obs has no meaning with {cause}, which are innovations that belong to no "
+                "row. Use score, or cov_type='cluster' for a robust covariance."
+            )
+
+        def heights(point: Array) -> Array:
+            estimate = engine.likelihood.at(estimator.from_params(point))
+            return (
+                -(estimator.residuals(estimate).innovations.ravel()[engine.design.rows.cells] ** 2)
+                / 2
+            )
+
+        steps = 1e-7 * np.maximum(
+            np.abs(values), 1 / np.sqrt(np.abs(np.diag(self.hessian(values))))
+        )
+        shares = np.column_stack(
+            [
+                (heights(values + move) - heights(values - move)) / (2 * move.sum())
+                for move in np.diag(steps)
+            ]
+        )
+        return shares + (total - shares.sum(axis=0)) / len(shares)
+
+    def predict(self, params: Any, exog: Any = None, **options: Any) -> Array:
+        """The reduced-form mean at ``params``, with the curves and effects that suit them.
+
+        ``exog`` and the options are those of :meth:`Results.predict`. An array is taken to be a
+        matrix like the model's own ``exog``.
+        """
+        latest, values = self._live(), self._checked(params)
+        if not latest.likelihood.admits(latest.estimator.from_params(values)):
+            raise ValueError("params are outside the parameter space.")
+        smoother = latest.selection.smoother
+        engine = Engine(latest.design, smoother, latest.estimator.corrected, params=values)
+        state = FitState(
+            self._layout, record_of(engine, smoother, "nonrobust", {}, "", False), engine
+        )
+        options.setdefault("transform", not isinstance(exog, np.ndarray))
+        return self._results_from(state).predict(exog, **options).to_numpy()
+
     def _derivatives(self, params: Any) -> tuple[Array, Array]:
         engine = self._live()
         estimator = engine.estimator
@@ -250,17 +317,31 @@ class PanelModel(LikelihoodModel):
 
     def fit(
         self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int = MAXITER,
         *,
         cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: bool = True,
-        start_params: Any = None,
-        maxiter: int = MAXITER,
+        use_t: bool | None = None,
+        full_output: bool = True,
+        disp: bool = False,
+        skip_hessian: bool = False,
+        fargs: tuple[Any, ...] = (),
+        callback: Any = None,
+        retall: bool = False,
     ) -> ResultsWrapper:
         """Estimate the model by quasi-maximum likelihood.
 
         Parameters
         ----------
+        start_params : array_like, optional
+            Where the search for the errors' parameters starts. The others need no start.
+        method : {"newton"}
+            The search. There is no other.
+        maxiter : int
+            The most Newton steps.
         cov_type : {"sandwich", "nonrobust", "cluster", "driscoll-kraay", "bootstrap"}
             The covariance. The default allows for errors that are not normal.
         cov_kwds : dict, optional
@@ -270,10 +351,13 @@ class PanelModel(LikelihoodModel):
         bias_correction : bool
             Whether to count the degrees of freedom spent on fixed effects (Lee and Yu), and to
             correct a dynamic model with them (Yu, de Jong and Lee).
-        start_params : array_like, optional
-            Where the search for the errors' parameters starts. The others need no start.
-        maxiter : int
-            The most Newton steps.
+        use_t : bool, optional
+            Whether tests and intervals use the t distribution. By default only clusters and
+            Driscoll-Kraay errors do. Otherwise its degrees of freedom are ``df_resid``.
+        full_output, disp, skip_hessian
+            Accepted as in statsmodels. They change nothing, since a fit never prints.
+        fargs, callback, retall
+            Refused: they belong to statsmodels' general optimisers.
 
         Returns
         -------
@@ -281,6 +365,7 @@ class PanelModel(LikelihoodModel):
         """
         check_choice("bias_correction", bias_correction, FLAG)
         check_count("maxiter", maxiter, 1)
+        check_optimiser(method, fargs, callback, retall, use_t)
         design, keywords = self._live().design, dict(cov_kwds or {})
         options, text = covariance_options(cov_type, keywords, design, self._frame)
         start = None if start_params is None else self._checked(start_params, "start_params")
@@ -295,15 +380,9 @@ class PanelModel(LikelihoodModel):
         )
         with threads_for(design.sample, design.layout.structure):
             record = record_of(engine, self._smoother, cov_type, options, text)
+        if use_t is not None:
+            record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
         self._engine = engine
         # The results get their own copy, which a later fit or remove_data cannot disturb.
         results = self._results_class(copy.copy(self), FitState(design.layout, record, engine))
         return results.bootstrap(**keywords) if cov_type == "bootstrap" else ResultsWrapper(results)
-
-
-def caller_scope(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:
-    """The names that a formula may use, as seen by whoever called the function that calls this."""
-    if not isinstance(eval_env, int):
-        return ChainMap(dict(getattr(eval_env, "namespace", eval_env)), {"np": np})
-    frame = sys._getframe(2 + max(eval_env, 0))
-    return ChainMap(dict(frame.f_locals), frame.f_globals, {"np": np})

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion
-from spatialpanel.inference.parallel import entropy_of
+from spatialpanel.inference.parallel import check_draws, entropy_of
 from spatialpanel.panel.columns import column_of, is_constant_along
 from spatialpanel.panel.design import Design
 from spatialpanel.weights.labels import as_labels, match_labels
@@ -22,6 +22,18 @@ _KEYWORDS = {
     "driscoll-kraay": ("maxlags",),
     "bootstrap": ("reps", "method", "rng", "n_jobs", "progress"),
 }
+# Other programs' names, for which the nearest spelling would be bad advice.
+_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("robust", "white", "hc0", "hc1", "hc2", "hc3", "heteroskedastic"),
+        "For unequal variances use 'cluster'. The default 'sandwich' allows for errors that are "
+        "not normal.",
+    ),
+    **dict.fromkeys(
+        ("hac", "hac-panel", "hac-groupsum", "kernel", "newey-west"),
+        "For serial correlation use 'cluster', or with many periods 'driscoll-kraay'.",
+    ),
+}
 _SCORE_DRAWS = 500
 
 
@@ -29,6 +41,11 @@ def covariance_options(
     cov_type: str, keywords: Mapping[str, Any], design: Design, frame: pd.DataFrame | None
 ) -> tuple[dict[str, Any], str]:
     """The options that the engine needs, and the covariance's description."""
+    if isinstance(cov_type, str) and cov_type.casefold() in _OTHER_NAMES:
+        raise ValueError(
+            f"cov_type={cov_type!r} is not one of {listing(_KEYWORDS)}. "
+            + _OTHER_NAMES[cov_type.casefold()]
+        )
     check_choice("cov_type", cov_type, _KEYWORDS)
     structure = design.layout.structure
     resampled = cov_type == "sandwich" and structure.effects == "location-scale"
@@ -39,9 +56,9 @@ def covariance_options(
                 f"cov_type={cov_type!r} has no keyword {name!r}. It takes "
                 f"{listing(allowed) or 'none'}.{suggestion(name, allowed)}"
             )
+    reps = keywords.get("reps", _SCORE_DRAWS)
+    check_draws(reps, keywords.get("n_jobs"))
     if resampled:
-        reps = keywords.get("reps", _SCORE_DRAWS)
-        check_count("reps", reps, 2)
         seed = entropy_of(keywords.get("rng", 0))
         return {"reps": reps, "seed": seed}, f"sandwich, from {reps:,} resampled scores"
     if cov_type == "cluster":

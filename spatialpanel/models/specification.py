@@ -16,7 +16,7 @@ from spatialpanel.estimation.selection import select
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.lagrange import lagrange_statistics
 from spatialpanel.inference.mundlak import mundlak_statistic
-from spatialpanel.models.base import caller_scope
+from spatialpanel.models.conventions import caller_scope
 from spatialpanel.models.lag import SpatialLag
 from spatialpanel.results.hypotheses import require_same_data
 from spatialpanel.results.results import state_of

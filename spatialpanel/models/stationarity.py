@@ -10,12 +10,16 @@ import statsmodels.formula
 from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, check_count, listing
+from spatialpanel._frames import to_pandas
+from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.unit_root import standardised_mean, without_common_trend
-from spatialpanel.models.base import FLAG, caller_scope
+from spatialpanel.models.base import FLAG
+from spatialpanel.models.conventions import caller_scope
 from spatialpanel.panel.formula import aligned_with
+from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.inputs import from_arrays, from_formulas
+from spatialpanel.panel.inputs import from_arrays
 
 
 def unit_root_test(
@@ -54,9 +58,10 @@ def unit_root_test(
     -----
     The test takes the entities to be independent. Spatial dependence makes it reject too often.
     """
-    check_count("lags", lags, 0)
+    check_count("lags", lags, 0, MOST_UNIT_ROOT_LAGS)
     check_choice("trend", trend, ("c", "ct"))
     check_choice("detrend", detrend, FLAG)
+    variable, data = to_pandas(variable), to_pandas(data)
     if isinstance(variable, pd.DataFrame) and isinstance(data, str):
         variable, data = data, variable
     if data is not None:

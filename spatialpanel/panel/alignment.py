@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array, listing, plain
+from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights import Weights
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.matrix import SpatialMatrix
@@ -60,7 +61,7 @@ def changes_over_time(w: Any) -> bool:
     if not isinstance(w, Mapping) or not w:
         return False
     for value in w.values():
-        if isinstance(value, Weights) or hasattr(value, "sparse") or getattr(value, "ndim", 0) == 2:
+        if _is_matrix(value):
             return True
         inner = value.values() if isinstance(value, Mapping) else value
         if hasattr(inner, "__iter__") and any(isinstance(x, (list, set, Mapping)) for x in inner):
@@ -69,43 +70,67 @@ def changes_over_time(w: Any) -> bool:
 
 
 def align(
-    w: Any, entities: pd.Index, periods: pd.Index, sources: list[Any], has_row: Array
+    w: Any,
+    entities: pd.Index,
+    periods: pd.Index,
+    sources: list[Any],
+    has_row: Array,
+    order: RowOrder,
 ) -> tuple[PanelWeights, list[str]]:
     """The weights of each period in the order of ``entities``, and warnings about them.
 
-    ``sources`` holds each period's weights as the user gave them.
+    ``sources`` holds each period's weights as the user gave them. Those without labels follow
+    ``order``.
     """
     aligned: list[Weights] = []
     which = np.zeros(len(periods), int)
     surplus: dict[Any, None] = {}
-    labelled = True
+    labelled, doubts = True, []
     for source in {id(source): source for source in sources}.values():
         mine = np.array([other is source for other in sources])
-        weights = source if isinstance(source, Weights) else Weights(source)
+        weights = _as_weights(source)
         try:
-            rows, places = _match(weights, entities, has_row[:, mine].sum(axis=1) > 0)
+            rows, places = _match(weights, entities, has_row[:, mine].sum(axis=1) > 0, order)
         except ValueError as error:
             if not changes_over_time(w):
                 raise
             raise ValueError(f"In period {plain(periods[mine][0])!r}: {error}") from None
         surplus.update(dict.fromkeys(weights.ids.delete(rows)))
         labelled &= weights.labelled
+        if not weights.labelled:
+            doubts += order.warning(entities, places[np.argsort(rows)])
         ordered = Weights(weights._take(rows), ids=places)
         same = [_equal(ordered, earlier) for earlier in aligned]
         which[mine] = same.index(True) if any(same) else len(aligned)
         aligned += [] if any(same) else [ordered]
-    notes = []
+    notes = doubts[:1]
     if surplus:
         again = "" if aligned[0].normalization == "as given" else " and re-normalised"
         notes.append(
             f"The weights cover {len(surplus):,} entities that have no data ({listing(surplus, 5)})"
             f". They were cut down to the rest{again}."
         )
-    description = _describe(aligned, labelled, entities)
+    description = _describe(aligned, labelled, entities, order)
     return PanelWeights(tuple(aligned), which, len(entities), description), notes
 
 
-def _match(weights: Weights, entities: pd.Index, needed: Array) -> tuple[Array, Array]:
+def _as_weights(source: Any) -> Weights:
+    if isinstance(source, (list, tuple)) and any(map(_is_matrix, source)):
+        raise ValueError(
+            f"w is a list of {len(source)} matrices, but a model takes one matrix. For weights "
+            "that change over time, pass a mapping from each period to its matrix."
+        )
+    return source if isinstance(source, Weights) else Weights(source)
+
+
+def _is_matrix(value: Any) -> bool:
+    has_own_matrix = hasattr(type(value), "sparse") and not isinstance(value, pd.Series)
+    return has_own_matrix or len(getattr(value, "shape", ())) == 2
+
+
+def _match(
+    weights: Weights, entities: pd.Index, needed: Array, order: RowOrder
+) -> tuple[Array, Array]:
     """The rows of the weights that the panel uses, and their positions among the entities."""
     size = len(weights.ids)
     if not weights.labelled:
@@ -115,7 +140,8 @@ def _match(weights: Weights, entities: pd.Index, needed: Array) -> tuple[Array, 
                 f"{int(needed.sum()):,} entities. Label them with Weights(..., ids=...), so that "
                 "they can be matched."
             )
-        return np.arange(size), np.arange(size) if size == len(entities) else np.flatnonzero(needed)
+        places = order.places if size == len(entities) else order.places[needed[order.places]]
+        return np.argsort(places), np.sort(places)
     rows = np.full(len(entities), -1)
     rows[needed] = match_labels(entities[needed], weights.ids)
     for place in np.flatnonzero(~needed):
@@ -131,12 +157,13 @@ def _equal(one: Weights, other: Weights) -> bool:
     return one.ids.equals(other.ids) and (one.sparse != other.sparse).nnz == 0
 
 
-def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index) -> str:
+def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index, order: RowOrder) -> str:
     matrices = [weights.sparse for weights in aligned]
     if not any(matrix.nnz for matrix in matrices):
         raise ValueError("The weights link no two of the entities: every entity is an island.")
     neighbours = np.mean([matrix.nnz / matrix.shape[0] for matrix in matrices])
     islands = max(len(weights.islands) for weights in aligned)
+    kind = "sorted entities" if order.is_sorted else "entities' ordered categories"
     parts = [
         *([f"{len(aligned)} matrices that change over time"] if len(aligned) > 1 else []),
         " or ".join(dict.fromkeys(weights.normalization for weights in aligned)),
@@ -144,6 +171,6 @@ def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index) -> str
         *([f"{islands:,} island{'s' * (islands > 1)}"] if islands else []),
         "matched by label"
         if labelled
-        else f"unlabelled, so taken to follow the sorted entities {listing(entities, 3)}",
+        else f"unlabelled, so taken to follow the {kind} {listing(entities[order.places], 3)}",
     ]
     return "; ".join(parts)

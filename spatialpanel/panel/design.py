@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from spatialpanel.panel.columns import is_constant_along, with_entity_means
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import INTERCEPT, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source
-from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.periods import Periods, initial_period
+from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.sample import Sample, Structure
 from spatialpanel.panel.terms import choose_terms
 from spatialpanel.weights.operator import PanelOperator
@@ -34,6 +36,14 @@ class Design:
     sample: Sample
     rows: Rows
 
+    def keeping(self, regressors: Array) -> Design:
+        """The design with only the constant regressors that the mask marks."""
+        layout = replace(self.layout, exog=list(compress(self.layout.exog, regressors)))
+        exog = self.sample.exog[:, :, regressors]
+        return Design(
+            layout, replace(self.sample, exog=exog, has_durbin=layout.has_durbin), self.rows
+        )
+
 
 def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> Design:
     """Index the rows, align the weights, account for gaps and build the regressors."""
@@ -45,7 +55,8 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         raise ValueError(f"missing='raise', and {lost[0]}")
     known = index.grid(np.ones(len(used), bool))
     sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
-    weights, notes = align(w, index.entities, index.periods.labels, sources, known)
+    order = row_order(inputs.entity.iloc[used], index.entity_codes, index.entities)
+    weights, notes = align(w, index.entities, index.periods.labels, sources, known, order)
     absent = ~known if missing == "absent" else ~weights.covered()
     unknown = ~known & ~absent
     if not known.all():
@@ -117,6 +128,7 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         nobs=sample.nobs,
         n_gaps=int((~known).sum()),
         notes=tuple(notes),
+        row_order=None if order.is_sorted else order.places,
     )
     check_names(layout)
     cells = index.entity_codes * y.shape[1] + index.time_codes - first
@@ -163,8 +175,10 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     if not has_y.any():
         raise ValueError(f"{inputs.outcome!r} has no values.")
     everything = PanelIndex.of(inputs.entity.iloc[given], inputs.time.iloc[given])
-    start = everything.time_codes[has_y[given]].min()
-    complete = has_y[given] & (has_regressors[given] | (everything.time_codes < start + first))
+    complete = has_regressors[given]
+    if first:
+        start = initial_period(everything.time_codes, has_y[given], complete)
+        complete = complete | (has_y[given] & (everything.time_codes == start))
     if not complete.any():
         raise ValueError("No row has all the values that the model needs.")
     index = everything.keeping(complete)

@@ -15,7 +15,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from spatialpanel._checks import listing, suggestion
+from spatialpanel._checks import Array, check_size, listing, suggestion
+from spatialpanel._limits import MOST_DUMMY_ENTRIES
 from spatialpanel.panel.columns import (
     column_of,
     for_formula,
@@ -63,6 +64,8 @@ class Formula:
             deliberate = re.search(rf"\bC\(\s*{mention}|{mention}\s*(\.|[=!]=)", text)
             if is_text(column) and column.dtype != "category" and not deliberate:
                 refuse_numbers_as_text(name, column)
+            if re.search(rf"\bC\(\s*{mention}", text) or (is_text(column) and not deliberate):
+                _check_dummies(name, column)
         frame = pd.DataFrame({name: for_formula(columns[name]) for name in used}, columns.index)
         needed = {
             name: scope[name] for name in values + called if name in scope and name not in used
@@ -85,6 +88,26 @@ class Formula:
         slices = spec.term_name_slices if self.engine == "patsy" else spec.term_slices
         names = table.columns.tolist()
         return {str(term): names[where] for term, where in slices.items()}
+
+    def coding(self, term: str) -> tuple[list[Any], Array] | None:
+        """A categorical term's levels, and its columns' values at each; None for other terms."""
+        spec = self._learnt[1]
+        factors = next(
+            t for t in spec.terms if (t.name() if self.engine == "patsy" else str(t)) == term
+        ).factors
+        if len(factors) != 1:
+            return None
+        if self.engine == "patsy":
+            info = spec.factor_infos[factors[0]]
+            if info.type != "categorical":
+                return None
+            (part,) = spec.term_codings[spec.terms[spec.term_names.index(term)]]
+            return list(info.categories), part.contrast_matrices[factors[0]].matrix
+        state = spec.factor_contrasts.get(factors[0])
+        if state is None:
+            return None
+        reduced = len(self.terms[term]) < len(state.levels)
+        return list(state.levels), np.asarray(state.get_coding_matrix(reduced), float)
 
     def _evaluate(self, spec: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
         try:
@@ -151,9 +174,12 @@ class Formula:
 
     def unstable_columns(self) -> list[str]:
         """The columns that change with the other rows, as ``I(x - x.mean())`` does."""
-        some = slice(0, min(len(self.frame) // 2, _CHECKED_ROWS))
-        again = self._evaluate(self._learnt[1], self.frame.iloc[some])[0]
-        same = np.isclose(again, self.table.iloc[some], rtol=1e-9, atol=1e-12).all(axis=0)
+        return self.changed_on(np.arange(min(len(self.frame) // 2, _CHECKED_ROWS)))
+
+    def changed_on(self, rows: Array) -> list[str]:
+        """The columns that get other values when only these rows are given, in this order."""
+        again = self._evaluate(self._learnt[1], self.frame.iloc[rows])[0]
+        same = np.isclose(again, self.table.iloc[rows], rtol=1e-9, atol=1e-12).all(axis=0)
         return self.table.columns[~same].tolist()
 
     def compact(self) -> Formula:
@@ -172,6 +198,14 @@ class Formula:
         except ValueError:
             same = False
         return small if same else self
+
+
+def _check_dummies(name: str, column: pd.Series) -> None:
+    size = len(column) * (column.nunique() if len(column) ** 2 > MOST_DUMMY_ENTRIES else 0)
+    advice = "For a dummy for each entity or period, use effects='fixed' or 'twoway'."
+    check_size(
+        f"The rows times the categories of {name!r}", size, MOST_DUMMY_ENTRIES, 8.0 * size, advice
+    )
 
 
 def gather_columns(texts: list[str], data: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame:

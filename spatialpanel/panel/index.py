@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import Array, listing
+from spatialpanel._checks import Array, check_size, listing
+from spatialpanel._limits import MOST_CELLS
 from spatialpanel.panel.periods import Periods
 from spatialpanel.weights.labels import as_labels, label_key
 
@@ -32,6 +33,9 @@ class PanelIndex:
                 )
         periods, time_codes = Periods.of(time)
         entities, entity_codes = _sorted_entities(entity, time_codes)
+        size = len(entities) * len(periods)
+        advice = f"Check that {entity.name!r} and {time.name!r} are the entity and the period."
+        check_size("The entities times the periods", size, MOST_CELLS, 80.0 * size, advice)
         index = cls(entities, periods, entity_codes, time_codes)
         repeated = np.bincount(index.cells, minlength=len(entities) * len(periods)) > 1
         if repeated.any():

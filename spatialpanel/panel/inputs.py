@@ -1,19 +1,18 @@
-"""A model's variables as named columns in the user's row order, from arrays or from formulas."""
+"""A model's variables as named columns in the user's row order."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, listing, plain, suggestion
-from spatialpanel.panel.columns import column_of, is_text, refuse_infinite, to_numbers
-from spatialpanel.panel.formula import Formula, aligned_with, gather_columns
-from spatialpanel.panel.periods import Periods
+from spatialpanel._checks import Array, listing, plain, suggestion, warn
+from spatialpanel._frames import to_pandas
+from spatialpanel.panel.columns import is_text, refuse_infinite, refuse_numbers_as_text, to_numbers
+from spatialpanel.panel.formula import aligned_with
+from spatialpanel.panel.pitfalls import SEVERAL_INDICES
 
 INTERCEPT = "Intercept"
 
@@ -39,12 +38,13 @@ def from_arrays(
     endog: Any, exog: Any, entity: Any, time: Any, varying: Any, by: Any, durbin: Any, scale: Any
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
+    endog, durbin = to_pandas(endog), to_pandas(durbin)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
     reference = endog if isinstance(endog, pd.Series) else None
-    outcome = _series(endog, "endog", "y", None, None)
+    outcome = as_column(endog, "endog", "y", None, None)
     index = outcome.index
-    entity, time = _labels(entity, time, index, reference)
+    entity, time = entity_and_time(entity, time, index, reference)
     columns: dict[str, Array] = {}
 
     def read(values: Any, role: str, prefix: str) -> list[str]:
@@ -65,9 +65,10 @@ def from_arrays(
         raise ValueError("There are no varying terms. Name some, or leave out `varying` and `by`.")
     by_values, by_name = None, None
     if by is not None:
-        column = _series(by, "by", "by", index, reference)
+        column = as_column(one_index(by), "by", "by", index, reference)
         by_name = str(column.name)
         if not (column.equals(time) or np.array_equal(column.to_numpy(), time.to_numpy())):
+            _check_index_is_ordered(by_name, column)
             by_values = to_numbers(by_name, column)
             refuse_infinite(by_name, by_values, entity, time)
     if isinstance(durbin, pd.DataFrame):
@@ -91,11 +92,41 @@ def from_arrays(
     )
 
 
-def _series(values: Any, role: str, name: str, index: pd.Index | None, reference: Any) -> pd.Series:
+def one_index(by: Any) -> Any:
+    """``by`` itself, unless it is several columns."""
+    names = isinstance(by, (list, tuple)) and len(by) < 20 and all(isinstance(b, str) for b in by)
+    if names or (np.ndim(by) == 2 and np.shape(by)[1] > 1):
+        raise ValueError(f"`by` must be a single column. {SEVERAL_INDICES}")
+    return by
+
+
+def _check_index_is_ordered(name: str, column: pd.Series) -> None:
+    """A curve joins neighbouring values of its index, which categories do not have."""
+    advice = f"For one coefficient in each category, write C({name}):x in the formula instead."
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_text(column):
+        refuse_numbers_as_text(name, column)
+        codes = " To smooth over ordered categories, use their .cat.codes." * is_category
+        raise ValueError(
+            f"by={name!r} must be numeric, but it holds categories such as "
+            f"{listing(column.dropna().unique()[:3])}. {advice}{codes}"
+        )
+    if is_category and not column.cat.ordered:
+        warn(
+            f"by={name!r} is an unordered category, but the curves run along its values as "
+            f"numbers. If that is meant, convert it with astype(float). {advice}"
+        )
+
+
+def as_column(
+    values: Any, role: str, name: str, index: pd.Index | None, reference: Any
+) -> pd.Series:
+    """One argument as a Series on ``index``. A Series is first aligned with ``reference``."""
     if isinstance(values, str):
         raise TypeError(f"{role} must be an array here. To name columns, use from_formula.")
     if isinstance(values, pd.Series) and reference is not None:
         values = aligned_with(reference, values, role)
+    values = to_pandas(values)  # polars has no index, so its rows go by position
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asarray(values)[:, 0]
     if np.ndim(values) != 1:
@@ -111,26 +142,31 @@ def _series(values: Any, role: str, name: str, index: pd.Index | None, reference
 def _table(
     values: Any, role: str, prefix: str, index: pd.Index, reference: Any
 ) -> dict[str, pd.Series]:
+    if (converted := to_pandas(values)) is not values:
+        values, reference = converted, None
     if isinstance(values, pd.Series):
         values = values.to_frame(f"{prefix}1" if values.name is None else values.name)
     if isinstance(values, pd.DataFrame):
         if values.columns.has_duplicates:
             twice = values.columns[values.columns.duplicated()]
             raise ValueError(f"{role} has more than one column called {listing(twice)}.")
-        return {str(n): _series(c, role, str(n), index, reference) for n, c in values.items()}
+        return {str(n): as_column(c, role, str(n), index, reference) for n, c in values.items()}
     if isinstance(values, str):
         raise TypeError(f"{role} must be an array here. To name columns, use from_formula.")
     array = np.asarray(values)
     table: dict[str, pd.Series] = {}
     for column in (array[:, None] if array.ndim == 1 else array).T:
-        series = _series(column, role, prefix, index, None)
+        series = as_column(column, role, prefix, index, None)
         is_intercept = INTERCEPT not in table and (series.dropna() == 1).all()
         number = len(table) - (INTERCEPT in table) + 1
         table[INTERCEPT if is_intercept else f"{prefix}{number}"] = series
     return table
 
 
-def _labels(entity: Any, time: Any, index: pd.Index, reference: Any) -> tuple[pd.Series, pd.Series]:
+def entity_and_time(
+    entity: Any, time: Any, index: pd.Index, reference: Any
+) -> tuple[pd.Series, pd.Series]:
+    """Each row's entity and period: as given, or else from the two levels of the index."""
     if entity is None or time is None:
         if index.nlevels != 2:
             raise ValueError(
@@ -143,8 +179,8 @@ def _labels(entity: Any, time: Any, index: pd.Index, reference: Any) -> tuple[pd
             levels.reverse()  # the level that was named is not where it is by default
         entity, time = levels[0] if entity is None else entity, levels[1] if time is None else time
     return (
-        _series(entity, "entity", "entity", index, reference),
-        _series(time, "time", "time", index, reference),
+        as_column(entity, "entity", "entity", index, reference),
+        as_column(time, "time", "time", index, reference),
     )
 
 
@@ -161,93 +197,3 @@ def _chosen(durbin: Any, names: list[str]) -> list[str]:
                 f"{listing(names)}.{suggestion(name, names)}"
             )
     return list(wanted)
-
-
-def from_formulas(
-    formula: str,
-    data: pd.DataFrame,
-    options: Mapping[str, Any],
-    scope: Mapping[str, Any],
-    engine: str,
-    dynamic: bool,
-) -> tuple[dict[str, Any], dict[str, Formula]]:
-    """The array arguments that formulas stand for, and the formulas by role.
-
-    Rows with a missing value are left out before anything is evaluated, so that they shape no
-    category or transform, just as if they were not there.
-    """
-    if not isinstance(formula, str) or formula.count("~") < 1:
-        raise ValueError(f"The formula must have the form 'y ~ x1 + x2', not {formula!r}.")
-    left, _, right = formula.partition("~")
-    texts = {"exog": right}
-    for role in ("varying", "durbin", "scale"):
-        if isinstance(options.get(role), str):
-            texts[role] = options[role].strip().removeprefix("~")
-        elif role != "durbin" and options.get(role) is not None:
-            raise TypeError(f"{role} must be a formula such as 'x1 + x2'.")
-    arguments = {name: value for name, value in options.items() if name != "varying"}
-    for role in ("entity", "time", "by"):
-        name = options.get(role)
-        if name is None or np.ndim(name):
-            continue
-        expression = isinstance(name, str) and name not in data and re.search(r"[(*/+]", name)
-        if role == "by" and expression:
-            texts["by"] = f"0 + I({name})" if re.search(r"[*/+-]", name) else f"0 + {name}"
-        else:
-            arguments[role] = column_of(data, name, f"{role}=")
-    entity, time = _labels(arguments.get("entity"), arguments.get("time"), data.index, data)
-    arguments.update(entity=entity, time=time)
-
-    raw = gather_columns(list(texts.values()), data, scope)
-    raw_outcome = gather_columns([left], data, scope)
-    has_outcome = raw_outcome.notna().to_numpy(bool).all(axis=1)
-    complete = has_outcome & raw.notna().to_numpy(bool).all(axis=1)
-    if "by" not in texts and arguments.get("by") is not None:
-        complete &= _series(arguments["by"], "by", "by", data.index, data).notna().to_numpy()
-    first = np.zeros(len(data), bool)
-    if dynamic and has_outcome.any():
-        dated = has_outcome & time.notna().to_numpy()
-        first[dated] = Periods.of(time[dated])[1] == 0
-    if not (complete & ~first).any():
-        empty = [name for table in (raw_outcome, raw) for name in table if table[name].isna().all()]
-        cause = f": {listing(empty)} is missing everywhere" if empty else ""
-        raise ValueError(f"No row has all the values that the model needs{cause}.")
-
-    def on_all_rows(table: pd.DataFrame) -> pd.DataFrame:
-        for name in table.columns[np.isnan(table.to_numpy()).any(axis=0)]:
-            row = table.index[table[name].isna()][0]
-            raise ValueError(
-                f"{name!r} is not a number for entity {plain(entity.iloc[row])!r} in period "
-                f"{plain(time.iloc[row])!r}, although its inputs are there. The log or root of a "
-                "negative number is the usual cause. To treat such rows as missing, compute the "
-                "column in the data first."
-            )
-        values = np.full((len(data), table.shape[1]), np.nan)
-        values[table.index] = table.to_numpy()
-        return pd.DataFrame(values, data.index, table.columns, copy=False)
-
-    outcome = Formula.on(f"0 + {left}", engine, raw_outcome[complete | first], scope)
-    arguments["endog"] = on_all_rows(_one_column(outcome, left, "outcome"))
-    formulas = {
-        role: Formula.on(text, engine, raw[complete & ~first], scope)
-        for role, text in texts.items()
-    }
-    for role, part in formulas.items():
-        if role == "by":
-            arguments["by"] = on_all_rows(_one_column(part, options["by"], "`by`")).iloc[:, 0]
-        else:
-            arguments["exog_varying" if role == "varying" else role] = on_all_rows(part.table)
-    return arguments, {**formulas, "endog": outcome}
-
-
-def _one_column(formula: Formula, text: str, role: str) -> pd.DataFrame:
-    """A formula's single numeric column, named as it was written."""
-    for name, column in formula.frame.items():
-        if is_text(column) and text.strip() == name:
-            to_numbers(name, column)
-    table = formula.table
-    if table.shape[1] == 2 and table.columns[1].endswith("True]"):
-        return table.iloc[:, 1:].set_axis([text.strip()], axis=1)
-    if table.shape[1] != 1:
-        raise ValueError(f"The {role} {text.strip()!r} must be one numeric column.")
-    return table.set_axis([text.strip()], axis=1) if role == "`by`" else table

@@ -47,6 +47,8 @@ class Layout:
     formula: str | None = None
     formulas: dict[str, Formula] = field(default_factory=dict)
     terms: dict[str, list[str]] = field(default_factory=dict)
+    row_order: Array | None = None  # of unlabelled weights, where that is not the sorted one
+    dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
 
     @property
     def first(self) -> int:

@@ -121,3 +121,16 @@ def _date_keys(dates: pd.DatetimeIndex) -> Array:
             return months
         dates = clock
     return np.asarray((dates - dates.min()).total_seconds()) / 86_400
+
+
+def initial_period(codes: Array, has_outcome: Array, complete: Array) -> int:
+    """The period that gives a dynamic model its initial values, from each row's period ``codes``.
+
+    It is the one before the first period with regressors. Lagged regressors leave the first few
+    periods without any, and only the last of those is needed.
+    """
+    earliest, usable = int(codes[has_outcome].min()), np.unique(codes[complete])
+    if len(usable) < 2:
+        return earliest
+    before = int(usable[0] - (usable[1] - usable[0]))
+    return before if has_outcome[codes == before].any() else earliest

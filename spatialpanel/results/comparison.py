@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_count, require
 from spatialpanel._files import replacing
+from spatialpanel._limits import MOST_DIGITS
 from spatialpanel.results.state import FitState
 from spatialpanel.results.summary import describe_model, describe_smoother
 from spatialpanel.results.tables import Table, escape_html, escape_latex, number
@@ -77,7 +78,7 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
     -------
     Comparison
     """
-    check_count("digits", digits, 0)
+    check_count("digits", digits, 0, MOST_DIGITS)
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, list(results.values())
     results = [results] if hasattr(results, "params") else list(results)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import Array, check_choice, listing, suggestion, warn
+from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion, warn
+from spatialpanel._limits import MOST_GRID_POINTS
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.inference.diagnostics import held_constant
@@ -79,6 +81,8 @@ def read_grid(state: FitState, grid: Any) -> tuple[Array, pd.Index]:
     default = by_values(state).grid
     if grid is None:
         return default, labels_at(state, default)
+    if isinstance(grid, Sized):
+        check_count("The number of points in grid", len(grid), 0, MOST_GRID_POINTS)
     labels = as_labels(grid if types.is_list_like(grid) else [grid])
     if types.is_numeric_dtype(labels):
         points = labels.to_numpy(float)

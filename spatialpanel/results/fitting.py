@@ -30,6 +30,7 @@ def record_of(
     cov_type: str,
     cov_options: dict[str, Any],
     cov_text: str,
+    warns: bool = True,
 ) -> Record:
     """Estimate, and warn of anything that makes the estimate doubtful."""
     estimator, estimate, scores = engine.estimator, engine.estimate, engine.scores
@@ -75,7 +76,11 @@ def record_of(
         smoother=engine.selection.smoother,
         rule=size if isinstance(size, str) else None,
         by=_by_values(sample, layout) if asked else None,
-        notes=(*engine.selection.notes, *doubts_about(engine), *remarks_on(engine)),
+        notes=(
+            *engine.selection.notes,
+            *(doubts_about(engine) if warns else ()),
+            *remarks_on(engine),
+        ),
         entity_effects=entity_effects,
         time_effects=time_effects,
         resid=resid,

@@ -84,9 +84,11 @@ def _frame(
     else:
         draws = _stable(impact_draws(multipliers, state.drivers(param_draws) * used, pairs(draws)))
         se, draws = draws.std(axis=0, ddof=1), arranged(draws)
-    if state.drivers(record.on_edge).any():
-        se, draws = np.full(se.shape, np.nan), None
     coef, centre = (arranged(pairs(values) @ multipliers(drivers).T) for values in (coef, centre))
+    if state.drivers(record.on_edge).any():
+        # On the edge the multiplier is all but infinite, and its size is that of the search's
+        # margin.
+        coef, se, draws = np.full(coef.shape, np.nan), np.full(se.shape, np.nan), None
     return state.table(index, coef, arranged(se), alpha, centre, draws)
 
 

@@ -14,6 +14,7 @@ from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, w
 from spatialpanel.panel.design import regressor_block, weights_by_period
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.operator import PanelOperator
 
@@ -47,7 +48,8 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
             f"new_data must be a DataFrame with the columns {layout.entity_name!r}, "
-            f"{layout.time_name!r} and the regressors."
+            f"{layout.time_name!r} and the regressors. For a matrix like model.exog, pass "
+            "transform=False."
         )
     if not len(data):
         raise ValueError("new_data has no rows.")
@@ -142,7 +144,8 @@ def _weights(
     if w is not None:
         sources = weights_by_period(w, layout.periods, positions, labels)
         needed = given if layout.missing == "absent" else np.ones(given.shape, bool)
-        weights, notes = align(w, layout.entities, labels, sources, needed)
+        order = np.arange(len(given)) if layout.row_order is None else layout.row_order
+        weights, notes = align(w, layout.entities, labels, sources, needed, RowOrder(order))
         for note in notes:
             warn(note)
         return weights

@@ -24,6 +24,8 @@ def doubts_about(engine: Engine) -> list[str]:
     spatial = [name for name in edge if name in ("rho", "alpha", "lambda", "phi")]
     if spatial:
         cause = "The dependence is as strong as the model allows: check the weights and the trends."
+        if spatial[0] in ("rho", "alpha"):
+            cause = f"The impacts are withheld, and predictions cannot be trusted. {cause}"
         if "phi" in spatial:
             cause = (
                 "The errors are stationary only for |lambda| + |phi| < 1, and these look like a "

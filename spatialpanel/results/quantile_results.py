@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, check_probability, warn
+from spatialpanel._checks import Array, check_choice, check_count, check_probability, warn
+from spatialpanel._limits import MOST_QUANTILES
 from spatialpanel.estimation.second_stage import LEVELS, SecondStage, relative_to_intercept
 from spatialpanel.inference.bootstrap import crossing_pvalues
 from spatialpanel.results import plots
@@ -125,6 +126,7 @@ class QuantileResults(Results):
 
 
 def _levels(q: Any) -> Array:
+    check_count("The number of quantiles", np.size(q), 0, MOST_QUANTILES)
     values = list(q) if np.ndim(q) else [q]
     for value in values or [None]:
         check_probability("The quantile q", value)

@@ -9,15 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
 from spatialpanel.estimation.selection import Smoother
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.results import curves, hypotheses, impacts, plots, prediction, storage
+from spatialpanel.results import (
+    contrasts,
+    curves,
+    hypotheses,
+    impacts,
+    plots,
+    prediction,
+    prediction_errors,
+    storage,
+)
 from spatialpanel.results.redrawing import bootstrapped
 from spatialpanel.results.state import FitState
-from spatialpanel.results.summary import Summary, build_summary
+from spatialpanel.results.summary import SummaryContents, contents_of, renamed
+from spatialpanel.results.summary_forms import FrameSummary, Summary
 from spatialpanel.results.wrapper import ResultsWrapper
 
 
@@ -44,6 +55,9 @@ class Results(LikelihoodModelResults):
 
     def __init__(self, model: Any, state: FitState) -> None:
         record, layout = state.record, state.layout
+        # statsmodels' tables expect one of a fitted model's exog_names for each parameter.
+        model.data = copy.copy(model.data)
+        model.data.xnames = layout.param_names
         blank = np.where(record.on_edge, np.nan, 1.0)
         super().__init__(
             model, record.params.copy(), record.cov * np.outer(blank, blank), scale=1.0
@@ -159,27 +173,53 @@ class Results(LikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """A Wald test of each term of the formula, as in statsmodels."""
-        layout = self._state.layout
-        term_of = {column: term for term, columns in layout.terms.items() for column in columns}
-        terms = ["W." * lagged + term_of.get(name, name) for name, lagged in layout.exog]
-        terms += layout.coef_names[len(terms) :]
-        rows = np.eye(len(terms), len(self.params))
-        tests = [(term, rows[np.equal(terms, term)]) for term in dict.fromkeys(terms)]
-        tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
-        tests += [(part, rows[[part in term for term in terms]]) for part in combine_terms or []]
+        tests = contrasts.term_restrictions(self._state.layout, skip_single, combine_terms)
         return super().wald_test_terms(True, tests + (extra_constraints or []), scalar=scalar)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not available: pass the contrasts to ``t_test``."""
-        raise NotImplementedError("Pairwise tests are not available. Pass the contrasts to t_test.")
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Test each pair of a categorical term's levels, as in statsmodels.
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """The facts of the fit, the parameters, and each curve at a few quantiles of ``by``."""
+        ``method`` corrects the p-values for their number. The table is in ``result_frame``.
+        """
+        check_probability("alpha", alpha)
+        return contrasts.pairwise(self, self._state.layout, term_name, method, alpha, factor_labels)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Any = None,
+    ) -> Summary:
+        """The facts of the fit, the parameters, and each curve at a few quantiles of ``by``.
+
+        ``yname`` renames the outcome. ``xname`` renames the coefficients, or all the parameters.
+        """
+        return Summary(*self._summary_parts(alpha, title, yname, xname))
+
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Any = None,
+        float_format: str = "%.4f",
+    ) -> FrameSummary:
+        """The same as ``summary``, with its ``tables`` as DataFrames of unrounded numbers."""
+        return FrameSummary(*self._summary_parts(alpha, title, yname, xname), float_format)
+
+    def _summary_parts(
+        self, alpha: float, title: str | None, yname: str | None, xname: Any
+    ) -> tuple[str, SummaryContents]:
         draws = self._state.record.draws.get("params")
-        index = pd.Index(self._state.layout.param_names)
+        index = pd.Index(renamed(self._state.layout, xname))
         coefs = self._state.table(index, self.params, self.bse, alpha, draws=draws)
         title = title or f"{type(self.model).__name__} Regression Results"
-        return build_summary(self._state, title, coefs, (self.aic, self.bic), alpha)
+        return title, contents_of(self._state, coefs, (self.aic, self.bic), alpha, yname)
 
     def curves(
         self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise"
@@ -303,24 +343,56 @@ class Results(LikelihoodModelResults):
         """The likelihood ratio test against a fit that is nested in this one."""
         return hypotheses.likelihood_ratio(self._state, state_of(restricted, "restricted"))
 
-    def predict(self, new_data: Any = None, *, w: Any = None, dynamic: bool = True) -> pd.Series:
+    def predict(
+        self,
+        new_data: Any = None,
+        transform: bool = True,
+        *,
+        exog: Any = None,
+        w: Any = None,
+        dynamic: bool = True,
+    ) -> pd.Series:
         """The reduced-form mean of the outcome, with the fitted effects.
 
         Parameters
         ----------
         new_data : DataFrame, optional
             Entities, periods and regressors, as for the fit. By default the sample itself.
+        transform : bool
+            If False, ``new_data`` is a matrix like ``model.exog``: other values of the constant
+            terms' columns, for the sample's own rows.
+        exog : DataFrame, optional
+            statsmodels' name for ``new_data``.
         w : weights, optional
             Other weights for these rows, in any form that the model takes.
         dynamic : bool
             In a dynamic model, whether predictions feed into later periods. If not, each period
             starts from the sample's outcome before it.
         """
-        if new_data is None:
-            if w is not None:
-                raise ValueError("To predict with other weights, pass new_data as well.")
-            return prediction.predict_sample(self._state, dynamic)
-        return prediction.predict_new(self._state, new_data, w, dynamic)
+        return prediction.predict(self._state, _either(new_data, exog), transform, w, dynamic)[0]
+
+    def get_prediction(
+        self,
+        new_data: Any = None,
+        transform: bool = True,
+        *,
+        exog: Any = None,
+        w: Any = None,
+        dynamic: bool = True,
+    ) -> PredictionResults:
+        """``predict`` with standard errors, as statsmodels' object with a ``summary_frame``.
+
+        The mean's error allows for the parameters, the curves and the fitted effects. The interval
+        for an observation adds a fresh draw of all the errors that reach it, taken as normal.
+        """
+        new_data = _either(new_data, exog)
+        if not transform and new_data is not None:
+            raise ValueError(
+                "get_prediction() needs to know each row's entity and period, which a bare matrix "
+                "does not say. Pass a DataFrame, without transform=False."
+            )
+        mean, new = prediction.predict(self._state, new_data, True, w, dynamic)
+        return prediction_errors.prediction_results(self._state, mean, new, dynamic)
 
     def forecast(self, new_data: Any, alpha: float = 0.05, *, w: Any = None) -> pd.DataFrame:
         """Forecasts for the periods after the sample, in a dynamic or serial-error model.
@@ -328,12 +400,15 @@ class Results(LikelihoodModelResults):
         The rows are those of ``new_data``, and the forecast is in ``coef``. The intervals allow
         for coming errors and for the uncertainty of the parameters, curves and entity effects.
         """
-        return prediction.forecast_frame(self._state, new_data, w, alpha)
+        return prediction_errors.forecast_frame(
+            self._state, prediction.new_rows(new_data), w, alpha
+        )
 
     def remove_data(self) -> None:
         """Drop the rows. Summaries, curves, impacts and ``predict(new_data)`` still work."""
         self._state = storage.without_data(self._state)
         self.model = self.model._from_state(self._state)
+        self.model.data.xnames = self._state.layout.param_names
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open binary file. A failure leaves an old file intact.
@@ -360,6 +435,12 @@ def state_of(results: Any, name: str) -> FitState:
             f"{name} must be fitted spatialpanel results, not {type(results).__name__}."
         )
     return state
+
+
+def _either(new_data: Any, exog: Any) -> Any:
+    if new_data is not None and exog is not None:
+        raise TypeError("exog is another name for new_data. Pass only one of them.")
+    return exog if new_data is None else new_data
 
 
 def _whole(value: float) -> float:

@@ -1,59 +1,33 @@
-"""The printed summary of a fit."""
+"""What the summary of a fit says."""
 
 from __future__ import annotations
 
 import math
-import textwrap
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary as StatsmodelsSummary
-from statsmodels.iolib.table import SimpleTable
 
+from spatialpanel._checks import Array, listing
 from spatialpanel.panel.layout import Layout
 from spatialpanel.results.curves import curve_values, labels_at
 from spatialpanel.results.fitting import QUANTILES
 from spatialpanel.results.record import Record
 from spatialpanel.results.state import FitState
-from spatialpanel.results.tables import Table, escape_html, escape_latex, number
 from spatialpanel.smoothing import Spline
 
-_WIDTH = 78
 _RULES = {"cv": "cross-validation", "rot": "rule of thumb"}
 
 
-class Summary(StatsmodelsSummary):
-    """A statsmodels summary that escapes names in every format."""
+@dataclass(frozen=True)
+class SummaryContents:
+    """What a summary says. Its tables have the columns of statsmodels' summaries."""
 
-    def __init__(self, parts: list[Table], notes: list[str]) -> None:
-        super().__init__()
-        self._parts, self._notes = parts, notes
-        self.tables = [SimpleTable([list(row) for row in part.all_rows]) for part in parts]
-        self.extra_txt = "\n".join(notes)
-
-    def as_text(self) -> str:
-        width = max(_WIDTH, *(part.width for part in self._parts))
-        notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self._notes]
-        tables = [part.as_text(width) for part in self._parts]
-        # Tables share the rule between them, unless a title stands there.
-        joined = "\n".join(tables).replace(f"{'=' * width}\n{'=' * width}", "=" * width)
-        return "\n".join([joined, *notes])
-
-    def as_html(self) -> str:
-        notes = [f"<p>{escape_html(note)}</p>" for note in self._notes]
-        return "\n".join([*(part.as_html() for part in self._parts), *notes])
-
-    def as_latex(self) -> str:
-        tables = "\n\n".join(part.as_latex() for part in self._parts)
-        notes = "\n\n".join(map(escape_latex, self._notes))
-        return f"\\begin{{center}}\n{tables}\n\\end{{center}}\n{notes}"
-
-    def as_csv(self) -> str:
-        notes = [Table([[note] for note in self._notes])] if self._notes else []
-        return "\n".join(part.as_csv() for part in [*self._parts, *notes])
-
-    def __repr__(self) -> str:
-        return self.as_text()
+    facts: dict[str, str]
+    params: pd.DataFrame
+    on_edge: Array
+    curves: pd.DataFrame | None  # in rows by term and by the quantile of the index
+    notes: list[str]
 
 
 def describe_model(layout: Layout) -> str:
@@ -83,66 +57,64 @@ def describe_smoother(record: Record) -> str:
     return f"LocalLinear, bandwidth={smoother.bandwidth:.4g}{chosen}, {smoother.kernel} kernel"
 
 
-def build_summary(
-    state: FitState, title: str, coefs: pd.DataFrame, criteria: tuple[float, float], alpha: float
-) -> Summary:
+def renamed(layout: Layout, xname: Any) -> list[str]:
+    """The parameters' names, of which ``xname`` replaces the coefficients' or all."""
+    names = layout.param_names
+    if xname is None:
+        return names
+    given = [xname] if isinstance(xname, str) else [str(name) for name in xname]
+    if len(given) not in (len(layout.coef_names), len(names)):
+        raise ValueError(
+            f"xname has {len(given)} names. Give {len(layout.coef_names)} for the coefficients, or "
+            f"{len(names)} for all of {listing(names)}."
+        )
+    return given + names[len(given) :]
+
+
+def contents_of(
+    state: FitState,
+    coefs: pd.DataFrame,
+    criteria: tuple[float, float],
+    alpha: float,
+    yname: str | None,
+) -> SummaryContents:
     """The facts of the fit, its parameters, its curves at a few quantiles, and the notes."""
     layout, record = state.layout, state.record
-    statistic = "z" if record.cov_df is None else "t"
-    header = [
-        "coef",
-        "std err",
-        statistic,
-        f"P>|{statistic}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    rows = [
-        [str(name), *_cells(row, edge)]
-        for (name, row), edge in zip(coefs.iterrows(), record.on_edge)
-    ]
-    parts = [Table(_facts(state, criteria), title=title, n_left=2), Table(rows, ["", *header])]
-    if record.by is not None:
-        parts.append(_curve_table(state, record.by.quantiles, header, alpha))
+    facts = _facts(state, criteria)
+    if yname is not None:
+        facts["Dep. Variable"] = str(yname)
+    curves = None if record.by is None else _curve_table(state, record.by.quantiles, alpha)
     notes = [*layout.notes, *record.notes]
     if record.smoother is not None and not isinstance(record.smoother, Spline):
         notes.append("The curves' errors, tests and intervals are for their bias-corrected values.")
-    return Summary(parts, notes)
+    params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
+    return SummaryContents(facts, params, record.on_edge, curves, notes)
 
 
-def _cells(row: pd.Series, on_edge: bool = False) -> list[str]:
-    if on_edge:
-        return [number(row["coef"]), "on edge", "", "", "", ""]
-    ratio = row.get("centre", row["coef"]) / row["se"] if row["se"] > 0 else math.nan
-    tests = [f"{value:.3f}".replace("nan", "") for value in (ratio, row["pvalue"])]
-    return [
-        number(row["coef"]),
-        number(row["se"]),
-        *tests,
-        number(row["lower"]),
-        number(row["upper"]),
-    ]
+def _with_statistic(
+    state: FitState, frame: pd.DataFrame, centre: Array, alpha: float
+) -> pd.DataFrame:
+    letter = "z" if state.record.cov_df is None else "t"
+    frame = frame.set_axis(
+        ["coef", "std err", f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
+    )
+    frame.insert(2, letter, centre / frame["std err"].where(frame["std err"] > 0))
+    return frame
 
 
-def _curve_table(state: FitState, points: np.ndarray, header: list[str], alpha: float) -> Table:
-    layout = state.layout
-    values = curve_values(state, points)
-    index = pd.RangeIndex(values.coef.size)
-    frame = state.table(index, values.coef, values.se, alpha, values.centre, values.draws)
-    frame["centre"] = values.centre.ravel()
+def _curve_table(state: FitState, points: Array, alpha: float) -> pd.DataFrame:
+    layout, values = state.layout, curve_values(state, points)
     places = [
         f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
         for label in labels_at(state, points)
     ]
-    rows = []
-    for position, row in frame.iterrows():
-        term, point = divmod(position, len(points))
-        name = "" if point else layout.varying_names[term]
-        rows.append([name, f"{places[point]} ({QUANTILES[point]:.0%})", *_cells(row)])
-    return Table(rows, ["", str(layout.by), *header], f"Curves at quantiles of {layout.by}")
+    places = [f"{place} ({level:.0%})" for place, level in zip(places, QUANTILES)]
+    index = pd.MultiIndex.from_product([layout.varying_names, places], names=["", str(layout.by)])
+    frame = state.table(index, values.coef, values.se, alpha, values.centre, values.draws)
+    return _with_statistic(state, frame, values.centre.ravel(), alpha)
 
 
-def _facts(state: FitState, criteria: tuple[float, float]) -> list[list[str]]:
+def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     layout, record = state.layout, state.record
     structure = layout.structure
     n_periods = len(layout.periods) - layout.first
@@ -164,6 +136,12 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> list[list[str]]:
     if structure.any_fixed:
         lags = "; Yu, de Jong and Lee" * (structure.entity_fixed and structure.n_lags > 0)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
+    if layout.dummies:
+        uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"
+        if structure.any_fixed and record.corrected:
+            own = "entity" if structure.entity_fixed else "time"
+            uncorrected = f"{facts['Bias correction']}, for the {own} effects only; {uncorrected}"
+        facts["Bias correction"] = uncorrected
     facts["Covariance Type"] = record.cov_text
     facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {criteria[0]:.3f}, BIC {criteria[1]:.3f})"
     if structure.outcome == "exponential" and "row" in layout.weights.description:
@@ -176,10 +154,4 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> list[list[str]]:
         facts["Dynamics"] = (
             f"{verdict}: largest root {'' if exact else 'at most '}{record.largest_root:.4f}"
         )
-    return [
-        ["" if k else f"{name}:", line]
-        for name, text in facts.items()
-        for k, line in enumerate(
-            textwrap.wrap(text, _WIDTH - 19, break_on_hyphens=False, break_long_words=False)
-        )
-    ]
+    return facts

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from spatialpanel._checks import Array, check_choice, check_count
+from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
 
 MOST_DF = 60
 _ALWAYS_TRIED = 12
@@ -45,12 +46,13 @@ class Spline:
     knots: str = "uniform"
 
     def __post_init__(self) -> None:
-        check_count("degree", self.degree, 0)
+        check_count("degree", self.degree, 0, MOST_SPLINE_DEGREE)
         check_choice("knots", self.knots, ("uniform", "quantile"))
         if isinstance(self.df, str):
             check_choice("df", self.df, ("bic", "aic", "gcv"))
         else:
             check_count(f"df of a spline of degree {self.degree}", self.df, self.degree + 1)
+            check_count("df", self.df, 1, MOST_SPLINE_DF)
 
 
 @dataclass(frozen=True)

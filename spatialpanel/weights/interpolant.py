@@ -4,41 +4,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from spatialpanel._checks import Array
+from spatialpanel.weights.stability import StableRange
 
-# Pieces have width 2 in s = 2 atanh(x / reach). This first edge puts x / reach from -0.2
-# to 0.66, where most estimates lie, into one piece.
+# With the interval scaled to (-1, 1), pieces have width 2 in s = 2 atanh(x). This first edge puts
+# x from -0.2 to 0.66, where most estimates lie, into one piece.
 _FIRST_EDGE = -0.4
 _DEGREES = (11, 22, 44)
 _TAIL = 1e-7
 
 
 class Interpolant:
-    """A function on (-reach, reach) with two derivatives, from a few exact values.
+    """A function on (lower, upper) with two derivatives, from a few exact values.
 
     In s, the poles that real eigenvalues cause lie at least pi from the real axis, so twelve
     nodes give about nine digits on every piece, up to the edges. Complex eigenvalues can lie
     closer; the degree then doubles. Pieces are built on first use, at fixed nodes, so a value
     never depends on what was asked before.
 
-    With ``integrate``, the interpolant is the integral of ``function`` from zero.
+    With ``integrate``, the interpolant is the integral of ``function`` from the middle.
     """
 
     def __init__(
-        self, function: Callable[[float], float], reach: float, integrate: bool = False
+        self,
+        function: Callable[[float], float],
+        lower: float,
+        upper: float,
+        integrate: bool = False,
     ) -> None:
         self._function = function
-        self._reach = reach
+        self._middle, self._reach = (lower + upper) / 2, (upper - lower) / 2
         self._integrate = integrate
         self._pieces: dict[int, Array] = {}
 
     def __call__(self, x: float) -> Array:
         """The value, the first derivative and the second derivative at x."""
-        share = x / self._reach
+        share = (x - self._middle) / self._reach
         offset = 2 * math.atanh(share) - _FIRST_EDGE
         piece = math.floor(offset / 2)
         series = self._series(piece)
@@ -73,7 +79,7 @@ class Interpolant:
 
     def _sample(self, s: float) -> float:
         share = math.tanh(s / 2)
-        value = self._function(self._reach * share)
+        value = self._function(self._middle + self._reach * share)
         return value * self._reach * (1 - share**2) / 2 if self._integrate else value
 
     def _anchored_integral(self, coefs: Array, piece: int) -> Array:
@@ -82,3 +88,30 @@ class Interpolant:
         side = 1 if piece > 0 else -1
         inner = chebyshev.chebval(side, self._series(piece - side)[0])
         return chebyshev.chebint(coefs, k=inner, lbnd=-side)
+
+
+class StableFunction:
+    """A costly function of a spatial parameter, interpolated over its whole stable range.
+
+    The usual values are served from the range's symmetric part, whose ends are known at no cost.
+    With ``integrate``, this is the integral of ``function`` from zero.
+    """
+
+    def __init__(
+        self, function: Callable[[float], float], stable: StableRange, integrate: bool = False
+    ) -> None:
+        self._function, self._stable, self._integrate = function, stable, integrate
+        self._usual = Interpolant(function, -stable.reach, stable.reach, integrate)
+
+    @cached_property
+    def _whole(self) -> Interpolant:
+        return Interpolant(self._function, self._stable.floor, self._stable.reach, self._integrate)
+
+    def __call__(self, x: float) -> Array:
+        """The value, the first derivative and the second derivative at x."""
+        if self._stable.is_usual(x):
+            return self._usual(x)
+        values = self._whole(x)
+        if self._integrate:
+            values[0] -= self._whole(0.0)[0]
+        return values

@@ -11,8 +11,8 @@ from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
 from spatialpanel.weights.factor import Factor
-from spatialpanel.weights.interpolant import Interpolant
-from spatialpanel.weights.normalize import spectral_radius
+from spatialpanel.weights.interpolant import StableFunction
+from spatialpanel.weights.stability import Spectrum, StableRange
 
 _SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
 _DENSE_SHARE = 0.1
@@ -28,16 +28,14 @@ class SpatialMatrix:
         self.size: int = matrix.shape[0]
         self.is_dense = self.size <= _SMALL or matrix.nnz > _DENSE_SHARE * self.size**2
         self._values: Any = matrix.toarray() if self.is_dense else matrix
+        self.spectrum = Spectrum(matrix)
+        self.stable = StableRange([self.spectrum])
         self._factors: dict[float, Factor] = {}
         self._traces: dict[int, Array] = {}
 
     def times(self, values: Array, transpose: bool = False) -> Array:
         """W @ values, for values of shape (N,) or (N, k)."""
         return (self._values.T if transpose else self._values) @ values
-
-    @cached_property
-    def radius(self) -> float:
-        return spectral_radius(self.sparse)
 
     def shifted(self, rho: float) -> Any:
         """I - rho W, dense or sparse as W is."""
@@ -113,12 +111,12 @@ class SpatialMatrix:
         return self._logdet(rho)
 
     @cached_property
-    def _logdet(self) -> Interpolant:
-        return Interpolant(self._exact_logdet, 1 / self.radius)
+    def _logdet(self) -> StableFunction:
+        return StableFunction(self._exact_logdet, self.stable)
 
     @cached_property
     def _reordered(self) -> sparse.csc_array:
-        order = Factor(self.shifted(0.5 / self.radius)).ordering
+        order = Factor(self.shifted(0.5 * self.stable.reach)).ordering
         return sparse.csc_array(self.sparse[order][:, order])
 
     def _exact_logdet(self, rho: float) -> float:
@@ -135,8 +133,8 @@ class SpatialMatrix:
         return float(self._total_spillover(rho)[0])
 
     @cached_property
-    def _total_spillover(self) -> Interpolant:
-        return Interpolant(self._exact_total_spillover, 1 / self.radius)
+    def _total_spillover(self) -> StableFunction:
+        return StableFunction(self._exact_total_spillover, self.stable)
 
     def _exact_total_spillover(self, rho: float) -> float:
         return float(self.times(self.solve(rho, np.ones((self.size, 1)))).sum())

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.weights.matrix import SpatialMatrix
+from spatialpanel.weights.stability import StableRange
 
 
 class PanelOperator:
@@ -22,6 +23,7 @@ class PanelOperator:
         self.counts = np.bincount(self.which)
         self.shape = (self.matrices[0].size, len(self.which))
         self.is_constant = len(self.matrices) == 1
+        self.stable = StableRange([matrix.spectrum for matrix in self.matrices])
 
     def period(self, t: int) -> SpatialMatrix:
         return self.matrices[self.which[t]]
@@ -29,11 +31,10 @@ class PanelOperator:
     def periods(self, selection: slice | Array) -> PanelOperator:
         return PanelOperator(self.matrices, self.which[selection])
 
-    @cached_property
+    @property
     def reach(self) -> float:
         """I - rho W is invertible in every period for |rho| below this."""
-        linked = [matrix.radius for matrix in self.matrices if matrix.sparse.nnz]
-        return 1 / max(linked, default=1.0)
+        return self.stable.reach
 
     def _each(self, action: Callable[[SpatialMatrix, Array], Array], values: Array) -> Array:
         if self.is_constant:

@@ -232,11 +232,6 @@ def test_curves_along_coded_or_dated_periods_are_not_misread():
         build(sp.SpatialLag, dated, W, **options).fit().curves([1975])
 
 
-def test_pairwise_tests_name_their_substitute():
-    with pytest.raises(NotImplementedError, match="t_test"):
-        build(sp.SpatialLag, DATA, W).fit().t_test_pairwise("x")
-
-
 def test_degrees_of_freedom_count_the_effects_the_curves_and_the_clusters():
     n_entities = DATA["id"].nunique()
     model = build(sp.SpatialLag, DATA, W, "y ~ x", varying="0 + z", by="u", smoother=sp.Spline(5))

@@ -25,12 +25,12 @@ MATRICES = {
 def test_the_interpolated_log_determinant_and_its_derivatives_are_exact(kind, share):
     w = MATRICES[kind]
     matrix = SpatialMatrix(sparse.csr_array(w))
-    rho = share / matrix.radius
+    rho = share / matrix.spectrum.radius
     g = w @ np.linalg.inv(np.eye(N) - rho * w)
     value, slope, bend = matrix.logdet(rho)
     assert value == pytest.approx(np.linalg.slogdet(np.eye(N) - rho * w)[1], abs=1e-6)
-    assert slope == pytest.approx(-np.trace(g), rel=1e-6, abs=1e-5 * matrix.radius)
-    assert bend == pytest.approx(-np.trace(g @ g), rel=1e-4, abs=1e-4 * matrix.radius**2)
+    assert slope == pytest.approx(-np.trace(g), rel=1e-6, abs=1e-5 * matrix.spectrum.radius)
+    assert bend == pytest.approx(-np.trace(g @ g), rel=1e-4, abs=1e-4 * matrix.spectrum.radius**2)
     assert matrix.total_spillover(rho) == pytest.approx(g.sum(), rel=1e-6)
 
 
@@ -38,7 +38,7 @@ def test_the_interpolated_log_determinant_and_its_derivatives_are_exact(kind, sh
 def test_the_exponential_and_its_trace_match_scipy(kind):
     w = MATRICES[kind]
     matrix = SpatialMatrix(sparse.csr_array(w))
-    alpha, values = 1.5 / matrix.radius, np.random.default_rng(1).standard_normal((N, 2))
+    alpha, values = 1.5 / matrix.spectrum.radius, np.random.default_rng(1).standard_normal((N, 2))
     exact = linalg.expm(alpha * w)
     assert_allclose(
         PanelOperator([matrix], np.zeros(2, int)).exponential(alpha, values),
@@ -59,7 +59,7 @@ def test_only_matrices_that_are_similar_to_a_symmetric_one_have_a_symmetriser():
 
 @pytest.mark.parametrize("x", [-0.95, -0.1, 0.5, 0.999])
 def test_an_integrated_interpolant_is_the_integral_from_zero(x):
-    found = Interpolant(lambda r: 1 / (1 - 0.9 * r), 1.0, integrate=True)(x)
+    found = Interpolant(lambda r: 1 / (1 - 0.9 * r), -1.0, 1.0, integrate=True)(x)
     assert_allclose(
         found, [-np.log(1 - 0.9 * x) / 0.9, 1 / (1 - 0.9 * x), 0.9 / (1 - 0.9 * x) ** 2], rtol=1e-4
     )

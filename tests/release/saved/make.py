@@ -1,6 +1,7 @@
 """Write one small saved result of each model, and what it must still give when it is opened.
 
-Run ``python -m tests.release.saved.make`` once for each new format. Never replace an older format's files.
+Run ``python -m tests.release.saved.make`` once for each new format. Never replace an older format's
+files.
 """
 
 import json

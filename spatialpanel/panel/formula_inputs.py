@@ -1,0 +1,122 @@
+"""Turn a model's formulas into the arrays that its constructor takes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import listing, plain, warn
+from spatialpanel.panel import pitfalls
+from spatialpanel.panel.columns import column_of, is_text, to_numbers
+from spatialpanel.panel.formula import Formula, gather_columns
+from spatialpanel.panel.inputs import as_column, entity_and_time, one_index
+from spatialpanel.panel.periods import Periods, initial_period
+
+
+def from_formulas(
+    formula: str,
+    data: pd.DataFrame,
+    options: Mapping[str, Any],
+    scope: Mapping[str, Any],
+    engine: str,
+    dynamic: bool,
+) -> tuple[dict[str, Any], dict[str, Formula]]:
+    """The array arguments that formulas stand for, and the formulas by role.
+
+    Rows with a missing value are left out before anything is evaluated, so that they shape no
+    category or transform, just as if they were not there.
+    """
+    if not isinstance(formula, str) or formula.count("~") < 1:
+        raise ValueError(f"The formula must have the form 'y ~ x1 + x2', not {formula!r}.")
+    left, _, right = formula.partition("~")
+    texts = {"exog": right}
+    for role in ("varying", "durbin", "scale"):
+        if isinstance(options.get(role), str):
+            texts[role] = options[role].strip().removeprefix("~")
+        elif role != "durbin" and options.get(role) is not None:
+            raise TypeError(f"{role} must be a formula such as 'x1 + x2'.")
+    pitfalls.refuse_misread_syntax(left, is_outcome=True)
+    for text in texts.values():
+        pitfalls.refuse_misread_syntax(text)
+    doubts = []
+    arguments = {name: value for name, value in options.items() if name != "varying"}
+    for role in ("entity", "time", "by"):
+        name = one_index(options.get(role)) if role == "by" else options.get(role)
+        if name is None or np.ndim(name):
+            continue
+        expression = isinstance(name, str) and name not in data and re.search(r"[(*/+]", name)
+        if role == "by" and expression:
+            doubts += pitfalls.doubts_about_index(name)
+            texts["by"] = f"0 + I({name})" if re.search(r"[*/+-]", name) else f"0 + {name}"
+        else:
+            arguments[role] = column_of(data, name, f"{role}=")
+    entity, time = entity_and_time(arguments.get("entity"), arguments.get("time"), data.index, data)
+    arguments.update(entity=entity, time=time)
+
+    raw = gather_columns(list(texts.values()), data, scope)
+    raw_outcome = gather_columns([left], data, scope)
+    for text, columns in [(left, raw_outcome), *((text, raw) for text in texts.values())]:
+        doubts += pitfalls.doubts_about_syntax(text, columns)
+    has_outcome = raw_outcome.notna().to_numpy(bool).all(axis=1)
+    complete = has_outcome & raw.notna().to_numpy(bool).all(axis=1)
+    if "by" not in texts and arguments.get("by") is not None:
+        complete &= as_column(arguments["by"], "by", "by", data.index, data).notna().to_numpy()
+    first = np.zeros(len(data), bool)
+    if dynamic and has_outcome.any():
+        dated = has_outcome & time.notna().to_numpy()
+        codes = Periods.of(time[dated])[1]
+        first[dated] = codes == initial_period(codes, has_outcome[dated], complete[dated])
+    if not (complete & ~first).any():
+        empty = [name for table in (raw_outcome, raw) for name in table if table[name].isna().all()]
+        cause = f": {listing(empty)} is missing everywhere" if empty else ""
+        raise ValueError(f"No row has all the values that the model needs{cause}.")
+
+    def on_all_rows(table: pd.DataFrame) -> pd.DataFrame:
+        for name in table.columns[np.isnan(table.to_numpy()).any(axis=0)]:
+            row = table.index[table[name].isna()][0]
+            raise ValueError(
+                f"{name!r} is not a number for entity {plain(entity.iloc[row])!r} in period "
+                f"{plain(time.iloc[row])!r}, although its inputs are there. "
+                + pitfalls.explain_missing(name, str(entity.name), str(time.name))
+            )
+        values = np.full((len(data), table.shape[1]), np.nan)
+        values[table.index] = table.to_numpy()
+        return pd.DataFrame(values, data.index, table.columns, copy=False)
+
+    outcome = Formula.on(f"0 + {left}", engine, raw_outcome[complete | first], scope)
+    arguments["endog"] = on_all_rows(_one_column(outcome, left, "outcome"))
+    formulas = {
+        role: Formula.on(text, engine, raw[complete & ~first], scope)
+        for role, text in texts.items()
+    }
+    for role, part in formulas.items():
+        if role == "by":
+            arguments["by"] = on_all_rows(_one_column(part, options["by"], "`by`")).iloc[:, 0]
+        else:
+            arguments["exog_varying" if role == "varying" else role] = on_all_rows(part.table)
+    formulas["endog"] = outcome
+    for part in formulas.values():
+        doubts += pitfalls.doubts_about_row_order(
+            part, entity.iloc[part.frame.index], str(time.name)
+        )
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
+    return arguments, formulas
+
+
+def _one_column(formula: Formula, text: str, role: str) -> pd.DataFrame:
+    """A formula's single numeric column, named as it was written."""
+    for name, column in formula.frame.items():
+        if is_text(column) and text.strip() == name:
+            to_numbers(name, column)
+    table = formula.table
+    if table.shape[1] == 2 and table.columns[1].endswith("True]"):
+        return table.iloc[:, 1:].set_axis([text.strip()], axis=1)
+    if table.shape[1] != 1:
+        advice = f" For one coefficient in each category, write {text}:x." * (role == "`by`")
+        raise ValueError(f"The {role} {text.strip()!r} must be one numeric column.{advice}")
+    return table.set_axis([text.strip()], axis=1) if role == "`by`" else table

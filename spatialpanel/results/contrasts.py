@@ -1,0 +1,60 @@
+"""Tests of the formula's terms: each as a whole, and a category's levels in pairs."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from statsmodels.stats.contrast import MultiCompResult, t_test_multi
+
+from spatialpanel._checks import Array, listing, suggestion
+from spatialpanel.panel.layout import Layout
+
+
+def term_restrictions(layout: Layout, skip_single: bool, combined: Any) -> list[tuple[str, Array]]:
+    """Each term's name, and the rows that pick its coefficients."""
+    term_of = {column: term for term, columns in layout.terms.items() for column in columns}
+    terms = ["W." * lagged + term_of.get(name, name) for name, lagged in layout.exog]
+    terms += layout.coef_names[len(terms) :]
+    rows = np.eye(len(terms), len(layout.param_names))
+    tests = [(term, rows[np.equal(terms, term)]) for term in dict.fromkeys(terms)]
+    tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
+    return tests + [(part, rows[[part in term for term in terms]]) for part in combined or []]
+
+
+def pairwise(
+    results: Any, layout: Layout, term: str, method: Any, alpha: float, labels: Any
+) -> MultiCompResult:
+    """The differences between all the levels of a categorical term, as statsmodels reports them."""
+    formula = layout.formulas.get("exog")
+    if formula is None:
+        raise ValueError(
+            "t_test_pairwise needs a model from a formula, which knows each term's levels. With "
+            "arrays, pass the contrasts to t_test."
+        )
+    if term not in formula.terms:
+        raise ValueError(
+            f"{term!r} is not one of the formula's terms {listing(formula.terms)}."
+            + suggestion(term, formula.terms)
+        )
+    coding = formula.coding(term)
+    if coding is None:
+        raise ValueError(f"{term!r} is not a single categorical term, so it has no levels to pair.")
+    levels, codes = coding
+    if labels is not None and len(labels) != len(levels):
+        raise ValueError(f"factor_labels must have {len(levels)} labels, for {listing(levels)}.")
+    lost = [name for name in formula.terms[term] if name not in layout.coef_names]
+    if lost:
+        raise ValueError(
+            f"The effects absorb {listing(lost, 3)}, so the levels of {term!r} cannot all be "
+            "compared. Pass the contrasts that remain to t_test."
+        )
+    pairs = list(combinations(range(len(levels)), 2))
+    contrasts = np.zeros((len(pairs), len(layout.param_names)))
+    places = [layout.coef_names.index(name) for name in formula.terms[term]]
+    contrasts[:, places] = [codes[j] - codes[i] for i, j in pairs]
+    shown = levels if labels is None else list(labels)
+    names = [f"{shown[j]}-{shown[i]}" for i, j in pairs]
+    frame = t_test_multi(results, contrasts, method, alpha, contrast_names=names)
+    return MultiCompResult(frame, contrasts, term, names, codes)
