@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array, listing, plain
-from spatialpanel.panel.row_order import RowOrder
+from spatialpanel.panel.row_order import RowOrder, settle_labels
 from spatialpanel.weights import Weights
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.matrix import SpatialMatrix
@@ -88,7 +88,8 @@ def align(
     labelled, doubts = True, []
     for source in {id(source): source for source in sources}.values():
         mine = np.array([other is source for other in sources])
-        weights = _as_weights(source)
+        weights, doubt = settle_labels(_as_weights(source), entities)
+        doubts += doubt
         try:
             rows, places = _match(weights, entities, has_row[:, mine].sum(axis=1) > 0, order)
         except ValueError as error:

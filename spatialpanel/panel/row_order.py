@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import Array, plain
+from spatialpanel._checks import Array, listing, plain
+from spatialpanel.weights import Weights
 from spatialpanel.weights.labels import as_labels, label_key
+
+_ADVICE = "To settle it, pass the labels in the order of the rows: w=Weights(w, ids=[...])."
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,54 @@ class RowOrder:
         return [
             f"The weights have no labels, so they were matched to the entities by position: "
             f"{pairs}, and so on. {self.doubt} If that is not the order of the weights, every "
-            "estimate is wrong. To settle it, pass the labels in the order of the rows: "
-            "w=Weights(w, ids=[...])."
+            f"estimate is wrong. {_ADVICE}"
         ]
+
+
+def settle_labels(weights: Weights, entities: pd.Index) -> tuple[Weights, list[str]]:
+    """The weights with or without the ids that may be mere positions, and any warning.
+
+    libpysal numbers the rows 0..n-1 when it is given no ids, and Stata numbers a matrix's columns.
+    Such ids count as labels only if the data evidently use them. The names of a polars or xarray
+    table are labels, unless they have nothing in common with the data.
+    """
+    ids = weights.ids if weights.labelled else weights._doubtful_ids
+    from_zero = ids is not None and _holds_positions(ids)
+    if from_zero and weights.labelled and label_key(entities[0]) == "0":
+        return weights, []
+    if ids is None or not (from_zero or weights._doubtful_ids is not None):
+        return weights, []
+    known, wanted = set(map(label_key, ids)), set(map(label_key, entities))
+    if weights.labelled and not from_zero:
+        if wanted & known or len(ids) != len(entities):
+            return weights, []
+        bare = Weights(weights.sparse, normalize=None)
+        bare._normalization = weights._normalization
+        return bare, [
+            f"None of the weights' labels, such as {listing(ids, 3)}, is an entity, so the rows "
+            f"were matched by position to {listing(entities, 3)}. {_ADVICE}"
+        ]
+    if not wanted <= known:
+        return weights, []
+    if from_zero and "0" not in wanted:
+        doubt = (
+            f"The weights number their rows from 0 to {len(ids) - 1}, but the data have no entity "
+            "0. If the data count from 1, matching these numbers gives every entity the "
+            f"neighbours of the next. {_ADVICE}"
+        )
+        if not weights.labelled:
+            raise ValueError(doubt)
+        return weights, [doubt]
+    return weights if weights.labelled else Weights(weights, ids=ids), []
+
+
+def _holds_positions(ids: pd.Index) -> bool:
+    """Whether the ids are 0..n-1, in any order."""
+    if types.is_numeric_dtype(ids):
+        return bool(ids.min() == 0 and ids.max() == len(ids) - 1)
+    return label_key(ids[0]).isdecimal() and set(map(label_key, ids)) == set(
+        map(str, range(len(ids)))
+    )
 
 
 def row_order(column: pd.Series, codes: Array, entities: pd.Index) -> RowOrder:

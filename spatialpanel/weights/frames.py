@@ -2,30 +2,18 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import pandas as pd
 
+from spatialpanel._frames import is_from, to_pandas
 from spatialpanel.weights.column_names import DEFAULT_STEMS, counted_stem
-
-
-def is_from(library: str, source: Any, *classes: str) -> bool:
-    """Whether ``source`` is of one of a library's classes. If so, the user has imported it."""
-    module = sys.modules.get(library)
-    return module is not None and isinstance(source, tuple(getattr(module, c) for c in classes))
 
 
 def as_pandas(source: Any) -> Any:
     """A pandas DataFrame in place of a polars or xarray table; anything else as it is."""
     if is_from("polars", source, "DataFrame", "LazyFrame"):
-        # polars' own to_pandas needs pyarrow.
-        return pd.DataFrame(
-            {
-                column.name: column.to_numpy() if _is_plain(column.dtype) else column.to_list()
-                for column in source.lazy().collect().get_columns()
-            }
-        )
+        return to_pandas(source)
     if is_from("xarray", source, "DataArray") and source.ndim == 2:
         return pd.DataFrame(source.to_numpy(), *(_axis(source, dim) for dim in source.dims))
     if is_from("xarray", source, "Dataset") and len(source.sizes) == 1:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing, plain
-from spatialpanel.weights.frames import is_from
+from spatialpanel._frames import is_from
 
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
 _MOST_EXPLAINED = 8

@@ -2,6 +2,7 @@
 
 import warnings
 
+import libpysal
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -83,3 +84,26 @@ def test_polars_frames_and_columns_count_as_pandas_do():
 def test_several_matrices_are_refused_as_such(w):
     with pytest.raises(ValueError, match="takes one matrix"):
         build(sp.SpatialLag, DATA, w)
+
+
+def test_libpysals_default_ids_are_positions_unless_the_data_use_them():
+    w = libpysal.weights.full2W(W)
+    assert_allclose(build(sp.SpatialLag, DATA.assign(id=DATA["id"] + 1), w).fit().params, RIGHT)
+    assert_allclose(build(sp.SpatialLag, named(list("abcdefghijkl")), w).fit().params, RIGHT)
+    some = DATA[DATA["id"] != 5]
+    found, labelled = (
+        quietly(build, sp.SpatialLag, some, v) for v in (w, sp.Weights(W, range(12)))
+    )
+    assert_allclose(found.fit().params, labelled.fit().params)
+    from_one = DATA[DATA["id"] < 11].assign(id=lambda d: d["id"] + 1)
+    with pytest.raises(ValueError, match="no entity 0"):
+        build(sp.SpatialLag, from_one, w)
+    with pytest.warns(UserWarning) as caught:
+        build(sp.SpatialLag, from_one, sp.Weights(W, range(12)))
+    assert "no entity 0" in str(caught[0].message)
+
+
+def test_polars_names_that_match_no_entity_warn_and_go_by_position():
+    with pytest.warns(UserWarning, match="None of the weights' labels"):
+        res = build(sp.SpatialLag, DATA, pl.DataFrame(W, UNSORTED, orient="row")).fit()
+    assert_allclose(res.params, RIGHT)
