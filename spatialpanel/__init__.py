@@ -4,6 +4,9 @@ Only the names in ``__all__``, and their documented members, are public.
 """
 
 from spatialpanel import datasets
+from spatialpanel._version import __version__ as __version__
+from spatialpanel.curves.local_linear import LocalLinear
+from spatialpanel.curves.spline import Spline
 from spatialpanel.models import (
     MESS,
     SpatialError,
@@ -13,15 +16,12 @@ from spatialpanel.models import (
     lm_tests,
     unit_root_test,
 )
+from spatialpanel.models.base import _restore as _restore
 from spatialpanel.results.comparison import compare
 from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.results import Results
-from spatialpanel.results.storage import _restore as _restore
-from spatialpanel.results.storage import load
-from spatialpanel.smoothing import LocalLinear, Spline
+from spatialpanel.storage.files import load
 from spatialpanel.weights import Weights, read_weights
-
-__version__ = "0.1.0"
 
 __all__ = [
     "MESS",

@@ -17,8 +17,8 @@ from scipy import signal
 
 from spatialpanel._checks import Array, check_choice, check_count, check_size
 from spatialpanel._limits import MOST_CELLS
-from spatialpanel.estimation.dynamics import System
-from spatialpanel.estimation.outcome import LagFilter
+from spatialpanel.parts.dynamics import Recursion, System
+from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.weights import Weights
 from spatialpanel.weights.matrix import SpatialMatrix
 from spatialpanel.weights.operator import PanelOperator
@@ -78,7 +78,8 @@ class _Panel:
     def solve(self, inputs: Array, rho: float, *lags: float, start: Array | None = None) -> Array:
         if not self.matrix.stable.contains(rho):
             raise ValueError(f"The spatial parameter {rho} is too large for these weights.")
-        system = System(LagFilter(self.operator(inputs.shape[1])), rho, np.array(lags))
+        outcome = LagFilter().on(self.operator(inputs.shape[1]))
+        system = (Recursion if lags else System)(outcome, np.array([rho]), np.array(lags))
         initial = None if start is None else np.column_stack([start, self.matrix.times(start)])
         return system.solve(inputs[:, :, None], initial)[:, :, 0]
 

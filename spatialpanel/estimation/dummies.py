@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.estimation.effects import FixedEffects, dummies, flat
+from spatialpanel.estimation.projection import FixedEffects, dummies, flat
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Source, source_names
+from spatialpanel.parts.effects import ENTITY_DUMMIES, TIME_DUMMIES
 
 _LEVEL = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*\])*\](?=:|$)")
 _CROSSING = re.compile(r":(?![^()]*\))")
@@ -82,13 +83,15 @@ def with_dummies_noted(design: Design, fixed: FixedEffects) -> Design:
     layout = design.layout
     found = tuple(
         kind
-        for kind, axis, present in (("period", 1, fixed.time), ("entity", 0, fixed.entity))
-        if not present and _spans_dummies(design.sample.exog, fixed, axis)
+        for kind, axis, own in (("period", 1, TIME_DUMMIES), ("entity", 0, ENTITY_DUMMIES))
+        if own not in layout.structure.effects.dummies
+        and _spans_dummies(design.sample.exog, fixed, axis)
     )
     if not found:
         return design
-    entity = "entity" in found or fixed.entity or layout.structure.random
-    effects = "time" if not entity else "twoway" if "period" in found or fixed.time else "fixed"
+    entity = "entity" in found or layout.structure.effects.entity_df
+    period = "period" in found or layout.structure.effects.period_df
+    effects = "time" if not entity else "twoway" if period else "fixed"
     both = " (or effects='twoway' for entity effects too)" * (effects == "time")
     note = (
         f"The regressors amount to {' and '.join(found)} dummies, which escape the bias correction "

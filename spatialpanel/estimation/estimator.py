@@ -1,23 +1,54 @@
-"""One model on one design: fits any outcome on it, and takes a fit apart."""
+"""What an estimator is, and what it finds.
+
+A vector called ``psi`` holds the parameters as estimators see them. It differs from the public
+``params`` only in the effects' block, which is in units of the errors' variance.
+"""
 
 from __future__ import annotations
 
 import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.assembly import error_parts
-from spatialpanel.estimation.curves import Curves, KernelCurves
-from spatialpanel.estimation.dynamics import System, previous
-from spatialpanel.estimation.effects import FixedEffects
-from spatialpanel.estimation.errors import ErrorsAt, SeparableErrors
-from spatialpanel.estimation.jacobian import Jacobian
-from spatialpanel.estimation.likelihood import Estimate, Likelihood, Parts
-from spatialpanel.estimation.outcome import outcome_filter
-from spatialpanel.panel.sample import Sample, Structure
+from spatialpanel.estimation.curves import Curves
+from spatialpanel.estimation.error_covariance import Errors, ErrorsAt
+from spatialpanel.estimation.error_solvers import errors_on, fixed_effects
+from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.parts.dynamics import System
+from spatialpanel.parts.parameters import Parameters
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+
+MAXITER = 100
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point in the parameter space."""
+
+    basis_coefs: Array
+    coefs: Array  # of the regressors and of the outcome's lags in time
+    outcome: Array  # the outcome filter's parameters
+    theta: Array  # those of the errors and of the effects
+    sigma2: float
+    llf: float = np.nan  # for an estimator that has a likelihood
+    converged: bool = True
+
+    @property
+    def psi(self) -> Array:
+        return np.concatenate([self.coefs, self.outcome, self.theta, [self.sigma2]])
+
+    @classmethod
+    def from_psi(cls, psi: Array, parameters: Parameters) -> Estimate:
+        """The point that ``psi`` describes, as yet without basis coefficients."""
+        spans = [("regressors", "dynamics"), ("outcome",), ("errors", "effects")]
+        coefs, outcome, theta = (psi[parameters.span(*blocks)] for blocks in spans)
+        return cls(np.zeros(0), coefs, outcome, theta, float(psi[parameters.span("variance")][0]))
 
 
 @dataclass(frozen=True)
@@ -31,134 +62,105 @@ class Residuals:
     weighed: ErrorsAt  # the metric at the estimate
 
 
-def lags_of_y(sample: Sample, n_lags: int, y: Array) -> Array:
-    """y(t-1) and W y(t-1), as many as the model has: shape (N, T, n_lags)."""
-    if sample.initial is None:
-        return np.zeros((*y.shape, 0))
-    both = np.stack([y, sample.w.lag(y)], axis=2) if n_lags == 2 else y[:, :, None]
-    return previous(both, sample.initial[:, :n_lags])
+class Estimator(ABC):
+    """A model's parts on one sample, and a way to estimate them for any outcome.
 
-
-class Estimator:
-    """Holds all that depends on the design alone, so that a new outcome costs little."""
+    It holds all that depends on the design alone, so that a new outcome costs little.
+    """
 
     def __init__(
-        self, sample: Sample, structure: Structure, fixed: FixedEffects, corrected: bool
+        self, sample: Sample, structure: Structure, fixed: FixedEffects | None = None
     ) -> None:
-        self.sample, self.structure, self.fixed = sample, structure, fixed
-        self.corrected = corrected
-        self.outcome = outcome_filter(structure.outcome, sample.w)
-        self.errors, self.counted, self._constant = error_parts(sample, structure, fixed, corrected)
+        self.sample, self.structure = sample, structure
+        self.fixed = fixed or fixed_effects(sample, structure)
+        self.outcome = structure.outcome.on(sample.w)
+        self.errors = errors_on(sample, structure, self.fixed)
         self.space = self.errors.space
-        self.curves = Curves(sample, fixed)
-        self.jacobian = Jacobian(self.outcome, self.counted, np.zeros(self.space.size))
-        self.n_coefs = sample.exog.shape[2] + structure.n_lags
+        self._attach(Curves(sample, self.fixed))
 
-    def with_curves(self, curves: Curves, exog: Array | None = None) -> Estimator:
+    def _attach(self, curves: Curves) -> None:
+        self.curves, scale = curves, self.sample.scale
+        self.parameters = self.structure.parameters(
+            [""] * self.sample.exog.shape[2], "", [] if scale is None else [""] * scale.shape[1]
+        )
+        self.n_coefs = self.parameters.count("regressors", "dynamics")
+
+    def with_curves(self, curves: Curves, exog: Array | None = None) -> Self:
         """A copy with other curves and, if given, other constant regressors."""
         other = copy.copy(self)
-        other.__dict__.pop("_design", None)
-        other.curves = curves
         if exog is not None:
             other.sample = replace(curves.sample, exog=exog)
-            other.n_coefs = exog.shape[2] + self.structure.n_lags
+        other._attach(curves)
         return other
 
-    def anchor(self, theta: Array) -> None:
-        """Take the Jacobian's projection at these error parameters."""
-        if self.jacobian.needs_anchor:
-            self.jacobian = Jacobian(self.outcome, self.counted, theta)
+    @abstractmethod
+    def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
+        """The estimate from the sample's own outcome, searched from theta = ``start``."""
+
+    @abstractmethod
+    def at(self, psi: Array) -> Estimate:
+        """The estimate with these parameters, as if ``solve`` had found them."""
+
+    @abstractmethod
+    def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
+        """A picklable function that estimates again, from an outcome drawn at ``estimate``."""
 
     @property
-    def parts(self) -> Parts:
-        metric = self.errors
-        if isinstance(self.curves, KernelCurves) and not self.space.size:
-            # The smoother has removed the effects, and its residuals are summed as they are.
-            no_effects = FixedEffects(self.sample.observed)
-            metric = SeparableErrors(self.space, self.errors.filter, no_effects, False)
-        return Parts(self.outcome, self.jacobian, metric, self.counted, self._constant)
+    def variance_df(self) -> float:
+        """The number by which the estimate of sigma2 divides the sum of squares."""
+        return self.errors.rank
 
-    def _prepared(self, columns: Array) -> Array:
-        if isinstance(self.curves, KernelCurves):
-            return self.curves.remove(columns)
-        return self.fixed.remove(columns)
+    @property
+    def residual_df(self) -> float:
+        """The number of residuals that the effects, the regressors and the curves leave free."""
+        return self.errors.rank - self.n_coefs - self.curves.df
 
-    @cached_property
-    def _design(self) -> Array:
-        return self._prepared(np.concatenate([self.curves.columns, self.sample.exog], axis=2))
+    @property
+    def metric(self) -> Errors:
+        return self.curves.metric(self.errors)
 
     def regressors(self, y: Array) -> Array:
         """The columns that have constant coefficients."""
-        lags = lags_of_y(self.sample, self.structure.n_lags, y)
-        return np.concatenate([self.sample.exog, lags], axis=2)
-
-    def outcome_columns(self, y: Array) -> Array:
-        """The columns that depend on y, with the effects and any smoother's fit removed."""
-        columns = self.outcome.columns(y)
-        if self.structure.n_lags:
-            columns = np.concatenate([lags_of_y(self.sample, self.structure.n_lags, y), columns], 2)
-        return self._prepared(columns)
-
-    def likelihood(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
-        if outcome_columns is None:
-            outcome_columns = self.outcome_columns(y)
-        columns = np.concatenate([self._design, outcome_columns], axis=2)
-        return Likelihood(self.parts, columns, self.curves.columns.shape[2], self.n_coefs)
-
-    def maximise(self, start: Array | None, maxiter: int) -> tuple[Estimate, Likelihood]:
-        """Fit the sample's own outcome, moving the anchor to the estimate until they agree."""
-        columns = self.outcome_columns(self.sample.y)
-        for _ in range(20):
-            likelihood = self.likelihood(self.sample.y, columns)
-            estimate = likelihood.maximise(start, maxiter)
-            if not self.jacobian.needs_anchor or (
-                start is not None and np.allclose(start, estimate.theta, rtol=1e-7, atol=1e-8)
-            ):
-                return estimate, likelihood
-            start = estimate.theta
-            self.anchor(start)
-        return replace(estimate, converged=False), likelihood
-
-    @property
-    def corrects_lags(self) -> bool:
-        return self.corrected and self.structure.entity_fixed and self.structure.n_lags > 0
+        return np.concatenate(
+            [self.sample.exog, self.structure.dynamics.columns(self.sample, y)], 2
+        )
 
     def system(self, estimate: Estimate) -> System:
-        return System(self.outcome, estimate.rho, estimate.coefs[self.sample.exog.shape[2] :])
+        lags = estimate.coefs[self.parameters.span("dynamics")]
+        return self.structure.dynamics.system(self.outcome, estimate.outcome, lags)
 
-    def psi(self, estimate: Estimate) -> Array:
-        rho = [estimate.rho] * self.outcome.n_params
-        return np.concatenate([estimate.coefs, rho, estimate.theta, [estimate.sigma2]])
+    def admits(self, psi: Array) -> bool:
+        at = Estimate.from_psi(psi, self.parameters)
+        return self.outcome.contains(at.outcome) and self.space.contains(at.theta) and at.sigma2 > 0
 
     def on_edge(self, estimate: Estimate) -> Array:
         """Which elements of psi lie on the edge of their space."""
-        rho = [not self.outcome.contains(estimate.rho, 1e-4)] * self.outcome.n_params
-        return np.array([*[False] * self.n_coefs, *rho, *self.space.on_edge(estimate.theta), False])
+        edge = self.parameters.mask("outcome") & self.outcome.on_edge(estimate.outcome)
+        edge[self.parameters.span("errors", "effects")] = self.space.on_edge(estimate.theta)
+        return edge
 
     def to_params(self, psi: Array) -> tuple[Array, Array]:
-        """The public parameters, in which a variance replaces the ratio, and their Jacobian."""
+        """The public parameters, and their Jacobian in psi."""
         params, jacobian = psi.copy(), np.eye(len(psi))
-        if self.space.has_ratio:
-            params[-2] = psi[-2] * psi[-1]
-            jacobian[-2, -2:] = psi[-1], psi[-2]
+        own = self.parameters.span("effects", "variance")
+        params[own], jacobian[own, own] = self.space.effects.to_public(psi[own])
         return params, jacobian
 
     def from_params(self, params: Array) -> Array:
-        psi = params.copy()
-        if self.space.has_ratio and params[-1] > 0:
-            psi[-2] = params[-2] / params[-1]
+        psi, own = params.copy(), self.parameters.span("effects", "variance")
+        psi[own] = self.space.effects.from_public(params[own])
         return psi
 
     def partial(self, estimate: Estimate, y: Array) -> Array:
         """A y less the terms with constant coefficients, on the observed cells."""
-        filtered = self.outcome.apply(estimate.rho, y)
+        filtered = self.outcome.apply(estimate.outcome, y)
         return (filtered - self.regressors(y) @ estimate.coefs) * self.sample.observed
 
     def residuals(self, estimate: Estimate, y: Array | None = None) -> Residuals:
         partial = self.partial(estimate, self.sample.y if y is None else y)
         spline = self.curves.columns @ estimate.basis_coefs
         left = (partial - spline)[:, :, None]
-        weighed = self.parts.metric.at(estimate.theta)
+        weighed = self.metric.at(estimate.theta)
         innovations = weighed.innovations(self.curves.remove(left))
         return Residuals(
             partial=partial,
@@ -167,3 +169,7 @@ class Estimator:
             innovations=innovations[:, :, 0] / np.sqrt(estimate.sigma2),
             weighed=weighed,
         )
+
+    def left(self, estimate: Estimate, y: Array) -> Array:
+        """The same as ``partial``, less the basis columns' fit: the effects and the errors."""
+        return self.partial(estimate, y) - self.curves.columns @ estimate.basis_coefs

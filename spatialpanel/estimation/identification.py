@@ -8,10 +8,9 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.estimation.curves import absorbed_intercept
-from spatialpanel.estimation.effects import FixedEffects, flat
-from spatialpanel.estimation.estimator import lags_of_y
-from spatialpanel.panel.columns import NEGLIGIBLE, SINGLE_ROUNDING, is_constant_along
-from spatialpanel.panel.sample import Sample, Structure
+from spatialpanel.estimation.projection import FixedEffects, flat
+from spatialpanel.parts.sample import NEGLIGIBLE, SINGLE_ROUNDING, Sample
+from spatialpanel.parts.structure import Structure
 
 _ABSORBED = 1e-10
 _COLLINEAR = 5e-7
@@ -26,9 +25,9 @@ def check_identified(
     outcome_name: str,
 ) -> None:
     """Raise unless the regressors, and a straight line for each curve, have full rank."""
-    if structure.time_fixed and (structure.outcome or structure.spatial_error):
+    if structure.effects.period_df and structure.is_spatial:
         _refuse_equal_weights(sample)
-    blocks = [sample.exog, lags_of_y(sample, structure.n_lags, sample.y)]
+    blocks = [sample.exog, structure.dynamics.columns(sample, sample.y)]
     labels = list(names)
     if varying_names:
         by = sample.by[sample.observed]
@@ -55,7 +54,9 @@ def check_identified(
     lost = np.flatnonzero((norms <= _ABSORBED * raw) | rounded)
     if lost.size:
         everything = [*labels, outcome_name]
-        reason = _why_lost(columns[:, :, lost[0]], sample, structure)
+        reason = "is zero in every row that is used. Drop it."
+        if raw[lost[0]]:
+            reason = structure.effects.why_absorbed(columns[:, :, lost[0]], sample.observed)
         if rounded[lost[0]]:
             reason += " What variation it has is rounding in single precision."
         if len(names) <= lost[0] < len(labels):
@@ -69,7 +70,7 @@ def check_identified(
         last = dependent[0]
         weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         involved = dict.fromkeys(labels[j] for j in [*np.flatnonzero(np.abs(weights) > 1e-5), last])
-        given = " once the effects are removed" if structure.any_fixed else ""
+        given = " once the effects are removed" if structure.effects.dummies else ""
         raise ValueError(
             f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one of them. "
             "A term in `varying` includes its constant part, so it needs no place in the formula."
@@ -107,19 +108,3 @@ def _refuse_equal_weights(sample: Sample) -> None:
             "All the entities are equal neighbours, so the time effects absorb the spatial term. "
             "Use other weights, or leave out the time effects."
         )
-
-
-def _why_lost(column: Array, sample: Sample, structure: Structure) -> str:
-    if not column.any():
-        return "is zero in every row that is used. Drop it."
-    if structure.entity_fixed and is_constant_along(column, sample.observed, axis=1):
-        return (
-            "is time-invariant (it does not vary over time within any entity), so the fixed "
-            "effects absorb it. Drop it, or use effects='random'."
-        )
-    if structure.time_fixed and is_constant_along(column, sample.observed, axis=0):
-        return (
-            "is the same for all entities in each period, so it is collinear with the time "
-            "effects, which absorb it. Drop it, or use effects='fixed'."
-        )
-    return "is collinear with the effects, which absorb it. Drop it."

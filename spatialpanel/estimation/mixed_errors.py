@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.effects import cross, dummies, entity_sums, flat
+from spatialpanel.estimation.error_covariance import Errors, Moments
 from spatialpanel.estimation.error_filter import FilterAt
-from spatialpanel.estimation.errors import Errors, Moments
+from spatialpanel.estimation.projection import cross, dummies, entity_sums, flat
 from spatialpanel.weights.factor import Factor
 
 
@@ -34,7 +34,7 @@ class MixedErrors(Errors):
         hidden = np.flatnonzero(active & ~self.fixed.observed)
         blocks = [self.fixed.columns, sparse.eye_array(active.size, format="csc")[:, hidden]]
         n_fixed = self.fixed.count + len(hidden)
-        if self.space.random:
+        if self.random:
             blocks.append(dummies(active, 0))
         design = sparse.csr_array(sparse.hstack(blocks))
         return design, np.arange(design.shape[1]) >= n_fixed
@@ -72,7 +72,7 @@ class MixedErrors(Errors):
         random = self._design[1]
         coefs = self.filter.coefficients(*self.space.filter_params(theta))
         scale = np.ones(len(random))
-        if self.space.random:
+        if self.random:
             scale[random] = np.sqrt(self.space.effect_variance(theta))
         matrix: Any = sum(c * p for c, p in zip(np.outer(coefs, coefs).ravel(), self._products))
         first = at.first_whitener @ self._first_rows if self.filter.serial else None

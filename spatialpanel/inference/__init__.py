@@ -1,1 +1,1 @@
-"""Covariances, the bootstrap, bands, impacts, prediction and tests, shared by every model."""
+"""Covariances, the bootstrap, bands, impacts and forecasts, for any estimator."""

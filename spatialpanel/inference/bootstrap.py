@@ -9,13 +9,9 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.estimator import Estimator
-from spatialpanel.estimation.likelihood import Estimate
-from spatialpanel.inference.nickell import debias
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference.parallel import run_draws
 from spatialpanel.inference.resampling import Method, Resampler
-from spatialpanel.inference.scores import Scores
-from spatialpanel.inference.traces import Traces
 
 # From a draw's estimate and outcome to the numbers that are kept of it. It must be picklable.
 Statistic = Callable[[Estimate, Array], Array]
@@ -36,24 +32,20 @@ class Params:
     estimator: Estimator
 
     def __call__(self, estimate: Estimate, y: Array) -> Array:
-        return self.estimator.to_params(self.estimator.psi(estimate))[0]
+        return self.estimator.to_params(estimate.psi)[0]
 
 
 @dataclass(frozen=True)
 class _Refit:
-    estimator: Estimator
-    estimate: Estimate
+    refit: Callable[[Array], Estimate]
     resampler: Resampler
     method: Method
     statistics: Sequence[Statistic]
-    traces: Traces | None
 
     def __call__(self, rng: np.random.Generator) -> list[Array] | None:
         y = self.resampler.draw(self.method, rng)[:, :, 0]
         try:
-            likelihood = self.estimator.likelihood(y)
-            estimate = likelihood.maximise(self.estimate.theta)
-            estimate = debias(self.estimator, estimate, likelihood, y, self.traces)
+            estimate = self.refit(y)
             if not estimate.converged:
                 return None
             return [statistic(estimate, y) for statistic in self.statistics]
@@ -72,8 +64,7 @@ def bootstrap(
     progress: bool,
 ) -> Draws:
     """The statistics of each draw. The smoother keeps its size."""
-    traces = Scores(estimator, estimate).traces if estimator.corrects_lags else None
-    job = _Refit(estimator, estimate, Resampler(estimator, estimate), method, statistics, traces)
+    job = _Refit(estimator.refitter(estimate), Resampler(estimator, estimate), method, statistics)
     results = [kept for kept in run_draws(job, reps, rng, n_jobs, progress) if kept is not None]
     if len(results) < max(2, reps / 2):
         raise ValueError(

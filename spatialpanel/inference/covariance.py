@@ -10,11 +10,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.effects import cross, flat
+from spatialpanel.estimation.projection import cross, flat
+from spatialpanel.inference.equations import EstimatingEquations, inverse_on
 from spatialpanel.inference.resampling import Innovations
-from spatialpanel.inference.scores import Scores, inverse_on
 
 _EXACT_ENTRIES = 4_000_000
+_LONG_PANEL = 25
 # The error of the sign probes falls with their number times that of the clusters.
 _LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
 
@@ -24,8 +25,12 @@ class Covariance(ABC):
 
     df: int | None = None  # of the t distribution for intervals; None for the normal
 
-    def __init__(self, scores: Scores) -> None:
+    def __init__(self, scores: EstimatingEquations) -> None:
         self.scores = scores
+
+    def remarks(self) -> list[str]:
+        """Notes for the summary."""
+        return []
 
     @cached_property
     def _bread(self) -> Array:
@@ -63,7 +68,7 @@ class Covariance(ABC):
 class MomentCovariance(Covariance):
     """Independent, identically distributed innovations; ``gaussian`` ones or any others."""
 
-    def __init__(self, scores: Scores, gaussian: bool) -> None:
+    def __init__(self, scores: EstimatingEquations, gaussian: bool) -> None:
         super().__init__(scores)
         self._gaussian = gaussian
 
@@ -88,7 +93,7 @@ class MomentCovariance(Covariance):
 class _GroupedCovariance(Covariance):
     """Sums each score's terms within groups of innovations."""
 
-    def __init__(self, scores: Scores, groups: Array) -> None:
+    def __init__(self, scores: EstimatingEquations, groups: Array) -> None:
         super().__init__(scores)
         self._groups = groups
         n_groups = int(groups.max()) + 1
@@ -98,9 +103,8 @@ class _GroupedCovariance(Covariance):
         )
         self._innovations = scores.residuals.innovations[:, :, None]
         self.df = n_groups - 1
-        rank = scores.estimator.errors.rank
-        spent = scores.estimator.n_coefs + scores.estimator.curves.df
-        self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(rank - spent, 1)
+        rank, free = scores.estimator.errors.rank, scores.estimator.residual_df
+        self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(free, 1)
 
     def _sums(self, weights: Array) -> Array:
         """Weights (N, S, k) times the innovations, summed by group."""
@@ -131,7 +135,7 @@ class ClusterCovariance(_GroupedCovariance):
     each cluster's sum over its pairs, which is added here.
     """
 
-    def __init__(self, scores: Scores, clusters: Array) -> None:
+    def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
         n_slabs = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_slabs, axis=1))
 
@@ -169,12 +173,16 @@ class ClusterCovariance(_GroupedCovariance):
 class DriscollKraayCovariance(_GroupedCovariance):
     """Scores summed by period, with Bartlett weights on their autocovariances."""
 
-    def __init__(self, scores: Scores, maxlags: int) -> None:
+    def __init__(self, scores: EstimatingEquations, maxlags: int) -> None:
         n_entities, n_periods = scores.residuals.innovations.shape
         super().__init__(scores, np.tile(np.arange(n_periods), (n_entities, 1)))
         self._kernel = linalg.toeplitz(np.maximum(1 - np.arange(n_periods) / (maxlags + 1), 0))
         # Centring the sums removes this share of their variance; it is 1 / T without lags.
         self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())
+
+    def remarks(self) -> list[str]:
+        rough = f"Driscoll-Kraay errors from only {len(self._kernel)} periods are rough."
+        return [rough] if len(self._kernel) < _LONG_PANEL else []
 
     def _filling(self, extra: Array) -> Array:
         one, other = self._terms(extra)

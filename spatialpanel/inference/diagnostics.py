@@ -1,70 +1,16 @@
-"""Bootstrap tests of constant coefficients and of dependence left in the residuals."""
+"""Bootstrap tests of the dependence that is left in the residuals."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.curves import Curves, KernelCurves, SplineCurves, absorbed_intercept
-from spatialpanel.estimation.estimator import Estimator
-from spatialpanel.estimation.likelihood import Estimate
-from spatialpanel.estimation.selection import points_of
-from spatialpanel.inference.bootstrap import Draws, bootstrap
+from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.inference.bootstrap import bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
-from spatialpanel.inference.nickell import debias
-from spatialpanel.inference.resampling import Method
-from spatialpanel.smoothing.local_linear import KernelSmoother
-
-
-def held_constant(estimator: Estimator, held: Array) -> Estimator:
-    """The estimator in which the varying terms that ``held`` marks have constant coefficients."""
-    sample, fixed, curves = estimator.sample, estimator.fixed, estimator.curves
-    moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed))
-    exog = np.concatenate([sample.exog, sample.varying[:, :, moved]], axis=2)
-    rest = replace(sample, varying=sample.varying[:, :, ~held])
-    if held.all():
-        curves = Curves(rest, fixed)
-    elif isinstance(curves, SplineCurves):
-        curves = SplineCurves(rest, fixed, curves.basis)
-    elif isinstance(curves, KernelCurves):
-        old = curves.smoother
-        smoother = KernelSmoother(points_of(rest, fixed), old.width, old.kernel, old.n_widened > 0)
-        curves = KernelCurves(rest, fixed, smoother)
-    return estimator.with_curves(curves, exog)
-
-
-@dataclass(frozen=True)
-class _LikelihoodRatio:
-    restricted: Estimator
-    full: Estimator
-
-    def __call__(self, estimate: Estimate, y: Array) -> Array:
-        floor = estimate.llf
-        if self.restricted.corrects_lags:  # a corrected estimate is not the maximum
-            floor = self.restricted.likelihood(y).maximise(estimate.theta).llf
-        return np.array(2 * (self.full.likelihood(y).maximise(estimate.theta).llf - floor))
-
-
-def constancy_test(
-    full: Estimator,
-    held: Array,
-    method: Method,
-    reps: int,
-    rng: Any,
-    n_jobs: int | None,
-    progress: bool,
-) -> tuple[float, float, Draws]:
-    """The likelihood ratio, and its p-value among wild draws from the restricted fit."""
-    restricted, y = held_constant(full, held), full.sample.y
-    likelihood = restricted.likelihood(y)
-    best = likelihood.maximise()
-    statistic = 2 * (full.likelihood(y).maximise().llf - best.llf)
-    estimate, ratio = debias(restricted, best, likelihood), _LikelihoodRatio(restricted, full)
-    draws = bootstrap(restricted, estimate, [ratio], reps, method, rng, n_jobs, progress)
-    return statistic, upper_tail(statistic, draws.values[0]), draws
 
 
 @dataclass(frozen=True)
@@ -80,7 +26,7 @@ class _Dependence:
         errors = self.estimator.residuals(estimate, y).innovations[:, : y.shape[1]] * observed
         counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
         centred = (errors - errors.sum(axis=1, keepdims=True) / counts) * observed
-        if structure.entity_fixed or structure.random:
+        if structure.effects.entity_df:
             errors = centred
         links = np.vdot(observed, sample.w.lag(1.0 * observed))
         moran = (

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.dynamics import System
-from spatialpanel.estimation.estimator import Estimator
-from spatialpanel.estimation.likelihood import Estimate
-from spatialpanel.estimation.outcome import outcome_filter
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.weights.operator import PanelOperator
 
 _SHOCK_DRAWS, _SHOCK_ENTRIES, _LEAST_SHOCK_DRAWS = 4_000, 8_000_000, 200
@@ -41,7 +38,7 @@ class Forecaster:
         estimator = self._estimator
         lasting, own = self._errors.split(self._errors.innovations(left))
         entities, periods = lasting[:, -1], np.zeros(left.shape[1:])
-        if estimator.structure.any_fixed:
+        if estimator.fixed.absorbs_constant:
             for k, column in enumerate(np.moveaxis(left - own, 2, 0)):
                 entity, time = estimator.fixed.estimates(column)
                 entities[:, k], periods[:, k] = (e if e.size else 0 for e in (entity, time))
@@ -72,7 +69,10 @@ class Forecaster:
         All are in units of sigma, and scaled so that their squares add up to variances.
         """
         rng, sample = np.random.default_rng(0), self._estimator.sample
-        n_entities, n_slabs = len(sample.y), sample.y.shape[1] + self._estimator.space.random
+        n_entities, n_slabs = (
+            len(sample.y),
+            sample.y.shape[1] + self._estimator.space.effects.n_innovations,
+        )
         size = n_entities * (n_slabs + shape[1])
         n_draws = int(np.clip(_SHOCK_ENTRIES // size, _LEAST_SHOCK_DRAWS, _SHOCK_DRAWS))
         width = min(n_draws, max(1, 1_000_000 // size))
@@ -92,8 +92,9 @@ class Forecaster:
         initial: Array | None,
     ) -> Array:
         errors = self.coming_errors(future.w, estimate.theta, last_error, shocks)
-        outcome = outcome_filter(self._estimator.structure.outcome, future.w)
-        system = System(outcome, estimate.rho, self._estimator.system(estimate).lags)
+        system = replace(
+            self._estimator.system(estimate), outcome=self._estimator.structure.outcome.on(future.w)
+        )
         return system.solve(inputs + errors, initial)
 
     def mean(self, future: Future, estimate: Estimate, curve_coefs: Array) -> Array:

@@ -7,77 +7,43 @@ diagonal and the total impact the mean of its row sums, so each is linear in b a
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import factorial
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.outcome import EXPONENTIAL_TERMS
-from spatialpanel.weights.matrix import SpatialMatrix
-from spatialpanel.weights.operator import PanelOperator
+from spatialpanel.parts.dynamics import System
 
 EFFECTS = ("direct", "indirect", "total")
 
 
 @dataclass(frozen=True)
 class Multipliers:
-    """Averages over all the cells that exist, which number ``n_cells``."""
+    """Averages over all the cells that exist, which number ``n_cells``.
 
-    w: PanelOperator
-    outcome: str | None
+    They depend on the "drivers": the coefficients of the outcome's lags in time, followed by the
+    parameters of the outcome filter.
+    """
+
+    system: System
     n_cells: int
+    long_run: bool
 
     def __call__(self, drivers: Array) -> Array:
-        """What b and d are multiplied by, shape (effects, 2), at (rho, gamma, delta).
-
-        With gamma and delta at zero these are the short-run impacts. NaN means that there is no
-        long run.
-        """
-        rho, gamma, delta = drivers
-        if self.outcome == "exponential":
-            terms = (-rho) ** np.arange(EXPONENTIAL_TERMS) / factorial(np.arange(EXPONENTIAL_TERMS))
-            direct, total = np.stack([self._powers[:, :-1] @ terms, self._powers[:, 1:] @ terms], 1)
-        elif gamma >= 1 or not self.w.stable.contains((rho + delta) / (1 - gamma)):
-            return np.full((3, 2), np.nan)
+        """What b and d are multiplied by, of shape (effects, 2). NaN means no long run."""
+        lags, values = np.split(drivers, [len(self.system.lags)])
+        if self.long_run:
+            direct, total = replace(self.system, values=values, lags=lags).long_run(self.n_cells)
         else:
-            # K = I + rho G and K W = G, at the long-run value of rho.
-            rho = (rho + delta) / (1 - gamma)
-            sums = [
-                (-m.logdet(rho)[1] if rho else 0.0, m.total_spillover(rho)) for m in self.w.matrices
-            ]
-            spill = self.w.counts @ np.array(sums) / self.n_cells
-            direct, total = np.column_stack([1 + rho * spill, spill]) / (1 - gamma)
+            direct, total = self.system.outcome.multipliers(values, self.n_cells)
         return np.array([direct, total - direct, total])
 
-    @cached_property
-    def _powers(self) -> Array:
-        """The mean diagonal and the mean row sum of each power of W."""
-        tables = [_power_sums(matrix) for matrix in self.w.matrices]
-        powers = np.tensordot(self.w.counts, np.array(tables), 1) / self.n_cells
-        powers[:, 0] = 1
-        return powers
-
     def slopes(self, drivers: Array) -> Array:
-        """The derivatives in the drivers, of shape (3 drivers, effects, 2)."""
-        if self.outcome is None:
-            return np.zeros((3, 3, 2))
-        steps = 1e-6 * np.array([self.w.reach, 1, self.w.reach])
-        return np.array(
-            [
-                (self(drivers + move) - self(drivers - move)) / (2 * move.sum())
-                for move in np.diag(steps)
-            ]
-        )
-
-
-def _power_sums(matrix: SpatialMatrix) -> Array:
-    sums, image = [], np.ones(matrix.size)
-    for _ in range(EXPONENTIAL_TERMS + 1):
-        sums.append(image.sum())
-        image = matrix.times(image)
-    return np.array([matrix.power_traces(EXPONENTIAL_TERMS), sums])
+        """The derivatives in the drivers, of shape (drivers, effects, 2)."""
+        own = np.array([1, self.system.outcome.w.reach])[: len(self.system.lags)]
+        moves = np.diag(1e-6 * np.concatenate([own, self.system.outcome.units]))
+        slopes = [(self(drivers + m) - self(drivers - m)) / (2 * m.sum()) for m in moves]
+        return np.reshape(slopes, (len(drivers), len(EFFECTS), 2))
 
 
 def impact_errors(
@@ -85,7 +51,7 @@ def impact_errors(
 ) -> Array:
     """Delta-method errors (rows, effects) of the impacts of ``coefs`` (rows, 2), which hold b, d.
 
-    ``moves`` are the derivatives of the drivers (values, 3) and of the coefficients
+    ``moves`` are the derivatives of the drivers (values, drivers) and of the coefficients
     (values, rows, 2) in the values whose covariance is ``cov``.
     """
     through_drivers = np.einsum("vd,dec,rc->vre", moves[0], multipliers.slopes(drivers), coefs)
@@ -95,5 +61,5 @@ def impact_errors(
 
 
 def impact_draws(multipliers: Multipliers, drivers: Array, coefs: Array) -> Array:
-    """Impacts (draws, rows, effects), from drivers (draws, 3) and coefficients (draws, rows, 2)."""
+    """Impacts (draws, rows, effects), from drivers (draws, d) and coefficients (draws, rows, 2)."""
     return coefs @ np.array([multipliers(at).T for at in drivers])

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.estimator import Estimator, Residuals, lags_of_y
-from spatialpanel.estimation.likelihood import Estimate
+from spatialpanel.estimation.estimator import Estimate, Estimator, Residuals
 
 METHODS = ("residual", "wild", "entity")
 # One of those, or each entity's cluster for the wild cluster bootstrap, which serves tests.
@@ -26,11 +25,10 @@ class Innovations:
     """
 
     def __init__(self, estimator: Estimator, residuals: Residuals) -> None:
-        structure = estimator.structure
         self.observed = observed = estimator.sample.observed
         own = residuals.innovations[:, : observed.shape[1]] * observed
         counts = observed.sum(axis=1)
-        self._demeaned = structure.entity_fixed or structure.random
+        self._demeaned = estimator.structure.effects.entity_df
         self._usable = observed & (counts > self._demeaned)[:, None]
         self._mean_count = float(counts[counts > self._demeaned].mean())
         if self._demeaned:
@@ -120,11 +118,12 @@ class Resampler:
         self._system = estimator.system(estimate)
         self._sigma = math.sqrt(estimate.sigma2)
         if unbiased:
-            free = estimator.errors.rank - estimator.n_coefs - estimator.curves.df
-            self._sigma *= math.sqrt(estimator.counted.rank / max(free, 1))
+            self._sigma *= math.sqrt(estimator.variance_df / max(estimator.residual_df, 1))
         # Whatever is not error stays as it is, including what unobserved cells contribute.
-        lags = lags_of_y(sample, estimator.structure.n_lags, sample.y) @ self._system.lags
-        self._systematic = estimator.outcome.apply(estimate.rho, sample.y) - lags - residuals.errors
+        lags = estimator.structure.dynamics.columns(sample, sample.y) @ self._system.lags
+        self._systematic = (
+            estimator.outcome.apply(estimate.outcome, sample.y) - lags - residuals.errors
+        )
         self._errors = residuals.weighed
 
     def __getstate__(self) -> dict[str, object]:
@@ -133,7 +132,7 @@ class Resampler:
     def draw(self, method: Method, rng: np.random.Generator, size: int = 1) -> Array:
         """Outcomes of shape (N, T, size)."""
         if self._errors is None:
-            self._errors = self._estimator.parts.metric.at(self._estimate.theta)
+            self._errors = self._estimator.metric.at(self._estimate.theta)
         sample = self._estimator.sample
         errors = self._sigma * self._errors.colour(self.innovations.draw(method, rng, size))
         y = self._system.solve(self._systematic[:, :, None] + errors, sample.initial)

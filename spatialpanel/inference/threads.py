@@ -8,7 +8,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from spatialpanel.panel.sample import Sample, Structure
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
 
 # Below these sizes the matrices are so small that waking other threads costs more than it saves.
 _FEW_ENTITIES, _FEW_CELLS = 1_000, 200_000
@@ -26,6 +27,6 @@ def one_thread() -> AbstractContextManager[Any]:
 
 def threads_for(sample: Sample, structure: Structure) -> AbstractContextManager[Any]:
     """The user's own setting for many rows or large dense matrices, and otherwise one thread."""
-    dense = structure.serial_error or sample.w.period(0).is_dense
+    dense = structure.errors.is_dense or sample.w.period(0).is_dense
     large = sample.y.size > _FEW_CELLS or (dense and len(sample.y) > _FEW_ENTITIES)
     return nullcontext() if large else one_thread()

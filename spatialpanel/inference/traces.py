@@ -17,7 +17,7 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel.weights.matrix import SpatialMatrix
 
-# From probes (N, S, m) to each form's image (forms, N, S, m), and one more trace's terms (m,).
+# From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
 Forms = Callable[[Array], tuple[Array, Array]]
 
 EXACT_ENTRIES = 2_500_000
@@ -33,7 +33,7 @@ class Traces:
 
     products: Array
     diagonals: Array
-    extra: float
+    extra: Array | float
     error: float  # the relative standard error of the traces; zero where they are exact
 
 
@@ -57,14 +57,15 @@ def quadratic_traces(
         slabs = [(slab, 1) for slab in range(shape[1])]
     exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
     basis = np.eye(shape[0]) if exact else _dominant_directions(matrix)
-    products, extra = np.zeros((1, 1)), 0.0
+    products = np.zeros((1, 1))
+    extra: Array | float = 0.0
     diagonal: Array = np.zeros(1)
     for probes, weight in _directed_probes(basis, slabs, shape):
         images, terms = forms(probes)
         flat = images.reshape(len(images), -1)
         products = products + weight * flat @ flat.T
         diagonal = diagonal + weight * np.einsum("qism,ism->isq", images, probes)
-        extra += weight * terms.sum()
+        extra += weight * terms.sum(axis=-1)
     if guesses and not exact:
         products = np.array([[(one * other).sum() for other in guesses] for one in guesses])
         diagonal = np.stack([guess.diagonal() for guess in guesses], 1).reshape(*shape, -1)
@@ -125,7 +126,7 @@ def _random_part(
             guessed = np.reshape([g @ probes.reshape(size, width) for g in guesses], images.shape)
             found, images = found - _products_by_probe(guessed), images - guessed
         products.extend(found)
-        extra += terms.sum()
+        extra += terms.sum(axis=-1)
         halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
         diagonals = diagonals + halves.transpose(3, 1, 2, 0)
         count = len(products)

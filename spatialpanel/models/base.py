@@ -15,30 +15,28 @@ from statsmodels.base.model import LikelihoodModel
 
 from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
 from spatialpanel._frames import to_pandas
-from spatialpanel.estimation.assembly import fixed_effects
+from spatialpanel.curves.smoother import Smoother
 from spatialpanel.estimation.dummies import with_dummies_noted, without_absorbed_columns
-from spatialpanel.estimation.estimator import lags_of_y
+from spatialpanel.estimation.error_solvers import fixed_effects
+from spatialpanel.estimation.estimator import MAXITER
 from spatialpanel.estimation.identification import check_identified
-from spatialpanel.estimation.likelihood import MAXITER
-from spatialpanel.estimation.selection import Smoother
+from spatialpanel.fitting.findings import record_of
+from spatialpanel.fitting.live import FitOptions, LiveFit
+from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.threads import threads_for
 from spatialpanel.models.conventions import caller_scope, check_optimiser, without_columns
 from spatialpanel.models.covariance_options import covariance_options
+from spatialpanel.models.options import FLAG, smoother_of
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.inputs import from_arrays
 from spatialpanel.panel.layout import Layout
-from spatialpanel.panel.sample import Structure
-from spatialpanel.results import storage
-from spatialpanel.results.engine import Engine
-from spatialpanel.results.fitting import record_of
+from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
-from spatialpanel.results.state import FitState
 from spatialpanel.results.wrapper import ResultsWrapper
-from spatialpanel.smoothing import LocalLinear, Spline
+from spatialpanel.storage.schema import Saved
 
-EFFECTS = ("fixed", "time", "twoway", "random", "pooled")
-FLAG = (False, True)
+_PUBLIC_CLASSES: dict[str, type[PanelModel]] = {}
 
 SHARED_PARAMETERS = """endog, exog : array_like
         The outcome, and the regressors that have constant coefficients (None for none), with one
@@ -63,9 +61,13 @@ class PanelModel(LikelihoodModel):
     """A model is a structure, which names its parts, on a design."""
 
     _results_class: ClassVar[type[Results]] = Results
+    _saved_as: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{shared}", SHARED_PARAMETERS)
+        if cls.__module__.startswith("spatialpanel."):
+            # A user's subclass is saved as the public class that it derives from.
+            cls._saved_as, _PUBLIC_CLASSES[cls.__name__] = cls.__name__, cls
 
     def __init__(
         self,
@@ -83,19 +85,7 @@ class PanelModel(LikelihoodModel):
         scale: Any = None,
     ) -> None:
         inputs = from_arrays(endog, exog, entity, time, exog_varying, by, durbin, scale)
-        if smoother is not None and not isinstance(smoother, (Spline, LocalLinear)):
-            raise TypeError(
-                f"smoother must be a Spline(...) or a LocalLinear(...), not {smoother!r}."
-            )
-        if smoother is not None and not inputs.varying:
-            raise ValueError("A smoother needs curves to smooth: pass the varying terms and `by`.")
-        if isinstance(smoother, LocalLinear) and (
-            structure.n_lags or structure.effects == "location-scale"
-        ):
-            raise ValueError(
-                "LocalLinear is not available for dynamic models or SpatialQuantile, whose "
-                "corrections and errors are derived for a parametric mean. Use Spline()."
-            )
+        smoother = smoother_of(smoother, structure, bool(inputs.varying))
         design = build_design(inputs, w, structure, missing)
         fixed = fixed_effects(design.sample, structure)
         design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
@@ -105,7 +95,7 @@ class PanelModel(LikelihoodModel):
         )
         for note in layout.notes:
             warn(note)
-        self._attach(layout, design, (smoother or Spline()) if layout.varying else None)
+        self._attach(layout, design, smoother)
 
     def _attach(self, layout: Layout, design: Design | None, smoother: Smoother | None) -> None:
         """Give statsmodels the rows that have an equation, in the user's order."""
@@ -114,7 +104,7 @@ class PanelModel(LikelihoodModel):
             sample, rows = design.sample, design.rows
             endog = pd.Series(sample.y.ravel()[rows.cells], rows.labels, name=layout.outcome)
             columns = np.concatenate(
-                [sample.exog, lags_of_y(sample, layout.structure.n_lags, sample.y)], 2
+                [sample.exog, layout.structure.dynamics.columns(sample, sample.y)], 2
             )
             if layout.coef_names:
                 values = columns.reshape(sample.y.size, -1)[rows.cells]
@@ -126,7 +116,7 @@ class PanelModel(LikelihoodModel):
         if layout.formula is not None:
             self.formula = layout.formula
         self._layout, self._design, self._smoother = layout, design, smoother
-        self._engine = None if design is None else Engine(design, smoother)
+        self._live_fit = None if design is None else LiveFit(design, smoother)
         self._frame: pd.DataFrame | None = None
 
     @classmethod
@@ -137,9 +127,9 @@ class PanelModel(LikelihoodModel):
 
     @classmethod
     def _from_state(cls, state: FitState) -> Self:
-        design = None if state.engine is None else state.engine.design
+        design = None if state.live is None else state.live.design
         model = cls._from_design(state.layout, design, state.record.smoother)
-        model._engine = state.engine
+        model._live_fit = state.live
         return model
 
     @classmethod
@@ -147,7 +137,14 @@ class PanelModel(LikelihoodModel):
         return ResultsWrapper(cls._results_class(cls._from_state(state), state))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduce_model(type(self), self._layout, self._design, self._smoother)
+        return _restore, (Saved(self._saved_as, self._layout, self._design, self._smoother).pack(),)
+
+    def _pickled(self, state: FitState) -> tuple[Any, ...]:
+        """What pickle stores for the results of this model."""
+        design, record = None if state.live is None else state.live.design, state.record
+        return _restore, (
+            Saved(self._saved_as, state.layout, design, record.smoother, record).pack(),
+        )
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
@@ -208,14 +205,14 @@ class PanelModel(LikelihoodModel):
         kept = {role: part for role, part in formulas.items() if role not in ("endog", "scale")}
         model._layout = replace(model._layout, formula=formula, formulas=kept, terms=terms)
         model._design = replace(model._design, layout=model._layout)
-        model._engine = Engine(model._design, model._smoother)
+        model._live_fit = LiveFit(model._design, model._smoother)
         model.formula, model._frame = formula, data.copy()
         return model
 
-    def _live(self) -> Engine:
-        if self._engine is None:
+    def _live(self) -> LiveFit:
+        if self._live_fit is None:
             raise ValueError("This model's data have been removed.")
-        return self._engine
+        return self._live_fit
 
     def _checked(self, params: Any, name: str = "params") -> Array:
         names = self._layout.param_names
@@ -232,17 +229,17 @@ class PanelModel(LikelihoodModel):
         It has the bias correction and the smoother's size of the latest fit, or before any fit
         the defaults. Outside the parameter space it is minus infinity.
         """
-        engine = self._live()
-        psi = engine.estimator.from_params(self._checked(params))
-        return engine.likelihood.at(psi).llf if engine.likelihood.admits(psi) else -np.inf
+        estimator = self._live().estimator
+        psi = estimator.from_params(self._checked(params))
+        return estimator.objective.at(psi).llf if estimator.admits(psi) else -np.inf
 
     def score(self, params: Any) -> Array:
         """The gradient of ``loglike``."""
-        return self._derivatives(params)[0]
+        return self._live().estimator.derivatives(self._inside(params))[0]
 
     def hessian(self, params: Any) -> Array:
         """The matrix of second derivatives of ``loglike``."""
-        return self._derivatives(params)[1]
+        return self._live().estimator.derivatives(self._inside(params))[1]
 
     def information(self, params: Any) -> Array:
         """The observed information, which is minus ``hessian``."""
@@ -255,35 +252,9 @@ class PanelModel(LikelihoodModel):
         determinants, which belong to no row. Neighbours' shares are correlated, so their outer
         product is not a covariance: use ``cov_type`` for that.
         """
-        engine, values = self._live(), self._checked(params)
-        total, estimator = self.score(values), engine.estimator
-        if (
-            estimator.space.random
-            or (estimator.errors.filter.active != estimator.sample.observed).any()
-        ):
-            cause = "random effects" if estimator.space.random else "correlated errors in the gaps"
-            raise ValueError(
-                f"score_obs has no meaning with {cause}, which are innovations that belong to no "
-                "row. Use score, or cov_type='cluster' for a robust covariance."
-            )
-
-        def heights(point: Array) -> Array:
-            estimate = engine.likelihood.at(estimator.from_params(point))
-            return (
-                -(estimator.residuals(estimate).innovations.ravel()[engine.design.rows.cells] ** 2)
-                / 2
-            )
-
-        steps = 1e-7 * np.maximum(
-            np.abs(values), 1 / np.sqrt(np.abs(np.diag(self.hessian(values))))
+        return self._live().estimator.row_scores(
+            self._inside(params), self._live().design.rows.cells
         )
-        shares = np.column_stack(
-            [
-                (heights(values + move) - heights(values - move)) / (2 * move.sum())
-                for move in np.diag(steps)
-            ]
-        )
-        return shares + (total - shares.sum(axis=0)) / len(shares)
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Array:
         """The reduced-form mean at ``params``, with the curves and effects that suit them.
@@ -291,29 +262,18 @@ class PanelModel(LikelihoodModel):
         ``exog`` and the options are those of :meth:`Results.predict`. An array is taken to be a
         matrix like the model's own ``exog``.
         """
-        latest, values = self._live(), self._checked(params)
-        if not latest.likelihood.admits(latest.estimator.from_params(values)):
-            raise ValueError("params are outside the parameter space.")
-        smoother = latest.selection.smoother
-        engine = Engine(latest.design, smoother, latest.estimator.corrected, params=values)
-        state = FitState(
-            self._layout, record_of(engine, smoother, "nonrobust", {}, "", False), engine
-        )
+        latest = self._live()
+        settings = FitOptions(latest.options.corrected)
+        live = LiveFit(latest.design, latest.selection.smoother, settings, self._inside(params))
+        state = FitState(self._layout, record_of(live, "", warns=False), live)
         options.setdefault("transform", not isinstance(exog, np.ndarray))
         return self._results_from(state).predict(exog, **options).to_numpy()
 
-    def _derivatives(self, params: Any) -> tuple[Array, Array]:
-        engine = self._live()
-        estimator = engine.estimator
-        psi = estimator.from_params(self._checked(params))
-        if not engine.likelihood.admits(psi):
+    def _inside(self, params: Any) -> Array:
+        values, estimator = self._checked(params), self._live().estimator
+        if not estimator.admits(estimator.from_params(values)):
             raise ValueError("params are outside the parameter space.")
-        score, hessian = engine.likelihood.derivatives(psi)
-        chain = np.linalg.inv(estimator.to_params(psi)[1])
-        hessian = chain.T @ hessian @ chain
-        if estimator.space.has_ratio:  # the ratio is not linear in the two variances
-            hessian[-2:, -2:] += score[-2] * np.array([[0, -1], [-1, 2 * psi[-2]]]) / psi[-1] ** 2
-        return chain.T @ score, hessian
+        return values
 
     def fit(
         self,
@@ -369,20 +329,34 @@ class PanelModel(LikelihoodModel):
         design, keywords = self._live().design, dict(cov_kwds or {})
         options, text = covariance_options(cov_type, keywords, design, self._frame)
         start = None if start_params is None else self._checked(start_params, "start_params")
-        engine = Engine(
+        live = LiveFit(
             design,
             self._smoother,
-            bool(bias_correction),
-            cov_type,
-            options,
-            start_params=start,
-            maxiter=maxiter,
+            FitOptions(bool(bias_correction), cov_type, options, start, maxiter),
         )
         with threads_for(design.sample, design.layout.structure):
-            record = record_of(engine, self._smoother, cov_type, options, text)
+            record = record_of(live, text)
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
-        self._engine = engine
+        self._live_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
-        results = self._results_class(copy.copy(self), FitState(design.layout, record, engine))
+        results = self._results_class(copy.copy(self), FitState(design.layout, record, live))
         return results.bootstrap(**keywords) if cov_type == "bootstrap" else ResultsWrapper(results)
+
+
+def _restore(state: dict[str, Any]) -> Any:
+    """The model or the results that a saved state describes."""
+    saved = Saved.unpack(state)
+    model_class, record = _PUBLIC_CLASSES[saved.model], saved.record
+    if record is None:
+        return model_class._from_design(saved.layout, saved.design, saved.smoother)
+    options = FitOptions(record.corrected, record.cov_type, record.cov_options)
+    live = (
+        None
+        if saved.design is None
+        else LiveFit(saved.design, saved.smoother, options, record.params)
+    )
+    return model_class._results_from(FitState(saved.layout, record, live))
+
+
+_restore.__module__ = "spatialpanel"  # the one name that saved files depend on

@@ -11,8 +11,10 @@ import pandas as pd
 
 from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion
 from spatialpanel.inference.parallel import check_draws, entropy_of
-from spatialpanel.panel.columns import column_of, is_constant_along
+from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.design import Design
+from spatialpanel.parts.random_effects import LocationScaleEffects
+from spatialpanel.parts.sample import is_constant_along
 from spatialpanel.weights.labels import as_labels, match_labels
 
 _KEYWORDS = {
@@ -40,7 +42,7 @@ _SCORE_DRAWS = 500
 def covariance_options(
     cov_type: str, keywords: Mapping[str, Any], design: Design, frame: pd.DataFrame | None
 ) -> tuple[dict[str, Any], str]:
-    """The options that the engine needs, and the covariance's description."""
+    """The options that the covariance needs, and the covariance's description."""
     if isinstance(cov_type, str) and cov_type.casefold() in _OTHER_NAMES:
         raise ValueError(
             f"cov_type={cov_type!r} is not one of {listing(_KEYWORDS)}. "
@@ -48,7 +50,7 @@ def covariance_options(
         )
     check_choice("cov_type", cov_type, _KEYWORDS)
     structure = design.layout.structure
-    resampled = cov_type == "sandwich" and structure.effects == "location-scale"
+    resampled = cov_type == "sandwich" and isinstance(structure.effects, LocationScaleEffects)
     allowed = ("reps", "rng") if resampled else _KEYWORDS[cov_type]
     for name in keywords:
         if name not in allowed:
@@ -66,8 +68,8 @@ def covariance_options(
         return {"clusters": clusters}, f"cluster, {clusters.max() + 1:,} clusters"
     if cov_type == "driscoll-kraay":
         n_periods = design.sample.y.shape[1]
-        if structure.random or n_periods < 3:
-            cause = "random effects" if structure.random else f"{n_periods} periods"
+        if structure.effects.n_innovations or n_periods < 3:
+            cause = "random effects" if structure.effects.n_innovations else f"{n_periods} periods"
             raise ValueError(
                 "cov_type='driscoll-kraay' needs many periods and errors whose correlation fades "
                 f"with time, but this model has {cause}. Use cov_type='cluster'."

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from spatialpanel._checks import check_choice
-from spatialpanel.estimation.selection import Smoother
-from spatialpanel.models.base import EFFECTS, FLAG, PanelModel
-from spatialpanel.panel.sample import Structure
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.models.base import PanelModel
+from spatialpanel.models.options import EFFECTS, FLAG, structure_of
+from spatialpanel.parts.outcome import OutcomeFilter
 
 
 class SpatialError(PanelModel):
@@ -64,12 +65,7 @@ class SpatialError(PanelModel):
         check_choice("effects", effects, (*EFFECTS, "random-spatial"))
         check_choice("spatial", spatial, FLAG)
         check_choice("serial", serial, FLAG)
-        if serial and effects == "random-spatial":
-            raise ValueError(
-                "effects='random-spatial' is not available with serial=True: that model filters "
-                "the effect in space alone. Use effects='random'."
-            )
-        structure = Structure(None, effects, 0, bool(spatial), bool(serial))
+        structure = structure_of(OutcomeFilter(), effects, False, spatial, serial)
         super().__init__(
             structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
         )

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from spatialpanel._checks import check_choice
-from spatialpanel.estimation.selection import Smoother
-from spatialpanel.models.base import EFFECTS, FLAG, PanelModel
-from spatialpanel.panel.sample import Structure
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.models.base import PanelModel
+from spatialpanel.models.options import EFFECTS, FLAG, structure_of
+from spatialpanel.parts.lag_filter import LagFilter
+from spatialpanel.parts.outcome import OutcomeFilter
 
 
 class SpatialLag(PanelModel):
@@ -48,6 +50,8 @@ class SpatialLag(PanelModel):
     0.2747
     """
 
+    _outcome_filter: OutcomeFilter = LagFilter()
+
     def __init__(
         self,
         endog: Any,
@@ -68,8 +72,7 @@ class SpatialLag(PanelModel):
         check_choice("effects", effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
         check_choice("spatial_error", spatial_error, FLAG)
-        n_lags = 2 if dynamic == "spacetime" else int(dynamic)
-        structure = Structure("lag", effects, n_lags, bool(spatial_error))
+        structure = structure_of(self._outcome_filter, effects, dynamic, spatial_error)
         super().__init__(
             structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
         )

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from spatialpanel._checks import check_choice
-from spatialpanel.estimation.selection import Smoother
-from spatialpanel.models.base import EFFECTS, PanelModel
-from spatialpanel.panel.sample import Structure
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.models.base import PanelModel
+from spatialpanel.models.options import EFFECTS, structure_of
+from spatialpanel.parts.exponential_filter import ExponentialFilter
 
 
 class MESS(PanelModel):
@@ -57,7 +58,7 @@ class MESS(PanelModel):
         missing: str = "unobserved",
     ) -> None:
         check_choice("effects", effects, EFFECTS)
-        structure = Structure("exponential", effects)
+        structure = structure_of(ExponentialFilter(), effects)
         super().__init__(
             structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
         )

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from spatialpanel._checks import check_choice
-from spatialpanel.estimation.selection import Smoother
-from spatialpanel.models.base import FLAG, PanelModel
-from spatialpanel.panel.sample import Structure
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.models.base import PanelModel
+from spatialpanel.models.options import FLAG, structure_of
+from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.results.quantile_results import QuantileResults
 
 
@@ -69,7 +70,7 @@ class SpatialQuantile(PanelModel):
     ) -> None:
         check_choice("effects", effects, ("location-scale",))
         check_choice("dynamic", dynamic, FLAG)
-        structure = Structure("lag", effects, int(dynamic))
+        structure = structure_of(LagFilter(), effects, dynamic)
         super().__init__(
             structure,
             endog,

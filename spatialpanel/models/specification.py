@@ -10,15 +10,17 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import check_choice
-from spatialpanel.estimation.assembly import fixed_effects
-from spatialpanel.estimation.estimator import Estimator
-from spatialpanel.estimation.selection import select
+from spatialpanel.curves.smoother import select
+from spatialpanel.estimation.error_solvers import fixed_effects
+from spatialpanel.fitting.hypotheses import require_same_data
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.inference.lagrange import lagrange_statistics
-from spatialpanel.inference.mundlak import mundlak_statistic
+from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.likelihood.lagrange import lagrange_statistics
+from spatialpanel.likelihood.mundlak import mundlak_statistic
 from spatialpanel.models.conventions import caller_scope
 from spatialpanel.models.lag import SpatialLag
-from spatialpanel.results.hypotheses import require_same_data
+from spatialpanel.parts.error_structure import SpatialErrors
+from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.results.results import state_of
 
 
@@ -44,22 +46,25 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     """
     within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
     one, other = within.layout, pooled.layout
-    if one.structure.effects != "fixed" or not other.structure.random:
+    if one.structure.effects.key != "fixed" or not other.structure.effects.n_innovations:
         raise ValueError(
             "hausman(fixed, random) takes a fit with effects='fixed' and then one with random "
-            f"effects, not {one.structure.effects!r} and {other.structure.effects!r}."
+            f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}."
         )
     require_same_data(within, pooled)
     same_terms = set(one.exog) <= set(other.exog) and set(one.varying) <= set(other.varying)
-    if replace(other.structure, effects="fixed") != one.structure or not same_terms:
+    same_model = one.structure.describe() == other.structure.describe()
+    if not (
+        same_model and same_terms and one.structure.dynamics.key == other.structure.dynamics.key
+    ):
         raise ValueError("The two fits must be of the same model, apart from their effects.")
-    if one.structure.n_lags:
+    if one.first:
         raise ValueError(
             "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
             "bias in short panels, so it is no benchmark."
         )
-    engine = pooled.live("hausman()")
-    sample = engine.design.sample
+    live = pooled.needing_data("hausman()")
+    sample = live.design.sample
     columns = np.concatenate(
         [
             sample.exog[:, :, [other.exog.index(source) for source in one.exog]],
@@ -68,7 +73,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         axis=2,
     )
     clusters = pooled.record.cov_options.get("clusters")
-    statistic, df = mundlak_statistic(engine.estimator, engine.estimate, columns, clusters)
+    statistic, df = mundlak_statistic(live.estimator, live.estimate, columns, clusters)
     null = "the entity effects are uncorrelated with the regressors"
     return HypothesisTest(
         "Hausman test", null, statistic, float(stats.chi2.sf(statistic, df)), df, "chi-squared"
@@ -107,9 +112,9 @@ def lm_tests(
     )
     sample, structure = model._live().design.sample, model._layout.structure
     fixed = fixed_effects(sample, structure)
-    plain = Estimator(sample, replace(structure, outcome=None), fixed, corrected=True)
+    plain = QuasiLikelihood(sample, replace(structure, outcome=OutcomeFilter()), True, fixed)
     neither = select(plain, model._smoother).estimator
-    both = Estimator(sample, replace(structure, spatial_error=True), fixed, corrected=True)
+    both = QuasiLikelihood(sample, replace(structure, errors=SpatialErrors()), True, fixed)
     statistics = lagrange_statistics(both.with_curves(neither.curves), neither)
     return pd.DataFrame(
         {"statistic": statistics, "df": 1, "pvalue": stats.chi2.sf(statistics, 1)},

@@ -14,8 +14,8 @@ from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.unit_root import standardised_mean, without_common_trend
-from spatialpanel.models.base import FLAG
 from spatialpanel.models.conventions import caller_scope
+from spatialpanel.models.options import FLAG
 from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.index import PanelIndex

@@ -11,7 +11,8 @@ from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import Inputs
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.periods import Periods
-from spatialpanel.panel.sample import Structure
+from spatialpanel.parts.part import BALANCE
+from spatialpanel.parts.structure import Structure
 
 
 def check_extent(index: PanelIndex, structure: Structure) -> None:
@@ -24,8 +25,7 @@ def check_extent(index: PanelIndex, structure: Structure) -> None:
         )
     if n_entities < 3:
         raise ValueError(f"The data have only {n_entities} entities; a spatial model needs more.")
-    if structure.n_lags or structure.serial_error:
-        purpose = "A dynamic model" if structure.n_lags else "serial=True"
+    if purpose := structure.needs_consecutive:
         index.periods.require_consecutive(purpose)
         if n_periods < 3:
             raise ValueError(f"{purpose} needs at least three periods, not {n_periods}.")
@@ -62,22 +62,10 @@ def account_for_gaps(
 ) -> str:
     """Refuse gaps that the model cannot take, or else say how they are treated."""
     found = f"{int(gaps.sum()):,} of {gaps.size:,} cells are missing: {index.describe(gaps)}."
-    balance = "fill them in, or drop the entities or periods that have them"
     if missing == "raise":
-        raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {balance}.")
-    if structure.n_lags:
-        raise ValueError(
-            f"A dynamic model cannot take gaps, but {found} Either {balance}, or fit a static "
-            "model with missing='unobserved' or 'absent'."
-        )
-    if unknown.any() and (
-        structure.outcome == "exponential" or structure.effects == "location-scale"
-    ):
-        name = "MESS" if structure.outcome == "exponential" else "SpatialQuantile"
-        raise ValueError(
-            f"{name} cannot take missing='unobserved', but {found} Either {balance}; use "
-            "SpatialLag; or, if those entities did not exist then, pass missing='absent'."
-        )
+        raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {BALANCE}.")
+    for part in structure.parts:
+        part.refuse_gaps(found, bool(unknown.any()))
     if unknown.any():
         return (
             f"{found} They are treated as unobserved: the entities exist, and their values are "

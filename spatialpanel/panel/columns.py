@@ -12,8 +12,6 @@ from pandas.api import types
 from spatialpanel._checks import Array, listing, plain, suggestion
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−(<>]?[$€£¥]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%)*]?\s*")
-# A few roundings in single precision, as in a ratio of two of Stata's float columns.
-SINGLE_ROUNDING, NEGLIGIBLE = 5e-7, 1e-4
 _PLACEHOLDERS = {"", ".", "..", "...", "-", "--", "na", "n/a", "n.a.", "nan", "null", "#n/a"}
 
 
@@ -101,19 +99,6 @@ def refuse_infinite(name: Any, values: Array, entity: Any, time: Any) -> None:
             "zero, or a division by zero, is the usual cause. Use another transformation, or set "
             "those values to NaN to treat them as missing."
         )
-
-
-def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
-    """Whether (N, T) values are the same across entities (axis 0) or over time (axis 1).
-
-    Differences that single precision could have caused count for nothing, provided that they are
-    also negligible beside the differences along the other axis.
-    """
-    highest = np.where(observed, values, -np.inf).max(axis=axis)
-    lowest = np.where(observed, values, np.inf).min(axis=axis)
-    size = np.abs(values).max()
-    rounding = min(SINGLE_ROUNDING * size, NEGLIGIBLE * (highest.max() - lowest.min()))
-    return bool((highest - lowest <= max(1e-12 * size, rounding)).all())
 
 
 def with_entity_means(values: Array, known: Array, lacking: Array) -> Array:

@@ -17,14 +17,15 @@ from spatialpanel.panel.checks import (
     coded_periods,
     refuse_outcome_as_regressor,
 )
-from spatialpanel.panel.columns import is_constant_along, with_entity_means
+from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.inputs import INTERCEPT, Inputs
+from spatialpanel.panel.inputs import Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source
 from spatialpanel.panel.periods import Periods, initial_period
 from spatialpanel.panel.row_order import row_order
-from spatialpanel.panel.sample import Sample, Structure
 from spatialpanel.panel.terms import choose_terms
+from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.operator import PanelOperator
 
 
@@ -48,7 +49,7 @@ class Design:
 def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> Design:
     """Index the rows, align the weights, account for gaps and build the regressors."""
     check_choice("missing", missing, ("unobserved", "absent", "raise"))
-    first = int(structure.n_lags > 0)
+    first = structure.dynamics.initial_periods
     index, used, lost = _index_of_complete_rows(inputs, first)
     check_extent(index, structure)
     if missing == "raise" and lost:
@@ -92,7 +93,9 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
             f"{int((known & ~observed).sum()):,} more rows have no equation, because a varying "
             "Durbin term of theirs needs an unobserved neighbour."
         )
-    scale_names, scale = _scale_covariates(inputs, grids, known, structure)
+    scale_names, scale = structure.effects.scale_covariates(
+        {name: grids[name] for name in inputs.scale}, known
+    )
     if unknown.any():
         # These stand-ins enter only Durbin terms. No estimate depends on them, but predictions do.
         grids = {name: with_entity_means(grid, known, unknown) for name, grid in grids.items()}
@@ -192,26 +195,3 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
         if len(after) < len(before)
     ]
     return index, given[complete], lost
-
-
-def _scale_covariates(
-    inputs: Inputs, grids: dict[str, Array], known: Array, structure: Structure
-) -> tuple[list[str], Array | None]:
-    if structure.effects != "location-scale":
-        return [], None
-    names = [name for name in inputs.scale if not (grids[name][known] == 1).all()]
-    columns = [np.ones(len(known))]
-    for name in names:
-        if not is_constant_along(grids[name], known, axis=1):
-            raise ValueError(
-                f"The scale covariate {name!r} changes over time. The scale of an entity's effect "
-                "can depend only on time-invariant columns: use its mean or its first value."
-            )
-        columns.append(np.abs(grids[name]).max(axis=1))
-    scale = np.column_stack(columns)
-    if np.linalg.matrix_rank(scale / np.maximum(scale.max(axis=0), 1e-300)) < len(columns):
-        raise ValueError(
-            f"The absolute values of the scale covariates {listing(names)} are collinear with "
-            "each other or with a constant. Drop one."
-        )
-    return [INTERCEPT, *names], scale

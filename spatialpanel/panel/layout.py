@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
@@ -10,7 +11,8 @@ from spatialpanel._checks import Array
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.periods import Periods
-from spatialpanel.panel.sample import Structure
+from spatialpanel.parts.parameters import Parameters
+from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.operator import PanelOperator
 
 # A regressor: the name of the column that it comes from, and whether it is its spatial lag.
@@ -53,7 +55,7 @@ class Layout:
     @property
     def first(self) -> int:
         """The number of leading periods that serve only as initial values."""
-        return int(self.structure.n_lags > 0)
+        return self.structure.dynamics.initial_periods
 
     @property
     def has_durbin(self) -> bool:
@@ -61,16 +63,19 @@ class Layout:
 
     @property
     def uses_weights(self) -> bool:
-        return bool(self.structure.outcome) or self.structure.spatial_error or self.has_durbin
+        return self.structure.is_spatial or self.has_durbin
 
     def sample_operator(self) -> PanelOperator:
         """The weights of the periods that have equations."""
         return self.weights.operator(~self.absent).periods(slice(self.first, None))
 
+    @cached_property
+    def parameters(self) -> Parameters:
+        return self.structure.parameters(source_names(self.exog), self.outcome, self.scale)
+
     @property
     def coef_names(self) -> list[str]:
-        lags = [f"L.{self.outcome}", f"W.L.{self.outcome}"][: self.structure.n_lags]
-        return source_names(self.exog) + lags
+        return self.parameters.names[self.parameters.span("regressors", "dynamics")]
 
     @property
     def varying_names(self) -> list[str]:
@@ -78,11 +83,7 @@ class Layout:
 
     @property
     def param_names(self) -> list[str]:
-        structure = self.structure
-        spatial = {None: [], "lag": ["rho"], "exponential": ["alpha"]}[structure.outcome]
-        effects = [f"scale.{name}" for name in self.scale] or ["sigma2_entity"] * structure.random
-        errors = ["lambda"] * structure.spatial_error + ["phi"] * structure.serial_error
-        return [*self.coef_names, *spatial, *errors, *effects, "sigma2"]
+        return list(self.parameters.names)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.panel.columns import is_constant_along
 from spatialpanel.panel.inputs import INTERCEPT, Inputs
 from spatialpanel.panel.layout import Source
-from spatialpanel.panel.sample import Structure
+from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.normalize import rows_sum_to_one
 from spatialpanel.weights.operator import PanelOperator
 
@@ -38,15 +38,10 @@ def choose_terms(
     ones = [name for name in ones if name.casefold() in ("intercept", "const", "constant")] or ones
     exog, varying, notes = list(inputs.exog), list(inputs.varying), []
     own_intercept = next((name for name in varying if name in ones), None)
-    if structure.any_fixed or own_intercept:
+    if structure.effects.dummies or own_intercept:
         exog = [name for name in exog if name not in ones]
     absorbed: list[str] = []
-    for axis, kind, present in (
-        (0, "time", structure.time_fixed),
-        (1, "entity", structure.entity_fixed),
-    ):
-        if not present:
-            continue
+    for axis, kind in sorted((own.axis, own.word) for own in structure.effects.dummies):
         dummies = _set_of_dummies(exog, grids, known, axis)
         if dummies:
             notes.append(f"Dropped {listing(dummies, 3)}: the {kind} effects absorb them.")

@@ -11,7 +11,7 @@ import pandas as pd
 from spatialpanel._checks import check_count, require
 from spatialpanel._files import replacing
 from spatialpanel._limits import MOST_DIGITS
-from spatialpanel.results.state import FitState
+from spatialpanel.fitting.state import FitState
 from spatialpanel.results.summary import describe_model, describe_smoother
 from spatialpanel.results.tables import Table, escape_html, escape_latex, number
 
@@ -137,7 +137,7 @@ def _facts(fit: Any, state: FitState | None) -> dict[str, str]:
     )
     if state is not None:
         layout = state.layout
-        facts["Model"], facts["Effects"] = describe_model(layout), layout.structure.effects
+        facts["Model"], facts["Effects"] = describe_model(layout), layout.structure.effects.key
         weights = layout.weights.weights
         facts["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
         facts["Varying terms"], facts["Varying by"] = (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, require
-from spatialpanel.results.curves import (
+from spatialpanel.fitting.curve_values import (
     by_values,
     chosen_terms,
     constant_estimates,
@@ -16,8 +16,8 @@ from spatialpanel.results.curves import (
     labels_at,
     read_grid,
 )
-from spatialpanel.results.impacts import impact_curve_frame
-from spatialpanel.results.state import FitState
+from spatialpanel.fitting.impacts import impact_curve_frame
+from spatialpanel.fitting.state import FitState
 
 _MOST_RUG_TICKS = 1_000
 
@@ -71,8 +71,8 @@ def _label_by(ax: Any, state: FitState) -> None:
         ax.set_xticks(ticks, names)
     elif layout.by_is_time:
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
-    if state.engine is not None:
-        sample, limits = state.engine.design.sample, ax.get_xlim()
+    if state.live is not None:
+        sample, limits = state.live.design.sample, ax.get_xlim()
         values = np.unique(sample.by[sample.observed])
         values = values[
             np.linspace(0, len(values) - 1, min(len(values), _MOST_RUG_TICKS)).astype(int)
@@ -116,7 +116,7 @@ def plot_impacts(
     for axis, term in zip(axes, terms):
         for k, effect in enumerate(frame.index.unique("effect")):
             _draw(axis, x, frame.xs(term).xs(effect), effect, None, f"C{k}")
-        run = f"{horizon}-run " * bool(state.layout.structure.n_lags)
+        run = f"{horizon}-run " * state.layout.first
         axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
         axis.set_ylabel(_literal(f"{run}impact on {state.layout.outcome}"))
         _label_by(axis, state)

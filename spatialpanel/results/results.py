@@ -12,24 +12,18 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
-from spatialpanel.estimation.selection import Smoother
+from spatialpanel.fitting import curve_values as curves
+from spatialpanel.fitting import hypotheses, impacts, prediction, prediction_errors
+from spatialpanel.fitting.redrawing import bootstrapped
+from spatialpanel.fitting.removal import without_data
+from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.results import (
-    contrasts,
-    curves,
-    hypotheses,
-    impacts,
-    plots,
-    prediction,
-    prediction_errors,
-    storage,
-)
-from spatialpanel.results.redrawing import bootstrapped
-from spatialpanel.results.state import FitState
+from spatialpanel.results import contrasts, plots
 from spatialpanel.results.summary import SummaryContents, contents_of, renamed
 from spatialpanel.results.summary_forms import FrameSummary, Summary
 from spatialpanel.results.wrapper import ResultsWrapper
+from spatialpanel.storage import files
 
 
 class Results(LikelihoodModelResults):
@@ -66,7 +60,7 @@ class Results(LikelihoodModelResults):
         self._cache: dict[str, Any] = {}
         self.nobs = layout.nobs
         self.df_resid = _whole(record.df_resid)
-        n_variances = 1 + (len(layout.scale) or layout.structure.random)
+        n_variances = layout.parameters.count("effects", "variance")
         has_intercept = (layout.intercept, False) in layout.exog + layout.varying
         self.df_model = _whole(self._size - n_variances - has_intercept)
         self.cov_type, self.cov_kwds = record.cov_type, {"description": record.cov_text}
@@ -101,8 +95,8 @@ class Results(LikelihoodModelResults):
         In the error models these are still correlated. They follow the user's rows, without
         those that have no equation.
         """
-        engine, resid = self._state.engine, self._state.record.resid
-        return None if engine is None or resid is None else resid.ravel()[engine.design.rows.cells]
+        live, resid = self._state.live, self._state.record.resid
+        return None if live is None or resid is None else resid.ravel()[live.design.rows.cells]
 
     @property
     def fittedvalues(self) -> Array | None:
@@ -110,7 +104,7 @@ class Results(LikelihoodModelResults):
         return None if self.resid is None else self.model.endog - self.resid
 
     @property
-    def smoother(self) -> Smoother | None:
+    def smoother(self) -> Any:
         """The smoother with its chosen ``df`` or ``bandwidth``; None without curves."""
         return self._state.record.smoother
 
@@ -308,8 +302,8 @@ class Results(LikelihoodModelResults):
         progress : bool
             Whether a run of more than two seconds shows a progress bar.
         """
-        engine = self._state.live("bootstrap()")
-        record = bootstrapped(engine, self._state.record, reps, method, rng, n_jobs, progress)
+        live = self._state.needing_data("bootstrap()")
+        record = bootstrapped(live, self._state.record, reps, method, rng, n_jobs, progress)
         return ResultsWrapper(
             type(self)(copy.copy(self.model), replace(self._state, record=record))
         )
@@ -406,7 +400,7 @@ class Results(LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Drop the rows. Summaries, curves, impacts and ``predict(new_data)`` still work."""
-        self._state = storage.without_data(self._state)
+        self._state = without_data(self._state)
         self.model = self.model._from_state(self._state)
         self.model.data.xnames = self._state.layout.param_names
 
@@ -415,16 +409,16 @@ class Results(LikelihoodModelResults):
 
         With ``remove_data`` the file holds no rows; these results keep theirs.
         """
-        state = storage.without_data(self._state) if remove_data else self._state
-        storage.write(ResultsWrapper(type(self)(self.model._from_state(state), state)), fname)
+        state = without_data(self._state) if remove_data else self._state
+        files.write(ResultsWrapper(type(self)(self.model._from_state(state), state)), fname)
 
     @classmethod
     def load(cls, fname: Any) -> ResultsWrapper:
         """Read saved results, as :func:`spatialpanel.load` does."""
-        return storage.load(fname)
+        return files.load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduce_results(type(self.model), self._state)
+        return self.model._pickled(self._state)
 
 
 def state_of(results: Any, name: str) -> FitState:

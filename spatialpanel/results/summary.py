@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
+from spatialpanel.fitting.curve_values import curve_values, labels_at
+from spatialpanel.fitting.record import QUANTILES, Record
+from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
-from spatialpanel.results.curves import curve_values, labels_at
-from spatialpanel.results.fitting import QUANTILES
-from spatialpanel.results.record import Record
-from spatialpanel.results.state import FitState
-from spatialpanel.smoothing import Spline
-
-_RULES = {"cv": "cross-validation", "rot": "rule of thumb"}
 
 
 @dataclass(frozen=True)
@@ -32,29 +27,12 @@ class SummaryContents:
 
 def describe_model(layout: Layout) -> str:
     """The model's kind, in words."""
-    structure = layout.structure
-    errors = {
-        (True, True): "space-time error",
-        (True, False): "spatial error",
-        (False, True): "serial error",
-    }.get((structure.spatial_error, structure.serial_error))
-    outcome = {"lag": "spatial lag", "exponential": "matrix exponential"}.get(
-        structure.outcome or ""
-    )
-    kind = " and ".join(filter(None, [outcome, errors])) or "independent errors"
-    kind = "dynamic " * bool(structure.n_lags) + kind
-    return kind + ", Durbin" * layout.has_durbin
+    return layout.structure.describe() + ", Durbin" * layout.has_durbin
 
 
 def describe_smoother(record: Record) -> str:
     """The smoother and its size, in words."""
-    smoother = record.smoother
-    if smoother is None:
-        return ""
-    chosen = f" (by {_RULES.get(record.rule, record.rule.upper())})" if record.rule else ""
-    if isinstance(smoother, Spline):
-        return f"Spline, df={smoother.df}{chosen}, degree {smoother.degree}, {smoother.knots} knots"
-    return f"LocalLinear, bandwidth={smoother.bandwidth:.4g}{chosen}, {smoother.kernel} kernel"
+    return "" if record.smoother is None else record.smoother.describe(record.rule)
 
 
 def renamed(layout: Layout, xname: Any) -> list[str]:
@@ -85,8 +63,7 @@ def contents_of(
         facts["Dep. Variable"] = str(yname)
     curves = None if record.by is None else _curve_table(state, record.by.quantiles, alpha)
     notes = [*layout.notes, *record.notes]
-    if record.smoother is not None and not isinstance(record.smoother, Spline):
-        notes.append("The curves' errors, tests and intervals are for their bias-corrected values.")
+    notes += record.smoother.summary_notes if record.smoother else ()
     params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
     return SummaryContents(facts, params, record.on_edge, curves, notes)
 
@@ -122,7 +99,7 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     facts = {
         "Dep. Variable": layout.outcome,
         "Model": describe_model(layout),
-        "Effects": structure.effects,
+        "Effects": structure.effects.key,
         "No. Observations": size + (", after the initial period)" if layout.first else ")"),
         "Weights": layout.weights.description,
     }
@@ -133,19 +110,19 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
         facts["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
         )
-    if structure.any_fixed:
-        lags = "; Yu, de Jong and Lee" * (structure.entity_fixed and structure.n_lags > 0)
+    if structure.effects.dummies:
+        lags = "; Yu, de Jong and Lee" * (structure.effects.biases_lags and layout.first)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
     if layout.dummies:
         uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"
-        if structure.any_fixed and record.corrected:
-            own = "entity" if structure.entity_fixed else "time"
+        if structure.effects.dummies and record.corrected:
+            own = structure.effects.dummies[0].word
             uncorrected = f"{facts['Bias correction']}, for the {own} effects only; {uncorrected}"
         facts["Bias correction"] = uncorrected
     facts["Covariance Type"] = record.cov_text
     facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {criteria[0]:.3f}, BIC {criteria[1]:.3f})"
-    if structure.outcome == "exponential" and "row" in layout.weights.description:
-        facts["Implied rho"] = f"{1 - math.exp(state.drivers()[0]):.4f}, which is 1 - exp(alpha)"
+    own_values = record.params[layout.parameters.span("outcome")]
+    facts.update(structure.outcome.facts(own_values, layout.weights.description))
     if record.largest_root is not None:
         exact = state.operator.period(0).eigenvalues is not None
         verdict = (

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from spatialpanel.results import storage
+from spatialpanel.storage import files
 
 
 class ResultsWrapper(LikelihoodResultsWrapper):
@@ -39,7 +39,7 @@ class ResultsWrapper(LikelihoodResultsWrapper):
 
     @classmethod
     def load(cls, fname: Any) -> Any:
-        return storage.load(fname)
+        return files.load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()
@@ -48,7 +48,7 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         layout = self._state.layout
         return (
             f"<{type(self.model).__name__} results for {layout.outcome}: "
-            f"{layout.structure.effects} effects, {layout.nobs:,} rows, llf {self.llf:.3f}>"
+            f"{layout.structure.effects.key} effects, {layout.nobs:,} rows, llf {self.llf:.3f}>"
         )
 
     def _repr_html_(self) -> str:

@@ -3,58 +3,17 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from spatialpanel._checks import Array, check_choice
-from spatialpanel.smoothing.kernel_sums import REACH, KernelSums
+from spatialpanel._checks import Array
+from spatialpanel.smoothing.kernel_sums import KernelSums
 
 # The Epanechnikov half-width that smooths as much as a Gaussian kernel of deviation one.
 EQUIVALENT_WIDTH = {"epanechnikov": 1.0, "gaussian": 2.214}
 _LARGEST_INFLATION = 1e8
-
-
-@dataclass(frozen=True)
-class LocalLinear:
-    """Curves by local linear regression, the estimator of the papers.
-
-    Parameters
-    ----------
-    bandwidth : float or {"cv", "rot"}
-        The Epanechnikov kernel's half-width, or the Gaussian kernel's standard deviation, in
-        the units of ``by`` (periods, where time is not a number). ``"cv"`` leaves one entity
-        out at a time. ``"rot"`` is Silverman's rule of thumb.
-    kernel : {"epanechnikov", "gaussian"}
-        The weight function.
-    widen : bool, optional
-        Whether to double the window wherever it holds too few rows, as in a sparse tail. By
-        default a rule does, and a bandwidth given as a number does not.
-
-    Examples
-    --------
-    >>> import spatialpanel as sp
-    >>> sp.LocalLinear(4).bandwidth
-    4
-    """
-
-    bandwidth: float | str = "cv"
-    kernel: str = "epanechnikov"
-    widen: bool | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, tuple(REACH))
-        check_choice("widen", self.widen, (None, True, False))
-        width = self.bandwidth
-        if isinstance(width, str):
-            check_choice("bandwidth", width, ("cv", "rot"))
-        elif isinstance(width, bool) or not (
-            isinstance(width, numbers.Real) and 0 < width < math.inf
-        ):
-            raise ValueError(f"bandwidth must be a positive number, 'cv' or 'rot', not {width!r}.")
 
 
 class Points:

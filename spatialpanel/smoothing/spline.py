@@ -10,49 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from spatialpanel._checks import Array, check_choice, check_count
-from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
+from spatialpanel._checks import Array
 
 MOST_DF = 60
 _ALWAYS_TRIED = 12
 _PATIENCE = 4
-
-
-@dataclass(frozen=True)
-class Spline:
-    """Curves as B-splines, estimated inside the likelihood. This is the default smoother.
-
-    Parameters
-    ----------
-    df : int or {"bic", "aic", "gcv"}
-        The number of basis functions of each curve, or the rule that chooses it. A rule tries
-        every df up to 12, goes on until four in a row bring no gain, and stops at 60. It skips
-        any df that the data cannot support, and lowers ``degree`` if ``by`` has too few values.
-    degree : int
-        The degree of the polynomial pieces.
-    knots : {"uniform", "quantile"}
-        Knots equally spaced over the range of ``by``, or at its quantiles. Quantiles suit a
-        skewed ``by``.
-
-    Examples
-    --------
-    >>> import spatialpanel as sp
-    >>> sp.Spline(6, knots="quantile")
-    Spline(df=6, degree=3, knots='quantile')
-    """
-
-    df: int | str = "bic"
-    degree: int = 3
-    knots: str = "uniform"
-
-    def __post_init__(self) -> None:
-        check_count("degree", self.degree, 0, MOST_SPLINE_DEGREE)
-        check_choice("knots", self.knots, ("uniform", "quantile"))
-        if isinstance(self.df, str):
-            check_choice("df", self.df, ("bic", "aic", "gcv"))
-        else:
-            check_count(f"df of a spline of degree {self.degree}", self.df, self.degree + 1)
-            check_count("df", self.df, 1, MOST_SPLINE_DF)
 
 
 @dataclass(frozen=True)
@@ -86,6 +48,11 @@ class Basis:
         inside = np.clip(at, self.knots[0], self.knots[-1])
         # Extrapolation never happens; asking for it only skips a slow range check.
         return BSpline.design_matrix(inside, self.knots, self.degree, extrapolate=True)
+
+    def contains(self, other: Basis) -> bool:
+        """Whether this basis spans the other: it has the same degree, and all of its knots."""
+        shared = np.isclose(other.knots[:, None], self.knots).any(axis=1).all()
+        return bool(shared) and self.degree == other.degree
 
     def supported(self, by: Array, firmly: bool) -> bool:
         """Whether the values of ``by`` determine every coefficient.

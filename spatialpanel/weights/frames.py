@@ -21,10 +21,6 @@ def as_pandas(source: Any) -> Any:
     return source
 
 
-def _is_plain(dtype: Any) -> bool:
-    return bool(dtype.is_float() or dtype.is_integer())
-
-
 def _axis(array: Any, dim: Any) -> pd.Index | None:
     """A dimension's index, or else its one coordinate of text."""
     if dim in array.indexes:

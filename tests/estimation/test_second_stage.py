@@ -55,7 +55,7 @@ def test_the_simplex_finds_the_optimum_of_the_linear_programmes(p, ties):
 
 
 def test_a_walk_that_does_not_end_is_finished_by_the_general_solver(monkeypatch):
-    x, y = RES._results._stage.scale, RES._results._stage.effects
+    x, y = RES._results._tables._stage.scale, RES._results._stage.effects
     expected = one_signed_quantiles(x, y, LEVELS)
     monkeypatch.setattr(quantile_regression, "_PIVOTS", 1)
     assert_allclose(one_signed_quantiles(x, y, LEVELS), expected, atol=1e-8)
@@ -117,7 +117,7 @@ def test_a_scale_intercept_of_zero_gives_finite_quantiles_and_a_warning():
     assert list(stage.pilot()) == [1, np.inf]
     assert np.isfinite([stage.coefs(LEVELS), stage.errors(LEVELS)]).all()
     res = fit(SIM)
-    res._results._stage = stage
+    res._results._tables._stage = stage
     with pytest.warns(UserWarning, match="scale intercept is zero"):
         assert res.scale_coefs().loc["x", "coef"] == np.inf
 
@@ -137,12 +137,12 @@ def test_without_scale_the_effects_are_ordinary_random_effects():
 
 
 def test_resampled_scores_are_the_models_own_scores():
-    engine = RES._state.engine
-    extra = np.zeros((*engine.scores.loadings.shape[:2], 0))
-    draws = np.stack([engine.design.sample.y, 1.01 * engine.design.sample.y], axis=2)
-    found = engine.covariance._scores_at(draws, extra)
+    live = RES._state.live
+    extra = np.zeros((*live.scores.loadings.shape[:2], 0))
+    draws = np.stack([live.design.sample.y, 1.01 * live.design.sample.y], axis=2)
+    found = live.covariance._scores_at(draws, extra)
     psi = RES.params.to_numpy()
-    exact = [engine.estimator.likelihood(draws[:, :, k]).derivatives(psi)[0] for k in range(2)]
+    exact = [live.estimator.likelihood(draws[:, :, k]).derivatives(psi)[0] for k in range(2)]
     assert_allclose(found[:, 1] - found[:, 0], exact[1] - exact[0], rtol=1e-4, atol=1e-4)
 
 

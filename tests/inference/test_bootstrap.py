@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import spatialpanel as sp
-from spatialpanel.estimation.likelihood import Likelihood
 from spatialpanel.inference import parallel
 from spatialpanel.inference.resampling import Innovations
+from spatialpanel.likelihood.concentrated import Likelihood
 from tests.panels import CURVED, build, random_weights, simulate, small_fit
 
 MODELS = {
@@ -154,7 +154,7 @@ def test_bad_bootstrap_options_are_named(options, message):
 def test_residual_moments_recover_those_of_the_errors_in_a_short_panel():
     sim = sp.datasets.simulate_random_effects_lag(22_500, 4, errors="skewed", rng=0)
     model = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options, smoother=sp.Spline(9))
-    engine = model._live()
-    skew, kurtosis = Innovations(engine.estimator, engine.scores.residuals).cumulants()
+    live = model._live()
+    skew, kurtosis = Innovations(live.estimator, live.scores.residuals).cumulants()
     assert_allclose(skew, np.sqrt(8 / 3), rtol=0.07)  # a chi-squared with three df
     assert_allclose(kurtosis, 4, rtol=0.2)

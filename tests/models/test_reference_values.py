@@ -271,7 +271,7 @@ def test_air_quality_matches(shared):
     table = res.quantile_coefs([0.25, 0.75])
     starts_with(table["coef"], [-0.06648, -0.01592, -0.04643, 0.0700, 0.0466, 0], 1e-4)  # dense
     assert_allclose(table["se"], [0.103, 0.028, 0.024, 0.216, 0.058, 0.049], rtol=0.12)  # Table 5
-    stage = res._results._stage
+    stage = res._results._tables._stage
     both = np.array([table.loc[0.75, "coef"], [0.030, 0.021, 0.014]])  # ours, and the paper's
     ours, papers = check_loss(
         (stage.effects - both @ stage.scale.T) / stage._deviation, np.full(2, 0.75)

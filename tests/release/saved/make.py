@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import spatialpanel as sp
-from spatialpanel.results.storage import FORMAT
+from spatialpanel.storage.schema import FORMAT
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
 FOLDER = Path(__file__).parent

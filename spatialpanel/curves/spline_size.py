@@ -1,0 +1,141 @@
+"""Give an estimator splines, choosing their df where a rule asks for it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.curves.smoother import Selection
+from spatialpanel.curves.spline_curves import SplineCurves
+from spatialpanel.likelihood.concentrated import Likelihood
+from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.parts.outcome import DegenerateFit
+from spatialpanel.smoothing.spline import MOST_DF, Basis, criterion, scan_df
+
+if TYPE_CHECKING:
+    from spatialpanel.curves.spline import Spline
+
+_PILOT_DF = 8
+# A df whose criterion at the pilot's error parameters is this near the best gets a full fit.
+_CLOSE = 2.0
+
+
+def with_spline(
+    base: QuasiLikelihood, spline: Spline, df: int, firmly: bool
+) -> QuasiLikelihood | None:
+    """``base`` with splines of this df, or None if the values of by cannot support them."""
+    sample = base.sample
+    n_params = df * sample.varying.shape[2] + base.n_coefs + 2
+    if n_params >= base.errors.rank:
+        return None
+    by = sample.by[sample.observed]
+    basis = Basis.spanning(by, df, spline.degree, spline.knots)
+    if not basis.supported(by, firmly):
+        return None
+    return base.with_curves(SplineCurves(sample, base.fixed, basis))
+
+
+def usable_likelihood(
+    estimator: QuasiLikelihood, outcome: Array | None = None
+) -> Likelihood | None:
+    """The likelihood, or None if the basis makes the columns collinear."""
+    try:
+        return estimator.likelihood(estimator.sample.y, outcome)
+    except DegenerateFit:
+        return None
+
+
+def unsupported(base: QuasiLikelihood, spline: Spline) -> str:
+    """Why the data cannot support the spline, and the nearest one that they can."""
+    n_values = len(np.unique(base.sample.by[base.sample.observed]))
+    largest = min(n_values, MOST_DF if isinstance(spline.df, str) else min(spline.df - 1, MOST_DF))
+    advice = "Use a lower degree, or fewer varying terms"
+    for df in range(largest, spline.degree, -1):
+        estimator = with_spline(base, spline, df, firmly=False)
+        if estimator is not None and usable_likelihood(estimator) is not None:
+            other = ", or knots='quantile'" if spline.knots == "uniform" and df < n_values else ""
+            advice = f"Use df={df}, the largest below it that works, or df='bic'{other}"
+            break
+    return (
+        f"The data cannot support a spline with df={spline.df!r} and degree {spline.degree}: `by` "
+        f"has {n_values:,} distinct values, and too few rows lie between some knots. {advice}."
+    )
+
+
+class DfSearch:
+    """Scores every df at a pilot's error parameters, then fits the close ones in full."""
+
+    def __init__(self, base: QuasiLikelihood, spline: Spline) -> None:
+        sample = base.sample
+        self._base = base
+        self._n_values = len(np.unique(sample.by[sample.observed]))
+        self._spline = replace(spline, degree=min(spline.degree, self._n_values - 1))
+        self._outcome = base.outcome_columns(sample.y)
+        self._likelihoods: dict[int, tuple[Likelihood, float] | None] = {}
+        self._firmly = True
+
+    def _candidate(self, df: int) -> tuple[Likelihood, float] | None:
+        if df not in self._likelihoods:
+            estimator = with_spline(self._base, self._spline, df, self._firmly)
+            found = None if estimator is None else usable_likelihood(estimator, self._outcome)
+            size = 0 if estimator is None else estimator.curves.df + estimator.n_coefs
+            self._likelihoods[df] = None if found is None else (found, size)
+        return self._likelihoods[df]
+
+    def _score(self, df: int, theta: Array | None, search: bool) -> tuple[float, Array | None]:
+        candidate = self._candidate(df)
+        if candidate is None:
+            return math.inf, theta
+        likelihood, size = candidate
+        fit = (
+            likelihood.maximise(theta)
+            if search or theta is None
+            else likelihood.concentrated(theta)
+        )
+        nobs, rank = self._base.sample.nobs, self._base.errors.rank
+        # Without the correction the likelihood has more observations than free residuals.
+        llf = fit.llf * (rank / self._base.counted.rank if self._spline.df == "gcv" else 1)
+        return criterion(str(self._spline.df), llf, size, nobs, rank), fit.theta
+
+    def best(self) -> Selection:
+        least = self._spline.degree + 1
+        rows_per_df = 4 * self._base.sample.varying.shape[2]
+        most = max(least, min(MOST_DF, self._n_values, self._base.errors.rank // rows_per_df))
+        pilots = range(max(least, min(_PILOT_DF, most)), least - 1, -1)
+        pilot = next((df for df in pilots if self._candidate(df)), None)
+        if pilot is None:
+            return self._fall_back()
+        theta = self._score(pilot, None, search=True)[1]
+        for _ in range(2):
+            scores = scan_df(lambda df, at=theta: self._score(df, at, False)[0], least, most)  # type: ignore[misc]
+            close = [df for df, score in scores.items() if score <= min(scores.values()) + _CLOSE]
+            fits = {df: self._score(df, theta, search=True) for df in close}
+            chosen = min(fits, key=lambda df: fits[df][0])
+            theta = fits[chosen][1]
+            if chosen <= pilot + 2:  # else the pilot was too stiff for its errors to be trusted
+                break
+        notes = []
+        cut_short = chosen < most and all(math.isinf(s) for df, s in scores.items() if df > chosen)
+        if cut_short and self._spline.knots == "uniform":
+            notes.append(
+                f"`by` is too skewed for more than {chosen} uniform basis functions. For more "
+                "detail where the data are dense, use Spline(knots='quantile') or the log of `by`."
+            )
+        estimator = with_spline(self._base, self._spline, chosen, self._firmly)
+        assert estimator is not None
+        return Selection(estimator, replace(self._spline, df=chosen), theta, tuple(notes))
+
+    def _fall_back(self) -> Selection:
+        """Far outliers can leave even one polynomial loose: accept it, or lower its degree."""
+        self._likelihoods = {}
+        if self._firmly:
+            self._firmly = False
+        elif self._spline.degree > 1:
+            self._spline = replace(self._spline, degree=self._spline.degree - 1)
+        else:
+            raise ValueError(unsupported(self._base, self._spline))
+        return self.best()

@@ -1,0 +1,169 @@
+"""Fixed effects and other nuisance columns, and the projection that removes them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from spatialpanel._checks import Array, check_size
+from spatialpanel.weights.factor import Factor
+
+MOST_NUISANCE_COLUMNS = 10_000
+
+
+def flat(values: Array) -> Array:
+    """From (N, T, k) to (N T, k)."""
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
+
+
+def cross(left: Array, right: Array) -> Array:
+    """The cross-products of two sets of columns."""
+    return flat(left).T @ flat(right)
+
+
+def entity_sums(values: Array) -> Array:
+    """From (N, T, k) to (N, k)."""
+    return np.einsum("itk->ik", values)
+
+
+def dummies(observed: Array, axis: int) -> sparse.csr_array:
+    """A column for each entity (axis 0) or period (axis 1), one on its observed cells."""
+    cells, group = np.flatnonzero(observed), np.nonzero(observed)[axis]
+    shape = (observed.size, observed.shape[axis])
+    return sparse.csr_array((np.ones(len(cells)), (cells, group)), shape)
+
+
+class FixedEffects:
+    """The columns D that are projected out, and the projection M off them.
+
+    D holds entity dummies, time dummies and ``extra`` columns, less any that the others span.
+    M also zeroes the cells that are not observed.
+    """
+
+    def __init__(
+        self,
+        observed: Array,
+        entity: bool = False,
+        time: bool = False,
+        extra: sparse.csr_array | None = None,
+    ) -> None:
+        self.observed, self.entity, self.time, self._extra = observed, entity, time, extra
+        self.complete = bool(observed.all())
+        self.balanced = self.complete and extra is None
+        self.is_empty = not (entity or time) and extra is None
+        self.absorbs_constant = entity or time
+        # The share of each entity's periods that is left once its mean is removed.
+        self.share = 1 - entity / observed.shape[1]
+
+    def groups(self) -> list[Array]:
+        """For each set of dummies, the dummy that each observed cell belongs to."""
+        return list(compress(np.nonzero(self.observed), (self.entity, self.time)))
+
+    @cached_property
+    def _kept(self) -> Array:
+        """Which of the candidate columns are linearly independent."""
+        n_entities, n_periods = self.observed.shape
+        counts = self.observed.sum(axis=1) if self.entity else np.zeros(0)
+        if self.balanced:
+            times = np.arange(self.entity, n_periods if self.time else 0)
+            return np.concatenate([np.arange(len(counts)), len(counts) + times])
+        entities, others = self._candidates[:, : len(counts)], self._candidates[:, len(counts) :]
+        size = others.shape[1]
+        check_size(
+            "The number of unobserved cells and time effects",
+            size,
+            MOST_NUISANCE_COLUMNS,
+            16.0 * size**2,
+            f"Keep fewer of the {n_entities:,} entities or of the periods.",
+        )
+        independent = np.zeros(0, int)
+        if size:
+            shared = entities.T @ others
+            gram = (others.T @ others).toarray()
+            norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+            gram -= (shared.T @ (shared / np.maximum(counts, 1)[:, None])).toarray()
+            _, pivots, rank, _ = lapack.dpstrf(gram / norms / norms[:, None], tol=1e-10)
+            independent = np.sort(pivots[:rank] - 1)
+        return np.concatenate([np.flatnonzero(counts), len(counts) + independent])
+
+    @cached_property
+    def _candidates(self) -> sparse.csc_array:
+        blocks = [dummies(self.observed, axis) for axis in (0, 1) if (self.entity, self.time)[axis]]
+        if self._extra is not None:
+            blocks.append(self._extra)
+        empty = sparse.csr_array((self.observed.size, 0))
+        return sparse.csc_array(sparse.hstack(blocks) if blocks else empty)
+
+    @cached_property
+    def columns(self) -> sparse.csr_array:
+        """D, with full column rank."""
+        return sparse.csr_array(self._candidates[:, self._kept])
+
+    @property
+    def count(self) -> int:
+        return len(self._kept)
+
+    @cached_property
+    def gram(self) -> Factor:
+        """D'D."""
+        gram = self.columns.T @ self.columns
+        return Factor(gram.toarray() if self.count <= 200 else gram)
+
+    def remove(self, values: Array) -> Array:
+        """M values. It may return ``values`` itself."""
+        if not self.complete:
+            values = values * self.observed[:, :, None]
+        if self.balanced:
+            if self.entity:
+                values = values - entity_sums(values)[:, None] / values.shape[1]
+            return values - values.mean(axis=0) if self.time else values
+        if not self.count:
+            return values
+        fitted = self.columns @ self.gram.solve(self.columns.T @ flat(values))
+        return values - fitted.reshape(values.shape)
+
+    def _spread(self, coefs: Array) -> tuple[Array, Array]:
+        n_entities = self.observed.shape[0] * self.entity
+        n_periods = self.observed.shape[1] * self.time
+        full = np.zeros(self._candidates.shape[1])
+        full[self._kept] = coefs
+        return full[:n_entities], full[n_entities : n_entities + n_periods]
+
+    def estimates(self, values: Array) -> tuple[Array, Array]:
+        """The entity and the time effects in ``values`` (N, T); empty where there are none.
+
+        Under two-way effects the time effects sum to zero.
+        """
+        if self.balanced:
+            entity, time = values.mean(axis=1), values.mean(axis=0)
+            time = time - self.entity * time.mean()
+            return entity[: len(entity) * self.entity], time[: len(time) * self.time]
+        if not self.count:
+            return np.zeros(0), np.zeros(0)
+        entity, time = self._spread(self.gram.solve(self.columns.T @ values.reshape(-1, 1))[:, 0])
+        shift = time.mean() if self.entity and self.time else 0.0
+        return entity + shift, time - shift
+
+    @cached_property
+    def level(self) -> Array:
+        """The c for which c'(coefficients on D) is the mean entity plus the mean time effect."""
+        n_entities, n_periods = self.observed.shape
+        shares = np.concatenate(
+            [
+                np.full(n_entities * self.entity, 1 / self.observed.any(axis=1).sum()),
+                np.full(n_periods * self.time, 1 / n_periods),
+                np.zeros(0 if self._extra is None else self._extra.shape[1]),
+            ]
+        )
+        return shares[self._kept]
+
+    def level_weights(self) -> Array:
+        """The weights (N, T, 1) whose sum with any D a is its level."""
+        if self.balanced:
+            return np.full((*self.observed.shape, 1), 1 / self.observed.size)
+        weights = self.columns @ self.gram.solve(self.level[:, None])
+        return weights.reshape(*self.observed.shape, 1)

@@ -1,0 +1,1 @@
+"""Run an estimator, keep what it found, and compute all that is later asked of the fit."""

@@ -1,0 +1,125 @@
+"""Run a fit, and write down what it found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.curves import absorbed_intercept
+from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.notes import doubts_about, remarks_on
+from spatialpanel.fitting.record import QUANTILES, ByValues, Record
+from spatialpanel.panel.layout import Layout
+from spatialpanel.parts.effects import FittedEffects
+from spatialpanel.parts.sample import Sample
+
+_GRID_POINTS = 50
+
+
+def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
+    """Estimate, and if asked warn of anything that makes the estimate doubtful."""
+    asked, cov_type, cov_options = live.asked, live.options.cov_type, live.options.cov_options
+    estimator, estimate, scores = live.estimator, live.estimate, live.scores
+    sample, layout = live.design.sample, live.design.layout
+    params, to_params = estimator.to_params(estimate.psi)
+    own = slice(scores.n_basis, None)
+    curves = live.reader().table(live.covariance) if asked and asked.is_parametric else None
+    if curves is None:
+        cov = to_params @ live.covariance.joint()[own, own] @ to_params.T
+    else:
+        cov = curves.cov[: len(params), : len(params)]
+    used = sample.y[sample.observed]
+    effects, root = _effects(live), estimator.system(estimate).largest_root()
+    last = sample.y[:, -1]
+    return Record(
+        params=params,
+        cov=(cov + cov.T) / 2,
+        on_edge=~scores.free[own],
+        corrected=estimator.corrected,
+        converged=estimate.converged,
+        llf=estimate.llf,
+        llf_max=estimator.maximum.llf,
+        likelihood_basis=(
+            estimator.counted.rank,
+            estimator.errors.rank,
+            estimator.constant,
+            float(np.abs(used).sum()),
+            float(used @ used),
+        ),
+        df_curves=estimator.curves.df,
+        df_resid=estimator.residual_df - estimator.parameters.count("outcome", "errors"),
+        cov_type=cov_type,
+        cov_options=cov_options,
+        cov_text=cov_text,
+        cov_df=live.covariance.df,
+        smoother=live.selection.smoother,
+        rule=asked.rule if asked else None,
+        by=_by_values(sample, layout) if asked else None,
+        notes=(
+            *live.selection.notes,
+            *(doubts_about(live) if warns else ()),
+            *remarks_on(live),
+        ),
+        entity_effects=effects.entity if effects.entity.size else None,
+        time_effects=effects.time if effects.time.size else None,
+        resid=effects.resid,
+        largest_root=root,
+        last_outcome=np.column_stack([last, sample.w.period(-1).times(last)])
+        if layout.first
+        else None,
+        mean_residuals=layout.structure.effects.mean_residuals(
+            scores.residuals.partial - scores.residuals.curves, sample.observed
+        ),
+        scale=sample.scale,
+        curves=curves,
+    )
+
+
+def _by_values(sample: Sample, layout: Layout) -> ByValues:
+    by = sample.by[sample.observed]
+    grid = np.unique(by)
+    if len(grid) > (2 if layout.by_is_time else 1) * _GRID_POINTS:
+        picks = np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)
+        grid = grid[picks] if layout.by_is_time else np.linspace(grid[0], grid[-1], _GRID_POINTS)
+    return ByValues(grid, np.quantile(by, QUANTILES, method="inverted_cdf"))
+
+
+def _effects(live: LiveFit) -> FittedEffects:
+    """The entity effects, the time effects, and the residuals that both leave."""
+    estimator, residuals = live.estimator, live.scores.residuals
+    sample, left = estimator.sample, residuals.partial - residuals.curves
+    innovations = live.scores.sigma * residuals.innovations[:, :, None]
+    lasting, own = (part[:, :, 0] for part in residuals.weighed.split(innovations))
+    entity, time = estimator.fixed.estimates(left - residuals.errors)
+    present = sample.observed.any(axis=1)
+    if absorbed_intercept(sample, estimator.fixed) is not None:
+        # The varying intercept carries the level of the effects, so they sum to zero.
+        level = entity[present].mean() if entity.size else time.mean()
+        entity, time = (entity - level, time) if entity.size else (entity, time - level)
+        own = own + level * estimator.curves.level_left * sample.observed
+    coefs = live.estimate.coefs[estimator.parameters.span("regressors")]
+    found = estimator.space.effects.fitted(
+        FittedEffects(entity, time, own), lasting, left, sample, coefs
+    )
+    return (
+        replace(found, entity=np.where(present, found.entity, np.nan))
+        if found.entity.size
+        else found
+    )
+
+
+@dataclass(frozen=True)
+class MeanResiduals:
+    """The statistic to which the effects' second stage is fitted, if they have one."""
+
+    estimator: Estimator
+
+    def __call__(self, estimate: Estimate, y: Array) -> Any:
+        estimator = self.estimator
+        return estimator.space.effects.mean_residuals(
+            estimator.left(estimate, y), estimator.sample.observed
+        )

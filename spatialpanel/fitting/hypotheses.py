@@ -1,0 +1,126 @@
+"""The tests that a fitted model offers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpanel._checks import listing, warn
+from spatialpanel.fitting.curve_values import by_values, chosen_terms, stored_table
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.diagnostics import residual_tests
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.likelihood.constancy import constancy_test
+
+
+def constancy(
+    state: FitState, terms: Any, reps: int, rng: Any, n_jobs: int | None, progress: bool
+) -> HypothesisTest:
+    """Whether the named curves are flat."""
+    by_values(state)
+    names = state.layout.varying_names
+    terms = chosen_terms(names, terms)
+    full = state.needing_data("test_constancy()").estimator
+    held = np.isin(names, terms)
+    smoother = state.record.smoother
+    if held.all() and state.record.rule and smoother is not None:
+        # A size chosen to fit these very wiggles would reject too often.
+        full = smoother.preset(full)
+    method = state.record.cov_options.get("clusters", "wild")
+    statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
+    kind = "wild" if isinstance(method, str) else "wild cluster"
+    failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
+    return HypothesisTest(
+        "Likelihood ratio test of constant coefficients",
+        f"the coefficients of {', '.join(terms)} do not vary with {state.layout.by}",
+        statistic,
+        pvalue,
+        None,
+        f"{kind} bootstrap, {reps - draws.n_failed} draws{failed}",
+    )
+
+
+def residual_table(
+    state: FitState, reps: int, rng: Any, n_jobs: int | None, progress: bool
+) -> pd.DataFrame:
+    """Rows by test."""
+    live, periods = state.needing_data("test_residuals()"), state.layout.periods
+    consecutive = np.diff(periods.positions[state.layout.first :]) < 1.02 * periods.step
+    found = residual_tests(live.estimator, live.estimate, consecutive, reps, rng, n_jobs, progress)
+    index = pd.Index(["Moran's I", "Pesaran's CD", "serial correlation"], name="test")
+    return pd.DataFrame(dict(zip(("statistic", "expected", "pvalue"), found)), index)
+
+
+def require_same_data(one: FitState, other: FitState) -> None:
+    """Refuse two fits to different outcomes, or with different weights or indices for curves."""
+    sums = [state.record.likelihood_basis[-2:] for state in (one, other)]
+    if one.layout.nobs != other.layout.nobs or not np.allclose(
+        sums[0], sums[1], rtol=1e-10, atol=0
+    ):
+        raise ValueError(
+            f"The two fits have different outcomes or rows ({one.layout.nobs:,} and "
+            f"{other.layout.nobs:,} observations), so they cannot be compared."
+        )
+    layouts = one.layout, other.layout
+    if all(layout.varying for layout in layouts) and one.layout.by != other.layout.by:
+        raise ValueError(
+            f"The fits' curves run along {one.layout.by!r} and {other.layout.by!r}, so they cannot "
+            "be compared by this test."
+        )
+    if all(layout.uses_weights for layout in layouts):
+        probe = np.random.default_rng(0).random(one.operator.shape)
+        if probe.shape != other.operator.shape or not np.allclose(
+            one.operator.lag(probe), other.operator.lag(probe)
+        ):
+            raise ValueError("The fits have different weights. Compare their AIC instead.")
+
+
+def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
+    """The likelihood ratio test between nested fits."""
+    require_same_data(full, restricted)
+    if not np.allclose(full.record.likelihood_basis[:3], restricted.record.likelihood_basis[:3]):
+        raise ValueError(
+            "These likelihoods do not compare, because they transform the data differently. Give "
+            "both fits the same fixed effects, treatment of gaps and bias_correction. To test time "
+            "effects, enter them as dummies in the formula."
+        )
+    has = {*full.layout.param_names, *full.layout.varying_names}
+    has |= full.layout.structure.effects.nested_names()
+    extra = [name for name in restricted.layout.param_names if name not in has]
+    extra += [
+        name for name in restricted.layout.varying_names if name not in full.layout.varying_names
+    ]
+    sizes = [len(state.record.params) + state.record.df_curves for state in (full, restricted)]
+    df = sizes[0] - sizes[1]
+    if extra or df <= 0:
+        cause = f"it alone has {listing(extra)}" if extra else "it has no fewer parameters"
+        raise ValueError(f"The restricted model is not nested in this one: {cause}.")
+    if full.record.rule and full.layout.varying != restricted.layout.varying:
+        warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
+    statistic = 2 * (full.record.llf_max - restricted.record.llf_max)
+    if restricted.record.smoother is not None and not _curves_nest(full, restricted):
+        warn("The two smoothers are not nested, so the p-value is only a rough guide.")
+    elif statistic < -1e-4 and (full.record.smoother is None or full.record.smoother.is_parametric):
+        raise ValueError("The restricted model fits better, so it is not nested in this one.")
+    pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
+    if full.layout.parameters.count("effects") and not restricted.layout.parameters.count(
+        "effects"
+    ):
+        # A variance of zero is on the boundary, where half of the estimates pile up.
+        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 1e-8)) / 2
+        method = "mixture of chi-squared"
+    null = "the restricted model holds"
+    return HypothesisTest("Likelihood ratio test", null, statistic, float(pvalue), df, method)
+
+
+def _curves_nest(full: FitState, restricted: FitState) -> bool:
+    """Whether the smoothers are the same, or splines of which the first has all the knots."""
+    rich, poor = full.record.smoother, restricted.record.smoother
+    if rich is None or poor is None:
+        return False
+    return rich.nests(
+        poor, lambda smoother: stored_table(full if smoother is rich else restricted).basis
+    )

@@ -1,0 +1,106 @@
+"""The working parts behind a fit. They need the data, and are rebuilt after loading."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.curves.smoother import Selection, Smoother, select
+from spatialpanel.estimation.estimator import MAXITER, Estimate
+from spatialpanel.inference.covariance import (
+    ClusterCovariance,
+    Covariance,
+    DriscollKraayCovariance,
+    MomentCovariance,
+)
+from spatialpanel.inference.curve_table import CurveReader, CurveTable
+from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.likelihood.score_bootstrap import ScoreBootstrapCovariance
+from spatialpanel.likelihood.scores import Scores
+from spatialpanel.panel.design import Design
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to estimate, and which covariance to give."""
+
+    corrected: bool = True
+    cov_type: str = "nonrobust"
+    cov_options: dict[str, Any] = field(default_factory=dict)
+    start_params: Array | None = None
+    maxiter: int = MAXITER
+
+
+class LiveFit:
+    """Estimates the model on first use, unless it is given the ``params`` of an earlier fit."""
+
+    def __init__(
+        self,
+        design: Design,
+        smoother: Smoother | None,
+        options: FitOptions | None = None,
+        params: Array | None = None,
+    ) -> None:
+        self.design, self.asked, self.options = design, smoother, options or FitOptions()
+        self._params = params
+        self._latest: tuple[Array, CurveTable] | None = None
+
+    @cached_property
+    def selection(self) -> Selection:
+        sample, structure = self.design.sample, self.design.layout.structure
+        return select(QuasiLikelihood(sample, structure, self.options.corrected), self.asked)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        estimator, start = self.selection.estimator, self.selection.start
+        if self._params is not None:
+            return estimator.at(estimator.from_params(self._params))
+        if self.options.start_params is not None:
+            psi = estimator.from_params(self.options.start_params)
+            start = Estimate.from_psi(psi, estimator.parameters).theta
+        return estimator.solve(start, self.options.maxiter)
+
+    @property
+    def estimator(self) -> QuasiLikelihood:
+        """The estimator as solving leaves it, which is with its objective at the estimate."""
+        self.estimate  # noqa: B018
+        return self.selection.estimator
+
+    @cached_property
+    def scores(self) -> Scores:
+        return self.estimator.equations(self.estimate)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        cov_type, options = self.options.cov_type, self.options.cov_options
+        if cov_type == "cluster":
+            return ClusterCovariance(self.scores, options["clusters"])
+        if cov_type == "driscoll-kraay":
+            return DriscollKraayCovariance(self.scores, options["maxlags"])
+        if "seed" in options:
+            objective = self.estimator.objective
+            return ScoreBootstrapCovariance(
+                self.scores, objective, options["reps"], options["seed"]
+            )
+        return MomentCovariance(self.scores, gaussian=cov_type == "nonrobust")
+
+    @property
+    def smoother(self) -> Smoother:
+        assert self.selection.smoother is not None
+        return self.selection.smoother
+
+    def reader(self, points: Array | None = None) -> CurveReader:
+        return self.smoother.reader(self.estimator, self.estimate, points)
+
+    def band_reader(self) -> CurveReader | None:
+        return self.smoother.band_reader(self.estimator, self.estimate)
+
+    def table_at(self, points: Array) -> CurveTable:
+        """The curves at the points. Tables, bands and impacts often ask for the same ones."""
+        if self._latest is None or not np.array_equal(self._latest[0], points):
+            self._latest = points.copy(), self.reader(points).table(self.covariance)
+        return self._latest[1]

@@ -1,0 +1,48 @@
+"""What a summary must say about a fit, and which of it is also a warning."""
+
+from __future__ import annotations
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from spatialpanel._checks import listing, warn
+from spatialpanel.fitting.live import LiveFit
+from spatialpanel.inference.traces import TOLERANCE
+
+
+def doubts_about(live: LiveFit) -> list[str]:
+    """Notes that are also warnings."""
+    estimator, layout = live.estimator, live.design.layout
+    structure, edge = layout.structure, estimator.on_edge(live.estimate)
+    doubts = []
+    if not live.estimate.converged:
+        doubts.append("The search did not converge. Raise maxiter, or give start_params.")
+    for block, cause in [
+        ("outcome", structure.outcome.edge_cause),
+        ("errors", structure.errors.edge_cause),
+        ("effects", structure.effects.edge_cause),
+    ]:
+        if names := np.compress(edge & layout.parameters.mask(block), layout.param_names).tolist():
+            doubts.append(_edge_note(names, cause))
+    for doubt in doubts:
+        warn(doubt, ConvergenceWarning)
+    for doubt in structure.effects.doubts(estimator.sample.y.shape[1]):
+        doubts.append(doubt)
+        warn(doubt)
+    return doubts
+
+
+def _edge_note(names: list[str], cause: str) -> str:
+    return (
+        f"The estimate of {listing(names)} is on the edge of the parameter space, so it has no "
+        f"standard error, and the other errors take it as known. {cause}"
+    )
+
+
+def remarks_on(live: LiveFit) -> list[str]:
+    """Notes for the summary alone."""
+    remarks = live.estimator.remarks() + live.covariance.remarks()
+    traces = live.scores.known_traces
+    if traces is not None and traces.error > 4 * TOLERANCE:
+        remarks.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")
+    return remarks

@@ -1,0 +1,184 @@
+"""Reduced-form means of the sample, or of new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, listing, warn
+from spatialpanel._frames import to_pandas
+from spatialpanel.fitting.curve_values import by_values, inside_range, point_values
+from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.columns import with_entity_means
+from spatialpanel.panel.new_data import NewData, place
+from spatialpanel.parts.dynamics import outcomes_before
+from spatialpanel.weights.operator import PanelOperator
+
+
+def predict(
+    state: FitState, data: Any, transform: bool, w: Any, dynamic: bool
+) -> tuple[pd.Series, NewData | None]:
+    """The mean of each row, and the new rows on their grid if there are any."""
+    if state.drivers(state.record.on_edge).any():
+        warn("The spatial parameter is on the edge of its space, so predictions cannot be trusted.")
+    if data is None or not transform:
+        if w is not None:
+            raise ValueError(
+                "To predict with other weights, pass new_data as well, as a DataFrame."
+            )
+        return predict_sample(state, dynamic, data), None
+    data = new_rows(data)
+    new = place(state.layout, data, w)
+    return pd.Series(predict_new(state, new, dynamic), data.index), new
+
+
+def new_rows(data: Any) -> Any:
+    """A mapping of columns, or another library's frame, as a pandas one."""
+    return pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)
+
+
+def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Series:
+    """The mean of the sample's own rows: the outcome less what the residuals caused.
+
+    ``exog`` holds other values for the columns of ``model.exog``.
+    """
+    live = state.needing_data("predict() without new_data")
+    assert state.record.resid is not None
+    system = live.estimator.system(live.estimate)
+    sample, rows, record = live.design.sample, live.design.rows, state.record
+    shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
+    if sample.unknown.any():
+        # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
+        terms = sample.exog @ live.estimate.coefs
+        if state.layout.varying:
+            terms += _varying_terms(state, sample.varying, sample.by.ravel())
+        inputs = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
+        inputs += _entity_inputs(state) + shift
+        if record.time_effects is not None:
+            inputs += record.time_effects
+        mean = system.solve(inputs[:, :, None])[:, :, 0]
+    else:
+        errors = (state.record.resid - shift)[:, :, None]
+        caused = system.solve(errors) if dynamic else system.step(errors)
+        mean = sample.y - caused[:, :, 0]
+    return pd.Series(mean.ravel()[rows.cells], rows.labels)
+
+
+def _shift_of(live: LiveFit, exog: Any) -> Array:
+    """What these values of the regressors add to each cell's equation, beyond the sample's own."""
+    sample, rows, names = live.design.sample, live.design.rows, live.design.layout.coef_names
+    if isinstance(exog, pd.DataFrame) and set(names) <= set(exog.columns):
+        exog = exog[names]
+    values = np.asarray(exog, float)
+    if values.shape != (len(rows.cells), len(names)) or not np.isfinite(values).all():
+        raise ValueError(
+            f"With transform=False the data must be finite and shaped like model.exog, "
+            f"{(len(rows.cells), len(names))}, not {values.shape}: each row's mean depends on its "
+            "neighbours, so a bare matrix can only stand for the sample's own rows. For other "
+            "rows, pass a DataFrame with their entities and periods."
+        )
+    own = live.estimator.regressors(sample.y).reshape(sample.y.size, -1)[rows.cells]
+    shift = np.zeros(sample.y.size)
+    shift[rows.cells] = (values - own) @ live.estimate.coefs
+    return shift.reshape(sample.y.shape)
+
+
+def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
+    """The mean of new rows."""
+    layout, record = state.layout, state.record
+    coefs = record.params[layout.parameters.span("regressors")]
+    inputs = new.exog @ coefs + _entity_inputs(state)
+    if record.time_effects is not None:
+        fitted = record.time_effects[new.in_sample - layout.first]
+        inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
+        warn_of_new_time_effects(new)
+    if layout.varying:
+        inputs += _varying_terms(state, new.varying, points_of_rows(state, new))
+    before = observed_before(state, new, dynamic)
+    mean = propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)
+    return new.to_rows(mean[:, :, 0])
+
+
+def observed_before(state: FitState, new: NewData, dynamic: bool) -> Array | None:
+    """The observed y and W y before the first period or before each, of shape (N, periods, 2)."""
+    if not state.layout.first:
+        return None
+    if dynamic:
+        require_unbroken(state, new)
+    positions = new.positions[: 1 if dynamic else None]
+    return np.stack([_outcome_before(state, position) for position in positions], axis=1)
+
+
+def propagate(
+    state: FitState,
+    w: PanelOperator,
+    params: Array,
+    inputs: Array,
+    before: Array | None,
+    dynamic: bool,
+) -> Array:
+    """The outcome (N, H, k) that ``inputs`` cause, after the outcomes ``before`` or from rest."""
+    system = state.system(w, params)
+    if dynamic:
+        return system.solve(inputs, None if before is None else before[:, 0])
+    return system.step(inputs, before)
+
+
+def _entity_inputs(state: FitState) -> Array | float:
+    """What each entity adds to its regressors' terms, of shape (N, 1)."""
+    record = state.record
+    if record.mean_residuals is not None:
+        # The entity effects hold the time-invariant terms, which the rows supply afresh.
+        return record.mean_residuals[:, None]
+    return 0.0 if record.entity_effects is None else np.nan_to_num(record.entity_effects)[:, None]
+
+
+def _varying_terms(state: FitState, varying: Array, points: Array) -> Array:
+    values = point_values(state, points)[0]
+    return np.einsum("itp,pit->it", varying, values.reshape(-1, *varying.shape[:2]))
+
+
+def points_of_rows(state: FitState, new: NewData) -> Array:
+    """`by` in each cell; a cell with no values takes any point inside the range."""
+    used = new.given | new.varying.any(axis=2)
+    return inside_range(state, np.where(used, new.by, by_values(state).grid[0]).ravel())
+
+
+def warn_of_new_time_effects(new: NewData) -> None:
+    """Say which periods get the mean of the fitted time effects."""
+    unseen = new.index.periods.labels[new.skipped :][new.in_sample < 0]
+    if len(unseen):
+        warn(
+            f"The periods {listing(unseen)} have no fitted time effect. They are given the mean of "
+            "the fitted ones."
+        )
+
+
+def require_unbroken(state: FitState, new: NewData) -> None:
+    """Refuse new rows that skip a period, across which no recursion can run."""
+    broken = np.flatnonzero(np.abs(np.diff(new.positions) / state.layout.periods.step - 1) > 0.02)
+    if broken.size:
+        pair = new.index.periods.labels[new.skipped :][broken[0] : broken[0] + 2]
+        raise ValueError(
+            f"new_data must hold consecutive periods, but skips between {listing(pair)}."
+        )
+
+
+def _outcome_before(state: FitState, position: float) -> Array:
+    """The observed y and W y (N, 2) one period before ``position``."""
+    periods = state.layout.periods
+    before = periods.find(np.array([position - periods.step]))[0]
+    if before < 0:
+        raise ValueError(
+            "A dynamic prediction starts from an observed outcome, so new_data must begin inside "
+            f"the sample or directly after its last period, {listing(periods.labels[-1:])}. With "
+            "dynamic=False that holds for each of its periods, since its own outcomes are not read."
+        )
+    if before == len(periods) - 1 and state.record.last_outcome is not None:
+        return state.record.last_outcome
+    sample = state.needing_data("A dynamic prediction inside the sample").design.sample
+    return outcomes_before(sample, sample.y)[:, before]

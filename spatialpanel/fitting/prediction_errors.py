@@ -1,0 +1,125 @@
+"""Standard errors of predicted means, and forecasts with their intervals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.regression.linear_model import PredictionResults
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.fitting import prediction
+from spatialpanel.fitting.curve_values import stored_table
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.forecast import Forecaster, Future, delta_variance, time_impulses
+from spatialpanel.panel.columns import with_entity_means
+from spatialpanel.panel.new_data import NewData, place
+from spatialpanel.parts.dynamics import outcomes_before
+
+
+class _Uncertain:
+    """A fit's parameters and curve coefficients as one vector ``values``, with their ``cov``."""
+
+    def __init__(self, state: FitState, purpose: str) -> None:
+        self._state, self.live = state, state.needing_data(purpose)
+        self._table = stored_table(state) if state.layout.varying else None
+        self.values, self.cov = state.record.params, state.record.cov
+        if self._table is not None:
+            self.values, self.cov = np.append(self.values, self._table.coefs), self._table.cov
+        sample = self.live.design.sample
+        self.own_rows = Future(sample.w, sample.exog, self._curves(sample.by, sample.varying))
+        self.forecaster = Forecaster(self.live.estimator, self.live.estimate, self.own_rows.curves)
+
+    def _curves(self, by: Array, varying: Array) -> sparse.csr_array:
+        """The map from the curves' coefficients to the varying terms' sum in each cell."""
+        if self._table is None:
+            return sparse.csr_array((by.size, 0))
+        design, columns = self._table.basis(by.ravel()), varying.reshape(by.size, -1).T
+        return sparse.csr_array(sparse.hstack([sparse.diags_array(x) @ design for x in columns]))
+
+    def rows(self, new: NewData) -> Future:
+        points = new.by if self._table is None else prediction.points_of_rows(self._state, new)
+        return Future(new.w, new.exog, self._curves(points, new.varying))
+
+    def split(self, values: Array) -> tuple[Estimate, Array]:
+        psi = self.live.estimator.from_params(values[: len(self._state.record.params)])
+        estimate = Estimate.from_psi(psi, self._state.layout.parameters)
+        return estimate, values[len(psi) :]
+
+
+def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) -> pd.DataFrame:
+    """Forecasts for the periods that directly follow the sample."""
+    layout, record = state.layout, state.record
+    if not layout.structure.needs_consecutive:
+        raise ValueError("forecast() needs a dynamic model or serial errors. Use predict().")
+    fit = _Uncertain(state, "forecast()")
+    new, periods = place(layout, data, w), layout.periods
+    if abs((new.positions[0] - periods.positions[-1]) / periods.step - 1) > 0.02 or new.skipped:
+        raise ValueError(
+            "A forecast must begin in the period directly after the sample's last, "
+            f"{listing(periods.labels[-1:])}, not in {listing(new.index.periods.labels[:1])}."
+        )
+    prediction.require_unbroken(state, new)
+    future = fit.rows(new)
+
+    def mean(values: Array) -> Array:
+        return fit.forecaster.mean(future, *fit.split(values))
+
+    variance = fit.forecaster.shock_variance(future) + delta_variance(mean, fit.values, fit.cov)
+    if record.time_effects is not None:
+        prediction.warn_of_new_time_effects(new)
+        variance += fit.forecaster.common_variance(future, record.time_effects)
+    centre, se = new.to_rows(mean(fit.values)), new.to_rows(np.sqrt(variance))
+    return state.table(data.index, centre, se, alpha).drop(columns="pvalue")
+
+
+def prediction_results(
+    state: FitState, mean: pd.Series, new: NewData | None, dynamic: bool
+) -> PredictionResults:
+    """``mean`` with its variance, and the variance of an outcome around it."""
+    fit, layout = _Uncertain(state, "get_prediction()"), state.layout
+    sample, cells = fit.live.design.sample, fit.live.design.rows.cells
+    if new is None:
+        rows, places = fit.own_rows, np.arange(sample.y.shape[1])
+        before = outcomes_before(sample, sample.y) if layout.first else None
+    else:
+        rows, places = fit.rows(new), np.where(new.in_sample < 0, -1, new.in_sample - layout.first)
+        before = prediction.observed_before(state, new, dynamic)
+
+    def respond(
+        inputs: Array, params: Array = state.record.params, start: Array | None = None
+    ) -> Array:
+        return prediction.propagate(state, rows.w, params, inputs, start, dynamic)
+
+    def effects(left: Array) -> Array:
+        """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
+        entities, periods, _ = fit.forecaster.effects_in(left)
+        means = layout.structure.effects.mean_residuals(left, sample.observed)
+        entities = entities if means is None else means
+        return entities[:, None] + np.vstack([periods, periods.mean(axis=0)])[places]
+
+    def mean_at(values: Array) -> Array:
+        estimate, curve_coefs = fit.split(values)
+        terms = rows.exog @ estimate.coefs[layout.parameters.span("regressors")]
+        terms += (rows.curves @ curve_coefs).reshape(terms.shape)
+        if new is None:
+            terms = with_entity_means(terms, sample.observed, sample.unknown)
+        inputs = terms[:, :, None] + effects(fit.forecaster.left(estimate, curve_coefs))
+        return respond(inputs, values, before)[:, :, 0]
+
+    of_mean, of_outcome = delta_variance(mean_at, fit.values, fit.cov), np.zeros(rows.w.shape)
+    estimate = fit.live.estimate
+    for lasting, own, shocks in fit.forecaster.simulated_errors(rows.w.shape):
+        blur = effects((lasting + own) * sample.observed[:, :, None]) - lasting[:, -1:]
+        errors = fit.forecaster.coming_errors(rows.w, estimate.theta, own[:, -1], shocks)
+        of_mean += estimate.sigma2 * (respond(blur) ** 2).sum(axis=2)
+        of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
+    if state.record.time_effects is not None and (places < 0).any():
+        impulses = time_impulses(state.record.time_effects, places < 0, len(sample.y))
+        of_mean += (respond(impulses) ** 2).sum(axis=2)
+    variances = (v.ravel()[cells] if new is None else new.to_rows(v) for v in (of_mean, of_outcome))
+    df = state.record.cov_df
+    return PredictionResults(mean.to_numpy(), *variances, df, "t" if df else "norm", mean.index)

@@ -1,0 +1,58 @@
+"""All that a fit found, as plain values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.inference.curve_table import CurveTable
+
+QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+@dataclass(frozen=True)
+class ByValues:
+    """Where the curves' index lies."""
+
+    grid: Array  # the default points, from its least value to its greatest
+    quantiles: Array
+
+
+@dataclass
+class Record:
+    """The last three fields are filled in on first use, since they can be costly."""
+
+    params: Array
+    cov: Array  # zero for the parameters on an edge
+    on_edge: Array
+    corrected: bool
+    converged: bool
+    llf: float
+    llf_max: float  # differs from llf after the dynamic bias correction
+    likelihood_basis: tuple[float, ...]  # likelihoods compare only where these agree
+    df_curves: float
+    df_resid: float
+    cov_type: str
+    cov_options: dict[str, Any]
+    cov_text: str
+    cov_df: int | None
+    smoother: Smoother | None
+    rule: str | None  # how the smoother's size was chosen
+    by: ByValues | None
+    notes: tuple[str, ...]
+    entity_effects: Array | None
+    time_effects: Array | None
+    resid: Array | None  # on the grid
+    largest_root: float | None = None
+    last_outcome: Array | None = None  # (N, 2): y and W y in the last period
+    mean_residuals: Array | None = None  # the second stage's outcome
+    scale: Array | None = None  # and its regressors
+    draws: dict[str, Array] = field(default_factory=dict)
+    n_failed: int = 0
+    curves: CurveTable | None = None
+    band_curves: CurveTable | None = None
+    constant_curves: Array | None = None

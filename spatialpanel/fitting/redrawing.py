@@ -1,0 +1,72 @@
+"""Replace a fit's covariances by the spread of bootstrap draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.fitting.findings import MeanResiduals
+from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.record import Record
+from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
+from spatialpanel.inference.curve_table import CurveReader, CurveTable
+from spatialpanel.inference.resampling import METHODS
+
+
+@dataclass(frozen=True)
+class _Centre:
+    reader: CurveReader
+
+    def __call__(self, estimate: Estimate, y: Array) -> Array:
+        return self.reader.read(estimate, y)[1]
+
+
+def bootstrapped(
+    live: LiveFit,
+    record: Record,
+    reps: int,
+    method: str,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool,
+) -> Record:
+    """The record with the spread of bootstrap draws in place of its covariances."""
+    check_choice("method", method, METHODS)
+    estimator, estimate = live.estimator, live.estimate
+    readers = {"curves": live.reader()} if record.smoother else {}
+    if record.rule:
+        readers["band_curves"] = live.band_reader() or readers["curves"]
+    statistics: dict[str, Statistic] = {"params": Params(estimator)}
+    statistics.update({name: _Centre(reader) for name, reader in readers.items()})
+    if record.mean_residuals is not None:
+        statistics["mean_residuals"] = MeanResiduals(estimator)
+    found = bootstrap(
+        estimator, estimate, [*statistics.values()], reps, method, rng, n_jobs, progress
+    )
+    draws = dict(zip(statistics, found.values))
+    tables: dict[str, Any] = {}
+    for name, reader in readers.items():
+        coefs, centre = reader.read(estimate, estimator.sample.y)
+        tables[name] = CurveTable.from_draws(
+            reader.basis, coefs, centre, draws.pop(name), draws["params"]
+        )
+    text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
+    if found.n_failed:
+        text += f" ({found.n_failed:,} more failed)"
+        warn(f"{found.n_failed:,} of {reps:,} bootstrap draws failed to fit and were left out.")
+    free = ~record.on_edge
+    return replace(
+        record,
+        cov=np.atleast_2d(np.cov(draws["params"].T)) * np.outer(free, free),
+        cov_type="bootstrap",
+        cov_options={"reps": reps, "method": method},
+        cov_text=text,
+        cov_df=None,
+        draws=draws,
+        n_failed=found.n_failed,
+        **tables,
+    )

@@ -1,0 +1,73 @@
+"""What every table, plot and test of a result is computed from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpanel._checks import Array, check_probability
+from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.record import Record
+from spatialpanel.inference.bootstrap import percentile_interval
+from spatialpanel.panel.layout import Layout
+from spatialpanel.parts.dynamics import System
+from spatialpanel.weights.operator import PanelOperator
+
+
+@dataclass
+class FitState:
+    """``live`` is None once the data have been removed."""
+
+    layout: Layout
+    record: Record
+    live: LiveFit | None
+
+    def needing_data(self, purpose: str) -> LiveFit:
+        if self.live is None:
+            raise ValueError(f"{purpose} needs the data, which remove_data() has removed.")
+        return self.live
+
+    @cached_property
+    def operator(self) -> PanelOperator:
+        if self.live is not None:
+            return self.live.design.sample.w
+        return self.layout.sample_operator()
+
+    def drivers(self, values: Array | None = None) -> Array:
+        """The parameters through which inputs reach the outcome, along the last axis."""
+        values = self.record.params if values is None else values
+        return values[..., self.layout.parameters.span("dynamics", "outcome")]
+
+    def system(self, w: PanelOperator | None = None, params: Array | None = None) -> System:
+        """How the outcome answers its inputs: by default as fitted, and on the sample's weights."""
+        params = self.record.params if params is None else params
+        structure, span = self.layout.structure, self.layout.parameters.span
+        outcome = structure.outcome.on(self.operator if w is None else w)
+        return structure.dynamics.system(outcome, params[span("outcome")], params[span("dynamics")])
+
+    def table(
+        self,
+        index: pd.Index,
+        coef: Array,
+        se: Array,
+        alpha: float,
+        centre: Array | None = None,
+        draws: Array | None = None,
+    ) -> pd.DataFrame:
+        """The five value columns. Intervals lie around ``centre``, or come from the draws."""
+        check_probability("alpha", alpha)
+        centre = coef if centre is None else centre
+        df = self.record.cov_df
+        reference, shape = (stats.norm, ()) if df is None else (stats.t, (df,))
+        pvalue = 2 * reference.sf(np.abs(centre) / np.where(se > 0, se, np.nan), *shape)
+        if draws is None:
+            half = reference.isf(alpha / 2, *shape) * se
+            lower, upper = centre - half, centre + half
+        else:
+            lower, upper = percentile_interval(draws, alpha)
+        columns = {"coef": coef, "se": se, "pvalue": pvalue, "lower": lower, "upper": upper}
+        return pd.DataFrame({name: np.ravel(value) for name, value in columns.items()}, index)

@@ -1,0 +1,79 @@
+"""What covariances need to know of an estimator: its estimating equations, linearised.
+
+Each equation is a linear plus a quadratic form in the standardised innovations e:
+
+    equation_k = loading_k' e + e' Q_k e - tr Q_k
+
+Vectors here hold the basis coefficients first, and then psi.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.inference.traces import Traces
+
+
+class EstimatingEquations(ABC):
+    """The equations around an estimate from the outcome ``y``, by default the sample's."""
+
+    quadratic: slice  # the equations that have a quadratic form, which are always the last
+
+    def __init__(self, estimator: Estimator, estimate: Estimate, y: Array | None = None) -> None:
+        self.estimator, self.estimate = estimator, estimate
+        self._y = estimator.sample.y if y is None else y
+        self.residuals = estimator.residuals(estimate, y)
+        self.sigma = float(np.sqrt(estimate.sigma2))
+        self.n_basis = estimator.curves.columns.shape[2]
+        self.n_mean = self.span("regressors", "outcome").stop
+        self.free = np.concatenate([np.ones(self.n_basis, bool), ~estimator.on_edge(estimate)])
+
+    def span(self, first: str, last: str | None = None) -> slice:
+        """The places of some blocks of parameters in this module's vectors."""
+        own = self.estimator.parameters.span(first, last)
+        return slice(self.n_basis + own.start, self.n_basis + own.stop)
+
+    def mean_columns(self) -> Array:
+        """Minus the derivatives of the residual in the parameters of the mean, (N, T, n_mean)."""
+        estimator, y = self.estimator, self._y
+        own = estimator.outcome.regressors(self.estimate.outcome, y)
+        return np.concatenate([estimator.curves.columns, estimator.regressors(y), own], axis=2)
+
+    @property
+    @abstractmethod
+    def loadings(self) -> Array:
+        """The linear forms of the mean's equations, of shape (N, S, n_mean)."""
+
+    @abstractmethod
+    def forms(self, probes: Array) -> tuple[Array, Array]:
+        """Each Q_k times ``probes`` (N, S, m), and terms (..., m) of any further traces."""
+
+    @property
+    @abstractmethod
+    def traces(self) -> Traces:
+        """The traces and diagonals of the quadratic forms."""
+
+    @property
+    @abstractmethod
+    def information(self) -> Array:
+        """Minus the expected derivative of the equations in the parameters."""
+
+
+def inverse_on(information: Array, free: Array) -> Array:
+    """The inverse among the ``free`` parameters, and zero for those held on an edge."""
+    block = information[np.ix_(free, free)]
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(block)), 1e-300))
+    try:
+        solved = np.linalg.inv(block * scale * scale[:, None])
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The information matrix is singular, so these data do not identify the parameters. "
+            "With both a lag and a spatial error, the model needs a regressor that matters."
+        ) from None
+    inverse = np.zeros(information.shape)
+    inverse[np.ix_(free, free)] = solved * scale * scale[:, None]
+    return inverse

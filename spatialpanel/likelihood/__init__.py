@@ -1,0 +1,1 @@
+"""The quasi-likelihood estimator: its objective, its scores and its bias corrections."""

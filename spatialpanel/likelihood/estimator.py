@@ -1,0 +1,186 @@
+"""Quasi-maximum likelihood, as an estimator of any model in the family."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.curves import Curves
+from spatialpanel.estimation.error_solvers import ignoring_effects
+from spatialpanel.estimation.estimator import MAXITER, Estimate, Estimator
+from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.inference.traces import Traces
+from spatialpanel.likelihood.concentrated import Likelihood, Terms
+from spatialpanel.likelihood.jacobian import Jacobian
+from spatialpanel.likelihood.nickell import debias, has_long_panel_limit
+from spatialpanel.likelihood.scores import Scores
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+
+
+class QuasiLikelihood(Estimator):
+    """Maximises the Gaussian likelihood. ``corrected`` counts what the fixed effects use up."""
+
+    maximum: Estimate  # the latest solution, before any correction of the lags
+    objective: Likelihood  # and the likelihood that it maximises
+
+    def __init__(
+        self,
+        sample: Sample,
+        structure: Structure,
+        corrected: bool,
+        fixed: FixedEffects | None = None,
+    ) -> None:
+        super().__init__(sample, structure, fixed)
+        self.corrected = corrected
+        self.counted, self.constant = (
+            (self.errors, 0.0) if corrected else ignoring_effects(self.errors, sample, structure)
+        )
+        self.jacobian = Jacobian(self.outcome, self.counted, np.zeros(self.space.size))
+
+    def _attach(self, curves: Curves) -> None:
+        super()._attach(curves)
+        vars(self).pop("_design", None)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A likelihood holds closures, and neither a copy nor a bootstrap's worker needs this one.
+        return {name: value for name, value in vars(self).items() if name != "objective"}
+
+    @property
+    def variance_df(self) -> float:
+        return self.counted.rank
+
+    @property
+    def corrects_lags(self) -> bool:
+        has_lags = self.parameters.count("dynamics") > 0
+        return self.corrected and has_lags and self.structure.effects.biases_lags
+
+    def anchor(self, theta: Array) -> None:
+        """Take the Jacobian's projection at these error parameters."""
+        if self.jacobian.needs_anchor:
+            self.jacobian = Jacobian(self.outcome, self.counted, theta)
+
+    @cached_property
+    def _design(self) -> Array:
+        return self.curves.prepare(np.concatenate([self.curves.columns, self.sample.exog], axis=2))
+
+    def outcome_columns(self, y: Array) -> Array:
+        """The columns that depend on y, with the effects and any smoother's fit removed."""
+        lags, columns = self.structure.dynamics.columns(self.sample, y), self.outcome.columns(y)
+        return self.curves.prepare(np.concatenate([lags, columns], 2) if lags.size else columns)
+
+    def likelihood(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
+        if outcome_columns is None:
+            outcome_columns = self.outcome_columns(y)
+        columns = np.concatenate([self._design, outcome_columns], axis=2)
+        terms = Terms(self.outcome, self.jacobian, self.metric, self.counted, self.constant)
+        return Likelihood(terms, columns, self.curves.columns.shape[2], self.parameters)
+
+    def maximise(self, start: Array | None, maxiter: int) -> Estimate:
+        """Fit the sample's own outcome, moving the anchor to the estimate until they agree."""
+        columns = self.outcome_columns(self.sample.y)
+        for _ in range(20):
+            self.objective = self.likelihood(self.sample.y, columns)
+            estimate = self.objective.maximise(start, maxiter)
+            if not self.jacobian.needs_anchor or (
+                start is not None and np.allclose(start, estimate.theta, rtol=1e-7, atol=1e-8)
+            ):
+                return estimate
+            start = estimate.theta
+            self.anchor(start)
+        return replace(estimate, converged=False)
+
+    def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
+        self.maximum = self.maximise(start, maxiter)
+        return self.debiased(self.maximum, self.objective)
+
+    def at(self, psi: Array) -> Estimate:
+        self.anchor(Estimate.from_psi(psi, self.parameters).theta)
+        self.objective = self.likelihood(self.sample.y)
+        self.maximum = self.objective.at(psi)
+        return self.maximum
+
+    def equations(
+        self, estimate: Estimate, y: Array | None = None, traces: Traces | None = None
+    ) -> Scores:
+        """The estimating equations around an estimate."""
+        return Scores(self, self.counted, estimate, y, traces)
+
+    def debiased(
+        self,
+        peak: Estimate,
+        likelihood: Likelihood,
+        y: Array | None = None,
+        traces: Traces | None = None,
+    ) -> Estimate:
+        """The maximum of the likelihood of ``y``, after any correction of the lags."""
+        if not self.corrects_lags:
+            return peak
+        return debias(self.equations(peak, y, traces), self.jacobian, likelihood)
+
+    def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
+        return _Refit(
+            self, estimate.theta, self.equations(estimate).traces if self.corrects_lags else None
+        )
+
+    def remarks(self) -> list[str]:
+        """Notes for the summary of the latest solution."""
+        if not self.corrects_lags or has_long_panel_limit(self.system(self.maximum)):
+            return []
+        return [
+            "The weights change or shocks fade slowly, so the dynamic bias correction sums over "
+            "the sample's periods, not over an infinite past."
+        ]
+
+    def derivatives(self, params: Array) -> tuple[Array, Array]:
+        """The score and the Hessian of ``objective`` in the public parameters."""
+        psi, own = self.from_params(params), self.parameters.span("effects", "variance")
+        score, hessian = self.objective.derivatives(psi)
+        chain = np.linalg.inv(self.to_params(psi)[1])
+        hessian = chain.T @ hessian @ chain
+        hessian[own, own] += self.space.effects.curvature(psi[own], score[own])
+        return chain.T @ score, hessian
+
+    def row_scores(self, params: Array, cells: Array) -> Array:
+        """The score's share (cells, parameters) in each of the cells that have an equation."""
+        if (
+            self.space.effects.n_innovations
+            or (self.errors.filter.active != self.sample.observed).any()
+        ):
+            cause = (
+                "random effects"
+                if self.space.effects.n_innovations
+                else "correlated errors in the gaps"
+            )
+            raise ValueError(
+                f"score_obs has no meaning with {cause}, which are innovations that belong to no "
+                "row. Use score, or cov_type='cluster' for a robust covariance."
+            )
+
+        def heights(point: Array) -> Array:
+            residuals = self.residuals(self.objective.at(self.from_params(point)))
+            return -(residuals.innovations.ravel()[cells] ** 2) / 2
+
+        total, hessian = self.derivatives(params)
+        moves = np.diag(1e-7 * np.maximum(np.abs(params), np.abs(np.diag(hessian)) ** -0.5))
+        shares = np.column_stack(
+            [(heights(params + m) - heights(params - m)) / (2 * m.sum()) for m in moves]
+        )
+        return shares + (total - shares.sum(axis=0)) / len(shares)
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """A draw starts from the fit's ``theta``, and its correction reuses the fit's ``traces``."""
+
+    estimator: QuasiLikelihood
+    theta: Array
+    traces: Traces | None
+
+    def __call__(self, y: Array) -> Estimate:
+        likelihood = self.estimator.likelihood(y)
+        return self.estimator.debiased(likelihood.maximise(self.theta), likelihood, y, self.traces)

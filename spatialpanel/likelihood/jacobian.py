@@ -1,0 +1,102 @@
+"""The likelihood's term for the outcome filter.
+
+The score of the spatial parameter has mean zero when this term's slope is -tr(M G), where M
+projects off the effects and gaps that the likelihood counts. Without any, the term is the
+log-determinant. With fixed effects in a complete panel it is that of Lee and Yu (2010).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from spatialpanel._checks import Array, check_size
+from spatialpanel.estimation.error_covariance import Errors
+from spatialpanel.parts.outcome import LowRank, OutcomeFilter
+
+MOST_CORRECTION_ENTRIES = 50_000_000
+
+
+class Jacobian:
+    """The integral of -tr(M G), with M taken at the error parameters ``anchor``.
+
+    Summed over the periods, M's diagonal blocks are a multiple of the identity plus a matrix C of
+    low rank. The first gives that multiple of the log-determinant, and C a correction.
+    """
+
+    def __init__(self, outcome: OutcomeFilter, counted: Errors, anchor: Array) -> None:
+        self._outcome, self._share = outcome, counted.fixed.share
+        matrices = []
+        if outcome.names and not counted.commutes:
+            sums = _BlockSums(counted, anchor, self._share)
+            found = [sums.correction(position) for position in range(len(outcome.w.matrices))]
+            matrices = [part for part in found if part.left.size]
+        self.needs_anchor = bool(matrices) and counted.space.size > 0
+        self._correction = outcome.correction(matrices) if matrices else None
+
+    def __call__(self, values: Array, rough: bool = False) -> Array:
+        """The term's value, gradient and Hessian, in one flat vector."""
+        term = self._share * self._outcome.logdet(values, rough)
+        return term if self._correction is None else term - self._correction(values, rough)
+
+    @cached_property
+    def _grid(self) -> tuple[Array, Array, Array]:
+        points = self._outcome.starts()
+        coefs = np.array([self._outcome.coefficients(point)[0] for point in points])
+        return points, coefs, np.array([self(point, rough=True)[0] for point in points])
+
+    def start(self, squares: Array, rank: int) -> Array:
+        """The best of the filter's starting points, given its columns' residual cross-products."""
+        points, coefs, terms = self._grid
+        if len(points) == 1:
+            return points[0]
+        ssrs = np.maximum(((coefs @ squares) * coefs).sum(axis=1), 1e-300)
+        return points[np.argmax(terms - rank / 2 * np.log(ssrs))]
+
+
+class _BlockSums:
+    """Finds each matrix's C: the sum of M's diagonal blocks over its periods, less share * I."""
+
+    def __init__(self, counted: Errors, anchor: Array, share: float) -> None:
+        self._errors = counted.at(anchor)
+        self._w = counted.filter.w
+        self._exchangeable = counted.exchangeable
+        self._share = share
+
+    def _times(self, position: int, vectors: Array, transpose: bool) -> Array:
+        periods = np.flatnonzero(self._w.which == position)
+        total = np.zeros(vectors.shape)
+        chunk = max(1, 2_000_000 // (self._w.shape[0] * self._w.shape[1]))
+        visited = periods[:1] if self._exchangeable else periods
+        for start in range(0, vectors.shape[1], chunk):
+            block = slice(start, start + chunk)
+            for t in visited:
+                values = np.zeros((*self._w.shape, vectors[:, block].shape[1]))
+                values[:, t] = vectors[:, block]
+                total[:, block] += self._errors.purge(values, transpose)[:, t]
+        return len(periods) * (total / len(visited) - self._share * vectors)
+
+    def correction(self, position: int) -> LowRank:
+        """C has low rank where gaps are few, and a sketch then finds its whole range."""
+        size, width = self._w.shape[0], 4
+        left = None
+        while left is None:
+            check_size(
+                "The entities times those that gaps affect",
+                size * min(width, size),
+                MOST_CORRECTION_ENTRIES,
+                32.0 * size * size,
+                "Drop the entities that have gaps.",
+            )
+            if 4 * width > size:
+                left = np.eye(size)
+                break
+            sketch = np.random.default_rng(0).standard_normal((size, width))
+            axes, values, _ = linalg.svd(self._times(position, sketch, True), full_matrices=False)
+            if values[-1] < 1e-9:
+                left = axes[:, values > 1e-9]
+            width *= 4
+        period = int(np.argmax(self._w.which == position))
+        return LowRank(period, left, self._times(position, left, False))

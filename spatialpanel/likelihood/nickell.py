@@ -1,0 +1,80 @@
+"""The bias that entity effects cause in a dynamic model, and its correction.
+
+Removing an entity's mean ties y(t-1) to later errors, so the scores of the lags and of rho have
+means -b, where b is of order N. The inverse information times b is the bias of order
+1 / T (Yu, de Jong and Lee, 2008; Lee and Yu, 2010). Their terms for sigma2 and for the static
+part of rho are already exact in the transformed likelihood.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.inference.equations import inverse_on
+from spatialpanel.likelihood.concentrated import Likelihood
+from spatialpanel.likelihood.jacobian import Jacobian
+from spatialpanel.likelihood.scores import Scores
+from spatialpanel.parts.dynamics import Recursion
+
+_EXACT_ENTITIES = 400
+_PROBES = 64
+
+
+def has_long_panel_limit(system: Any) -> bool:
+    """Whether the papers' infinite sums apply: one matrix, and shocks that fade within T."""
+    w = system.outcome.w
+    fading = w.shape[1] * (1 - system.largest_root()) >= 2
+    return w.is_constant and fading and abs(system.long_rho) < w.reach
+
+
+def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estimate:
+    """The corrected estimate, from the scores at the maximum. Parameters on an edge stay there."""
+    estimator, estimate = scores.estimator, scores.estimate
+    system = cast(Recursion, estimator.system(estimate))
+    period_df = estimator.structure.effects.period_df
+    if has_long_panel_limit(system):
+        shortfall = _limit(system, jacobian, period_df)
+    else:
+        shortfall = _finite_sum(system, period_df)
+    inverse = inverse_on(scores.information, scores.free)[scores.n_basis :]
+    moved = estimate.psi + inverse[:, scores.span("dynamics", "outcome")] @ shortfall
+    if not estimator.admits(moved):
+        raise ValueError(
+            "The dynamic bias correction leaves the parameter space: the panel is too short for "
+            "so persistent an outcome. Difference the outcome, or pass bias_correction=False."
+        )
+    return replace(likelihood.at(moved), converged=estimate.converged)
+
+
+def _limit(system: Recursion, jacobian: Jacobian, period_df: int) -> Array:
+    """Traces of the long-run multiplier ((1 - gamma) I - (rho + delta) W)^-1."""
+    n_entities, n_periods = system.outcome.w.shape
+    gamma, long_rho = system.persistence[0], system.long_rho
+    long_trace, short_trace = (
+        -jacobian(np.array([at]))[1] / (n_periods - 1) for at in (long_rho, system.rho)
+    )
+    own = (n_entities - period_df + long_rho * long_trace) / (1 - gamma)
+    lagged = long_trace / (1 - gamma)
+    return np.array([*[own, lagged][: len(system.lags)], lagged - short_trace])
+
+
+def _finite_sum(system: Recursion, period_df: int) -> Array:
+    """The exact means over the T periods, for changing weights or a near unit root."""
+    n_entities, n_periods = system.outcome.w.shape
+    if n_entities <= _EXACT_ENTITIES:
+        probes = np.eye(n_entities)
+    else:
+        probes = np.random.default_rng(0).choice([-1, 1], (n_entities, _PROBES)) / _PROBES**0.5
+    probes = probes - period_df * probes.mean(axis=0)
+    traces = np.zeros(len(system.lags) + 1)
+    for block in np.array_split(probes, -(-probes.size * n_periods // 4_000_000), axis=1):
+        lasting = np.repeat(block[:, None], n_periods, axis=1)
+        parts = system.feedbacks(lasting)
+        parts[-1] = parts[-1] - system.outcome.feedbacks(system.values, lasting)[0]
+        traces += [np.vdot(lasting, part) / n_periods for part in parts]
+    return traces

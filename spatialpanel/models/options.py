@@ -1,0 +1,74 @@
+"""From a model's options to its parts. This module knows the kinds, and which clash."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from spatialpanel.curves.local_linear import LocalLinear
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.spline import Spline
+from spatialpanel.parts.dynamics import Dynamics, OwnLag, SpaceTimeLags
+from spatialpanel.parts.effects import Effects
+from spatialpanel.parts.error_structure import (
+    ErrorStructure,
+    SerialErrors,
+    SpaceTimeErrors,
+    SpatialErrors,
+)
+from spatialpanel.parts.lag_filter import LagFilter
+from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.parts.part import Part
+from spatialpanel.parts.random_effects import FilteredEffects, LocationScaleEffects
+from spatialpanel.parts.structure import Structure
+
+FLAG = (False, True)
+EFFECTS = ("fixed", "time", "twoway", "random", "pooled")
+_DYNAMICS = {False: Dynamics, True: OwnLag, "spacetime": SpaceTimeLags}
+_ERRORS = {
+    (False, False): ErrorStructure,
+    (True, False): SpatialErrors,
+    (False, True): SerialErrors,
+    (True, True): SpaceTimeErrors,
+}
+_KERNEL = (
+    "LocalLinear is not available for dynamic models or SpatialQuantile, whose corrections and "
+    "errors are derived for a parametric mean. Use Spline()."
+)
+# Pairs of parts that have no sound estimator together, and what to tell the user.
+REFUSED: list[tuple[type[Part], type[Part], str]] = [
+    (
+        FilteredEffects,
+        SerialErrors,
+        "effects='random-spatial' is not available with serial=True: that model filters the "
+        "effect in space alone. Use effects='random'.",
+    ),
+    (LocalLinear, OwnLag, _KERNEL),
+    (LocalLinear, LocationScaleEffects, _KERNEL),
+]
+
+
+def structure_of(
+    outcome: OutcomeFilter,
+    effects: str,
+    dynamic: bool | str = False,
+    spatial: bool = False,
+    serial: bool = False,
+) -> Structure:
+    """The parts that these options name. Each model has checked them against its own choices."""
+    if dynamic and not isinstance(outcome, LagFilter):
+        raise ValueError(f"A dynamic model needs the spatial lag filter, not the {outcome.title}.")
+    errors = _ERRORS[bool(spatial), bool(serial)]()
+    return Structure(outcome, Effects.members[effects](), _DYNAMICS[dynamic](), errors)
+
+
+def smoother_of(smoother: Any, structure: Structure, has_curves: bool) -> Smoother | None:
+    """The model's smoother, once it and the other parts are known to go together."""
+    if smoother is not None and not isinstance(smoother, Smoother):
+        raise TypeError(f"smoother must be a Spline(...) or a LocalLinear(...), not {smoother!r}.")
+    if smoother is not None and not has_curves:
+        raise ValueError("A smoother needs curves to smooth: pass the varying terms and `by`.")
+    parts = (*structure.parts, smoother)
+    for *pair, reason in REFUSED:
+        if all(any(isinstance(part, kind) for part in parts) for kind in pair):
+            raise ValueError(reason)
+    return (smoother or Spline()) if has_curves else None

@@ -1,0 +1,175 @@
+"""Put new rows on the grid of a fitted model's entities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, listing, warn
+from spatialpanel.panel.alignment import PanelWeights, align
+from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, with_entity_means
+from spatialpanel.panel.design import regressor_block, weights_by_period
+from spatialpanel.panel.index import PanelIndex
+from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.row_order import RowOrder
+from spatialpanel.weights.labels import match_labels
+from spatialpanel.weights.operator import PanelOperator
+
+_BY = "`by`"  # a key that no regressor can have
+
+
+@dataclass(frozen=True)
+class NewData:
+    """Regressors for all the model's entities in the H periods of the new rows."""
+
+    index: PanelIndex
+    positions: Array  # (H,): the periods on the sample's scale
+    in_sample: Array  # (H,): each period's place in the sample, or -1
+    given: Array  # (N, H): the cells that have all their values
+    skipped: int  # one if the first period is only the sample's initial one
+    w: PanelOperator
+    exog: Array
+    varying: Array
+    by: Array
+
+    def to_rows(self, values: Array) -> Array:
+        """From the grid to the new rows; NaN for a row that lacks a value."""
+        values = np.where(self.given, values, np.nan)
+        return np.pad(values, ((0, 0), (self.skipped, 0)), constant_values=np.nan).ravel()[
+            self.index.cells
+        ]
+
+
+def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
+    """Read ``data`` as the model's own were read."""
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"new_data must be a DataFrame with the columns {layout.entity_name!r}, "
+            f"{layout.time_name!r} and the regressors. For a matrix like model.exog, pass "
+            "transform=False."
+        )
+    if not len(data):
+        raise ValueError("new_data has no rows.")
+    entity, time = (_label_column(layout, data, level) for level in (0, 1))
+    own = PanelIndex.of(entity, time)
+    places = match_labels(own.entities, layout.entities, "the fitted model")
+    positions = layout.periods.locate(own.periods.labels)
+    index = PanelIndex(layout.entities, own.periods, places[own.entity_codes], own.time_codes)
+    in_sample = layout.periods.find(positions)
+    skipped = int(layout.first and in_sample[0] == 0)
+    if skipped == len(positions):
+        raise ValueError(
+            "new_data holds only the first period, which is the model's initial value."
+        )
+    columns = _columns(layout, data, index.time_codes >= skipped)
+    for name, values in columns.items():
+        refuse_infinite(name, values, entity, time)
+    complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
+    given = index.grid(complete)[:, skipped:]
+    positions, labels, in_sample = (
+        positions[skipped:],
+        own.periods.labels[skipped:],
+        in_sample[skipped:],
+    )
+
+    weights = _weights(layout, w, positions, labels, in_sample, given)
+    exists = given if layout.missing == "absent" else weights.covered()
+    grids = {
+        name: index.grid(np.where(complete, values, 0))[:, skipped:]
+        for name, values in columns.items()
+    }
+    if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
+        _fill(grids, given, exists & ~given, index, skipped)
+    operator = weights.operator(exists)
+    by = (
+        np.broadcast_to(positions, given.shape)
+        if layout.by_is_time
+        else grids.get(_BY, given * 0.0)
+    )
+    return NewData(
+        index,
+        positions,
+        in_sample,
+        given,
+        skipped,
+        operator,
+        regressor_block(layout.exog, grids, operator),
+        regressor_block(layout.varying, grids, operator),
+        by,
+    )
+
+
+def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
+    name = (layout.entity_name, layout.time_name)[level]
+    if name not in data and data.index.nlevels == 2 and data.index.names[level] is None:
+        return pd.Series(data.index.get_level_values(level), data.index, name=name)
+    return column_of(data, name, "The model")
+
+
+def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Array]:
+    names = list(dict.fromkeys(name for name, _ in layout.exog + layout.varying))
+    columns = {layout.intercept: np.ones(len(data))} if layout.intercept in names else {}
+    for role, formula in layout.formulas.items():
+        raw = formula.columns_for(data)
+        rows = wanted & raw.notna().all(axis=1).to_numpy()
+        if rows.any():
+            table = formula.apply(raw[rows])
+            if unstable := formula.unstable_columns():
+                warn(
+                    f"{listing(unstable)} would not give the fitted values again "
+                    "on other rows, so these predictions may be wrong. For a mean or a deviation, "
+                    "use center() or standardize(), or compute the column in the data first."
+                )
+            for name in table.columns[table.isna().any()]:
+                raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
+            table = table.reindex(range(len(data)))
+            columns.update({_BY if role == "by" else n: c.to_numpy() for n, c in table.items()})
+    needed = {name: name for name in names}
+    if layout.by and not layout.by_is_time:
+        needed[_BY] = layout.by
+    return {
+        key: columns[key]
+        if key in columns
+        else to_numbers(name, column_of(data, name, "The model"))
+        for key, name in needed.items()
+    }
+
+
+def _weights(
+    layout: Layout, w: Any, positions: Array, labels: pd.Index, in_sample: Array, given: Array
+) -> PanelWeights:
+    if w is not None:
+        sources = weights_by_period(w, layout.periods, positions, labels)
+        needed = given if layout.missing == "absent" else np.ones(given.shape, bool)
+        order = np.arange(len(given)) if layout.row_order is None else layout.row_order
+        weights, notes = align(w, layout.entities, labels, sources, needed, RowOrder(order))
+        for note in notes:
+            warn(note)
+        return weights
+    fitted = layout.weights
+    if len(fitted.weights) > 1 and (in_sample < 0).any():
+        raise ValueError(
+            "The model's weights change over time, so the new periods "
+            f"{listing(labels[in_sample < 0])} need their own: pass w=."
+        )
+    return PanelWeights(fitted.weights, fitted.which[in_sample], fitted.n_entities, "")
+
+
+def _fill(
+    grids: dict[str, Array], given: Array, lacking: Array, index: PanelIndex, skipped: int
+) -> None:
+    """Each outcome depends on all entities' regressors, so those that lack need a stand-in."""
+    never = lacking.any(axis=1) & ~given.any(axis=1)
+    if never.any():
+        raise ValueError(
+            "Each prediction depends on the regressors of all entities, but new_data has none for "
+            f"{listing(index.entities[never])}."
+        )
+    warn(
+        f"new_data lacks values for {index.describe(np.pad(lacking, ((0, 0), (skipped, 0))))}. For "
+        "their neighbours' predictions, each takes its entity's means over the other periods."
+    )
+    grids.update({name: with_entity_means(grid, given, lacking) for name, grid in grids.items()})

@@ -1,0 +1,175 @@
+"""How the outcome answers its inputs: y(t) = A^-1 [gamma y(t-1) + delta W y(t-1) + input(t)]."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.parts.part import BALANCE, Part
+from spatialpanel.parts.sample import Sample
+
+
+def previous(values: Array, first: Array | float = 0.0, transpose: bool = False) -> Array:
+    """Each entity's value one period earlier, or the transpose of that shift."""
+    shifted = np.zeros(values.shape)
+    if transpose:
+        shifted[:, :-1] = values[:, 1:]
+    else:
+        shifted[:, 0], shifted[:, 1:] = first, values[:, :-1]
+    return shifted
+
+
+def outcomes_before(sample: Sample, y: Array) -> Array:
+    """y and W y in the period before each, of shape (N, T, 2), for a sample with initial values."""
+    assert sample.initial is not None
+    return previous(np.stack([y, sample.w.lag(y)], axis=2), sample.initial)
+
+
+@dataclass(frozen=True)
+class System:
+    """An outcome filter at its ``values``, in a model where nothing carries over."""
+
+    outcome: OutcomeFilter
+    values: Array
+    lags: Array
+
+    def solve(self, inputs: Array, initial: Array | None = None) -> Array:
+        """The outcome (N, T, k), from y and W y in the period before (N, 2), or from rest."""
+        return self.outcome.invert(self.values, inputs)
+
+    def step(self, inputs: Array, before: Array | None = None) -> Array:
+        """The same, but each period starts from a given y and W y (N, T, 2), or from rest."""
+        if before is not None:
+            inputs = inputs + (before[:, :, : len(self.lags)] @ self.lags)[:, :, None]
+        return self.outcome.invert(self.values, inputs)
+
+    def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
+        """The parts of the lags' and the filter's regressors that are due to all errors so far."""
+        return self.outcome.feedbacks(self.values, errors, transpose)
+
+    def long_run(self, n_cells: int) -> Array:
+        """The filter's multipliers in the steady state; NaN where there is none."""
+        return self.outcome.multipliers(self.values, n_cells)
+
+    def largest_root(self) -> float | None:
+        return None
+
+
+class Recursion(System):
+    """The spatial lag filter with lags of the outcome. ``lags`` holds gamma, and delta if present.
+
+    Where the weights change, W y(t-1) uses those of period t - 1, as in Lee and Yu (2012).
+    """
+
+    @property
+    def rho(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def persistence(self) -> tuple[float, float]:
+        """gamma and delta, zero where absent."""
+        gamma, delta = [*self.lags.tolist(), 0.0][:2]
+        return gamma, delta
+
+    @property
+    def long_rho(self) -> float:
+        """In the steady state (1 - gamma) y = (rho + delta) W y + input: a static lag model."""
+        gamma, delta = self.persistence
+        return (self.rho + delta) / (1 - gamma) if gamma < 1 else np.inf
+
+    def solve(self, inputs: Array, initial: Array | None = None) -> Array:
+        gamma, delta = self.persistence
+        carried = 0.0 if initial is None else (initial @ [gamma, delta])[:, None]
+        y = np.empty(inputs.shape)
+        for t in range(inputs.shape[1]):
+            matrix = self.outcome.w.period(t)
+            y[:, t] = current = matrix.solve(self.rho, inputs[:, t] + carried)
+            carried = gamma * current + delta * matrix.times(current) if delta else gamma * current
+        return y
+
+    def _solve_transposed(self, values: Array) -> Array:
+        gamma, delta = self.persistence
+        result, later = np.empty(values.shape), np.zeros(values[:, 0].shape)
+        for t in reversed(range(values.shape[1])):
+            matrix = self.outcome.w.period(t)
+            total = values[:, t] + gamma * later + delta * matrix.times(later, transpose=True)
+            result[:, t] = later = matrix.solve(self.rho, total, transpose=True)
+        return result
+
+    def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
+        lag = self.outcome.w.lag
+        if transpose:
+            later = previous(errors, transpose=True)
+            parts = [later, lag(later, True)][: len(self.lags)]
+            return [self._solve_transposed(part) for part in (*parts, lag(errors, True))]
+        y = self.solve(errors)
+        lagged = lag(y)
+        return [*[previous(part) for part in (y, lagged)[: len(self.lags)]], lagged]
+
+    def long_run(self, n_cells: int) -> Array:
+        values = np.array([self.long_rho])
+        if not self.outcome.contains(values):
+            return np.full((2, 2), np.nan)
+        return self.outcome.multipliers(values, n_cells) / (1 - self.persistence[0])
+
+    def largest_root(self) -> float:
+        """The largest |gamma + delta w| / |1 - rho w| over the eigenvalues w of the weights.
+
+        For a large matrix the ends of the interval that holds the eigenvalues give an upper bound.
+        """
+        gamma, delta = self.persistence
+        roots = []
+        for matrix in self.outcome.w.matrices:
+            values = matrix.eigenvalues
+            if values is None:
+                values = 1 / np.array([matrix.stable.lower_end(self.rho), matrix.stable.reach])
+            roots.append(np.abs((gamma + delta * values) / (1 - self.rho * values)).max())
+        return float(max(roots))
+
+
+class Dynamics(Part):
+    """A static model."""
+
+    key = "static"
+    prefixes: ClassVar[tuple[str, ...]] = ()
+    initial_periods: ClassVar[int] = 0  # leading periods that serve only as initial values
+    system: ClassVar[type[System]] = System
+
+    def names(self, outcome: str) -> list[str]:
+        return [prefix + outcome for prefix in self.prefixes]
+
+    def columns(self, sample: Sample, y: Array) -> Array:
+        """The regressors (N, T, lags) that this part makes of an outcome."""
+        return np.zeros((*y.shape, 0))
+
+
+class OwnLag(Dynamics):
+    """y(t-1) is a regressor."""
+
+    key, title, needs_consecutive = "own lag", "dynamic", "A dynamic model"
+    prefixes: ClassVar[tuple[str, ...]] = ("L.",)
+    initial_periods, system = 1, Recursion
+
+    def columns(self, sample: Sample, y: Array) -> Array:
+        assert sample.initial is not None
+        return previous(y[:, :, None], sample.initial[:, :1])
+
+    def refuse_gaps(self, found: str, unobserved: bool) -> None:
+        raise ValueError(
+            f"A dynamic model cannot take gaps, but {found} Either {BALANCE}, or fit a static "
+            "model with missing='unobserved' or 'absent'."
+        )
+
+
+class SpaceTimeLags(OwnLag):
+    """y(t-1) and W y(t-1) are regressors."""
+
+    key = "space-time lags"
+    prefixes = ("L.", "W.L.")
+
+    def columns(self, sample: Sample, y: Array) -> Array:
+        return outcomes_before(sample, y)

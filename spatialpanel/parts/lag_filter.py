@@ -1,0 +1,84 @@
+"""The spatial lag: A = I - rho W."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.parts.outcome import LowRank, ScalarFilter, Term
+from spatialpanel.weights.interpolant import StableFunction
+from spatialpanel.weights.operator import PanelOperator
+
+
+class LagFilter(ScalarFilter):
+    """A = I - rho W, and so G = W (I - rho W)^-1. It is the one filter that takes dynamics."""
+
+    key, title, names = "lag", "spatial lag", ("rho",)
+
+    def lower_end(self, value: float) -> float:
+        return self.w.stable.lower_end(value)
+
+    def columns(self, y: Array) -> Array:
+        return np.stack([y, self.w.lag(y)], axis=2)
+
+    def coefficients(self, values: Array) -> Array:
+        return np.array([[1.0, -values[0]], [0.0, -1.0], [0.0, 0.0]])
+
+    def apply(self, values: Array, y: Array) -> Array:
+        return y - values[0] * self.w.lag(y)
+
+    def invert(self, values: Array, inputs: Array) -> Array:
+        return self.w.solve(values[0], inputs)
+
+    def regressors(self, values: Array, y: Array) -> Array:
+        return self.w.lag(y)[:, :, None]
+
+    def feedbacks(self, values: Array, errors: Array, transpose: bool = False) -> list[Array]:
+        return [self.w.lag(self.w.solve(values[0], errors, transpose), transpose)]
+
+    def spillovers(self, values: Array) -> list[tuple[float, float]]:
+        return [(1.0, float(values[0]))]
+
+    def logdet(self, values: Array, rough: bool = False) -> Array:
+        return self.w.logdet(float(values[0]), rough)
+
+    def correction(self, matrices: Sequence[LowRank]) -> Term:
+        return _Correction(self.w, matrices)
+
+    def multipliers(self, values: Array, n_cells: int) -> Array:
+        # A^-1 = I + rho G and A^-1 W = G, so the trace and the sum of G give all four.
+        rho = float(values[0])
+        sums = [
+            (-m.logdet(rho)[1] if rho else 0.0, m.total_spillover(rho)) for m in self.w.matrices
+        ]
+        spill = self.w.counts @ np.array(sums) / n_cells
+        return np.column_stack([1 + rho * spill, spill])
+
+
+class _Correction:
+    """The integral of tr(C G), interpolated so that a bootstrap's draws share its solves."""
+
+    def __init__(self, w: PanelOperator, matrices: Sequence[LowRank]) -> None:
+        self._at_zero = self._unmoved = 0.0
+        self._others = []
+        for part in matrices:
+            matrix = w.period(part.period)
+            image = matrix.times(part.right)
+            trace = float(np.vdot(part.left, image))
+            self._at_zero += trace
+            # Row-normalised weights leave the time effects' C as it is, and G only rescales it.
+            if np.abs(image - part.right).max() < 1e-11:
+                self._unmoved += trace
+            else:
+                self._others.append((matrix, part))
+        self._integral = StableFunction(self._trace, w.stable, integrate=True)
+
+    def _trace(self, rho: float) -> float:
+        solved = (np.vdot(part.left, m.times(m.solve(rho, part.right))) for m, part in self._others)
+        return float(sum(solved, self._unmoved / (1 - rho) if self._unmoved else 0.0))
+
+    def __call__(self, values: Array, rough: bool) -> Array:
+        rho = float(values[0])
+        return self._at_zero * np.array([rho, 1, 0]) if rough else self._integral(rho)

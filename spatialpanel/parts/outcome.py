@@ -1,0 +1,220 @@
+"""Filters A(W) on the outcome, and all that the rest of the package may ask of one.
+
+G_k stands for minus the derivative of A in its k-th parameter, times the inverse of A. A "jet" is
+a function's value, gradient and Hessian stacked along the first axis: 1 + p + p * p rows for p
+parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.parts.error_structure import TOO_STRONG
+from spatialpanel.parts.part import Part
+from spatialpanel.parts.search import Maximum, maximise_in_region, maximise_on_interval
+from spatialpanel.weights.operator import PanelOperator
+
+# From the parameters, and whether a rough value will do, to a jet.
+Term = Callable[[Array, bool], Array]
+_INSIDE = 1e-6  # a search stops this share short of an edge
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(20)
+
+
+class DegenerateFit(ValueError):
+    """The regressors are collinear, or fit the outcome exactly."""
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """The matrix C = right @ left', which belongs with the weights of ``period``."""
+
+    period: int
+    left: Array
+    right: Array
+
+
+class OutcomeFilter(Part):
+    """No filter: A = I. A subclass overrides the first group of methods.
+
+    ``values`` are always the filter's parameters, in the order of ``names``. The filter must be the
+    identity where they are all zero.
+    """
+
+    key = "none"
+    names: tuple[str, ...] = ()
+    edge_cause: ClassVar[str] = (
+        f"The impacts are withheld, and predictions cannot be trusted. {TOO_STRONG}"
+    )
+    w: PanelOperator
+
+    def on(self, w: PanelOperator) -> Self:
+        return self._with(w=w)
+
+    # What defines a filter.
+
+    def contains(self, values: Array) -> bool:
+        """Whether the parameters lie inside their space."""
+        return True
+
+    def columns(self, y: Array) -> Array:
+        """Columns (N, T, m) of which A y is a weighted sum. The first is y itself."""
+        return y[:, :, None]
+
+    def coefficients(self, values: Array) -> Array:
+        """The jet of the weights on those columns, of shape (1 + p + p * p, m)."""
+        return np.ones((1, 1))
+
+    def invert(self, values: Array, inputs: Array) -> Array:
+        """The outcome (N, T, k) whose filtered value is ``inputs``."""
+        return inputs
+
+    def feedbacks(self, values: Array, errors: Array, transpose: bool = False) -> list[Array]:
+        """Each G_k times ``errors`` (N, T, k), or each one's transpose times them."""
+        return []
+
+    def logdet(self, values: Array, rough: bool = False) -> Array:
+        """The jet of log|A|, summed over the periods. A rough one only has to find a start."""
+        return np.zeros(1 + len(values) + len(values) ** 2)
+
+    def multipliers(self, values: Array, n_cells: int) -> Array:
+        """Mean diagonals (first row) and mean row sums (second) of A^-1 and of A^-1 W (columns).
+
+        The means run over the ``n_cells`` cells that exist.
+        """
+        return np.array([[1, 0], [1, self.w.lag(np.ones(self.w.shape)).sum() / n_cells]])
+
+    # What follows from that, and a filter may do better or faster.
+
+    @property
+    def units(self) -> Array:
+        """A natural size for each parameter."""
+        return np.full(len(self.names), self.w.reach)
+
+    def starts(self) -> Array:
+        """Points (n, p), of which the search starts from the best."""
+        return np.zeros((1, len(self.names)))
+
+    def on_edge(self, values: Array) -> bool:
+        return not self.contains(values / (1 - 1e-4))
+
+    def facts(self, values: Array, weights: str) -> dict[str, str]:
+        """Lines for the summary, given the description of the weights."""
+        return {}
+
+    def apply(self, values: Array, y: Array) -> Array:
+        """A y, for y of shape (N, T)."""
+        return self.columns(y) @ self.coefficients(values)[0]
+
+    def regressors(self, values: Array, y: Array) -> Array:
+        """Minus the derivatives of A y, of shape (N, T, p): what each parameter multiplies."""
+        return -self.columns(y) @ self.coefficients(values)[1 : 1 + len(values)].T
+
+    def spillovers(self, values: Array) -> list[tuple[float, float]] | None:
+        """Each G_k as (c, r), if all have the form c W (I - r W)^-1, whose traces are quick."""
+        return None if self.names else []
+
+    def correction(self, matrices: Sequence[LowRank]) -> Term:
+        """The integral from zero of the sum of tr(C G_k) over ``matrices``, as a jet."""
+        return _IntegratedTraces(self, matrices)
+
+    def profile(self, squares: Array, rank: int, values: Array, term: Array) -> Array:
+        """The jet of term - rank / 2 log(c' squares c), where c are the coefficients."""
+        size, coefs = len(values), self.coefficients(values)
+        products = coefs[: 1 + size] @ squares @ coefs.T
+        ssr = _positive(products[0, 0])
+        first = products[0, 1 : 1 + size] / ssr
+        second = (products[0, 1 + size :] + products[1:, 1 : 1 + size].ravel()) / ssr
+        bend = second - 2 * np.outer(first, first).ravel()
+        return term - rank * np.concatenate([[math.log(ssr) / 2], first, bend])
+
+    def maximise(
+        self, squares: Array, rank: int, term: Term, start: Array, rough: bool, maxiter: int
+    ) -> Maximum:
+        """The parameters at which ``profile`` is highest."""
+        if not len(start):
+            return Maximum(start, -rank / 2 * math.log(_positive(squares[0, 0])), True)
+        return maximise_in_region(
+            lambda at: self.profile(squares, rank, at, term(at, rough)),
+            start,
+            self.units,
+            lambda at: self.contains(at / (1 - _INSIDE)),
+            maxiter,
+        )
+
+
+def _positive(ssr: float) -> float:
+    if ssr <= 0:
+        raise DegenerateFit("The model fits the outcome exactly.")
+    return ssr
+
+
+@dataclass(frozen=True)
+class _IntegratedTraces:
+    """Integrates along the ray from zero, which stays inside any star-shaped parameter space."""
+
+    outcome: OutcomeFilter
+    matrices: Sequence[LowRank]
+
+    def _traces(self, values: Array) -> Array:
+        total = np.zeros(len(values))
+        for part in self.matrices:
+            alone = self.outcome.on(self.outcome.w.periods(slice(part.period, part.period + 1)))
+            images = alone.feedbacks(values, part.right[:, None])
+            total += [np.vdot(part.left, image) for image in images]
+        return total
+
+    def __call__(self, values: Array, rough: bool) -> Array:
+        slopes = np.array([self._traces(values * (node + 1) / 2) for node in _NODES])
+        bends = np.array(
+            [
+                (self._traces(values + move) - self._traces(values - move)) / (2 * move.sum())
+                for move in np.diag(1e-7 * self.outcome.units)
+            ]
+        )
+        value = _NODE_WEIGHTS @ slopes @ values / 2
+        return np.concatenate([[value], self._traces(values), (bends + bends.T).ravel() / 2])
+
+
+class ScalarFilter(OutcomeFilter):
+    """A filter with one parameter, which a bracketed search in plain floats finds quickly."""
+
+    @property
+    def bound(self) -> float:
+        """The parameter may lie anywhere within plus and minus this."""
+        return self.w.reach
+
+    def lower_end(self, value: float) -> float:
+        """The least value that the parameter may take, as far as it matters near ``value``."""
+        return -self.bound
+
+    def contains(self, values: Array) -> bool:
+        return bool(self.lower_end(values[0]) < values[0] < self.bound)
+
+    def starts(self) -> Array:
+        return np.linspace(-0.9, 0.9, 37)[:, None] * self.bound
+
+    def maximise(
+        self, squares: Array, rank: int, term: Term, start: Array, rough: bool, maxiter: int
+    ) -> Maximum:
+        def profile(point: float) -> tuple[float, float, float]:
+            values = np.array([point])
+            coefs = self.coefficients(values)
+            (ssr, first, second), (_, bend, _) = (coefs[:2] @ squares @ coefs.T).tolist()
+            height, slope, curvature = term(values, rough).tolist()
+            return (
+                height - rank / 2 * math.log(_positive(ssr)),
+                slope - rank * first / ssr,
+                curvature - rank * ((second + bend) / ssr - 2 * (first / ssr) ** 2),
+            )
+
+        upper = (1 - _INSIDE) * self.bound
+        best = maximise_on_interval(profile, float(start[0]), -upper, upper, maxiter)
+        if not rough and (lower := (1 - _INSIDE) * self.lower_end(best.at)) < -upper:
+            best = maximise_on_interval(profile, best.at, lower, upper, maxiter)
+        return Maximum(np.array([best.at]), best.value, best.converged)

@@ -1,0 +1,197 @@
+"""The saved form of a model and of its fit: every key that a file holds.
+
+A pickle holds one call, ``spatialpanel._restore(state)``. The state is made of dicts, lists, arrays
+and plain values, under the keys below. A key never changes within a format, whatever the attribute
+behind it is called. To add or change one, raise FORMAT and write an upgrade.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from spatialpanel._version import __version__
+from spatialpanel.curves import local_linear, spline  # noqa: F401
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.fitting.record import ByValues, Record
+from spatialpanel.inference.curve_table import CurveTable
+from spatialpanel.panel.alignment import PanelWeights
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.formula import Formula
+from spatialpanel.panel.layout import Layout, Rows
+from spatialpanel.panel.periods import Periods
+from spatialpanel.parts import exponential_filter, lag_filter, random_effects  # noqa: F401
+from spatialpanel.parts.dynamics import Dynamics
+from spatialpanel.parts.effects import Effects
+from spatialpanel.parts.error_structure import ErrorStructure
+from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.parts.part import Part
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+from spatialpanel.smoothing.spline import Basis
+from spatialpanel.storage.upgrades import upgraded
+from spatialpanel.storage.values import (
+    PackedScope,
+    pack_frame,
+    pack_labels,
+    unpack_frame,
+    unpack_labels,
+)
+from spatialpanel.weights import Weights
+
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class Codec:
+    """A way to write a value, and to read it back. None stays None."""
+
+    pack: Callable[[Any], Any]
+    unpack: Callable[[Any], Any]
+
+    def write(self, value: Any) -> Any:
+        return None if value is None else self.pack(value)
+
+    def read(self, packed: Any) -> Any:
+        return None if packed is None else self.unpack(packed)
+
+
+AS_IS = Codec(lambda value: value, lambda packed: packed)
+LABELS = Codec(pack_labels, unpack_labels)
+
+
+def _object(build: Callable[..., Any], *plain: str, **coded: Codec | tuple[str, Codec]) -> Codec:
+    """An object under fixed keys, each of which is also the name of its attribute by default.
+
+    If an attribute is renamed, its key stays, and is given as ``key=("new_name", codec)``.
+    """
+    entries = {**dict.fromkeys(plain, AS_IS), **coded}
+    keys = {
+        key: entry if isinstance(entry, tuple) else (key, entry) for key, entry in entries.items()
+    }
+    return Codec(
+        lambda value: {
+            key: codec.write(getattr(value, name)) for key, (name, codec) in keys.items()
+        },
+        lambda packed: build(
+            **{name: codec.read(packed[key]) for key, (name, codec) in keys.items()}
+        ),
+    )
+
+
+def _each(codec: Codec) -> Codec:
+    return Codec(
+        lambda values: [codec.write(value) for value in values],
+        lambda packed: tuple(map(codec.read, packed)),
+    )
+
+
+def _by_name(codec: Codec) -> Codec:
+    return Codec(
+        lambda values: {name: codec.write(value) for name, value in values.items()},
+        lambda packed: {name: codec.read(value) for name, value in packed.items()},
+    )
+
+
+def _part(family: type[Part]) -> Codec:
+    """A part writes and reads its own state. Importing its module makes it known to its family."""
+    return Codec(lambda part: part.state(), family.from_state)
+
+
+SMOOTHER = _part(Smoother)  # type: ignore[type-abstract]
+LAYOUT = _object(
+    Layout,
+    *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
+    *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
+    *("formula", "terms", "row_order", "dummies"),
+    structure=_object(
+        Structure,
+        outcome=_part(OutcomeFilter),
+        effects=_part(Effects),
+        dynamics=_part(Dynamics),
+        errors=_part(ErrorStructure),
+    ),
+    entities=LABELS,
+    periods=_object(Periods, "positions", "numeric", labels=LABELS, categories=LABELS),
+    weights=_object(
+        PanelWeights,
+        "which",
+        "n_entities",
+        "description",
+        weights=_each(Codec(Weights._state, Weights._from_state)),
+    ),
+    formulas=_by_name(
+        _object(
+            Formula,
+            "text",
+            "engine",
+            frame=Codec(pack_frame, unpack_frame),
+            namespace=Codec(lambda scope: PackedScope.of(scope).packed, PackedScope),
+        )
+    ),
+)
+# The sample's weights are built again from the layout's, and the record's smoother is the model's.
+SAMPLE = _object(
+    dict,
+    *(
+        "y",
+        "exog",
+        "varying",
+        "by",
+        "observed",
+        "unknown",
+        "absent",
+        "has_durbin",
+        "initial",
+        "scale",
+    ),
+)
+ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
+CURVES = _object(
+    CurveTable, "coefs", "centre", "cov", "draws", basis=_object(Basis, "knots", "degree")
+)
+RECORD = _object(
+    dict,
+    *("params", "cov", "on_edge", "corrected", "converged", "llf", "llf_max", "likelihood_basis"),
+    *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
+    *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
+    *("mean_residuals", "scale", "draws", "n_failed", "constant_curves"),
+    by=_object(ByValues, "grid", "quantiles"),
+    curves=CURVES,
+    band_curves=CURVES,
+)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a file holds. ``design`` is None without data, and ``record`` before any fit."""
+
+    model: str  # the name of the public class
+    layout: Layout
+    design: Design | None
+    smoother: Smoother | None
+    record: Record | None = None
+
+    def pack(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "model": self.model,
+            "layout": LAYOUT.write(self.layout),
+            "sample": SAMPLE.write(self.design and self.design.sample),
+            "rows": ROWS.write(self.design and self.design.rows),
+            "smoother": SMOOTHER.write(self.smoother),
+            "record": RECORD.write(self.record),
+        }
+
+    @classmethod
+    def unpack(cls, state: dict[str, Any]) -> Saved:
+        state = upgraded(state, FORMAT)
+        layout, smoother = LAYOUT.read(state["layout"]), SMOOTHER.read(state["smoother"])
+        sample, record = SAMPLE.read(state["sample"]), RECORD.read(state["record"])
+        rows = ROWS.read(state["rows"])
+        design = sample and Design(layout, Sample(**sample, w=layout.sample_operator()), rows)
+        return cls(
+            state["model"], layout, design, smoother, record and Record(**record, smoother=smoother)
+        )
