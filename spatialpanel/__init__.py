@@ -6,6 +6,7 @@ Only the names in ``__all__``, and their documented members, are public.
 from spatialpanel import datasets
 from spatialpanel._version import __version__ as __version__
 from spatialpanel.curves.local_linear import LocalLinear
+from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.spline import Spline
 from spatialpanel.models import (
     MESS,
@@ -26,6 +27,7 @@ from spatialpanel.weights import Weights, read_weights
 __all__ = [
     "MESS",
     "LocalLinear",
+    "PenalizedSpline",
     "QuantileResults",
     "Results",
     "SpatialError",

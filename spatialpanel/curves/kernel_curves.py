@@ -26,7 +26,7 @@ _FINE_POINTS = 60
 def points_of(sample: Sample, fixed: FixedEffects) -> Points:
     """The observed rows, as the local linear smoother wants them."""
     absorbing = [] if absorbed_intercept(sample, fixed) is None else fixed.groups()
-    return Points(sample.by[sample.observed], sample.varying[sample.observed], absorbing)
+    return Points(sample.index(0), sample.varying[sample.observed], absorbing)
 
 
 class KernelCurves(Curves):
@@ -53,6 +53,9 @@ class KernelCurves(Curves):
         return KernelCurves(
             sample, self.fixed, KernelSmoother(points, old.width, old.kernel, old.n_widened > 0)
         )
+
+    def df_by_curve(self) -> Array:
+        return self.smoother.traces_by_term()
 
     def metric(self, errors: Errors) -> Errors:
         if errors.space.size:
@@ -183,7 +186,13 @@ class KernelReader(CurveReader):
         super().__init__(estimator, estimate)
         self._curves = cast(KernelCurves, estimator.curves)
         self._fit = self._curves.smoother.at(points)
-        self.basis = Basis.through(points)
+        self.bases, self._points = (
+            [Basis.through(points)] * estimator.sample.varying.shape[2],
+            points,
+        )
+
+    def _probes(self, curve: int) -> Array:
+        return self._points
 
     def weights(self) -> Array:
         return self._curves.weights(self._fit)

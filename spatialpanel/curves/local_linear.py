@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -24,6 +25,16 @@ from spatialpanel.smoothing.bandwidth import (
 from spatialpanel.smoothing.kernel_sums import REACH
 from spatialpanel.smoothing.local_linear import KernelSmoother
 
+_IGNORES_ERRORS = (
+    "LocalLinear fits its curves as if the errors were independent, but this model has random "
+    "effects or correlated errors. The curves are noisier than they need be, and can differ much "
+    "from the constant coefficients. PenalizedSpline() uses the fitted errors."
+)
+_NARROWEST = (
+    "Cross-validation ended on the narrowest bandwidth that it tries. One bandwidth serves all "
+    "curves, so a rough one, such as an intercept that follows common shocks, makes the others "
+    "jagged. Use PenalizedSpline(), or time effects for such shocks."
+)
 _RULES = {"cv": "cross-validation", "rot": "rule of thumb"}
 
 
@@ -86,11 +97,11 @@ class LocalLinear(Smoother):
         chosen = f" (by {_RULES[rule]})" if rule else ""
         return f"LocalLinear, bandwidth={self.bandwidth:.4g}{chosen}, {self.kernel} kernel"
 
-    def resolve(self, base: QuasiLikelihood) -> Selection:
+    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
         def using(kernel: KernelSmoother) -> QuasiLikelihood:
             return base.with_curves(KernelCurves(base.sample, base.fixed, kernel))
 
-        smoother = self
+        smoother, doubts = self, [_IGNORES_ERRORS] * (base.space.size > 0)
         sample, points, start = base.sample, points_of(base.sample, base.fixed), None
         if not isinstance(smoother.bandwidth, str):
             chosen = checked_smoother(
@@ -104,25 +115,28 @@ class LocalLinear(Smoother):
                 residuals, start = pilot.residuals(estimate), estimate.theta
                 outcome = (residuals.curves + residuals.errors)[sample.observed]
                 has_effect = base.structure.effects.entity_df > 0
-                chosen = cross_validated(
+                chosen, at_least = cross_validated(
                     chosen, outcome, np.nonzero(sample.observed)[0], has_effect
                 )
+                doubts += [_NARROWEST] * at_least
             if smoother.widen is False:
                 chosen = checked_smoother(points, chosen.width, smoother.kernel, False)
             smoother = replace(
                 smoother, bandwidth=chosen.width, widen=bool(chosen.n_widened) or None
             )
         notes = [f"The kernel's window was widened around {chosen.n_widened:,} isolated rows."]
-        return Selection(using(chosen), smoother, start, tuple(notes[: bool(chosen.n_widened)]))
+        return Selection(
+            using(chosen), smoother, start, tuple(notes[: bool(chosen.n_widened)]), tuple(doubts)
+        )
 
     def preset(self, estimator: QuasiLikelihood) -> QuasiLikelihood:
-        return LocalLinear("rot", self.kernel).resolve(estimator).estimator
+        return LocalLinear("rot", self.kernel).resolve(estimator, ()).estimator
 
     def reader(
         self, estimator: QuasiLikelihood, estimate: Estimate, points: Array | None = None
     ) -> CurveReader:
         sample = estimator.sample
-        points = fine_points(sample.by[sample.observed]) if points is None else np.unique(points)
+        points = fine_points(sample.index(0)) if points is None else np.unique(points)
         return KernelReader(estimator, estimate, points)
 
     def band_reader(self, estimator: QuasiLikelihood, estimate: Estimate) -> CurveReader:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.likelihood.estimator import QuasiLikelihood
@@ -23,6 +23,7 @@ class Selection:
     smoother: Smoother | None
     start: Array | None = None  # error parameters near the estimate's
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # notes that are also warnings
 
 
 class Smoother(Part, ABC):
@@ -30,6 +31,10 @@ class Smoother(Part, ABC):
 
     # Whether the curves are coefficients on a basis, inside the estimator's objective.
     is_parametric: ClassVar[bool] = True
+    # Whether default grids run in even steps over the whole range, unless the index is skewed.
+    has_even_grid: ClassVar[bool] = True
+    # Whether two fits' likelihoods compare only if both have the very same smoother.
+    needs_refit_to_compare: ClassVar[bool] = False
     summary_notes: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -42,12 +47,12 @@ class Smoother(Part, ABC):
         """The smoother and its size in words, after ``rule`` chose it."""
 
     @abstractmethod
-    def resolve(self, base: QuasiLikelihood) -> Selection:
-        """Give curves to ``base``, which has none yet."""
+    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
+        """Give curves to ``base``, which has none yet. Each curve has several ``names``."""
 
-    @abstractmethod
     def preset(self, estimator: QuasiLikelihood) -> QuasiLikelihood:
         """The estimator with curves whose size depends on the design alone, not on the outcome."""
+        return estimator
 
     @abstractmethod
     def reader(
@@ -63,11 +68,41 @@ class Smoother(Part, ABC):
         the curve where it bends sharply. One around a more flexible fit does not.
         """
 
-    def nests(self, other: Smoother, basis: Callable[[Smoother], Basis]) -> bool:
-        """Whether these curves can take any shape of the other's. ``basis`` gives each one's."""
+    def for_testing(self, estimator: QuasiLikelihood, held: Array, chosen: bool) -> QuasiLikelihood:
+        """The estimator against which to test that the curves which ``held`` marks are constant.
+
+        A size that was ``chosen`` to fit these very wiggles would reject too often.
+        """
+        return self.preset(estimator) if chosen and held.all() else estimator
+
+    def nests(self, other: Smoother, basis: Callable[[Smoother], Mapping[str, Basis]]) -> bool:
+        """Whether these curves can take any shape of the other's. ``basis`` gives their bases."""
         return self == other
 
 
-def select(base: QuasiLikelihood, smoother: Smoother | None) -> Selection:
+def select(
+    base: QuasiLikelihood, smoother: Smoother | None, names: Sequence[Sequence[str]]
+) -> Selection:
     """Resolve the smoother, if the model has one."""
-    return Selection(base, None) if smoother is None else smoother.resolve(base)
+    return Selection(base, None) if smoother is None else smoother.resolve(base, names)
+
+
+def by_curve(
+    option: str, given: Any, names: Sequence[Sequence[str]], default: Any = None
+) -> list[Any]:
+    """An option's value for each curve, where a mapping gives it by any of a curve's names."""
+    if not isinstance(given, Mapping):
+        return [given] * len(names)
+    own = [aliases[0] for aliases in names]
+    for key in given:
+        if not any(key in aliases for aliases in names):
+            raise ValueError(
+                f"{option} names {key!r}, which is not one of the curves "
+                f"{listing(own)}.{suggestion(key, own)}"
+            )
+    values = [
+        next((given[name] for name in aliases if name in given), default) for aliases in names
+    ]
+    if lacking := [name for name, value in zip(own, values) if value is None]:
+        raise ValueError(f"{option} has no value for the curves {listing(lacking)}.")
+    return values

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
+
 from spatialpanel._checks import Array, check_choice, check_count
 from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
-from spatialpanel.curves.smoother import Selection, Smoother
-from spatialpanel.curves.spline_curves import RicherSplineReader, SplineReader
+from spatialpanel.curves.smoother import Selection, Smoother, by_curve
+from spatialpanel.curves.spline_curves import RicherSplineReader, SplineCurves, SplineReader
 from spatialpanel.curves.spline_size import DfSearch, unsupported, usable_likelihood, with_spline
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.inference.curve_table import CurveReader
@@ -20,12 +21,13 @@ from spatialpanel.smoothing.spline import Basis
 
 @dataclass(frozen=True)
 class Spline(Smoother):
-    """Curves as B-splines, estimated inside the likelihood. This is the default smoother.
+    """Curves as B-splines without a penalty, estimated inside the likelihood.
 
     Parameters
     ----------
-    df : int or {"bic", "aic", "gcv"}
-        The number of basis functions of each curve, or the rule that chooses it. A rule tries
+    df : int, mapping or {"bic", "aic", "gcv"}
+        The number of basis functions: for all curves, or by each curve's name. A rule chooses
+        one for all. It tries
         every df up to 12, goes on until four in a row bring no gain, and stops at 60. It skips
         any df that the data cannot support, and lowers ``degree`` if ``by`` has too few values.
     degree : int
@@ -43,7 +45,7 @@ class Spline(Smoother):
 
     key = "spline"
 
-    df: int | str = "bic"
+    df: int | str | Mapping[str, int] = "bic"
     degree: int = 3
     knots: str = "uniform"
 
@@ -53,8 +55,11 @@ class Spline(Smoother):
         if isinstance(self.df, str):
             check_choice("df", self.df, ("bic", "aic", "gcv"))
         else:
-            check_count(f"df of a spline of degree {self.degree}", self.df, self.degree + 1)
-            check_count("df", self.df, 1, MOST_SPLINE_DF)
+            if isinstance(self.df, Mapping):
+                object.__setattr__(self, "df", dict(self.df))
+            for df in self.df.values() if isinstance(self.df, Mapping) else [self.df]:
+                check_count(f"df of a spline of degree {self.degree}", df, self.degree + 1)
+                check_count("df", df, 1, MOST_SPLINE_DF)
 
     def state(self) -> dict[str, Any]:
         return {"key": self.key, "df": self.df, "degree": self.degree, "knots": self.knots}
@@ -65,12 +70,13 @@ class Spline(Smoother):
 
     def describe(self, rule: str | None) -> str:
         chosen = f" (by {rule.upper()})" if rule else ""
-        return f"Spline, df={self.df}{chosen}, degree {self.degree}, {self.knots} knots"
+        size = "/".join(map(str, self.df.values())) if isinstance(self.df, Mapping) else self.df
+        return f"Spline, df={size}{chosen}, degree {self.degree}, {self.knots} knots"
 
-    def resolve(self, base: QuasiLikelihood) -> Selection:
+    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
         if isinstance(self.df, str):
-            return DfSearch(base, self).best()
-        estimator = with_spline(base, self, self.df, firmly=False)
+            return DfSearch(base, self, [aliases[0] for aliases in names]).best()
+        estimator = with_spline(base, self, by_curve("df", self.df, names), firmly=False)
         if estimator is None or usable_likelihood(estimator) is None:
             raise ValueError(unsupported(base, self))
         return Selection(estimator, self)
@@ -89,14 +95,19 @@ class Spline(Smoother):
 
     def band_reader(self, estimator: QuasiLikelihood, estimate: Estimate) -> CurveReader | None:
         """The reader for half as many functions again, or as near that as the data allow."""
-        size = cast(int, self.df)
-        for df in range(math.ceil(1.5 * size) + 1, size, -1):
-            richer = with_spline(estimator, self, df, firmly=True)
+        sizes = np.array([basis.df for basis in cast(SplineCurves, estimator.curves).bases])
+        wanted = np.ceil(1.5 * sizes).astype(int) + 1
+        for less in range((wanted - sizes).max()):
+            richer = with_spline(
+                estimator, self, np.maximum(wanted - less, sizes).tolist(), firmly=True
+            )
             if richer is not None:
                 reader = RicherSplineReader(estimator, estimate, richer)
                 if reader.weights() is not None:
                     return reader
         return None
 
-    def nests(self, other: Smoother, basis: Callable[[Smoother], Basis]) -> bool:
-        return type(other) is type(self) and basis(self).contains(basis(other))
+    def nests(self, other: Smoother, basis: Callable[[Smoother], Mapping[str, Basis]]) -> bool:
+        return type(other) is type(self) and all(
+            basis(self)[name].contains(own) for name, own in basis(other).items()
+        )

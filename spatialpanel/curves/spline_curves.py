@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from itertools import compress
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,45 +13,62 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.curves import Curves, absorbed_intercept
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import FixedEffects, cross
-from spatialpanel.inference.curve_table import CurveReader
+from spatialpanel.inference.curve_table import CurveReader, blocks_of
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import Basis
 
 
 class SplineCurves(Curves):
-    """Each varying term times each basis function.
+    """Each varying term times combinations of its basis functions.
 
-    B-splines sum to one, so beside fixed effects a varying intercept loses its first function.
-    Its level is then the mean of the effects.
+    ``maps[j]`` (df, columns) says which. B-splines sum to one, so a curve without a level of its
+    own has one column fewer: a centred curve, or a varying intercept beside fixed effects, whose
+    level is then the mean of the effects.
     """
 
-    def __init__(self, sample: Sample, fixed: FixedEffects, basis: Basis) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        fixed: FixedEffects,
+        bases: Sequence[Basis],
+        maps: Sequence[Array] | None = None,
+    ) -> None:
         super().__init__(sample, fixed)
-        self.basis = basis
-        self.intercept = absorbed_intercept(sample, fixed)
-        n_terms = sample.varying.shape[2]
-        self.kept = np.ones((n_terms, basis.df), bool)
-        values = basis(sample.by.ravel()).toarray().reshape(*sample.by.shape, basis.df)
-        if self.intercept is not None:
-            self.kept[self.intercept, 0] = False
-        self.df = float(self.kept.sum())
-        self.columns = np.empty((*sample.by.shape, int(self.df)))
-        start = 0
-        for term, count in enumerate(self.kept.sum(axis=1)):
-            block = self.columns[:, :, start : start + count]
-            np.multiply(values[:, :, basis.df - count :], sample.varying[:, :, term, None], block)
-            start += count
+        self.bases, self.intercept = list(bases), absorbed_intercept(sample, fixed)
+        self.maps = [self._plain_map(k) for k in range(len(bases))] if maps is None else list(maps)
+        self.blocks = blocks_of([matrix.shape[1] for matrix in self.maps])
+        self.df = float(self.blocks[-1].stop)
+        self.columns = np.empty((*sample.y.shape, self.blocks[-1].stop))
+        designs: dict[tuple[int, int], Any] = {}
+        for k, (basis, block) in enumerate(zip(bases, self.blocks)):
+            key = (sample.twins[k], id(basis))
+            if key not in designs:
+                designs[key] = basis(sample.by[:, :, k].ravel())
+            values = (designs[key] @ self.maps[k]).reshape(*sample.y.shape, -1)
+            np.multiply(values, sample.varying[:, :, k, None], self.columns[:, :, block])
+
+    def _plain_map(self, curve: int) -> Array:
+        functions = np.eye(self.bases[curve].df)
+        if self.sample.centred[curve]:
+            return (functions - self.bases[curve].means(self.sample.index(curve))[0])[:, 1:]
+        return functions[:, 1:] if curve == self.intercept else functions
 
     def keeping(self, sample: Sample, terms: Array) -> Curves:
-        return SplineCurves(sample, self.fixed, self.basis)
+        return SplineCurves(
+            sample, self.fixed, list(compress(self.bases, terms)), list(compress(self.maps, terms))
+        )
+
+    def df_by_curve(self) -> Array:
+        return np.array([basis.df for basis in self.bases], float) - self.sample.centred
 
     def complete(self, coefs: Array, level: Array | float) -> Array:
-        """Coefficients on all the functions (terms * df, ...), from those on the columns."""
-        full = np.zeros((*self.kept.shape, *coefs.shape[1:]))
-        full[self.kept] = coefs
-        if self.intercept is not None:
-            full[self.intercept] += level
-        return full.reshape(self.kept.size, *coefs.shape[1:])
+        """Coefficients on all the basis functions, from those on the columns (first axis)."""
+        return np.concatenate(
+            [
+                np.tensordot(matrix, coefs[block], 1) + (level if k == self.intercept else 0)
+                for k, (matrix, block) in enumerate(zip(self.maps, self.blocks))
+            ]
+        )
 
 
 class SplineReader(CurveReader):
@@ -58,7 +77,7 @@ class SplineReader(CurveReader):
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         super().__init__(estimator, estimate)
         self._curves = cast(SplineCurves, estimator.curves)
-        self.basis = self._curves.basis
+        self.bases = self._curves.bases
 
     @cached_property
     def _level(self) -> Array | None:
@@ -73,12 +92,15 @@ class SplineReader(CurveReader):
         return self._level
 
     def read(self, estimate: Estimate, y: Array) -> tuple[Array, Array]:
-        level = 0.0
-        if self._level is not None:
-            left = self.estimator.left(estimate, y)
-            level = float(np.vdot(self._level, left))
-        coefs = self._curves.complete(estimate.basis_coefs, level)
+        coefs = self._curves.complete(estimate.basis_coefs, self._level_in(estimate, y))
         return coefs, coefs
+
+    def _level_in(self, estimate: Estimate, y: Array) -> float:
+        return (
+            0.0
+            if self._level is None
+            else float(np.vdot(self._level, self.estimator.left(estimate, y)))
+        )
 
     def _assemble(self, basis_part: Array, extra_part: Array) -> Array:
         return self._curves.complete(basis_part, extra_part.sum(axis=0))

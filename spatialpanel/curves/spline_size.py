@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from spatialpanel.curves.spline_curves import SplineCurves
 from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.parts.outcome import DegenerateFit
+from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import MOST_DF, Basis, criterion, scan_df
 
 if TYPE_CHECKING:
@@ -25,18 +27,28 @@ _CLOSE = 2.0
 
 
 def with_spline(
-    base: QuasiLikelihood, spline: Spline, df: int, firmly: bool
+    base: QuasiLikelihood, spline: Spline, df: int | Sequence[int], firmly: bool
 ) -> QuasiLikelihood | None:
     """``base`` with splines of this df, or None if the values of by cannot support them."""
     sample = base.sample
-    n_params = df * sample.varying.shape[2] + base.n_coefs + 2
-    if n_params >= base.errors.rank:
+    sizes = np.broadcast_to(df, len(sample.twins)).tolist()
+    if sum(sizes) + base.n_coefs + 2 >= base.errors.rank:
         return None
-    by = sample.by[sample.observed]
-    basis = Basis.spanning(by, df, spline.degree, spline.knots)
-    if not basis.supported(by, firmly):
-        return None
-    return base.with_curves(SplineCurves(sample, base.fixed, basis))
+    bases = {}
+    for curve, size in dict.fromkeys(zip(sample.twins, sizes)):
+        by = sample.index(curve)
+        bases[curve, size] = Basis.spanning(by, size, spline.degree, spline.knots)
+        if not bases[curve, size].supported(by, firmly):
+            return None
+    return base.with_curves(
+        SplineCurves(sample, base.fixed, [bases[key] for key in zip(sample.twins, sizes)])
+    )
+
+
+def distinct_counts(sample: Sample) -> list[int]:
+    """The number of distinct values of each curve's index."""
+    counts = {curve: len(np.unique(sample.index(curve))) for curve in set(sample.twins)}
+    return [counts[curve] for curve in sample.twins]
 
 
 def usable_likelihood(
@@ -51,8 +63,9 @@ def usable_likelihood(
 
 def unsupported(base: QuasiLikelihood, spline: Spline) -> str:
     """Why the data cannot support the spline, and the nearest one that they can."""
-    n_values = len(np.unique(base.sample.by[base.sample.observed]))
-    largest = min(n_values, MOST_DF if isinstance(spline.df, str) else min(spline.df - 1, MOST_DF))
+    n_values = min(distinct_counts(base.sample))
+    asked = max(spline.df.values()) if isinstance(spline.df, Mapping) else spline.df
+    largest = min(n_values, MOST_DF if isinstance(asked, str) else min(asked - 1, MOST_DF))
     advice = "Use a lower degree, or fewer varying terms"
     for df in range(largest, spline.degree, -1):
         estimator = with_spline(base, spline, df, firmly=False)
@@ -69,18 +82,22 @@ def unsupported(base: QuasiLikelihood, spline: Spline) -> str:
 class DfSearch:
     """Scores every df at a pilot's error parameters, then fits the close ones in full."""
 
-    def __init__(self, base: QuasiLikelihood, spline: Spline) -> None:
+    def __init__(self, base: QuasiLikelihood, spline: Spline, names: list[str]) -> None:
         sample = base.sample
-        self._base = base
-        self._n_values = len(np.unique(sample.by[sample.observed]))
-        self._spline = replace(spline, degree=min(spline.degree, self._n_values - 1))
+        self._base, self._names, self._counts = base, names, distinct_counts(sample)
+        self._n_values = max(self._counts)
+        self._spline = replace(spline, degree=min(spline.degree, min(self._counts) - 1))
         self._outcome = base.outcome_columns(sample.y)
         self._likelihoods: dict[int, tuple[Likelihood, float] | None] = {}
         self._firmly = True
 
+    def _sizes(self, df: int) -> list[int]:
+        """A curve has no more basis functions than its index has values."""
+        return [min(df, count) for count in self._counts]
+
     def _candidate(self, df: int) -> tuple[Likelihood, float] | None:
         if df not in self._likelihoods:
-            estimator = with_spline(self._base, self._spline, df, self._firmly)
+            estimator = with_spline(self._base, self._spline, self._sizes(df), self._firmly)
             found = None if estimator is None else usable_likelihood(estimator, self._outcome)
             size = 0 if estimator is None else estimator.curves.df + estimator.n_coefs
             self._likelihoods[df] = None if found is None else (found, size)
@@ -125,9 +142,21 @@ class DfSearch:
                 f"`by` is too skewed for more than {chosen} uniform basis functions. For more "
                 "detail where the data are dense, use Spline(knots='quantile') or the log of `by`."
             )
-        estimator = with_spline(self._base, self._spline, chosen, self._firmly)
+        estimator = with_spline(self._base, self._spline, self._sizes(chosen), self._firmly)
         assert estimator is not None
-        return Selection(estimator, replace(self._spline, df=chosen), theta, tuple(notes))
+        doubts = []
+        if least < chosen == most:
+            doubts.append(
+                "The search for the splines' size ended on the largest that it tries, "
+                f"df={chosen}. One size serves all curves, so a rough one makes the others "
+                "jagged. Use PenalizedSpline()."
+            )
+        size = (
+            chosen if chosen <= min(self._counts) else dict(zip(self._names, self._sizes(chosen)))
+        )
+        return Selection(
+            estimator, replace(self._spline, df=size), theta, tuple(notes), tuple(doubts)
+        )
 
     def _fall_back(self) -> Selection:
         """Far outliers can leave even one polynomial loose: accept it, or lower its degree."""

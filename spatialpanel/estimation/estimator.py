@@ -108,7 +108,7 @@ class Estimator(ABC):
     @property
     def variance_df(self) -> float:
         """The number by which the estimate of sigma2 divides the sum of squares."""
-        return self.errors.rank
+        return self.residual_df if self.curves.discounts_df else self.errors.rank
 
     @property
     def residual_df(self) -> float:

@@ -31,9 +31,11 @@ def check_identified(
     labels = list(names)
     if varying_names:
         by = sample.by[sample.observed]
-        centred = (sample.by - by.mean()) / by.std()
-        levels = np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
-        blocks += [sample.varying[:, :, levels], sample.varying * centred[:, :, None]]
+        centred = (sample.by - by.mean(axis=0)) / by.std(axis=0)
+        levels = (
+            np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
+        ) & ~sample.centred
+        blocks += [sample.varying[:, :, levels], sample.varying * centred]
         curves = [f"the curve of {name}" for name in varying_names]
         labels += [*np.compress(levels, curves).tolist(), *curves]
     columns = np.concatenate([*blocks, sample.y[:, :, None]], axis=2)

@@ -1,122 +1,94 @@
-"""Tables of the coefficient curves and their bands."""
+"""The curves at given points, with all that their errors need."""
 
 from __future__ import annotations
 
-from collections.abc import Sized
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion, warn
-from spatialpanel._limits import MOST_GRID_POINTS
-from spatialpanel.estimation.curves import absorbed_intercept
-from spatialpanel.fitting.record import ByValues
+from spatialpanel._checks import Array, listing, warn
+from spatialpanel.fitting.grids import by_values
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import CurveTable
-from spatialpanel.likelihood.constancy import held_constant
-from spatialpanel.weights.labels import as_labels
 
 # Kernel errors at more points than this are interpolated from a fine grid.
 _MOST_EXACT_POINTS = 120
+# A robust variance from fewer effective groups than the first is withheld. Up to the second it is
+# corrected in full, and the correction fades out by the third.
+_FEWEST_GROUPS, _FEW_GROUPS, _MANY_GROUPS = 3.0, 15.0, 25.0
 
 
 @dataclass(frozen=True)
 class CurveValues:
-    """Curves (terms, points), and the table and design that give their spread."""
+    """Linear functions of the curves, a row each. ``design`` maps the table's errors to theirs."""
 
     coef: Array
     centre: Array
     table: CurveTable
     design: Array
+    df: Array  # of each row's t distribution; infinite for the normal
+    blank: Array  # rows of which the data say nothing
+    withheld: Array  # rows that have an estimate, but no error that can be trusted
+
+    @classmethod
+    def of(cls, state: FitState, table: CurveTable, design: Array) -> CurveValues:
+        df, unmarked = (
+            np.full(len(design), state.record.cov_df or np.inf, float),
+            np.zeros(len(design), bool),
+        )
+        return cls(
+            design @ table.coefs, design @ table.centre, table, design, df, unmarked, unmarked
+        )
 
     @property
     def se(self) -> Array:
         variances = (self.design @ self.table.own_cov * self.design).sum(axis=1)
-        return np.sqrt(np.maximum(variances, 0)).reshape(self.coef.shape)
+        return np.sqrt(np.maximum(variances, 0))
 
     @property
     def draws(self) -> Array | None:
         if self.table.draws is None:
             return None
-        spread = (self.table.draws - self.table.centre) @ self.design.T
-        return self.centre + spread.reshape(-1, *self.coef.shape)
+        return self.centre + (self.table.draws - self.table.centre) @ self.design.T
+
+    def followed_by(self, other: CurveValues) -> CurveValues:
+        """These rows, and then others from the same table."""
+        rows = (field.name for field in fields(self) if field.name != "table")
+        joined = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in rows
+        }
+        return CurveValues(table=self.table, **joined)
+
+    def frame(self, state: FitState, index: pd.Index, alpha: float) -> pd.DataFrame:
+        frame = state.table(index, self.coef, self.se, alpha, self.centre, self.draws, self.df)
+        return masked(frame, self.blank, self.withheld)
 
 
-def by_values(state: FitState) -> ByValues:
-    """Where `by` lies, for a model that has curves."""
-    if state.record.by is None:
-        raise ValueError("This model has no curves. Fit it with varying= and by=.")
-    return state.record.by
+def masked(frame: pd.DataFrame, blank: Array, withheld: Array) -> pd.DataFrame:
+    """The table with NaN in ``blank`` rows, and in all but ``coef`` of ``withheld`` ones."""
+    frame.iloc[blank], frame.iloc[withheld, 1:] = np.nan, np.nan
+    return frame
 
 
-def chosen_terms(names: list[str], terms: Any) -> list[str]:
-    """The varying terms that the user named, or all of them."""
-    if terms is None:
-        return names
-    terms = [terms] if isinstance(terms, str) else list(terms)
-    for term in terms or [None]:
-        if term not in names:
-            raise ValueError(
-                f"{term!r} is not one of the varying terms {listing(names)}."
-                + suggestion(term, names)
-            )
-    return terms
+def warn_of_withheld(state: FitState, frame: pd.DataFrame) -> None:
+    """Name the curves whose robust errors are withheld somewhere in a table."""
+    lacking = frame["se"].isna() & frame["coef"].notna()
+    if lacking.any():
+        warn(withheld_note(state, frame.index.get_level_values(0)[lacking].unique()))
 
 
-def labels_at(state: FitState, points: Array) -> pd.Index:
-    """Points of `by` as the user knows them: periods keep their labels."""
-    periods = state.layout.periods
-    if state.layout.by_is_time and not periods.numeric:
-        return periods.labels[periods.find(points)]
-    return pd.Index(points)
-
-
-def read_grid(state: FitState, grid: Any) -> tuple[Array, pd.Index]:
-    """The points on the scale of `by`, and their labels."""
-    default = by_values(state).grid
-    if grid is None:
-        return default, labels_at(state, default)
-    if isinstance(grid, Sized):
-        check_count("The number of points in grid", len(grid), 0, MOST_GRID_POINTS)
-    labels = as_labels(grid if types.is_list_like(grid) else [grid])
-    if types.is_numeric_dtype(labels):
-        points = labels.to_numpy(float)
-        periods = state.layout.periods
-        if state.layout.by_is_time and not periods.numeric and (points > 2 * default[-1]).any():
-            raise ValueError(
-                f"The periods are labels such as {listing(periods.labels, 1)}, so numbers in grid "
-                f"count periods, from 1 to {default[-1]:g}. Pass those, or the labels."
-            )
-    elif state.layout.by_is_time and len(labels):
-        points = state.layout.periods.locate(labels)
-    else:
-        points = np.array([np.nan])
-    if not len(points) or not np.isfinite(points).all():
-        raise ValueError(f"grid must hold finite values of {state.layout.by!r}, not {grid!r}.")
-    return points, labels
-
-
-def resolve_grid(state: FitState, grid: Any) -> tuple[Array, pd.Index]:
-    """The same, with the points kept inside the fitted range."""
-    points, labels = read_grid(state, grid)
-    return inside_range(state, points), labels
-
-
-def inside_range(state: FitState, points: Array) -> Array:
-    """The points, moved to the nearest end of the fitted range with a warning if beyond it."""
-    ends = by_values(state).grid[[0, -1]]
-    slack = 1e-9 * (ends[1] - ends[0])
-    outside = (points < ends[0] - slack) | (points > ends[1] + slack)
-    if outside.any():
-        low, high = labels_at(state, ends)
-        warn(
-            f"{outside.sum():,} values of {state.layout.by!r} are outside the fitted range, "
-            f"{low} to {high}. The curves are held at their end values there."
+def withheld_note(state: FitState, names: Any) -> str:
+    """Why the errors of these curves are NaN."""
+    cause = "fewer than three clusters inform them"
+    if state.record.cov_type == "driscoll-kraay":
+        cause = (
+            "few periods inform them, as is always so for a curve in time: the fit leaves those "
+            "periods' scores at zero. Use cov_type='cluster'"
         )
-    return np.clip(points, *ends)
+    return f"The {state.record.cov_type} errors of {listing(names)} are withheld where {cause}."
 
 
 def stored_table(state: FitState) -> CurveTable:
@@ -127,75 +99,118 @@ def stored_table(state: FitState) -> CurveTable:
     return state.record.curves
 
 
-def band_table(state: FitState) -> CurveTable | None:
-    """The less smooth curves for simultaneous bands, where a rule chose their size."""
-    record = state.record
-    if record.rule and record.band_curves is None:
-        live = state.needing_data("A simultaneous band")
-        reader = live.band_reader()
-        record.band_curves = record.curves if reader is None else reader.table(live.covariance)
-    return record.band_curves
+def mean_rows(state: FitState) -> Array:
+    """The rows (2, curves, coefficients) that give each curve's mean, and its mean slope."""
+    table = stored_table(state)
+    if state.record.curve_means is None:
+        sample, parts = state.needing_data("A curve's mean").design.sample, []
+        for curve, (basis, values) in enumerate(zip(table.bases, by_values(state))):
+            by = sample.index(curve)
+            parts.append(basis.means(by[~values.is_blank(by)]))
+        state.record.curve_means = np.hstack(parts)
+    means = state.record.curve_means
+    return np.stack(
+        [table.embedded(k, means[:, table.block(k)]) for k in range(len(table.bases))], axis=1
+    )
 
 
-def point_values(state: FitState, points: Array) -> tuple[Array, Array]:
+def _means_of(state: FitState, table: CurveTable, curve: int, order: int) -> Array:
+    """The sample's means of one curve's basis functions in ``table``, or of their slopes."""
+    if order > 1:
+        raise ValueError("base='mean' is available for a curve and its first derivative only.")
+    if np.array_equal(table.bases[curve].knots, stored_table(state).bases[curve].knots):
+        return mean_rows(state)[order, curve, table.block(curve)]
+    by = state.needing_data("A simultaneous band around base='mean'").design.sample.index(curve)
+    return table.bases[curve].means(by[~by_values(state)[curve].is_blank(by)])[order]
+
+
+def point_values(state: FitState, points: Sequence[Array]) -> tuple[Array, Array]:
     """The curves and the centres of their bands, exact wherever the data are at hand."""
     live = state.live
     if live is None or live.smoother.is_parametric:
         table = stored_table(state)
-        return table.values(points, table.coefs), table.values(points, table.centre)
-    places = np.unique(points, return_inverse=True)[1]
-    found = live.reader(points).read(live.estimate, live.design.sample.y)
-    coef, centre = (part.reshape(len(state.layout.varying), -1)[:, places] for part in found)
+        coef, centre = (
+            np.concatenate([table.values(k, at, coefs) for k, at in enumerate(points)])
+            for coefs in (table.coefs, table.centre)
+        )
+        return coef, centre
+    # Kernel curves share one index, and so their points.
+    places = np.unique(points[0], return_inverse=True)[1]
+    found = live.reader(points[0]).read(live.estimate, live.design.sample.y)
+    coef, centre = (part.reshape(len(points), -1)[:, places].ravel() for part in found)
     return coef, centre
 
 
-def curve_values(state: FitState, points: Array, table: CurveTable | None = None) -> CurveValues:
-    """The curves at the points, from ``table`` if one is given."""
-    live, record = state.live, state.record
-    if table is None and live is not None and not live.smoother.is_parametric:
-        if record.draws or len(points) > _MOST_EXACT_POINTS:
-            table = stored_table(state)
-            return CurveValues(*point_values(state, points), table, table.design(points))
-        table = live.table_at(points)
-    table = table or stored_table(state)
-    coef, centre = table.values(points, table.coefs), table.values(points, table.centre)
-    return CurveValues(coef, centre, table, table.design(points))
+def curve_values(
+    state: FitState,
+    points: Sequence[Array],
+    table: CurveTable | None = None,
+    derivative: int | Sequence[int] = 0,
+    less: Sequence[Array | None] | None = None,
+) -> CurveValues:
+    """Each curve at its points, curve after curve, from ``table`` if one is given.
+
+    ``less`` says for each curve which value to subtract: that at one point, that of the sample's
+    mean for no points, or none for None.
+    """
+    live, exact = state.live, False
+    if (
+        table is None
+        and live is not None
+        and not live.smoother.is_parametric
+        and not np.any(derivative)
+        and less is None
+    ):
+        exact = bool(state.record.draws) or len(points[0]) > _MOST_EXACT_POINTS
+        table = None if exact else live.table_at(points[0])
+    table, by = table or stored_table(state), by_values(state)
+    orders = np.broadcast_to(derivative, len(points)).tolist()
+    rows = [
+        table.embedded(k, table.bases[k].derivative(at, orders[k])) for k, at in enumerate(points)
+    ]
+    blank = [values.is_blank(at) for values, at in zip(by, points)]
+    plain = np.vstack(
+        [table.embedded(k, table.bases[k](at).toarray()) for k, at in enumerate(points)]
+    )
+    for k, base in enumerate(less or ()):
+        if base is not None and not len(base):
+            rows[k] = rows[k] - table.embedded(k, _means_of(state, table, k, orders[k])[None])
+        elif base is not None:
+            rows[k] = rows[k] - table.embedded(k, table.bases[k].derivative(base, orders[k]))
+            blank[k] = blank[k] | by[k].is_blank(base).any()
+    values = replace(CurveValues.of(state, table, np.vstack(rows)), blank=np.concatenate(blank))
+    if exact:
+        coef, centre = point_values(state, points)
+        values = replace(values, coef=coef, centre=centre)
+    return values if table.reliability is None else _guarded(values, points, plain, less)
 
 
-def curve_frame(state: FitState, grid: Any, alpha: float, band: str) -> pd.DataFrame:
-    """Rows by term and point."""
-    check_choice("band", band, ("pointwise", "simultaneous"))
-    points, labels = resolve_grid(state, grid)
-    names = state.layout.varying_names
-    index = pd.MultiIndex.from_product([names, labels], names=["term", "at"])
-    values = curve_values(state, points)
-    frame = state.table(index, values.coef, values.se, alpha, values.centre, values.draws)
-    if band == "simultaneous":
-        # The supremum runs over the whole range, so a band does not depend on where it is read.
-        everywhere = by_values(state).grid
-        richer = band_table(state)
-        values = values if richer is None else curve_values(state, points, richer)
-        whole = values if grid is None else curve_values(state, everywhere, richer)
-        designs = np.split(whole.design, len(names))
-        critical = [[whole.table.supremum(rows, alpha, state.record.cov_df)] for rows in designs]
-        half = values.se * critical
-        frame["lower"] = np.minimum(frame["lower"], (values.centre - half).ravel())
-        frame["upper"] = np.maximum(frame["upper"], (values.centre + half).ravel())
-    return frame
+def _guarded(values: CurveValues, points: Sequence[Array], plain: Array, less: Any) -> CurveValues:
+    """Correct robust errors where few groups inform a point. ``plain`` gives the curves there.
 
-
-def constant_estimates(state: FitState) -> Array:
-    """Each varying term's coefficient in the model where none varies."""
-    if state.record.constant_curves is None:
-        estimator = state.needing_data("The constant-coefficient fit").estimator
-        sample = estimator.sample
-        constant = held_constant(estimator, np.ones(sample.varying.shape[2], bool))
-        likelihood = constant.likelihood(sample.y)
-        estimate = constant.debiased(likelihood.maximise(), likelihood)
-        coefs = estimate.coefs[sample.exog.shape[2] : constant.sample.exog.shape[2]]
-        intercept = absorbed_intercept(sample, estimator.fixed)
-        if intercept is not None:
-            level = np.vdot(estimator.fixed.level_weights(), constant.partial(estimate, sample.y))
-            coefs = np.insert(coefs, intercept, level)
-        state.record.constant_curves = coefs
-    return state.record.constant_curves
+    The fit pulls those groups' residuals towards zero, so with G of them the variance is too small
+    by about 1 / G, and has G - 1 degrees of freedom. It is also never taken below the model's own.
+    """
+    table = values.table
+    assert table.reliability is not None
+    counts, floors = [], []
+    for k, (at, (probes, count, floor)) in enumerate(zip(points, table.reliability)):
+        single = less is not None and less[k] is not None and len(less[k]) == 1
+        counts.append(
+            np.minimum(
+                np.interp(at, probes, count),
+                np.interp(less[k][0], probes, count) if single else np.inf,
+            )
+        )
+        floors.append(np.exp(np.interp(at, probes, np.log(np.maximum(floor, 1e-300)))))
+    count, floor = np.concatenate(counts), np.concatenate(floors)
+    withheld, count = count < _FEWEST_GROUPS, np.maximum(count, _FEWEST_GROUPS)
+    share = np.clip((_MANY_GROUPS - count) / (_MANY_GROUPS - _FEW_GROUPS), 0, 1)
+    robust, total = (
+        np.maximum((plain @ cov * plain).sum(axis=1), 1e-300)
+        for cov in (table.sampling_cov, table.own_cov)
+    )
+    added = np.maximum(robust * count / (count - 1), floor) - robust
+    inflation = np.where(withheld, 1, np.sqrt(1 + share * added / total))
+    df = 1 / np.maximum(share / (count - 1) + (1 - share) / values.df, 1 / values.df)
+    return replace(values, design=values.design * inflation[:, None], df=df, withheld=withheld)

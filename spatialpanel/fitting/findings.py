@@ -12,12 +12,9 @@ from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.notes import doubts_about, remarks_on
-from spatialpanel.fitting.record import QUANTILES, ByValues, Record
-from spatialpanel.panel.layout import Layout
+from spatialpanel.fitting.record import Record
+from spatialpanel.fitting.support import index_values
 from spatialpanel.parts.effects import FittedEffects
-from spatialpanel.parts.sample import Sample
-
-_GRID_POINTS = 50
 
 
 def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
@@ -32,6 +29,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = to_params @ live.covariance.joint()[own, own] @ to_params.T
     else:
         cov = curves.cov[: len(params), : len(params)]
+    by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     last = sample.y[:, -1]
@@ -58,10 +56,11 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov_df=live.covariance.df,
         smoother=live.selection.smoother,
         rule=asked.rule if asked else None,
-        by=_by_values(sample, layout) if asked else None,
+        by=by,
+        curve_df=estimator.curves.df_by_curve(),
         notes=(
             *live.selection.notes,
-            *(doubts_about(live) if warns else ()),
+            *(doubts_about(live, by or ()) if warns else ()),
             *remarks_on(live),
         ),
         entity_effects=effects.entity if effects.entity.size else None,
@@ -77,15 +76,6 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         scale=sample.scale,
         curves=curves,
     )
-
-
-def _by_values(sample: Sample, layout: Layout) -> ByValues:
-    by = sample.by[sample.observed]
-    grid = np.unique(by)
-    if len(grid) > (2 if layout.by_is_time else 1) * _GRID_POINTS:
-        picks = np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)
-        grid = grid[picks] if layout.by_is_time else np.linspace(grid[0], grid[-1], _GRID_POINTS)
-    return ByValues(grid, np.quantile(by, QUANTILES, method="inverted_cdf"))
 
 
 def _effects(live: LiveFit) -> FittedEffects:

@@ -9,33 +9,34 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import listing, warn
-from spatialpanel.fitting.curve_values import by_values, chosen_terms, stored_table
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.estimation.estimator import MAXITER
+from spatialpanel.fitting.curve_values import stored_table
+from spatialpanel.fitting.grids import chosen_curves
+from spatialpanel.fitting.live import FitOptions, LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.diagnostics import residual_tests
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.likelihood.constancy import constancy_test
+from spatialpanel.smoothing.spline import Basis
 
 
 def constancy(
     state: FitState, terms: Any, reps: int, rng: Any, n_jobs: int | None, progress: bool
 ) -> HypothesisTest:
     """Whether the named curves are flat."""
-    by_values(state)
-    names = state.layout.varying_names
-    terms = chosen_terms(names, terms)
-    full = state.needing_data("test_constancy()").estimator
-    held = np.isin(names, terms)
-    smoother = state.record.smoother
-    if held.all() and state.record.rule and smoother is not None:
-        # A size chosen to fit these very wiggles would reject too often.
-        full = smoother.preset(full)
+    layout, chosen = state.layout, chosen_curves(state, terms)
+    live, held = state.needing_data("test_constancy()"), np.isin(range(len(layout.varying)), chosen)
+    full = live.smoother.for_testing(live.estimator, held, bool(state.record.rule))
+    terms, indices = ([items[k] for k in chosen] for items in (layout.varying_names, layout.by))
     method = state.record.cov_options.get("clusters", "wild")
     statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
     kind = "wild" if isinstance(method, str) else "wild cluster"
     failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
     return HypothesisTest(
         "Likelihood ratio test of constant coefficients",
-        f"the coefficients of {', '.join(terms)} do not vary with {state.layout.by}",
+        f"the coefficients of {', '.join(terms)} do not vary with "
+        f"{', '.join(dict.fromkeys(indices))}",
         statistic,
         pvalue,
         None,
@@ -65,10 +66,11 @@ def require_same_data(one: FitState, other: FitState) -> None:
             f"{other.layout.nobs:,} observations), so they cannot be compared."
         )
     layouts = one.layout, other.layout
-    if all(layout.varying for layout in layouts) and one.layout.by != other.layout.by:
+    indices = [set(layout.by) for layout in layouts]
+    if not (indices[0] <= indices[1] or indices[1] <= indices[0]):
         raise ValueError(
-            f"The fits' curves run along {one.layout.by!r} and {other.layout.by!r}, so they cannot "
-            "be compared by this test."
+            f"The fits' curves run along {one.layout.index_names!r} and "
+            f"{other.layout.index_names!r}, so they cannot be compared by this test."
         )
     if all(layout.uses_weights for layout in layouts):
         probe = np.random.default_rng(0).random(one.operator.shape)
@@ -88,23 +90,37 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
             "effects, enter them as dummies in the formula."
         )
     has = {*full.layout.param_names, *full.layout.varying_names}
+    has |= {alias for aliases in full.layout.curve_aliases for alias in aliases}
     has |= full.layout.structure.effects.nested_names()
     extra = [name for name in restricted.layout.param_names if name not in has]
     extra += [
         name for name in restricted.layout.varying_names if name not in full.layout.varying_names
     ]
     sizes = [len(state.record.params) + state.record.df_curves for state in (full, restricted)]
-    df = sizes[0] - sizes[1]
+    df, floor = sizes[0] - sizes[1], restricted.record.llf_max
+    ceiling, alike = full.record.llf_max, _at_one_smoothness(full, restricted)
+    if alike is not None:
+        (ceiling, floor), df = alike, len(full.record.params) - len(restricted.record.params)
     if extra or df <= 0:
         cause = f"it alone has {listing(extra)}" if extra else "it has no fewer parameters"
         raise ValueError(f"The restricted model is not nested in this one: {cause}.")
     if full.record.rule and full.layout.varying != restricted.layout.varying:
         warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
-    statistic = 2 * (full.record.llf_max - restricted.record.llf_max)
-    if restricted.record.smoother is not None and not _curves_nest(full, restricted):
+    statistic = 2 * (ceiling - floor)
+    if (
+        alike is None
+        and restricted.record.smoother is not None
+        and not _curves_nest(full, restricted)
+    ):
         warn("The two smoothers are not nested, so the p-value is only a rough guide.")
     elif statistic < -1e-4 and (full.record.smoother is None or full.record.smoother.is_parametric):
         raise ValueError("The restricted model fits better, so it is not nested in this one.")
+    elif statistic < -1e-4:
+        warn(
+            "The kernel ignores the errors' covariance, and so fits worse. The ratio is given "
+            "as zero."
+        )
+    statistic = max(statistic, 0.0)
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
     if full.layout.parameters.count("effects") and not restricted.layout.parameters.count(
         "effects"
@@ -116,11 +132,38 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     return HypothesisTest("Likelihood ratio test", null, statistic, float(pvalue), df, method)
 
 
+def _at_one_smoothness(full: FitState, restricted: FitState) -> tuple[float, float] | None:
+    """Both fits' penalised maxima at the full fit's penalties, if they have the same such curves.
+
+    With each at its own penalties, the ratio would mix the restriction with a change of smoothness.
+    """
+    smoother, other = full.record.smoother, restricted.record.smoother
+    same = (
+        type(smoother) is type(other)
+        and full.layout.varying_names == restricted.layout.varying_names
+    )
+    if not (
+        same and smoother and smoother.needs_refit_to_compare and full.live and restricted.live
+    ):
+        return None
+    heights = []
+    for live in (full.live, restricted.live):
+        refit = LiveFit(live.design, smoother, FitOptions(live.options.corrected))
+        plain = smoother.for_testing(
+            refit.estimator, np.zeros(len(full.layout.varying), bool), False
+        )
+        heights.append(plain.maximise(refit.estimate.theta, MAXITER).llf)
+    return heights[0], heights[1]
+
+
 def _curves_nest(full: FitState, restricted: FitState) -> bool:
     """Whether the smoothers are the same, or splines of which the first has all the knots."""
     rich, poor = full.record.smoother, restricted.record.smoother
     if rich is None or poor is None:
         return False
-    return rich.nests(
-        poor, lambda smoother: stored_table(full if smoother is rich else restricted).basis
-    )
+
+    def bases(smoother: Smoother) -> dict[str, Basis]:
+        state = full if smoother is rich else restricted
+        return dict(zip(state.layout.varying_names, stored_table(state).bases))
+
+    return rich.nests(poor, bases)

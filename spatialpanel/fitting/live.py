@@ -52,7 +52,11 @@ class LiveFit:
     @cached_property
     def selection(self) -> Selection:
         sample, structure = self.design.sample, self.design.layout.structure
-        return select(QuasiLikelihood(sample, structure, self.options.corrected), self.asked)
+        return select(
+            QuasiLikelihood(sample, structure, self.options.corrected),
+            self.asked,
+            self.design.layout.curve_aliases,
+        )
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from spatialpanel._checks import listing, warn
 from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.record import ByValues
+from spatialpanel.fitting.support import doubts_about_support
 from spatialpanel.inference.traces import TOLERANCE
 
 
-def doubts_about(live: LiveFit) -> list[str]:
+def doubts_about(live: LiveFit, by: Sequence[ByValues]) -> list[str]:
     """Notes that are also warnings."""
     estimator, layout = live.estimator, live.design.layout
     structure, edge = layout.structure, estimator.on_edge(live.estimate)
@@ -26,7 +30,8 @@ def doubts_about(live: LiveFit) -> list[str]:
             doubts.append(_edge_note(names, cause))
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
-    for doubt in structure.effects.doubts(estimator.sample.y.shape[1]):
+    of_curves = [*live.selection.doubts, *doubts_about_support(estimator.sample, layout, by)]
+    for doubt in structure.effects.doubts(estimator.sample.y.shape[1]) + of_curves:
         doubts.append(doubt)
         warn(doubt)
     return doubts

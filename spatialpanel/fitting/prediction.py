@@ -10,7 +10,8 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel._frames import to_pandas
-from spatialpanel.fitting.curve_values import by_values, inside_range, point_values
+from spatialpanel.fitting.curve_values import point_values
+from spatialpanel.fitting.grids import by_values, inside_range
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import with_entity_means
@@ -55,7 +56,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
         # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
         terms = sample.exog @ live.estimate.coefs
         if state.layout.varying:
-            terms += _varying_terms(state, sample.varying, sample.by.ravel())
+            terms += _varying_terms(state, sample.varying, by_curve_points(sample.by))
         inputs = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
         inputs += _entity_inputs(state) + shift
         if record.time_effects is not None:
@@ -137,15 +138,33 @@ def _entity_inputs(state: FitState) -> Array | float:
     return 0.0 if record.entity_effects is None else np.nan_to_num(record.entity_effects)[:, None]
 
 
-def _varying_terms(state: FitState, varying: Array, points: Array) -> Array:
-    values = point_values(state, points)[0]
-    return np.einsum("itp,pit->it", varying, values.reshape(-1, *varying.shape[:2]))
+def by_curve_points(by: Array) -> list[Array]:
+    """From (N, T, curves) to each curve's points, cell after cell."""
+    return list(by.reshape(by.shape[0] * by.shape[1], -1).T) if by.size else []
 
 
-def points_of_rows(state: FitState, new: NewData) -> Array:
+def _varying_terms(state: FitState, varying: Array, points: list[Array]) -> Array:
+    for name, values, at, x in zip(
+        state.layout.varying_names, by_values(state), points, by_curve_points(varying)
+    ):
+        if len(values.blanks) and len(np.unique(x[values.is_blank(at)])) > 1:
+            warn(
+                f"Some rows need the curve of {name!r} where the data say nothing of it, so "
+                "their predictions are guesses."
+            )
+    coefs = point_values(state, points)[0]
+    return np.einsum("itp,pit->it", varying, coefs.reshape(-1, *varying.shape[:2]))
+
+
+def points_of_rows(state: FitState, new: NewData) -> list[Array]:
     """`by` in each cell; a cell with no values takes any point inside the range."""
     used = new.given | new.varying.any(axis=2)
-    return inside_range(state, np.where(used, new.by, by_values(state).grid[0]).ravel())
+    return inside_range(
+        state,
+        by_curve_points(
+            np.where(used[:, :, None], new.by, [values.grid[0] for values in by_values(state)])
+        ),
+    )
 
 
 def warn_of_new_time_effects(new: NewData) -> None:

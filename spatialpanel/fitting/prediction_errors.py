@@ -30,18 +30,24 @@ class _Uncertain:
         if self._table is not None:
             self.values, self.cov = np.append(self.values, self._table.coefs), self._table.cov
         sample = self.live.design.sample
-        self.own_rows = Future(sample.w, sample.exog, self._curves(sample.by, sample.varying))
+        self.own_rows = Future(
+            sample.w,
+            sample.exog,
+            self._curves(prediction.by_curve_points(sample.by), sample.varying),
+        )
         self.forecaster = Forecaster(self.live.estimator, self.live.estimate, self.own_rows.curves)
 
-    def _curves(self, by: Array, varying: Array) -> sparse.csr_array:
+    def _curves(self, points: list[Array], varying: Array) -> sparse.csr_array:
         """The map from the curves' coefficients to the varying terms' sum in each cell."""
         if self._table is None:
-            return sparse.csr_array((by.size, 0))
-        design, columns = self._table.basis(by.ravel()), varying.reshape(by.size, -1).T
-        return sparse.csr_array(sparse.hstack([sparse.diags_array(x) @ design for x in columns]))
+            return sparse.csr_array((varying.shape[0] * varying.shape[1], 0))
+        columns = zip(prediction.by_curve_points(varying), self._table.bases, points)
+        return sparse.csr_array(
+            sparse.hstack([sparse.diags_array(x) @ basis(at) for x, basis, at in columns])
+        )
 
     def rows(self, new: NewData) -> Future:
-        points = new.by if self._table is None else prediction.points_of_rows(self._state, new)
+        points = [] if self._table is None else prediction.points_of_rows(self._state, new)
         return Future(new.w, new.exog, self._curves(points, new.varying))
 
     def split(self, values: Array) -> tuple[Estimate, Array]:

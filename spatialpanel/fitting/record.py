@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,15 +17,21 @@ QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 @dataclass(frozen=True)
 class ByValues:
-    """Where the curves' index lies."""
+    """Where one curve's index lies."""
 
-    grid: Array  # the default points, from its least value to its greatest
+    grid: Array  # the default points
     quantiles: Array
+    ends: Array  # the least and the greatest value
+    blanks: Array  # (k, 2): open intervals in which the data say nothing of the curve
+
+    def is_blank(self, points: Array) -> Array:
+        lower, upper = self.blanks.T
+        return ((points[:, None] > lower) & (points[:, None] < upper)).sum(axis=1) > 0
 
 
 @dataclass
 class Record:
-    """The last three fields are filled in on first use, since they can be costly."""
+    """The last four fields are filled in on first use, since they can be costly."""
 
     params: Array
     cov: Array  # zero for the parameters on an edge
@@ -42,7 +49,7 @@ class Record:
     cov_df: int | None
     smoother: Smoother | None
     rule: str | None  # how the smoother's size was chosen
-    by: ByValues | None
+    by: Sequence[ByValues] | None
     notes: tuple[str, ...]
     entity_effects: Array | None
     time_effects: Array | None
@@ -53,6 +60,8 @@ class Record:
     scale: Array | None = None  # and its regressors
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
+    curve_df: Array | None = None
     curves: CurveTable | None = None
     band_curves: CurveTable | None = None
     constant_curves: Array | None = None
+    curve_means: Array | None = None  # (2, coefficients): the means of the bases and their slopes

@@ -38,8 +38,8 @@ def bootstrapped(
     check_choice("method", method, METHODS)
     estimator, estimate = live.estimator, live.estimate
     readers = {"curves": live.reader()} if record.smoother else {}
-    if record.rule:
-        readers["band_curves"] = live.band_reader() or readers["curves"]
+    if record.rule and (richer := live.band_reader()):
+        readers["band_curves"] = richer
     statistics: dict[str, Statistic] = {"params": Params(estimator)}
     statistics.update({name: _Centre(reader) for name, reader in readers.items()})
     if record.mean_residuals is not None:
@@ -49,11 +49,14 @@ def bootstrapped(
     )
     draws = dict(zip(statistics, found.values))
     tables: dict[str, Any] = {}
+    bias = None if record.curves is None else record.curves.bias
     for name, reader in readers.items():
         coefs, centre = reader.read(estimate, estimator.sample.y)
         tables[name] = CurveTable.from_draws(
-            reader.basis, coefs, centre, draws.pop(name), draws["params"]
+            reader.bases, coefs, centre, draws.pop(name), draws["params"], bias
         )
+    if record.rule:
+        tables.setdefault("band_curves", tables["curves"])
     text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
     if found.n_failed:
         text += f" ({found.n_failed:,} more failed)"

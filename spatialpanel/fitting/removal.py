@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from spatialpanel.fitting import curve_values as curves
+from spatialpanel.fitting.curve_tables import band_table, constant_estimates, summary_frame
 from spatialpanel.fitting.state import FitState
 
 
@@ -13,9 +13,9 @@ def without_data(state: FitState) -> FitState:
     if state.live is None:
         return state
     if state.record.by is not None:
-        curves.stored_table(state)
-        curves.band_table(state)
-        curves.constant_estimates(state)
+        summary_frame(state, 0.05)
+        band_table(state)
+        constant_estimates(state)
     formulas = {role: formula.compact() for role, formula in state.layout.formulas.items()}
     return FitState(
         replace(state.layout, formulas=formulas), replace(state.record, resid=None), None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,11 +58,15 @@ class FitState:
         alpha: float,
         centre: Array | None = None,
         draws: Array | None = None,
+        df: Any = None,
     ) -> pd.DataFrame:
-        """The five value columns. Intervals lie around ``centre``, or come from the draws."""
+        """The five value columns. Intervals lie around ``centre``, or come from the draws.
+
+        ``df`` gives each row its own degrees of freedom, where the covariance has any.
+        """
         check_probability("alpha", alpha)
         centre = coef if centre is None else centre
-        df = self.record.cov_df
+        df = self.record.cov_df if df is None or self.record.cov_df is None else df
         reference, shape = (stats.norm, ()) if df is None else (stats.t, (df,))
         pvalue = 2 * reference.sf(np.abs(centre) / np.where(se > 0, se, np.nan), *shape)
         if draws is None:

@@ -13,6 +13,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import cross, flat
 from spatialpanel.inference.equations import EstimatingEquations, inverse_on
 from spatialpanel.inference.resampling import Innovations
+from spatialpanel.parts.sample import is_constant_along
 
 _EXACT_ENTRIES = 4_000_000
 _LONG_PANEL = 25
@@ -32,30 +33,62 @@ class Covariance(ABC):
         """Notes for the summary."""
         return []
 
+    def withholds(self, index: Array) -> bool:
+        """Whether this covariance can say nothing of a curve along ``index`` (N, T)."""
+        return False
+
     @cached_property
-    def _bread(self) -> Array:
-        return inverse_on(self.scores.information, self.scores.free)
+    def information(self) -> Array:
+        return self.scores.data_information
 
     @abstractmethod
-    def _filling(self, extra: Array) -> Array:
+    def filling(self, extra: Array) -> Array:
         """The covariance of the scores, followed by that of ``extra``' e."""
 
-    def joint(self, weights: Array | None = None) -> Array:
-        """The covariance of (basis coefficients, psi, weights' residual).
+    def extra(self, weights: Array | None) -> tuple[Array, Array]:
+        """Loadings of the estimates weights' residual, and minus their slopes in the parameters.
 
         ``weights`` (N, T, m) define further estimates, such as kernel curves. They err through
         the errors, and through the error of the parameters that the residual was formed with.
         """
         scores = self.scores
         if weights is None:
-            extra, carried = np.zeros((*scores.loadings.shape[:2], 0)), np.zeros((0, scores.n_mean))
-        else:
-            extra = scores.sigma * scores.residuals.weighed.loadings(weights)
-            carried = cross(weights, scores.mean_columns())
-        transform = linalg.block_diag(self._bread, np.eye(extra.shape[2]))
-        transform[len(self._bread) :, : len(self._bread)] = -carried @ self._bread[: scores.n_mean]
-        joint = transform @ self._filling(extra) @ transform.T
+            return np.zeros((*scores.loadings.shape[:2], 0)), np.zeros((0, scores.n_mean))
+        loadings = scores.sigma * scores.residuals.weighed.loadings(weights)
+        return loadings, cross(weights, scores.mean_columns())
+
+    def response(self, carried: Array, penalty: Array | None = None) -> Array:
+        """How (basis coefficients, psi, further estimates) answer (scores, further loadings' e)."""
+        scores = self.scores
+        bread = inverse_on(self.information + np.diag(scores.prior(penalty)), scores.free)
+        response = linalg.block_diag(bread, np.eye(len(carried)))
+        response[len(bread) :, : len(bread)] = -carried @ bread[: scores.n_mean]
+        return response
+
+    def allowance(self, response: Array, penalty: Array | None = None) -> Array:
+        """A root of the covariance that the penalty's bias adds to estimates with this response.
+
+        A penalty is a normal prior on the coefficients. Adding its variance to the scores' gives
+        the Bayesian covariance, which covers on average along a curve (Marra and Wood, 2012).
+        """
+        n_basis = self.scores.n_basis
+        return response[:, :n_basis] * np.sqrt(self.scores.prior(penalty)[:n_basis])
+
+    def joint(self) -> Array:
+        """The covariance of (basis coefficients, psi)."""
+        extra, carried = self.extra(None)
+        response = self.response(carried)
+        bias = self.allowance(response)
+        joint = response @ self.filling(extra) @ response.T + bias @ bias.T
         return (joint + joint.T) / 2
+
+    def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
+        """How far to trust the variances of estimates with these ``rows`` of a response.
+
+        Each answer has two rows: the effective number of independent groups behind each estimate,
+        and its variance under the model's own errors. Only a covariance with ``df`` is asked.
+        """
+        raise NotImplementedError
 
     def _linear_places(self, extra: Array) -> Array:
         return np.r_[: self.scores.n_mean, len(self.scores.free) + np.arange(extra.shape[2])]
@@ -72,7 +105,7 @@ class MomentCovariance(Covariance):
         super().__init__(scores)
         self._gaussian = gaussian
 
-    def _filling(self, extra: Array) -> Array:
+    def filling(self, extra: Array) -> Array:
         scores, traces = self.scores, self.scores.traces
         linear, quadratic = self._linear_places(extra), self._quadratic_places
         blocks = (scores.loadings, extra)
@@ -105,6 +138,25 @@ class _GroupedCovariance(Covariance):
         self.df = n_groups - 1
         rank, free = scores.estimator.errors.rank, scores.estimator.residual_df
         self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(free, 1)
+
+    _overlap = 1.0  # how many groups' worth of data it takes to make one independent group
+
+    def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
+        blocks, places, found = (self.scores.loadings, extra), self._linear_places(extra), []
+        chunk = max(1, _EXACT_ENTRIES // self._groups.size)
+        for response in rows:
+            shares = []
+            for part in np.split(response[:, places], range(chunk, len(response), chunk)):
+                weights = sum(
+                    flat(b) @ p.T for b, p in zip(blocks, np.hsplit(part, [self.scores.n_mean]))
+                )
+                shares.append(self._summing @ np.square(weights))
+            by_group = np.hstack(shares)
+            total = by_group.sum(axis=0)
+            # Satterthwaite's count: G for equal shares, and one where a single group decides.
+            count = total**2 / np.maximum(np.square(by_group).sum(axis=0), 1e-300) / self._overlap
+            found.append(np.array([count, total]))
+        return found
 
     def _sums(self, weights: Array) -> Array:
         """Weights (N, S, k) times the innovations, summed by group."""
@@ -163,7 +215,7 @@ class ClusterCovariance(_GroupedCovariance):
             total += np.column_stack([(self._sums(image) * block).sum(axis=1) for image in images])
         return total
 
-    def _filling(self, extra: Array) -> Array:
+    def filling(self, extra: Array) -> Array:
         one, other = self._terms(extra)
         filling = one.T @ other
         filling[np.ix_(self._quadratic_places, self._quadratic_places)] += self._pair_variance
@@ -177,13 +229,18 @@ class DriscollKraayCovariance(_GroupedCovariance):
         n_entities, n_periods = scores.residuals.innovations.shape
         super().__init__(scores, np.tile(np.arange(n_periods), (n_entities, 1)))
         self._kernel = linalg.toeplitz(np.maximum(1 - np.arange(n_periods) / (maxlags + 1), 0))
+        self._overlap = float(np.square(self._kernel).sum() / n_periods)
         # Centring the sums removes this share of their variance; it is 1 / T without lags.
         self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())
+
+    def withholds(self, index: Array) -> bool:
+        # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
+        return is_constant_along(index, self.scores.estimator.sample.observed, axis=0)
 
     def remarks(self) -> list[str]:
         rough = f"Driscoll-Kraay errors from only {len(self._kernel)} periods are rough."
         return [rough] if len(self._kernel) < _LONG_PANEL else []
 
-    def _filling(self, extra: Array) -> Array:
+    def filling(self, extra: Array) -> Array:
         one, other = self._terms(extra)
         return self._inflation * one.T @ self._kernel @ other

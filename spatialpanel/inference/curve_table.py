@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,41 +13,72 @@ from spatialpanel.inference.covariance import Covariance
 from spatialpanel.smoothing.spline import Basis
 
 _SUPREMUM_DRAWS = 20_000
+_PROBES = 40
 
 
 @dataclass(frozen=True)
 class CurveTable:
-    """Each term's coefficients on ``basis``, term after term.
+    """Each curve's coefficients on its basis, curve after curve.
 
-    Bands lie around ``centre``, which for kernel curves is bias-corrected. ``cov`` is the joint
-    covariance of the public parameters and ``centre``; ``draws`` are bootstrap draws of ``centre``.
+    Bands lie around ``centre``, which is less biased than ``coefs`` or else the same. ``cov`` is
+    the joint covariance of the public parameters and ``centre``. For penalised curves it includes
+    ``bias @ bias.T``, which allows for smoothing. ``draws`` are bootstrap draws of ``centre``.
+
+    With a robust covariance, ``reliability`` has three rows for each curve: points of its index,
+    the effective number of groups behind the curve there, and its variance under the model.
     """
 
-    basis: Basis
+    bases: Sequence[Basis]
     coefs: Array
     centre: Array
     cov: Array
     draws: Array | None = None
+    bias: Array | None = None
+    reliability: Sequence[Array] | None = None
 
-    def values(self, at: Array, coefs: Array) -> Array:
-        """Curves (terms, points) with these coefficients."""
-        return (self.basis(at) @ coefs.reshape(-1, self.basis.df).T).T
+    def block(self, curve: int) -> slice:
+        return blocks_of([basis.df for basis in self.bases])[curve]
 
-    def design(self, at: Array) -> Array:
-        """The map from the coefficients to the curves at the points, term after term."""
-        return np.kron(np.eye(len(self.coefs) // self.basis.df), self.basis(at).toarray())
+    def values(self, curve: int, at: Array, coefs: Array) -> Array:
+        """One curve at the points, from the coefficients of all."""
+        return self.bases[curve](at) @ coefs[self.block(curve)]
+
+    def embedded(self, curve: int, rows: Array) -> Array:
+        """Rows that act on one curve's coefficients, as rows that act on all."""
+        block = self.block(curve)
+        return np.pad(rows, ((0, 0), (block.start, len(self.coefs) - block.stop)))
 
     @property
     def own_cov(self) -> Array:
         return self.cov[-len(self.coefs) :, -len(self.coefs) :]
 
+    @property
+    def sampling_cov(self) -> Array:
+        """The covariance of ``centre`` about its own mean, without any allowance for bias."""
+        if self.bias is None:
+            return self.own_cov
+        own = self.bias[-len(self.coefs) :]
+        return self.own_cov - own @ own.T
+
     @classmethod
     def from_draws(
-        cls, basis: Basis, coefs: Array, centre: Array, draws: Array, param_draws: Array
+        cls,
+        bases: Sequence[Basis],
+        coefs: Array,
+        centre: Array,
+        draws: Array,
+        param_draws: Array,
+        bias: Array | None,
     ) -> CurveTable:
         # A smoothed curve comes back from each draw smoothed again; only the spread is wanted.
         draws = draws - draws.mean(axis=0) + centre
-        return cls(basis, coefs, centre, np.cov(np.hstack([param_draws, draws]).T), draws)
+        if bias is None:
+            return cls(bases, coefs, centre, np.cov(np.hstack([param_draws, draws]).T), draws)
+        # Refits repeat the fitted curve's bias, so the allowance for the true one's is added.
+        bias = np.vstack([np.zeros((param_draws.shape[1], bias.shape[1])), bias[-len(coefs) :]])
+        cov = np.cov(np.hstack([param_draws, draws]).T) + bias @ bias.T
+        noise = np.random.default_rng(0).standard_normal((len(draws), bias.shape[1]))
+        return cls(bases, coefs, centre, cov, draws + noise @ bias[-len(coefs) :].T, bias)
 
     def supremum(self, design: Array, alpha: float, df: int | None) -> float:
         """The 1 - alpha quantile of the largest |t| over the rows of ``design``."""
@@ -72,10 +104,16 @@ class CurveTable:
         return float(np.quantile(largest, 1 - alpha))
 
 
+def blocks_of(sizes: Sequence[int]) -> list[slice]:
+    """The places of consecutive blocks of these sizes."""
+    return [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes))]
+
+
 class CurveReader:
     """Reads curves off a fit: those of the sample's own outcome, or of a bootstrap draw."""
 
-    basis: Basis
+    bases: Sequence[Basis]
+    penalty: Array | None = None  # of the fit around which bands lie, if not the estimator's own
 
     def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
         self.estimator, self._theta = estimator, estimate.theta
@@ -92,13 +130,37 @@ class CurveReader:
         """The centre's errors, from those of the basis coefficients and the linear estimates."""
         raise NotImplementedError
 
-    def table(self, covariance: Covariance) -> CurveTable:
-        scores = covariance.scores
-        joint = covariance.joint(self.weights())
-        basis_part, psi_part, extra_part = np.split(
-            np.eye(len(joint)), [scores.n_basis, len(scores.free)]
+    def _probes(self, curve: int) -> Array:
+        """Points between which the reliability of a curve's errors changes little."""
+        breaks = np.unique(self.bases[curve].knots)
+        steps = np.linspace(
+            0, len(breaks) - 1, max(3, _PROBES // len(breaks)) * (len(breaks) - 1) + 1
         )
+        return np.interp(steps, np.arange(len(breaks)), breaks)
+
+    def table(self, covariance: Covariance) -> CurveTable:
+        scores, sample = covariance.scores, self.estimator.sample
+        extra, carried = covariance.extra(self.weights())
         to_params = self.estimator.to_params(scores.estimate.psi)[1]
-        transform = np.vstack([to_params @ psi_part, self._assemble(basis_part, extra_part)])
-        coefs, centre = self.read(scores.estimate, self.estimator.sample.y)
-        return CurveTable(self.basis, coefs, centre, transform @ joint @ transform.T)
+        cuts = [scores.n_basis, len(scores.free)]
+        of_params = to_params @ np.split(covariance.response(carried), cuts)[1]
+        of_centre = self._assemble(*np.split(covariance.response(carried, self.penalty), cuts)[::2])
+        response = np.vstack([of_params, of_centre])
+        cov, bias = response @ covariance.filling(extra) @ response.T, None
+        if self.penalty is not None:
+            bias = np.vstack(
+                [covariance.allowance(of_params), covariance.allowance(of_centre, self.penalty)]
+            )
+            cov += bias @ bias.T
+        table = CurveTable(
+            self.bases, *self.read(scores.estimate, sample.y), (cov + cov.T) / 2, None, bias
+        )
+        if covariance.df is None:
+            return table
+        points = [self._probes(curve) for curve in range(len(self.bases))]
+        rows = [self.bases[k](at) @ of_centre[table.block(k)] for k, at in enumerate(points)]
+        reliability = [
+            np.vstack([at, found * (not covariance.withholds(sample.by[:, :, k]))])
+            for k, (at, found) in enumerate(zip(points, covariance.reliability(rows, extra)))
+        ]
+        return replace(table, reliability=reliability)

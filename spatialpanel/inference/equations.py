@@ -59,8 +59,17 @@ class EstimatingEquations(ABC):
 
     @property
     @abstractmethod
+    def data_information(self) -> Array:
+        """Minus the expected derivative of the equations in the parameters, without any penalty."""
+
+    def prior(self, penalty: Array | None = None) -> Array:
+        """What a penalty on the basis coefficients, by default the fit's, adds to the diagonal."""
+        penalty = self.estimator.curves.penalty if penalty is None else penalty
+        return np.pad(penalty / self.estimate.sigma2, (0, len(self.free) - len(penalty)))
+
+    @property
     def information(self) -> Array:
-        """Minus the expected derivative of the equations in the parameters."""
+        return self.data_information + np.diag(self.prior())
 
 
 def inverse_on(information: Array, free: Array) -> Array:

@@ -50,29 +50,67 @@ class Terms:
 class Likelihood:
     """The likelihood of ``columns``, from which the fixed effects have been removed."""
 
-    def __init__(self, terms: Terms, columns: Array, n_basis: int, parameters: Parameters) -> None:
+    def __init__(
+        self,
+        terms: Terms,
+        columns: Array,
+        penalty: Array,
+        parameters: Parameters,
+        discount: int = 0,
+    ) -> None:
         self._terms, self._space = terms, terms.metric.space
-        self._parameters, self._n_basis = parameters, n_basis
-        self._n_linear = n_basis + parameters.count("regressors", "dynamics")
-        self._rank = terms.counted.rank
+        self._parameters, self._n_basis = parameters, len(penalty)
+        self._n_linear = len(penalty) + parameters.count("regressors", "dynamics")
         self._gram = cross(columns, columns)
-        self._transform = _conditioner(self._gram, self._n_linear)
+        ridge = np.diag(np.pad(penalty, (0, len(self._gram) - len(penalty))))
+        self._transform = _conditioner(self._gram + ridge, self._n_linear)
         if self._transform is not None:
             columns = (flat(columns) @ self._transform).reshape(columns.shape)
             self._gram = cross(columns, columns)
+        self.penalise(penalty, discount)
         if self._space.size:
             self._weighed = terms.metric.moments(columns)
             self._counted = None
             if terms.counted is not terms.metric:
                 self._counted = terms.counted.moments(np.zeros((*columns.shape[:2], 1)))
 
+    def penalise(self, penalty: Array, discount: int) -> None:
+        """Add ``penalty`` times each squared basis coefficient to the sum of squares.
+
+        ``discount`` residuals are then not counted, as restricted maximum likelihood has it.
+        """
+        self._rank, self._penalty, self.shift = self._terms.counted.rank - discount, penalty, 0.0
+        rows = (np.eye(len(self._gram)) if self._transform is None else self._transform)[
+            : len(penalty)
+        ]
+        self._ridge = rows.T @ (rows * penalty[:, None])
+
+    def align(self, at: Estimate) -> Estimate:
+        """Shift the objective so that at this estimate it is the plain Gaussian log-likelihood."""
+        discount = self._terms.counted.rank - self._rank
+        shift = self._penalty @ at.basis_coefs**2 / at.sigma2 - discount * math.log(
+            2 * math.pi * at.sigma2
+        )
+        moved, self.shift = shift / 2 - self.shift, shift / 2
+        return replace(at, llf=at.llf + moved)
+
+    def products(self, at: Estimate) -> Array:
+        """The weighed cross-products of the basis, the regressors and the residual, unpenalised."""
+        gram = self._weighed(at.theta, False)[0] if self._space.size else self._gram
+        filtered = self._terms.outcome.coefficients(at.outcome)[0]
+        picks = np.eye(len(gram), self._n_linear + 1)
+        picks[:, -1] = np.concatenate([-at.basis_coefs, -at.coefs, filtered])
+        if self._transform is not None:
+            picks = linalg.solve_triangular(self._transform, picks, check_finite=False)
+        return picks.T @ gram @ picks
+
     def _moments(self, theta: Array, rough: bool = False) -> tuple[Array, float]:
         if not self._space.size:
-            return self._gram, self._terms.constant
+            return self._gram + self._ridge, self._terms.constant + self.shift
         gram, logdet = self._weighed(theta, rough)
         if self._counted is not None:
             logdet = self._counted(theta, rough)[1]
-        return gram, logdet + self._terms.constant
+        return gram + self._ridge, logdet + self._terms.constant + self.shift
 
     def concentrated(
         self, theta: Array, rough: bool = False, rho: Array | None = None, maxiter: int = MAXITER

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, warn
 from spatialpanel.estimation.curves import Curves, absorbed_intercept
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.inference.bootstrap import Draws, bootstrap
@@ -19,9 +19,9 @@ from spatialpanel.likelihood.estimator import QuasiLikelihood
 def held_constant(estimator: QuasiLikelihood, held: Array) -> QuasiLikelihood:
     """The estimator in which the varying terms that ``held`` marks have constant coefficients."""
     sample, fixed, curves = estimator.sample, estimator.fixed, estimator.curves
-    moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed))
+    moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed)) & ~sample.centred
     exog = np.concatenate([sample.exog, sample.varying[:, :, moved]], axis=2)
-    rest = replace(sample, varying=sample.varying[:, :, ~held])
+    rest = sample.keeping_curves(~held)
     curves = Curves(rest, fixed) if held.all() else curves.keeping(rest, ~held)
     return estimator.with_curves(curves, exog)
 
@@ -35,7 +35,9 @@ class _LikelihoodRatio:
         floor = estimate.llf
         if self.restricted.corrects_lags:  # a corrected estimate is not the maximum
             floor = self.restricted.likelihood(y).maximise(estimate.theta).llf
-        return np.array(2 * (self.full.likelihood(y).maximise(estimate.theta).llf - floor))
+        return np.array(
+            max(0.0, 2 * (self.full.likelihood(y).maximise(estimate.theta).llf - floor))
+        )
 
 
 def constancy_test(
@@ -52,6 +54,13 @@ def constancy_test(
     likelihood = restricted.likelihood(y)
     best = likelihood.maximise()
     statistic = 2 * (full.likelihood(y).maximise().llf - best.llf)
+    if statistic < -1e-6:
+        warn(
+            "The curves fit worse than constants do, because a kernel ignores the errors' "
+            "covariance and the constants use it. The ratio is given as zero, and this test has "
+            "little power: use PenalizedSpline()."
+        )
+    statistic = max(statistic, 0.0)
     estimate, ratio = restricted.debiased(best, likelihood), _LikelihoodRatio(restricted, full)
     draws = bootstrap(restricted, estimate, [ratio], reps, method, rng, n_jobs, progress)
     return statistic, upper_tail(statistic, draws.values[0]), draws

@@ -52,12 +52,17 @@ class QuasiLikelihood(Estimator):
 
     @property
     def variance_df(self) -> float:
-        return self.counted.rank
+        return self.residual_df if self.curves.discounts_df else self.counted.rank
+
+    @property
+    def discount(self) -> int:
+        """The residuals that are not counted: if any, one for each unpenalised coefficient."""
+        return self.curves.discounts_df * (self.n_coefs + int((self.curves.penalty == 0).sum()))
 
     @property
     def corrects_lags(self) -> bool:
         has_lags = self.parameters.count("dynamics") > 0
-        return self.corrected and has_lags and self.structure.effects.biases_lags
+        return self.corrected and has_lags and self.structure.effects.absorbs_entities
 
     def anchor(self, theta: Array) -> None:
         """Take the Jacobian's projection at these error parameters."""
@@ -78,7 +83,7 @@ class QuasiLikelihood(Estimator):
             outcome_columns = self.outcome_columns(y)
         columns = np.concatenate([self._design, outcome_columns], axis=2)
         terms = Terms(self.outcome, self.jacobian, self.metric, self.counted, self.constant)
-        return Likelihood(terms, columns, self.curves.columns.shape[2], self.parameters)
+        return Likelihood(terms, columns, self.curves.penalty, self.parameters, self.discount)
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         """Fit the sample's own outcome, moving the anchor to the estimate until they agree."""
@@ -95,13 +100,19 @@ class QuasiLikelihood(Estimator):
         return replace(estimate, converged=False)
 
     def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
-        self.maximum = self.maximise(start, maxiter)
-        return self.debiased(self.maximum, self.objective)
+        peak = self.maximise(start, maxiter)
+        estimate = self.debiased(peak, self.objective)
+        self.maximum = self.objective.align(peak)
+        return self._settled(replace(estimate, llf=estimate.llf + self.objective.shift))
+
+    def _settled(self, estimate: Estimate) -> Estimate:
+        self.curves.settle(lambda: self.objective.products(estimate)[:-1, :-1])
+        return self.objective.align(estimate)
 
     def at(self, psi: Array) -> Estimate:
         self.anchor(Estimate.from_psi(psi, self.parameters).theta)
         self.objective = self.likelihood(self.sample.y)
-        self.maximum = self.objective.at(psi)
+        self.maximum = self._settled(self.objective.at(psi))
         return self.maximum
 
     def equations(

@@ -25,7 +25,7 @@ def lagrange_statistics(both: QuasiLikelihood, neither: QuasiLikelihood) -> Arra
     likelihood = both.likelihood(y)
     estimate = likelihood.concentrated(theta, rho=np.zeros(1))
     # The variance counts the regressors' degrees of freedom, as in least squares.
-    estimate = replace(estimate, sigma2=estimate.sigma2 * both.errors.rank / both.residual_df)
+    estimate = replace(estimate, sigma2=estimate.sigma2 * both.variance_df / both.residual_df)
     scores = both.equations(estimate)
     places = np.flatnonzero(both.parameters.mask("outcome", "errors"))
     score = likelihood.derivatives(estimate.psi)[0][places]

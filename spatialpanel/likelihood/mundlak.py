@@ -41,5 +41,5 @@ def mundlak_statistic(
     own = slice(scores.n_basis, scores.n_basis + df)
     statistic = fit.coefs[:df] @ np.linalg.solve(covariance.joint()[own, own], fit.coefs[:df])
     # These coefficients are estimated from N means, and maximum likelihood counts none as spent.
-    spent = len(kept) - sample.exog.shape[2] - sample.varying.shape[2]
+    spent = len(kept) - sample.exog.shape[2] - int((~sample.centred).sum())
     return float(statistic * max(1 - spent / len(observed), 0)), df

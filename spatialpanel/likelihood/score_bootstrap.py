@@ -9,7 +9,6 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import cross, entity_sums
 from spatialpanel.inference.covariance import Covariance
-from spatialpanel.inference.equations import inverse_on
 from spatialpanel.inference.resampling import Resampler
 from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.scores import Scores
@@ -28,22 +27,24 @@ class ScoreBootstrapCovariance(Covariance):
         self._likelihood, self._reps, self._seed = likelihood, reps, seed
 
     @cached_property
-    def _bread(self) -> Array:
-        """The inverse of the observed information, with the basis coefficients put back in."""
+    def information(self) -> Array:
+        """The observed information, with the basis coefficients put back in."""
         scores, estimator = self.scores, self.scores.estimator
         n_basis = scores.n_basis
         profiled = -self._likelihood.derivatives(scores.estimate.psi)[1]
         if (np.linalg.eigvalsh(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]) <= 0).any():
-            return inverse_on(scores.information, scores.free)
+            return scores.data_information
         # The basis is exogenous, so its rows of the information are those of the expected one.
         image = scores.residuals.weighed.precision(estimator.curves.columns)
         rows = np.zeros((n_basis, len(scores.free)))
         rows[:, : scores.n_mean] = cross(image, scores.mean_columns()) / scores.estimate.sigma2
         own, shared = rows[:, :n_basis], rows[:, n_basis:]
-        rest = profiled + shared.T @ np.linalg.solve(own, shared)
-        return inverse_on(np.block([[own, shared], [shared.T, rest]]), scores.free)
+        rest = profiled + shared.T @ np.linalg.solve(
+            own + np.diag(scores.prior()[:n_basis]), shared
+        )
+        return np.block([[own, shared], [shared.T, rest]])
 
-    def _filling(self, extra: Array) -> Array:
+    def filling(self, extra: Array) -> Array:
         scores = self.scores
         resampler = Resampler(scores.estimator, scores.estimate, unbiased=False)
         rng = np.random.default_rng(self._seed)

@@ -139,7 +139,7 @@ class Scores(EstimatingEquations):
         return traces
 
     @cached_property
-    def information(self) -> Array:
+    def data_information(self) -> Array:
         """Minus the expected Hessian."""
         information = np.zeros((len(self.free), len(self.free)))
         information[: self.n_mean, : self.n_mean] = self._linear[1]

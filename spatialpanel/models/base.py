@@ -46,12 +46,16 @@ SHARED_PARAMETERS = """endog, exog : array_like
     entity, time : array_like, optional
         Each row's entity and period. By default, the two levels of the index of ``endog``.
     exog_varying, by : array_like, optional
-        The regressors whose coefficients are curves, and the column that they vary along.
-    smoother : Spline or LocalLinear, optional
-        How the curves are estimated. The default is ``Spline()``.
+        The regressors whose coefficients are curves, and the column that they vary along. For
+        several indices, two mappings from each index's name: to its regressors, and to its values.
+    smooth : array_like, optional
+        Columns with an additive nonlinear effect, which is named ``s(v)`` and averages zero.
+    smoother : PenalizedSpline, Spline or LocalLinear, optional
+        How the curves are estimated. The default is ``PenalizedSpline()``.
     durbin : bool or list of str
         Whether the spatial lags of all the regressors enter, or the names of those whose lags do.
-        The lag of a varying term varies too. The intercept is never lagged.
+        The lag of a varying term varies too. The intercept is never lagged, and that of a smooth
+        term is linear.
     missing : {"unobserved", "absent", "raise"}
         What a missing row or value means: that the entity exists and its values are unknown,
         that it did not exist then, or that the data are at fault."""
@@ -82,10 +86,11 @@ class PanelModel(LikelihoodModel):
         smoother: Smoother | None,
         durbin: Any,
         missing: str,
+        smooth: Any,
         scale: Any = None,
     ) -> None:
-        inputs = from_arrays(endog, exog, entity, time, exog_varying, by, durbin, scale)
-        smoother = smoother_of(smoother, structure, bool(inputs.varying))
+        inputs = from_arrays(endog, exog, entity, time, exog_varying, by, durbin, scale, smooth)
+        smoother = smoother_of(smoother, structure, inputs.curves)
         design = build_design(inputs, w, structure, missing)
         fixed = fixed_effects(design.sample, structure)
         design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
@@ -178,8 +183,9 @@ class PanelModel(LikelihoodModel):
             Where the formula's other names are found: so many frames above the caller, or here.
         **options
             Those of the class. Here ``entity``, ``time`` and ``by`` name columns. ``varying``
-            takes the place of ``exog_varying``; it, ``durbin`` and ``scale`` are right-hand
-            sides of formulas. ``varying`` has an intercept unless it starts with ``0 +``.
+            takes the place of ``exog_varying``; it, ``smooth``, ``durbin`` and ``scale`` are
+            right-hand sides of formulas. ``varying`` has an intercept unless it starts with
+            ``0 +``. In place of it and ``by``, ``varying`` may map each index to its terms.
         """
         known = {"varying", *inspect.signature(cls).parameters} - {"endog", "exog", "exog_varying"}
         for name in options.keys() - known:

@@ -61,11 +61,23 @@ class SpatialError(PanelModel):
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
+        smooth: Any = None,
     ) -> None:
         check_choice("effects", effects, (*EFFECTS, "random-spatial"))
         check_choice("spatial", spatial, FLAG)
         check_choice("serial", serial, FLAG)
         structure = structure_of(OutcomeFilter(), effects, False, spatial, serial)
         super().__init__(
-            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
+            structure,
+            endog,
+            exog,
+            w,
+            entity,
+            time,
+            exog_varying,
+            by,
+            smoother,
+            durbin,
+            missing,
+            smooth,
         )

@@ -68,11 +68,23 @@ class SpatialLag(PanelModel):
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
+        smooth: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
         check_choice("spatial_error", spatial_error, FLAG)
         structure = structure_of(self._outcome_filter, effects, dynamic, spatial_error)
         super().__init__(
-            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
+            structure,
+            endog,
+            exog,
+            w,
+            entity,
+            time,
+            exog_varying,
+            by,
+            smoother,
+            durbin,
+            missing,
+            smooth,
         )

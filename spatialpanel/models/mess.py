@@ -56,9 +56,21 @@ class MESS(PanelModel):
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
+        smooth: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         structure = structure_of(ExponentialFilter(), effects)
         super().__init__(
-            structure, endog, exog, w, entity, time, exog_varying, by, smoother, durbin, missing
+            structure,
+            endog,
+            exog,
+            w,
+            entity,
+            time,
+            exog_varying,
+            by,
+            smoother,
+            durbin,
+            missing,
+            smooth,
         )

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from spatialpanel.curves.local_linear import LocalLinear
+from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.curves.spline import Spline
+from spatialpanel.panel.inputs import ONES, CurveGroup
 from spatialpanel.parts.dynamics import Dynamics, OwnLag, SpaceTimeLags
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import (
@@ -32,7 +33,7 @@ _ERRORS = {
 }
 _KERNEL = (
     "LocalLinear is not available for dynamic models or SpatialQuantile, whose corrections and "
-    "errors are derived for a parametric mean. Use Spline()."
+    "errors are derived for a parametric mean. Use PenalizedSpline() or Spline()."
 )
 # Pairs of parts that have no sound estimator together, and what to tell the user.
 REFUSED: list[tuple[type[Part], type[Part], str]] = [
@@ -61,14 +62,22 @@ def structure_of(
     return Structure(outcome, Effects.members[effects](), _DYNAMICS[dynamic](), errors)
 
 
-def smoother_of(smoother: Any, structure: Structure, has_curves: bool) -> Smoother | None:
+def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -> Smoother | None:
     """The model's smoother, once it and the other parts are known to go together."""
     if smoother is not None and not isinstance(smoother, Smoother):
-        raise TypeError(f"smoother must be a Spline(...) or a LocalLinear(...), not {smoother!r}.")
-    if smoother is not None and not has_curves:
+        raise TypeError(
+            "smoother must be a PenalizedSpline(...), a Spline(...) or a LocalLinear(...), not "
+            f"{smoother!r}."
+        )
+    if smoother is not None and not curves:
         raise ValueError("A smoother needs curves to smooth: pass the varying terms and `by`.")
     parts = (*structure.parts, smoother)
     for *pair, reason in REFUSED:
         if all(any(isinstance(part, kind) for part in parts) for kind in pair):
             raise ValueError(reason)
-    return (smoother or Spline()) if has_curves else None
+    if isinstance(smoother, LocalLinear) and (len(curves) > 1 or curves[0].terms == [ONES]):
+        raise ValueError(
+            "LocalLinear is not available with several indices or with smooth terms, since its "
+            "windows lie along one index. Use PenalizedSpline() or Spline()."
+        )
+    return (smoother or PenalizedSpline()) if curves else None

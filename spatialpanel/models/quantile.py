@@ -67,6 +67,7 @@ class SpatialQuantile(PanelModel):
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
+        smooth: Any = None,
     ) -> None:
         check_choice("effects", effects, ("location-scale",))
         check_choice("dynamic", dynamic, FLAG)
@@ -83,5 +84,6 @@ class SpatialQuantile(PanelModel):
             smoother,
             durbin,
             missing,
+            smooth,
             scale,
         )

@@ -19,6 +19,7 @@ from spatialpanel.likelihood.lagrange import lagrange_statistics
 from spatialpanel.likelihood.mundlak import mundlak_statistic
 from spatialpanel.models.conventions import caller_scope
 from spatialpanel.models.lag import SpatialLag
+from spatialpanel.panel.inputs import ONES
 from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.results.results import state_of
@@ -52,7 +53,9 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
             f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}."
         )
     require_same_data(within, pooled)
-    same_terms = set(one.exog) <= set(other.exog) and set(one.varying) <= set(other.varying)
+    same_terms = set(one.exog) <= set(other.exog) and set(one.varying_names) <= set(
+        other.varying_names
+    )
     same_model = one.structure.describe() == other.structure.describe()
     if not (
         same_model and same_terms and one.structure.dynamics.key == other.structure.dynamics.key
@@ -68,7 +71,12 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     columns = np.concatenate(
         [
             sample.exog[:, :, [other.exog.index(source) for source in one.exog]],
-            sample.varying[:, :, [other.varying.index(source) for source in one.varying]],
+            # A smooth term enters through its variable, and a varying one through its regressor.
+            np.where(
+                [name == ONES for name, _ in other.varying],
+                sample.by * sample.varying,
+                sample.varying,
+            )[:, :, [other.varying_names.index(name) for name in one.varying_names]],
         ],
         axis=2,
     )
@@ -113,7 +121,7 @@ def lm_tests(
     sample, structure = model._live().design.sample, model._layout.structure
     fixed = fixed_effects(sample, structure)
     plain = QuasiLikelihood(sample, replace(structure, outcome=OutcomeFilter()), True, fixed)
-    neither = select(plain, model._smoother).estimator
+    neither = select(plain, model._smoother, model._layout.curve_aliases).estimator
     both = QuasiLikelihood(sample, replace(structure, errors=SpatialErrors()), True, fixed)
     statistics = lagrange_statistics(both.with_curves(neither.curves), neither)
     return pd.DataFrame(

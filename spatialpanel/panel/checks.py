@@ -34,8 +34,7 @@ def check_extent(index: PanelIndex, structure: Structure) -> None:
 def refuse_outcome_as_regressor(inputs: Inputs) -> None:
     """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
     used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
-    if inputs.by is not None:
-        used["`by`"] = inputs.by
+    used |= {f"`by` ({g.name})": g.values for g in inputs.curves if g.values is not None}
     for role, values in used.items():
         both = ~np.isnan(values + inputs.y)
         if np.array_equal(values[both], inputs.y[both]):

@@ -19,8 +19,8 @@ from spatialpanel.panel.checks import (
 )
 from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.inputs import Inputs
-from spatialpanel.panel.layout import Layout, Rows, Source
+from spatialpanel.panel.inputs import ONES, Inputs
+from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
 from spatialpanel.panel.periods import Periods, initial_period
 from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms
@@ -74,18 +74,21 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         operator = operator.periods(slice(1, None))
     y, known, unknown = y[:, first:].copy(), known[:, first:], unknown[:, first:]
     grids = {name: on_grid(values) for name, values in inputs.columns.items()}
-    by = index.periods.positions[first:] * known if inputs.by is None else on_grid(inputs.by)
-    if inputs.varying and np.ptp(by[known]) == 0:
-        raise ValueError(f"by={inputs.by_name!r} has a single value, so nothing can vary along it.")
+    in_time = index.periods.positions[first:] * known
+    indices = [
+        in_time if group.values is None else on_grid(group.values) for group in inputs.curves
+    ]
+    for group, values in zip(inputs.curves, indices):
+        if np.ptp(values[known]) == 0:
+            raise ValueError(f"by={group.name!r} has a single value, so nothing can vary along it.")
     refuse_outcome_as_regressor(inputs)
-    if inputs.varying and inputs.by is None:
+    if any(group.values is None for group in inputs.curves):
         notes += coded_periods(index.periods)
-    terms = choose_terms(inputs, grids, by, known, operator, structure)
+    terms = choose_terms(inputs, grids, indices, known, operator, structure)
     notes += terms.notes
-
     observed = known
-    lagged_curves = any(lagged for _, lagged in terms.varying)
-    if unknown.any() and lagged_curves and not is_constant_along(by, known, axis=0):
+    of_lags = [indices[k] for (_, lagged), k in zip(terms.varying, terms.groups) if lagged]
+    if unknown.any() and not all(is_constant_along(by, known, axis=0) for by in of_lags):
         # An unknown neighbour's value is then multiplied by another number in each row, so no
         # single nuisance column can absorb it.
         observed = known & (abs(operator.stacked) @ unknown.ravel() == 0).reshape(known.shape)
@@ -99,11 +102,15 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     if unknown.any():
         # These stand-ins enter only Durbin terms. No estimate depends on them, but predictions do.
         grids = {name: with_entity_means(grid, known, unknown) for name, grid in grids.items()}
+    by = np.empty((*y.shape, len(terms.groups)))
+    for curve, k in enumerate(terms.groups):
+        by[:, :, curve] = np.where(observed, indices[k], indices[k][observed].min())
     sample = Sample(
         y=y,
         exog=regressor_block(terms.exog, grids, operator) * observed[:, :, None],
         varying=regressor_block(terms.varying, grids, operator) * observed[:, :, None],
-        by=np.where(observed, by, by[observed].min(initial=by.max())),
+        by=by,
+        centred=np.array(centred_curves(terms.varying), bool),
         observed=observed,
         w=operator,
         unknown=unknown,
@@ -119,8 +126,8 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         varying=terms.varying,
         scale=scale_names,
         intercept=terms.intercept,
-        by=inputs.by_name,
-        by_is_time=inputs.by_name is not None and inputs.by is None,
+        by=[inputs.curves[k].name for k in terms.groups],
+        by_is_time=[inputs.curves[k].values is None for k in terms.groups],
         entity_name=str(inputs.entity.name),
         time_name=str(inputs.time.name),
         entities=index.entities.rename(inputs.entity.name),
@@ -144,7 +151,7 @@ def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOper
     """The columns and spatial lags that ``sources`` name, of shape (N, T, k)."""
     block = np.empty((*w.shape, len(sources)))
     for position, (name, lagged) in enumerate(sources):
-        block[:, :, position] = w.lag(grids[name]) if lagged else grids[name]
+        block[:, :, position] = 1 if name == ONES else w.lag(grids[name]) if lagged else grids[name]
     return block
 
 
@@ -170,7 +177,10 @@ def weights_by_period(w: Any, periods: Periods, positions: Array, labels: Any) -
 
 def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Array, list[str]]:
     """The index, the positions of its rows, and notes on whole periods or entities that it lost."""
-    regressors = [*inputs.columns.values(), *([] if inputs.by is None else [inputs.by])]
+    regressors = [
+        *inputs.columns.values(),
+        *(g.values for g in inputs.curves if g.values is not None),
+    ]
     has_y = ~np.isnan(inputs.y)
     has_regressors = np.isnan([inputs.y, *regressors]).sum(axis=0) == 0
     blank = ~has_y & (inputs.entity.isna() | inputs.time.isna()).to_numpy()

@@ -33,27 +33,40 @@ def from_formulas(
     if not isinstance(formula, str) or formula.count("~") < 1:
         raise ValueError(f"The formula must have the form 'y ~ x1 + x2', not {formula!r}.")
     left, _, right = formula.partition("~")
-    texts = {"exog": right}
-    for role in ("varying", "durbin", "scale"):
+    texts, indices = {"exog": right}, _indices(options)
+    if isinstance(options.get("varying"), Mapping):
+        options = {
+            **options,
+            **{f"varying:{name}": text for name, text in options["varying"].items()},
+        }
+    if isinstance(options.get("smooth"), (list, tuple)):
+        options = {**options, "smooth": " + ".join(options["smooth"])}
+    for role in (
+        *(role.replace("by", "varying", 1) for role in indices),
+        "smooth",
+        "durbin",
+        "scale",
+    ):
         if isinstance(options.get(role), str):
-            texts[role] = options[role].strip().removeprefix("~")
+            texts[role] = "0 + " * (role == "smooth") + options[role].strip().removeprefix("~")
         elif role != "durbin" and options.get(role) is not None:
             raise TypeError(f"{role} must be a formula such as 'x1 + x2'.")
     pitfalls.refuse_misread_syntax(left, is_outcome=True)
     for text in texts.values():
         pitfalls.refuse_misread_syntax(text)
     doubts = []
-    arguments = {name: value for name, value in options.items() if name != "varying"}
-    for role in ("entity", "time", "by"):
-        name = one_index(options.get(role)) if role == "by" else options.get(role)
+    arguments = {name: value for name, value in options.items() if not name.startswith("varying")}
+    arguments.update(indices)
+    for role in ("entity", "time", *indices):
+        name = one_index(indices[role]) if role in indices else options.get(role)
         if name is None or np.ndim(name):
             continue
         expression = isinstance(name, str) and name not in data and re.search(r"[(*/+]", name)
-        if role == "by" and expression:
+        if role in indices and expression:
             doubts += pitfalls.doubts_about_index(name)
-            texts["by"] = f"0 + I({name})" if re.search(r"[*/+-]", name) else f"0 + {name}"
+            texts[role] = f"0 + I({name})" if re.search(r"[*/+-]", name) else f"0 + {name}"
         else:
-            arguments[role] = column_of(data, name, f"{role}=")
+            arguments[role] = column_of(data, name, "varying=" if ":" in role else f"{role}=")
     entity, time = entity_and_time(arguments.get("entity"), arguments.get("time"), data.index, data)
     arguments.update(entity=entity, time=time)
 
@@ -63,8 +76,9 @@ def from_formulas(
         doubts += pitfalls.doubts_about_syntax(text, columns)
     has_outcome = raw_outcome.notna().to_numpy(bool).all(axis=1)
     complete = has_outcome & raw.notna().to_numpy(bool).all(axis=1)
-    if "by" not in texts and arguments.get("by") is not None:
-        complete &= as_column(arguments["by"], "by", "by", data.index, data).notna().to_numpy()
+    for role in indices:
+        if role not in texts and arguments[role] is not None:
+            complete &= as_column(arguments[role], "by", "by", data.index, data).notna().to_numpy()
     first = np.zeros(len(data), bool)
     if dynamic and has_outcome.any():
         dated = has_outcome & time.notna().to_numpy()
@@ -94,10 +108,20 @@ def from_formulas(
         for role, text in texts.items()
     }
     for role, part in formulas.items():
-        if role == "by":
-            arguments["by"] = on_all_rows(_one_column(part, options["by"], "`by`")).iloc[:, 0]
+        if role in indices:
+            arguments[role] = on_all_rows(_one_column(part, indices[role], "`by`")).iloc[:, 0]
         else:
-            arguments["exog_varying" if role == "varying" else role] = on_all_rows(part.table)
+            arguments[role] = on_all_rows(part.table)
+    if "smooth" in formulas and (
+        wide := [t for t, c in formulas["smooth"].terms.items() if c != [t]]
+    ):
+        raise ValueError(f"Each term of smooth must be one numeric column, unlike {listing(wide)}.")
+    if "by" in indices:
+        arguments["exog_varying"] = arguments.pop("varying", None)
+    else:
+        names = [role.removeprefix("by:") for role in indices]
+        arguments["exog_varying"] = {name: arguments.pop(f"varying:{name}") for name in names}
+        arguments["by"] = {name: arguments.pop(f"by:{name}") for name in names}
     formulas["endog"] = outcome
     for part in formulas.values():
         doubts += pitfalls.doubts_about_row_order(
@@ -106,6 +130,18 @@ def from_formulas(
     for doubt in dict.fromkeys(doubts):
         warn(doubt)
     return arguments, formulas
+
+
+def _indices(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Each index by its role: ``by`` for the only one, or ``by:name`` for those of a mapping."""
+    varying = options.get("varying")
+    if not isinstance(varying, Mapping):
+        return {"by": options.get("by")}
+    if options.get("by") is not None:
+        raise ValueError("A mapping in `varying` names the indices itself, so leave out `by`.")
+    if not varying or not all(isinstance(text, str) for pair in varying.items() for text in pair):
+        raise TypeError("varying must map each index to a formula, as in {'year': '0 + x1'}.")
+    return {f"by:{name}": name for name in varying}
 
 
 def _one_column(formula: Formula, text: str, role: str) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,16 @@ from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.pitfalls import SEVERAL_INDICES
 
 INTERCEPT = "Intercept"
+ONES = "`ones`"  # what a smooth term multiplies, under a name that no column can have
+
+
+@dataclass(frozen=True)
+class CurveGroup:
+    """Terms whose coefficients vary along one index. A smooth term has the one term ``ONES``."""
+
+    name: str
+    values: Array | None  # None where the index is time
+    terms: list[str]
 
 
 @dataclass(frozen=True)
@@ -25,17 +36,23 @@ class Inputs:
     outcome: str
     columns: dict[str, Array]
     exog: list[str]
-    varying: list[str]
+    curves: list[CurveGroup]
     durbin: list[str]
     scale: list[str]
-    by: Array | None  # None where the curves run along time
-    by_name: str | None
     entity: pd.Series
     time: pd.Series
 
 
 def from_arrays(
-    endog: Any, exog: Any, entity: Any, time: Any, varying: Any, by: Any, durbin: Any, scale: Any
+    endog: Any,
+    exog: Any,
+    entity: Any,
+    time: Any,
+    varying: Any,
+    by: Any,
+    durbin: Any,
+    scale: Any,
+    smooth: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     endog, durbin = to_pandas(endog), to_pandas(durbin)
@@ -58,23 +75,37 @@ def from_arrays(
                 raise ValueError(f"Two different columns are both called {name!r}. Rename one.")
         return list(table)
 
-    exog_names, varying_names = read(exog, "exog", "x"), read(varying, "exog_varying", "z")
-    if (varying is None) != (by is None):
-        raise ValueError("Curves need both the varying terms and `by`, the column they vary along.")
-    if varying is not None and not varying_names:
-        raise ValueError("There are no varying terms. Name some, or leave out `varying` and `by`.")
-    by_values, by_name = None, None
-    if by is not None:
-        column = as_column(one_index(by), "by", "by", index, reference)
-        by_name = str(column.name)
-        if not (column.equals(time) or np.array_equal(column.to_numpy(), time.to_numpy())):
-            _check_index_is_ordered(by_name, column)
-            by_values = to_numbers(by_name, column)
-            refuse_infinite(by_name, by_values, entity, time)
+    def group(column: pd.Series, terms: list[str]) -> CurveGroup:
+        name = str(column.name)
+        if column.equals(time) or np.array_equal(column.to_numpy(), time.to_numpy()):
+            return CurveGroup(name, None, terms)
+        _check_index_is_ordered(name, column)
+        values = to_numbers(name, column)
+        refuse_infinite(name, values, entity, time)
+        return CurveGroup(name, values, terms)
+
+    exog_names, curves, lagged = read(exog, "exog", "x"), [], []
+    for position, (name, terms, values) in enumerate(_by_index(varying, by)):
+        names = read(terms, "exog_varying", "z" if name is None else f"z{position + 1}_")
+        if not names:
+            raise ValueError(
+                "There are no varying terms. Name some, or leave out `varying` and `by`."
+            )
+        column = as_column(one_index(values), "by", "by", index, reference)
+        curves.append(group(column if name is None else column.rename(name), names))
+        lagged += names
+    if smooth is not None:
+        table = _table(smooth, "smooth", "v", index, reference)
+        if not table:
+            raise ValueError("There are no smooth terms. Name some, or leave out `smooth`.")
+        curves += [group(column.rename(name), [ONES]) for name, column in table.items()]
+        if durbin is not None and durbin is not False:
+            # A smooth term's Durbin term is the plain spatial lag of its variable.
+            lagged += read(smooth, "smooth", "v")
     if isinstance(durbin, pd.DataFrame):
         durbin_names = read(durbin, "durbin", "d")
     else:
-        durbin_names = _chosen(durbin, list(dict.fromkeys(exog_names + varying_names)))
+        durbin_names = _chosen(durbin, list(dict.fromkeys(exog_names + lagged)))
     y = to_numbers(outcome.name, outcome)
     refuse_infinite(outcome.name, y, entity, time)
     return Inputs(
@@ -82,14 +113,29 @@ def from_arrays(
         str(outcome.name),
         columns,
         exog_names,
-        varying_names,
+        curves,
         durbin_names,
         read(scale, "scale", "s"),
-        by_values,
-        by_name,
         entity,
         time,
     )
+
+
+def _by_index(varying: Any, by: Any) -> list[tuple[Any, Any, Any]]:
+    """The name (None for that of its values), the terms and the values of each index."""
+    if (varying is None) != (by is None):
+        raise ValueError("Curves need both the varying terms and `by`, the column they vary along.")
+    if not isinstance(varying, Mapping):
+        return [] if varying is None else [(None, varying, by)]
+    by = to_pandas(by)
+    if not (
+        varying and isinstance(by, (Mapping, pd.DataFrame)) and all(name in by for name in varying)
+    ):
+        raise ValueError(
+            "Where exog_varying maps indices to their terms, `by` must be a mapping or a frame "
+            f"that holds those indices: {listing(varying)}."
+        )
+    return [(name, terms, by[name]) for name, terms in varying.items()]
 
 
 def one_index(by: Any) -> Any:

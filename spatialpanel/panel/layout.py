@@ -10,6 +10,7 @@ import pandas as pd
 from spatialpanel._checks import Array
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.formula import Formula
+from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.structure import Structure
@@ -24,6 +25,11 @@ def source_names(sources: list[Source]) -> list[str]:
     return [f"W.{name}" if lagged else name for name, lagged in sources]
 
 
+def centred_curves(sources: list[Source]) -> list[bool]:
+    """Which curves average zero: smooth terms, and a term's curves along its later indices."""
+    return [source[0] == ONES or source in sources[:k] for k, source in enumerate(sources)]
+
+
 @dataclass(frozen=True)
 class Layout:
     """Periods and weights include a dynamic model's first period."""
@@ -34,8 +40,8 @@ class Layout:
     varying: list[Source]
     scale: list[str]
     intercept: str | None  # the name of the column of ones
-    by: str | None
-    by_is_time: bool
+    by: list[str]  # the index of each varying term
+    by_is_time: list[bool]
     entity_name: str
     time_name: str
     entities: pd.Index
@@ -79,7 +85,34 @@ class Layout:
 
     @property
     def varying_names(self) -> list[str]:
-        return source_names(self.varying)
+        """``s(v)`` for a smooth term, and ``x[u]`` for a term that varies along several indices."""
+        return [
+            f"s({by})"
+            if source[0] == ONES
+            else f"{name}[{by}]"
+            if self.varying.count(source) > 1
+            else name
+            for source, name, by in zip(self.varying, source_names(self.varying), self.by)
+        ]
+
+    @property
+    def centred(self) -> list[bool]:
+        return centred_curves(self.varying)
+
+    @property
+    def curve_aliases(self) -> list[list[str]]:
+        """For each curve, the names by which users may choose it: its own, then broader ones."""
+        term_of = {column: term for term, columns in self.terms.items() for column in columns}
+        return [
+            [own, by]
+            if name == ONES
+            else [own, "W." * lagged + name, "W." * lagged + term_of.get(name, name)]
+            for own, (name, lagged), by in zip(self.varying_names, self.varying, self.by)
+        ]
+
+    @property
+    def index_names(self) -> str:
+        return ", ".join(dict.fromkeys(self.by))
 
     @property
     def param_names(self) -> list[str]:

@@ -13,12 +13,13 @@ from spatialpanel.panel.alignment import PanelWeights, align
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, with_entity_means
 from spatialpanel.panel.design import regressor_block, weights_by_period
 from spatialpanel.panel.index import PanelIndex
+from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.operator import PanelOperator
 
-_BY = "`by`"  # a key that no regressor can have
+_BY = "`by` "  # a prefix that no regressor can have
 
 
 @dataclass(frozen=True)
@@ -84,11 +85,9 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
         _fill(grids, given, exists & ~given, index, skipped)
     operator = weights.operator(exists)
-    by = (
-        np.broadcast_to(positions, given.shape)
-        if layout.by_is_time
-        else grids.get(_BY, given * 0.0)
-    )
+    by = np.empty((*given.shape, len(layout.by)))
+    for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
+        by[:, :, curve] = positions if is_time else grids[_BY + name]
     return NewData(
         index,
         positions,
@@ -110,7 +109,7 @@ def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
 
 
 def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Array]:
-    names = list(dict.fromkeys(name for name, _ in layout.exog + layout.varying))
+    names = list(dict.fromkeys(name for name, _ in layout.exog + layout.varying if name != ONES))
     columns = {layout.intercept: np.ones(len(data))} if layout.intercept in names else {}
     for role, formula in layout.formulas.items():
         raw = formula.columns_for(data)
@@ -126,10 +125,13 @@ def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Arr
             for name in table.columns[table.isna().any()]:
                 raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
             table = table.reindex(range(len(data)))
-            columns.update({_BY if role == "by" else n: c.to_numpy() for n, c in table.items()})
+            for name, column in table.items():
+                if role.startswith("by"):
+                    name = _BY + (role[3:] or layout.by[0])
+                columns[_BY + name if role == "smooth" else name] = column.to_numpy()
     needed = {name: name for name in names}
-    if layout.by and not layout.by_is_time:
-        needed[_BY] = layout.by
+    needed |= {_BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
+    columns = {key.removeprefix(_BY): values for key, values in columns.items()} | columns
     return {
         key: columns[key]
         if key in columns

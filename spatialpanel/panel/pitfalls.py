@@ -190,6 +190,4 @@ def doubts_about_index(text: str) -> list[str]:
     ]
 
 
-SEVERAL_INDICES = (
-    "All curves share one index: for a second one, interact a term with it in the formula."
-)
+SEVERAL_INDICES = "For several indices, map each to its terms: varying={'a': 'x1', 'b': '0 + x2'}."

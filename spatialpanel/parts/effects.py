@@ -56,7 +56,8 @@ class Effects(Part):
     n_innovations: ClassVar[int] = 0
     # The number of directions in each period that the dummies remove.
     period_df: ClassVar[int] = 0
-    biases_lags: ClassVar[bool] = False  # whether removing them ties y(t-1) to later errors
+    # Whether all that differs between entities is lost. That also ties y(t-1) to later errors.
+    absorbs_entities: ClassVar[bool] = False
     filtered: ClassVar[bool] = False  # whether they pass through the errors' spatial filter
     edge_cause: ClassVar[str] = "The data show no such variation between the entities' effects."
 
@@ -148,7 +149,7 @@ class EntityEffects(Effects):
 
     key = "fixed"
     dummies: ClassVar[tuple[Dummies, ...]] = (ENTITY_DUMMIES,)
-    entity_df, biases_lags = 1, True
+    entity_df, absorbs_entities = 1, True
 
 
 class TimeEffects(Effects):

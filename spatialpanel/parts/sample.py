@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,8 @@ class Sample:
     y: Array  # (N, T)
     exog: Array  # (N, T, k), with Durbin lags and without lags of y
     varying: Array  # (N, T, p)
-    by: Array  # (N, T)
+    by: Array  # (N, T, p): the index of each curve
+    centred: Array  # (p,): the curves that average zero, since something else has their level
     observed: Array  # (N, T): the cells that have an equation
     w: PanelOperator
     unknown: Array  # (N, T): cells that exist, but whose values are unknown
@@ -35,6 +37,27 @@ class Sample:
     @property
     def nobs(self) -> int:
         return int(self.observed.sum())
+
+    def index(self, curve: int) -> Array:
+        """A curve's index in the cells that have an equation."""
+        return self.by[:, :, curve][self.observed]
+
+    @cached_property
+    def twins(self) -> list[int]:
+        """For each curve, the first that has the same index, and so can share its work."""
+        indices = np.moveaxis(self.by, 2, 0)
+        return [
+            next(k for k in range(own + 1) if k == own or np.array_equal(indices[k], index))
+            for own, index in enumerate(indices)
+        ]
+
+    def keeping_curves(self, kept: Array) -> Sample:
+        return replace(
+            self,
+            varying=self.varying[:, :, kept],
+            by=self.by[:, :, kept],
+            centred=self.centred[kept],
+        )
 
 
 def is_constant_along(values: Array, observed: Array, axis: int) -> bool:

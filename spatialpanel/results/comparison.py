@@ -12,8 +12,8 @@ from spatialpanel._checks import check_count, require
 from spatialpanel._files import replacing
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel.fitting.state import FitState
-from spatialpanel.results.summary import describe_model, describe_smoother
-from spatialpanel.results.tables import Table, escape_html, escape_latex, number
+from spatialpanel.results.summary import curve_means, describe_model, describe_smoother
+from spatialpanel.results.tables import Table, escape_html, escape_latex, number, probability
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -88,7 +88,8 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
     if len(names) != len(results):
         raise ValueError(f"There are {len(names)} names for {len(results)} results.")
     states = [getattr(fit, "_state", None) for fit in results]
-    cells = [_coefficients(fit, state, digits, stars) for fit, state in zip(results, states)]
+    means = [state and curve_means(state) for state in states]
+    cells = [_coefficients(*column, digits, stars) for column in zip(results, states, means)]
     last = {name for s in states if s for name in s.layout.param_names[len(s.layout.coef_names) :]}
     terms = sorted(
         dict.fromkeys(term for column in cells for term in column),
@@ -104,8 +105,19 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
         for line in (0, 1)
     ]
     facts = [_facts(fit, state) for fit, state in zip(results, states)]
-    lower = [[key, *(column[key] for column in facts)] for key in facts[0]]
+    for column, frame in zip(facts, means):
+        for term, row in () if frame is None else frame.iterrows():
+            column[f"{term}: edf"], column[f"{term}: p, constant"] = (
+                f"{row.edf:.1f}",
+                probability(row.p_constant),
+            )
+    lower = [
+        [key, *(column.get(key, "") for column in facts)]
+        for key in dict.fromkeys(k for c in facts for k in c)
+    ]
     notes = ["Standard errors in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01" * stars]
+    if any(frame is not None for frame in means):
+        notes.append("A varying term's row gives its curve's mean over the sample.")
     bases = [
         s.record.likelihood_basis[::2] if s else (fit.nobs, 0.0) for fit, s in zip(results, states)
     ]
@@ -118,16 +130,21 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
 
 
 def _coefficients(
-    fit: Any, state: FitState | None, digits: int, stars: bool
+    fit: Any, state: FitState | None, means: Any, digits: int, stars: bool
 ) -> dict[str, tuple[str, str]]:
     names = getattr(fit.params, "index", None)
     cells = {}
-    for name, coef, se, pvalue in zip(
-        fit.model.exog_names if names is None else names, fit.params, fit.bse, fit.pvalues
-    ):
+    rows = list(
+        zip(fit.model.exog_names if names is None else names, fit.params, fit.bse, fit.pvalues)
+    )
+    curves = dict.fromkeys(state.layout.varying_names if state else (), ("varies", ""))
+    if means is not None:
+        rows += means.loc[means["se"] != 0, ["coef", "se", "pvalue"]].itertuples()
+    for name, coef, se, pvalue in rows:
         marks = "*" * (stars * sum(pvalue < level for level in _STARS))
-        cells[str(name)] = (number(coef, digits) + marks, f"({number(se, digits) or 'on edge'})")
-    return {**cells, **dict.fromkeys(state.layout.varying_names if state else (), ("varies", ""))}
+        lacking = "withheld" if name in curves else "on edge"
+        cells[str(name)] = (number(coef, digits) + marks, f"({number(se, digits) or lacking})")
+    return cells | {name: cell for name, cell in curves.items() if name not in cells}
 
 
 def _facts(fit: Any, state: FitState | None) -> dict[str, str]:
@@ -142,7 +159,7 @@ def _facts(fit: Any, state: FitState | None) -> dict[str, str]:
         facts["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
         facts["Varying terms"], facts["Varying by"] = (
             ", ".join(layout.varying_names),
-            layout.by or "",
+            layout.index_names,
         )
         facts["Smoother"] = ",".join(describe_smoother(state.record).split(",")[:2]).partition(
             " ("

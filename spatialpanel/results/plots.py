@@ -8,18 +8,14 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, require
-from spatialpanel.fitting.curve_values import (
-    by_values,
-    chosen_terms,
-    constant_estimates,
-    curve_frame,
-    labels_at,
-    read_grid,
-)
-from spatialpanel.fitting.impacts import impact_curve_frame
+from spatialpanel.fitting.curve_tables import constant_estimates, curve_frame
+from spatialpanel.fitting.grids import by_values, chosen_curves, for_index, labels_at, read_grid
+from spatialpanel.fitting.impacts import curves_with_impacts, impact_curve_frame
 from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.inputs import ONES
 
 _MOST_RUG_TICKS = 1_000
+_CROWDED = 0.15  # the share of an axis below which the middle half of the rows cannot be read
 
 
 def _literal(text: str) -> str:
@@ -58,51 +54,76 @@ def _finish(axes: list[Any]) -> Any:
     return axes[0].figure
 
 
-def _label_by(ax: Any, state: FitState) -> None:
-    """The axis of `by`, with a rug of its values."""
-    layout = state.layout
-    ax.set_xlabel(_literal(str(layout.by)))
-    if layout.by_is_time and not layout.periods.numeric:
-        grid = by_values(state).grid
-        ticks = grid[:: -(-len(grid) // 5)]
-        names = [
-            _literal(str(label).removesuffix(" 00:00:00")) for label in labels_at(state, ticks)
-        ]
-        ax.set_xticks(ticks, names)
-    elif layout.by_is_time:
+def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
+    """The axis of a curve's index, on a scale that suits it, with a rug of the rows."""
+    layout, values = state.layout, by_values(state)[curve]
+    ax.set_xlabel(_literal(layout.by[curve]))
+    if layout.by_is_time[curve] and not layout.periods.numeric:
+        ticks = values.grid[:: -(-len(values.grid) // 5)]
+        names = [str(label).removesuffix(" 00:00:00") for label in labels_at(state, curve, ticks)]
+        ax.set_xticks(ticks, list(map(_literal, names)))
+    elif layout.by_is_time[curve]:
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+    else:
+        _choose_scale(ax, x, values.quantiles)
     if state.live is not None:
         sample, limits = state.live.design.sample, ax.get_xlim()
-        values = np.unique(sample.by[sample.observed])
-        values = values[
-            np.linspace(0, len(values) - 1, min(len(values), _MOST_RUG_TICKS)).astype(int)
-        ]
-        opacity = float(np.clip(60 / len(values), 0.15, 0.8))
-        ax.vlines(values, 0, 0.03, "k", alpha=opacity, lw=0.8, transform=ax.get_xaxis_transform())
+        rows = np.sort(sample.index(curve)[sample.varying[:, :, curve][sample.observed] != 0])
+        marks = np.unique(
+            rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_RUG_TICKS)).astype(int)]
+        )
+        opacity = float(np.clip(60 / len(marks), 0.15, 0.8))
+        ax.vlines(marks, 0, 0.03, "k", alpha=opacity, lw=0.8, transform=ax.get_xaxis_transform())
         ax.set_xlim(limits)
 
 
+def _choose_scale(ax: Any, x: Array, quantiles: Array) -> None:
+    """Logarithmic, or nearly so around zero, if half the rows would crowd into a corner."""
+    spread = quantiles[3] - quantiles[1]
+    if not 0 < spread < _CROWDED * np.ptp(x) or abs(quantiles[2]) > np.ptp(x):
+        return
+    ticker = require("matplotlib.ticker", "plot", "Plotting")
+    if x.min() > 0:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if x.max() < 300 * x.min() else (1,))
+        )
+    else:
+        ax.set_xscale("asinh", linear_width=spread)
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.set_xlabel(f"{ax.get_xlabel()} ({ax.get_xscale()} scale)")
+
+
 def plot_curves(
-    state: FitState, terms: Any, grid: Any, alpha: float, band: str, constant: bool, ax: Any
+    state: FitState,
+    terms: Any,
+    grid: Any,
+    alpha: float,
+    band: str,
+    constant: bool,
+    ax: Any,
+    base: Any,
+    derivative: int,
 ) -> Any:
     """One panel for each varying term."""
-    frame = curve_frame(state, grid, alpha, band)
-    names = state.layout.varying_names
-    terms, x = chosen_terms(names, terms), read_grid(state, grid)[0]
-    axes = _axes_for(terms, ax)
-    for axis, term in zip(axes, terms):
+    frame, layout = curve_frame(state, grid, alpha, band, base, derivative), state.layout
+    chosen = chosen_curves(state, terms)
+    axes = _axes_for([layout.varying_names[curve] for curve in chosen], ax)
+    for axis, curve in zip(axes, chosen):
+        term, x = layout.varying_names[curve], read_grid(state, curve, grid)[0]
         _draw(axis, x, frame.xs(term), "estimate", f"{1 - alpha:.0%} {band} band", "C0")
         if constant:
-            level = constant_estimates(state)[names.index(term)]
+            relative = derivative or for_index(state, curve, base, "base") is not None
+            level = 0.0 if relative else constant_estimates(state)[curve]
             axis.axhline(level, color="C1", ls="--", label="constant coefficient")
-        is_intercept = term == state.layout.intercept
-        axis.set_title(_literal(term))
-        axis.set_ylabel(
-            _literal(
-                f"{'intercept of' if is_intercept else 'coefficient in'} {state.layout.outcome}"
-            )
+        kinds = {layout.intercept: "intercept of", ONES: "effect on"}
+        label = f"{kinds.get(layout.varying[curve][0], 'coefficient in')} {layout.outcome}"
+        label = f"derivative {derivative} of the {label}" if derivative else label
+        axis.set(
+            title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
         )
-        _label_by(axis, state)
+        _label_by(axis, state, curve, x)
     return _finish(axes)
 
 
@@ -110,16 +131,16 @@ def plot_impacts(
     state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any
 ) -> Any:
     """One panel for each varying term, with its three impacts."""
-    frame = impact_curve_frame(state, grid, horizon, alpha)
-    terms = chosen_terms(list(frame.index.unique("term")), terms)
-    x, axes = read_grid(state, grid)[0], _axes_for(terms, ax)
-    for axis, term in zip(axes, terms):
+    frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
+    chosen = chosen_curves(state, terms, curves_with_impacts(state))
+    axes = _axes_for([layout.varying_names[curve] for curve in chosen], ax)
+    for axis, curve in zip(axes, chosen):
+        term, x = layout.varying_names[curve], read_grid(state, curve, grid)[0]
         for k, effect in enumerate(frame.index.unique("effect")):
             _draw(axis, x, frame.xs(term).xs(effect), effect, None, f"C{k}")
-        run = f"{horizon}-run " * state.layout.first
         axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
-        axis.set_ylabel(_literal(f"{run}impact on {state.layout.outcome}"))
-        _label_by(axis, state)
+        axis.set_ylabel(_literal(f"{horizon}-run " * layout.first + f"impact on {layout.outcome}"))
+        _label_by(axis, state, curve, x)
     return _finish(axes)
 
 

@@ -12,7 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
-from spatialpanel.fitting import curve_values as curves
+from spatialpanel.fitting import curve_tables as curves
 from spatialpanel.fitting import hypotheses, impacts, prediction, prediction_errors
 from spatialpanel.fitting.redrawing import bootstrapped
 from spatialpanel.fitting.removal import without_data
@@ -105,7 +105,7 @@ class Results(LikelihoodModelResults):
 
     @property
     def smoother(self) -> Any:
-        """The smoother with its chosen ``df`` or ``bandwidth``; None without curves."""
+        """The smoother with its chosen size, which gives this fit again; None without curves."""
         return self._state.record.smoother
 
     @property
@@ -216,20 +216,44 @@ class Results(LikelihoodModelResults):
         return title, contents_of(self._state, coefs, (self.aic, self.bic), alpha, yname)
 
     def curves(
-        self, grid: Any = None, alpha: float = 0.05, band: str = "pointwise"
+        self,
+        grid: Any = None,
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        base: Any = None,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         """The coefficient curves, in rows by ``term`` and ``at``.
 
         Parameters
         ----------
-        grid : sequence, optional
-            Values of ``by``. By default its own values, or 50 even steps if it has more.
+        grid : sequence or mapping, optional
+            Values of the index, or a mapping from each index to its values. By default the index's
+            own values or, if it has more than 50, points where the data are.
         alpha : float
             One minus the level of the band.
         band : {"pointwise", "simultaneous"}
             Whether the band covers the curve at each point, or everywhere at once.
+        base : value, "mean" or mapping by index, optional
+            Give each curve as its difference from its value there, with that difference's band.
+        derivative : int
+            The order of the derivative to give in place of the curve.
+
+        Notes
+        -----
+        A row is NaN where the data say nothing of the curve. Its errors are NaN where too few
+        clusters or periods inform it for a robust covariance.
         """
-        return curves.curve_frame(self._state, grid, alpha, band)
+        return curves.curve_frame(self._state, grid, alpha, band, base, derivative)
+
+    def curve_summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each curve's mean over the sample, in rows by ``term``, with three more columns.
+
+        ``edf`` is its effective degrees of freedom. ``p_zero`` and ``p_constant`` are the p-values
+        of the tests that it is zero everywhere, and that it is flat. They use the fit's covariance,
+        and need no bootstrap.
+        """
+        return curves.summary_frame(self._state, alpha)
 
     def plot_curves(
         self,
@@ -240,29 +264,38 @@ class Results(LikelihoodModelResults):
         terms: Any = None,
         constant: bool = True,
         ax: Any = None,
+        base: Any = None,
+        derivative: int = 0,
     ) -> Any:
         """Draw the curves with their bands and a rug, and return the matplotlib figure.
 
         ``terms`` chooses among the curves, and ``ax`` holds one axes for each. With ``constant``
-        a dashed line marks the estimate of the model in which nothing varies.
+        a dashed line marks the estimate when that term alone is held constant. A skewed index gets
+        a logarithmic scale.
         """
-        return plots.plot_curves(self._state, terms, grid, alpha, band, constant, ax)
+        return plots.plot_curves(
+            self._state, terms, grid, alpha, band, constant, ax, base, derivative
+        )
 
-    def impacts(self, horizon: str = "short", alpha: float = 0.05) -> pd.DataFrame:
+    def impacts(
+        self, horizon: str = "short", alpha: float = 0.05, varying: bool = False
+    ) -> pd.DataFrame:
         """Mean impacts of the constant terms, in rows by ``term`` and ``effect``.
 
         The direct impact is that of an entity's own regressor, feedback included. The indirect
         one is that of all other entities' regressors. ``horizon="long"`` gives the steady state
-        of a dynamic model.
+        of a dynamic model. With ``varying``, varying and smooth terms have rows too: the means
+        of their ``impact_curves`` over the sample.
         """
-        return impacts.impact_frame(self._state, horizon, alpha)
+        return impacts.impact_frame(self._state, horizon, alpha, varying)
 
     def impact_curves(
         self, grid: Any = None, horizon: str = "short", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Impacts of the varying terms, in rows by ``term``, ``effect`` and ``at``.
 
-        Each is the impact if ``by`` had the value ``at`` for every entity.
+        Each is the impact if ``by`` had the value ``at`` for every entity. For a smooth term it is
+        the derivative with respect to its variable.
         """
         return impacts.impact_curve_frame(self._state, grid, horizon, alpha)
 

@@ -8,10 +8,14 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.fitting.curve_values import curve_values, labels_at
+from spatialpanel.fitting.curve_tables import summary_frame
+from spatialpanel.fitting.curve_values import curve_values, withheld_note
+from spatialpanel.fitting.grids import by_values, labels_at
 from spatialpanel.fitting.record import QUANTILES, Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
+
+_MOST_KERNEL_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class SummaryContents:
     params: pd.DataFrame
     on_edge: Array
     curves: pd.DataFrame | None  # in rows by term and by the quantile of the index
+    means: pd.DataFrame | None  # in rows by term
     notes: list[str]
 
 
@@ -61,11 +66,13 @@ def contents_of(
     facts = _facts(state, criteria)
     if yname is not None:
         facts["Dep. Variable"] = str(yname)
-    curves = None if record.by is None else _curve_table(state, record.by.quantiles, alpha)
+    curves = None if record.by is None else _curve_table(state, alpha)
     notes = [*layout.notes, *record.notes]
     notes += record.smoother.summary_notes if record.smoother else ()
+    if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
+        notes.append(withheld_note(state, curves.index.get_level_values(0)[lacking].unique()))
     params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
-    return SummaryContents(facts, params, record.on_edge, curves, notes)
+    return SummaryContents(facts, params, record.on_edge, curves, curve_means(state, alpha), notes)
 
 
 def _with_statistic(
@@ -79,16 +86,36 @@ def _with_statistic(
     return frame
 
 
-def _curve_table(state: FitState, points: Array, alpha: float) -> pd.DataFrame:
-    layout, values = state.layout, curve_values(state, points)
+def _curve_table(state: FitState, alpha: float) -> pd.DataFrame:
+    layout, points = state.layout, [values.quantiles for values in by_values(state)]
     places = [
-        f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
-        for label in labels_at(state, points)
+        (name, f"{_as_text(label)} ({level:.0%})")
+        for curve, name in enumerate(layout.varying_names)
+        for label, level in zip(labels_at(state, curve, points[curve]), QUANTILES)
     ]
-    places = [f"{place} ({level:.0%})" for place, level in zip(places, QUANTILES)]
-    index = pd.MultiIndex.from_product([layout.varying_names, places], names=["", str(layout.by)])
-    frame = state.table(index, values.coef, values.se, alpha, values.centre, values.draws)
-    return _with_statistic(state, frame, values.centre.ravel(), alpha)
+    index = pd.MultiIndex.from_tuples(
+        places, names=["", layout.by[0] if len(set(layout.by)) == 1 else "their index"]
+    )
+    values = curve_values(state, points)
+    return _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
+
+
+def _as_text(label: Any) -> str:
+    return f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
+
+
+def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
+    """``curve_summary``, unless it needs removed data, or a kernel's costly errors on many rows."""
+    record = state.record
+    if record.by is None or (state.live is None and record.curve_means is None):
+        return None
+    if (
+        record.smoother
+        and not record.smoother.is_parametric
+        and state.layout.nobs > _MOST_KERNEL_ROWS
+    ):
+        return None
+    return summary_frame(state, alpha)
 
 
 def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
@@ -111,7 +138,7 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
         )
     if structure.effects.dummies:
-        lags = "; Yu, de Jong and Lee" * (structure.effects.biases_lags and layout.first)
+        lags = "; Yu, de Jong and Lee" * (structure.effects.absorbs_entities and layout.first)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
     if layout.dummies:
         uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"

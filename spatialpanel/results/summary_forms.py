@@ -12,7 +12,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from spatialpanel.results.summary import SummaryContents
-from spatialpanel.results.tables import Table, escape_html, escape_latex, number
+from spatialpanel.results.tables import Table, escape_html, escape_latex, number, probability
 
 _WIDTH = 78
 _NAMES_IN_SUMMARY2 = {"coef": "Coef.", "std err": "Std.Err."}
@@ -92,6 +92,8 @@ class Summary(_Rendered, summary.Summary):
         ]
         if contents.curves is not None:
             parts.append(_estimate_table(contents.curves))
+        if contents.means is not None:
+            parts.append(_means_table(contents.means))
         self.tables: list[Any] = [TextTable(part) for part in parts]
         self.extra_txt = "\n".join(contents.notes)
 
@@ -112,7 +114,7 @@ class FrameSummary(_Rendered, summary2.Summary):
         super().__init__()
         self.add_title(title)
         self.add_df(pd.DataFrame(_fact_table(contents.facts, title).rows), False, False, align="l")
-        for frame in (contents.params, contents.curves):
+        for frame in (contents.params, contents.curves, contents.means):
             if frame is not None:
                 self.add_df(frame.rename(columns=_NAMES_IN_SUMMARY2), float_format=float_format)
         for note in contents.notes:
@@ -153,6 +155,22 @@ def _fact_table(facts: dict[str, str], title: str) -> Table:
         )
     ]
     return Table(rows, title=title, n_left=2)
+
+
+def _means_table(frame: pd.DataFrame) -> Table:
+    rows = [
+        [
+            str(name),
+            number(row.coef),
+            number(row.se),
+            f"{row.edf:.1f}",
+            *(probability(p) for p in (row.p_zero, row.p_constant)),
+        ]
+        for name, row in frame.iterrows()
+    ]
+    return Table(
+        rows, ["", "mean", "std err", "edf", "P(zero)", "P(constant)"], "Curves as a whole"
+    )
 
 
 def _estimate_table(frame: pd.DataFrame, on_edge: Any = None) -> Table:

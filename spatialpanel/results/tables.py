@@ -37,6 +37,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if plain else f"{value:.{max(digits - 2, 1)}e}"
 
 
+def probability(value: float) -> str:
+    """A p-value to three decimals. NaN is blank."""
+    return "" if math.isnan(value) else f"{value:.3f}"
+
+
 def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
 

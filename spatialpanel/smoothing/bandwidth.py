@@ -64,9 +64,10 @@ def rule_of_thumb(points: Points, kernel: str) -> KernelSmoother:
 
 def cross_validated(
     pilot: KernelSmoother, outcome: Array, entity: Array, demean: bool
-) -> KernelSmoother:
+) -> tuple[KernelSmoother, bool]:
     """The smoother that best predicts each entity's ``outcome`` from the other entities.
 
+    The flag says that no narrower bandwidth was tried.
     With ``demean`` each entity's mean error is forgiven, since its effect is unknown to the
     others. All bandwidths are judged on the same rows: those that each can predict.
     """
@@ -92,7 +93,7 @@ def cross_validated(
 
     finer = best_after(grid) * (grid[1] / grid[0]) ** (np.array([-2, -1, 1, 2]) / 3)
     best = best_after(finer[(finer >= least) & (finer <= grid[-1])])
-    return first_supported(points, best, kernel, widen=True)
+    return first_supported(points, best, kernel, widen=True), best == min(errors)
 
 
 def _loss(error: Array, entity: Array, demean: bool) -> float:

@@ -157,6 +157,13 @@ class LocalFit:
         levels = self._solver[points.group, :, : points.n_terms]
         return np.einsum("ij,ijk,ik->i", points.regressors, levels, points.regressors)
 
+    def own_weights_by_term(self) -> Array:
+        """The sum of those weights, split by the original term through whose curve it acts."""
+        points = self._points
+        levels = self._solver[points.group, :, : points.n_terms]
+        coefs = np.einsum("ijk,ik->ij", levels, points.regressors) @ points.to_original.T
+        return (coefs * (points.regressors @ np.linalg.inv(points.to_original))).sum(axis=0)
+
 
 class KernelSmoother:
     """The smoother matrix S of the papers, which is never formed."""
@@ -177,6 +184,9 @@ class KernelSmoother:
     def transposed(self, values: Array) -> Array:
         products = self.points.products(values)
         return self._fit.transposed(products.reshape(len(products), self.points.n_terms, -1))
+
+    def traces_by_term(self) -> Array:
+        return self._fit.own_weights_by_term()
 
     def trace(self) -> float:
         """The effective degrees of freedom."""

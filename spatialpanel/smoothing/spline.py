@@ -43,6 +43,41 @@ class Basis:
     def df(self) -> int:
         return len(self.knots) - self.degree - 1
 
+    def derivative(self, at: Array, order: int) -> Array:
+        """The derivatives (points, df) of the basis functions. Beyond the knots they are zero."""
+        if not order:
+            return self(at).toarray()
+        if order > self.degree:
+            raise ValueError(
+                f"These curves have degree {self.degree}, and so no derivative of order {order}."
+            )
+        inside = np.clip(at, self.knots[0], self.knots[-1])
+        return (
+            BSpline(self.knots, np.eye(self.df), self.degree)(inside, order)
+            * (inside == at)[:, None]
+        )
+
+    def means(self, at: Array) -> Array:
+        """The means (2, df) of the basis functions, and of their slopes, over the points."""
+        slopes = np.zeros(self.df)
+        if self.degree:
+            # A spline's slope is a spline of one degree less, on its coefficients' differences.
+            inside = at[(at >= self.knots[0]) & (at <= self.knots[-1])]
+            lower = Basis(self.knots[1:-1], self.degree - 1)
+            slopes = lower(inside).sum(axis=0) / len(at) @ self.differences()
+        return np.array([self(at).sum(axis=0) / len(at), slopes])
+
+    def differences(self) -> Array:
+        """The map (df - 1, df) from a spline's coefficients to those of its slope."""
+        return np.diff(np.eye(self.df), axis=0) / np.diff(self.centres)[:, None]
+
+    @property
+    def centres(self) -> Array:
+        """Greville's points: the coefficients with which the basis gives the line f(u) = u."""
+        if not self.degree:
+            return (self.knots[1:] + self.knots[:-1]) / 2
+        return np.convolve(self.knots[1:-1], np.ones(self.degree) / self.degree, "valid")
+
     def __call__(self, at: Array) -> sparse.csr_array:
         """The basis at each point. Beyond its knots a curve keeps its last value."""
         inside = np.clip(at, self.knots[0], self.knots[-1])

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatialpanel._version import __version__
-from spatialpanel.curves import local_linear, spline  # noqa: F401
+from spatialpanel.curves import local_linear, penalized, spline  # noqa: F401
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.fitting.record import ByValues, Record
 from spatialpanel.inference.curve_table import CurveTable
@@ -139,6 +139,7 @@ SAMPLE = _object(
         "exog",
         "varying",
         "by",
+        "centred",
         "observed",
         "unknown",
         "absent",
@@ -149,15 +150,22 @@ SAMPLE = _object(
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
 CURVES = _object(
-    CurveTable, "coefs", "centre", "cov", "draws", basis=_object(Basis, "knots", "degree")
+    CurveTable,
+    "coefs",
+    "centre",
+    "cov",
+    "draws",
+    "bias",
+    "reliability",
+    bases=_each(_object(Basis, "knots", "degree")),
 )
 RECORD = _object(
     dict,
     *("params", "cov", "on_edge", "corrected", "converged", "llf", "llf_max", "likelihood_basis"),
     *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
     *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
-    *("mean_residuals", "scale", "draws", "n_failed", "constant_curves"),
-    by=_object(ByValues, "grid", "quantiles"),
+    *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
+    by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     curves=CURVES,
     band_curves=CURVES,
 )

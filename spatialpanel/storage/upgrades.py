@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 State = dict[str, Any]
 
 
@@ -34,13 +36,36 @@ def _from_format_1(state: State) -> State:
     if smoother is not None:
         key = {"Spline": "spline", "LocalLinear": "local linear"}[smoother["class"]]
         smoother = {"key": key, **smoother["options"]}
-    return {
-        **state,
-        "format": 2,
-        "layout": layout,
-        "smoother": smoother,
-        "record": state.get("record"),
-    }
+    state = {**state, "layout": layout, "smoother": smoother, "record": state.get("record")}
+    return {**_with_an_index_for_each_curve(state), "format": 2}
+
+
+def _with_an_index_for_each_curve(state: State) -> State:
+    """In format 1 all the curves shared one index and one basis."""
+    layout, sample, record = (
+        state[key] and dict(state[key]) for key in ("layout", "sample", "record")
+    )
+    count = len(layout["varying"])
+    layout.update(by=[layout["by"]] * count, by_is_time=[layout["by_is_time"]] * count)
+    if sample:
+        sample.update(
+            by=np.repeat(sample["by"][:, :, None], count, axis=2), centred=np.zeros(count, bool)
+        )
+    if record:
+        record.update(curve_df=None, curve_means=None)
+        if by := record["by"]:
+            record["by"] = [{**by, "ends": by["grid"][[0, -1]], "blanks": np.zeros((0, 2))}] * count
+        for name in ("curves", "band_curves"):
+            if table := record[name]:
+                record[name] = {
+                    **table,
+                    "bases": [table["basis"]] * count,
+                    "bias": None,
+                    "reliability": None,
+                }
+        if sample:
+            record["constant_curves"] = None  # they held all the curves constant at once
+    return {**state, "layout": layout, "sample": sample, "record": record}
 
 
 _UPGRADES = {1: _from_format_1}

@@ -55,7 +55,7 @@ def test_the_simplex_finds_the_optimum_of_the_linear_programmes(p, ties):
 
 
 def test_a_walk_that_does_not_end_is_finished_by_the_general_solver(monkeypatch):
-    x, y = RES._results._tables._stage.scale, RES._results._stage.effects
+    x, y = RES._results._tables._stage.scale, RES._results._tables._stage.effects
     expected = one_signed_quantiles(x, y, LEVELS)
     monkeypatch.setattr(quantile_regression, "_PIVOTS", 1)
     assert_allclose(one_signed_quantiles(x, y, LEVELS), expected, atol=1e-8)

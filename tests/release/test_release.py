@@ -9,7 +9,7 @@ from tests.release import program
 
 RELEASED = json.loads(program.RECORD.read_text())
 # Outputs that were wrong in 0.1.0. CHANGELOG.md lists each, and other tests hold the right values.
-CORRECTED = set()
+CORRECTED = {("covariances", f"cluster, {name}: bands") for name in ("spline", "kernel")}
 
 
 def differences(found, released, path=()):

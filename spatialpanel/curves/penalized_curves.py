@@ -1,0 +1,152 @@
+"""Spline curves with a penalty on each, and the less biased fit around which their bands lie."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import cast
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.curves.spline_curves import SplineCurves, SplineReader
+from spatialpanel.estimation.curves import Curves
+from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.inference.equations import inverse_on
+from spatialpanel.parts.sample import Sample
+from spatialpanel.smoothing.penalty import Ridge
+from spatialpanel.smoothing.spline import Basis
+
+# Bands lie around a fit with this share of the penalty, and at least this many effective df.
+# Around the estimate itself they fail wherever a gentle bend has been shrunk to a line.
+_BAND_SHARE, _BAND_DF = 0.5, 7.0
+_INFINITE = 1e9  # times a column's sum of squares, this penalty leaves a billionth of it
+WIGGLES, SLOPE, LEVEL = range(3)
+
+
+class PenalizedCurves(SplineCurves):
+    """Each curve's columns are its level, if it has one, its slope and its wiggles.
+
+    ``weights`` (curves, 3) hold the penalties on the wiggles, the slope and the level. They are
+    relative to the mean square of the curve's regressor, so that its units do not matter.
+    """
+
+    discounts_df = True
+
+    def __init__(
+        self, sample: Sample, fixed: FixedEffects, bases: Sequence[Basis], maps: Sequence[Array]
+    ) -> None:
+        super().__init__(sample, fixed, bases, maps)
+        self.units = np.square(sample.varying[sample.observed]).mean(axis=0)
+        self.weights = np.tile([1.0, 0.0, 0.0], (len(bases), 1))
+        self._ceiling = _INFINITE * (
+            np.einsum("itk,itk->k", self.columns, self.columns) + self.units.min()
+        )
+        self._products = np.zeros((0, 0))
+
+    def part(self, curve: int, kind: int) -> slice:
+        """The columns of a curve's wiggles, slope or level."""
+        block = self.blocks[curve]
+        wiggles = block.stop - self.bases[curve].df + 2
+        return (
+            slice(wiggles, block.stop),
+            slice(wiggles - 1, wiggles),
+            slice(block.start, wiggles - 1),
+        )[kind]
+
+    def with_weights(self, weights: Array) -> PenalizedCurves:
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    def keeping(self, sample: Sample, terms: Array) -> Curves:
+        bases, maps = list(compress(self.bases, terms)), list(compress(self.maps, terms))
+        kept = PenalizedCurves(sample, self.fixed, bases, maps)
+        kept.weights, kept.discounts_df = self.weights[terms], self.discounts_df
+        kept.df = self.df - float(self._own_df()[~terms].sum())
+        return kept
+
+    def _by_column(self, weights: Array) -> Array:
+        penalty = np.zeros(self.columns.shape[2])
+        for (curve, kind), weight in np.ndenumerate(weights):
+            penalty[self.part(curve, kind)] = weight * self.units[curve]
+        return np.minimum(penalty, self._ceiling)
+
+    @property
+    def penalty(self) -> Array:
+        return self._by_column(self.weights)
+
+    def ridge(
+        self, products: Array, curve: int, kind: int = WIGGLES, weights: Array | None = None
+    ) -> Ridge:
+        """One part's ridge problem, from the products of the columns, regressors and outcome."""
+        penalty = self._by_column(self.weights if weights is None else weights)
+        return Ridge.of(
+            products, np.pad(penalty, (0, len(products) - 1 - len(penalty))), self.part(curve, kind)
+        )
+
+    def weights_for(self, df: float) -> Array:
+        """The weight on each curve's wiggles that gives it ``df`` in all, whatever the outcome."""
+        products, weights = (
+            np.pad(self._products, (0, 1)),
+            np.where([True, False, False], self.weights, 0),
+        )
+        return np.array(
+            [
+                self.ridge(products, curve, WIGGLES, weights).weight_for(df - 2) / unit
+                if basis.df > 2
+                else np.inf
+                for curve, (basis, unit) in enumerate(zip(self.bases, self.units))
+            ]
+        )
+
+    def settle(self, products: Callable[[], Array]) -> None:
+        self._products = products()
+        self.df = float(self._own_df().sum())
+
+    def _shrinkage(self, penalty: Array) -> Array:
+        """(X'PX + penalty)^-1, among all the linear coefficients."""
+        penalised = self._products + np.diag(
+            np.pad(penalty, (0, len(self._products) - len(penalty)))
+        )
+        return inverse_on(penalised, np.ones(len(penalised), bool))
+
+    def _own_df(self) -> Array:
+        penalty = self.penalty
+        kept = 1 - self._shrinkage(penalty).diagonal()[: len(penalty)] * penalty
+        return np.array([kept[block].sum() for block in self.blocks])
+
+    def df_by_curve(self) -> Array:
+        return self._own_df() + (np.arange(len(self.bases)) == self.intercept)
+
+    def band_penalty(self) -> Array:
+        """The penalty of the fit around which bands lie. It never shrinks a level or a slope."""
+        weights = np.zeros(self.weights.shape)
+        weights[:, WIGGLES] = np.minimum(
+            _BAND_SHARE * self.weights[:, WIGGLES], self.weights_for(_BAND_DF)
+        )
+        return self._by_column(weights)
+
+    def easing(self, lighter: Array) -> Array:
+        """From the basis coefficients to all coefficients' change under a ``lighter`` penalty."""
+        return self._shrinkage(lighter)[:, : len(lighter)] * (self.penalty - lighter)
+
+
+class PenalizedReader(SplineReader):
+    """The fitted curves, and a refit with a lighter penalty as the centre of their bands."""
+
+    def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
+        super().__init__(estimator, estimate)
+        curves = cast(PenalizedCurves, estimator.curves)
+        self.penalty = curves.band_penalty()
+        self._easing = curves.easing(self.penalty)
+
+    def read(self, estimate: Estimate, y: Array) -> tuple[Array, Array]:
+        basis, coefs = np.split(self._easing @ estimate.basis_coefs, [len(estimate.basis_coefs)])
+        eased = replace(
+            estimate, basis_coefs=estimate.basis_coefs + basis, coefs=estimate.coefs + coefs
+        )
+        return super().read(estimate, y)[0], super().read(eased, y)[0]

@@ -1,0 +1,115 @@
+"""Where the data inform each curve: its default grid, and the stretches where they say nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.fitting.record import QUANTILES, ByValues
+from spatialpanel.panel.inputs import ONES
+from spatialpanel.panel.layout import Layout
+from spatialpanel.parts.sample import Sample
+
+_GRID_POINTS = 50
+_TAIL = 0.01  # the share of rows at each end that a default grid leaves out
+_SKEWED = 0.2  # an index is skewed if its middle 80% fill less than this share of its range
+# A stretch is blank if it lacks this many informative rows, which chance cannot explain.
+_TELLING_ROWS = 12
+_HARDLY = 0.02  # the share of a variance that lies within entities
+
+
+def is_skewed(quantiles: Array, ends: Array) -> bool:
+    """From an index's values at ``QUANTILES``, and its least and greatest."""
+    return bool(quantiles[-1] - quantiles[0] < _SKEWED * (ends[1] - ends[0]))
+
+
+def index_values(sample: Sample, layout: Layout, even: bool) -> list[ByValues]:
+    """Each curve's. With ``even``, a grid takes even steps unless its index is skewed."""
+    found: list[ByValues] = []
+    for curve, twin in enumerate(sample.twins):
+        by, blanks = sample.index(curve), _blanks(sample, layout, curve)
+        if twin < curve:
+            found.append(replace(found[twin], blanks=blanks))
+            continue
+        grid, quantiles = np.unique(by), np.quantile(by, QUANTILES, method="inverted_cdf")
+        ends = grid[[0, -1]]
+        if layout.by_is_time[curve]:
+            if len(grid) > 2 * _GRID_POINTS:
+                grid = grid[np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)]
+        elif len(grid) > _GRID_POINTS:
+            keeps_even = even and not is_skewed(quantiles, ends)
+            grid = (
+                np.linspace(ends[0], ends[1], _GRID_POINTS)
+                if keeps_even
+                else _where_the_data_are(by)
+            )
+        found.append(ByValues(grid, quantiles, ends, blanks))
+    return found
+
+
+def _where_the_data_are(by: Array) -> Array:
+    """Values of the index itself at even ranks, so that none lies in an empty stretch."""
+    return np.unique(
+        np.quantile(by, np.linspace(_TAIL, 1 - _TAIL, _GRID_POINTS), method="inverted_cdf")
+    )
+
+
+def _blanks(sample: Sample, layout: Layout, curve: int) -> Array:
+    """The open intervals of its index in which a curve's regressor carries no information."""
+    x, observed, is_time = sample.varying[:, :, curve], sample.observed, layout.by_is_time[curve]
+    informs = x != 0
+    is_flat = [name in (layout.intercept, ONES) for name, _ in layout.varying]
+    has_trend = any(flat and along for flat, along in zip(is_flat, layout.by_is_time))
+    if is_time and not is_flat[curve] and (layout.structure.effects.period_df or has_trend):
+        # What all entities share in a period goes to the period's own level.
+        lowest = np.where(observed, x, np.inf).min(axis=0)
+        informs = x > lowest + 1e-12 * np.abs(x).max()
+    informs = informs[observed]
+    if informs.all() or not informs.any():
+        return np.zeros((0, 2))
+    by = sample.index(curve)
+    edges = np.concatenate([[-np.inf], np.unique(by[informs]), [np.inf]])
+    silent = by[~np.isin(by, edges)]
+    counts = np.bincount(np.searchsorted(edges, silent) - 1, minlength=len(edges) - 1)
+    blank = counts > 0 if is_time else counts * informs.mean() > _TELLING_ROWS
+    return np.column_stack([edges[:-1], edges[1:]])[blank]
+
+
+def doubts_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues]) -> list[str]:
+    """Warnings about curves that the data inform only in part, or hardly at all."""
+    doubts, weak = [], []
+    for curve, (name, values) in enumerate(zip(layout.varying_names, by)):
+        if len(values.blanks):
+            share = values.is_blank(sample.index(curve)).mean()
+            doubts.append(
+                f"{name!r} is zero, or the same for all entities, over a stretch of "
+                f"{layout.by[curve]!r} that holds {share:.0%} of the rows. The data say nothing "
+                "of its curve there, which is given as NaN."
+            )
+        columns = (sample.varying[:, :, curve], sample.by[:, :, curve])
+        if layout.structure.effects.absorbs_entities and all(
+            _hardly_varies(c, sample.observed) for c in columns
+        ):
+            weak.append(curve)
+    if weak:
+        names, indices = ([items[k] for k in weak] for items in (layout.varying_names, layout.by))
+        doubts.append(
+            f"{listing(dict.fromkeys(indices))} hardly varies within entities, so the fixed "
+            f"effects absorb nearly all that the curves of {listing(names)} could show, and "
+            "their shapes mean little. Start `varying` with '0 +' to leave out the intercept, "
+            "or use effects='random'."
+        )
+    return doubts
+
+
+def _hardly_varies(values: Array, observed: Array) -> bool:
+    """Judged by ranks, so that a few huge entities do not decide."""
+    step = -(-values.size // 50_000)  # a large panel is judged by some of its entities
+    values, observed = values[::step], observed[::step]
+    ranks, entity = stats.rankdata(values[observed]), np.nonzero(observed)[0]
+    means = np.bincount(entity, ranks) / np.maximum(np.bincount(entity), 1)
+    return bool(np.mean((ranks - means[entity]) ** 2) <= _HARDLY * ranks.var())
