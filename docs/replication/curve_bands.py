@@ -47,13 +47,13 @@ def real(name):
 def judge(res, term, grid, truth):
     """A curve's error, and whether its bands hold it. Points that are withheld do not count."""
     pointwise, whole = (res.curves(grid, band=b).loc[term] for b in ("pointwise", "simultaneous"))
-    drawn = pointwise["se"].notna().to_numpy()
+    drawn, banded = (table["lower"].notna().to_numpy() for table in (pointwise, whole))
     holds = [((t["lower"] <= truth) & (truth <= t["upper"])).to_numpy() for t in (pointwise, whole)]
     return {
         "error": np.abs(pointwise["coef"] - truth).mean(),
         "half": (pointwise["upper"] - pointwise["lower"]).mean() / 2,
         "pointwise": holds[0][drawn].mean() if drawn.any() else np.nan,
-        "at once": holds[1][drawn].all() if drawn.any() else np.nan,
+        "at once": holds[1][banded].all() if banded.any() else np.nan,
         "each": np.where(drawn, holds[0], np.nan),
     }
 

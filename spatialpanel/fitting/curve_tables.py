@@ -52,7 +52,6 @@ def curve_frame(
 
     values = values_at(points)
     frame = values.frame(state, by_term(state.layout.varying_names, labels), alpha)
-    warn_of_withheld(state, frame)
     if band == "simultaneous":
         # The supremum runs over the whole range, so a band does not depend on where it is read.
         everywhere, richer = (
@@ -75,6 +74,7 @@ def curve_frame(
         wider = ~values.withheld
         frame["lower"] = np.minimum(frame["lower"], np.where(wider, values.centre - half, np.nan))
         frame["upper"] = np.maximum(frame["upper"], np.where(wider, values.centre + half, np.nan))
+    warn_of_withheld(state, frame)
     return frame
 
 
