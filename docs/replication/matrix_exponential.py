@@ -19,7 +19,7 @@ def tables(study):
     for n in study.cells([49, 100]):
         found = {
             name: study.run(draw, reps, n=n, estimator=name)
-            for name, reps in (("paper", 500), ("default", 1000))
+            for name, reps in (("paper", 500), ("spline", 1000))
         }
         for name, draws in found.items():
             rows.append(

@@ -1,6 +1,7 @@
 """The command line and the bookkeeping that the simulation scripts share."""
 
 import argparse
+import re
 import warnings
 import zlib
 from pathlib import Path
@@ -9,6 +10,8 @@ import joblib
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
+
+import spatialpanel as sp
 
 # The 20 points at which the papers of Li and Chen judge their curves.
 GRID = np.linspace(-2.7, 2.7, 20)
@@ -40,7 +43,8 @@ class Study:
         """One row for each draw of ``draw(rng, **cell)``."""
         reps = 2 if self.quick else self.options.reps or reps
         name = f"{draw.__name__} " + " ".join(str(value) for value in cell.values())
-        seed = zlib.crc32(name.encode())
+        # The cells with Spline() draw their seeds from the word "default".
+        seed = zlib.crc32(re.sub(r"\bspline\b", "default", name).encode())
         work = (joblib.delayed(_quietly)(draw, [seed, k], cell) for k in range(reps))
         rows = joblib.Parallel(self.options.jobs, return_as="generator")(work)
         return pd.DataFrame(list(tqdm(rows, name, reps, leave=False, mininterval=2)))
@@ -81,7 +85,9 @@ def _quietly(draw, seed, cell):
 
 
 def fit(model, sim, fit_options=None, **options):
-    """The simulation's true model, with any options changed."""
+    """The simulation's true model, with any options changed. Curves are splines of one size."""
+    if sim.curves and options.get("varying", True):
+        options.setdefault("smoother", sp.Spline())
     built = model.from_formula(sim.formula, sim.data, **{**sim.options, **options})
     return built.fit(**(fit_options or {}))
 

@@ -6,7 +6,12 @@ from monte_carlo import GRID, Study, beside, coverage, curve_summary, fit, measu
 
 import spatialpanel as sp
 
-SMOOTHERS = {"default": sp.Spline(), "paper": sp.LocalLinear("rot"), "kernel, cv": sp.LocalLinear()}
+SMOOTHERS = {
+    "penalised": sp.PenalizedSpline(),
+    "spline": sp.Spline(),
+    "paper": sp.LocalLinear("rot"),
+    "kernel, cv": sp.LocalLinear(),
+}
 # (N, T, rho): the median MADE of both curves (Tables 1 and 2), then RMSE1 of rho and of sigma2
 # (Tables 3 to 6).
 PAPER = {
@@ -28,10 +33,11 @@ def intervals(study):
     rows = []
     for smoother, effects, t, errors in study.cells(
         [
-            ("default", "random", 10, "normal"),
-            ("default", "random", 10, "skewed"),
-            ("default", "fixed", 5, "normal"),
-            ("default", "fixed", 5, "skewed"),
+            ("penalised", "random", 10, "normal"),
+            ("spline", "random", 10, "normal"),
+            ("spline", "random", 10, "skewed"),
+            ("spline", "fixed", 5, "normal"),
+            ("spline", "fixed", 5, "skewed"),
             ("kernel, cv", "random", 10, "normal"),
             ("kernel, cv", "fixed", 5, "skewed"),
         ]
@@ -55,7 +61,7 @@ def tables(study):
     for n, t, rho in study.cells(cells):
         found = {
             name: study.run(draw, 500, n=n, t=t, rho=rho, smoother=name)
-            for name in ("paper", "default")
+            for name in ("paper", "spline")
         }
         for name, draws in found.items():
             printed = PAPER.get((n, t, rho)) if name == "paper" else None

@@ -35,14 +35,16 @@ def lag(data, formula="y ~ x + z", **options):
 
 
 def constancy(rng, **design):
-    res = lag(panel(rng, **design), "y ~ x", varying="0 + z", by="u")
+    res = lag(panel(rng, **design), "y ~ x", varying="0 + z", by="u", smoother=sp.Spline())
     return {"test_constancy": res.test_constancy(reps=REPS, rng=rng, progress=False).pvalue}
 
 
 def clustered_constancy(rng, **design):
     """The errors, the regressor and the index all persist over time."""
     data = panel(rng, phi=0.7, **design, lasting=True)
-    model = sp.SpatialLag.from_formula("y ~ x", data, **PANEL, varying="0 + z", by="u")
+    model = sp.SpatialLag.from_formula(
+        "y ~ x", data, **PANEL, varying="0 + z", by="u", smoother=sp.Spline()
+    )
     test = model.fit(cov_type="cluster").test_constancy(reps=REPS, rng=rng, progress=False)
     return {"test_constancy, clustered": test.pvalue}
 

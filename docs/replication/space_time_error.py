@@ -62,7 +62,7 @@ def tables(study):
         )
         if headline:
             curves = sp.datasets.simulate_space_time_error().curves
-            study.plot_curves("space_time_error", {"default": draws}, GRID, curves, "u")
+            study.plot_curves("space_time_error", {"spline": draws}, GRID, curves, "u")
     study.report("space_time_error", rows)
 
 

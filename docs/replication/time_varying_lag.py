@@ -43,10 +43,10 @@ def tables(study):
         cell = dict(zip(("n", "t", "trend", "coefficients"), key), rho=rho)
         printed = PAPER.get(key) if rho == 0.3 else None
         found = {}
-        for name in ("paper", "default", "constant"):
+        for name in ("paper", "spline", "constant"):
             draws = found[name] = study.run(draw, 500, **cell, estimator=name)
             paper = [None] * 5
-            if printed and name != "default":
+            if printed and name != "spline":
                 paper = printed[:5] if name == "paper" else [printed[5], None, printed[6]]
             row = {
                 "N": key[0],

@@ -184,7 +184,8 @@ def constant_estimates(state: FitState) -> Array:
             if curve == absorbed_intercept(sample, estimator.fixed):
                 residuals = constant.residuals(estimate)
                 found[curve] = np.vdot(
-                    estimator.fixed.level_weights(), residuals.partial - residuals.curves
+                    estimator.fixed.level_weights(),
+                    residuals.partial - residuals.curves - residuals.errors,
                 )
             else:
                 found[curve] = estimate.coefs[sample.exog.shape[2]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._checks import Array, check_choice, listing, warn
 from spatialpanel.fitting.curve_tables import unknowable
 from spatialpanel.fitting.curve_values import (
     CurveValues,
@@ -25,6 +26,8 @@ from spatialpanel.inference.curve_table import blocks_of
 from spatialpanel.inference.impacts import EFFECTS, Multipliers, impact_draws, impact_errors
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
+
+_BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,12 @@ def impact_frame(state: FitState, horizon: str, alpha: float, varying: bool) -> 
     curved = _variables(layout)
     terms = [name for name, _ in layout.exog if name not in curved] + curved * varying
     terms = [name for name in dict.fromkeys(terms) if name != layout.intercept]
+    if bases := [name for name in terms if _BASIS_COLUMN.match(name)]:
+        warn(
+            f"{listing(bases, 3)} are columns of a spline basis, whose impacts mean nothing one "
+            "by one. For the impact of the variable itself, name it in smooth= and pass "
+            "varying=True."
+        )
     sources = [(*source, k) for k, source in enumerate(layout.exog)]
     sources += [
         (name, lagged, n_params + k)

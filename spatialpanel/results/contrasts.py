@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import combinations
 from typing import Any
 
@@ -21,6 +22,19 @@ def term_restrictions(layout: Layout, skip_single: bool, combined: Any) -> list[
     tests = [(term, rows[np.equal(terms, term)]) for term in dict.fromkeys(terms)]
     tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
     return tests + [(part, rows[[part in term for term in terms]]) for part in combined or []]
+
+
+def refuse_curves(layout: Layout, restrictions: Any) -> None:
+    """Say where the tests of a curve are, if restrictions in words name one."""
+    if not isinstance(restrictions, str):
+        return
+    for name in sorted([*layout.param_names, *layout.varying_names], key=len, reverse=True):
+        restrictions, count = re.subn(rf"(?<![\w.]){re.escape(name)}(?![\w.])", " ", restrictions)
+        if count and name not in layout.param_names:
+            raise ValueError(
+                f"{name!r} is a curve, not a parameter. curve_summary() tests that it is zero or "
+                "constant, and curves(base=...) that it differs between two points."
+            )
 
 
 def pairwise(

@@ -170,6 +170,24 @@ class Results(LikelihoodModelResults):
         tests = contrasts.term_restrictions(self._state.layout, skip_single, combine_terms)
         return super().wald_test_terms(True, tests + (extra_constraints or []), scalar=scalar)
 
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """A t test of linear restrictions on the parameters, as in statsmodels."""
+        contrasts.refuse_curves(self._state.layout, r_matrix)
+        return super().t_test(r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A joint test of linear restrictions on the parameters, as in statsmodels."""
+        contrasts.refuse_curves(self._state.layout, r_matrix)
+        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:

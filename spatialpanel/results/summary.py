@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
@@ -97,7 +98,9 @@ def _curve_table(state: FitState, alpha: float) -> pd.DataFrame:
         places, names=["", layout.by[0] if len(set(layout.by)) == 1 else "their index"]
     )
     values = curve_values(state, points)
-    return _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
+    table = _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
+    # An index with few values has the same one at several quantiles.
+    return table[np.concatenate([np.diff(at, prepend=-np.inf) > 0 for at in points])]
 
 
 def _as_text(label: Any) -> str:

@@ -84,7 +84,7 @@ def test_a_df_that_is_too_large_is_answered_with_one_that_works():
 
 
 def test_a_rule_lowers_the_degree_where_by_has_few_values():
-    assert fit(None, DATA[DATA["t"] < 3], by="t").smoother == sp.Spline(3, degree=2)
+    assert fit(sp.Spline(), DATA[DATA["t"] < 3], by="t").smoother == sp.Spline(3, degree=2)
 
 
 @pytest.mark.parametrize(

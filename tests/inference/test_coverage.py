@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "replication"))
+import curve_bands
 import dynamic_quantile
 import intervals
 import matrix_exponential
@@ -31,13 +32,13 @@ def run(draw, reps, **cell):
     [
         (
             random_effects_lag.draw,
-            {"n": 49, "t": 10, "rho": 0.5, "smoother": "default", "errors": "skewed"},
+            {"n": 49, "t": 10, "rho": 0.5, "smoother": "penalised", "errors": "skewed"},
         ),
         (
             random_effects_lag.draw,
             {"n": 49, "t": 5, "rho": 0.5, "smoother": "kernel, cv", "effects": "fixed"},
         ),
-        (matrix_exponential.draw, {"n": 49, "estimator": "default"}),
+        (matrix_exponential.draw, {"n": 49, "estimator": "spline"}),
         (space_time_error.draw, {"n": 25, "t": 10, "lam": 0.4, "phi": 0.4}),
         (dynamic_quantile.draw, {"n": 49, "t": 20, "eta": "uniform"}),
         (intervals.draw_gaps, {"model": "SpatialLag", "effects": "fixed", "missing": "unobserved"}),
@@ -97,3 +98,34 @@ def test_tests_keep_their_size_and_have_power(draw):
     assert (run(draw, 50) <= 0.05).to_numpy().mean() < 0.145
     for test, (departure, _) in rejections.ALTERNATIVES[draw].items():
         assert (run(draw, 10, **departure)[test] <= 0.05).mean() >= 0.3
+
+
+def test_default_bands_hold_a_bump_along_a_skewed_index():
+    draws = run(curve_bands.draw_hard, 25, shape="bump", index="exp(v)")
+    assert draws["pointwise"].mean() > 0.9 and draws["at once"].mean() > 0.8
+    assert draws["error"].mean() < 0.105 and draws["half"].mean() < 0.25
+
+
+@pytest.mark.parametrize(("model", "effects"), [("SpatialLag", "fixed"), ("MESS", "random")])
+def test_default_bands_hold_on_random_designs(model, effects):
+    draws = run(curve_bands.draw_random, 15, model=model, effects=effects)
+    assert draws["pointwise"].mean() > 0.88 and draws["at once"].mean() > 0.75
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "driscoll-kraay"])
+def test_robust_bands_hold_where_they_are_drawn(cov_type):
+    design = "produc, gsp" if cov_type == "cluster" else "cigar, pop"
+    draws = run(
+        curve_bands.draw_robust, 15, design=design, cov_type=cov_type, smoother="PenalizedSpline"
+    )
+    assert draws["pointwise"].mean() > 0.88
+
+
+def test_the_tests_of_a_curve_keep_their_size():
+    draws = run(curve_bands.draw_form, 30, form="zero", index="exp(v)")
+    assert (
+        (draws[["p_zero", "p_constant"]] < 0.05).mean(axis=None)
+        < 0.17
+        < 0.75
+        < draws["found"].mean()
+    )

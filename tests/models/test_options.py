@@ -38,7 +38,7 @@ def lagged(name):
         ({**CURVED, "varying": "0 + s"}, ValueError, "curve of s' is time-invariant"),
         ({"varying": "u"}, ValueError, "need both"),
         ({"smoother": sp.Spline()}, ValueError, "needs curves"),
-        ({**CURVED, "smoother": "spline"}, TypeError, "must be a Spline"),
+        ({**CURVED, "smoother": "spline"}, TypeError, "must be a PenalizedSpline"),
         ({"efects": "random"}, TypeError, "'efects'.*Did you mean 'effects'"),
         ({"serial": True}, TypeError, "no option 'serial'"),
         ({"effects": "fxied"}, ValueError, "Did you mean 'fixed'"),

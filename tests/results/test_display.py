@@ -46,7 +46,7 @@ def test_the_summary_states_the_facts_of_the_fit():
         "Effects: fixed",
         "as given (rows sum to one)",
         "sorted entities",
-        f"Spline, df={RES.smoother.df} (by BIC)",
+        "PenalizedSpline, df=20 (penalties by REML)",
         "Curves at quantiles of u",
         "(50%)",
         f"{RES.params['rho']:.4f}",
@@ -104,7 +104,9 @@ def test_compare_adds_the_rows_that_other_tables_cannot_know():
     frame = table.to_frame()
     assert list(frame.loc["Observations"]) == COUNTS
     assert list(frame.loc["Effects"]) == ["", "fixed", "fixed", "fixed", "location-scale"]
-    assert frame.loc["z", "b"] == "varies" and frame.loc["Varying terms", "b"] == "Intercept, z"
+    assert frame.loc["z", "b"] == f"{RES.curve_summary().coef.z:.4f}***"
+    assert frame.loc["z: edf", "b"] == f"{RES.curve_summary().edf.z:.1f}"
+    assert frame.loc["Varying terms", "b"] == "Intercept, z"
     assert frame.loc["rho", "b"] == f"{RES.params['rho']:.4f}***"
     assert (
         frame.loc["AIC", "b"] == f"{RES.aic:.2f}"
@@ -151,14 +153,18 @@ def test_dollar_signs_in_a_plot_stay_text():
 @pytest.mark.parametrize("smoother", [sp.Spline(), sp.LocalLinear(0.6)])
 def test_the_curve_plot_shows_the_band_a_rug_and_the_constant_estimate(smoother):
     res = build(sp.SpatialLag, DATA, W, **CURVED, smoother=smoother).fit()
-    constant = build(sp.SpatialLag, DATA, W).fit()
+    # Each dashed line holds only its own term constant, with the other curve as it was fitted.
+    constant, level_only = (
+        build(sp.SpatialLag, DATA, W, formula, varying=rest, by="u", smoother=res.smoother).fit()
+        for formula, rest in (("y ~ x + z", "1"), ("y ~ x", "0 + z"))
+    )
     first, ax = res.plot_curves().axes
     curve, level = ax.lines
     band, rug = ax.collections
     assert (ax.get_title(), ax.get_xlabel()) == ("z", "u")
     assert_allclose(curve.get_ydata(), res.curves().loc["z", "coef"])
     assert level.get_ydata()[0] == pytest.approx(constant.params["z"])
-    assert first.lines[1].get_ydata()[0] == pytest.approx(constant.entity_effects.mean())
+    assert first.lines[1].get_ydata()[0] == pytest.approx(level_only.entity_effects.mean())
     assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(
         res.curves().loc["z", "upper"].max()
     )
