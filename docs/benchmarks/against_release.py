@@ -4,12 +4,15 @@ For example: git worktree add ../released c407e9c && python against_release.py .
 """
 
 import argparse
-import json
+import functools
 import os
 import subprocess
 import sys
+import time
+import warnings
 from pathlib import Path
 
+import numpy as np
 from run import CLASSIC, STATIC
 
 HERE = Path(__file__).resolve().parent
@@ -39,11 +42,23 @@ WORK = [
 ]
 
 
-def seconds(root, workload, arguments):
-    command = [sys.executable, HERE / "workloads.py", workload, json.dumps(arguments)]
+def serve():
+    """Run the workload whose row number each line of input holds, and print its time."""
+    import workloads
+
+    warnings.simplefilter("ignore")
+    prepared = functools.lru_cache(1)(lambda row: getattr(workloads, WORK[row][0])(**WORK[row][1]))
+    for line in sys.stdin:
+        work, start = prepared(int(line)), time.perf_counter()
+        work()
+        print(time.perf_counter() - start, flush=True)
+
+
+def worker(root):
+    command = [sys.executable, "-c", "import against_release; against_release.serve()"]
     environment = {**os.environ, "PYTHONPATH": str(root)}
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout
-    return json.loads(output)["seconds"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, cwd=HERE, env=environment, text=True, **pipes)
 
 
 def main():
@@ -51,15 +66,21 @@ def main():
     parser.add_argument("other", type=Path, help="the root of the other checkout")
     parser.add_argument("--only", nargs="+", type=int, default=range(len(WORK)), help="row numbers")
     options = parser.parse_args()
+    workers = [worker(root) for root in (options.other.resolve(), HERE.parents[1])]
     for row in options.only:
-        times = [[], []]
-        # A busy machine only ever adds time, so a row that looks slow gets two more turns.
-        while not times[0] or (min(times[1]) > 1.1 * min(times[0]) and len(times[0]) < 3):
-            for found, root in zip(times, (options.other.resolve(), HERE.parents[1])):
-                found.append(seconds(root, *WORK[row]))
-        theirs, ours = map(min, times)
+        times = np.zeros((0, 2))
+        # A machine's speed drifts, so the two take turns. A row that looks slow gets more of them.
+        while times.sum() < 4 or (
+            np.median(times[:, 1] / times[:, 0]) > 1.08 and len(times) < 3 + 20 / times[0].sum()
+        ):
+            turn = []
+            for process in workers:
+                print(row, file=process.stdin, flush=True)
+                turn.append(float(process.stdout.readline()))
+            times = np.vstack([times, turn])
+        (theirs, ours), ratio = np.median(times, axis=0), np.median(times[:, 1] / times[:, 0])
         name = ", ".join(map(str, [WORK[row][0], *WORK[row][1].values()]))
-        print(f"{row:2} {name:60} {theirs:8.3g} {ours:8.3g} {ours / theirs:5.2f}", flush=True)
+        print(f"{row:2} {name:60} {theirs:8.3g} {ours:8.3g} {ratio:5.2f}", flush=True)
 
 
 if __name__ == "__main__":

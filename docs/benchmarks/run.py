@@ -65,6 +65,18 @@ def large():
     yield row("ncovr: 999 bootstrap draws, two workers", two, one, "one process")
 
 
+def smoothers():
+    size = {"kind": "lag, fixed", "n": 100_000, "t": 10}
+    for work, workload, arguments in [
+        ("ncovr", "real_curves", {}),
+        ("100,000 x 10", "curved", size),
+    ]:
+        default, spline = (
+            measure(workload, smoother=s, **arguments) for s in ("default", "Spline")
+        )
+        yield row(f"{work}: two default curves", default, spline, "Spline()")
+
+
 def weights():
     for kind in ["lag, fixed", "error, fixed", "lag, random", "MESS", "dynamic lag"]:
         cells = {"Model": kind}
@@ -89,7 +101,9 @@ def scaling():
 
 
 def main():
-    tables = {table.__name__: table for table in (against_spreg, large, weights, scaling)}
+    tables = {
+        table.__name__: table for table in (against_spreg, large, smoothers, weights, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--out", type=Path, help="a folder for the tables")

@@ -39,7 +39,7 @@ MODELS = {
     "space-time error": (sp.SpatialError, {"serial": True}),
     "quantile": (sp.SpatialQuantile, {"scale": "s"}),
 }
-SMOOTHERS = {"Spline": sp.Spline(), "LocalLinear": sp.LocalLinear()}
+SMOOTHERS = {"default": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear()}
 DECILES = np.arange(1, 10) / 10
 CURVES = {"varying": "0 + x1 + x2", "by": "u"}
 
@@ -94,6 +94,12 @@ def classic(name, kind, **options):
     data, w, y, x = real(name)
     model, effects, *_ = CLASSIC[kind]
     return fitter(model, f"{y} ~ {' + '.join(x)}", data, w, effects=effects, **options)
+
+
+def real_curves(smoother):
+    data, w, y, (varying, other) = real("ncovr")
+    options = {"varying": varying, "by": other, "smoother": SMOOTHERS[smoother]}
+    return fitter(sp.SpatialLag, f"{y} ~ 1", data, w, **options)
 
 
 def in_spreg(name, kind, generation):
