@@ -62,8 +62,9 @@ class Likelihood:
         self._parameters, self._n_basis = parameters, len(penalty)
         self._n_linear = len(penalty) + parameters.count("regressors", "dynamics")
         self._gram = cross(columns, columns)
-        ridge = np.diag(np.pad(penalty, (0, len(self._gram) - len(penalty))))
-        self._transform = _conditioner(self._gram + ridge, self._n_linear)
+        penalised = self._gram.copy()
+        penalised[: len(penalty), : len(penalty)] += np.diag(penalty)
+        self._transform = _conditioner(penalised, self._n_linear)
         if self._transform is not None:
             columns = (flat(columns) @ self._transform).reshape(columns.shape)
             self._gram = cross(columns, columns)

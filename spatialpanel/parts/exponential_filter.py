@@ -47,10 +47,11 @@ class ExponentialFilter(ScalarFilter):
         return np.moveaxis(powers, 0, 2)
 
     def coefficients(self, values: Array) -> Array:
-        terms = (values[0] / self.w.reach) ** _ORDERS / _FACTORIALS
+        reach = self.w.reach
+        terms = (float(values[0]) / reach) ** _ORDERS / _FACTORIALS
         table = np.zeros((3, _TERMS))
         for order in range(3):
-            table[order, order:] = terms[: _TERMS - order] / self.w.reach**order
+            table[order, order:] = terms[: _TERMS - order] / reach**order
         return table
 
     def apply(self, values: Array, y: Array) -> Array:
