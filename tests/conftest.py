@@ -2,6 +2,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
 import spatialpanel as sp
@@ -18,8 +19,6 @@ def one_blas_thread():
 @pytest.fixture(autouse=True)
 def closed_figures():
     yield
-    from matplotlib import pyplot
-
     pyplot.close("all")
 
 
