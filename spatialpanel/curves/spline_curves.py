@@ -40,11 +40,19 @@ class SplineCurves(Curves):
         self.df = float(self.blocks[-1].stop)
         self.columns = np.empty((*sample.y.shape, self.blocks[-1].stop))
         designs: dict[tuple[int, int], Any] = {}
+        dense: dict[tuple[int, int], Array] = {}
         for k, (basis, block) in enumerate(zip(bases, self.blocks)):
             key = (sample.twins[k], id(basis))
             if key not in designs:
                 designs[key] = basis(sample.by[:, :, k].ravel())
-            values = (designs[key] @ self.maps[k]).reshape(*sample.y.shape, -1)
+            # A plain map only leaves out leading functions, so curves can share one dense basis.
+            if maps is None and not sample.centred[k]:
+                if key not in dense:
+                    dense[key] = designs[key].toarray()
+                values = dense[key][:, basis.df - self.maps[k].shape[1] :]
+            else:
+                values = designs[key] @ self.maps[k]
+            values = values.reshape(*sample.y.shape, -1)
             np.multiply(values, sample.varying[:, :, k, None], self.columns[:, :, block])
 
     def _plain_map(self, curve: int) -> Array:

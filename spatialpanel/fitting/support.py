@@ -108,7 +108,7 @@ def doubts_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues])
 
 def _hardly_varies(values: Array, observed: Array) -> bool:
     """Judged by ranks, so that a few huge entities do not decide."""
-    step = -(-values.size // 50_000)  # a large panel is judged by some of its entities
+    step = -(-values.size // 5_000)  # a large panel is judged by some of its entities
     values, observed = values[::step], observed[::step]
     ranks, entity = stats.rankdata(values[observed]), np.nonzero(observed)[0]
     means = np.bincount(entity, ranks) / np.maximum(np.bincount(entity), 1)
