@@ -169,9 +169,6 @@ def curve_values(
         table.embedded(k, table.bases[k].derivative(at, orders[k])) for k, at in enumerate(points)
     ]
     blank = [values.is_blank(at) for values, at in zip(by, points)]
-    plain = np.vstack(
-        [table.embedded(k, table.bases[k](at).toarray()) for k, at in enumerate(points)]
-    )
     for k, base in enumerate(less or ()):
         if base is not None and not len(base):
             rows[k] = rows[k] - table.embedded(k, _means_of(state, table, k, orders[k])[None])
@@ -182,11 +179,11 @@ def curve_values(
     if exact:
         coef, centre = point_values(state, points)
         values = replace(values, coef=coef, centre=centre)
-    return values if table.reliability is None else _guarded(values, points, plain, less)
+    return values if table.reliability is None else _guarded(values, points, less)
 
 
-def _guarded(values: CurveValues, points: Sequence[Array], plain: Array, less: Any) -> CurveValues:
-    """Correct robust errors where few groups inform a point. ``plain`` gives the curves there.
+def _guarded(values: CurveValues, points: Sequence[Array], less: Any) -> CurveValues:
+    """Correct robust errors where few groups inform a point.
 
     The fit pulls those groups' residuals towards zero, so with G of them the variance is too small
     by about 1 / G, and has G - 1 degrees of freedom. It is also never taken below the model's own.
@@ -206,6 +203,9 @@ def _guarded(values: CurveValues, points: Sequence[Array], plain: Array, less: A
     count, floor = np.concatenate(counts), np.concatenate(floors)
     withheld, count = count < _FEWEST_GROUPS, np.maximum(count, _FEWEST_GROUPS)
     share = np.clip((_MANY_GROUPS - count) / (_MANY_GROUPS - _FEW_GROUPS), 0, 1)
+    plain = np.vstack(
+        [table.embedded(k, table.bases[k](at).toarray()) for k, at in enumerate(points)]
+    )
     robust, total = (
         np.maximum((plain @ cov * plain).sum(axis=1), 1e-300)
         for cov in (table.sampling_cov, table.own_cov)
