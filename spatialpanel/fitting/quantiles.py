@@ -19,6 +19,8 @@ from spatialpanel.inference.bootstrap import crossing_pvalues
 class QuantileTables:
     """Fits the second stage once, and once more for each bootstrap draw."""
 
+    DECILES = LEVELS
+
     def __init__(self, state: FitState) -> None:
         self._state = state
 
@@ -94,7 +96,6 @@ class QuantileTables:
 
 
 def _levels(q: Any) -> Array:
-    q = LEVELS if q is None else q
     check_count("The number of quantiles", np.size(q), 0, MOST_QUANTILES)
     values = list(q) if np.ndim(q) else [q]
     for value in values or [None]:

@@ -58,4 +58,5 @@ class QuantileResults(Results):
 
     def plot_quantiles(self, q: Any = None, alpha: float = 0.05, *, ax: Any = None) -> Any:
         """Draw ``quantile_coefs`` against q, by default at the deciles, and return the figure."""
+        q = QuantileTables.DECILES if q is None else q
         return plots.plot_quantiles(self.quantile_coefs(q, alpha), alpha, ax)

@@ -164,7 +164,7 @@ def test_a_bootstrap_redraws_the_second_stage():
         assert row["lower"] < row["coef"] < row["upper"] and row["se"] > 0
 
 
-@pytest.mark.parametrize("q", [0, 1, 25, [0.5, -0.1], [], "median", np.nan])
+@pytest.mark.parametrize("q", [0, 1, 25, [0.5, -0.1], [], "median", np.nan, None])
 def test_a_quantile_outside_the_unit_interval_is_refused(q):
     with pytest.raises(ValueError, match="quantile q must lie strictly between"):
         RES.quantile_coefs(q)
