@@ -31,7 +31,7 @@ class ByValues:
 
 @dataclass
 class Record:
-    """The last four fields are filled in on first use, since they can be costly."""
+    """The fields after ``n_failed`` are filled in on first use, since they can be costly."""
 
     params: Array
     cov: Array  # zero for the parameters on an edge
@@ -58,8 +58,11 @@ class Record:
     last_outcome: Array | None = None  # (N, 2): y and W y in the last period
     mean_residuals: Array | None = None  # the second stage's outcome
     scale: Array | None = None  # and its regressors
+    estimator: str = "ml"
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
+    assumptions: dict[str, tuple[float, float, bool, str]] | None = None
+    rsquared: dict[str, float] | None = None
     curve_df: Array | None = None
     curves: CurveTable | None = None
     band_curves: CurveTable | None = None

@@ -32,6 +32,13 @@ class FitState:
             raise ValueError(f"{purpose} needs the data, which remove_data() has removed.")
         return self.live
 
+    def needing_likelihood(self, purpose: str) -> None:
+        if np.isnan(self.record.llf):
+            raise ValueError(
+                f"{purpose} needs a likelihood, and a fit with estimator="
+                f"{self.record.estimator!r} has none. Use wald_test, or fit with estimator='ml'."
+            )
+
     @cached_property
     def operator(self) -> PanelOperator:
         if self.live is not None:

@@ -12,7 +12,7 @@ from scipy import stats
 from spatialpanel._checks import check_choice
 from spatialpanel.curves.smoother import select
 from spatialpanel.estimation.error_solvers import fixed_effects
-from spatialpanel.fitting.hypotheses import require_same_data
+from spatialpanel.fitting.likelihood_ratio import require_same_data
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.likelihood.lagrange import lagrange_statistics
@@ -53,6 +53,8 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
             f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}."
         )
     require_same_data(within, pooled)
+    for state in (within, pooled):
+        state.needing_likelihood("hausman()")
     same_terms = set(one.exog) <= set(other.exog) and set(one.varying_names) <= set(
         other.varying_names
     )

@@ -12,7 +12,12 @@ from spatialpanel._checks import check_count, require
 from spatialpanel._files import replacing
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel.fitting.state import FitState
-from spatialpanel.results.summary import curve_means, describe_model, describe_smoother
+from spatialpanel.results.summary import (
+    curve_means,
+    describe_estimator,
+    describe_model,
+    describe_smoother,
+)
 from spatialpanel.results.tables import Table, escape_html, escape_latex, number, probability
 
 _STARS = (0.1, 0.05, 0.01)
@@ -119,7 +124,9 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
     if any(frame is not None for frame in means):
         notes.append("A varying term's row gives its curve's mean over the sample.")
     bases = [
-        s.record.likelihood_basis[::2] if s else (fit.nobs, 0.0) for fit, s in zip(results, states)
+        s.record.likelihood_basis[::2] if s else (fit.nobs, 0.0)
+        for fit, s in zip(results, states)
+        if not (s and np.isnan(s.record.llf))
     ]
     if len({tuple(np.round(basis[:2], 6)) for basis in bases}) > 1:
         notes.append(
@@ -164,12 +171,20 @@ def _facts(fit: Any, state: FitState | None) -> dict[str, str]:
         facts["Smoother"] = ",".join(describe_smoother(state.record).split(",")[:2]).partition(
             " ("
         )[0]
-    facts["Covariance"] = str(getattr(fit, "cov_type", ""))
+    facts["Estimator"] = "" if state is None else describe_estimator(state.record)
+    facts["Covariance"] = str(getattr(fit, "cov_type", "")) if state is None else _covariance(state)
     facts["Observations"] = str(int(fit.nobs))
     facts["Entities"] = "" if state is None else str(len(state.layout.entities))
     for key, name in (("Log-likelihood", "llf"), ("AIC", "aic")):
         try:
-            facts[key] = f"{getattr(fit, name):.2f}"
+            facts[key] = f"{getattr(fit, name):.2f}".replace("nan", "")
         except (AttributeError, NotImplementedError):  # some statsmodels results have no likelihood
             facts[key] = ""
     return facts
+
+
+def _covariance(state: FitState) -> str:
+    """A label that no other covariance has. Plain "cluster" means by entity."""
+    record = state.record
+    by_entity = record.cov_text == f"cluster, {len(state.layout.entities):,} clusters"
+    return record.cov_type if by_entity else record.cov_text

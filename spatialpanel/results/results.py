@@ -13,20 +13,23 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
 from spatialpanel.fitting import curve_tables as curves
-from spatialpanel.fitting import hypotheses, impacts, prediction, prediction_errors
+from spatialpanel.fitting import prediction, prediction_errors
+from spatialpanel.fitting.likelihood_ratio import likelihood_ratio
 from spatialpanel.fitting.redrawing import bootstrapped
 from spatialpanel.fitting.removal import without_data
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results import contrasts, plots
+from spatialpanel.results.diagnostics import Diagnostics
+from spatialpanel.results.impacts import Impacts
 from spatialpanel.results.summary import SummaryContents, contents_of, renamed
 from spatialpanel.results.summary_forms import FrameSummary, Summary
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage import files
 
 
-class Results(LikelihoodModelResults):
+class Results(Impacts, Diagnostics, LikelihoodModelResults):
     """A fitted model, with all that statsmodels results have. ``fit`` makes it.
 
     Tables are DataFrames with the value columns ``coef``, ``se``, ``pvalue``, ``lower`` and
@@ -295,40 +298,6 @@ class Results(LikelihoodModelResults):
             self._state, terms, grid, alpha, band, constant, ax, base, derivative
         )
 
-    def impacts(
-        self, horizon: str = "short", alpha: float = 0.05, varying: bool = False
-    ) -> pd.DataFrame:
-        """Mean impacts of the constant terms, in rows by ``term`` and ``effect``.
-
-        The direct impact is that of an entity's own regressor, feedback included. The indirect
-        one is that of all other entities' regressors. ``horizon="long"`` gives the steady state
-        of a dynamic model. With ``varying``, varying and smooth terms have rows too: the means
-        of their ``impact_curves`` over the sample.
-        """
-        return impacts.impact_frame(self._state, horizon, alpha, varying)
-
-    def impact_curves(
-        self, grid: Any = None, horizon: str = "short", alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """Impacts of the varying terms, in rows by ``term``, ``effect`` and ``at``.
-
-        Each is the impact if ``by`` had the value ``at`` for every entity. For a smooth term it is
-        the derivative with respect to its variable.
-        """
-        return impacts.impact_curve_frame(self._state, grid, horizon, alpha)
-
-    def plot_impacts(
-        self,
-        grid: Any = None,
-        horizon: str = "short",
-        alpha: float = 0.05,
-        *,
-        terms: Any = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure."""
-        return plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax)
-
     def bootstrap(
         self,
         reps: int = 499,
@@ -359,34 +328,9 @@ class Results(LikelihoodModelResults):
             type(self)(copy.copy(self.model), replace(self._state, record=record))
         )
 
-    def test_constancy(
-        self,
-        terms: Any = None,
-        reps: int = 499,
-        rng: Any = None,
-        n_jobs: int | None = 1,
-        progress: bool = True,
-    ) -> HypothesisTest:
-        """Test that the varying ``terms``, by default all at once, have constant coefficients.
-
-        The p-value allows for heteroskedasticity, and after ``cov_type="cluster"`` for any
-        dependence within clusters. The other arguments are those of ``bootstrap``.
-        """
-        return hypotheses.constancy(self._state, terms, reps, rng, n_jobs, progress)
-
-    def test_residuals(
-        self, reps: int = 199, rng: Any = 0, n_jobs: int | None = 1, progress: bool = True
-    ) -> pd.DataFrame:
-        """Test the innovations for spatial, cross-sectional and serial dependence.
-
-        The columns are the ``statistic``, the value ``expected`` without dependence, and the
-        two-sided ``pvalue`` from a wild bootstrap, whose arguments are those of ``bootstrap``.
-        """
-        return hypotheses.residual_table(self._state, reps, rng, n_jobs, progress)
-
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
         """The likelihood ratio test against a fit that is nested in this one."""
-        return hypotheses.likelihood_ratio(self._state, state_of(restricted, "restricted"))
+        return likelihood_ratio(self._state, state_of(restricted, "restricted"))
 
     def predict(
         self,

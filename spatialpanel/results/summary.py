@@ -36,6 +36,11 @@ def describe_model(layout: Layout) -> str:
     return layout.structure.describe() + ", Durbin" * layout.has_durbin
 
 
+def describe_estimator(record: Record) -> str:
+    """The estimator in words, unless it is the default."""
+    return {"ml": "", "robust": "recentred scores"}[record.estimator]
+
+
 def describe_smoother(record: Record) -> str:
     """The smoother and its size, in words."""
     return "" if record.smoother is None else record.smoother.describe(record.rule)

@@ -40,7 +40,7 @@ from spatialpanel.storage.values import (
 )
 from spatialpanel.weights import Weights
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -165,6 +165,7 @@ RECORD = _object(
     *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
     *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
+    *("estimator", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     curves=CURVES,
     band_curves=CURVES,

@@ -68,4 +68,15 @@ def _with_an_index_for_each_curve(state: State) -> State:
     return {**state, "layout": layout, "sample": sample, "record": record}
 
 
-_UPGRADES = {1: _from_format_1}
+# The keys that format 3 added to each section, with the values that older models have.
+_NEW_IN_3: dict[str, State] = {
+    "record": {"estimator": "ml", "assumptions": None, "rsquared": None},
+}
+
+
+def _from_format_2(state: State) -> State:
+    added = {name: state[name] and {**keys, **state[name]} for name, keys in _NEW_IN_3.items()}
+    return {**state, **added, "format": 3}
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2}
