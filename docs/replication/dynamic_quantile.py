@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from every_cell import beside_published
 from monte_carlo import Study, beside, coverage, decimals, fit, measure, percent
 from scipy import stats
 
@@ -24,9 +25,9 @@ PAPER = {
 }  # fmt: skip
 
 
-def draw(rng, n, t, eta):
+def draw(rng, n, t, eta, **fit_options):
     sim = sp.datasets.simulate_dynamic_quantile(n, t, effects=eta, rng=rng)
-    res = fit(sp.SpatialQuantile, sim)
+    res = fit(sp.SpatialQuantile, sim, fit_options)
     row = measure(res, sim)
     found = {
         f"{term} at {q}": (values, ETA[eta].ppf(q))
@@ -40,12 +41,11 @@ def draw(rng, n, t, eta):
 
 
 def tables(study):
-    more = [(20, 20, "uniform")] + [(*size, eta) for size in [(20, 50), (300, 200)] for eta in ETA]
     rows = []
-    for key in study.cells([*PAPER, *more] if study.full else PAPER):
+    for key in study.cells(PAPER):
         n, t, eta = key
         draws = study.run(draw, 1000 if n == 100 else 500, n=n, t=t, eta=eta)
-        for name, paper in zip(FIRST + SECOND + RATIOS, PAPER.get(key, [None] * 15)):
+        for name, paper in zip(FIRST + SECOND + RATIOS, PAPER[key]):
             errors = draws[f"error {name}"]
             finite = errors[np.isfinite(errors)]
             has_errors = draws[f"se {name}"].notna()
@@ -88,5 +88,16 @@ def correction(study):
     study.report("dynamic_correction", rows)
 
 
+def draw_published(rng, n, t, eta):
+    """Only the mean of the errors is reported, so 50 draws of the score are enough for each."""
+    row = draw(rng, n, t, eta, cov_kwds={"reps": 50})
+    # Biases and deviations need no true value.
+    return row | {key.replace("error", "true"): 0.0 for key in row if key.startswith("error")}
+
+
+def published(study):
+    beside_published(study, "dynamic_quantile", draw_published, 1000)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [tables, correction])
+    Study(__doc__, [tables, correction], [published])

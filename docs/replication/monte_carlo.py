@@ -20,16 +20,26 @@ GRID = np.linspace(-2.7, 2.7, 20)
 class Study:
     """Runs the tables of one script. Each cell has its own seed, so any one can be run alone."""
 
-    def __init__(self, description, tables):
+    def __init__(self, description, tables, full=()):
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--reps", type=int, help="draws in each cell (default: 500 or 1,000)")
+        parser.add_argument(
+            "--reps", type=int, help="draws in each cell (default: 500 or 1,000; with --full, 100)"
+        )
         parser.add_argument("--jobs", type=int, default=1, help="worker processes")
         parser.add_argument("--quick", action="store_true", help="two draws of each first cell")
-        parser.add_argument("--full", action="store_true", help="every cell of the paper's tables")
-        parser.add_argument("--only", nargs="+", choices=[table.__name__ for table in tables])
+        parser.add_argument(
+            "--full", action="store_true", help="every cell of the paper's tables, and only those"
+        )
+        names = [table.__name__ for table in (*tables, *full)]
+        parser.add_argument("--only", nargs="+", choices=names)
         parser.add_argument("--out", type=Path, help="a folder for the tables and figures")
         self.options = parser.parse_args()
-        self.full, self.quick = self.options.full, self.options.quick
+        self.quick = self.options.quick
+        if self.options.full and not full:
+            parser.error("no paper has a table for this script, so it takes no --full")
+        if self.options.only or self.quick:
+            tables = [*tables, *full]
+        tables = full if self.options.full else tables
         if self.options.out:
             self.options.out.mkdir(parents=True, exist_ok=True)
         for table in tables:

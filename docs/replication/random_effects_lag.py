@@ -1,7 +1,6 @@
 """The simulations of Li, Chen and Chen (2021), and our intervals' coverage on their design."""
 
-from itertools import product
-
+from every_cell import beside_published, curve_losses, estimates
 from monte_carlo import GRID, Study, beside, coverage, curve_summary, fit, measure, percent, rmse
 
 import spatialpanel as sp
@@ -56,9 +55,8 @@ def intervals(study):
 
 
 def tables(study):
-    cells = product([49, 64, 81, 100], [10, 15], [0.25, 0.5, 0.75]) if study.full else PAPER
     rows = []
-    for n, t, rho in study.cells(cells):
+    for n, t, rho in study.cells(PAPER):
         found = {
             name: study.run(draw, 500, n=n, t=t, rho=rho, smoother=name)
             for name in ("paper", "spline")
@@ -86,5 +84,15 @@ def tables(study):
     study.report("random_effects_lag", rows)
 
 
+def draw_published(rng, n, t, rho):
+    sim = sp.datasets.simulate_random_effects_lag(n, t, rho=rho, rng=rng)
+    res = fit(sp.SpatialLag, sim, smoother=SMOOTHERS["paper"])
+    return estimates(res, sim.params) | curve_losses(res, sim, GRID)
+
+
+def published(study):
+    beside_published(study, "random_effects_lag", draw_published, 500)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [intervals, tables])
+    Study(__doc__, [intervals, tables], [published])

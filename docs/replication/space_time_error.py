@@ -1,14 +1,12 @@
 """The simulations of Li, Chen and Li (2023), with their three misspecified sub-models."""
 
-from itertools import product
-
 import numpy as np
+from every_cell import beside_published, curve_losses, estimates
 from monte_carlo import GRID, Study, beside, coverage, decimals, fit, measure, percent, rmse
 from scipy import linalg
 
 import spatialpanel as sp
 
-PAIRS = [(0.4, 0.4), (0.2, 0.7), (0.7, 0.2)]
 # (N, T, lambda, phi): the mean and RMSE of lambda and of phi (Table 1), and the median MADE of
 # both curves (Tables 2 and 3).
 PAPER = {
@@ -36,13 +34,12 @@ def draw(rng, n, t, lam, phi, sub_model=None):
 
 
 def tables(study):
-    every = [(n, t, *pair) for n, t, pair in product([25, 49, 81], [10, 15, 20], PAIRS)]
     rows = []
-    for key in study.cells(every if study.full else PAPER):
+    for key in study.cells(PAPER):
         n, t, lam, phi = key
         headline = key == (49, 10, 0.4, 0.4)
         draws = study.run(draw, 1000 if headline else 500, n=n, t=t, lam=lam, phi=phi)
-        paper = PAPER.get(key, [None] * 6)
+        paper = PAPER[key]
         rows.append(
             {
                 "N": n,
@@ -111,5 +108,25 @@ def bounds(study):
     study.report("space_time_bounds", rows)
 
 
+def draw_published(rng, n, t, lam, phi):
+    sim = sp.datasets.simulate_space_time_error(n, t, lam=lam, phi=phi, rng=rng)
+    res = fit(sp.SpatialError, sim, {"cov_type": "nonrobust"})
+    return estimates(res, sim.params) | curve_losses(res, sim, GRID)
+
+
+def draw_published_sub_models(rng, n):
+    sim = sp.datasets.simulate_space_time_error(n, 10, rng=rng)
+    row = estimates(fit(sp.SpatialError, sim), sim.params, "both: ")
+    for name, (options, _) in SUB_MODELS.items():
+        res = fit(sp.SpatialError, sim, {"bias_correction": False}, **options)
+        row |= estimates(res, sim.params, f"{name}: ")
+    return row
+
+
+def published(study):
+    beside_published(study, "space_time_error", draw_published, 500)
+    beside_published(study, "space_time_sub_models", draw_published_sub_models, 500)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [tables, sub_models, bounds])
+    Study(__doc__, [tables, sub_models, bounds], [published])

@@ -1,13 +1,11 @@
 """The simulations of Liang, Gao and Gong, with the misspecified constant-coefficient model."""
 
-from itertools import product
-
 import numpy as np
+from every_cell import beside_published, curve_losses, estimates
 from monte_carlo import Study, beside, fit, measure, percent
 
 import spatialpanel as sp
 
-TRENDS, COEFFICIENTS = ("zero", "one", "sine"), ("constant", "slope", "varying")
 # (N, T, trend, coefficients): the bias and deviation of rho (Table 1a), the bias of sigma2
 # (Table 2a), the MSE of both curves (Table 3), then the constant model's biases (Tables 1b, 2b).
 PAPER = {
@@ -37,21 +35,19 @@ def draw(rng, n, t, trend, coefficients, rho, estimator, h=None):
 
 
 def tables(study):
-    cells = product([10, 15, 30], [10, 15, 30], TRENDS, COEFFICIENTS) if study.full else PAPER
     rows = []
-    for key, rho in study.cells(product(cells, [0.3, 0.7] if study.full else [0.3])):
-        cell = dict(zip(("n", "t", "trend", "coefficients"), key), rho=rho)
-        printed = PAPER.get(key) if rho == 0.3 else None
+    for key, printed in study.cells(PAPER.items()):
+        cell = dict(zip(("n", "t", "trend", "coefficients"), key), rho=0.3)
         found = {}
         for name in ("paper", "spline", "constant"):
             draws = found[name] = study.run(draw, 500, **cell, estimator=name)
             paper = [None] * 5
-            if printed and name != "spline":
+            if name != "spline":
                 paper = printed[:5] if name == "paper" else [printed[5], None, printed[6]]
             row = {
                 "N": key[0],
                 "T": key[1],
-                "design": f"{key[2]}, {key[3]}" + f", rho={rho}" * study.full,
+                "design": f"{key[2]}, {key[3]}",
                 "estimator": name,
                 "bias rho": beside(draws["error rho"].mean(), paper[0]),
                 "SD rho": beside(draws["error rho"].std(), paper[1]),
@@ -65,7 +61,7 @@ def tables(study):
                     draws[["covers Intercept curve", "covers x curve"]].to_numpy()
                 )
             rows.append(row)
-        if (*key, rho) == (30, 30, "sine", "varying", 0.3):
+        if key == (30, 30, "sine", "varying"):
             del found["constant"]
             curves = sp.datasets.simulate_time_varying_lag().curves
             study.plot_curves("time_varying_lag", found, np.arange(1, 31), curves, "period")
@@ -90,5 +86,23 @@ def bandwidths(study):
     study.report("time_varying_bandwidths", rows)
 
 
+def draw_published(rng, n, t, trend, coefficients):
+    sim = sp.datasets.simulate_time_varying_lag(
+        n, t, trend=trend, coefficients=coefficients, rng=rng
+    )
+    res = fit(sp.SpatialLag, sim, {"bias_correction": False}, smoother=sp.LocalLinear("cv"))
+    data = sim.data
+    constant = sp.SpatialLag(data.y, data[["x"]], w=sim.w, entity=data.entity, time=data.time)
+    return (
+        estimates(res, sim.params)
+        | curve_losses(res, sim, np.arange(1, t + 1))
+        | estimates(constant.fit(), sim.params, "constant: ")
+    )
+
+
+def published(study):
+    beside_published(study, "time_varying_lag", draw_published, 1000)
+
+
 if __name__ == "__main__":
-    Study(__doc__, [tables, bandwidths])
+    Study(__doc__, [tables, bandwidths], [published])
