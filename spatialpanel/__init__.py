@@ -15,14 +15,19 @@ from spatialpanel.models import (
     SpatialQuantile,
     hausman,
     lm_tests,
+    moran,
+    plot_moran,
+    specification_tests,
     unit_root_test,
 )
 from spatialpanel.models.base import _restore as _restore
 from spatialpanel.results.comparison import compare
+from spatialpanel.results.export import table
 from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.results import Results
 from spatialpanel.storage.files import load
 from spatialpanel.weights import Weights, read_weights
+from spatialpanel.weights.orders import higher_order
 
 __all__ = [
     "MESS",
@@ -38,8 +43,13 @@ __all__ = [
     "compare",
     "datasets",
     "hausman",
+    "higher_order",
     "lm_tests",
     "load",
+    "moran",
+    "plot_moran",
     "read_weights",
+    "specification_tests",
+    "table",
     "unit_root_test",
 ]

@@ -1,4 +1,4 @@
-"""Exact quantile regression whose coefficients share one sign."""
+"""Exact quantile regression whose coefficients are free or share one sign."""
 
 from __future__ import annotations
 
@@ -32,19 +32,28 @@ def one_signed_quantiles(x: Array, y: Array, q: Array) -> Array:
     return best * y_scale / x_scale + 0.0  # adding zero turns -0.0 into 0.0
 
 
-def _simplex(x: Array, y: Array, q: Array) -> Array:
-    """Solve all the non-negative programmes together, walking from vertex to vertex.
+def free_quantiles(x: Array, y: Array, q: Array) -> Array:
+    """Coefficients (outcomes, quantiles, p) of any sign, for each outcome in ``y`` (outcomes, N)."""
+    x_scale, y_scale = np.abs(x).mean(axis=0), np.abs(y).mean() or 1.0
+    outcomes = np.repeat(y / y_scale, len(q), axis=0)
+    coefs = _simplex(x / x_scale, outcomes, np.tile(q, len(y)), limited=False)
+    return coefs.reshape(len(y), len(q), -1) * y_scale / x_scale
+
+
+def _simplex(x: Array, y: Array, q: Array, limited: bool = True) -> Array:
+    """Solve all the programmes together, walking from vertex to vertex.
 
     A general solver spends far longer on set-up than on these small problems, and a bootstrap
     solves tens of thousands. Each sign limit enters as a row whose residual is the coefficient
-    and whose negative side is prohibitively dear. A vertex fits p rows exactly. The walk stops
-    where no edge goes down, which proves optimality.
+    and whose negative side is prohibitively dear, or free unless they are ``limited``. A vertex
+    fits p rows exactly. The walk stops where no edge goes down, which proves optimality.
     """
     n_problems, (n_rows, p) = len(q), x.shape
     design = np.vstack([x, -np.eye(p)])
     target = np.hstack([y, np.zeros((n_problems, p))])
     above = np.hstack([np.repeat(q[:, None], n_rows, axis=1), np.zeros((n_problems, p))])
-    below = np.hstack([1 - above[:, :n_rows], np.full((n_problems, p), 2 * np.abs(x).sum())])
+    price = 2 * np.abs(x).sum() * limited
+    below = np.hstack([1 - above[:, :n_rows], np.full((n_problems, p), price)])
     fitted = np.tile(n_rows + np.arange(p), (n_problems, 1))
     coefs, live = np.zeros((n_problems, p)), np.arange(n_problems)
     for _ in range(_PIVOTS):
@@ -74,13 +83,14 @@ def _simplex(x: Array, y: Array, q: Array) -> Array:
         live = live[going]
         fitted[live, leaving[going]] = entering[going]
     for problem in live:  # ties can make the walk circle
-        coefs[problem] = _general_solver(x, y[problem], q[problem])
+        coefs[problem] = _general_solver(x, y[problem], q[problem], limited)
     return coefs
 
 
-def _general_solver(x: Array, y: Array, q: float) -> Array:
+def _general_solver(x: Array, y: Array, q: float, limited: bool) -> Array:
     n_rows, p = x.shape
     identity = sparse.eye_array(n_rows)
     costs = np.concatenate([np.zeros(p), np.full(n_rows, q), np.full(n_rows, 1 - q)])
     constraints = sparse.hstack([sparse.csr_array(x), identity, -identity])
-    return linprog(costs, A_eq=constraints, b_eq=y, method="highs").x[:p]
+    bounds = [(0 if limited else None, None)] * p + [(0, None)] * 2 * n_rows
+    return linprog(costs, A_eq=constraints, b_eq=y, bounds=bounds, method="highs").x[:p]

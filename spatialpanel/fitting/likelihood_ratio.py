@@ -10,9 +10,24 @@ from spatialpanel.curves.smoother import Smoother
 from spatialpanel.estimation.estimator import MAXITER
 from spatialpanel.fitting.curve_values import stored_table
 from spatialpanel.fitting.live import FitOptions, LiveFit
+from spatialpanel.fitting.nesting import (
+    absorbed_names,
+    lag_stands_for_error,
+    not_nested,
+    require_common_factor,
+)
+from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.likelihood.ratio_draws import bootstrap_pvalue
 from spatialpanel.smoothing.spline import Basis
+
+_NAME, _NULL = "Likelihood ratio test", "the restricted model holds"
+_DRAWS = 199
+_OTHER_TRANSFORMATION = (
+    "That happens if their gaps are treated differently, if only one has a spatial lag of "
+    "unobserved cells, or if serial errors are differenced for entity effects in only one."
+)
 
 
 def require_same_data(one: FitState, other: FitState) -> None:
@@ -45,27 +60,17 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     require_same_data(full, restricted)
     for state in (full, restricted):
         state.needing_likelihood("compare_lr_test()")
-    if not np.allclose(full.record.likelihood_basis[:3], restricted.record.likelihood_basis[:3]):
-        raise ValueError(
-            "These likelihoods do not compare, because they transform the data differently. Give "
-            "both fits the same fixed effects, treatment of gaps and bias_correction. To test time "
-            "effects, enter them as dummies in the formula."
-        )
-    has = {*full.layout.param_names, *full.layout.varying_names}
-    has |= {alias for aliases in full.layout.curve_aliases for alias in aliases}
-    has |= full.layout.structure.effects.nested_names()
-    extra = [name for name in restricted.layout.param_names if name not in has]
-    extra += [
-        name for name in restricted.layout.varying_names if name not in full.layout.varying_names
-    ]
+    if full.layout.structure.effects.dummies != restricted.layout.structure.effects.dummies:
+        return _ratio_of_effects(full, restricted)
+    _require_terms(full, restricted, set())
+    _require_one_transformation(full.record, restricted.record)
     sizes = [len(state.record.params) + state.record.df_curves for state in (full, restricted)]
     df, floor = sizes[0] - sizes[1], restricted.record.llf_max
     ceiling, alike = full.record.llf_max, _at_one_smoothness(full, restricted)
     if alike is not None:
         (ceiling, floor), df = alike, len(full.record.params) - len(restricted.record.params)
-    if extra or df <= 0:
-        cause = f"it alone has {listing(extra)}" if extra else "it has no fewer parameters"
-        raise ValueError(f"The restricted model is not nested in this one: {cause}.")
+    if df <= 0:
+        raise not_nested("it has no fewer parameters")
     if full.record.rule and full.layout.varying != restricted.layout.varying:
         warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
     statistic = 2 * (ceiling - floor)
@@ -90,8 +95,86 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
         # A variance of zero is on the boundary, where half of the estimates pile up.
         pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 1e-8)) / 2
         method = "mixture of chi-squared"
-    null = "the restricted model holds"
-    return HypothesisTest("Likelihood ratio test", null, statistic, float(pvalue), df, method)
+    return HypothesisTest(_NAME, _NULL, statistic, float(pvalue), df, method)
+
+
+def _require_terms(full: FitState, restricted: FitState, absorbed: set[str]) -> None:
+    """Refuse a restricted model with a term that the full one neither has nor has ``absorbed``."""
+    has = {*full.layout.param_names, *full.layout.varying_names, *absorbed}
+    has |= {alias for aliases in full.layout.curve_aliases for alias in aliases}
+    has |= full.layout.structure.effects.nested_names()
+    stands_in = lag_stands_for_error(full, restricted)
+    has |= {"lambda"} if stands_in else set()
+    extra = [name for name in restricted.layout.param_names if name not in has]
+    curves = {*full.layout.varying_names, *absorbed}
+    extra += [name for name in restricted.layout.varying_names if name not in curves]
+    if extra:
+        raise not_nested(f"it alone has {listing(extra)}")
+    if stands_in:
+        require_common_factor(full, restricted)
+
+
+def _require_one_transformation(one: Record, other: Record) -> None:
+    """Refuse two likelihoods, with the same fixed effects, that are densities of different data."""
+    if not np.allclose(one.likelihood_basis[:3], other.likelihood_basis[:3]):
+        raise ValueError(
+            "These likelihoods do not compare, because they transform the data differently. "
+            + (
+                "Give both fits the same bias_correction."
+                if one.corrected != other.corrected
+                else _OTHER_TRANSFORMATION
+            )
+        )
+
+
+def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
+    """The test between fits whose fixed effects differ.
+
+    A corrected likelihood is that of the data without the effects, so only the uncorrected ones
+    compare. With so many restrictions the chi-squared law rejects too often. The ratio is
+    therefore turned into the F statistic, which is exact in a linear model.
+    """
+    effects = [state.layout.structure.effects for state in (full, restricted)]
+    if any(own.n_innovations for own in effects):
+        raise ValueError(
+            "A likelihood ratio does not compare fixed with random effects. Use hausman(), or test "
+            "each against effects='pooled'."
+        )
+    absorbed = absorbed_names(full, restricted)
+    for dummies in effects[1].dummies:
+        if f"{dummies.word} effects" not in absorbed:
+            raise not_nested(f"it alone has {dummies.word} effects")
+    _require_terms(full, restricted, absorbed)
+    alike = type(full.record.smoother) is type(restricted.record.smoother) and (
+        full.layout.varying_names == restricted.layout.varying_names
+    )
+    wide, narrow = (
+        LiveFit(
+            state.needing_data("A test of fixed effects").design,
+            (full if alike else state).record.smoother,
+            FitOptions(corrected=False),
+        ).estimator
+        for state in (full, restricted)
+    )
+    n_rows = wide.counted.rank
+    if not np.allclose([n_rows, wide.constant], [narrow.counted.rank, narrow.constant]):
+        raise ValueError(
+            "These likelihoods do not compare, because they transform the data differently. "
+            + _OTHER_TRANSFORMATION
+        )
+    left, more = (
+        own.residual_df - own.parameters.count("outcome", "errors") for own in (wide, narrow)
+    )
+    df, statistic = more - left, max(2 * (wide.maximum.llf - narrow.maximum.llf), 0.0)
+    if df <= 0:
+        raise not_nested("it has no fewer parameters")
+    if full.layout.first and effects[0].absorbs_entities and not effects[1].absorbs_entities:
+        # Entity effects also bias the outcome's lag, which inflates the ratio.
+        pvalue = bootstrap_pvalue(wide, narrow, _DRAWS)
+        return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, f"bootstrap, {_DRAWS} draws")
+    pvalue = float(stats.f.sf(np.expm1(statistic / n_rows) * left / df, df, left))
+    method = f"F form of the uncorrected likelihoods' ratio, {left:g} residual df"
+    return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, method)
 
 
 def _at_one_smoothness(full: FitState, restricted: FitState) -> tuple[float, float] | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from spatialpanel.fitting.curve_tables import band_table, constant_estimates, summary_frame
+from spatialpanel.fitting.rsquared import rsquared_of
 from spatialpanel.fitting.state import FitState
 
 
@@ -12,6 +13,7 @@ def without_data(state: FitState) -> FitState:
     """The state with all that needs the rows worked out, and the rows gone."""
     if state.live is None:
         return state
+    rsquared_of(state)
     if state.record.by is not None:
         summary_frame(state, 0.05)
         band_table(state)

@@ -1,4 +1,4 @@
-"""The panel unit root statistic of Im, Pesaran and Shin (2003)."""
+"""The panel unit root statistics of Im, Pesaran and Shin (2003)."""
 
 from __future__ import annotations
 
@@ -14,19 +14,29 @@ _WALKS = 200_000
 _LONGEST_SIMULATED = 200
 
 
+def lagged_changes(series: Array, lags: int) -> Array:
+    """From (..., T) to the rows (..., lags + 2, length): earlier changes, the level, the change."""
+    changes = np.diff(series, axis=-1)
+    length = changes.shape[-1] - lags
+    earlier = [changes[..., lags - k : lags - k + length] for k in range(1, lags + 1)]
+    return np.stack([*earlier, series[..., lags:-1], changes[..., lags:]], axis=-2)
+
+
+def t_of_level(rows: Array, n_removed: int) -> Array:
+    """The level's t statistic, from ``lagged_changes`` with ``n_removed`` regressors taken out."""
+    lags, length = rows.shape[-2] - 2, rows.shape[-1]
+    gram = rows @ rows.swapaxes(-1, -2)
+    for k in range(lags):
+        gram = gram - gram[..., k, None] * gram[..., None, k, :] / gram[..., k, k, None, None]
+    level, shared, change = gram[..., -2, -2], gram[..., -2, -1], gram[..., -1, -1]
+    return shared / np.sqrt((level * change - shared**2) / (length - lags - 1 - n_removed))
+
+
 def dickey_fuller(series: Array, lags: int, trend: bool) -> Array:
     """The augmented Dickey-Fuller t statistic of each row of ``series``."""
-    changes = np.diff(series, axis=1)
-    length = changes.shape[1] - lags
-    earlier = [changes[:, lags - k : lags - k + length] for k in range(1, lags + 1)]
-    columns = np.stack([*earlier, series[:, lags:-1], changes[:, lags:]], axis=1)
-    fixed = np.linalg.qr(np.vander(np.arange(length, dtype=float), 1 + trend))[0]
-    columns -= (columns @ fixed) @ fixed.T
-    gram = columns @ columns.transpose(0, 2, 1)
-    for k in range(lags):
-        gram = gram - gram[:, :, k, None] * gram[:, None, k] / gram[:, k, k, None, None]
-    level, shared, change = gram[:, -2, -2], gram[:, -2, -1], gram[:, -1, -1]
-    return shared / np.sqrt((level * change - shared**2) / (length - lags - 2 - trend))
+    rows = lagged_changes(series, lags)
+    fixed = np.linalg.qr(np.vander(np.arange(rows.shape[-1], dtype=float), 1 + trend))[0]
+    return t_of_level(rows - (rows @ fixed) @ fixed.T, 1 + trend)
 
 
 @lru_cache
@@ -51,11 +61,14 @@ def without_common_trend(values: Array, time: Array, entity: Array) -> Array:
     return values - smoother(centred[:, None])[:, 0]
 
 
-def standardised_mean(groups: list[Array], lags: int, trend: bool) -> float:
-    """W-tbar, from the series grouped by length. It is standard normal under the null."""
-    gap = variance = 0.0
+def standardised_mean(groups: list[Array], lags: int, trend: bool, counts_lags: bool) -> float:
+    """W-tbar, from the series grouped by length. It is standard normal under the null.
+
+    Unless it ``counts_lags`` it is Z-tbar, whose moments are those of a regression without lags.
+    """
+    gap, variance, counted = 0.0, 0.0, lags * counts_lags
     for series in groups:
-        mean, spread = null_moments(series.shape[1], lags, trend)
+        mean, spread = null_moments(series.shape[1] - lags + counted, counted, trend)
         gap += float((dickey_fuller(series, lags, trend) - mean).sum())
         variance += len(series) * spread
     return gap / variance**0.5

@@ -7,15 +7,24 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimation.dummies import independent_columns
 from spatialpanel.estimation.estimator import MAXITER, Estimate
-from spatialpanel.estimation.projection import entity_sums
+from spatialpanel.estimation.projection import entity_sums, flat
 from spatialpanel.inference.covariance import ClusterCovariance, MomentCovariance
 from spatialpanel.likelihood.estimator import QuasiLikelihood
 
 
 def mundlak_statistic(
-    estimator: QuasiLikelihood, estimate: Estimate, columns: Array, clusters: Array | None
+    estimator: QuasiLikelihood,
+    estimate: Estimate,
+    columns: Array,
+    clusters: Array | None,
+    time_effects: bool = False,
 ) -> tuple[float, int]:
-    """The Wald statistic for adding the entities' means of ``columns``, and its df."""
+    """The Wald statistic for adding the entities' means of ``columns``, and its df.
+
+    With ``time_effects`` the regression also has a dummy for each period.
+    """
+    if time_effects:
+        estimator = _with_period_dummies(estimator)
     sample = estimator.sample
     observed = sample.observed[:, :, None]
     means = (entity_sums(columns) / np.maximum(entity_sums(1.0 * observed), 1))[:, None] * observed
@@ -43,3 +52,14 @@ def mundlak_statistic(
     # These coefficients are estimated from N means, and maximum likelihood counts none as spent.
     spent = len(kept) - sample.exog.shape[2] - int((~sample.centred).sum())
     return float(statistic * max(1 - spent / len(observed), 0)), df
+
+
+def _with_period_dummies(estimator: QuasiLikelihood) -> QuasiLikelihood:
+    """The estimator with those of the periods' dummies that its regressors and curves lack."""
+    sample, fixed = estimator.sample, estimator.fixed
+    periods = np.eye(sample.y.shape[1]) * sample.observed[:, :, None]
+    columns = [sample.exog, sample.varying, estimator.curves.columns, periods]
+    rows = flat(fixed.remove(np.concatenate(columns, axis=2)))
+    new = independent_columns(rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300))
+    exog = np.concatenate([sample.exog, periods[:, :, new[-periods.shape[2] :]]], axis=2)
+    return estimator.with_curves(estimator.curves, exog)

@@ -31,7 +31,8 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     Parameters
     ----------
     fixed, random : Results
-        The same model on the same data, with ``effects="fixed"`` and with random effects.
+        The same model on the same data, with ``effects="fixed"`` or ``"twoway"``, and with random
+        effects. Against ``"twoway"``, the test adds any period dummies that ``random`` lacks.
 
     Returns
     -------
@@ -47,10 +48,11 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     """
     within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
     one, other = within.layout, pooled.layout
-    if one.structure.effects.key != "fixed" or not other.structure.effects.n_innovations:
+    if not one.structure.effects.absorbs_entities or not other.structure.effects.n_innovations:
         raise ValueError(
             "hausman(fixed, random) takes a fit with effects='fixed' and then one with random "
-            f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}."
+            f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}. The "
+            "first may also be 'twoway'."
         )
     require_same_data(within, pooled)
     for state in (within, pooled):
@@ -83,8 +85,12 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         axis=2,
     )
     clusters = pooled.record.cov_options.get("clusters")
-    statistic, df = mundlak_statistic(live.estimator, live.estimate, columns, clusters)
+    time_effects = bool(one.structure.effects.period_df)
+    statistic, df = mundlak_statistic(
+        live.estimator, live.estimate, columns, clusters, time_effects
+    )
     null = "the entity effects are uncorrelated with the regressors"
+    null += ", given time effects" * time_effects
     return HypothesisTest(
         "Hausman test", null, statistic, float(stats.chi2.sf(statistic, df)), df, "chi-squared"
     )

@@ -1,4 +1,4 @@
-"""The panel unit root test."""
+"""The panel unit root tests."""
 
 from __future__ import annotations
 
@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula
 from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, check_count, listing
-from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
+from spatialpanel.inference.cips import DRAWS, cips_test
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.unit_root import standardised_mean, without_common_trend
 from spatialpanel.models.conventions import caller_scope
 from spatialpanel.models.options import FLAG
-from spatialpanel.panel.formula import aligned_with
-from spatialpanel.panel.formula_inputs import from_formulas
+from spatialpanel.models.variable import Variable, read_variable
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.inputs import from_arrays
+
+_METHODS = ("w-tbar", "z-tbar", "cips")
+_FEWEST_FOR_CIPS = 3  # with two entities, the mean makes their regressions one and the same
 
 
 def unit_root_test(
@@ -31,13 +31,15 @@ def unit_root_test(
     lags: int = 0,
     trend: str = "c",
     detrend: bool = False,
-) -> HypothesisTest:
-    """The test of Im, Pesaran and Shin (2003), whose null is a unit root in every entity's series.
+    method: Any = "w-tbar",
+) -> Any:
+    """Test the null of a unit root in every entity's series.
 
     Parameters
     ----------
-    variable : str or array_like
-        A column of ``data``, an expression such as ``"np.log(gsp)"``, or the values themselves.
+    variable : str, list of str, or array_like
+        A column of ``data``, an expression such as ``"np.log(gsp)"``, a list of those, or the
+        values themselves.
     data : DataFrame, optional
         One row for each entity and period.
     entity, time : str or array_like, optional
@@ -48,54 +50,90 @@ def unit_root_test(
         Whether each entity has its own constant, or also its own linear trend.
     detrend : bool
         Whether to remove one smooth trend that all entities share first, as Liang, Gao and Gong do.
+    method : {"w-tbar", "z-tbar", "cips"}, or a list of them
+        The first two are those of Im, Pesaran and Shin (2003), and are equal without ``lags``.
+        They take the entities to be independent, so spatial dependence makes them reject too
+        often. Pesaran's (2007) CIPS allows for dependence.
 
     Returns
     -------
-    HypothesisTest
-        The statistic W-tbar. A small p-value says that some of the series are stationary.
-
-    Notes
-    -----
-    The test takes the entities to be independent. Spatial dependence makes it reject too often.
+    HypothesisTest or DataFrame
+        A small p-value says that some of the series are stationary. A list of variables or of
+        methods gives a table of the ``statistic`` and the ``pvalue``, in rows by both.
     """
     check_count("lags", lags, 0, MOST_UNIT_ROOT_LAGS)
     check_choice("trend", trend, ("c", "ct"))
     check_choice("detrend", detrend, FLAG)
-    variable, data = to_pandas(variable), to_pandas(data)
-    if isinstance(variable, pd.DataFrame) and isinstance(data, str):
-        variable, data = data, variable
-    if data is not None:
-        data = pd.DataFrame(data)
-        if isinstance(variable, (pd.Series, pd.DataFrame)):
-            variable = aligned_with(data, variable, "variable")
-        if not isinstance(variable, str):
-            variable, data = "series", data.assign(series=variable)
-        text = f"Q({variable!r})" if variable in data and not variable.isidentifier() else variable
-        arguments, _ = from_formulas(
-            f"{text} ~ 1",
-            data,
-            {"entity": entity, "time": time},
-            caller_scope(0),
-            statsmodels.formula.options.formula_engine,
-            dynamic=False,
+    methods = list(method) if isinstance(method, (list, tuple)) else [method]
+    for name in methods or [None]:
+        check_choice("method", name, _METHODS)
+    if detrend and "cips" in methods:
+        raise ValueError(
+            "method='cips' takes no detrend: its cross-section means already stand for a trend "
+            "that the entities share."
         )
-        variable, entity, time = (arguments[name] for name in ("endog", "entity", "time"))
-    inputs = from_arrays(variable, None, entity, time, None, None, None, None)
-    known = ~np.isnan(inputs.y)
-    index = PanelIndex.of(inputs.entity[known], inputs.time[known])
-    values = inputs.y[known]
-    groups = _by_length(index, values, 7 + 2 * lags + (trend == "ct"))
+    scope = caller_scope(0)
+    several = isinstance(variable, (list, tuple)) and {type(v) for v in variable} == {str}
+    tests = {
+        (series.name, name): _test(series, name, lags, trend == "ct", detrend)
+        for source in (variable if several else [variable])
+        for series in [read_variable(source, data, entity, time, scope)]
+        for name in methods
+    }
+    if not several and isinstance(method, str):
+        return next(iter(tests.values()))
+    return pd.DataFrame(
+        [(test.statistic, test.pvalue) for test in tests.values()],
+        pd.MultiIndex.from_tuples(tests, names=["variable", "test"]),
+        ["statistic", "pvalue"],
+    )
+
+
+def _test(variable: Variable, method: str, lags: int, trend: bool, detrend: bool) -> HypothesisTest:
+    index, values = variable.index, variable.values
+    null = f"every entity's {variable.name} has a unit root"
+    # CIPS also spends a period on the mean's level, on its change and on each lag of that.
+    groups = _by_length(index, values, 7 + 2 * lags + trend + (2 + lags) * (method == "cips"))
+    if method == "cips":
+        _require_own_movements(variable)
+        statistic, pvalue = cips_test(index.grid(values), variable.present, lags, trend)
+        how = f"left tail of {DRAWS} draws that flip whole periods"
+        return HypothesisTest("Pesaran's CIPS test", null, statistic, pvalue, None, how)
     if detrend:
         values = without_common_trend(
             values, index.periods.positions[index.time_codes], index.entity_codes
         )
         groups = _by_length(index, values, 0)
-    statistic = standardised_mean(groups, lags, trend == "ct")
-    null = f"every entity's {inputs.outcome} has a unit root"
+    statistic = standardised_mean(groups, lags, trend, counts_lags=method == "w-tbar")
+    name = "Im-Pesaran-Shin test" + ", Z-tbar" * (method == "z-tbar")
     pvalue = float(stats.norm.cdf(statistic))
-    return HypothesisTest(
-        "Im-Pesaran-Shin test", null, statistic, pvalue, None, "normal, left tail"
+    return HypothesisTest(name, null, statistic, pvalue, None, "normal, left tail")
+
+
+def _require_own_movements(variable: Variable) -> None:
+    """Refuse series that the cross-section's mean would explain in full."""
+    index, present = variable.index, variable.present
+    both = present[:, 1:] & present[:, :-1]
+    counts = both.sum(axis=0)
+    if (thin := (counts > 0) & (counts < _FEWEST_FOR_CIPS)).any():
+        raise ValueError(
+            f"CIPS needs at least {_FEWEST_FOR_CIPS} entities in each period, but "
+            f"{variable.name!r} has fewer in {listing(index.periods.labels[1:][thin])} or just "
+            "before."
+        )
+    changes = np.diff(index.grid(variable.values), axis=1) * both
+    common = changes.sum(axis=0) / np.maximum(counts, 1) * both
+    own, shared = (
+        (v - v.sum(axis=1, keepdims=True) / both.sum(axis=1, keepdims=True)) * both
+        for v in (changes, common)
     )
+    squares = (own**2).sum(axis=1) * (shared**2).sum(axis=1)
+    if (same := (own * shared).sum(axis=1) ** 2 >= (1 - 1e-10) * squares).any():
+        raise ValueError(
+            f"The series of {listing(index.entities[same])} move exactly with the mean of "
+            f"{variable.name!r}, or that mean does not move, so CIPS has nothing to test. It takes "
+            "neither a variable that all entities share, nor one less its periods' means."
+        )
 
 
 def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:

@@ -2,70 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import check_count, require
-from spatialpanel._files import replacing
+from spatialpanel._checks import check_choice, check_count, listing
 from spatialpanel._limits import MOST_DIGITS
-from spatialpanel.fitting.state import FitState
-from spatialpanel.results.summary import (
-    curve_means,
-    describe_estimator,
-    describe_model,
-    describe_smoother,
-)
-from spatialpanel.results.tables import Table, escape_html, escape_latex, number, probability
-
-_STARS = (0.1, 0.05, 0.01)
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.impacts import EFFECTS
+from spatialpanel.results.comparison_cells import Column, Style
+from spatialpanel.results.comparison_rows import Block, Label, RowChoice, block_of
+from spatialpanel.results.export import PaperTable, cell_text, lines_of
+from spatialpanel.results.tables import Table
 
 
-class Comparison:
-    """A regression table. :func:`compare` makes it, and it displays itself in a notebook."""
-
-    def __init__(self, table: Table, notes: list[str]) -> None:
-        self._table, self._notes = table, notes
-
-    def as_text(self) -> str:
-        """The table as plain text."""
-        return "\n".join([self._table.as_text(), *self._notes])
-
-    def as_html(self) -> str:
-        """The table as HTML."""
-        return "\n".join(
-            [self._table.as_html(), *(f"<p>{escape_html(n)}</p>" for n in self._notes)]
-        )
-
-    def as_latex(self) -> str:
-        """The table as a LaTeX tabular, followed by its notes. It needs no package."""
-        return "\n\n".join([self._table.as_latex(), *map(escape_latex, self._notes)])
-
-    def as_csv(self) -> str:
-        """The table as comma-separated text, in which no label can run as a formula."""
-        return self._table.as_csv()
-
-    def to_frame(self) -> pd.DataFrame:
-        """The cells as a DataFrame of text, with one column for each fit."""
-        header, *rows = self._table.all_rows
-        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], list(header[1:]))
-
-    def to_excel(self, path: Any) -> None:
-        """Write a workbook in which every cell is text."""
-        book = require("openpyxl", "excel", "Writing a workbook").Workbook()
-        for down, cells in enumerate([*self._table.all_rows, *([note] for note in self._notes)], 1):
-            for across, text in enumerate(cells, 1):
-                book.active.cell(down, across, text).data_type = "s"
-        with replacing(path) as temporary:
-            book.save(temporary)
-
-    __str__ = __repr__ = as_text
-    _repr_html_ = as_html
-
-
-def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = True) -> Comparison:
+def compare(
+    results: Any,
+    names: Any = None,
+    *,
+    digits: int = 4,
+    stars: bool = True,
+    statistic: str = "se",
+    impacts: bool | str = False,
+    rsquared: bool = False,
+    rename: Mapping[str, str] | None = None,
+    order: Any = None,
+    drop: Any = None,
+    add_rows: Mapping[str, Any] | None = None,
+    notes: str | Sequence[str] | None = None,
+) -> PaperTable:
     """Set fits side by side, with rows for what other table makers cannot know.
 
     Parameters
@@ -78,12 +46,34 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
         The decimals of coefficients and errors.
     stars : bool
         Whether to mark significance at 10%, 5% and 1%.
+    statistic : {"se", "t", "p"}
+        What stands below each estimate: its error, its ratio to that, or its p-value.
+    impacts : bool, "short" or "long"
+        Whether direct, indirect and total impacts follow the coefficients. With ``True`` a dynamic
+        model has both horizons.
+    rsquared : bool
+        Whether to add the four R-squared.
+    rename : mapping, optional
+        New names for rows. A variable's name also changes in the rows of its lags and impacts.
+    order : sequence of str, optional
+        The rows that come first, each within its own part of the table.
+    drop : str or sequence of str, optional
+        Rows to leave out. A variable or a term such as ``"C(region)"`` takes its lags and impacts
+        with it.
+    add_rows : mapping, optional
+        From a new row's name to its values: one for all fits, a sequence with one for each, or a
+        mapping by the columns' headings. A value is text, a number, None or the result of a test.
+    notes : str or sequence of str, optional
+        More notes below the table.
 
     Returns
     -------
-    Comparison
+    PaperTable
     """
     check_count("digits", digits, 0, MOST_DIGITS)
+    check_choice("statistic", statistic, ("se", "t", "p"))
+    check_choice("impacts", impacts, (False, True, "short", "long"))
+    check_choice("rsquared", rsquared, (False, True))
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, list(results.values())
     results = [results] if hasattr(results, "params") else list(results)
@@ -92,99 +82,103 @@ def compare(results: Any, names: Any = None, *, digits: int = 4, stars: bool = T
     names = [f"({k + 1})" for k in range(len(results))] if names is None else list(map(str, names))
     if len(names) != len(results):
         raise ValueError(f"There are {len(names)} names for {len(results)} results.")
-    states = [getattr(fit, "_state", None) for fit in results]
-    means = [state and curve_means(state) for state in states]
-    cells = [_coefficients(*column, digits, stars) for column in zip(results, states, means)]
-    last = {name for s in states if s for name in s.layout.param_names[len(s.layout.coef_names) :]}
-    terms = sorted(
-        dict.fromkeys(term for column in cells for term in column),
-        key=lambda term: (
-            term in last,
-            term in last and term.startswith("sigma2"),
-            term == "sigma2",
-        ),
-    )
-    rows = [
-        ["" if line else term, *(column.get(term, ("", ""))[line] for column in cells)]
-        for term in terms
-        for line in (0, 1)
-    ]
-    facts = [_facts(fit, state) for fit, state in zip(results, states)]
-    for column, frame in zip(facts, means):
-        for term, row in () if frame is None else frame.iterrows():
-            column[f"{term}: edf"], column[f"{term}: p, constant"] = (
-                f"{row.edf:.1f}",
-                probability(row.p_constant),
-            )
-    lower = [
-        [key, *(column.get(key, "") for column in facts)]
-        for key in dict.fromkeys(k for c in facts for k in c)
-    ]
-    notes = ["Standard errors in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01" * stars]
-    if any(frame is not None for frame in means):
-        notes.append("A varying term's row gives its curve's mean over the sample.")
-    bases = [
-        s.record.likelihood_basis[::2] if s else (fit.nobs, 0.0)
-        for fit, s in zip(results, states)
-        if not (s and np.isnan(s.record.llf))
-    ]
-    if len({tuple(np.round(basis[:2], 6)) for basis in bases}) > 1:
-        notes.append(
+    style = Style(digits, stars, statistic)
+    columns = [Column(fit, style) for fit in results]
+    impact_blocks, impact_notes = _impacts(columns, names, impacts) if impacts else ([], [])
+    facts = block_of([{k: (v,) for k, v in c.facts(rsquared).items()} for c in columns])
+    own, own_notes = _own_rows(add_rows, names, digits)
+    facts = {
+        label: cells
+        for label, cells in facts.items()
+        if label not in own and any(cell and cell[0] for cell in cells)
+    }
+    blocks = [_coefficients(columns), *impact_blocks, facts | own]
+    outcomes = [str(fit.model.endog_names) for fit in results]
+    choice = RowChoice(blocks, outcomes, rename, order, drop)
+    if Label("Outcome") not in own:
+        blocks[-1][Label("Outcome")] = [(choice.renamed(Label(name)),) for name in outcomes]
+    parts = [lines for block in blocks if (lines := choice.lines(block))]
+    rows, breaks = [line for lines in parts for line in lines], accumulate(map(len, parts[:-1]))
+    every = [style.note, *impact_notes, *own_notes]
+    if any(column.means is not None for column in columns):
+        every.append("A varying term's row gives its curve's mean over the sample.")
+    shown = any(choice.keeps(Label(name)) for name in ("Log-likelihood", "AIC"))
+    if shown and not _likelihoods_compare(columns):
+        every.append(
             "Likelihoods and AIC compare only between fits with the same fixed effects and rows."
         )
-    table = Table(rows + [row for row in lower if any(row[1:])], ["", *names], breaks=[len(rows)])
-    return Comparison(table, notes)
+    return PaperTable(Table(rows, ["", *names], breaks=list(breaks)), every + lines_of(notes))
 
 
-def _coefficients(
-    fit: Any, state: FitState | None, means: Any, digits: int, stars: bool
-) -> dict[str, tuple[str, str]]:
-    names = getattr(fit.params, "index", None)
-    cells = {}
-    rows = list(
-        zip(fit.model.exog_names if names is None else names, fit.params, fit.bse, fit.pvalues)
-    )
-    curves = dict.fromkeys(state.layout.varying_names if state else (), ("varies", ""))
-    if means is not None:
-        rows += means.loc[means["se"] != 0, ["coef", "se", "pvalue"]].itertuples()
-    for name, coef, se, pvalue in rows:
-        marks = "*" * (stars * sum(pvalue < level for level in _STARS))
-        lacking = "withheld" if name in curves else "on edge"
-        cells[str(name)] = (number(coef, digits) + marks, f"({number(se, digits) or lacking})")
-    return cells | {name: cell for name, cell in curves.items() if name not in cells}
+def _coefficients(columns: list[Column]) -> Block:
+    """The regressors, then the spatial parameters, then the variances."""
+    layouts = [column.state.layout for column in columns if column.state]
+    last = {name for own in layouts for name in own.param_names[len(own.coef_names) :]}
+
+    def place(label: Label) -> tuple[bool, bool, bool]:
+        name = str(label)
+        return name in last, name in last and name.startswith("sigma2"), name == "sigma2"
+
+    block = block_of([column.coefficients() for column in columns])
+    return {label: block[label] for label in sorted(block, key=place)}
 
 
-def _facts(fit: Any, state: FitState | None) -> dict[str, str]:
-    facts = {"Outcome": str(fit.model.endog_names), "Model": type(fit.model).__name__}
-    facts.update(
-        dict.fromkeys(["Effects", "Weights", "Varying terms", "Varying by", "Smoother"], "")
-    )
-    if state is not None:
-        layout = state.layout
-        facts["Model"], facts["Effects"] = describe_model(layout), layout.structure.effects.key
-        weights = layout.weights.weights
-        facts["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
-        facts["Varying terms"], facts["Varying by"] = (
-            ", ".join(layout.varying_names),
-            layout.index_names,
-        )
-        facts["Smoother"] = ",".join(describe_smoother(state.record).split(",")[:2]).partition(
-            " ("
-        )[0]
-    facts["Estimator"] = "" if state is None else describe_estimator(state.record)
-    facts["Covariance"] = str(getattr(fit, "cov_type", "")) if state is None else _covariance(state)
-    facts["Observations"] = str(int(fit.nobs))
-    facts["Entities"] = "" if state is None else str(len(state.layout.entities))
-    for key, name in (("Log-likelihood", "llf"), ("AIC", "aic")):
-        try:
-            facts[key] = f"{getattr(fit, name):.2f}".replace("nan", "")
-        except (AttributeError, NotImplementedError):  # some statsmodels results have no likelihood
-            facts[key] = ""
-    return facts
+def _impacts(
+    columns: list[Column], names: list[str], asked: bool | str
+) -> tuple[list[Block], list[str]]:
+    """A block for each horizon and effect, and the notes on them."""
+    dynamic = any(column.is_dynamic for column in columns)
+    if not any(column.state for column in columns):
+        raise ValueError("Only the fits of spatialpanel have impacts, and none of these is one.")
+    if asked == "long" and not dynamic:
+        raise ValueError("impacts='long' needs a dynamic model. A static one has a single horizon.")
+    horizons = [asked] if isinstance(asked, str) else ["short", "long"][: 1 + dynamic]
+    blocks, notes = [], []
+    for horizon in horizons:
+        frames = [column.impacts(horizon) for column in columns]
+        for effect in EFFECTS:
+            before = (f"{horizon}-run " * dynamic + effect).capitalize() + ": "
+            cells = [c.impact_cells(frame, effect, before) for c, frame in zip(columns, frames)]
+            blocks.append(block_of(cells))
+        lacking = [n for n, c, f in zip(names, columns, frames) if c.is_dynamic and f is None]
+        if lacking:
+            notes.append(f"Not stable, and so without long-run impacts: {', '.join(lacking)}.")
+    if dynamic and "short" in horizons and any(c.state and not c.is_dynamic for c in columns):
+        notes.append("A static model's impacts are immediate, and stand with the short-run ones.")
+    return blocks, notes
 
 
-def _covariance(state: FitState) -> str:
-    """A label that no other covariance has. Plain "cluster" means by entity."""
-    record = state.record
-    by_entity = record.cov_text == f"cluster, {len(state.layout.entities):,} clusters"
-    return record.cov_type if by_entity else record.cov_text
+def _own_rows(rows: Any, names: list[str], digits: int) -> tuple[Block, list[str]]:
+    """The user's rows, and a note if any holds a test."""
+    if not isinstance(rows, Mapping | None):
+        raise TypeError("add_rows must map each row's name to its values, as a dict does.")
+    block: Block = {}
+    has_tests = False
+    for label, given in (rows or {}).items():
+        values = [given] * len(names)
+        if isinstance(given, Mapping):
+            by_name = {str(name): value for name, value in given.items()}
+            if unknown := [name for name in by_name if name not in names]:
+                raise ValueError(
+                    f"The row {label!r} has values for {listing(unknown)}, but the columns are "
+                    f"{listing(names)}."
+                )
+            values = [by_name.get(name) for name in names]
+        elif isinstance(given, pd.Series) and set(map(str, given.index)) <= set(names):
+            values = [given.rename(index=str).get(name) for name in names]
+        elif pd.api.types.is_list_like(given) and not isinstance(given, HypothesisTest):
+            values = list(given)
+        if len(values) != len(names):
+            raise ValueError(f"The row {label!r} has {len(values)} values for {len(names)} fits.")
+        has_tests |= any(isinstance(value, HypothesisTest) for value in values)
+        block[Label(str(label))] = [(cell_text(value, digits),) for value in values]
+    return block, ["A test's p-value is in square brackets."] * has_tests
+
+
+def _likelihoods_compare(columns: list[Column]) -> bool:
+    bases = [
+        c.state.record.likelihood_basis[::2] if c.state else (c.fit.nobs, 0.0)
+        for c in columns
+        if not (c.state and np.isnan(c.state.record.llf))
+    ]
+    return len({tuple(np.round(basis[:2], 6)) for basis in bases}) <= 1

@@ -1,4 +1,4 @@
-"""Figures of curves, impacts and quantile coefficients."""
+"""Figures of curves, impacts, quantile coefficients and spatial dependence."""
 
 from __future__ import annotations
 
@@ -144,17 +144,37 @@ def plot_impacts(
     return _finish(axes)
 
 
-def plot_quantiles(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
+def plot_quantiles(frame: pd.DataFrame, alpha: float, band: str, ax: Any) -> Any:
     """One panel for each scale term, against the quantile."""
     terms = list(frame.index.unique("term"))
     axes = _axes_for(terms, ax)
     for axis, term in zip(axes, terms):
         part = frame.xs(term, level="term")
-        _draw(
-            axis, part.index.to_numpy(), part, "estimate", f"{1 - alpha:.0%} pointwise band", "C0"
-        )
+        _draw(axis, part.index.to_numpy(), part, "estimate", f"{1 - alpha:.0%} {band} band", "C0")
         axis.axhline(0, color="0.5", lw=0.8)
         axis.set(
             title=_literal(term), xlabel="quantile q", ylabel="coefficient in the entity effect"
         )
     return _finish(axes)
+
+
+def plot_moran(name: str, panels: dict[str, tuple[Array, Array]], ax: Any) -> Any:
+    """One panel for each title, of standardised values against their spatial lags."""
+    if ax is not None and np.size(ax) < len(panels):
+        raise ValueError(
+            f"There are {len(panels)} periods to draw on {np.size(ax)} axes. Pass as many axes, or "
+            "choose with periods=."
+        )
+    axes = _axes_for(list(panels), ax)
+    for axis, (title, (values, lags)) in zip(axes, panels.items()):
+        axis.axhline(0, color="0.5", lw=0.8)
+        axis.axvline(0, color="0.5", lw=0.8)
+        axis.scatter(values, lags, s=float(np.clip(2000 / len(values), 3, 20)), alpha=0.7, lw=0)
+        ends = np.array([values.min(), values.max()])
+        axis.plot(ends, np.polyval(np.polyfit(values, lags, 1), ends), color="C1")
+        axis.set(
+            title=_literal(title),
+            xlabel=_literal(f"{name}, standardised"),
+            ylabel="its spatial lag",
+        )
+    return axes[0].figure

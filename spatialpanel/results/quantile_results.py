@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel.fitting.quantiles import QuantileTables
+from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results import plots
 from spatialpanel.results.results import Results
 
@@ -23,31 +24,48 @@ class QuantileResults(Results):
     def _tables(self) -> QuantileTables:
         return QuantileTables(self._state)
 
-    def quantile_coefs(self, q: Any = (0.25, 0.5, 0.75), alpha: float = 0.05) -> pd.DataFrame:
+    def quantile_coefs(
+        self, q: Any = (0.25, 0.5, 0.75), alpha: float = 0.05, band: str = "pointwise"
+    ) -> pd.DataFrame:
         """The weighted conditional quantile estimator, in rows by ``q`` and ``term``.
 
         The q-th quantile of an entity's effect is its location plus these coefficients times one
-        and its absolute scale covariates.
+        and its absolute scale covariates. With ``band="simultaneous"``, each term's band covers it
+        at all levels from the least to the greatest ``q`` at once.
         """
-        return self._tables.quantile_coefs(q, alpha)
+        return self._tables.quantile_coefs(q, alpha, band)
 
-    def scale_coefs(self, method: str = "wqae", alpha: float = 0.05) -> pd.DataFrame:
+    def test_equality(
+        self, terms: Any = None, q: Any = (0.1, 0.25, 0.5, 0.75, 0.9), reps: int = 499, rng: Any = 0
+    ) -> HypothesisTest:
+        """Test that the coefficients of ``terms`` are the same at all the quantiles ``q``.
+
+        That is so if they do not enter the scale. By default all scale covariates are tested at
+        once. ``q`` is as for ``scale_coefs``. The p-value comes from ``reps`` permutations of the
+        entities, with the seed ``rng``.
+        """
+        return self._tables.test_equality(terms, q, reps, rng)
+
+    def scale_coefs(self, method: str = "wqae", alpha: float = 0.05, q: Any = None) -> pd.DataFrame:
         """The scale coefficients over the scale intercept, in rows by ``term``.
 
         Parameters
         ----------
         method : {"wqae", "pilot", "qmle"}
-            The optimally weighted average over nine quantiles, their plain average, or the ratio
+            The optimally weighted average over the quantiles, their plain average, or the ratio
             of the first stage's estimates. The pilot has errors only after a bootstrap.
         alpha : float
             One minus the level of the intervals.
+        q : int or sequence of float, optional
+            The levels of those quantiles, or a number of evenly spaced ones. By default the nine
+            deciles.
 
         Notes
         -----
         The intercept is one by definition. A ratio has heavy tails, so its bootstrap ``se`` is
         the half-width of the central 68% of the draws.
         """
-        return self._tables.scale_coefs(method, alpha)
+        return self._tables.scale_coefs(method, alpha, q)
 
     def effect_quantiles(self, q: Any) -> pd.Series | pd.DataFrame:
         """Each entity's conditional quantile of its effect, given its covariates.
@@ -56,7 +74,9 @@ class QuantileResults(Results):
         """
         return self._tables.effect_quantiles(q)
 
-    def plot_quantiles(self, q: Any = None, alpha: float = 0.05, *, ax: Any = None) -> Any:
+    def plot_quantiles(
+        self, q: Any = None, alpha: float = 0.05, band: str = "pointwise", *, ax: Any = None
+    ) -> Any:
         """Draw ``quantile_coefs`` against q, by default at the deciles, and return the figure."""
         q = QuantileTables.DECILES if q is None else q
-        return plots.plot_quantiles(self.quantile_coefs(q, alpha), alpha, ax)
+        return plots.plot_quantiles(self.quantile_coefs(q, alpha, band), alpha, band, ax)

@@ -20,8 +20,9 @@ from spatialpanel.fitting.removal import without_data
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.results import contrasts, plots
+from spatialpanel.results import contrasts, plots, restrictions
 from spatialpanel.results.diagnostics import Diagnostics
+from spatialpanel.results.goodness import Goodness
 from spatialpanel.results.impacts import Impacts
 from spatialpanel.results.summary import SummaryContents, contents_of, renamed
 from spatialpanel.results.summary_forms import FrameSummary, Summary
@@ -29,7 +30,7 @@ from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage import files
 
 
-class Results(Impacts, Diagnostics, LikelihoodModelResults):
+class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
     """A fitted model, with all that statsmodels results have. ``fit`` makes it.
 
     Tables are DataFrames with the value columns ``coef``, ``se``, ``pvalue``, ``lower`` and
@@ -174,9 +175,18 @@ class Results(Impacts, Diagnostics, LikelihoodModelResults):
         return super().wald_test_terms(True, tests + (extra_constraints or []), scalar=scalar)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """A t test of linear restrictions on the parameters, as in statsmodels."""
+        """A t test of each restriction on the parameters, as in statsmodels.
+
+        Text may be nonlinear, as for ``wald_test``. So ``"x / (1 - rho)"`` gives that ratio with
+        its error and its interval.
+        """
         contrasts.refuse_curves(self._state.layout, r_matrix)
-        return super().t_test(r_matrix, cov_p, use_t)
+        tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
+        if tangent is None:
+            return super().t_test(r_matrix, cov_p, use_t)
+        test = super().t_test(tangent.constraint, cov_p, use_t)
+        test.effect = tangent.effects
+        return test
 
     def wald_test(
         self,
@@ -187,8 +197,14 @@ class Results(Impacts, Diagnostics, LikelihoodModelResults):
         df_constraints: Any = None,
         scalar: bool = True,
     ) -> Any:
-        """A joint test of linear restrictions on the parameters, as in statsmodels."""
+        """A joint test of restrictions on the parameters, as in statsmodels.
+
+        Text may also be nonlinear, such as ``"W.x + rho * x = 0"``, with ``*``, ``/``, ``**``,
+        ``exp``, ``log`` and ``sqrt``. The delta method then gives the test.
+        """
         contrasts.refuse_curves(self._state.layout, r_matrix)
+        tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
+        r_matrix = r_matrix if tangent is None else tangent.constraint
         return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def t_test_pairwise(
@@ -329,7 +345,11 @@ class Results(Impacts, Diagnostics, LikelihoodModelResults):
         )
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
-        """The likelihood ratio test against a fit that is nested in this one."""
+        """The likelihood ratio test against a fit that is nested in this one.
+
+        That may be the error model inside this Durbin model, or a fit with fewer fixed effects.
+        In the second case both are fitted again without the bias correction.
+        """
         return likelihood_ratio(self._state, state_of(restricted, "restricted"))
 
     def predict(

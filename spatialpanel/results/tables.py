@@ -60,16 +60,16 @@ class Table:
     def all_rows(self) -> list[Sequence[str]]:
         return [*([] if self.header is None else [self.header]), *self.rows]
 
-    def _natural_widths(self) -> list[int]:
+    def natural_widths(self) -> list[int]:
         return [max(map(_width, column)) for column in zip(*self.all_rows)]
 
     @property
     def width(self) -> int:
-        widths = self._natural_widths()
+        widths = self.natural_widths()
         return sum(widths) + 2 * (len(widths) - 1)
 
     def as_text(self, width: int = 0) -> str:
-        widths, width = self._natural_widths(), max(width, self.width)
+        widths, width = self.natural_widths(), max(width, self.width)
         stretched = range(self.n_left, len(widths)) or [len(widths) - 1]
         for turn in range(width - self.width):
             widths[stretched[turn % len(stretched)]] += 1

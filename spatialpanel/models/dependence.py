@@ -1,0 +1,148 @@
+"""The spatial dependence of a variable, before any model is fitted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from spatialpanel._checks import Array, check_choice, check_count, listing, plain, warn
+from spatialpanel._limits import MOST_DRAWS
+from spatialpanel.inference.moran import moran_deviation, moran_statistic, permutation_pvalue
+from spatialpanel.models.conventions import caller_scope
+from spatialpanel.models.variable import Variable, read_variable
+from spatialpanel.panel.alignment import align
+from spatialpanel.panel.design import weights_by_period
+from spatialpanel.panel.row_order import row_order
+from spatialpanel.results import plots
+
+_FEWEST = 4  # the variance over all orders divides by N - 3
+_NO_STATISTIC = f"it needs {_FEWEST} entities, a link among them, and values that differ"
+
+CrossSection = tuple[Array, sparse.csr_array]
+
+
+def moran(
+    column: Any,
+    data: Any = None,
+    *,
+    w: Any,
+    entity: Any = None,
+    time: Any = None,
+    method: str = "randomization",
+    reps: int = 999,
+    rng: Any = 0,
+) -> pd.DataFrame:
+    """Moran's I of a variable in each period, with the test that it has no spatial dependence.
+
+    Parameters
+    ----------
+    column : str or array_like
+        A column of ``data``, an expression such as ``"np.log(gsp)"``, or the values themselves.
+    data, w, entity, time
+        As for the models. In each period the weights are cut down to the entities that have a
+        value, and normalised again.
+    method : {"randomization", "normal", "permutation"}
+        The first two refer I to a normal law, with its variance over all orders of the values, or
+        over normal values. The last takes the p-value from ``reps`` random orders.
+    reps, rng
+        The number of random orders, and their seed.
+
+    Returns
+    -------
+    DataFrame
+        In rows by period: the ``statistic``, its ``expected`` value and its ``se`` without
+        dependence, and the two-sided ``pvalue``.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> table = sp.moran("unemp", data, w=w, entity="state", time="year")
+    >>> table.columns.tolist(), len(table)
+    (['statistic', 'expected', 'se', 'pvalue'], 17)
+    """
+    check_choice("method", method, ("randomization", "normal", "permutation"))
+    check_count("reps", reps, 1, MOST_DRAWS)
+    variable = read_variable(column, data, entity, time, caller_scope(0))
+    periods, rng = variable.index.periods.labels, np.random.default_rng(rng)
+    rows = np.full((len(periods), 4), np.nan)
+    for row, section in zip(rows, _cross_sections(variable, w)):
+        if section is not None:
+            statistic, expected = moran_statistic(*section), -1 / (len(section[0]) - 1)
+            se = moran_deviation(*section, normal=method == "normal")
+            pvalue = 2 * stats.norm.sf(abs(statistic - expected) / se)
+            if method == "permutation":
+                pvalue = permutation_pvalue(*section, reps, rng)
+            row[:] = statistic, expected, se, pvalue
+    if (blank := np.isnan(rows[:, 0])).any():
+        warn(f"{variable.name!r} has no Moran's I in {listing(periods[blank])}: {_NO_STATISTIC}.")
+    columns = ["statistic", "expected", "se", "pvalue"]
+    return pd.DataFrame(rows, periods.rename(variable.time_name), columns)
+
+
+def plot_moran(
+    column: Any,
+    data: Any = None,
+    *,
+    w: Any,
+    entity: Any = None,
+    time: Any = None,
+    periods: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw Moran's scatter plot, and return the matplotlib figure.
+
+    Each point is an entity: its standardised value, against the spatial lag of those. If the
+    weights' rows sum to one, the slope of the line is Moran's I.
+
+    Parameters
+    ----------
+    column, data, w, entity, time
+        As for :func:`moran`.
+    periods : period or sequence, optional
+        One panel is drawn for each. By default the first and the last.
+    ax : matplotlib axes, optional
+        One for each period.
+    """
+    variable = read_variable(column, data, entity, time, caller_scope(0))
+    known, sections = variable.index.periods, _cross_sections(variable, w)
+    places = sorted({0, len(known) - 1})
+    if periods is not None:
+        asked = list(periods) if np.ndim(periods) else [periods]
+        places = known.find(known.locate(asked)).tolist() if asked else []
+        if min(places, default=-1) < 0:
+            raise ValueError(
+                f"periods must be among those in which {variable.name!r} has values, "
+                f"{listing(known.labels)}, not {plain(periods)!r}."
+            )
+    panels = {}
+    for place in places:
+        label, section = str(known.labels[place]).removesuffix(" 00:00:00"), sections[place]
+        if section is None:
+            raise ValueError(f"{variable.name!r} has no Moran's I in {label}: {_NO_STATISTIC}.")
+        values, matrix = section
+        z = (values - values.mean()) / values.std()
+        title = f"{variable.time_name} {label}: Moran's I = {moran_statistic(*section):.3f}"
+        panels[title] = z, matrix @ z
+    return plots.plot_moran(variable.name, panels, ax)
+
+
+def _cross_sections(variable: Variable, w: Any) -> list[CrossSection | None]:
+    """Each period's values and the weights among them; None where I is not defined."""
+    index, present = variable.index, variable.present
+    sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
+    order = row_order(variable.entity, index.entity_codes, index.entities)
+    weights, notes = align(w, index.entities, index.periods.labels, sources, present, order)
+    for note in notes:
+        warn(note)
+    operator = weights.operator(present)
+    sections: list[CrossSection | None] = []
+    for t, (values, has) in enumerate(zip(index.grid(variable.values).T, present.T)):
+        values, matrix = values[has], operator.period(t).sparse[has][:, has]
+        varies = np.ptp(values) > 1e-12 * np.abs(values).max()
+        defined = len(values) >= _FEWEST and varies and matrix.sum() != 0
+        sections.append((values, matrix) if defined else None)
+    return sections

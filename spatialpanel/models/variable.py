@@ -1,0 +1,67 @@
+"""One variable of a panel, as the functions that describe the data take it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula
+
+from spatialpanel._checks import Array
+from spatialpanel._frames import to_pandas
+from spatialpanel.panel.formula import aligned_with
+from spatialpanel.panel.formula_inputs import from_formulas
+from spatialpanel.panel.index import PanelIndex
+from spatialpanel.panel.inputs import from_arrays
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The rows in which the variable has a value."""
+
+    name: str
+    values: Array
+    index: PanelIndex
+    entity: pd.Series
+    time_name: str
+
+    @property
+    def present(self) -> Array:
+        """The cells (N, T) that have a value."""
+        return self.index.grid(np.ones(len(self.values), bool))
+
+
+def read_variable(
+    variable: Any, data: Any, entity: Any, time: Any, scope: Mapping[str, Any]
+) -> Variable:
+    """From a column's name, an expression in ``scope``, or the values themselves."""
+    variable, data = to_pandas(variable), to_pandas(data)
+    if isinstance(variable, pd.DataFrame) and isinstance(data, str):
+        variable, data = data, variable
+    if data is None and isinstance(variable, str):
+        raise ValueError(f"{variable!r} names a column, so pass the data that hold it.")
+    name = None
+    if data is not None:
+        data = pd.DataFrame(data)
+        if isinstance(variable, (pd.Series, pd.DataFrame)):
+            variable = aligned_with(data, variable, "variable")
+        if not isinstance(variable, str):
+            variable, data = "series", data.assign(series=variable)
+        if variable in data and not variable.isidentifier():
+            name, variable = variable, f"Q({variable!r})"
+        engine = statsmodels.formula.options.formula_engine
+        arguments, _ = from_formulas(
+            f"{variable} ~ 1", data, {"entity": entity, "time": time}, scope, engine, dynamic=False
+        )
+        variable, entity, time = (arguments[key] for key in ("endog", "entity", "time"))
+    inputs = from_arrays(variable, None, entity, time, None, None, None, None)
+    known = ~np.isnan(inputs.y)
+    if not known.any():
+        raise ValueError(f"{inputs.outcome!r} has no values.")
+    index = PanelIndex.of(inputs.entity[known], inputs.time[known])
+    return Variable(
+        name or inputs.outcome, inputs.y[known], index, inputs.entity[known], str(inputs.time.name)
+    )

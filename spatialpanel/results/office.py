@@ -1,0 +1,86 @@
+"""A table as a Word document or an Excel workbook, in which every cell is text."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from spatialpanel._checks import require
+from spatialpanel._files import replacing
+from spatialpanel.results.tables import Table
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+# In points: the type, the mean width of a character, a cell's two margins, and the page's text.
+_TYPE, _CHARACTER, _MARGINS, _PAGE = 10, 5.8, 13, 432
+
+
+def _refuse_control_characters(table: Table, others: Sequence[str]) -> None:
+    for text in (*(cell for row in table.all_rows for cell in row), *others):
+        if _CONTROL.search(text):
+            raise ValueError(f"{text!r} holds a control character, which Office cannot store.")
+
+
+def write_excel(table: Table, notes: Sequence[str], path: Any) -> None:
+    """One sheet, with columns as wide as their cells."""
+    book = require("openpyxl", "excel", "Writing a workbook").Workbook()
+    _refuse_control_characters(table, notes)
+    for down, cells in enumerate([*table.all_rows, *([note] for note in notes)], 1):
+        for across, text in enumerate(cells, 1):
+            book.active.cell(down, across, text).data_type = "s"
+    for across, size in enumerate(table.natural_widths(), 1):
+        book.active.column_dimensions[book.active.cell(1, across).column_letter].width = size + 3
+    with replacing(path) as temporary:
+        book.save(temporary)
+
+
+def write_word(
+    table: Table, notes: Sequence[str], path: Any, caption: str | None, append: bool
+) -> None:
+    """A table with horizontal rules only, between its caption and its notes."""
+    try:
+        docx = require("docx", "word", "Writing a Word document")
+    except ImportError as error:  # on PyPI the name docx belongs to another, abandoned package
+        raise ImportError(re.sub(r"\bdocx\b", "python-docx", str(error))) from error
+    _refuse_control_characters(table, [*notes, str(caption)])
+    path, points = os.path.expanduser(path), docx.shared.Pt
+    try:
+        document = docx.Document(path if append and os.path.exists(path) else None)
+    except docx.opc.exceptions.PackageNotFoundError:
+        raise ValueError(f"{path!r} is not a Word document, so no table can be added.") from None
+    if caption is not None:
+        heading = document.add_paragraph()
+        heading.add_run(str(caption)).bold = True
+        heading.paragraph_format.keep_with_next = True
+    rows, first = table.all_rows, int(table.header is not None)
+    widths = [size * _CHARACTER + _MARGINS for size in table.natural_widths()]
+    shrink = min(1.0, _PAGE / sum(widths))
+    grid = document.add_table(len(rows), len(widths))
+    grid.autofit = False
+    for column, width in zip(grid.columns, widths):
+        column.width = points(width * shrink)
+    ruled = {0, first, *(first + position for position in table.breaks)}
+    for down, (row, texts) in enumerate(zip(grid.rows, rows)):
+        for across, (cell, text) in enumerate(zip(row.cells, texts)):
+            cell.width, paragraph = points(widths[across] * shrink), cell.paragraphs[0]
+            paragraph.add_run(text).font.size = points(max(7, int(_TYPE * shrink)))
+            aligned = docx.enum.text.WD_ALIGN_PARAGRAPH
+            paragraph.alignment = aligned.LEFT if across < table.n_left else aligned.CENTER
+            paragraph.paragraph_format.space_after = points(0)
+            sides = ["top"] * (down in ruled) + ["bottom"] * (down == len(rows) - 1)
+            _draw_rules(docx, cell, sides)
+    if first:  # repeat the header on each page
+        grid.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
+    # Word joins two tables that have no paragraph between them, so this one is always written.
+    document.add_paragraph().add_run(" ".join(notes)).font.size = points(_TYPE - 1)
+    with replacing(path) as temporary:
+        document.save(str(temporary))
+
+
+def _draw_rules(docx: Any, cell: Any, sides: list[str]) -> None:
+    """python-docx has no interface to a cell's borders, so they are written as XML."""
+    if sides:
+        rules = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in sides)
+        borders = f"<w:tcBorders {docx.oxml.ns.nsdecls('w')}>{rules}</w:tcBorders>"
+        cell._tc.get_or_add_tcPr().append(docx.oxml.parse_xml(borders))
