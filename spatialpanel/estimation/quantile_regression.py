@@ -33,7 +33,7 @@ def one_signed_quantiles(x: Array, y: Array, q: Array) -> Array:
 
 
 def free_quantiles(x: Array, y: Array, q: Array) -> Array:
-    """Coefficients (outcomes, quantiles, p) of any sign, for each outcome in ``y`` (outcomes, N)."""
+    """Coefficients (outcomes, quantiles, p) of any sign, for each row of ``y`` (outcomes, N)."""
     x_scale, y_scale = np.abs(x).mean(axis=0), np.abs(y).mean() or 1.0
     outcomes = np.repeat(y / y_scale, len(q), axis=0)
     coefs = _simplex(x / x_scale, outcomes, np.tile(q, len(y)), limited=False)

@@ -36,7 +36,7 @@ def _suprema(lowest: float, highest: float) -> Array:
 
 
 def band_multiplier(q: Array, alpha: float) -> float:
-    """The number of errors within which a coefficient stays, at all levels between the ends of q."""
+    """The number of errors within which a coefficient stays at all levels between those of q."""
     pointwise = float(-special.ndtri(alpha / 2))
     if q.min() == q.max():
         return pointwise

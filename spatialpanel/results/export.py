@@ -134,7 +134,7 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
             f"table() takes a DataFrame, not {type(frame).__name__}. For fits, use compare()."
         )
     frame = pd.DataFrame(frame)
-    labels = frame.index.to_frame(index=False, allow_duplicates=True)
+    labels = frame.index.set_names([None] * frame.index.nlevels).to_frame(index=False)
     columns = []
     for level in range(labels.shape[1]):
         # An outer label stands only on the first of its rows.

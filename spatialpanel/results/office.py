@@ -9,7 +9,7 @@ from typing import Any
 
 from spatialpanel._checks import require
 from spatialpanel._files import replacing
-from spatialpanel.results.tables import Table
+from spatialpanel.results.tables import Table, paragraph_of
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 # In points: the type, the mean width of a character, a cell's two margins, and the page's text.
@@ -53,6 +53,7 @@ def write_word(
         heading = document.add_paragraph()
         heading.add_run(str(caption)).bold = True
         heading.paragraph_format.keep_with_next = True
+        heading.paragraph_format.space_before = points(12)
     rows, first = table.all_rows, int(table.header is not None)
     widths = [size * _CHARACTER + _MARGINS for size in table.natural_widths()]
     shrink = min(1.0, _PAGE / sum(widths))
@@ -60,20 +61,26 @@ def write_word(
     grid.autofit = False
     for column, width in zip(grid.columns, widths):
         column.width = points(width * shrink)
+    # A style also sizes the empty cells, which would otherwise set the height of their rows.
+    size = max(7, int(_TYPE * shrink))
+    if (name := f"Table text {size}") not in document.styles:
+        style = document.styles.add_style(name, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
+        style.font.size, style.paragraph_format.line_spacing = points(size), 1.0
+        style.paragraph_format.space_before = style.paragraph_format.space_after = points(1)
+    style, aligned = document.styles[name], docx.enum.text.WD_ALIGN_PARAGRAPH
+    numbers = aligned.CENTER if table.has_marks else aligned.RIGHT
     ruled = {0, first, *(first + position for position in table.breaks)}
     for down, (row, texts) in enumerate(zip(grid.rows, rows)):
         for across, (cell, text) in enumerate(zip(row.cells, texts)):
             cell.width, paragraph = points(widths[across] * shrink), cell.paragraphs[0]
-            paragraph.add_run(text).font.size = points(max(7, int(_TYPE * shrink)))
-            aligned = docx.enum.text.WD_ALIGN_PARAGRAPH
-            paragraph.alignment = aligned.LEFT if across < table.n_left else aligned.CENTER
-            paragraph.paragraph_format.space_after = points(0)
+            paragraph.text, paragraph.style = text, style
+            paragraph.alignment = aligned.LEFT if across < table.n_left else numbers
             sides = ["top"] * (down in ruled) + ["bottom"] * (down == len(rows) - 1)
             _draw_rules(docx, cell, sides)
     if first:  # repeat the header on each page
         grid.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
     # Word joins two tables that have no paragraph between them, so this one is always written.
-    document.add_paragraph().add_run(" ".join(notes)).font.size = points(_TYPE - 1)
+    document.add_paragraph().add_run(paragraph_of(notes)).font.size = points(_TYPE - 1)
     with replacing(path) as temporary:
         document.save(str(temporary))
 

@@ -22,6 +22,7 @@ _LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
 }
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
+_MARKED = re.compile(r"\(-?\d[-+\d.e]*\)|-?\d[-+\d.e]*\*+")
 
 
 def escape_latex(text: str) -> str:
@@ -42,6 +43,11 @@ def probability(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.3f}"
 
 
+def paragraph_of(notes: Sequence[str]) -> str:
+    """The notes as running text, with a full stop after each."""
+    return " ".join(note + "." * (not note.endswith((".", "?", "!"))) for note in notes)
+
+
 def _width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
 
@@ -59,6 +65,11 @@ class Table:
     @property
     def all_rows(self) -> list[Sequence[str]]:
         return [*([] if self.header is None else [self.header]), *self.rows]
+
+    @property
+    def has_marks(self) -> bool:
+        """Whether numbers carry stars or brackets, so that they line up only when centred."""
+        return any(_MARKED.fullmatch(cell) for row in self.rows for cell in row[self.n_left :])
 
     def natural_widths(self) -> list[int]:
         return [max(map(_width, column)) for column in zip(*self.all_rows)]
