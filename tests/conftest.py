@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import matplotlib
@@ -24,10 +25,12 @@ def closed_figures():
 
 @pytest.fixture(scope="session")
 def shared():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real panels in ../shared/data are not part of a checkout")
-    return folder
+    """The real panels that are not bundled. docs/replication.rst says where they come from."""
+    if not (name := os.environ.get("SPATIALPANEL_DATA")):
+        pytest.skip("SPATIALPANEL_DATA does not name a folder of the real panels")
+    if not Path(name).is_dir():
+        pytest.fail(f"SPATIALPANEL_DATA is {name!r}, which is not a folder")
+    return Path(name).resolve()
 
 
 @pytest.fixture

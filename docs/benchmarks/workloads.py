@@ -7,6 +7,7 @@ import contextlib
 import io
 import json
 import math
+import os
 import resource
 import statistics
 import sys
@@ -22,7 +23,7 @@ from scipy.sparse.linalg import splu
 import spatialpanel as sp
 
 ROOT = Path(__file__).resolve().parents[2]
-SHARED = ROOT.parent / "shared" / "data"
+SHARED = os.environ.get("SPATIALPANEL_DATA")  # the real panels that are not bundled
 CLASSIC = {
     "lag, fixed": (sp.SpatialLag, "fixed", "Panel_FE_Lag", "ML_LagFE"),
     "error, fixed": (sp.SpatialError, "fixed", "Panel_FE_Error", "ML_ErrorFE"),
@@ -71,10 +72,10 @@ def real(name):
         data, w = sp.datasets.munnell()
         data = data.rename(columns={"state": "entity", "year": "time"})
         return data, w, "np.log(gsp)", ["np.log(pcap)", "np.log(pc)", "np.log(emp)", "unemp"]
-    if not SHARED.is_dir():
+    if not SHARED:
         return *simulated("contiguity", 3_085, 4, flat=True), "y", ["z1", "z2"]
-    data = pd.read_csv(SHARED / "ncovr.csv").rename(columns={"fips": "entity", "year": "time"})
-    return data, sp.read_weights(SHARED / "ncovr_queen.gal"), "hr", ["rd", "ps"]
+    data = pd.read_csv(Path(SHARED, "ncovr.csv")).rename(columns={"fips": "entity", "year": "time"})
+    return data, sp.read_weights(Path(SHARED, "ncovr_queen.gal")), "hr", ["rd", "ps"]
 
 
 def fitter(model, formula, data, w, **options):
@@ -177,7 +178,7 @@ def air_quality():
     sys.path.insert(0, str(ROOT / "docs" / "replication"))
     import air_quality
 
-    if SHARED.is_dir():
+    if SHARED:
         data, w = air_quality.load(SHARED)
         return lambda: air_quality.fit(data, sp.Weights(w.sparse, w.ids)).quantile_coefs(DECILES)
     sim = sp.datasets.simulate_dynamic_quantile(143, 49, rng=0)

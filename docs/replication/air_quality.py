@@ -1,6 +1,7 @@
 """Table 5 of Feng, Li and Zhu, from the data in their R package QuantileDSAR."""
 
 import argparse
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -46,10 +47,14 @@ def fit(data, w):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds aqi.csv and aqi_w.csv")
+    parser.add_argument(
+        "data", type=Path, nargs="?", help="the folder of aqi.csv (default: SPATIALPANEL_DATA)"
+    )
     parser.add_argument("--out", type=Path, help="a folder for the table")
     options = parser.parse_args()
-    res = fit(*load(options.data))
+    if not (folder := options.data or os.environ.get("SPATIALPANEL_DATA")):
+        parser.error("name the folder that holds aqi.csv and aqi_w.csv, or set SPATIALPANEL_DATA")
+    res = fit(*load(folder))
     second = res.quantile_coefs([0.25, 0.75])
     second.index = [f"{term} at {q}" for q, term in second.index]
     ours = pd.concat([pd.DataFrame({"coef": res.params, "se": res.bse}), second])[["coef", "se"]]

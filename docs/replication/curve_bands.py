@@ -1,5 +1,6 @@
 """Coverage of the default curves on hard shapes, and on random shapes along real covariates."""
 
+import os
 from functools import cache
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from scipy import linalg, special, stats
 
 import spatialpanel as sp
 
-SHARED = Path(__file__).resolve().parents[3] / "shared" / "data"
+SHARED = Path(folder) if (folder := os.environ.get("SPATIALPANEL_DATA")) else None
 SHAPES = {
     "constant": np.ones_like,
     "logistic": lambda v: special.expit(4 * v),
@@ -124,7 +125,7 @@ def random_shape(rng):
 
 
 def draw_random(rng, model, effects):
-    name = str(rng.choice(list(PANELS) if SHARED.is_dir() else ["produc"]))
+    name = str(rng.choice(list(PANELS) if SHARED else ["produc"]))
     (data, w), (*_, indices, regressors) = real(name), PANELS[name]
     index, n = str(rng.choice(indices)), len(w.ids)
     u, x = data[index].to_numpy(float), rng.standard_normal(len(data))
@@ -186,7 +187,7 @@ def random_designs(study):
 def draw_robust(rng, design, cov_type, smoother):
     """A flat curve along a real index, with errors that need the covariance in question."""
     name, index = design.split(", ")
-    data, w = real(name if SHARED.is_dir() else "produc")
+    data, w = real(name if SHARED else "produc")
     n, u = len(w.ids), data[index if index in data else "gsp"].to_numpy(float)
     x, errors = rng.standard_normal((2, n, len(data) // n))
     if cov_type == "cluster":

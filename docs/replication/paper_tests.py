@@ -144,7 +144,7 @@ NULLS = {
 
 
 def draw_dynamic(rng, design):
-    data, options, effects = panel(rng, design, entity=0.0, time=0.0, gamma=0.3)
+    data, options, _ = panel(rng, design, entity=0.0, time=0.0, gamma=0.3)
 
     def fit(effects):
         model = sp.SpatialLag.from_formula(

@@ -16,6 +16,8 @@ from spatialpanel.estimation.second_stage import SecondStage, bridge_covariance
 from spatialpanel.inference.hypothesis import upper_tail
 
 _PATHS, _STEPS = 20_000, 200
+# What a continuous path gains over one seen in steps, in deviations of a step.
+_OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi)
 _MOST_CELLS_AT_ONCE = 200_000
 
 
@@ -32,7 +34,7 @@ def _suprema(lowest: float, highest: float) -> Array:
     for _ in range(_STEPS):
         path = kept * path + np.sqrt(1 - kept**2) * rng.standard_normal(_PATHS)
         np.maximum(largest, np.abs(path), out=largest)
-    return largest
+    return largest + _OVERSHOOT * np.sqrt(1 - kept**2)
 
 
 def band_multiplier(q: Array, alpha: float) -> float:

@@ -127,8 +127,9 @@ def _require_own_movements(variable: Variable) -> None:
         (v - v.sum(axis=1, keepdims=True) / both.sum(axis=1, keepdims=True)) * both
         for v in (changes, common)
     )
-    squares = (own**2).sum(axis=1) * (shared**2).sum(axis=1)
-    if (same := (own * shared).sum(axis=1) ** 2 >= (1 - 1e-10) * squares).any():
+    mine, means = (own**2).sum(axis=1), (shared**2).sum(axis=1)
+    same = (own * shared).sum(axis=1) ** 2 >= (1 - 1e-10) * mine * means
+    if (same := same | (means <= 1e-20 * mine.mean())).any():
         raise ValueError(
             f"The series of {listing(index.entities[same])} move exactly with the mean of "
             f"{variable.name!r}, or that mean does not move, so CIPS has nothing to test. It takes "

@@ -137,7 +137,8 @@ def test_likelihood_ratios_compare_only_nested_fits_of_one_likelihood():
     boundary = fit(effects="random").compare_lr_test(fit(effects="pooled"))
     assert boundary.pvalue == pytest.approx(stats.chi2.sf(boundary.statistic, 1) / 2)
     for other, message in [
-        (fit(effects="twoway"), "do not compare"),
+        (fit(effects="twoway"), "it alone has time effects"),
+        (build(sp.SpatialLag, FLAT, W).fit(bias_correction=False), "same bias_correction"),
         (fit(sp.MESS), "it alone has 'alpha'"),
         (fit(data=DATA), "different outcomes"),
     ]:
