@@ -32,7 +32,7 @@ def _spanned(live: LiveFit, columns: Array) -> Array:
 def _mean_terms(state: FitState) -> tuple[list[str], Array]:
     """The regressors (N, T, k), and for each set of dummies one arbitrary sum of them."""
     sample, dummies = state.needing_data(_PURPOSE).design.sample, state.layout.structure.effects
-    noise = np.random.default_rng(0).standard_normal(sample.y.shape)
+    noise: Array = np.asarray(np.random.default_rng(0).standard_normal(sample.y.shape))
     sums = [noise.mean(axis=own.axis, keepdims=True) * ~sample.absent for own in dummies.dummies]
     names = [f"{own.word} effects" for own in dummies.dummies]
     return [*source_names(state.layout.exog), *names], np.dstack([sample.exog, *sums])

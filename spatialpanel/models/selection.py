@@ -125,7 +125,7 @@ class _Candidates:
     ) -> None:
         self._formula, self._data, self._options = formula, data, options
         self._effects, self._lagged = effects, durbin
-        self._covariance = {"cov_type": cov_type, "cov_kwds": cov_kwds}
+        self._covariance: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds}
         self.fit = cache(self._fit)
 
     def tests(self) -> dict[str, tuple[Callable[[], Any], str]]:
