@@ -14,7 +14,16 @@ import spatialpanel as sp
 from spatialpanel.parts.part import Part
 
 LAYERS = [
-    *("weights", "parts", "panel", "smoothing", "estimation", "inference", "likelihood"),
+    *(
+        "weights",
+        "parts",
+        "panel",
+        "smoothing",
+        "estimation",
+        "inference",
+        "likelihood",
+        "recentred",
+    ),
     *("curves", "fitting", "storage", "results", "models", "datasets"),
 ]
 ROOT = Path(sp.__file__).parent
@@ -48,7 +57,13 @@ def test_a_layer_imports_only_earlier_ones(layer):
 
 
 def test_results_only_present():
-    assert not imports_of("results") & {"estimation", "likelihood", "smoothing", "curves"}
+    assert not imports_of("results") & {
+        "estimation",
+        "likelihood",
+        "recentred",
+        "smoothing",
+        "curves",
+    }
 
 
 def test_nothing_reaches_back_up_by_name():

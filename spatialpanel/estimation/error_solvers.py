@@ -23,9 +23,11 @@ def fixed_effects(sample: Sample, structure: Structure) -> FixedEffects:
 
 def _gap_columns(sample: Sample, structure: Structure) -> sparse.csr_array | None:
     """Each unknown cell's column of W, through which its values reach its neighbours."""
-    if not (sample.unknown.any() and (structure.outcome.names or sample.has_durbin)):
+    # An unknown outcome's spatial lag a period later is the same column, a period later.
+    cells = sample.unknown if sample.unknown_lag is None else sample.unknown | sample.unknown_lag
+    if not (cells.any() and (structure.outcome.names or sample.has_durbin)):
         return None
-    columns = sparse.csc_array(sample.w.stacked)[:, np.flatnonzero(sample.unknown)]
+    columns = sparse.csc_array(sample.w.stacked)[:, np.flatnonzero(cells)]
     return sparse.csr_array(sparse.diags_array(1.0 * sample.observed.ravel()) @ columns)
 
 
@@ -35,9 +37,11 @@ def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Erro
     space = ErrorSpace(structure.errors, structure.effects.on(sample), sample.w.stable)
     # A filter carries the errors of cells without an equation to others, so those stay in play.
     # An absent entity has no neighbours, and under serial errors it goes on as an island.
-    active = (
-        np.ones_like(sample.absent) if serial else ~sample.absent if spatial else sample.observed
-    )
+    # So does a random effect, whose share in an unknown outcome reaches later periods.
+    carries = spatial or (structure.effects.n_innovations and structure.dynamics.initial_periods)
+    active = ~sample.absent if carries else sample.observed
+    if serial:
+        active = np.ones_like(active)
     return _solver(space, ErrorFilter(sample.w, spatial, serial, active), fixed)
 
 
@@ -66,6 +70,6 @@ def _solver(space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -
         nothing_to_solve = fixed.is_empty and np.array_equal(error_filter.active, fixed.observed)
         if commuting or (nothing_to_solve and (filtered or not random)):
             kind = SeparableErrors
-    elif fixed.is_empty or not random:
+    elif not random or (fixed.is_empty and np.array_equal(error_filter.active, fixed.observed)):
         kind = SeparableErrors
     return kind(space, error_filter, fixed)

@@ -10,7 +10,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
 MAXITER = 100
+SMALL_PANEL = 500  # rows, beyond which curves bias the other parameters by little
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,9 @@ class Estimator(ABC):
 
     It holds all that depends on the design alone, so that a new outcome costs little.
     """
+
+    # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
+    bootstrap_methods: ClassVar[dict[str, str]] = {}
 
     def __init__(
         self, sample: Sample, structure: Structure, fixed: FixedEffects | None = None
@@ -116,14 +120,18 @@ class Estimator(ABC):
         return self.errors.rank - self.n_coefs - self.curves.df
 
     @property
+    def is_small(self) -> bool:
+        """Whether the other parameters must allow for the data that the curves spend."""
+        return self.curves.discounts_df and self.sample.nobs <= SMALL_PANEL
+
+    @property
     def metric(self) -> Errors:
         return self.curves.metric(self.errors)
 
     def regressors(self, y: Array) -> Array:
         """The columns that have constant coefficients."""
-        return np.concatenate(
-            [self.sample.exog, self.structure.dynamics.columns(self.sample, y)], 2
-        )
+        lags = self.structure.dynamics.columns(self.sample, y) * self.sample.observed[:, :, None]
+        return np.concatenate([self.sample.exog, lags], 2)
 
     def system(self, estimate: Estimate) -> System:
         lags = estimate.coefs[self.parameters.span("dynamics")]
@@ -173,3 +181,13 @@ class Estimator(ABC):
     def left(self, estimate: Estimate, y: Array) -> Array:
         """The same as ``partial``, less the basis columns' fit: the effects and the errors."""
         return self.partial(estimate, y) - self.curves.columns @ estimate.basis_coefs
+
+    def entity_means(self, left: Array, theta: Array) -> Array | None:
+        """What a second stage is fitted to, from effects and errors ``left`` (N, T, k)."""
+        effects, observed = self.space.effects, self.sample.observed
+        means = effects.mean_residuals(left, observed)
+        if means is None or self.fixed.is_empty:
+            return means
+        # An unknown outcome counts as zero in its neighbours' equations, which must be undone.
+        known = self.errors.at(theta).purge(left) * observed[:, :, None]
+        return effects.mean_residuals(known, observed)

@@ -32,13 +32,15 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
     effects, root = _effects(live), estimator.system(estimate).largest_root()
-    last = sample.y[:, -1]
+    last = sample.filled_y[:, -1]
     return Record(
         params=params,
         cov=(cov + cov.T) / 2,
         on_edge=~scores.free[own],
         corrected=estimator.corrected,
         converged=estimate.converged,
+        estimator=live.options.estimator,
+        is_small=estimator.is_small,
         llf=estimate.llf,
         llf_max=estimator.maximum.llf,
         likelihood_basis=(
@@ -70,12 +72,17 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         last_outcome=np.column_stack([last, sample.w.period(-1).times(last)])
         if layout.first
         else None,
-        mean_residuals=layout.structure.effects.mean_residuals(
-            scores.residuals.partial - scores.residuals.curves, sample.observed
-        ),
+        mean_residuals=_mean_residuals(live),
         scale=sample.scale,
         curves=curves,
     )
+
+
+def _mean_residuals(live: LiveFit) -> Array | None:
+    residuals = live.scores.residuals
+    left = (residuals.partial - residuals.curves)[:, :, None]
+    means = live.estimator.entity_means(left, live.estimate.theta)
+    return None if means is None else means[:, 0]
 
 
 def _effects(live: LiveFit) -> FittedEffects:
@@ -93,7 +100,7 @@ def _effects(live: LiveFit) -> FittedEffects:
         own = own + level * estimator.curves.level_left * sample.observed
     coefs = live.estimate.coefs[estimator.parameters.span("regressors")]
     found = estimator.space.effects.fitted(
-        FittedEffects(entity, time, own), lasting, left, sample, coefs
+        FittedEffects(entity, time, own), lasting, _mean_residuals(live), sample, coefs
     )
     return (
         replace(found, entity=np.where(present, found.entity, np.nan))
@@ -109,7 +116,5 @@ class MeanResiduals:
     estimator: Estimator
 
     def __call__(self, estimate: Estimate, y: Array) -> Any:
-        estimator = self.estimator
-        return estimator.space.effects.mean_residuals(
-            estimator.left(estimate, y), estimator.sample.observed
-        )
+        left = self.estimator.left(estimate, y)[:, :, None]
+        return np.squeeze(self.estimator.entity_means(left, estimate.theta), axis=1)  # type: ignore[arg-type]

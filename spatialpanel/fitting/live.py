@@ -18,10 +18,13 @@ from spatialpanel.inference.covariance import (
     MomentCovariance,
 )
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
+from spatialpanel.inference.white import WhiteCovariance
 from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.likelihood.observed import ObservedCovariance
 from spatialpanel.likelihood.score_bootstrap import ScoreBootstrapCovariance
 from spatialpanel.likelihood.scores import Scores
 from spatialpanel.panel.design import Design
+from spatialpanel.recentred.estimator import RecentredScores
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ class FitOptions:
     cov_options: dict[str, Any] = field(default_factory=dict)
     start_params: Array | None = None
     maxiter: int = MAXITER
+    estimator: str = "ml"
+
+
+ESTIMATORS = {"ml": QuasiLikelihood, "robust": RecentredScores}
 
 
 class LiveFit:
@@ -53,7 +60,7 @@ class LiveFit:
     def selection(self) -> Selection:
         sample, structure = self.design.sample, self.design.layout.structure
         return select(
-            QuasiLikelihood(sample, structure, self.options.corrected),
+            ESTIMATORS[self.options.estimator](sample, structure, self.options.corrected),
             self.asked,
             self.design.layout.curve_aliases,
         )
@@ -81,10 +88,17 @@ class LiveFit:
     @cached_property
     def covariance(self) -> Covariance:
         cov_type, options = self.options.cov_type, self.options.cov_options
+        if cov_type == "bootstrap" and self.options.estimator == "robust":
+            # This covariance only stands in until the draws replace it.
+            return ClusterCovariance(self.scores, np.arange(len(self.design.sample.y)))
         if cov_type == "cluster":
             return ClusterCovariance(self.scores, options["clusters"])
         if cov_type == "driscoll-kraay":
             return DriscollKraayCovariance(self.scores, options["maxlags"])
+        if cov_type == "robust":
+            return WhiteCovariance(self.scores)
+        if cov_type == "oim":
+            return ObservedCovariance(self.scores, self.estimator.objective)
         if "seed" in options:
             objective = self.estimator.objective
             return ScoreBootstrapCovariance(

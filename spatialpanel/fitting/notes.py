@@ -30,7 +30,12 @@ def doubts_about(live: LiveFit, by: Sequence[ByValues]) -> list[str]:
             doubts.append(_edge_note(names, cause))
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
-    of_curves = [*live.selection.doubts, *doubts_about_support(estimator.sample, layout, by)]
+    of_curves = [
+        *estimator.doubts(),
+        *live.covariance.doubts(),
+        *live.selection.doubts,
+        *doubts_about_support(estimator.sample, layout, by),
+    ]
     for doubt in structure.effects.doubts(estimator.sample.y.shape[1]) + of_curves:
         doubts.append(doubt)
         warn(doubt)
@@ -46,7 +51,7 @@ def _edge_note(names: list[str], cause: str) -> str:
 
 def remarks_on(live: LiveFit) -> list[str]:
     """Notes for the summary alone."""
-    remarks = live.estimator.remarks() + live.covariance.remarks()
+    remarks = live.estimator.remarks()
     traces = live.scores.known_traces
     if traces is not None and traces.error > 4 * TOLERANCE:
         remarks.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")

@@ -52,16 +52,19 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     system = live.estimator.system(live.estimate)
     sample, rows, record = live.design.sample, live.design.rows, state.record
     shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
-    if sample.unknown.any():
+    if sample.unknown.any() or not sample.observed[~sample.absent].all():
         # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
-        terms = sample.exog @ live.estimate.coefs
+        terms = sample.exog @ live.estimate.coefs[state.layout.parameters.span("regressors")]
         if state.layout.varying:
             terms += _varying_terms(state, sample.varying, by_curve_points(sample.by))
         inputs = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
         inputs += _entity_inputs(state) + shift
         if record.time_effects is not None:
             inputs += record.time_effects
-        mean = system.solve(inputs[:, :, None])[:, :, 0]
+        before = outcomes_before(sample, sample.filled_y) if state.layout.first else None
+        mean = propagate(state, sample.w, record.params, inputs[:, :, None], before, dynamic)[
+            :, :, 0
+        ]
     else:
         errors = (state.record.resid - shift)[:, :, None]
         caused = system.solve(errors) if dynamic else system.step(errors)
@@ -200,4 +203,4 @@ def _outcome_before(state: FitState, position: float) -> Array:
     if before == len(periods) - 1 and state.record.last_outcome is not None:
         return state.record.last_outcome
     sample = state.needing_data("A dynamic prediction inside the sample").design.sample
-    return outcomes_before(sample, sample.y)[:, before]
+    return outcomes_before(sample, sample.filled_y)[:, before]

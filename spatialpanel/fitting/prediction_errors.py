@@ -70,6 +70,12 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
         )
     prediction.require_unbroken(state, new)
     future = fit.rows(new)
+    if layout.first and (lacking := fit.live.design.sample.unknown[:, -1]).any():
+        raise ValueError(
+            "A forecast starts from every entity's last outcome, but that of "
+            f"{listing(layout.entities[lacking])} is unknown. End the sample in a complete "
+            "period, or use predict(), which takes their means."
+        )
 
     def mean(values: Array) -> Array:
         return fit.forecaster.mean(future, *fit.split(values))
@@ -90,7 +96,7 @@ def prediction_results(
     sample, cells = fit.live.design.sample, fit.live.design.rows.cells
     if new is None:
         rows, places = fit.own_rows, np.arange(sample.y.shape[1])
-        before = outcomes_before(sample, sample.y) if layout.first else None
+        before = outcomes_before(sample, sample.filled_y) if layout.first else None
     else:
         rows, places = fit.rows(new), np.where(new.in_sample < 0, -1, new.in_sample - layout.first)
         before = prediction.observed_before(state, new, dynamic)
@@ -103,7 +109,7 @@ def prediction_results(
     def effects(left: Array) -> Array:
         """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
         entities, periods, _ = fit.forecaster.effects_in(left)
-        means = layout.structure.effects.mean_residuals(left, sample.observed)
+        means = fit.live.estimator.entity_means(left, fit.live.estimate.theta)
         entities = entities if means is None else means
         return entities[:, None] + np.vstack([periods, periods.mean(axis=0)])[places]
 
@@ -112,7 +118,7 @@ def prediction_results(
         terms = rows.exog @ estimate.coefs[layout.parameters.span("regressors")]
         terms += (rows.curves @ curve_coefs).reshape(terms.shape)
         if new is None:
-            terms = with_entity_means(terms, sample.observed, sample.unknown)
+            terms = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
         inputs = terms[:, :, None] + effects(fit.forecaster.left(estimate, curve_coefs))
         return respond(inputs, values, before)[:, :, 0]
 

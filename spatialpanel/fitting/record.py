@@ -59,6 +59,7 @@ class Record:
     mean_residuals: Array | None = None  # the second stage's outcome
     scale: Array | None = None  # and its regressors
     estimator: str = "ml"
+    is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
     assumptions: dict[str, tuple[float, float, bool, str]] | None = None

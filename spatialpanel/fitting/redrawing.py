@@ -37,6 +37,7 @@ def bootstrapped(
     """The record with the spread of bootstrap draws in place of its covariances."""
     check_choice("method", method, METHODS)
     estimator, estimate = live.estimator, live.estimate
+    method = estimator.bootstrap_methods.get(method, method)
     readers = {"curves": live.reader()} if record.smoother else {}
     if record.rule and (richer := live.band_reader()):
         readers["band_curves"] = richer
@@ -70,6 +71,7 @@ def bootstrapped(
         cov_text=text,
         cov_df=None,
         draws=draws,
+        assumptions=None,
         n_failed=found.n_failed,
         **tables,
     )

@@ -57,6 +57,13 @@ class FitState:
         outcome = structure.outcome.on(self.operator if w is None else w)
         return structure.dynamics.system(outcome, params[span("outcome")], params[span("dynamics")])
 
+    def allowing_for_skewness(self, limits: Array) -> Array:
+        """The parameters' intervals (parameters, 2), with a small panel's sigma2 taken in logs."""
+        if not self.record.is_small or self.record.draws:
+            return limits
+        sigma2 = self.record.params[-1]
+        return np.vstack([limits[:-1], sigma2 * np.exp(limits[-1] / sigma2 - 1)])
+
     def table(
         self,
         index: pd.Index,

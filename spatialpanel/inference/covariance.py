@@ -16,7 +16,7 @@ from spatialpanel.inference.resampling import Innovations
 from spatialpanel.parts.sample import is_constant_along
 
 _EXACT_ENTRIES = 4_000_000
-_LONG_PANEL = 25
+FEW_CLUSTERS, FEW_PERIODS = 20, 25
 # The error of the sign probes falls with their number times that of the clusters.
 _LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
 
@@ -29,8 +29,8 @@ class Covariance(ABC):
     def __init__(self, scores: EstimatingEquations) -> None:
         self.scores = scores
 
-    def remarks(self) -> list[str]:
-        """Notes for the summary."""
+    def doubts(self) -> list[str]:
+        """Warnings that there are too few groups for this covariance."""
         return []
 
     def withholds(self, index: Array) -> bool:
@@ -111,11 +111,18 @@ class MomentCovariance(Covariance):
         blocks = (scores.loadings, extra)
         filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
         filling[np.ix_(linear, linear)] = np.block([[cross(a, b) for b in blocks] for a in blocks])
-        filling[np.ix_(quadratic, quadratic)] += 2 * traces.products
+        # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
+        estimator = scores.estimator
+        fewer = (
+            estimator.errors.rank / max(estimator.residual_df, 1)
+            if estimator.curves.discounts_df
+            else 1
+        )
+        filling[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
         if not self._gaussian:
             skew, kurtosis = Innovations(scores.estimator, scores.residuals).cumulants()
             one, other = traces.diagonals
-            filling[np.ix_(quadratic, quadratic)] += cross(one * kurtosis[:, None], other)
+            filling[np.ix_(quadratic, quadratic)] += fewer * cross(one * kurtosis[:, None], other)
             skewed = (one + other) / 2 * skew[:, None]
             third = np.vstack([cross(block, skewed) for block in blocks])
             filling[np.ix_(linear, quadratic)] += third
@@ -123,7 +130,7 @@ class MomentCovariance(Covariance):
         return filling
 
 
-class _GroupedCovariance(Covariance):
+class GroupedCovariance(Covariance):
     """Sums each score's terms within groups of innovations."""
 
     def __init__(self, scores: EstimatingEquations, groups: Array) -> None:
@@ -145,16 +152,16 @@ class _GroupedCovariance(Covariance):
         blocks, places, found = (self.scores.loadings, extra), self._linear_places(extra), []
         chunk = max(1, _EXACT_ENTRIES // self._groups.size)
         for response in rows:
-            shares = []
+            sums = []
             for part in np.split(response[:, places], range(chunk, len(response), chunk)):
                 weights = sum(
                     flat(b) @ p.T for b, p in zip(blocks, np.hsplit(part, [self.scores.n_mean]))
                 )
-                shares.append(self._summing @ np.square(weights))
-            by_group = np.hstack(shares)
-            total = by_group.sum(axis=0)
+                shares = self._summing @ np.square(weights)
+                sums.append([shares.sum(axis=0), np.square(shares).sum(axis=0)])
+            total, squares = np.hstack(sums)
             # Satterthwaite's count: G for equal shares, and one where a single group decides.
-            count = total**2 / np.maximum(np.square(by_group).sum(axis=0), 1e-300) / self._overlap
+            count = total**2 / np.maximum(squares, 1e-300) / self._overlap
             found.append(np.array([count, total]))
         return found
 
@@ -178,7 +185,7 @@ class _GroupedCovariance(Covariance):
         return terms - terms.mean(axis=1, keepdims=True)
 
 
-class ClusterCovariance(_GroupedCovariance):
+class ClusterCovariance(GroupedCovariance):
     """Innovations that are independent between clusters of entities, and arbitrary within.
 
     A quadratic score is the sum of the clusters' own blocks and of 2 p(g, h) over the pairs of
@@ -194,8 +201,12 @@ class ClusterCovariance(_GroupedCovariance):
     @cached_property
     def _pair_variance(self) -> Array:
         n_clusters = self._summing.shape[0]
-        n_probes = max(_LEAST_PROBES, _PROBED_CLUSTERS // n_clusters)
-        if n_clusters * self._groups.size <= _EXACT_ENTRIES or n_clusters <= 2 * n_probes:
+        effort = self.scores.effort
+        n_probes = max(_LEAST_PROBES, int(effort * _PROBED_CLUSTERS) // n_clusters)
+        if (
+            n_clusters * self._groups.size <= effort**2 * _EXACT_ENTRIES
+            or n_clusters <= 2 * n_probes
+        ):
             one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
         else:
             # Random signs by cluster cancel the pairs. Two sets keep the square unbiased.
@@ -221,8 +232,16 @@ class ClusterCovariance(_GroupedCovariance):
         filling[np.ix_(self._quadratic_places, self._quadratic_places)] += self._pair_variance
         return self._inflation * filling
 
+    def doubts(self) -> list[str]:
+        count = self._summing.shape[0]
+        few = (
+            f"With only {count} clusters the standard errors are very noisy, and often too "
+            "small. Use smaller clusters, or bootstrap(method='wild')."
+        )
+        return [few] if count < FEW_CLUSTERS else []
 
-class DriscollKraayCovariance(_GroupedCovariance):
+
+class DriscollKraayCovariance(GroupedCovariance):
     """Scores summed by period, with Bartlett weights on their autocovariances."""
 
     def __init__(self, scores: EstimatingEquations, maxlags: int) -> None:
@@ -237,9 +256,12 @@ class DriscollKraayCovariance(_GroupedCovariance):
         # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
         return is_constant_along(index, self.scores.estimator.sample.observed, axis=0)
 
-    def remarks(self) -> list[str]:
-        rough = f"Driscoll-Kraay errors from only {len(self._kernel)} periods are rough."
-        return [rough] if len(self._kernel) < _LONG_PANEL else []
+    def doubts(self) -> list[str]:
+        few = (
+            f"Driscoll-Kraay errors need many periods, and from only {len(self._kernel)} they "
+            "are often too small. Use cov_type='cluster'."
+        )
+        return [few] if len(self._kernel) < FEW_PERIODS else []
 
     def filling(self, extra: Array) -> Array:
         one, other = self._terms(extra)

@@ -22,6 +22,7 @@ class EstimatingEquations(ABC):
     """The equations around an estimate from the outcome ``y``, by default the sample's."""
 
     quadratic: slice  # the equations that have a quadratic form, which are always the last
+    effort = 1.0  # the share of the usual number of probes to spend on pairs of clusters
 
     def __init__(self, estimator: Estimator, estimate: Estimate, y: Array | None = None) -> None:
         self.estimator, self.estimate = estimator, estimate

@@ -63,11 +63,33 @@ class Innovations:
             kurtoses.append(fourth / np.mean(signal**2) if informative else 0.0)
         return np.array(skews), np.maximum(kurtoses, np.square(skews) - 2)
 
+    @property
+    def slabs(self) -> Array:
+        """The cells' innovations and then any effects', of shape (N, S)."""
+        return self.own if self.effects is None else np.column_stack([self.own, self.effects])
+
+    def variances(self) -> Array:
+        """An unbiased estimate of each innovation's own variance (N, S). Some may be negative.
+
+        Removing an entity's mean spreads each variance over its other periods, which is undone as
+        in Stock and Watson (2008). A predicted effect also holds some of the cells' noise.
+        """
+        squares, counts = self.own**2, self._usable.sum(axis=1, keepdims=True)
+        level = squares.sum(axis=1, keepdims=True) / np.maximum(counts, 1)
+        if self._demeaned:
+            raw = 1 - 1 / self._mean_count  # a residual's mean square before it was standardised
+            level = level * raw * counts / np.maximum(counts - 1, 1)
+            unmixed = (raw * counts * squares - level) / np.maximum(counts - 2, 1)
+            squares = np.where(counts > 2, unmixed, np.where(counts > 1, level, 1)) * self.observed
+        if self.effects is None:
+            return squares
+        signal = np.maximum(self._reliability, 0.05)
+        return np.column_stack([squares, (self.effects**2 - (1 - signal) * level[:, 0]) / signal])
+
     def _flipped(self, clusters: Array, rng: np.random.Generator, size: int) -> Array:
         """The innovations (N, S, size) times a random sign for each cluster of entities."""
-        slabs = self.own if self.effects is None else np.column_stack([self.own, self.effects])
         signs = rng.choice([-1.0, 1.0], (clusters.max() + 1, size))
-        return slabs[:, :, None] * signs[clusters, None]
+        return self.slabs[:, :, None] * signs[clusters, None]
 
     def draw(self, method: Method, rng: np.random.Generator, size: int) -> Array:
         """New innovations of shape (N, S, size)."""

@@ -14,6 +14,7 @@ from spatialpanel.estimation.error_solvers import ignoring_effects
 from spatialpanel.estimation.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimation.projection import FixedEffects
 from spatialpanel.inference.traces import Traces
+from spatialpanel.likelihood import small_panel
 from spatialpanel.likelihood.concentrated import Likelihood, Terms
 from spatialpanel.likelihood.jacobian import Jacobian
 from spatialpanel.likelihood.nickell import debias, has_long_panel_limit
@@ -45,6 +46,7 @@ class QuasiLikelihood(Estimator):
     def _attach(self, curves: Curves) -> None:
         super()._attach(curves)
         vars(self).pop("_design", None)
+        self._shortfall: Array | None = None
 
     def __getstate__(self) -> dict[str, object]:
         # A likelihood holds closures, and neither a copy nor a bootstrap's worker needs this one.
@@ -62,7 +64,9 @@ class QuasiLikelihood(Estimator):
     @property
     def corrects_lags(self) -> bool:
         has_lags = self.parameters.count("dynamics") > 0
-        return self.corrected and has_lags and self.structure.effects.absorbs_entities
+        effects = self.structure.effects
+        biased = effects.absorbs_entities or (effects.entity_df and not self.fixed.balanced)
+        return bool(self.corrected and has_lags and biased)
 
     def anchor(self, theta: Array) -> None:
         """Take the Jacobian's projection at these error parameters."""
@@ -128,24 +132,38 @@ class QuasiLikelihood(Estimator):
         y: Array | None = None,
         traces: Traces | None = None,
     ) -> Estimate:
-        """The maximum of the likelihood of ``y``, after any correction of the lags."""
-        if not self.corrects_lags:
-            return peak
-        return debias(self.equations(peak, y, traces), self.jacobian, likelihood)
+        """The maximum of the likelihood of ``y``, after any correction for lags and for curves."""
+        estimate = peak
+        if self.corrects_lags:
+            estimate = debias(self.equations(peak, y, traces), self.jacobian, likelihood)
+        if self.corrected and self.is_small:
+            # A bootstrap's draws share the shortfall of the fit that they are drawn from.
+            if self._shortfall is None:
+                self._shortfall = small_panel.shortfall_of(self.equations(peak, y))
+            estimate = small_panel.corrected(self, estimate, likelihood, self._shortfall)
+        return estimate
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
-        return _Refit(
-            self, estimate.theta, self.equations(estimate).traces if self.corrects_lags else None
-        )
+        scores = self.equations(estimate)
+        if self.is_small:
+            self._shortfall = small_panel.shortfall_of(scores)
+        reused = self.corrects_lags and self.fixed.balanced
+        return _Refit(self, estimate.theta, scores.traces if reused else None)
 
     def remarks(self) -> list[str]:
         """Notes for the summary of the latest solution."""
-        if not self.corrects_lags or has_long_panel_limit(self.system(self.maximum)):
+        if not (self.corrects_lags and self.fixed.balanced) or has_long_panel_limit(
+            self.system(self.maximum)
+        ):
             return []
         return [
             "The weights change or shocks fade slowly, so the dynamic bias correction sums over "
             "the sample's periods, not over an infinite past."
         ]
+
+    def doubts(self) -> list[str]:
+        """Warnings about the latest solution."""
+        return []
 
     def derivatives(self, params: Array) -> tuple[Array, Array]:
         """The score and the Hessian of ``objective`` in the public parameters."""

@@ -3,7 +3,8 @@
 Removing an entity's mean ties y(t-1) to later errors, so the scores of the lags and of rho have
 means -b, where b is of order N. The inverse information times b is the bias of order
 1 / T (Yu, de Jong and Lee, 2008; Lee and Yu, 2010). Their terms for sigma2 and for the static
-part of rho are already exact in the transformed likelihood.
+part of rho are already exact in the transformed likelihood. Gaps give the same scores a mean under
+random effects too, because the rows that lose their equation still pass an effect on.
 """
 
 from __future__ import annotations
@@ -14,15 +15,17 @@ from typing import Any, cast
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimation.error_covariance import ErrorsAt
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.inference.equations import inverse_on
+from spatialpanel.inference.traces import cell_probes
 from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.jacobian import Jacobian
 from spatialpanel.likelihood.scores import Scores
 from spatialpanel.parts.dynamics import Recursion
 
 _EXACT_ENTITIES = 400
-_PROBES = 64
+_PROBES, _GAP_PROBES = 64, 128
 
 
 def has_long_panel_limit(system: Any) -> bool:
@@ -37,12 +40,21 @@ def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estima
     estimator, estimate = scores.estimator, scores.estimate
     system = cast(Recursion, estimator.system(estimate))
     period_df = estimator.structure.effects.period_df
-    if has_long_panel_limit(system):
+    if not estimator.fixed.balanced:
+        shortfall = _with_gaps(system, scores.errors, estimator.sample.observed)
+    elif has_long_panel_limit(system):
         shortfall = _limit(system, jacobian, period_df)
     else:
         shortfall = _finite_sum(system, period_df)
-    inverse = inverse_on(scores.information, scores.free)[scores.n_basis :]
-    moved = estimate.psi + inverse[:, scores.span("dynamics", "outcome")] @ shortfall
+    if estimator.fixed.balanced:
+        inverse = inverse_on(scores.information, scores.free)[scores.n_basis :, scores.n_basis :]
+    else:  # the expected information is costly there
+        inverse = inverse_on(
+            -likelihood.derivatives(estimate.psi)[1], scores.free[scores.n_basis :]
+        )
+    moved = estimate.psi + inverse[:, estimator.parameters.span("dynamics", "outcome")] @ shortfall
+    variances = estimator.parameters.span("effects")
+    moved[variances] = np.maximum(moved[variances], 0)
     if not estimator.admits(moved):
         raise ValueError(
             "The dynamic bias correction leaves the parameter space: the panel is too short for "
@@ -77,4 +89,19 @@ def _finite_sum(system: Recursion, period_df: int) -> Array:
         parts = system.feedbacks(lasting)
         parts[-1] = parts[-1] - system.outcome.feedbacks(system.values, lasting)[0]
         traces += [np.vdot(lasting, part) / n_periods for part in parts]
+    return traces
+
+
+def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
+    """The exact means where some cells have no equation.
+
+    A regressor that answers earlier errors v by F v has a score with the mean tr(F M), where M is
+    ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
+    """
+    traces = np.zeros(len(system.lags) + 1)
+    for probes in cell_probes(observed, _GAP_PROBES):
+        removed = probes - errors.purge(probes)
+        parts = system.feedbacks(removed)
+        parts[-1] = parts[-1] - system.outcome.feedbacks(system.values, removed)[0]
+        traces += [np.vdot(probes, part) for part in parts]
     return traces

@@ -11,6 +11,7 @@ from spatialpanel.estimation.projection import cross, entity_sums
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.resampling import Resampler
 from spatialpanel.likelihood.concentrated import Likelihood
+from spatialpanel.likelihood.observed import observed_information
 from spatialpanel.likelihood.scores import Scores
 from spatialpanel.parts.dynamics import previous
 
@@ -28,21 +29,8 @@ class ScoreBootstrapCovariance(Covariance):
 
     @cached_property
     def information(self) -> Array:
-        """The observed information, with the basis coefficients put back in."""
-        scores, estimator = self.scores, self.scores.estimator
-        n_basis = scores.n_basis
-        profiled = -self._likelihood.derivatives(scores.estimate.psi)[1]
-        if (np.linalg.eigvalsh(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]) <= 0).any():
-            return scores.data_information
-        # The basis is exogenous, so its rows of the information are those of the expected one.
-        image = scores.residuals.weighed.precision(estimator.curves.columns)
-        rows = np.zeros((n_basis, len(scores.free)))
-        rows[:, : scores.n_mean] = cross(image, scores.mean_columns()) / scores.estimate.sigma2
-        own, shared = rows[:, :n_basis], rows[:, n_basis:]
-        rest = profiled + shared.T @ np.linalg.solve(
-            own + np.diag(scores.prior()[:n_basis]), shared
-        )
-        return np.block([[own, shared], [shared.T, rest]])
+        found = observed_information(self.scores, self._likelihood)
+        return self.scores.data_information if found is None else found
 
     def filling(self, extra: Array) -> Array:
         scores = self.scores

@@ -26,7 +26,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.threads import threads_for
 from spatialpanel.models.conventions import caller_scope, check_optimiser, without_columns
 from spatialpanel.models.covariance_options import covariance_options
-from spatialpanel.models.options import FLAG, smoother_of
+from spatialpanel.models.options import FLAG, check_estimator, smoother_of
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.inputs import from_arrays
@@ -134,7 +134,8 @@ class PanelModel(LikelihoodModel):
     def _from_state(cls, state: FitState) -> Self:
         design = None if state.live is None else state.live.design
         model = cls._from_design(state.layout, design, state.record.smoother)
-        model._live_fit = state.live
+        if not np.isnan(state.record.llf):
+            model._live_fit = state.live
         return model
 
     @classmethod
@@ -287,6 +288,7 @@ class PanelModel(LikelihoodModel):
         method: str = "newton",
         maxiter: int = MAXITER,
         *,
+        estimator: str = "ml",
         cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: bool = True,
@@ -298,7 +300,7 @@ class PanelModel(LikelihoodModel):
         callback: Any = None,
         retall: bool = False,
     ) -> ResultsWrapper:
-        """Estimate the model by quasi-maximum likelihood.
+        """Estimate the model, by default by quasi-maximum likelihood.
 
         Parameters
         ----------
@@ -308,8 +310,14 @@ class PanelModel(LikelihoodModel):
             The search. There is no other.
         maxiter : int
             The most Newton steps.
-        cov_type : {"sandwich", "nonrobust", "cluster", "driscoll-kraay", "bootstrap"}
-            The covariance. The default allows for errors that are not normal.
+        estimator : {"ml", "robust"}
+            ``"robust"`` solves recentred scores, which stay unbiased under unequal variances and in
+            short dynamic panels. It has no likelihood, and its default covariance is by entity.
+        cov_type : str
+            ``"sandwich"``, ``"nonrobust"``, ``"oim"``, ``"robust"``, ``"cluster"``,
+            ``"driscoll-kraay"`` or ``"bootstrap"``.
+            The default allows for errors that are not normal, but not for unequal
+            variances.
         cov_kwds : dict, optional
             ``groups`` for ``"cluster"``, ``maxlags`` for ``"driscoll-kraay"``, the arguments of
             ``bootstrap`` for ``"bootstrap"``, and ``reps`` and ``rng`` for the sandwich of
@@ -333,18 +341,20 @@ class PanelModel(LikelihoodModel):
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
         design, keywords = self._live().design, dict(cov_kwds or {})
+        cov_type = check_estimator(estimator, design, self._smoother, cov_type, bias_correction)
         options, text = covariance_options(cov_type, keywords, design, self._frame)
         start = None if start_params is None else self._checked(start_params, "start_params")
         live = LiveFit(
             design,
             self._smoother,
-            FitOptions(bool(bias_correction), cov_type, options, start, maxiter),
+            FitOptions(bool(bias_correction), cov_type, options, start, maxiter, estimator),
         )
         with threads_for(design.sample, design.layout.structure):
             record = record_of(live, text)
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
-        self._live_fit = live
+        if not np.isnan(record.llf):  # loglike stays that of the latest fit that has one
+            self._live_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
         results = self._results_class(copy.copy(self), FitState(design.layout, record, live))
         return results.bootstrap(**keywords) if cov_type == "bootstrap" else ResultsWrapper(results)
@@ -356,7 +366,9 @@ def _restore(state: dict[str, Any]) -> Any:
     model_class, record = _PUBLIC_CLASSES[saved.model], saved.record
     if record is None:
         return model_class._from_design(saved.layout, saved.design, saved.smoother)
-    options = FitOptions(record.corrected, record.cov_type, record.cov_options)
+    options = FitOptions(
+        record.corrected, record.cov_type, record.cov_options, estimator=record.estimator
+    )
     live = (
         None
         if saved.design is None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,8 @@ from spatialpanel.weights.labels import as_labels, match_labels
 _KEYWORDS = {
     "sandwich": (),
     "nonrobust": (),
+    "oim": (),
+    "robust": (),
     "cluster": ("groups",),
     "driscoll-kraay": ("maxlags",),
     "bootstrap": ("reps", "method", "rng", "n_jobs", "progress"),
@@ -27,9 +30,9 @@ _KEYWORDS = {
 # Other programs' names, for which the nearest spelling would be bad advice.
 _OTHER_NAMES = {
     **dict.fromkeys(
-        ("robust", "white", "hc0", "hc1", "hc2", "hc3", "heteroskedastic"),
-        "For unequal variances use 'cluster'. The default 'sandwich' allows for errors that are "
-        "not normal.",
+        ("white", "hc0", "hc1", "hc2", "hc3", "heteroskedastic"),
+        "For unequal variances use 'robust' or 'cluster'. The default 'sandwich' allows for "
+        "errors that are not normal.",
     ),
     **dict.fromkeys(
         ("hac", "hac-panel", "hac-groupsum", "kernel", "newey-west"),
@@ -65,7 +68,8 @@ def covariance_options(
         return {"reps": reps, "seed": seed}, f"sandwich, from {reps:,} resampled scores"
     if cov_type == "cluster":
         clusters = _clusters(keywords.get("groups"), design, frame)
-        return {"clusters": clusters}, f"cluster, {clusters.max() + 1:,} clusters"
+        name = _named(keywords.get("groups"), clusters)
+        return {"clusters": clusters}, f"cluster, {clusters.max() + 1:,} clusters{name}"
     if cov_type == "driscoll-kraay":
         n_periods = design.sample.y.shape[1]
         if structure.effects.n_innovations or n_periods < 3:
@@ -84,6 +88,18 @@ def covariance_options(
             )
         return {"maxlags": lags}, f"driscoll-kraay, {lags} lags"
     return {}, cov_type
+
+
+def _named(groups: Any, clusters: Array) -> str:
+    """What tells these clusters from others of the same number."""
+    if clusters.max() + 1 == len(clusters):
+        return ""
+    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    return (
+        f" by {name}"
+        if name
+        else f" (set {zlib.crc32(pd.factorize(clusters)[0].tobytes()) % 1000})"
+    )
 
 
 def _clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from spatialpanel._checks import check_choice
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.smoother import Smoother
+from spatialpanel.fitting.live import ESTIMATORS
+from spatialpanel.panel.design import Design
 from spatialpanel.panel.inputs import ONES, CurveGroup
 from spatialpanel.parts.dynamics import Dynamics, OwnLag, SpaceTimeLags
 from spatialpanel.parts.effects import Effects
@@ -81,3 +84,38 @@ def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -
             "windows lie along one index. Use PenalizedSpline() or Spline()."
         )
     return (smoother or PenalizedSpline()) if curves else None
+
+
+def check_estimator(
+    name: Any, design: Design, smoother: Any, cov_type: str, corrected: bool
+) -> str:
+    """Refuse a model that the estimator cannot take. The answer is the covariance to compute."""
+    check_choice("estimator", name, ESTIMATORS)
+    if name == "ml":
+        return cov_type
+    structure = design.layout.structure
+    refused = [
+        (
+            not structure.is_spatial,
+            "a model without a spatial parameter, which has no such bias. Use cov_type='cluster'",
+        ),
+        (
+            bool(structure.effects.n_innovations),
+            f"effects={structure.effects.key!r}, where one draw cannot tell an effect's variance. "
+            "Use SpatialLag or SpatialError with effects='fixed'",
+        ),
+        (
+            isinstance(structure.errors, SerialErrors),
+            "serial=True. Leave it out: the static equations allow any serial correlation",
+        ),
+        (isinstance(smoother, LocalLinear), "LocalLinear. Use PenalizedSpline() or Spline()"),
+        (not corrected, "bias_correction=False, since it is itself a correction"),
+        (
+            cov_type in ("nonrobust", "oim", "driscoll-kraay"),
+            f"cov_type={cov_type!r}. Use 'cluster', which is its default, 'robust' or 'bootstrap'",
+        ),
+    ]
+    for applies, what in refused:
+        if applies:
+            raise ValueError(f"estimator='robust' is not available for {what}.")
+    return "cluster" if cov_type == "sandwich" else cov_type

@@ -49,7 +49,9 @@ class PanelWeights:
 
     def _embedded(self, weights: Weights, present: Array) -> SpatialMatrix:
         if len(weights.ids) == self.n_entities and present.all():
-            return SpatialMatrix(weights.sparse)
+            if "matrix" not in weights._kept:
+                weights._kept["matrix"] = SpatialMatrix(weights.sparse)
+            return weights._kept["matrix"]
         weights = weights._take(np.flatnonzero(present[weights.ids]))
         links, places = weights.sparse.tocoo(), np.asarray(weights.ids)
         entries = (links.data, (places[links.row], places[links.col]))
@@ -100,7 +102,7 @@ def align(
         labelled &= weights.labelled
         if not weights.labelled:
             doubts += order.warning(entities, places[np.argsort(rows)])
-        ordered = Weights(weights._take(rows), ids=places)
+        ordered = _in_order(weights, rows, places)
         same = [_equal(ordered, earlier) for earlier in aligned]
         which[mine] = same.index(True) if any(same) else len(aligned)
         aligned += [] if any(same) else [ordered]
@@ -113,6 +115,14 @@ def align(
         )
     description = _describe(aligned, labelled, entities, order)
     return PanelWeights(tuple(aligned), which, len(entities), description), notes
+
+
+def _in_order(weights: Weights, rows: Array, places: Array) -> Weights:
+    """The same object for each model of the same entities, so that its by-products are shared."""
+    key = (rows.tobytes(), places.tobytes())
+    if weights._kept.get("order") != key:
+        weights._kept.update(order=key, ordered=Weights(weights._take(rows), ids=places))
+    return weights._kept["ordered"]
 
 
 def _as_weights(source: Any) -> Weights:

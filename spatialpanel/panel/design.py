@@ -24,6 +24,7 @@ from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
 from spatialpanel.panel.periods import Periods, initial_period
 from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms
+from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, is_constant_along
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.operator import PanelOperator
@@ -69,8 +70,18 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         return index.grid(values[used])[:, first:]
 
     y, initial = index.grid(inputs.y[used]), None
+    no_lag, unknown_lag = np.zeros(y[:, first:].shape, bool), None
     if first:
-        initial = np.column_stack([y[:, 0], operator.period(0).times(y[:, 0])])
+        # An unknown start reaches no estimate, so it may have a stand-in for predictions.
+        start, no_lag = with_entity_means(y, known, unknown)[:, 0], ~known[:, :-1]
+        initial = np.column_stack([start, operator.period(0).times(start)])
+        if structure.dynamics.lags_neighbours and unknown[:, :-1].any():
+            unknown_lag = unknown[:, :-1]
+            if not operator.is_constant:
+                raise ValueError(
+                    "dynamic='spacetime' cannot take unobserved cells together with weights that "
+                    f"change over time. Either {BALANCE}, or use dynamic=True."
+                )
         operator = operator.periods(slice(1, None))
     y, known, unknown = y[:, first:].copy(), known[:, first:], unknown[:, first:]
     grids = {name: on_grid(values) for name, values in inputs.columns.items()}
@@ -86,16 +97,26 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         notes += coded_periods(index.periods)
     terms = choose_terms(inputs, grids, indices, known, operator, structure)
     notes += terms.notes
-    observed = known
+    observed = known & ~no_lag
+    if (known & no_lag).any():
+        notes.append(
+            f"{int((known & no_lag).sum()):,} more rows have no equation, because their last "
+            "outcome is unknown."
+        )
     of_lags = [indices[k] for (_, lagged), k in zip(terms.varying, terms.groups) if lagged]
     if unknown.any() and not all(is_constant_along(by, known, axis=0) for by in of_lags):
         # An unknown neighbour's value is then multiplied by another number in each row, so no
         # single nuisance column can absorb it.
-        observed = known & (abs(operator.stacked) @ unknown.ravel() == 0).reshape(known.shape)
+        usable = observed
+        observed = usable & (abs(operator.stacked) @ unknown.ravel() == 0).reshape(known.shape)
         notes.append(
-            f"{int((known & ~observed).sum()):,} more rows have no equation, because a varying "
+            f"{int((usable & ~observed).sum()):,} more rows have no equation, because a varying "
             "Durbin term of theirs needs an unobserved neighbour."
         )
+    if not observed.any():
+        raise ValueError("No entity has two complete periods in a row, so no row has an equation.")
+    if (idle := ~observed.any(axis=1)).any():
+        structure.effects.refuse_idle(index.entities[idle])
     scale_names, scale = structure.effects.scale_covariates(
         {name: grids[name] for name in inputs.scale}, known
     )
@@ -118,6 +139,7 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         has_durbin=any(lagged for _, lagged in terms.exog + terms.varying),
         initial=initial,
         scale=scale,
+        unknown_lag=unknown_lag,
     )
     layout = Layout(
         structure=structure,

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.parts.outcome import OutcomeFilter
-from spatialpanel.parts.part import BALANCE, Part
+from spatialpanel.parts.part import Part
 from spatialpanel.parts.sample import Sample
 
 
@@ -138,6 +138,7 @@ class Dynamics(Part):
     prefixes: ClassVar[tuple[str, ...]] = ()
     initial_periods: ClassVar[int] = 0  # leading periods that serve only as initial values
     system: ClassVar[type[System]] = System
+    lags_neighbours: ClassVar[bool] = False
 
     def names(self, outcome: str) -> list[str]:
         return [prefix + outcome for prefix in self.prefixes]
@@ -158,18 +159,12 @@ class OwnLag(Dynamics):
         assert sample.initial is not None
         return previous(y[:, :, None], sample.initial[:, :1])
 
-    def refuse_gaps(self, found: str, unobserved: bool) -> None:
-        raise ValueError(
-            f"A dynamic model cannot take gaps, but {found} Either {BALANCE}, or fit a static "
-            "model with missing='unobserved' or 'absent'."
-        )
-
 
 class SpaceTimeLags(OwnLag):
     """y(t-1) and W y(t-1) are regressors."""
 
     key = "space-time lags"
-    prefixes = ("L.", "W.L.")
+    prefixes, lags_neighbours = ("L.", "W.L."), True
 
     def columns(self, sample: Sample, y: Array) -> Array:
         return outcomes_before(sample, y)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -78,6 +78,9 @@ class Effects(Part):
         """Warnings about a panel of this length."""
         return []
 
+    def refuse_idle(self, entities: Any) -> None:
+        """Raise if these effects cannot do without an equation for each of the ``entities``."""
+
     def why_absorbed(self, column: Array, observed: Array) -> str:
         """The end of a sentence about a regressor (N, T) of which the dummies leave nothing."""
         for dummies in self.dummies:
@@ -138,9 +141,12 @@ class Effects(Part):
         return None
 
     def fitted(
-        self, found: FittedEffects, lasting: Array, left: Array, sample: Sample, coefs: Array
+        self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array
     ) -> FittedEffects:
-        """The effects as reported, from the dummies' ``found`` and the predicted random part."""
+        """The effects as reported, from the dummies' ``found`` and the predicted random part.
+
+        ``means`` are the ``mean_residuals``.
+        """
         return found
 
 

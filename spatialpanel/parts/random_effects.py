@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.parts.effects import Effects, FittedEffects
-from spatialpanel.parts.part import refuse_unobserved
 from spatialpanel.parts.sample import Sample, is_constant_along
 
 _SHORT_PANEL = 10
@@ -59,7 +58,7 @@ class RandomEffects(Effects):
         return root.T @ weighed, [np.outer(weighed.sum(axis=0), weighed.sum(axis=0)) / 2]
 
     def fitted(
-        self, found: FittedEffects, lasting: Array, left: Array, sample: Sample, coefs: Array
+        self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array
     ) -> FittedEffects:
         counts = np.maximum(sample.observed.sum(axis=1), 1)
         return replace(found, entity=(lasting * sample.observed).sum(axis=1) / counts)
@@ -89,9 +88,11 @@ class LocationScaleEffects(Effects):
     def nested_names(self) -> set[str]:
         return {"sigma2_entity"}
 
-    def refuse_gaps(self, found: str, unobserved: bool) -> None:
-        if unobserved:
-            refuse_unobserved("SpatialQuantile", found)
+    def refuse_idle(self, entities: Any) -> None:
+        raise ValueError(
+            f"The entities {listing(entities)} have no two complete periods in a row, so nothing "
+            "tells their effects, which the second stage needs. Drop them."
+        )
 
     def doubts(self, n_periods: int) -> list[str]:
         short = (
@@ -137,11 +138,10 @@ class LocationScaleEffects(Effects):
         return (left.sum(axis=1).T / observed.sum(axis=1)).T
 
     def fitted(
-        self, found: FittedEffects, lasting: Array, left: Array, sample: Sample, coefs: Array
+        self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array
     ) -> FittedEffects:
         """An entity's effect is its time-invariant terms plus its mean residual."""
         columns = np.moveaxis(sample.exog, 2, 0)
         invariant = np.array([is_constant_along(x, sample.observed, 1) for x in columns], bool)
         location = self.mean_residuals(sample.exog @ (coefs * invariant), sample.observed)
-        means = self.mean_residuals(left, sample.observed)
         return replace(found, entity=location + means, resid=found.resid + lasting - means[:, None])

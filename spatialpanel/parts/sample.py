@@ -33,6 +33,15 @@ class Sample:
     has_durbin: bool
     initial: Array | None = None  # (N, 2): y and W y in the first period
     scale: Array | None = None  # (N, q): the absolute scale covariates
+    # (N, T): cells whose unknown outcome in the period before reaches their neighbours' equations
+    unknown_lag: Array | None = None
+
+    @property
+    def filled_y(self) -> Array:
+        """The outcome with its entity's mean for each unknown value, as a start for predictions."""
+        known = ~self.unknown & ~self.absent
+        means = (self.y * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        return np.where(self.unknown, means[:, None], self.y)
 
     @property
     def nobs(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel.fitting import hypotheses
+from spatialpanel.fitting.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 
@@ -15,6 +16,21 @@ class Diagnostics:
     """A part of :class:`Results`."""
 
     _state: FitState
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Confidence intervals."""
+        return self._state.allowing_for_skewness(super().conf_int(alpha))  # type: ignore[misc]
+
+    def check_assumptions(self) -> pd.DataFrame:
+        """Quick checks of what this fit assumes, in rows by ``check``.
+
+        The columns are the ``statistic``, its own ``pvalue`` (NaN for a rule of thumb), whether it
+        is ``flagged``, and the ``advice`` that answers a flag. The tests together give a false flag
+        at most 5% of the time. A departure that the fit already allows for is not flagged.
+        """
+        checks = assumptions_of(self._state)
+        columns = ["statistic", "pvalue", "flagged", "advice"]
+        return pd.DataFrame(list(checks.values()), pd.Index(list(checks), name="check"), columns)
 
     def test_constancy(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
+from spatialpanel.fitting.assumptions import assumptions_of
 from spatialpanel.fitting.curve_tables import summary_frame
 from spatialpanel.fitting.curve_values import curve_values, withheld_note
 from spatialpanel.fitting.grids import by_values, labels_at
@@ -77,6 +78,11 @@ def contents_of(
     notes += record.smoother.summary_notes if record.smoother else ()
     if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
         notes.append(withheld_note(state, curves.index.get_level_values(0)[lacking].unique()))
+    checks = record.assumptions if state.live is None else assumptions_of(state)
+    if flagged := [name for name, row in (checks or {}).items() if row[2]]:
+        notes.append(f"Assumptions in doubt: {'; '.join(flagged)}. See check_assumptions().")
+    limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())
+    coefs = coefs.assign(lower=limits[:, 0], upper=limits[:, 1])
     params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
     return SummaryContents(facts, params, record.on_edge, curves, curve_means(state, alpha), notes)
 
@@ -145,17 +151,21 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
         facts["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
         )
-    if structure.effects.dummies:
+    if estimator := describe_estimator(record):
+        facts["Estimator"] = estimator
+    elif structure.effects.dummies:
         lags = "; Yu, de Jong and Lee" * (structure.effects.absorbs_entities and layout.first)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
-    if layout.dummies:
+    if layout.dummies and not estimator:
         uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"
         if structure.effects.dummies and record.corrected:
             own = structure.effects.dummies[0].word
             uncorrected = f"{facts['Bias correction']}, for the {own} effects only; {uncorrected}"
         facts["Bias correction"] = uncorrected
     facts["Covariance Type"] = record.cov_text
-    facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {criteria[0]:.3f}, BIC {criteria[1]:.3f})"
+    if not np.isnan(record.llf):
+        aic, bic = criteria
+        facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
     own_values = record.params[layout.parameters.span("outcome")]
     facts.update(structure.outcome.facts(own_values, layout.weights.description))
     if record.largest_root is not None:

@@ -146,6 +146,7 @@ SAMPLE = _object(
         "has_durbin",
         "initial",
         "scale",
+        "unknown_lag",
     ),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
@@ -165,7 +166,7 @@ RECORD = _object(
     *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
     *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
-    *("estimator", "assumptions", "rsquared"),
+    *("estimator", "is_small", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     curves=CURVES,
     band_curves=CURVES,

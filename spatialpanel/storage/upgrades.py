@@ -70,7 +70,8 @@ def _with_an_index_for_each_curve(state: State) -> State:
 
 # The keys that format 3 added to each section, with the values that older models have.
 _NEW_IN_3: dict[str, State] = {
-    "record": {"estimator": "ml", "assumptions": None, "rsquared": None},
+    "sample": {"unknown_lag": None},
+    "record": {"estimator": "ml", "is_small": False, "assumptions": None, "rsquared": None},
 }
 
 

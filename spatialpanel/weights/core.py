@@ -67,6 +67,8 @@ class Weights:
         self._doubtful_ids: pd.Index | None = doubtful
         self._matrix: scipy_sparse.csr_array = matrix
         self._normalization: str | None = None
+        # What models have worked out from these weights alone, for the next model to reuse.
+        self._kept: dict[str, Any] = {}
         self._check_values()
         if normalize == "auto" and isinstance(source, Weights):
             self._normalization = source._normalization

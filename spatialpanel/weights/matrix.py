@@ -32,6 +32,7 @@ class SpatialMatrix:
         self.stable = StableRange([self.spectrum])
         self._factors: dict[float, Factor] = {}
         self._traces: dict[int, Array] = {}
+        self.kept: dict[str, Any] = {}  # what later layers work out from this matrix alone
 
     def times(self, values: Array, transpose: bool = False) -> Array:
         """W @ values, for values of shape (N,) or (N, k)."""

@@ -51,7 +51,28 @@ class Mixed:
         )
 
 
-def test_the_fit_is_the_joint_maximum_of_the_dense_restricted_likelihood():
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr("spatialpanel.estimation.estimator.SMALL_PANEL", 0)
+
+
+def test_a_small_panels_rho_solves_the_score_that_allows_for_the_hat_matrix():
+    res = fit(varying="0 + z")
+    dense, weight = Mixed(res._state.record.curves.bases[0].knots), res.smoother.penalty["z"]
+    normal, curves = dense.solve(0, weight)[2], dense.x[:, :-N]
+    within = curves - dense.x[:, -N:] @ dense.x[:, -N:].T @ curves / T
+    hat = within @ np.linalg.inv(normal)[:-N, :-N] @ within.T
+
+    def score(rho):
+        slope = dense.restricted([rho + 1e-5, np.log(weight)])
+        slope -= dense.restricted([rho - 1e-5, np.log(weight)])
+        spread = np.kron(np.eye(T), W @ np.linalg.inv(np.eye(N) - rho * W))
+        return slope / 2e-5 + np.trace(hat @ spread)
+
+    assert res.params["rho"] == pytest.approx(optimize.brentq(score, 0, 0.8), abs=2e-5)
+
+
+def test_the_fit_is_the_joint_maximum_of_the_dense_restricted_likelihood(as_if_large):
     res = fit(varying="0 + z")
     dense = Mixed(res._state.record.curves.bases[0].knots)
     rho, log_weight = optimize.minimize(
@@ -106,7 +127,7 @@ def test_the_smoother_repeats_the_fit_which_saves_bootstraps_and_predicts(model,
     assert sp.Spline(res.smoother.df, res.smoother.degree, res.smoother.knots).df == res.smoother.df
 
 
-def test_the_score_is_the_gradient_of_loglike_and_zero_at_the_estimate():
+def test_the_score_is_the_gradient_of_loglike_and_zero_at_the_estimate(as_if_large):
     res = fit(effects="random")
     off = res.params.to_numpy() * 0.98
     assert_allclose(

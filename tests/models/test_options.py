@@ -55,7 +55,7 @@ def test_a_bad_specification_is_named(options, error, message):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"cov_type": "robust"}, ValueError, "cov_type='robust'"),
+        ({"cov_type": "white"}, ValueError, "cov_type='white'"),
         ({"cov_typ": "cluster"}, TypeError, "cov_typ"),
         ({"cov_type": "cluster", "cov_kwds": {"group": "s"}}, TypeError, "Did you mean 'groups'"),
         (

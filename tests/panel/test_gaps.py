@@ -41,20 +41,14 @@ def test_inference_keeps_working_with_gaps(model, missing):
         assert np.abs(np.log(other.impacts()["se"] / res.impacts()["se"])).max() < 0.5
     by_period = built.fit(cov_type="driscoll-kraay")
     assert (by_period.impacts()["se"] > 0).all()
-    assert "from only 7 periods are rough" in str(by_period.summary())
+    assert "Assumptions in doubt: few periods" in str(by_period.summary())
 
 
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
         (sp.SpatialLag, {"missing": "raise"}, r"4 of 140 cells.*\(3, 0\)"),
-        (
-            sp.SpatialLag,
-            {"dynamic": True, "missing": "absent"},
-            r"dynamic model cannot take gaps.*\(5, 1\).*fill them in",
-        ),
         (sp.MESS, {}, r"MESS cannot take missing='unobserved'.*\(3, 0\).*missing='absent'"),
-        (sp.SpatialQuantile, {"dynamic": False}, "SpatialQuantile cannot take"),
     ],
 )
 def test_a_model_that_cannot_take_gaps_lists_them_and_the_ways_out(model, options, message):

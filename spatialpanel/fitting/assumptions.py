@@ -1,0 +1,108 @@
+"""Which of a fit's assumptions are in doubt, and the call that answers each."""
+
+from __future__ import annotations
+
+from itertools import takewhile
+
+import numpy as np
+
+from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.covariance import FEW_CLUSTERS, FEW_PERIODS
+from spatialpanel.inference.residual_checks import ResidualChecks
+
+Check = tuple[float, float, bool, str]
+_LEVEL = 0.05
+_NEAR_ONE = 0.95
+# After the correction, a lag's bias over its error grows as the square root of N / T^3.
+_SHORT, _FEW_PERIODS = 0.25, 10
+_ROBUST = "fit(estimator='robust'), with effects='fixed' or 'twoway'"
+
+
+def assumptions_of(state: FitState) -> dict[str, Check]:
+    """Each check's statistic, p-value, flag and advice. They are computed on first use."""
+    if state.record.assumptions is None:
+        live = state.needing_data("check_assumptions()")
+        state.record.assumptions = {**_tests(state, live), **_rules(state, live)}
+    return state.record.assumptions
+
+
+def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
+    layout, record, sample = state.layout, state.record, live.design.sample
+    innovations = live.scores.residuals.innovations[:, : sample.y.shape[1]]
+    checks = ResidualChecks(innovations, sample.observed, bool(layout.structure.effects.entity_df))
+    fresh = checks.without_persistence()
+    consecutive = np.diff(layout.periods.positions[layout.first :]) < 1.02 * layout.periods.step
+    cover = record.cov_options.get("method", record.cov_type)
+    by_entity = cover in ("cluster", "entity", "driscoll-kraay") or "seed" in record.cov_options
+    serial = (
+        "add lags of the regressors, such as lag(x), or fit(estimator='iv'): it biases L.y"
+        if layout.first
+        else "fit(cov_type='cluster')"
+    )
+    common = (
+        "factors='ic'"
+        if layout.structure.effects.period_df
+        else "effects='twoway', or factors='ic'"
+    )
+    spatial = "durbin=True, or other weights"
+    if not layout.structure.errors.spatial_names:
+        spatial = f"SpatialLag(spatial_error=True), {spatial}"
+    # Each test, whether the fit already allows for its departure, and the remedy.
+    rows = {
+        "serial correlation": (checks.serial(consecutive), by_entity and not layout.first, serial),
+        "unequal variances": (
+            checks.unequal(),
+            by_entity or cover in ("robust", "wild"),
+            "fit(cov_type='robust') or fit(cov_type='cluster')",
+        ),
+        "variances follow the weights": (
+            checks.following(sample.w),
+            record.estimator != "ml" or not layout.structure.is_spatial,
+            _ROBUST,
+        ),
+        "spatial dependence": (fresh.spatial(sample.w), False, spatial),
+        "common shocks": (fresh.common(), False, common),
+    }
+    flagged = _holm({name: test[1] for name, (test, allowed, _) in rows.items() if not allowed})
+    return {
+        name: (*test, name in flagged, advice * (name in flagged))
+        for name, (test, _, advice) in rows.items()
+    }
+
+
+def _holm(pvalues: dict[str, float]) -> set[str]:
+    """Holm's method holds the chance of any false flag, however the tests depend on each other."""
+    ranked = sorted((pvalue, name) for name, pvalue in pvalues.items() if np.isfinite(pvalue))
+    passed = takewhile(
+        lambda item: item[1][0] * (len(ranked) - item[0]) <= _LEVEL, enumerate(ranked)
+    )
+    return {name for _, (_, name) in passed}
+
+
+def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
+    layout, record = state.layout, state.record
+    n_entities, n_periods = live.design.sample.y.shape
+    rows = {}
+    if record.largest_root is not None:
+        short = n_periods < _FEW_PERIODS or (n_entities / n_periods**3) ** 0.5 > _SHORT
+        biased = short and bool(layout.structure.effects.entity_df) and record.estimator == "ml"
+        rows["short dynamic panel"] = (n_periods, biased, _ROBUST)
+        rows["root near one"] = (
+            record.largest_root,
+            record.largest_root > _NEAR_ONE,
+            "difference the outcome; see unit_root_test()",
+        )
+    if record.cov_type == "cluster":
+        count = int(record.cov_options["clusters"].max()) + 1
+        rows["few clusters"] = (
+            count,
+            count < FEW_CLUSTERS,
+            "smaller groups, or bootstrap(method='wild')",
+        )
+    if record.cov_type == "driscoll-kraay":
+        rows["few periods"] = (n_periods, n_periods < FEW_PERIODS, "fit(cov_type='cluster')")
+    return {
+        name: (float(value), np.nan, bool(flag), advice * bool(flag))
+        for name, (value, flag, advice) in rows.items()
+    }

@@ -1,0 +1,50 @@
+"""The covariance for unequal variances."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.projection import cross
+from spatialpanel.inference.covariance import GroupedCovariance
+from spatialpanel.inference.equations import EstimatingEquations
+from spatialpanel.inference.resampling import Innovations
+from spatialpanel.inference.traces import quadratic_traces
+
+
+class WhiteCovariance(GroupedCovariance):
+    """Independent innovations, each with its own variance (White, 1980).
+
+    A quadratic score also has the terms 2 Q_ij e_i e_j of each pair of innovations. Their variance
+    is a trace of the forms scaled by the residuals, less the diagonal's part.
+    """
+
+    def __init__(self, scores: EstimatingEquations) -> None:
+        estimator, shape = scores.estimator, scores.residuals.innovations.shape
+        super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
+        self.df = max(round(estimator.residual_df), 1)
+        self._inflation = estimator.variance_df / max(estimator.residual_df, 1)
+        found = Innovations(estimator, scores.residuals)
+        self._innovations, self._variances = found.slabs[:, :, None], found.variances()[:, :, None]
+
+    def filling(self, extra: Array) -> Array:
+        scores, sizes = self.scores, np.abs(self._innovations)
+        linear, quadratic = self._linear_places(extra), self._quadratic_places
+
+        def scaled(probes: Array) -> tuple[Array, Array]:
+            return sizes * scores.forms(sizes * probes)[0], np.zeros(probes.shape[2])
+
+        w, blocks = scores.estimator.sample.w, (scores.loadings, extra)
+        pairs = quadratic_traces(scaled, sizes.shape[:2], w.shape[1], False, w.period(0))
+        one, other = pairs.diagonals - scores.traces.diagonals
+        filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
+        filling[np.ix_(linear, linear)] = np.block(
+            [[cross(a * self._variances, b) for b in blocks] for a in blocks]
+        )
+        filling[np.ix_(quadratic, quadratic)] += cross(one, other) + 2 * (
+            pairs.products - cross(*pairs.diagonals)
+        )
+        third = np.vstack([cross(block * self._innovations, one + other) / 2 for block in blocks])
+        filling[np.ix_(linear, quadratic)] += third
+        filling[np.ix_(quadratic, linear)] += third.T
+        return self._inflation * filling

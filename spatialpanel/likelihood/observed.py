@@ -1,0 +1,46 @@
+"""The observed information, whose inverse Stata prints as the covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.projection import cross
+from spatialpanel.inference.covariance import MomentCovariance
+from spatialpanel.inference.equations import EstimatingEquations
+from spatialpanel.likelihood.concentrated import Likelihood
+
+
+def observed_information(scores: EstimatingEquations, likelihood: Likelihood) -> Array | None:
+    """Minus the Hessian, with the basis coefficients put back in; None if it is not definite."""
+    estimator = scores.estimator
+    n_basis = scores.n_basis
+    profiled = -likelihood.derivatives(scores.estimate.psi)[1]
+    if (np.linalg.eigvalsh(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]) <= 0).any():
+        return None
+    # The basis is exogenous, so its rows of the information are those of the expected one.
+    image = scores.residuals.weighed.precision(estimator.curves.columns)
+    rows = np.zeros((n_basis, len(scores.free)))
+    rows[:, : scores.n_mean] = cross(image, scores.mean_columns()) / scores.estimate.sigma2
+    own, shared = rows[:, :n_basis], rows[:, n_basis:]
+    rest = profiled + shared.T @ np.linalg.solve(own + np.diag(scores.prior()[:n_basis]), shared)
+    return np.block([[own, shared], [shared.T, rest]])
+
+
+class ObservedCovariance(MomentCovariance):
+    """The inverse of the observed information. It is right for normal errors with one variance."""
+
+    def __init__(self, scores: EstimatingEquations, likelihood: Likelihood) -> None:
+        super().__init__(scores, gaussian=True)
+        found = observed_information(scores, likelihood)
+        if found is None:
+            raise ValueError(
+                "The likelihood's Hessian is not negative definite at the estimate. Use "
+                "cov_type='nonrobust'."
+            )
+        self.information = found
+
+    def filling(self, extra: Array) -> Array:
+        filling, size = super().filling(extra), len(self.information)
+        filling[:size, :size] = self.information
+        return filling

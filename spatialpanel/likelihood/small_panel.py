@@ -1,0 +1,45 @@
+"""The bias that penalised curves cause in a small panel, and its correction.
+
+Curves take up directions of the errors, as effects do. With H their hat matrix, a score with the
+quadratic form Q has the mean -tr(H Q). A curve in time removes just the smooth common movements
+that speak for a spatial parameter, which then comes out too low. Restricted maximum likelihood has
+the same term for variances.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimation.projection import cross
+from spatialpanel.inference.equations import inverse_on
+from spatialpanel.likelihood.concentrated import Likelihood
+from spatialpanel.likelihood.scores import Scores
+
+
+def shortfall_of(scores: Scores) -> Array:
+    """Minus the means of the scores of the filters' and the effects' parameters."""
+    size = scores.span("regressors").stop
+    loadings = scores.loadings[:, :, :size]
+    inverse = inverse_on(
+        cross(loadings, loadings) + np.diag(scores.prior()[:size]), np.ones(size, bool)
+    )
+    traces = np.einsum("qism,ism->q", scores.forms(loadings)[0], loadings @ inverse)
+    return traces[-1 - scores.estimator.parameters.count("outcome", "effects") : -1]
+
+
+def corrected(
+    estimator: Estimator, estimate: Estimate, likelihood: Likelihood, shortfall: Array
+) -> Estimate:
+    """One Newton step for those parameters, unless it would leave their space."""
+    own, free = estimator.parameters.span("outcome", "effects"), ~estimator.on_edge(estimate)
+    move = inverse_on(-likelihood.derivatives(estimate.psi)[1], free)[:, own] @ shortfall
+    # The variance already counts the linear coefficients, and now counts the spatial ones too.
+    spent = estimator.parameters.count("outcome", "errors") / max(estimator.residual_df, 1)
+    move[-1] = spent * estimate.sigma2
+    if not estimator.admits(estimate.psi + move):
+        return estimate
+    return replace(likelihood.at(estimate.psi + move), converged=estimate.converged)

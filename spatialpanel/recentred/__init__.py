@@ -1,0 +1,1 @@
+"""The estimator that subtracts each score's exact mean, entity by entity."""
