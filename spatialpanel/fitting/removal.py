@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from spatialpanel.fitting.assumptions import assumptions_of
 from spatialpanel.fitting.curve_tables import band_table, constant_estimates, summary_frame
 from spatialpanel.fitting.rsquared import rsquared_of
 from spatialpanel.fitting.state import FitState
@@ -13,6 +14,7 @@ def without_data(state: FitState) -> FitState:
     """The state with all that needs the rows worked out, and the rows gone."""
     if state.live is None:
         return state
+    assumptions_of(state)
     rsquared_of(state)
     if state.record.by is not None:
         summary_frame(state, 0.05)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpanel._checks import check_choice, listing, warn
+from spatialpanel._checks import listing, warn
 from spatialpanel.estimation.dummies import independent_columns
 from spatialpanel.estimation.projection import FixedEffects, flat
 from spatialpanel.fitting.nesting import require_common_factor
@@ -81,11 +81,6 @@ def specification_tests(
     durbin = options.pop("durbin", str(formula).partition("~")[2] if has_curves else True)
     if durbin is False:
         raise ValueError("These tests start from a Durbin model, so durbin cannot be False.")
-    check_choice(
-        "cov_type",
-        cov_type,
-        ("sandwich", "nonrobust", "robust", "oim", "cluster", "driscoll-kraay"),
-    )
     options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
     lagrange = lm_tests(formula, data, effects=effects, **options)
     rows = {
@@ -173,7 +168,10 @@ class _Candidates:
             if not (absorbed := self._absorbed(effects)):
                 raise
             built = model.from_formula(self._formula, self._data, drop_cols=absorbed, **options)
-        res = built.fit(**self._covariance)
+        # Only the Wald tests and, with clusters, Hausman's read a covariance.
+        clustered = effects == "random" and self._covariance["cov_type"] == "cluster"
+        is_read = durbin and (effects == self._effects or clustered)
+        res = built.fit(**self._covariance if is_read else {})
         if not res.converged:
             raise ValueError(f"{model.__name__} with effects={effects!r} did not converge.")
         return res

@@ -25,6 +25,7 @@ def compare(
     *,
     digits: int = 4,
     stars: bool = True,
+    exponents: bool = True,
     statistic: str = "se",
     impacts: bool | str = False,
     rsquared: bool = False,
@@ -46,6 +47,8 @@ def compare(
         The decimals of coefficients and errors.
     stars : bool
         Whether to mark significance at 10%, 5% and 1%.
+    exponents : bool
+        Whether a number that the decimals would hide is written as 1.2e-05.
     statistic : {"se", "t", "p"}
         What stands below each estimate: its error, its ratio to that, or its p-value.
     impacts : bool, "short" or "long"
@@ -73,7 +76,8 @@ def compare(
     check_count("digits", digits, 0, MOST_DIGITS)
     check_choice("statistic", statistic, ("se", "t", "p"))
     check_choice("impacts", impacts, (False, True, "short", "long"))
-    check_choice("rsquared", rsquared, (False, True))
+    for option, flag in (("rsquared", rsquared), ("exponents", exponents)):
+        check_choice(option, flag, (False, True))
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, list(results.values())
     results = [results] if hasattr(results, "params") else list(results)
@@ -82,7 +86,7 @@ def compare(
     names = [f"({k + 1})" for k in range(len(results))] if names is None else list(map(str, names))
     if len(names) != len(results):
         raise ValueError(f"There are {len(names)} names for {len(results)} results.")
-    style = Style(digits, stars, statistic)
+    style = Style(digits, stars, statistic, exponents)
     columns = [Column(fit, style) for fit in results]
     impact_blocks, impact_notes = _impacts(columns, names, impacts) if impacts else ([], [])
     facts = block_of([{k: (v,) for k, v in c.facts(rsquared).items()} for c in columns])

@@ -35,16 +35,17 @@ class Style:
     digits: int
     stars: bool
     statistic: str
+    exponents: bool
 
     def cell(self, coef: float, se: float, pvalue: float, lacking: str) -> Cell:
         """The estimate, and below it the statistic or the reason why there is none."""
         marks = "*" * (self.stars * sum(pvalue < level for level in _STARS))
-        below = number(se, self.digits)
+        below = number(se, self.digits, self.exponents)
         if self.statistic == "t":
             below = f"{coef / se:.2f}" if se > 0 else ""
         elif self.statistic == "p":
             below = probability(pvalue)
-        return number(coef, self.digits) + marks, f"({below or lacking})"
+        return number(coef, self.digits, self.exponents) + marks, f"({below or lacking})"
 
     @property
     def note(self) -> str:

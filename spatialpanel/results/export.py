@@ -96,13 +96,13 @@ class PaperTable:
 def cell_text(value: Any, digits: int) -> str:
     """A value of the user's as a cell. A test shows its statistic, and its p-value in brackets."""
     if isinstance(value, HypothesisTest):
-        return f"{number(value.statistic, digits)} [{value.pvalue:.{digits}f}]"
+        return f"{value.statistic:.{digits}f} [{value.pvalue:.{digits}f}]"
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, (bool, np.bool_)):
         return "yes" if value else "no"
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
-        return number(float(value), digits)
+        return number(float(value), digits, exponents=False)
     return str(value).removesuffix(" 00:00:00")
 
 
@@ -119,7 +119,7 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
     frame : DataFrame or Series
         Its index gives the first columns. Choose and rename rows with pandas first.
     digits : int
-        The decimals. A column of whole numbers has none, and ``pvalue`` never has an exponent.
+        The decimals. A column of whole numbers has none, unless it is ``pvalue``.
     notes : str or list of str, optional
         What to print below the table.
 
@@ -152,7 +152,5 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
 def _column_text(values: pd.Series, digits: int) -> list[str]:
     if pd.api.types.is_float_dtype(values):
         known = values.dropna()
-        is_pvalue = values.name == "pvalue"
-        if is_pvalue or ((known == known.round()) & (known.abs() < 1e15)).all():
-            return ["" if pd.isna(v) else f"{v:.{digits * is_pvalue}f}" for v in values]
+        digits *= values.name == "pvalue" or not (known == known.round()).all()
     return [cell_text(value, digits) for value in values]

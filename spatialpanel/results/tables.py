@@ -30,11 +30,11 @@ def escape_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 
 
-def number(value: float, digits: int = 4) -> str:
-    """Fixed decimals, or an exponent where those would hide the value. NaN is blank."""
+def number(value: float, digits: int = 4, exponents: bool = True) -> str:
+    """Fixed decimals, or with ``exponents`` one where those would hide the value. NaN is blank."""
     if math.isnan(value):
         return ""
-    plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
+    plain = not exponents or value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
     return f"{value:.{digits}f}" if plain else f"{value:.{max(digits - 2, 1)}e}"
 
 

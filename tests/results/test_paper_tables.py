@@ -88,6 +88,8 @@ def test_the_statistic_the_fit_and_rows_of_ones_own():
         [f"{test.statistic:.2f} [{test.pvalue:.2f}]", "", "", ""],
         ["queen"] * 4,
     ]
+    tiny = [sp.compare(lag, digits=0, exponents=flag).to_frame().loc["sigma2"] for flag in (1, 0)]
+    assert ["e-01" in row.item() for row in tiny] == [True, False]
     assert "t values in parentheses" in str(table) and str(table).endswith("\nMine")
 
 

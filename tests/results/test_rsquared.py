@@ -49,6 +49,18 @@ def test_the_four_measures_follow_their_definitions(model, options):
     assert_allclose(four(res), [fit, *correlations(DATA, mean)])
 
 
+def test_a_fit_without_a_likelihood_has_them_and_a_table():
+    res = quietly(build(sp.SpatialLag, DATA, W).fit, estimator="robust")
+    terms = (DATA[["x", "z"]] @ res.params[["x", "z"]]).to_numpy().reshape(T, N)
+    mean = terms @ np.linalg.inv(np.eye(N) - res.params["rho"] * W).T
+    assert_allclose(four(res)[1:], correlations(DATA, mean.ravel()))
+    rows = sp.compare([res], impacts=True, rsquared=True).to_frame().index
+    assert {"Total: x", "R-squared"} <= set(rows) and "AIC" not in rows
+    checks = res.check_assumptions()
+    res.remove_data()
+    assert res.check_assumptions().equals(checks)
+
+
 def test_without_spatial_terms_they_are_those_of_least_squares():
     data = DATA.drop([2, 30, 31])
     res = quietly(lambda: build(sp.SpatialError, data, W, spatial=False).fit())
