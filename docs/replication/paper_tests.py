@@ -105,7 +105,7 @@ PANELS = {
 
 
 def panel(rng, design, model="lag", entity=1.0, time=1.0, sorting=0.0, durbin=0.0, gamma=0.0):
-    """y on x and z, where x has a level for each entity and is correlated between neighbours."""
+    """A function that fits a new panel. x has a level for each entity, and spreads in space."""
     where, t, errors, effects, rho = PANELS[design]
     w = MAPS[where]
     n, burn_in = len(w.ids), 20 * bool(gamma)
@@ -119,65 +119,65 @@ def panel(rng, design, model="lag", entity=1.0, time=1.0, sorting=0.0, durbin=0.
     for s in range(1, (burn_in + t) * bool(gamma)):
         y[:, s] += spread(w, rho, gamma * y[:, s - 1])
     data = long(**{name: v[:, burn_in:] for name, v in {"y": y, "x": x, "z": z}.items()})
-    return data, {"w": w, **KEYS}, effects
+    data = data.assign(const=1.0)
+
+    def fit(effects, model=sp.SpatialLag, **options):
+        keys = {key: data[key] for key in KEYS}
+        exog = data[["const", "x", "z"]]
+        return model(data.y, exog, w=w, **keys, effects=effects, **options).fit()
+
+    return fit, effects
 
 
-def draw_choice(rng, design, truth):
-    data, options, effects = panel(rng, design, **TRUTHS[truth])
-    return sp.specification_tests("y ~ x + z", data, **options, effects=effects)["pvalue"].to_dict()
-
-
-TRUTHS = {
-    "lag": {"entity": 0.0, "time": 0.0},
-    "error": {"model": "error"},
-    "none": {"durbin": -0.2, "entity": 0.2, "sorting": 0.2, "time": 0.15},
-}
-NULLS = {
-    "LR Durbin vs lag": "lag",
-    "Wald Durbin vs lag": "lag",
-    "LR Durbin vs error": "error",
-    "Wald Durbin vs error": "error",
-    "Hausman": "error",
-    "LR entity effects": "lag",
-    "LR time effects": "lag",
-}
-
-
-def draw_dynamic(rng, design):
-    data, options, _ = panel(rng, design, entity=0.0, time=0.0, gamma=0.3)
-
-    def fit(effects):
-        model = sp.SpatialLag.from_formula(
-            "y ~ x + z", data, **options, effects=effects, dynamic=True
-        )
-        return model.fit()
-
-    fixed = fit("fixed")
+def lag_and_effects(rng, design, **truth):
+    """These and the next are the rows of ``specification_tests``, each under its own null."""
+    fit, effects = panel(rng, design, **({"entity": 0.0, "time": 0.0} | truth))
+    durbin = {kind: fit(kind, durbin=True) for kind in ("twoway", "fixed")}
+    without_entities = fit("time" if effects == "twoway" else "pooled", durbin=True)
     return {
-        "LR entity effects, dynamic": fixed.compare_lr_test(fit("pooled")).pvalue,
-        "LR time effects, dynamic": fit("twoway").compare_lr_test(fixed).pvalue,
+        "LR Durbin vs lag": durbin[effects].compare_lr_test(fit(effects)).pvalue,
+        "Wald Durbin vs lag": float(durbin[effects].wald_test("W.x = 0, W.z = 0").pvalue),
+        "LR entity effects": durbin[effects].compare_lr_test(without_entities).pvalue,
+        "LR time effects": durbin["twoway"].compare_lr_test(durbin["fixed"]).pvalue,
     }
+
+
+def error_and_hausman(rng, design, **truth):
+    fit, effects = panel(rng, design, "error", **truth)
+    durbin, common_factor = fit(effects, durbin=True), "W.x + rho * x = 0, W.z + rho * z = 0"
+    return {
+        "LR Durbin vs error": durbin.compare_lr_test(fit(effects, sp.SpatialError)).pvalue,
+        "Wald Durbin vs error": float(durbin.wald_test(common_factor).pvalue),
+        "Hausman": sp.hausman(durbin, fit("random", durbin=True)).pvalue,
+    }
+
+
+def dynamic_effects(rng, design):
+    fit, _ = panel(rng, design, entity=0.0, time=0.0, gamma=0.3)
+    pooled, fixed, twoway = (fit(kind, dynamic=True) for kind in ("pooled", "fixed", "twoway"))
+    row = {"LR time effects, dynamic": twoway.compare_lr_test(fixed).pvalue}
+    if design == "B":  # the shortest panel, where the lag's bias is greatest
+        row["LR entity effects, dynamic"] = fixed.compare_lr_test(pooled).pvalue
+    return row
+
+
+DEPARTURES = {
+    lag_and_effects: {"durbin": -0.2, "entity": 0.25, "time": 0.15},
+    error_and_hausman: {"durbin": -0.2, "sorting": 0.5},
+    dynamic_effects: None,
+}
 
 
 def model_choice(study):
     rows = {}
-    for design in study.cells(PANELS):
-        runs = {
-            truth: study.run(
-                draw_choice, 200 if truth == "none" else 500, design=design, truth=truth
-            )
-            for truth in TRUTHS
-            if truth != "none" or design == "A"
-        }
-        for test, truth in NULLS.items():
-            rows.setdefault(test, {})[f"% size, {design}"] = percent(runs[truth][test] <= 0.05)
-            if design == "A":
-                power = percent(runs["none"][test] <= 0.05)
-                rows[test] = {"% power, A": power, **rows[test]}
-        dynamic = {} if design == "C" else study.run(draw_dynamic, 500, design=design)
-        for test, pvalues in dynamic.items():
-            rows.setdefault(test, {})[f"% size, {design}"] = percent(pvalues <= 0.05)
-    study.report("model_choice", [{"test": test, **row} for test, row in rows.items()])
+    for draw, departure in DEPARTURES.items():
+        runs = {f"% size, {k}": study.run(draw, 500, design=k) for k in study.cells(PANELS)}
+        if departure:
+            runs["% power, A"] = study.run(draw, 200, design="A", **departure)
+        for column, draws in runs.items():
+            for test, pvalues in draws.items():
+                rows.setdefault(test, {"test": test})[column] = percent(pvalues <= 0.05)
+    study.report("model_choice", list(rows.values()))
 
 
 if __name__ == "__main__":
