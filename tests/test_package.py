@@ -23,6 +23,7 @@ LAYERS = [
         "inference",
         "likelihood",
         "recentred",
+        "instruments",
     ),
     *("curves", "fitting", "storage", "results", "models", "datasets"),
 ]
@@ -61,6 +62,7 @@ def test_results_only_present():
         "estimation",
         "likelihood",
         "recentred",
+        "instruments",
         "smoothing",
         "curves",
     }

@@ -13,9 +13,8 @@ import numpy as np
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.curves.kernel_curves import KernelCurves, KernelReader, fine_points, points_of
 from spatialpanel.curves.smoother import Selection, Smoother
-from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
-from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.smoothing.bandwidth import (
     checked_smoother,
     cross_validated,
@@ -97,8 +96,8 @@ class LocalLinear(Smoother):
         chosen = f" (by {_RULES[rule]})" if rule else ""
         return f"LocalLinear, bandwidth={self.bandwidth:.4g}{chosen}, {self.kernel} kernel"
 
-    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
-        def using(kernel: KernelSmoother) -> QuasiLikelihood:
+    def resolve(self, base: Estimator, names: Sequence[Sequence[str]]) -> Selection:
+        def using(kernel: KernelSmoother) -> Estimator:
             return base.with_curves(KernelCurves(base.sample, base.fixed, kernel))
 
         smoother, doubts = self, [_IGNORES_ERRORS] * (base.space.size > 0)
@@ -111,7 +110,7 @@ class LocalLinear(Smoother):
             chosen = rule_of_thumb(points, smoother.kernel)
             if smoother.bandwidth == "cv":
                 pilot = using(chosen)
-                estimate = pilot.likelihood(sample.y).maximise()
+                estimate = pilot.objective_of(sample.y).maximise()
                 residuals, start = pilot.residuals(estimate), estimate.theta
                 outcome = (residuals.curves + residuals.errors)[sample.observed]
                 has_effect = base.structure.effects.entity_df > 0
@@ -129,17 +128,17 @@ class LocalLinear(Smoother):
             using(chosen), smoother, start, tuple(notes[: bool(chosen.n_widened)]), tuple(doubts)
         )
 
-    def preset(self, estimator: QuasiLikelihood) -> QuasiLikelihood:
+    def preset(self, estimator: Estimator) -> Estimator:
         return LocalLinear("rot", self.kernel).resolve(estimator, ()).estimator
 
     def reader(
-        self, estimator: QuasiLikelihood, estimate: Estimate, points: Array | None = None
+        self, estimator: Estimator, estimate: Estimate, points: Array | None = None
     ) -> CurveReader:
         sample = estimator.sample
         points = fine_points(sample.index(0)) if points is None else np.unique(points)
         return KernelReader(estimator, estimate, points)
 
-    def band_reader(self, estimator: QuasiLikelihood, estimate: Estimate) -> CurveReader:
+    def band_reader(self, estimator: Estimator, estimate: Estimate) -> CurveReader:
         """The reader for two thirds of the bandwidth, or as near that as the data allow."""
         old = cast(KernelCurves, estimator.curves).smoother
         narrower = first_supported(old.points, old.width / 1.5, old.kernel, widen=True)

@@ -17,10 +17,9 @@ from spatialpanel.curves.reml import PenaltySearch
 from spatialpanel.curves.smoother import Selection, Smoother, by_curve
 from spatialpanel.curves.spline_size import distinct_counts
 from spatialpanel.estimation.curves import absorbed_intercept
-from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import FixedEffects
 from spatialpanel.inference.curve_table import CurveReader
-from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.penalty import following_the_data, level_slope_and_wiggles
@@ -114,7 +113,7 @@ class PenalizedSpline(Smoother):
             maps.append(built[key][1][:, int(sample.centred[k] or k == intercept) :])
         return PenalizedCurves(sample, fixed, bases, maps)
 
-    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
+    def resolve(self, base: Estimator, names: Sequence[Sequence[str]]) -> Selection:
         given = by_curve("penalty", self.penalty, names, "reml")
         curves = self._curves_on(base.sample, base.fixed)
         curves.weights = np.array([_weights(value) for value in given])
@@ -150,7 +149,7 @@ class PenalizedSpline(Smoother):
             )
         return Selection(estimator, resolved, theta, (), tuple(doubts))
 
-    def for_testing(self, estimator: QuasiLikelihood, held: Array, chosen: bool) -> QuasiLikelihood:
+    def for_testing(self, estimator: Estimator, held: Array, chosen: bool) -> Estimator:
         fitted = cast(PenalizedCurves, estimator.curves)
         weights = fitted.weights.copy()
         weights[held] = 0
@@ -160,11 +159,11 @@ class PenalizedSpline(Smoother):
         return estimator.with_curves(curves)
 
     def reader(
-        self, estimator: QuasiLikelihood, estimate: Estimate, points: Array | None = None
+        self, estimator: Estimator, estimate: Estimate, points: Array | None = None
     ) -> CurveReader:
         return PenalizedReader(estimator, estimate)
 
-    def band_reader(self, estimator: QuasiLikelihood, estimate: Estimate) -> None:
+    def band_reader(self, estimator: Estimator, estimate: Estimate) -> None:
         return None  # its pointwise bands already lie around a less smooth fit
 
 

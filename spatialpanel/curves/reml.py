@@ -9,8 +9,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.penalized_curves import LEVEL, SLOPE, WIGGLES, PenalizedCurves
-from spatialpanel.estimation.estimator import Estimate
-from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.estimation.estimator import Estimate, Estimator
 
 _START_DF = 6.0
 _ROUNDS, _SWEEPS = 12, 3
@@ -20,23 +19,23 @@ _SETTLED_DF = 0.02  # the search ends when no curve's effective df moves by more
 class PenaltySearch:
     """Works on one set of cross-products. ``open_curves`` marks those that need a penalty."""
 
-    def __init__(self, estimator: QuasiLikelihood, open_curves: Array, select: bool) -> None:
+    def __init__(self, estimator: Estimator, open_curves: Array, select: bool) -> None:
         self._estimator, self._select = estimator, select
         self._curves = cast(PenalizedCurves, estimator.curves)
         self._open = [
             k for k in np.flatnonzero(open_curves).tolist() if self._curves.bases[k].df > 2
         ]
         self._selected = np.flatnonzero(open_curves & select).tolist()
-        self._likelihood = estimator.likelihood(estimator.sample.y)
+        self._objective = estimator.objective_of(estimator.sample.y)
 
     def _fit(self, theta: Array | None, search: bool) -> Estimate:
-        self._likelihood.penalise(self._curves.penalty, self._estimator.discount)
+        self._objective.penalise(self._curves.penalty, self._estimator.discount)
         found = (
-            self._likelihood.maximise(theta)
+            self._objective.maximise(theta)
             if search or theta is None
-            else self._likelihood.concentrated(theta)
+            else self._objective.concentrated(theta)
         )
-        self._products = self._likelihood.products(found)
+        self._products = self._objective.products(found)
         self._curves.settle(lambda: self._products[:-1, :-1])
         return found
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from spatialpanel._checks import Array, listing, suggestion
-from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
-from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.parts.part import Part
 from spatialpanel.smoothing.spline import Basis
 
@@ -19,7 +18,7 @@ from spatialpanel.smoothing.spline import Basis
 class Selection:
     """An estimator with curves of a definite size, and the smoother that gives them again."""
 
-    estimator: QuasiLikelihood
+    estimator: Any  # of the class that was given to ``resolve``
     smoother: Smoother | None
     start: Array | None = None  # error parameters near the estimate's
     notes: tuple[str, ...] = ()
@@ -47,28 +46,28 @@ class Smoother(Part, ABC):
         """The smoother and its size in words, after ``rule`` chose it."""
 
     @abstractmethod
-    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
+    def resolve(self, base: Estimator, names: Sequence[Sequence[str]]) -> Selection:
         """Give curves to ``base``, which has none yet. Each curve has several ``names``."""
 
-    def preset(self, estimator: QuasiLikelihood) -> QuasiLikelihood:
+    def preset(self, estimator: Estimator) -> Estimator:
         """The estimator with curves whose size depends on the design alone, not on the outcome."""
         return estimator
 
     @abstractmethod
     def reader(
-        self, estimator: QuasiLikelihood, estimate: Estimate, points: Array | None = None
+        self, estimator: Estimator, estimate: Estimate, points: Array | None = None
     ) -> CurveReader:
         """Reads the curves: whole if they are parametric, or else at ``points`` or a fine grid."""
 
     @abstractmethod
-    def band_reader(self, estimator: QuasiLikelihood, estimate: Estimate) -> CurveReader | None:
+    def band_reader(self, estimator: Estimator, estimate: Estimate) -> CurveReader | None:
         """Reads the less smooth curves around which simultaneous bands lie, if there are any.
 
         A size that a rule chose balances bias against variance, so a band around that fit misses
         the curve where it bends sharply. One around a more flexible fit does not.
         """
 
-    def for_testing(self, estimator: QuasiLikelihood, held: Array, chosen: bool) -> QuasiLikelihood:
+    def for_testing(self, estimator: Estimator, held: Array, chosen: bool) -> Any:
         """The estimator against which to test that the curves which ``held`` marks are constant.
 
         A size that was ``chosen`` to fit these very wiggles would reject too often.
@@ -80,9 +79,7 @@ class Smoother(Part, ABC):
         return self == other
 
 
-def select(
-    base: QuasiLikelihood, smoother: Smoother | None, names: Sequence[Sequence[str]]
-) -> Selection:
+def select(base: Estimator, smoother: Smoother | None, names: Sequence[Sequence[str]]) -> Selection:
     """Resolve the smoother, if the model has one."""
     return Selection(base, None) if smoother is None else smoother.resolve(base, names)
 

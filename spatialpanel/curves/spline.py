@@ -12,10 +12,9 @@ from spatialpanel._checks import Array, check_choice, check_count
 from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
 from spatialpanel.curves.smoother import Selection, Smoother, by_curve
 from spatialpanel.curves.spline_curves import RicherSplineReader, SplineCurves, SplineReader
-from spatialpanel.curves.spline_size import DfSearch, unsupported, usable_likelihood, with_spline
-from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.curves.spline_size import DfSearch, unsupported, usable_objective, with_spline
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
-from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.smoothing.spline import Basis
 
 
@@ -73,27 +72,27 @@ class Spline(Smoother):
         size = "/".join(map(str, self.df.values())) if isinstance(self.df, Mapping) else self.df
         return f"Spline, df={size}{chosen}, degree {self.degree}, {self.knots} knots"
 
-    def resolve(self, base: QuasiLikelihood, names: Sequence[Sequence[str]]) -> Selection:
+    def resolve(self, base: Estimator, names: Sequence[Sequence[str]]) -> Selection:
         if isinstance(self.df, str):
             return DfSearch(base, self, [aliases[0] for aliases in names]).best()
         estimator = with_spline(base, self, by_curve("df", self.df, names), firmly=False)
-        if estimator is None or usable_likelihood(estimator) is None:
+        if estimator is None or usable_objective(estimator) is None:
             raise ValueError(unsupported(base, self))
         return Selection(estimator, self)
 
-    def preset(self, estimator: QuasiLikelihood) -> QuasiLikelihood:
+    def preset(self, estimator: Estimator) -> Estimator:
         for df in range(self.degree + round(estimator.sample.nobs**0.2), self.degree, -1):
             other = with_spline(estimator, self, df, firmly=True)
-            if other is not None and usable_likelihood(other) is not None:
+            if other is not None and usable_objective(other) is not None:
                 return other
         return estimator
 
     def reader(
-        self, estimator: QuasiLikelihood, estimate: Estimate, points: Array | None = None
+        self, estimator: Estimator, estimate: Estimate, points: Array | None = None
     ) -> CurveReader:
         return SplineReader(estimator, estimate)
 
-    def band_reader(self, estimator: QuasiLikelihood, estimate: Estimate) -> CurveReader | None:
+    def band_reader(self, estimator: Estimator, estimate: Estimate) -> CurveReader | None:
         """The reader for half as many functions again, or as near that as the data allow."""
         sizes = np.array([basis.df for basis in cast(SplineCurves, estimator.curves).bases])
         wanted = np.ceil(1.5 * sizes).astype(int) + 1

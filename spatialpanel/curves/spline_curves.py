@@ -66,6 +66,13 @@ class SplineCurves(Curves):
             sample, self.fixed, list(compress(self.bases, terms)), list(compress(self.maps, terms))
         )
 
+    def owners(self) -> Array:
+        return np.repeat(np.arange(len(self.maps)), [matrix.shape[1] for matrix in self.maps])
+
+    def columns_with(self, curve: int, regressor: Array) -> Array:
+        shapes = self.bases[curve](self.sample.by[:, :, curve].ravel()) @ self.maps[curve]
+        return shapes.reshape(*regressor.shape, -1) * regressor[:, :, None]
+
     def df_by_curve(self) -> Array:
         return np.array([basis.df for basis in self.bases], float) - self.sample.centred
 

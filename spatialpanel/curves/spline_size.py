@@ -12,8 +12,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.curves.smoother import Selection
 from spatialpanel.curves.spline_curves import SplineCurves
-from spatialpanel.likelihood.concentrated import Likelihood
-from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.estimation.estimator import Estimator, Objective
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import MOST_DF, Basis, criterion, scan_df
@@ -27,8 +26,8 @@ _CLOSE = 2.0
 
 
 def with_spline(
-    base: QuasiLikelihood, spline: Spline, df: int | Sequence[int], firmly: bool
-) -> QuasiLikelihood | None:
+    base: Estimator, spline: Spline, df: int | Sequence[int], firmly: bool
+) -> Estimator | None:
     """``base`` with splines of this df, or None if the values of by cannot support them."""
     sample = base.sample
     sizes = np.broadcast_to(df, len(sample.twins)).tolist()
@@ -51,17 +50,15 @@ def distinct_counts(sample: Sample) -> list[int]:
     return [counts[curve] for curve in sample.twins]
 
 
-def usable_likelihood(
-    estimator: QuasiLikelihood, outcome: Array | None = None
-) -> Likelihood | None:
+def usable_objective(estimator: Estimator, outcome: Array | None = None) -> Objective | None:
     """The likelihood, or None if the basis makes the columns collinear."""
     try:
-        return estimator.likelihood(estimator.sample.y, outcome)
+        return estimator.objective_of(estimator.sample.y, outcome)
     except DegenerateFit:
         return None
 
 
-def unsupported(base: QuasiLikelihood, spline: Spline) -> str:
+def unsupported(base: Estimator, spline: Spline) -> str:
     """Why the data cannot support the spline, and the nearest one that they can."""
     n_values = min(distinct_counts(base.sample))
     asked = max(spline.df.values()) if isinstance(spline.df, Mapping) else spline.df
@@ -69,7 +66,7 @@ def unsupported(base: QuasiLikelihood, spline: Spline) -> str:
     advice = "Use a lower degree, or fewer varying terms"
     for df in range(largest, spline.degree, -1):
         estimator = with_spline(base, spline, df, firmly=False)
-        if estimator is not None and usable_likelihood(estimator) is not None:
+        if estimator is not None and usable_objective(estimator) is not None:
             other = ", or knots='quantile'" if spline.knots == "uniform" and df < n_values else ""
             advice = f"Use df={df}, the largest below it that works, or df='bic'{other}"
             break
@@ -82,26 +79,26 @@ def unsupported(base: QuasiLikelihood, spline: Spline) -> str:
 class DfSearch:
     """Scores every df at a pilot's error parameters, then fits the close ones in full."""
 
-    def __init__(self, base: QuasiLikelihood, spline: Spline, names: list[str]) -> None:
+    def __init__(self, base: Estimator, spline: Spline, names: list[str]) -> None:
         sample = base.sample
         self._base, self._names, self._counts = base, names, distinct_counts(sample)
         self._n_values = max(self._counts)
         self._spline = replace(spline, degree=min(spline.degree, min(self._counts) - 1))
         self._outcome = base.outcome_columns(sample.y)
-        self._likelihoods: dict[int, tuple[Likelihood, float] | None] = {}
+        self._objectives: dict[int, tuple[Objective, float] | None] = {}
         self._firmly = True
 
     def _sizes(self, df: int) -> list[int]:
         """A curve has no more basis functions than its index has values."""
         return [min(df, count) for count in self._counts]
 
-    def _candidate(self, df: int) -> tuple[Likelihood, float] | None:
-        if df not in self._likelihoods:
+    def _candidate(self, df: int) -> tuple[Objective, float] | None:
+        if df not in self._objectives:
             estimator = with_spline(self._base, self._spline, self._sizes(df), self._firmly)
-            found = None if estimator is None else usable_likelihood(estimator, self._outcome)
+            found = None if estimator is None else usable_objective(estimator, self._outcome)
             size = 0 if estimator is None else estimator.curves.df + estimator.n_coefs
-            self._likelihoods[df] = None if found is None else (found, size)
-        return self._likelihoods[df]
+            self._objectives[df] = None if found is None else (found, size)
+        return self._objectives[df]
 
     def _score(self, df: int, theta: Array | None, search: bool) -> tuple[float, Array | None]:
         candidate = self._candidate(df)
@@ -160,7 +157,7 @@ class DfSearch:
 
     def _fall_back(self) -> Selection:
         """Far outliers can leave even one polynomial loose: accept it, or lower its degree."""
-        self._likelihoods = {}
+        self._objectives = {}
         if self._firmly:
             self._firmly = False
         elif self._spline.degree > 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import stats
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
@@ -47,6 +48,14 @@ class Curves:
         """The same smoother on a ``sample`` that has only the varying ``terms`` of this mask."""
         return Curves(sample, self.fixed)
 
+    def owners(self) -> Array:
+        """The curve to which each column belongs."""
+        return np.zeros(0, int)
+
+    def columns_with(self, curve: int, regressor: Array) -> Array:
+        """A curve's columns if its regressor had these values (N, T)."""
+        raise NotImplementedError
+
     def metric(self, errors: Errors) -> Errors:
         """The covariance that weighs the residuals which these curves leave."""
         return errors
@@ -65,3 +74,26 @@ class Curves:
     def smooth(self, values: Array) -> Array:
         """The smoother's fit to the columns."""
         return np.zeros(values.shape)
+
+
+class RoughCurves(Curves):
+    """Cubics in each index's ranks, which stand in for curves that have no size yet."""
+
+    def __init__(self, sample: Sample, fixed: FixedEffects) -> None:
+        super().__init__(sample, fixed)
+        self._shapes = []
+        for curve in range(sample.varying.shape[2]):
+            by, ranks = sample.index(curve), np.zeros(sample.y.shape)
+            ranks[sample.observed] = 2 * stats.rankdata(by) / (len(by) + 1) - 1
+            shapes = np.polynomial.legendre.legvander(ranks, min(3, len(np.unique(by)) - 1))
+            levelless = sample.centred[curve] or curve == absorbed_intercept(sample, fixed)
+            self._shapes.append(shapes[:, :, int(levelless) :])
+        own = [self.columns_with(k, sample.varying[:, :, k]) for k in range(len(self._shapes))]
+        self.columns = np.concatenate([self.columns, *own], axis=2)
+        self.df = float(self.columns.shape[2])
+
+    def owners(self) -> Array:
+        return np.array([k for k, one in enumerate(self._shapes) for _ in range(one.shape[2])], int)
+
+    def columns_with(self, curve: int, regressor: Array) -> Array:
+        return self._shapes[curve] * regressor[:, :, None]

@@ -47,7 +47,7 @@ def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Erro
 
 def ignoring_effects(errors: Errors, sample: Sample, structure: Structure) -> tuple[Errors, float]:
     """The errors as the uncorrected likelihood counts them, and a constant to add to it."""
-    if not structure.effects.dummies:
+    if not (structure.effects.dummies or errors.fixed.n_factors):
         return errors, 0.0
     # Serial errors have only the exact likelihood of the differences, so their entity effects
     # always count. Li, Chen and Li (2023) leave out the Jacobian of differencing.

@@ -10,7 +10,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Estimate:
     sigma2: float
     llf: float = np.nan  # for an estimator that has a likelihood
     converged: bool = True
+    distance: float = np.nan  # for one that minimises the instruments' moments
 
     @property
     def psi(self) -> Array:
@@ -63,6 +64,22 @@ class Residuals:
     weighed: ErrorsAt  # the metric at the estimate
 
 
+class Objective(Protocol):
+    """What an estimator optimises for one outcome. A smoother chooses its size by this."""
+
+    def penalise(self, penalty: Array, discount: int) -> None:
+        """Add ``penalty`` times each squared basis coefficient to the sum of squares."""
+
+    def concentrated(self, theta: Array) -> Estimate:
+        """The best estimate at these error parameters. Its ``llf`` compares curves' sizes."""
+
+    def maximise(self, start: Array | None = None) -> Estimate:
+        """The same, with the error parameters estimated too."""
+
+    def products(self, at: Estimate) -> Array:
+        """The weighed cross-products of the basis, the regressors and the residual."""
+
+
 class Estimator(ABC):
     """A model's parts on one sample, and a way to estimate them for any outcome.
 
@@ -71,16 +88,28 @@ class Estimator(ABC):
 
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
     bootstrap_methods: ClassVar[dict[str, str]] = {}
+    corrected = True  # whether it counts what the fixed effects use up
+    constant = 0.0  # what its likelihood adds, if it has one
+    maximum: Estimate  # the latest solution, before any correction
 
     def __init__(
         self, sample: Sample, structure: Structure, fixed: FixedEffects | None = None
     ) -> None:
         self.sample, self.structure = sample, structure
-        self.fixed = fixed or fixed_effects(sample, structure)
         self.outcome = structure.outcome.on(sample.w)
-        self.errors = errors_on(sample, structure, self.fixed)
-        self.space = self.errors.space
+        self._project(fixed or fixed_effects(sample, structure))
         self._attach(Curves(sample, self.fixed))
+
+    def _project(self, fixed: FixedEffects) -> None:
+        self.fixed = fixed
+        self.errors = self.counted = errors_on(self.sample, self.structure, fixed)
+        self.space = self.errors.space
+
+    def rebind(self, fixed: FixedEffects) -> None:
+        """Project out ``fixed`` from now on, as when the factors in it have moved."""
+        self._project(fixed)
+        self.curves.fixed = fixed
+        self._attach(self.curves)
 
     def _attach(self, curves: Curves) -> None:
         self.curves, scale = curves, self.sample.scale
@@ -109,10 +138,40 @@ class Estimator(ABC):
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
         """A picklable function that estimates again, from an outcome drawn at ``estimate``."""
 
+    @abstractmethod
+    def objective_of(self, y: Array, outcome_columns: Array | None = None) -> Objective:
+        """The objective of an outcome, whose ``outcome_columns`` may have been made already."""
+
+    @abstractmethod
+    def equations(self, estimate: Estimate) -> Any:
+        """The ``EstimatingEquations`` around an estimate."""
+
+    @abstractmethod
+    def gain(self, full: Estimate, restricted: Estimate) -> float:
+        """The statistic that compares two optima of the objective, such as a likelihood ratio."""
+
+    def remarks(self) -> list[str]:
+        """Notes for the summary of the latest solution."""
+        return []
+
+    def doubts(self) -> list[str]:
+        """Warnings about the latest solution."""
+        return []
+
+    def outcome_columns(self, y: Array) -> Array:
+        """The columns that depend on y, with the effects and any smoother's fit removed."""
+        lags, columns = self.structure.dynamics.columns(self.sample, y), self.outcome.columns(y)
+        return self.curves.prepare(np.concatenate([lags, columns], 2) if lags.size else columns)
+
+    @property
+    def discount(self) -> int:
+        """The residuals that are not counted: if any, one for each unpenalised coefficient."""
+        return self.curves.discounts_df * (self.n_coefs + int((self.curves.penalty == 0).sum()))
+
     @property
     def variance_df(self) -> float:
         """The number by which the estimate of sigma2 divides the sum of squares."""
-        return self.residual_df if self.curves.discounts_df else self.errors.rank
+        return self.residual_df if self.curves.discounts_df else self.counted.rank
 
     @property
     def residual_df(self) -> float:

@@ -44,6 +44,10 @@ class FixedEffects:
     M also zeroes the cells that are not observed.
     """
 
+    n_factors = 0
+    # Orthonormal bases (T, a) and (N, b), if M is known to remove just these along each axis.
+    sides: tuple[Array, Array] | None = None
+
     def __init__(
         self,
         observed: Array,
@@ -56,6 +60,7 @@ class FixedEffects:
         self.balanced = self.complete and extra is None
         self.is_empty = not (entity or time) and extra is None
         self.absorbs_constant = entity or time
+        self.sides_lost = int(entity), int(time)  # the directions along time, and across entities
         # The share of each entity's periods that is left once its mean is removed.
         self.share = 1 - entity / observed.shape[1]
 
@@ -147,6 +152,10 @@ class FixedEffects:
         entity, time = self._spread(self.gram.solve(self.columns.T @ values.reshape(-1, 1))[:, 0])
         shift = time.mean() if self.entity and self.time else 0.0
         return entity + shift, time - shift
+
+    def common(self, fitted: Array) -> Array:
+        """The common factors' part in ``fitted`` (N, T, k), which lies in the span of D."""
+        return np.zeros(fitted.shape)
 
     @cached_property
     def level(self) -> Array:

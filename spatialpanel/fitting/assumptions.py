@@ -10,6 +10,7 @@ from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance import FEW_CLUSTERS, FEW_PERIODS
 from spatialpanel.inference.residual_checks import ResidualChecks
+from spatialpanel.instruments.diagnostics import WEAK
 
 Check = tuple[float, float, bool, str]
 _LEVEL = 0.05
@@ -31,26 +32,38 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     layout, record, sample = state.layout, state.record, live.design.sample
     innovations = live.scores.residuals.innovations[:, : sample.y.shape[1]]
     checks = ResidualChecks(innovations, sample.observed, bool(layout.structure.effects.entity_df))
+    sides = live.estimator.fixed.sides
     fresh = checks.without_persistence()
     consecutive = np.diff(layout.periods.positions[layout.first :]) < 1.02 * layout.periods.step
     cover = record.cov_options.get("method", record.cov_type)
     by_entity = cover in ("cluster", "entity", "driscoll-kraay") or "seed" in record.cov_options
-    serial = (
-        "add lags of the regressors, such as lag(x), or fit(estimator='iv'): it biases L.y"
-        if layout.first
-        else "fit(cov_type='cluster')"
-    )
+    # Serial correlation biases a lag of the outcome, unless that lag has instruments.
+    exact, serial = not layout.first or record.estimator == "iv", "fit(cov_type='cluster')"
+    if not exact:
+        serial = "fit(estimator='iv', cov_type='cluster'), or add lags such as lag(x)"
     common = (
         "factors='ic'"
         if layout.structure.effects.period_df
         else "effects='twoway', or factors='ic'"
     )
+    if record.factors is not None:
+        common = f"factors={record.factors.shape[1] + 1}"
     spatial = "durbin=True, or other weights"
     if not layout.structure.errors.spatial_names:
         spatial = f"SpatialLag(spatial_error=True), {spatial}"
+    # Instruments for W y need no variance, but the moments for lambda do.
+    unbiased = record.estimator == "robust" or not (
+        layout.structure.is_spatial
+        if record.estimator == "ml"
+        else layout.structure.errors.spatial_names
+    )
     # Each test, whether the fit already allows for its departure, and the remedy.
     rows = {
-        "serial correlation": (checks.serial(consecutive), by_entity and not layout.first, serial),
+        "serial correlation": (
+            checks.serial(consecutive, sides and sides[0]),
+            by_entity and exact,
+            serial,
+        ),
         "unequal variances": (
             checks.unequal(),
             by_entity or cover in ("robust", "wild"),
@@ -58,7 +71,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         ),
         "variances follow the weights": (
             checks.following(sample.w),
-            record.estimator != "ml" or not layout.structure.is_spatial,
+            unbiased,
             _ROBUST,
         ),
         "spatial dependence": (fresh.spatial(sample.w), False, spatial),
@@ -93,6 +106,10 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
             record.largest_root > _NEAR_ONE,
             "difference the outcome; see unit_root_test()",
         )
+    if record.first_stage:
+        least = min(row[0] for row in record.first_stage.values())
+        advice = "see first_stage(); use stronger instruments, or fewer, as with spatial_lags=1"
+        rows["weak instruments"] = (least, least < WEAK, advice)
     if record.cov_type == "cluster":
         count = int(record.cov_options["clusters"].max()) + 1
         rows["few clusters"] = (

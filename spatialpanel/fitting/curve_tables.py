@@ -22,8 +22,8 @@ from spatialpanel.fitting.curve_values import (
 from spatialpanel.fitting.grids import by_values, for_index, labels_at, read_grid, resolve_grids
 from spatialpanel.fitting.record import QUANTILES, ByValues
 from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.constancy import held_constant
 from spatialpanel.inference.curve_table import CurveTable, blocks_of
-from spatialpanel.likelihood.constancy import held_constant
 
 _TEST_POINTS = 40
 
@@ -179,8 +179,7 @@ def constant_estimates(state: FitState) -> Array:
         sample, found = estimator.sample, np.zeros(len(state.layout.varying))
         for curve in np.flatnonzero(~sample.centred):
             constant = held_constant(estimator, np.arange(len(found)) == curve)
-            likelihood = constant.likelihood(sample.y)
-            estimate = constant.debiased(likelihood.maximise(estimator.maximum.theta), likelihood)
+            estimate = constant.solve(estimator.maximum.theta)
             if curve == absorbed_intercept(sample, estimator.fixed):
                 residuals = constant.residuals(estimate)
                 found[curve] = np.vdot(

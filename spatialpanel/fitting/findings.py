@@ -10,10 +10,12 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimation.factors import Components
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.notes import doubts_about, remarks_on
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.support import index_values
+from spatialpanel.instruments.diagnostics import strengths
 from spatialpanel.parts.effects import FittedEffects
 
 
@@ -32,6 +34,8 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
     effects, root = _effects(live), estimator.system(estimate).largest_root()
+    first_stage = strengths(estimator) if live.options.estimator == "iv" else None
+    common = _components(live)
     last = sample.filled_y[:, -1]
     return Record(
         params=params,
@@ -40,6 +44,10 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         corrected=estimator.corrected,
         converged=estimate.converged,
         estimator=live.options.estimator,
+        estimator_options=live.options.estimator_options,
+        first_stage=first_stage,
+        factors=None if common is None else common.factors * sample.y.shape[1] ** 0.5,
+        loadings=None if common is None else common.loadings / sample.y.shape[1] ** 0.5,
         is_small=estimator.is_small,
         llf=estimate.llf,
         llf_max=estimator.maximum.llf,
@@ -62,7 +70,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         curve_df=estimator.curves.df_by_curve(),
         notes=(
             *live.selection.notes,
-            *(doubts_about(live, by or ()) if warns else ()),
+            *(doubts_about(live, by or (), first_stage) if warns else ()),
             *remarks_on(live),
         ),
         entity_effects=effects.entity if effects.entity.size else None,
@@ -76,6 +84,14 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         scale=sample.scale,
         curves=curves,
     )
+
+
+def _components(live: LiveFit) -> Components | None:
+    fixed, residuals = live.estimator.fixed, live.scores.residuals
+    if not fixed.n_factors:
+        return None
+    fitted = residuals.partial - residuals.curves - residuals.errors
+    return Components.of(fixed.common(fitted[:, :, None])[:, :, 0], fixed.n_factors)
 
 
 def _mean_residuals(live: LiveFit) -> Array | None:

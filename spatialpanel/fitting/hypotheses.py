@@ -9,9 +9,9 @@ import pandas as pd
 
 from spatialpanel.fitting.grids import chosen_curves
 from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.constancy import constancy_test
 from spatialpanel.inference.diagnostics import residual_tests
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.likelihood.constancy import constancy_test
 
 
 def constancy(
@@ -27,7 +27,8 @@ def constancy(
     kind = "wild" if isinstance(method, str) else "wild cluster"
     failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
     return HypothesisTest(
-        "Likelihood ratio test of constant coefficients",
+        f"{'Distance' if state.record.estimator == 'iv' else 'Likelihood ratio'} test of "
+        "constant coefficients",
         f"the coefficients of {', '.join(terms)} do not vary with "
         f"{', '.join(dict.fromkeys(indices))}",
         statistic,

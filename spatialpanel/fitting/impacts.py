@@ -156,6 +156,12 @@ def _frame(state: FitState, rows: _Rows, horizon: str, alpha: float) -> pd.DataF
         raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
     n_cells = int((~layout.absent[:, layout.first :]).sum())
     multipliers, drivers = Multipliers(state.system(), n_cells, horizon == "long"), state.drivers()
+    outcome = multipliers.system.outcome
+    if not outcome.contains(multipliers.system.values):
+        raise ValueError(
+            f"The estimate of {listing(outcome.names)} lies outside the stable range, so there are "
+            "no impacts."
+        )
     if horizon == "long" and not np.isfinite(multipliers(drivers)).all():
         raise ValueError(
             f"The fitted process is not stable (its largest root is {record.largest_root:.3f}), so "
@@ -200,6 +206,6 @@ def _stable(draws: Array) -> Array:
     if not stable.all():
         warn(
             f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no "
-            "long run. The intervals leave them out, and so understate the uncertainty."
+            "such impacts. The intervals leave them out, and so understate the uncertainty."
         )
     return draws[stable]

@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.smoother import Selection, Smoother, select
-from spatialpanel.estimation.estimator import MAXITER, Estimate
+from spatialpanel.estimation.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.inference.covariance import (
     ClusterCovariance,
     Covariance,
@@ -19,11 +19,15 @@ from spatialpanel.inference.covariance import (
 )
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
 from spatialpanel.inference.white import WhiteCovariance
+from spatialpanel.instruments.equations import EfficientCovariance
+from spatialpanel.instruments.estimator import InstrumentalVariables
+from spatialpanel.instruments.options import IvOptions
 from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.likelihood.factors import with_factors
 from spatialpanel.likelihood.observed import ObservedCovariance
 from spatialpanel.likelihood.score_bootstrap import ScoreBootstrapCovariance
-from spatialpanel.likelihood.scores import Scores
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import source_names
 from spatialpanel.recentred.estimator import RecentredScores
 
 
@@ -37,9 +41,30 @@ class FitOptions:
     start_params: Array | None = None
     maxiter: int = MAXITER
     estimator: str = "ml"
+    estimator_options: dict[str, Any] = field(default_factory=dict)
 
 
-ESTIMATORS = {"ml": QuasiLikelihood, "robust": RecentredScores}
+ESTIMATORS = ("ml", "robust", "iv")
+
+
+def _estimator_of(design: Design, options: FitOptions) -> Estimator:
+    sample, layout = design.sample, design.layout
+    structure = layout.structure
+    if options.estimator == "iv":
+        suspect = np.array(
+            [name in layout.endogenous for name, _ in layout.exog + layout.varying], bool
+        )
+        names = source_names(layout.exog) + layout.varying_names
+        names += structure.dynamics.names(layout.outcome) + structure.outcome.lag_names(
+            layout.outcome
+        )
+        settings = IvOptions(**options.estimator_options)
+        return InstrumentalVariables(sample, structure, suspect, names, settings)
+    if options.estimator == "robust":
+        return RecentredScores(sample, structure, options.corrected)
+    return (with_factors if structure.factors else QuasiLikelihood)(
+        sample, structure, options.corrected
+    )
 
 
 class LiveFit:
@@ -58,12 +83,8 @@ class LiveFit:
 
     @cached_property
     def selection(self) -> Selection:
-        sample, structure = self.design.sample, self.design.layout.structure
-        return select(
-            ESTIMATORS[self.options.estimator](sample, structure, self.options.corrected),
-            self.asked,
-            self.design.layout.curve_aliases,
-        )
+        base = _estimator_of(self.design, self.options)
+        return select(base, self.asked, self.design.layout.curve_aliases)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -76,19 +97,29 @@ class LiveFit:
         return estimator.solve(start, self.options.maxiter)
 
     @property
-    def estimator(self) -> QuasiLikelihood:
+    def estimator(self) -> Any:
         """The estimator as solving leaves it, which is with its objective at the estimate."""
         self.estimate  # noqa: B018
         return self.selection.estimator
 
     @cached_property
-    def scores(self) -> Scores:
+    def scores(self) -> Any:
         return self.estimator.equations(self.estimate)
 
     @cached_property
     def covariance(self) -> Covariance:
+        found = self._of_equations()
+        return (
+            EfficientCovariance(found)
+            if self.options.estimator_options.get("steps") == 2
+            else found
+        )
+
+    def _of_equations(self) -> Covariance:
         cov_type, options = self.options.cov_type, self.options.cov_options
-        if cov_type == "bootstrap" and self.options.estimator == "robust":
+        if cov_type == "bootstrap" and (
+            self.options.estimator == "robust" or self.options.estimator_options.get("steps") == 2
+        ):
             # This covariance only stands in until the draws replace it.
             return ClusterCovariance(self.scores, np.arange(len(self.design.sample.y)))
         if cov_type == "cluster":

@@ -12,9 +12,12 @@ from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
 from spatialpanel.inference.traces import TOLERANCE
+from spatialpanel.instruments.diagnostics import WEAK
 
 
-def doubts_about(live: LiveFit, by: Sequence[ByValues]) -> list[str]:
+def doubts_about(
+    live: LiveFit, by: Sequence[ByValues], first_stage: dict[str, tuple[float, ...]] | None
+) -> list[str]:
     """Notes that are also warnings."""
     estimator, layout = live.estimator, live.design.layout
     structure, edge = layout.structure, estimator.on_edge(live.estimate)
@@ -32,6 +35,7 @@ def doubts_about(live: LiveFit, by: Sequence[ByValues]) -> list[str]:
         warn(doubt, ConvergenceWarning)
     of_curves = [
         *estimator.doubts(),
+        *_weakness(first_stage or {}),
         *live.covariance.doubts(),
         *live.selection.doubts,
         *doubts_about_support(estimator.sample, layout, by),
@@ -40,6 +44,17 @@ def doubts_about(live: LiveFit, by: Sequence[ByValues]) -> list[str]:
         doubts.append(doubt)
         warn(doubt)
     return doubts
+
+
+def _weakness(first_stage: dict[str, tuple[float, ...]]) -> list[str]:
+    weak = {name: row[0] for name, row in first_stage.items() if row[0] < WEAK}
+    if not weak:
+        return []
+    return [
+        f"The instruments of {listing(weak)} are weak: the least effective F is "
+        f"{min(weak.values()):.1f}, below {WEAK:g}. Estimates then lean towards least squares, and "
+        "intervals can be too short. See first_stage()."
+    ]
 
 
 def _edge_note(names: list[str], cause: str) -> str:

@@ -100,6 +100,14 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
         fitted = record.time_effects[new.in_sample - layout.first]
         inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
         warn_of_new_time_effects(new)
+    if record.factors is not None:
+        # A period outside the sample gets each factor's mean.
+        factors = np.vstack([record.factors, record.factors.mean(axis=0)])
+        inputs += (
+            record.loadings
+            @ factors[np.where(new.in_sample < 0, -1, new.in_sample - layout.first)].T
+        )
+        warn_of_new_time_effects(new, "factors")
     if layout.varying:
         inputs += _varying_terms(state, new.varying, points_of_rows(state, new))
     before = observed_before(state, new, dynamic)
@@ -170,12 +178,12 @@ def points_of_rows(state: FitState, new: NewData) -> list[Array]:
     )
 
 
-def warn_of_new_time_effects(new: NewData) -> None:
+def warn_of_new_time_effects(new: NewData, what: str = "time effect") -> None:
     """Say which periods get the mean of the fitted time effects."""
     unseen = new.index.periods.labels[new.skipped :][new.in_sample < 0]
     if len(unseen):
         warn(
-            f"The periods {listing(unseen)} have no fitted time effect. They are given the mean of "
+            f"The periods {listing(unseen)} have no fitted {what}. They are given the mean of "
             "the fitted ones."
         )
 

@@ -56,6 +56,16 @@ class _Uncertain:
         return estimate, values[len(psi) :]
 
 
+def _common_shocks(state: FitState) -> list[tuple[Array, Array]]:
+    """The time effects and the factors (T, r), each with their loadings (N, r)."""
+    record, found = state.record, []
+    if record.time_effects is not None:
+        found.append((record.time_effects[:, None], np.ones((len(state.layout.entities), 1))))
+    if record.factors is not None and record.loadings is not None:
+        found.append((record.factors, record.loadings))
+    return found
+
+
 def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) -> pd.DataFrame:
     """Forecasts for the periods that directly follow the sample."""
     layout, record = state.layout, state.record
@@ -83,7 +93,9 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
     variance = fit.forecaster.shock_variance(future) + delta_variance(mean, fit.values, fit.cov)
     if record.time_effects is not None:
         prediction.warn_of_new_time_effects(new)
-        variance += fit.forecaster.common_variance(future, record.time_effects)
+    for shocks in _common_shocks(state):
+        unseen = np.ones(len(new.positions), bool)
+        variance += fit.forecaster.common_variance(future, time_impulses(*shocks, unseen))
     centre, se = new.to_rows(mean(fit.values)), new.to_rows(np.sqrt(variance))
     return state.table(data.index, centre, se, alpha).drop(columns="pvalue")
 
@@ -111,7 +123,9 @@ def prediction_results(
         entities, periods, _ = fit.forecaster.effects_in(left)
         means = fit.live.estimator.entity_means(left, fit.live.estimate.theta)
         entities = entities if means is None else means
-        return entities[:, None] + np.vstack([periods, periods.mean(axis=0)])[places]
+        by_period = periods + fit.forecaster.common_in(left)
+        by_period = np.concatenate([by_period, by_period.mean(axis=1, keepdims=True)], axis=1)
+        return entities[:, None] + by_period[:, places]
 
     def mean_at(values: Array) -> Array:
         estimate, curve_coefs = fit.split(values)
@@ -129,9 +143,8 @@ def prediction_results(
         errors = fit.forecaster.coming_errors(rows.w, estimate.theta, own[:, -1], shocks)
         of_mean += estimate.sigma2 * (respond(blur) ** 2).sum(axis=2)
         of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
-    if state.record.time_effects is not None and (places < 0).any():
-        impulses = time_impulses(state.record.time_effects, places < 0, len(sample.y))
-        of_mean += (respond(impulses) ** 2).sum(axis=2)
+    for common in _common_shocks(state) if (places < 0).any() else ():
+        of_mean += (respond(time_impulses(*common, places < 0)) ** 2).sum(axis=2)
     variances = (v.ravel()[cells] if new is None else new.to_rows(v) for v in (of_mean, of_outcome))
     df = state.record.cov_df
     return PredictionResults(mean.to_numpy(), *variances, df, "t" if df else "norm", mean.index)

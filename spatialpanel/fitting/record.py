@@ -59,6 +59,10 @@ class Record:
     mean_residuals: Array | None = None  # the second stage's outcome
     scale: Array | None = None  # and its regressors
     estimator: str = "ml"
+    estimator_options: dict[str, Any] = field(default_factory=dict)
+    first_stage: dict[str, tuple[float, ...]] | None = None
+    factors: Array | None = None  # (T, r)
+    loadings: Array | None = None  # (N, r)
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0

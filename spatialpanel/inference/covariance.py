@@ -91,7 +91,9 @@ class Covariance(ABC):
         raise NotImplementedError
 
     def _linear_places(self, extra: Array) -> Array:
-        return np.r_[: self.scores.n_mean, len(self.scores.free) + np.arange(extra.shape[2])]
+        return np.r_[
+            : self.scores.loadings.shape[2], len(self.scores.free) + np.arange(extra.shape[2])
+        ]
 
     @property
     def _quadratic_places(self) -> Array:
@@ -155,7 +157,7 @@ class GroupedCovariance(Covariance):
             sums = []
             for part in np.split(response[:, places], range(chunk, len(response), chunk)):
                 weights = sum(
-                    flat(b) @ p.T for b, p in zip(blocks, np.hsplit(part, [self.scores.n_mean]))
+                    flat(b) @ p.T for b, p in zip(blocks, np.hsplit(part, [blocks[0].shape[2]]))
                 )
                 shares = self._summing @ np.square(weights)
                 sums.append([shares.sum(axis=0), np.square(shares).sum(axis=0)])

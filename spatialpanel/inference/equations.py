@@ -22,6 +22,7 @@ class EstimatingEquations(ABC):
     """The equations around an estimate from the outcome ``y``, by default the sample's."""
 
     quadratic: slice  # the equations that have a quadratic form, which are always the last
+    known_traces: Traces | None = None  # if they were needed, and had to be estimated
     effort = 1.0  # the share of the usual number of probes to spend on pairs of clusters
 
     def __init__(self, estimator: Estimator, estimate: Estimate, y: Array | None = None) -> None:
@@ -47,7 +48,7 @@ class EstimatingEquations(ABC):
     @property
     @abstractmethod
     def loadings(self) -> Array:
-        """The linear forms of the mean's equations, of shape (N, S, n_mean)."""
+        """The linear forms (N, S, k) of the first k equations, which include the mean's."""
 
     @abstractmethod
     def forms(self, probes: Array) -> tuple[Array, Array]:

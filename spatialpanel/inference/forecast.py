@@ -44,10 +44,15 @@ class Forecaster:
                 entities[:, k], periods[:, k] = (e if e.size else 0 for e in (entity, time))
         return entities, periods, own
 
+    def common_in(self, left: Array) -> Array:
+        """The common factors' part (N, T, k) of ``left``."""
+        fixed = self._estimator.fixed
+        return fixed.common(left - self._errors.purge(left) if fixed.n_factors else left)
+
     def _carried(self, left: Array) -> tuple[Array, Array]:
         """What lasts beyond the sample: the effects and the last errors, each (N, k)."""
         entities, periods, own = self.effects_in(left)
-        return entities + periods.mean(axis=0), own[:, -1]
+        return entities + periods.mean(axis=0) + self.common_in(left).mean(axis=1), own[:, -1]
 
     def left(self, estimate: Estimate, curve_coefs: Array) -> Array:
         """The effects and errors (N, T, 1) that the sample has at these parameters."""
@@ -119,22 +124,23 @@ class Forecaster:
             total += (misses**2).sum(axis=2)
         return estimate.sigma2 * total
 
-    def common_variance(self, future: Future, time_effects: Array) -> Array:
-        """The variance due to coming time effects, taken as independent draws like the past's."""
-        inputs = time_impulses(time_effects, np.ones(future.w.shape[1], bool), future.w.shape[0])
+    def common_variance(self, future: Future, inputs: Array) -> Array:
+        """The variance due to coming common shocks, whose ``time_impulses`` are the inputs."""
         calm = np.zeros(inputs.shape)
         responses = self._run(future, self._estimate, inputs, calm[:, 0], calm, None)
         return (responses**2).sum(axis=2)
 
 
-def time_impulses(time_effects: Array, unseen: Array, n_entities: int) -> Array:
-    """Inputs (N, H, k) whose squared responses add up to the variance due to unseen time effects.
+def time_impulses(shocks: Array, loadings: Array, unseen: Array) -> Array:
+    """Inputs (N, H, k) whose squared responses add up to the variance due to unseen common shocks.
 
-    There is one impulse for each ``unseen`` period's effect, and one for the error of the fitted
-    effects' mean, which stands in for them all.
+    Those are taken as independent draws like the fitted ``shocks`` (T, r), time effects or factors.
+    Each has one impulse for each ``unseen`` period, and one for the error of the fitted ones' mean,
+    which stands in for them all.
     """
-    impulses = np.column_stack([np.diag(unseen)[:, unseen], unseen * len(time_effects) ** -0.5])
-    return np.tile(time_effects.std(ddof=1) * impulses, (n_entities, 1, 1))
+    impulses = np.column_stack([np.diag(unseen)[:, unseen], unseen * len(shocks) ** -0.5])
+    sizes = loadings * shocks.std(axis=0, ddof=1)
+    return np.einsum("ir,hk->ihrk", sizes, impulses).reshape(len(sizes), len(unseen), -1)
 
 
 def delta_variance(function: Callable[[Array], Array], values: Array, cov: Array) -> Array:

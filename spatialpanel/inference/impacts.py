@@ -32,6 +32,8 @@ class Multipliers:
     def __call__(self, drivers: Array) -> Array:
         """What b and d are multiplied by, of shape (effects, 2). NaN means no long run."""
         lags, values = np.split(drivers, [len(self.system.lags)])
+        if not self.system.outcome.contains(values):
+            return np.full((len(EFFECTS), 2), np.nan)
         if self.long_run:
             direct, total = replace(self.system, values=values, lags=lags).long_run(self.n_cells)
         else:

@@ -30,11 +30,18 @@ class ResidualChecks:
         self._free = observed.sum(axis=1) - demeaned
         self._variances = np.square(self._errors).sum(axis=1) / np.maximum(self._free, 1)
 
-    def serial(self, consecutive: Array) -> tuple[float, float]:
-        """Each entity's first autocovariance, plus what its lost mean takes (Born and Breitung)."""
+    def serial(self, consecutive: Array, lost: Array | None = None) -> tuple[float, float]:
+        """Each entity's first autocovariance, plus what its lost mean takes (Born and Breitung).
+
+        ``lost`` (T, a) is a basis of all that each entity has lost, if that is more than its mean.
+        """
         pairs = self._observed[:, 1:] & self._observed[:, :-1] & consecutive
         terms = (self._errors[:, 1:] * self._errors[:, :-1] * pairs).sum(axis=1)
-        terms += self._demeaned * pairs.sum(axis=1) * self._variances / self._counts
+        if lost is None:
+            terms += self._demeaned * pairs.sum(axis=1) * self._variances / self._counts
+        else:
+            taken = np.vdot(lost[1:][consecutive], lost[:-1][consecutive])
+            terms += taken * self._variances * self._free / (len(lost) - lost.shape[1])
         used = (self._free > 1) & pairs.any(axis=1) & (self._variances > 0)
         terms = terms[used] / self._variances[used]
         if len(terms) < 3 or terms.std() < 1e-9:

@@ -26,8 +26,7 @@ from spatialpanel.parts.structure import Structure
 class QuasiLikelihood(Estimator):
     """Maximises the Gaussian likelihood. ``corrected`` counts what the fixed effects use up."""
 
-    maximum: Estimate  # the latest solution, before any correction of the lags
-    objective: Likelihood  # and the likelihood that it maximises
+    objective: Likelihood  # that of the latest solution
 
     def __init__(
         self,
@@ -36,11 +35,13 @@ class QuasiLikelihood(Estimator):
         corrected: bool,
         fixed: FixedEffects | None = None,
     ) -> None:
-        super().__init__(sample, structure, fixed)
         self.corrected = corrected
-        self.counted, self.constant = (
-            (self.errors, 0.0) if corrected else ignoring_effects(self.errors, sample, structure)
-        )
+        super().__init__(sample, structure, fixed)
+
+    def _project(self, fixed: FixedEffects) -> None:
+        super()._project(fixed)
+        if not self.corrected:
+            self.counted, self.constant = ignoring_effects(self.errors, self.sample, self.structure)
         self.jacobian = Jacobian(self.outcome, self.counted, np.zeros(self.space.size))
 
     def _attach(self, curves: Curves) -> None:
@@ -53,19 +54,14 @@ class QuasiLikelihood(Estimator):
         return {name: value for name, value in vars(self).items() if name != "objective"}
 
     @property
-    def variance_df(self) -> float:
-        return self.residual_df if self.curves.discounts_df else self.counted.rank
-
-    @property
-    def discount(self) -> int:
-        """The residuals that are not counted: if any, one for each unpenalised coefficient."""
-        return self.curves.discounts_df * (self.n_coefs + int((self.curves.penalty == 0).sum()))
-
-    @property
     def corrects_lags(self) -> bool:
         has_lags = self.parameters.count("dynamics") > 0
         effects = self.structure.effects
-        biased = effects.absorbs_entities or (effects.entity_df and not self.fixed.balanced)
+        biased = (
+            effects.absorbs_entities
+            or (effects.entity_df and not self.fixed.balanced)
+            or self.fixed.n_factors
+        )
         return bool(self.corrected and has_lags and biased)
 
     def anchor(self, theta: Array) -> None:
@@ -77,10 +73,11 @@ class QuasiLikelihood(Estimator):
     def _design(self) -> Array:
         return self.curves.prepare(np.concatenate([self.curves.columns, self.sample.exog], axis=2))
 
-    def outcome_columns(self, y: Array) -> Array:
-        """The columns that depend on y, with the effects and any smoother's fit removed."""
-        lags, columns = self.structure.dynamics.columns(self.sample, y), self.outcome.columns(y)
-        return self.curves.prepare(np.concatenate([lags, columns], 2) if lags.size else columns)
+    def gain(self, full: Estimate, restricted: Estimate) -> float:
+        return 2 * (full.llf - restricted.llf)
+
+    def objective_of(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
+        return self.likelihood(y, outcome_columns)
 
     def likelihood(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
         if outcome_columns is None:
@@ -160,10 +157,6 @@ class QuasiLikelihood(Estimator):
             "The weights change or shocks fade slowly, so the dynamic bias correction sums over "
             "the sample's periods, not over an infinite past."
         ]
-
-    def doubts(self) -> list[str]:
-        """Warnings about the latest solution."""
-        return []
 
     def derivatives(self, params: Array) -> tuple[Array, Array]:
         """The score and the Hessian of ``objective`` in the public parameters."""

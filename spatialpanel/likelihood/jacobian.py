@@ -29,7 +29,10 @@ class Jacobian:
     def __init__(self, outcome: OutcomeFilter, counted: Errors, anchor: Array) -> None:
         self._outcome, self._share = outcome, counted.fixed.share
         matrices = []
-        if outcome.names and not counted.commutes:
+        sides, w = counted.fixed.sides, outcome.w
+        if sides and outcome.names and w.is_constant and not counted.space.size:
+            matrices = [LowRank(0, sides[1], -self._share * w.shape[1] * sides[1])]
+        elif outcome.names and not counted.commutes:
             sums = _BlockSums(counted, anchor, self._share)
             found = [sums.correction(position) for position in range(len(outcome.w.matrices))]
             matrices = [part for part in found if part.left.size]

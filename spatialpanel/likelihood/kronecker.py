@@ -7,6 +7,8 @@ parameter and the identity for a variance, and only H needs probing.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -44,16 +46,43 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
     )
 
 
-def _spatial_traces(matrix: SpatialMatrix, spillovers: list[tuple[float, float]]) -> Traces:
-    """The traces of each H, and of the identity after them."""
+def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) -> Traces | None:
+    """The same where M also removes some directions across the entities, as it does for factors."""
+    spillovers, w = estimator.outcome.spillovers(estimate.outcome), estimator.sample.w
+    if not counted.fixed.sides or spillovers is None or counted.space.size or not w.is_constant:
+        return None
+    (along, across), matrix = counted.fixed.sides, w.period(0)
+    in_space = _spatial_traces(matrix, spillovers, across)
+    in_time = 1 - np.square(along).sum(axis=1)
+    scale = np.append(np.ones(len(spillovers)), 1 / (2 * estimate.sigma2))
+    fed, fed_back = (
+        [sign * matrix.times(matrix.solve(at, across, flip), flip) for sign, at in spillovers]
+        for flip in (False, True)
+    )
+    extra = [[np.vdot(back, one - across @ (across.T @ one)) for back in fed_back] for one in fed]
+    return Traces(
+        products=in_time.sum() * in_space.products * np.outer(scale, scale),
+        diagonals=in_space.diagonals * np.outer(in_time, scale),
+        extra=in_time.sum() * np.reshape(extra, (len(fed), len(fed))),
+        error=in_space.error,
+    )
+
+
+def _spatial_traces(
+    matrix: SpatialMatrix, spillovers: list[tuple[float, float]], removed: Array | None = None
+) -> Traces:
+    """The traces of each H, and of the identity after them, off any ``removed`` directions."""
+
+    def project(values: Any) -> Array:
+        return values if removed is None else values - removed @ (removed.T @ values)
 
     def forms(probes: Array) -> tuple[Array, Array]:
-        values = probes[:, 0]
+        values = project(probes[:, 0])
         images = [
             sign / 2 * sum(matrix.times(matrix.solve(at, values, t), t) for t in (False, True))
             for sign, at in spillovers
         ]
-        return np.stack([*images, values])[:, :, None], np.zeros(values.shape[1])
+        return np.stack([*map(project, images), values])[:, :, None], np.zeros(values.shape[1])
 
     guesses = None
     if not matrix.is_dense and matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size:

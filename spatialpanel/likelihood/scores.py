@@ -18,7 +18,7 @@ from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import cross
 from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.inference.traces import Traces, quadratic_traces
-from spatialpanel.likelihood.kronecker import kronecker_traces
+from spatialpanel.likelihood.kronecker import kronecker_traces, two_sided_traces
 
 Operator = Callable[[Array], Array]
 
@@ -131,6 +131,8 @@ class Scores(EstimatingEquations):
         if exchangeable and (
             quick := kronecker_traces(self.estimator, self._counted, self.estimate)
         ):
+            return quick
+        if quick := two_sided_traces(self.estimator, self._counted, self.estimate):
             return quick
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))

@@ -19,14 +19,16 @@ from spatialpanel.curves.smoother import Smoother
 from spatialpanel.estimation.dummies import with_dummies_noted, without_absorbed_columns
 from spatialpanel.estimation.error_solvers import fixed_effects
 from spatialpanel.estimation.estimator import MAXITER
+from spatialpanel.estimation.factors import most_factors
 from spatialpanel.estimation.identification import check_identified
 from spatialpanel.fitting.findings import record_of
 from spatialpanel.fitting.live import FitOptions, LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.threads import threads_for
+from spatialpanel.models import estimator_options
 from spatialpanel.models.conventions import caller_scope, check_optimiser, without_columns
 from spatialpanel.models.covariance_options import covariance_options
-from spatialpanel.models.options import FLAG, check_estimator, smoother_of
+from spatialpanel.models.options import FLAG, smoother_of
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.inputs import from_arrays
@@ -59,6 +61,12 @@ SHARED_PARAMETERS = """endog, exog : array_like
     missing : {"unobserved", "absent", "raise"}
         What a missing row or value means: that the entity exists and its values are unknown,
         that it did not exist then, or that the data are at fault."""
+FACTORS = """factors : int or "ic", optional
+        The number of common shocks, with a loading for each entity, or ``"ic"`` to choose it."""
+INSTRUMENTS = """endogenous : str or list of str, optional
+        The regressors that are correlated with the errors. Columns made of them are too.
+    instruments : array_like, optional
+        Exogenous columns from outside the model, at least one for each endogenous column."""
 
 
 class PanelModel(LikelihoodModel):
@@ -68,7 +76,9 @@ class PanelModel(LikelihoodModel):
     _saved_as: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{shared}", SHARED_PARAMETERS)
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{shared}", SHARED_PARAMETERS).replace(
+            "{factors}", FACTORS
+        ).replace("{instruments}", INSTRUMENTS)
         if cls.__module__.startswith("spatialpanel."):
             # A user's subclass is saved as the public class that it derives from.
             cls._saved_as, _PUBLIC_CLASSES[cls.__name__] = cls.__name__, cls
@@ -88,8 +98,22 @@ class PanelModel(LikelihoodModel):
         missing: str,
         smooth: Any,
         scale: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
-        inputs = from_arrays(endog, exog, entity, time, exog_varying, by, durbin, scale, smooth)
+        inputs = from_arrays(
+            endog,
+            exog,
+            entity,
+            time,
+            exog_varying,
+            by,
+            durbin,
+            scale,
+            smooth,
+            endogenous,
+            instruments,
+        )
         smoother = smoother_of(smoother, structure, inputs.curves)
         design = build_design(inputs, w, structure, missing)
         fixed = fixed_effects(design.sample, structure)
@@ -98,6 +122,8 @@ class PanelModel(LikelihoodModel):
         check_identified(
             sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome
         )
+        if structure.factors:
+            most_factors(fixed, structure.factors)
         for note in layout.notes:
             warn(note)
         self._attach(layout, design, smoother)
@@ -134,7 +160,7 @@ class PanelModel(LikelihoodModel):
     def _from_state(cls, state: FitState) -> Self:
         design = None if state.live is None else state.live.design
         model = cls._from_design(state.layout, design, state.record.smoother)
-        if not np.isnan(state.record.llf):
+        if state.record.estimator == "ml" or state.layout.has_instruments:
             model._live_fit = state.live
         return model
 
@@ -184,9 +210,10 @@ class PanelModel(LikelihoodModel):
             Where the formula's other names are found: so many frames above the caller, or here.
         **options
             Those of the class. Here ``entity``, ``time`` and ``by`` name columns. ``varying``
-            takes the place of ``exog_varying``; it, ``smooth``, ``durbin`` and ``scale`` are
-            right-hand sides of formulas. ``varying`` has an intercept unless it starts with
-            ``0 +``. In place of it and ``by``, ``varying`` may map each index to its terms.
+            takes the place of ``exog_varying``; it, ``smooth``, ``durbin``, ``scale`` and
+            ``instruments`` are right-hand sides of formulas. ``varying`` has an intercept unless it
+            starts with ``0 +``. In place of it and ``by``, ``varying`` may map each index to its
+            terms.
         """
         known = {"varying", *inspect.signature(cls).parameters} - {"endog", "exog", "exog_varying"}
         for name in options.keys() - known:
@@ -208,6 +235,7 @@ class PanelModel(LikelihoodModel):
             arguments["exog"] = without_columns(arguments["exog"], drop_cols)
         model = cls(**arguments)
         assert model._design is not None
+        formulas.pop("instruments", None)
         terms = {term: names for part in formulas.values() for term, names in part.terms.items()}
         kept = {role: part for role, part in formulas.items() if role not in ("endog", "scale")}
         model._layout = replace(model._layout, formula=formula, formulas=kept, terms=terms)
@@ -220,6 +248,11 @@ class PanelModel(LikelihoodModel):
         if self._live_fit is None:
             raise ValueError("This model's data have been removed.")
         return self._live_fit
+
+    def _likelihood(self) -> Any:
+        if self._layout.has_instruments:
+            raise ValueError("A model with endogenous regressors or instruments has no likelihood.")
+        return self._live().estimator
 
     def _checked(self, params: Any, name: str = "params") -> Array:
         names = self._layout.param_names
@@ -234,19 +267,20 @@ class PanelModel(LikelihoodModel):
         """The quasi-log-likelihood, with the curves and the fixed effects profiled out.
 
         It has the bias correction and the smoother's size of the latest fit, or before any fit
-        the defaults. Outside the parameter space it is minus infinity.
+        the defaults. Common factors stay near their estimates. Outside the parameter space it is
+        minus infinity.
         """
-        estimator = self._live().estimator
+        estimator = self._likelihood()
         psi = estimator.from_params(self._checked(params))
         return estimator.objective.at(psi).llf if estimator.admits(psi) else -np.inf
 
     def score(self, params: Any) -> Array:
         """The gradient of ``loglike``."""
-        return self._live().estimator.derivatives(self._inside(params))[0]
+        return self._likelihood().derivatives(self._inside(params))[0]
 
     def hessian(self, params: Any) -> Array:
         """The matrix of second derivatives of ``loglike``."""
-        return self._live().estimator.derivatives(self._inside(params))[1]
+        return self._likelihood().derivatives(self._inside(params))[1]
 
     def information(self, params: Any) -> Array:
         """The observed information, which is minus ``hessian``."""
@@ -259,9 +293,7 @@ class PanelModel(LikelihoodModel):
         determinants, which belong to no row. Neighbours' shares are correlated, so their outer
         product is not a covariance: use ``cov_type`` for that.
         """
-        return self._live().estimator.row_scores(
-            self._inside(params), self._live().design.rows.cells
-        )
+        return self._likelihood().row_scores(self._inside(params), self._live().design.rows.cells)
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Array:
         """The reduced-form mean at ``params``, with the curves and effects that suit them.
@@ -270,7 +302,9 @@ class PanelModel(LikelihoodModel):
         matrix like the model's own ``exog``.
         """
         latest = self._live()
-        settings = FitOptions(latest.options.corrected)
+        if self._layout.has_instruments and latest.options.estimator == "ml":
+            raise ValueError("Fit the model first, which settles its instruments.")
+        settings = replace(latest.options, cov_type="nonrobust", cov_options={})
         live = LiveFit(latest.design, latest.selection.smoother, settings, self._inside(params))
         state = FitState(self._layout, record_of(live, "", warns=False), live)
         options.setdefault("transform", not isinstance(exog, np.ndarray))
@@ -288,10 +322,14 @@ class PanelModel(LikelihoodModel):
         method: str = "newton",
         maxiter: int = MAXITER,
         *,
-        estimator: str = "ml",
+        estimator: str | None = None,
         cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: bool = True,
+        steps: int | None = None,
+        spatial_lags: int | None = None,
+        time_lags: int | None = None,
+        instrument_factors: int | str | None = None,
         use_t: bool | None = None,
         full_output: bool = True,
         disp: bool = False,
@@ -310,14 +348,15 @@ class PanelModel(LikelihoodModel):
             The search. There is no other.
         maxiter : int
             The most Newton steps.
-        estimator : {"ml", "robust"}
+        estimator : {"ml", "robust", "iv"}, optional
             ``"robust"`` solves recentred scores, which stay unbiased under unequal variances and in
-            short dynamic panels. It has no likelihood, and its default covariance is by entity.
+            short dynamic panels. ``"iv"`` uses instruments and moments, and is the default with
+            ``endogenous`` or ``instruments``. Neither has a likelihood.
         cov_type : str
             ``"sandwich"``, ``"nonrobust"``, ``"oim"``, ``"robust"``, ``"cluster"``,
-            ``"driscoll-kraay"`` or ``"bootstrap"``.
-            The default allows for errors that are not normal, but not for unequal
-            variances.
+            ``"driscoll-kraay"`` or ``"bootstrap"``. The default allows for errors that are not
+            normal, but not for unequal variances. For ``estimator="robust"`` and for ``steps=2``
+            the default is ``"cluster"``, by entity.
         cov_kwds : dict, optional
             ``groups`` for ``"cluster"``, ``maxlags`` for ``"driscoll-kraay"``, the arguments of
             ``bootstrap`` for ``"bootstrap"``, and ``reps`` and ``rng`` for the sandwich of
@@ -325,6 +364,13 @@ class PanelModel(LikelihoodModel):
         bias_correction : bool
             Whether to count the degrees of freedom spent on fixed effects (Lee and Yu), and to
             correct a dynamic model with them (Yu, de Jong and Lee).
+        steps : {1, 2}, optional
+            With instruments, 2SLS (the default) or GMM with the weights of ``cov_type``.
+        spatial_lags, time_lags : int, optional
+            How many lags of the exogenous regressors and of ``instruments`` are instruments. By
+            default two in space, and in a dynamic model one in time.
+        instrument_factors : int or "ic", optional
+            The number of common factors to take out of the instruments. By default ``factors``.
         use_t : bool, optional
             Whether tests and intervals use the t distribution. By default only clusters and
             Driscoll-Kraay errors do. Otherwise its degrees of freedom are ``df_resid``.
@@ -341,19 +387,32 @@ class PanelModel(LikelihoodModel):
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
         design, keywords = self._live().design, dict(cov_kwds or {})
-        cov_type = check_estimator(estimator, design, self._smoother, cov_type, bias_correction)
+        settings: dict[str, Any] = {
+            "steps": steps,
+            "spatial_lags": spatial_lags,
+            "time_lags": time_lags,
+            "instrument_factors": instrument_factors,
+        }
+        name = estimator_options.chosen_estimator(estimator, design, settings)
+        cov_type = estimator_options.default_covariance(name, cov_type, steps)
+        estimator_options.check_estimator(name, design, self._smoother, cov_type, bias_correction)
         options, text = covariance_options(cov_type, keywords, design, self._frame)
+        settings = (
+            estimator_options.iv_settings(settings, design, cov_type, options)
+            if name == "iv"
+            else {}
+        )
         start = None if start_params is None else self._checked(start_params, "start_params")
         live = LiveFit(
             design,
             self._smoother,
-            FitOptions(bool(bias_correction), cov_type, options, start, maxiter, estimator),
+            FitOptions(bool(bias_correction), cov_type, options, start, maxiter, name, settings),
         )
         with threads_for(design.sample, design.layout.structure):
             record = record_of(live, text)
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
-        if not np.isnan(record.llf):  # loglike stays that of the latest fit that has one
+        if name == "ml" or design.layout.has_instruments:  # loglike stays the latest likelihood's
             self._live_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
         results = self._results_class(copy.copy(self), FitState(design.layout, record, live))
@@ -367,7 +426,11 @@ def _restore(state: dict[str, Any]) -> Any:
     if record is None:
         return model_class._from_design(saved.layout, saved.design, saved.smoother)
     options = FitOptions(
-        record.corrected, record.cov_type, record.cov_options, estimator=record.estimator
+        record.corrected,
+        record.cov_type,
+        record.cov_options,
+        estimator=record.estimator,
+        estimator_options=record.estimator_options,
     )
     live = (
         None

@@ -27,7 +27,8 @@ class SpatialError(PanelModel):
         effects pass through it (Kapoor, Kelejian and Prucha).
     spatial, serial : bool
         Whether the errors have ``lambda`` and ``phi``. Serial errors are stationary, which with
-        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.
+        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.    {factors}
+    {instruments}
 
     References
     ----------
@@ -62,11 +63,14 @@ class SpatialError(PanelModel):
         durbin: Any = False,
         missing: str = "unobserved",
         smooth: Any = None,
+        factors: int | str | None = None,
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         check_choice("effects", effects, (*EFFECTS, "random-spatial"))
         check_choice("spatial", spatial, FLAG)
         check_choice("serial", serial, FLAG)
-        structure = structure_of(OutcomeFilter(), effects, False, spatial, serial)
+        structure = structure_of(OutcomeFilter(), effects, False, spatial, serial, factors=factors)
         super().__init__(
             structure,
             endog,
@@ -80,4 +84,6 @@ class SpatialError(PanelModel):
             durbin,
             missing,
             smooth,
+            endogenous=endogenous,
+            instruments=instruments,
         )

@@ -30,7 +30,8 @@ class SpatialLag(PanelModel):
         Whether the outcome's last value enters, and with ``"spacetime"`` its spatial lag too.
         The first period is then only the initial value.
     spatial_error : bool
-        Whether the errors are spatially autoregressive as well.
+        Whether the errors are spatially autoregressive as well.    {factors}
+    {instruments}
 
     References
     ----------
@@ -69,11 +70,16 @@ class SpatialLag(PanelModel):
         durbin: Any = False,
         missing: str = "unobserved",
         smooth: Any = None,
+        factors: int | str | None = None,
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
         check_choice("spatial_error", spatial_error, FLAG)
-        structure = structure_of(self._outcome_filter, effects, dynamic, spatial_error)
+        structure = structure_of(
+            self._outcome_filter, effects, dynamic, spatial_error, factors=factors
+        )
         super().__init__(
             structure,
             endog,
@@ -87,4 +93,6 @@ class SpatialLag(PanelModel):
             durbin,
             missing,
             smooth,
+            endogenous=endogenous,
+            instruments=instruments,
         )

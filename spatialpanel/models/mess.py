@@ -26,6 +26,7 @@ class MESS(PanelModel):
     {shared}
     effects : {"fixed", "time", "twoway", "random", "pooled"}
         Fixed effects of entities, of periods or of both; random entity effects; or none.
+    {factors}
 
     References
     ----------
@@ -57,9 +58,10 @@ class MESS(PanelModel):
         durbin: Any = False,
         missing: str = "unobserved",
         smooth: Any = None,
+        factors: int | str | None = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
-        structure = structure_of(ExponentialFilter(), effects)
+        structure = structure_of(ExponentialFilter(), effects, factors=factors)
         super().__init__(
             structure,
             endog,

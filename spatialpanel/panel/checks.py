@@ -35,6 +35,7 @@ def refuse_outcome_as_regressor(inputs: Inputs) -> None:
     """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
     used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
     used |= {f"`by` ({g.name})": g.values for g in inputs.curves if g.values is not None}
+    used |= {f"The instrument {name!r}": inputs.columns[name] for name in inputs.instruments}
     for role, values in used.items():
         both = ~np.isnan(values + inputs.y)
         if np.array_equal(values[both], inputs.y[both]):
@@ -63,6 +64,10 @@ def account_for_gaps(
     found = f"{int(gaps.sum()):,} of {gaps.size:,} cells are missing: {index.describe(gaps)}."
     if missing == "raise":
         raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {BALANCE}.")
+    if structure.factors:
+        raise ValueError(
+            f"factors= needs a complete panel, but {found} Either {BALANCE}, or use time effects."
+        )
     for part in structure.parts:
         part.refuse_gaps(found, bool(unknown.any()))
     if unknown.any():

@@ -42,9 +42,11 @@ class Design:
         """The design with only the constant regressors that the mask marks."""
         layout = replace(self.layout, exog=list(compress(self.layout.exog, regressors)))
         exog = self.sample.exog[:, :, regressors]
-        return Design(
-            layout, replace(self.sample, exog=exog, has_durbin=layout.has_durbin), self.rows
-        )
+        before = self.sample.before
+        if before is not None:
+            before = np.delete(before, np.flatnonzero(~regressors), axis=1)
+        sample = replace(self.sample, exog=exog, has_durbin=layout.has_durbin, before=before)
+        return Design(layout, sample, self.rows)
 
 
 def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> Design:
@@ -69,7 +71,7 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     def on_grid(values: Array) -> Array:
         return index.grid(values[used])[:, first:]
 
-    y, initial = index.grid(inputs.y[used]), None
+    y, initial, first_weights = index.grid(inputs.y[used]), None, operator.periods(slice(1))
     no_lag, unknown_lag = np.zeros(y[:, first:].shape, bool), None
     if first:
         # An unknown start reaches no estimate, so it may have a stand-in for predictions.
@@ -123,6 +125,13 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     if unknown.any():
         # These stand-ins enter only Durbin terms. No estimate depends on them, but predictions do.
         grids = {name: with_entity_means(grid, known, unknown) for name, grid in grids.items()}
+    outside, before = [(name, False) for name in inputs.instruments], None
+    if first:
+        starts = {
+            name: _first_values(index, inputs.columns[name][used], grid)
+            for name, grid in grids.items()
+        }
+        before = regressor_block(terms.exog + terms.varying + outside, starts, first_weights)[:, 0]
     by = np.empty((*y.shape, len(terms.groups)))
     for curve, k in enumerate(terms.groups):
         by[:, :, curve] = np.where(observed, indices[k], indices[k][observed].min())
@@ -140,6 +149,8 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         initial=initial,
         scale=scale,
         unknown_lag=unknown_lag,
+        instruments=regressor_block(outside, grids, operator) * observed[:, :, None],
+        before=before,
     )
     layout = Layout(
         structure=structure,
@@ -160,6 +171,8 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         nobs=sample.nobs,
         n_gaps=int((~known).sum()),
         notes=tuple(notes),
+        endogenous=tuple(inputs.endogenous),
+        instruments=tuple(inputs.instruments),
         row_order=None if order.is_sorted else order.places,
     )
     check_names(layout)
@@ -167,6 +180,12 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     kept = (index.time_codes >= first) & observed.ravel()[cells]
     rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
     return Design(layout, sample, rows)
+
+
+def _first_values(index: PanelIndex, values: Array, later: Array) -> Array:
+    """A column (N, 1) in the initial period. Where it has no value, the next period's serves."""
+    known = index.grid(~np.isnan(values))[:, :1]
+    return np.where(known, index.grid(values)[:, :1], later[:, :1])
 
 
 def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOperator) -> Array:
@@ -217,13 +236,14 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     if not complete.any():
         raise ValueError("No row has all the values that the model needs.")
     index = everything.keeping(complete)
+    expected = everything.periods.labels.isin(inputs.idle_periods)
     lost = [
         f"the {kind} {listing(before.difference(after, sort=False))} had no complete row and "
         "were left out."
         for kind, before, after in (
-            ("periods", everything.periods.labels, index.periods.labels),
+            ("periods", everything.periods.labels[~expected], index.periods.labels),
             ("entities", everything.entities, index.entities),
         )
-        if len(after) < len(before)
+        if not before.isin(after).all()
     ]
     return index, given[complete], lost

@@ -6,7 +6,7 @@ import keyword
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,12 +17,14 @@ import patsy.builtins
 
 from spatialpanel._checks import Array, check_size, listing, suggestion
 from spatialpanel._limits import MOST_DUMMY_ENTRIES
+from spatialpanel.panel import lags
 from spatialpanel.panel.columns import (
     column_of,
     for_formula,
     is_text,
     refuse_numbers_as_text,
 )
+from spatialpanel.panel.periods import Periods
 
 _QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
@@ -44,16 +46,25 @@ class Formula:
     """A right-hand side, with the rows and the objects that define its columns.
 
     Neither engine can be relied on to unpickle its own state, so the categories and the stateful
-    transforms are learnt again from ``frame`` when they are needed.
+    transforms are learnt again from ``frame`` when they are needed. Where ``text`` hides calls of
+    ``lag`` or ``diff``, ``history`` holds the rows to which those of new data may look back.
     """
 
     text: str
     engine: str
     frame: pd.DataFrame
     namespace: Mapping[str, Any] = field(default_factory=dict)
+    history: pd.DataFrame | None = None
 
     @classmethod
-    def on(cls, text: str, engine: str, columns: pd.DataFrame, scope: Mapping[str, Any]) -> Formula:
+    def on(
+        cls,
+        text: str,
+        engine: str,
+        columns: pd.DataFrame,
+        scope: Mapping[str, Any],
+        history: pd.DataFrame | None = None,
+    ) -> Formula:
         """The formula on those of the complete ``columns`` that it names."""
         values, called = names_in(text)
         used = [name for name in values if name in columns]
@@ -67,10 +78,19 @@ class Formula:
             if re.search(rf"\bC\(\s*{mention}", text) or (is_text(column) and not deliberate):
                 _check_dummies(name, column)
         frame = pd.DataFrame({name: for_formula(columns[name]) for name in used}, columns.index)
+        inner, more = names_in(lags.shown(" ".join(lags.calls_in(text))))
+        read = [name for name in inner if history is not None and name in history]
         needed = {
-            name: scope[name] for name in values + called if name in scope and name not in used
+            name: scope[name]
+            for name in values + called + inner + more
+            if name in scope and name not in used + read
+            if name not in lags.FUNCTIONS or name in values or callable(scope[name])
         }
-        return cls(text, engine, frame, needed)
+        if history is not None:
+            history = history[[lags.ENTITY, lags.TIME, *read]].dropna(
+                subset=[lags.ENTITY, lags.TIME]
+            )
+        return cls(text, engine, frame, needed, history if more else None)
 
     @cached_property
     def _learnt(self) -> tuple[pd.DataFrame, Any]:
@@ -87,13 +107,15 @@ class Formula:
         table, spec = self._learnt
         slices = spec.term_name_slices if self.engine == "patsy" else spec.term_slices
         names = table.columns.tolist()
-        return {str(term): names[where] for term, where in slices.items()}
+        return {lags.shown(str(term)): names[where] for term, where in slices.items()}
 
     def coding(self, term: str) -> tuple[list[Any], Array] | None:
         """A categorical term's levels, and its columns' values at each; None for other terms."""
         spec = self._learnt[1]
         factors = next(
-            t for t in spec.terms if (t.name() if self.engine == "patsy" else str(t)) == term
+            t
+            for t in spec.terms
+            if lags.shown(t.name() if self.engine == "patsy" else str(t)) == term
         ).factors
         if len(factors) != 1:
             return None
@@ -101,7 +123,7 @@ class Formula:
             info = spec.factor_infos[factors[0]]
             if info.type != "categorical":
                 return None
-            (part,) = spec.term_codings[spec.terms[spec.term_names.index(term)]]
+            (part,) = spec.term_codings[spec.terms[list(self.terms).index(term)]]
             return list(info.categories), part.contrast_matrices[factors[0]].matrix
         state = spec.factor_contrasts.get(factors[0])
         if state is None:
@@ -120,8 +142,9 @@ class Formula:
                     names = list(spec.column_names)
                 values = np.asarray(matrix, dtype=float).reshape(len(frame), len(names))
         except Exception as error:  # a formula runs the user's code, which can raise anything
-            raise ValueError(f"The formula {self.text!r} cannot be evaluated: {error}") from error
-        return pd.DataFrame(values, frame.index, names), spec
+            message = f"The formula {self.text!r} cannot be evaluated: {error}"
+            raise ValueError(lags.shown(message)) from error
+        return pd.DataFrame(values, frame.index, [lags.shown(name) for name in names]), spec
 
     def _with_patsy(self, spec: Any, frame: pd.DataFrame) -> tuple[Any, Any]:
         keep_nan = patsy.NAAction(NA_types=[])
@@ -146,12 +169,42 @@ class Formula:
                 matrix = spec.get_model_matrix(frame, context=scope)
         return matrix, matrix.model_spec
 
-    def columns_for(self, data: pd.DataFrame) -> pd.DataFrame:
-        """The raw columns of new data that the formula reads."""
-        found = {name: column_of(data, name, "The model's formula") for name in self.frame}
-        return pd.DataFrame(
-            {name: column.array for name, column in found.items()}, range(len(data))
-        )
+    def columns_for(self, data: pd.DataFrame, entity: Any, time: Any) -> pd.DataFrame:
+        """The raw columns of new data that the formula reads. ``entity`` has the fit's labels."""
+
+        def read(names: Any) -> dict[str, Any]:
+            return {name: column_of(data, name, "The model's formula").array for name in names}
+
+        calls = lags.calls_in(self.text)
+        found = read(name for name in self.frame if name not in calls)
+        if self.history is not None:
+            rows = {
+                lags.ENTITY: entity.array,
+                lags.TIME: time.array,
+                **read(self.history.columns[2:]),
+            }
+            both = pd.concat([pd.DataFrame(rows), self.history], ignore_index=True)
+            # The new rows come first, and so replace the sample's in the same cells.
+            repeated = pd.Series(both[lags.ENTITY].factorize()[0]).to_frame()
+            repeated = repeated.assign(time=Periods.of(both[lags.TIME])[1]).duplicated()
+            evaluate = lags.Lags(both[~repeated], self.namespace)
+            found |= {name: evaluate(name)[: len(data)] for name in calls}
+        return pd.DataFrame(found, range(len(data)))
+
+    def beside(self, columns: pd.DataFrame) -> pd.DataFrame:
+        """The formula on other complete rows, as far as it has values there; NaN elsewhere."""
+        columns = columns[list(self.frame)].copy()
+        for name, known in self.frame.items():
+            if self._is_category(name):
+                columns[name] = columns[name].where(columns[name].isin(known), known.iloc[0])
+        try:
+            return self.apply(columns).replace([-np.inf, np.inf], np.nan)
+        except ValueError:
+            return self.table.iloc[:0]
+
+    def _is_category(self, name: Any) -> bool:
+        named = re.search(rf"C\([^~+]*{re.escape(str(name))}", self.text)
+        return self.frame[name].dtype.kind not in "iuf" or bool(named)
 
     def apply(self, columns: pd.DataFrame) -> pd.DataFrame:
         """The formula on complete new rows, with the categories and transforms of its own."""
@@ -187,17 +240,17 @@ class Formula:
         rows = np.zeros(len(self.frame), bool)
         rows[:2] = True
         for name, column in self.frame.items():
-            categorical = column.dtype.kind not in "iuf" or re.search(
-                rf"C\([^~+]*{re.escape(str(name))}", self.text
-            )
-            if categorical and column.nunique() <= _MOST_TEMPLATE_VALUES:
+            if self._is_category(name) and column.nunique() <= _MOST_TEMPLATE_VALUES:
                 rows |= ~column.duplicated().to_numpy()
-        small = Formula(self.text, self.engine, self.frame[rows], self.namespace)
+        whole = self
+        if self.history is not None:
+            whole = replace(self, history=lags.recent(self.history, self.text, self.namespace))
+        small = replace(whole, frame=self.frame[rows])
         try:
             same = small.apply(self.frame).equals(self.table)
         except ValueError:
             same = False
-        return small if same else self
+        return small if same else whole
 
 
 def _check_dummies(name: str, column: pd.Series) -> None:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import listing, plain, warn
-from spatialpanel.panel import pitfalls
+from spatialpanel.panel import lags, pitfalls
 from spatialpanel.panel.columns import column_of, is_text, to_numbers
-from spatialpanel.panel.formula import Formula, gather_columns
-from spatialpanel.panel.inputs import as_column, entity_and_time, one_index
+from spatialpanel.panel.formula import Formula, gather_columns, names_in
+from spatialpanel.panel.inputs import IDLE_PERIODS, as_column, entity_and_time, one_index
 from spatialpanel.panel.periods import Periods, initial_period
 
 
+@lags.showing_calls()
 def from_formulas(
     formula: str,
     data: pd.DataFrame,
@@ -39,13 +40,15 @@ def from_formulas(
             **options,
             **{f"varying:{name}": text for name, text in options["varying"].items()},
         }
-    if isinstance(options.get("smooth"), (list, tuple)):
-        options = {**options, "smooth": " + ".join(options["smooth"])}
+    for role in ("smooth", "instruments"):
+        if isinstance(options.get(role), (list, tuple)):
+            options = {**options, role: " + ".join(options[role])}
     for role in (
         *(role.replace("by", "varying", 1) for role in indices),
         "smooth",
         "durbin",
         "scale",
+        "instruments",
     ):
         if isinstance(options.get(role), str):
             texts[role] = "0 + " * (role == "smooth") + options[role].strip().removeprefix("~")
@@ -70,6 +73,10 @@ def from_formulas(
     entity, time = entity_and_time(arguments.get("entity"), arguments.get("time"), data.index, data)
     arguments.update(entity=entity, time=time)
 
+    written, left = left, lags.hidden(left, scope)
+    texts = {role: lags.hidden(text, scope) for role, text in texts.items()}
+    doubts += _doubts_about_own_lags(written, texts)
+    data, history, idle = _with_lags(" ".join([left, *texts.values()]), data, entity, time, scope)
     raw = gather_columns(list(texts.values()), data, scope)
     raw_outcome = gather_columns([left], data, scope)
     for text, columns in [(left, raw_outcome), *((text, raw) for text in texts.values())]:
@@ -102,9 +109,11 @@ def from_formulas(
         return pd.DataFrame(values, data.index, table.columns, copy=False)
 
     outcome = Formula.on(f"0 + {left}", engine, raw_outcome[complete | first], scope)
-    arguments["endog"] = on_all_rows(_one_column(outcome, left, "outcome"))
+    arguments["endog"] = on_all_rows(_one_column(outcome, written, "outcome"))
+    if idle:
+        arguments["endog"].attrs[IDLE_PERIODS] = idle
     formulas = {
-        role: Formula.on(text, engine, raw[complete & ~first], scope)
+        role: Formula.on(text, engine, raw[complete & ~first], scope, history)
         for role, text in texts.items()
     }
     for role, part in formulas.items():
@@ -112,6 +121,10 @@ def from_formulas(
             arguments[role] = on_all_rows(_one_column(part, indices[role], "`by`")).iloc[:, 0]
         else:
             arguments[role] = on_all_rows(part.table)
+            if (complete & first).any() and role not in ("smooth", "scale"):
+                # The initial period has no equation, but its regressors serve as instruments.
+                initial = part.beside(raw[complete & first])
+                arguments[role].iloc[initial.index] = initial.to_numpy()
     if "smooth" in formulas and (
         wide := [t for t, c in formulas["smooth"].terms.items() if c != [t]]
     ):
@@ -128,8 +141,33 @@ def from_formulas(
             part, entity.iloc[part.frame.index], str(time.name)
         )
     for doubt in dict.fromkeys(doubts):
-        warn(doubt)
+        warn(lags.shown(doubt))
     return arguments, formulas
+
+
+def _with_lags(
+    text: str, data: pd.DataFrame, entity: pd.Series, time: pd.Series, scope: Mapping[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame | None, list[Any]]:
+    """The data with a column for each hidden call, the calls' inputs, and the emptied periods."""
+    calls = lags.calls_in(text)
+    if not calls:
+        return data, None, []
+    history = gather_columns([lags.shown(call) for call in calls], data, scope)
+    history = history.assign(**{lags.ENTITY: entity.array, lags.TIME: time.array})
+    evaluate, data = lags.Lags(history, scope), data.copy(deep=False)
+    for call in calls:
+        data[call] = evaluate(call)
+    return data, history, max((evaluate.emptied(data[call].array) for call in calls), key=len)
+
+
+def _doubts_about_own_lags(outcome: str, texts: Mapping[str, str]) -> list[str]:
+    own = set(names_in(outcome)[0])
+    return [
+        f"{call} is made of the outcome, but is taken as strictly exogenous, which biases it under "
+        "entity effects. For the outcome's last value, use dynamic=True."
+        for call in lags.calls_in(" ".join(texts.values()))
+        if own and own <= set(names_in(lags.shown(call))[0])
+    ]
 
 
 def _indices(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,10 +12,13 @@ import pandas as pd
 from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel.panel.columns import is_text, refuse_infinite, refuse_numbers_as_text, to_numbers
+from spatialpanel.panel.endogeneity import check_instruments, endogenous_columns
 from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.pitfalls import SEVERAL_INDICES
 
 INTERCEPT = "Intercept"
+# Under this key of an outcome's ``attrs``, a formula lists the periods that its lags have emptied.
+IDLE_PERIODS = "spatialpanel.idle_periods"
 ONES = "`ones`"  # what a smooth term multiplies, under a name that no column can have
 
 
@@ -41,6 +44,9 @@ class Inputs:
     scale: list[str]
     entity: pd.Series
     time: pd.Series
+    idle_periods: list[Any]
+    endogenous: list[str]
+    instruments: list[str]
 
 
 def from_arrays(
@@ -53,8 +59,11 @@ def from_arrays(
     durbin: Any,
     scale: Any,
     smooth: Any = None,
+    endogenous: Any = None,
+    instruments: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
+    idle = getattr(endog, "attrs", {}).get(IDLE_PERIODS, [])
     endog, durbin = to_pandas(endog), to_pandas(durbin)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
@@ -108,6 +117,10 @@ def from_arrays(
         durbin_names = _chosen(durbin, list(dict.fromkeys(exog_names + lagged)))
     y = to_numbers(outcome.name, outcome)
     refuse_infinite(outcome.name, y, entity, time)
+    regressors = [*exog_names, *(name for one in curves for name in one.terms), *durbin_names]
+    suspect = endogenous_columns(endogenous, regressors, [one.name for one in curves])
+    outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
+    check_instruments(suspect, outside, instruments is not None)
     return Inputs(
         y,
         str(outcome.name),
@@ -118,6 +131,9 @@ def from_arrays(
         read(scale, "scale", "s"),
         entity,
         time,
+        idle,
+        suspect,
+        outside,
     )
 
 

@@ -56,6 +56,8 @@ class Layout:
     formulas: dict[str, Formula] = field(default_factory=dict)
     terms: dict[str, list[str]] = field(default_factory=dict)
     row_order: Array | None = None  # of unlabelled weights, where that is not the sorted one
+    endogenous: tuple[str, ...] = ()  # the columns that are, whose spatial lags then are too
+    instruments: tuple[str, ...] = ()  # those from outside the model
     dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
 
     @property
@@ -66,6 +68,10 @@ class Layout:
     @property
     def has_durbin(self) -> bool:
         return any(lagged for _, lagged in self.exog + self.varying)
+
+    @property
+    def has_instruments(self) -> bool:
+        return bool(self.endogenous or self.instruments)
 
     @property
     def uses_weights(self) -> bool:

@@ -14,6 +14,7 @@ from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, w
 from spatialpanel.panel.design import regressor_block, weights_by_period
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
+from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights.labels import match_labels
@@ -30,7 +31,7 @@ class NewData:
     positions: Array  # (H,): the periods on the sample's scale
     in_sample: Array  # (H,): each period's place in the sample, or -1
     given: Array  # (N, H): the cells that have all their values
-    skipped: int  # one if the first period is only the sample's initial one
+    skipped: int  # the leading periods that serve only as initial values, or to look back to
     w: PanelOperator
     exog: Array
     varying: Array
@@ -44,6 +45,7 @@ class NewData:
         ]
 
 
+@showing_calls()
 def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     """Read ``data`` as the model's own were read."""
     if not isinstance(data, pd.DataFrame):
@@ -61,11 +63,15 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     index = PanelIndex(layout.entities, own.periods, places[own.entity_codes], own.time_codes)
     in_sample = layout.periods.find(positions)
     skipped = int(layout.first and in_sample[0] == 0)
+    if any(formula.history is not None for formula in layout.formulas.values()):
+        start = layout.periods.positions[layout.first] - 1e-6 * layout.periods.step
+        skipped = int((positions < start).sum())
     if skipped == len(positions):
         raise ValueError(
             "new_data holds only the first period, which is the model's initial value."
         )
-    columns = _columns(layout, data, index.time_codes >= skipped)
+    labelled = layout.entities[index.entity_codes]
+    columns = _columns(layout, data, index.time_codes >= skipped, labelled, time)
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
     complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
@@ -108,11 +114,13 @@ def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
     return column_of(data, name, "The model")
 
 
-def _columns(layout: Layout, data: pd.DataFrame, wanted: Array) -> dict[str, Array]:
+def _columns(
+    layout: Layout, data: pd.DataFrame, wanted: Array, entity: pd.Index, time: pd.Series
+) -> dict[str, Array]:
     names = list(dict.fromkeys(name for name, _ in layout.exog + layout.varying if name != ONES))
     columns = {layout.intercept: np.ones(len(data))} if layout.intercept in names else {}
     for role, formula in layout.formulas.items():
-        raw = formula.columns_for(data)
+        raw = formula.columns_for(data, entity, time)
         rows = wanted & raw.notna().all(axis=1).to_numpy()
         if rows.any():
             table = formula.apply(raw[rows])

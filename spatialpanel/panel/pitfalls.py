@@ -47,6 +47,11 @@ def _split(text: str, operators: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
+def summands(text: str) -> list[str]:
+    """The terms of a sum."""
+    return _split(text, r"\+")[::2]
+
+
 def _operations(text: str) -> Iterator[tuple[str, str, str]]:
     """Each operator of the formula's own syntax, between its two operands."""
     for operators in (r"[+-]", r"(?<!\*)\*(?!\*)|/", ":", r"\*\*|\^"):
@@ -153,7 +158,7 @@ def explain_missing(name: str, entity: str, time: str) -> str:
 def _within_entities(entity: str, time: str) -> str:
     return (
         "Compute the column in the data first, within entities, as in "
-        f"data.sort_values({time!r}).groupby({entity!r})['x'].shift()."
+        f"data.sort_values({time!r}).groupby({entity!r})['x'].shift(), or write lag(x) or diff(x)."
     )
 
 

@@ -26,6 +26,7 @@ class ExponentialFilter(ScalarFilter):
     """A y as a weighted sum of the vectors W^k y. Here G = -W, and |A| = 1 since tr W = 0."""
 
     key, title, names = "exponential", "matrix exponential", ("alpha",)
+    is_linear = False
 
     @property
     def bound(self) -> float:

@@ -48,6 +48,7 @@ class OutcomeFilter(Part):
 
     key = "none"
     names: tuple[str, ...] = ()
+    is_linear: ClassVar[bool] = True  # in its parameters, so that instruments can estimate them
     edge_cause: ClassVar[str] = (
         f"The impacts are withheld, and predictions cannot be trusted. {TOO_STRONG}"
     )
@@ -95,6 +96,15 @@ class OutcomeFilter(Part):
     def units(self) -> Array:
         """A natural size for each parameter."""
         return np.full(len(self.names), self.w.reach)
+
+    def lag_names(self, outcome: str) -> list[str]:
+        """The names of the columns that the parameters multiply."""
+        return [f"W.{outcome}{name.removeprefix('rho')}" for name in self.names]
+
+    @property
+    def operators(self) -> list[PanelOperator]:
+        """The weights through which it acts, whose lags of regressors are instruments."""
+        return [self.w]
 
     def starts(self) -> Array:
         """Points (n, p), of which the search starts from the best."""

@@ -35,6 +35,8 @@ class Sample:
     scale: Array | None = None  # (N, q): the absolute scale covariates
     # (N, T): cells whose unknown outcome in the period before reaches their neighbours' equations
     unknown_lag: Array | None = None
+    instruments: Array | None = None  # (N, T, m): those from outside the model
+    before: Array | None = None  # (N, k + p + m): exog, varying and instruments in the first period
 
     @property
     def filled_y(self) -> Array:

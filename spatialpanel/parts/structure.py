@@ -21,6 +21,7 @@ class Structure:
     effects: Effects
     dynamics: Dynamics = field(default_factory=Dynamics)
     errors: ErrorStructure = field(default_factory=ErrorStructure)
+    factors: int | str = 0  # the number of common factors, or "ic" to choose it
 
     @property
     def parts(self) -> tuple[Part, ...]:

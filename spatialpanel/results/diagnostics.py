@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from spatialpanel.fitting import hypotheses
+from spatialpanel.fitting import hypotheses, instruments
 from spatialpanel.fitting.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.results.factors import Factors
 
 
-class Diagnostics:
+class Diagnostics(Factors):
     """A part of :class:`Results`."""
 
     _state: FitState
@@ -31,6 +32,22 @@ class Diagnostics:
         checks = assumptions_of(self._state)
         columns = ["statistic", "pvalue", "flagged", "advice"]
         return pd.DataFrame(list(checks.values()), pd.Index(list(checks), name="check"), columns)
+
+    def first_stage(self) -> pd.DataFrame:
+        """The instruments' strength for each instrumented column, ``W.y`` included.
+
+        ``statistic`` is a robust F for what the instruments explain of that column beyond the other
+        regressors, and ``df`` counts those instruments. Below 10 they are ``weak``.
+        """
+        return instruments.first_stage_frame(self._state)
+
+    def test_overidentification(self) -> HypothesisTest:
+        """Hansen's test that the instruments agree, as robust as the fit's covariance."""
+        return instruments.overidentification(self._state)
+
+    def test_exogeneity(self) -> HypothesisTest:
+        """Test that the ``endogenous`` regressors need no instruments, given that W y has them."""
+        return instruments.exogeneity(self._state)
 
     def test_constancy(
         self,

@@ -34,12 +34,14 @@ class SummaryContents:
 
 def describe_model(layout: Layout) -> str:
     """The model's kind, in words."""
-    return layout.structure.describe() + ", Durbin" * layout.has_durbin
+    factors = ", common factors" * bool(layout.structure.factors)
+    return layout.structure.describe() + ", Durbin" * layout.has_durbin + factors
 
 
 def describe_estimator(record: Record) -> str:
     """The estimator in words, unless it is the default."""
-    return {"ml": "", "robust": "recentred scores"}[record.estimator]
+    iv = "two-step GMM" if record.estimator_options.get("steps") == 2 else "instruments, one step"
+    return {"ml": "", "robust": "recentred scores", "iv": iv}[record.estimator]
 
 
 def describe_smoother(record: Record) -> str:
@@ -150,6 +152,18 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     if record.smoother is not None:
         facts["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
+        )
+    if structure.factors:
+        count = 0 if record.factors is None else record.factors.shape[1]
+        facts["Factors"] = f"{count}" + ", by the information criterion" * (
+            structure.factors == "ic"
+        )
+    if record.first_stage is not None:
+        options = record.estimator_options
+        facts["Instrumented"] = ", ".join(record.first_stage) or "none"
+        facts["Instruments"] = (
+            f"{', '.join(['exogenous regressors', *layout.instruments])}; "
+            f"{options['spatial_lags']} spatial and {options['time_lags']} time lags"
         )
     if estimator := describe_estimator(record):
         facts["Estimator"] = estimator

@@ -104,9 +104,10 @@ LAYOUT = _object(
     Layout,
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
-    *("formula", "terms", "row_order", "dummies"),
+    *("formula", "terms", "row_order", "dummies", "endogenous", "instruments"),
     structure=_object(
         Structure,
+        "factors",
         outcome=_part(OutcomeFilter),
         effects=_part(Effects),
         dynamics=_part(Dynamics),
@@ -127,6 +128,7 @@ LAYOUT = _object(
             "text",
             "engine",
             frame=Codec(pack_frame, unpack_frame),
+            history=Codec(pack_frame, unpack_frame),
             namespace=Codec(lambda scope: PackedScope.of(scope).packed, PackedScope),
         )
     ),
@@ -147,6 +149,8 @@ SAMPLE = _object(
         "initial",
         "scale",
         "unknown_lag",
+        "instruments",
+        "before",
     ),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
@@ -166,6 +170,7 @@ RECORD = _object(
     *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
     *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
+    *("estimator_options", "first_stage", "factors", "loadings"),
     *("estimator", "is_small", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     curves=CURVES,

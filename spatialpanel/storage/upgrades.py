@@ -70,13 +70,22 @@ def _with_an_index_for_each_curve(state: State) -> State:
 
 # The keys that format 3 added to each section, with the values that older models have.
 _NEW_IN_3: dict[str, State] = {
-    "sample": {"unknown_lag": None},
-    "record": {"estimator": "ml", "is_small": False, "assumptions": None, "rsquared": None},
+    "layout": {"endogenous": (), "instruments": ()},
+    "sample": dict.fromkeys(["unknown_lag", "instruments", "before"]),
+    "record": {
+        **{"estimator": "ml", "estimator_options": {}, "is_small": False},
+        **dict.fromkeys(["assumptions", "rsquared", "first_stage", "factors", "loadings"]),
+    },
 }
 
 
 def _from_format_2(state: State) -> State:
     added = {name: state[name] and {**keys, **state[name]} for name, keys in _NEW_IN_3.items()}
+    layout = added["layout"]
+    layout["structure"] = {**layout["structure"], "factors": 0}
+    layout["formulas"] = {
+        role: {**one, "history": None} for role, one in layout["formulas"].items()
+    }
     return {**state, **added, "format": 3}
 
 

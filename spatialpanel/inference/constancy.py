@@ -1,4 +1,4 @@
-"""The likelihood ratio test that curves are flat."""
+"""The test that curves are flat, by what they gain in the estimator's objective."""
 
 from __future__ import annotations
 
@@ -9,14 +9,13 @@ import numpy as np
 
 from spatialpanel._checks import Array, warn
 from spatialpanel.estimation.curves import Curves, absorbed_intercept
-from spatialpanel.estimation.estimator import Estimate
+from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference.bootstrap import Draws, bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.resampling import Method
-from spatialpanel.likelihood.estimator import QuasiLikelihood
 
 
-def held_constant(estimator: QuasiLikelihood, held: Array) -> QuasiLikelihood:
+def held_constant(estimator: Estimator, held: Array) -> Estimator:
     """The estimator in which the varying terms that ``held`` marks have constant coefficients."""
     sample, fixed, curves = estimator.sample, estimator.fixed, estimator.curves
     moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed)) & ~sample.centred
@@ -27,21 +26,20 @@ def held_constant(estimator: QuasiLikelihood, held: Array) -> QuasiLikelihood:
 
 
 @dataclass(frozen=True)
-class _LikelihoodRatio:
-    restricted: QuasiLikelihood
-    full: QuasiLikelihood
+class _Gain:
+    restricted: Estimator
+    full: Estimator
+    at_optimum: bool  # whether the restricted estimate is its objective's, without any correction
 
     def __call__(self, estimate: Estimate, y: Array) -> Array:
-        floor = estimate.llf
-        if self.restricted.corrects_lags:  # a corrected estimate is not the maximum
-            floor = self.restricted.likelihood(y).maximise(estimate.theta).llf
-        return np.array(
-            max(0.0, 2 * (self.full.likelihood(y).maximise(estimate.theta).llf - floor))
-        )
+        if not self.at_optimum:
+            estimate = self.restricted.objective_of(y).maximise(estimate.theta)
+        best = self.full.objective_of(y).maximise(estimate.theta)
+        return np.array(max(0.0, self.full.gain(best, estimate)))
 
 
 def constancy_test(
-    full: QuasiLikelihood,
+    full: Estimator,
     held: Array,
     method: Method,
     reps: int,
@@ -49,11 +47,10 @@ def constancy_test(
     n_jobs: int | None,
     progress: bool,
 ) -> tuple[float, float, Draws]:
-    """The likelihood ratio, and its p-value among wild draws from the restricted fit."""
+    """The gain, and its p-value among wild draws from the restricted fit."""
     restricted, y = held_constant(full, held), full.sample.y
-    likelihood = restricted.likelihood(y)
-    best = likelihood.maximise()
-    statistic = 2 * (full.likelihood(y).maximise().llf - best.llf)
+    estimate, best = restricted.solve(), restricted.objective_of(y).maximise()
+    statistic = full.gain(full.objective_of(y).maximise(), best)
     if statistic < -1e-6:
         warn(
             "The curves fit worse than constants do, because a kernel ignores the errors' "
@@ -61,6 +58,6 @@ def constancy_test(
             "little power: use PenalizedSpline()."
         )
     statistic = max(statistic, 0.0)
-    estimate, ratio = restricted.debiased(best, likelihood), _LikelihoodRatio(restricted, full)
+    ratio = _Gain(restricted, full, abs(estimate.llf - best.llf) < 1e-8)
     draws = bootstrap(restricted, estimate, [ratio], reps, method, rng, n_jobs, progress)
     return statistic, upper_tail(statistic, draws.values[0]), draws

@@ -1,0 +1,1 @@
+"""Estimation by instruments and moments, which needs no determinant."""

@@ -1,0 +1,151 @@
+"""The likelihood with common factors (Shi and Lee, 2017; Bai and Li, 2021).
+
+The factors and their loadings are concentrated out. Projecting both out of the scores' means, as
+for effects, removes the biases of order 1 / N and 1 / T that those papers derive.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimation.curves import RoughCurves
+from spatialpanel.estimation.error_solvers import errors_on, fixed_effects
+from spatialpanel.estimation.estimator import MAXITER, Estimate
+from spatialpanel.estimation.factors import (
+    Components,
+    FactorProjection,
+    free_shape,
+    most_factors,
+    price,
+)
+from spatialpanel.estimation.projection import FixedEffects, cross
+from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.likelihood.jacobian import Jacobian
+from spatialpanel.parts.error_structure import ErrorStructure
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+
+_ROUNDS, _SETTLED = 200, 1e-5
+_RANDOM_STARTS, _SAME_PEAK = 2, 0.05
+
+
+@dataclass(frozen=True)
+class _Peak:
+    height: float  # the concentrated log-likelihood
+    components: Components
+
+
+class FactorSearch:
+    """Climbs the plain concentrated likelihood from several starts. Curves are rough cubics."""
+
+    def __init__(self, sample: Sample, structure: Structure, effects: FixedEffects) -> None:
+        self._effects, self._outcome = effects, structure.outcome.on(sample.w)
+        lags, rough = structure.dynamics.columns(sample, sample.y), RoughCurves(sample, effects)
+        linear = np.concatenate([rough.columns, sample.exog, lags], axis=2)
+        self._k, self._rank = linear.shape[2], math.prod(free_shape(effects))
+        self._columns = effects.remove(np.concatenate([linear, self._outcome.columns(sample.y)], 2))
+        self._columns[:, :, : self._k] /= np.linalg.norm(
+            self._columns[:, :, : self._k], axis=(0, 1)
+        )
+        plain = errors_on(sample, replace(structure, errors=ErrorStructure()), effects)
+        self._jacobian = Jacobian(self._outcome, plain, np.zeros(0))
+
+    def _step(self, fixed: FixedEffects, count: int) -> _Peak:
+        """The best coefficients given ``fixed``, and then the best factors given those."""
+        projected, k = fixed.remove(self._columns), self._k
+        gram = cross(projected, projected)
+        slopes = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
+        squares, jacobian = gram[k:, k:] - gram[k:, :k] @ slopes, self._jacobian
+        start = jacobian.start(squares, self._rank)
+        values = self._outcome.maximise(squares, self._rank, jacobian, start, False, MAXITER).at
+        filtered = self._outcome.coefficients(values)[0]
+        left = self._columns @ np.append(-slopes @ filtered, filtered)
+        found = Components.of(left, count)
+        ssr = max(np.vdot(left, left) - np.vdot(found.loadings, found.loadings), 1e-300)
+        return _Peak(jacobian(values)[0] - self._rank / 2 * math.log(ssr), found)
+
+    def _climb(self, start: Components, best: _Peak | None) -> _Peak:
+        count = start.factors.shape[1]
+        peak = self._step(FactorProjection(self._effects, start, both=False), count)
+        for _ in range(_ROUNDS):
+            if best is not None and peak.components.distance(best.components) < _SAME_PEAK:
+                break
+            # Gauss and Newton's step is the quicker. Holding the loadings free never goes down.
+            step = self._step(FactorProjection(self._effects, peak.components), count)
+            if step.height < peak.height:
+                step = self._step(FactorProjection(self._effects, peak.components, False), count)
+            gain, peak = step.height - peak.height, step
+            if gain < 1e-3:
+                break
+        return peak if best is None or peak.height > best.height else best
+
+    def highest(self, count: int) -> _Peak:
+        """From the components of the plain residuals, of y, of the regressors, and random ones."""
+        first = self._step(self._effects, count)
+        if not count:
+            return first
+        outcome, rng = self._columns[:, :, self._k], np.random.default_rng(0)
+        regressors = self._columns[:, :, : self._k + 1].transpose(2, 0, 1)
+        regressors = regressors / np.linalg.norm(regressors, axis=(1, 2), keepdims=True)
+        best = self._climb(first.components, None)
+        spans = [
+            Components.of(v.reshape(-1, v.shape[-1]), count).factors for v in (outcome, regressors)
+        ]
+        spans += [
+            np.linalg.qr(rng.standard_normal(spans[0].shape))[0] for _ in range(_RANDOM_STARTS)
+        ]
+        for span in spans:
+            best = self._climb(Components(span, outcome @ span), best)
+        return best
+
+    def chosen(self, most: int) -> _Peak:
+        """The count that the criterion prefers. The search ends after two that bring no gain."""
+        best, least, paid, since = self.highest(0), 0.0, 0.0, 0
+        floor = best.height
+        for count in range(1, most + 1):
+            peak, paid = self.highest(count), paid + price(free_shape(self._effects), count)
+            criterion, since = paid - 2 * (peak.height - floor) / self._rank, since + 1
+            if criterion < least:
+                best, least, since = peak, criterion, 0
+            if since == 2:
+                break
+        return best
+
+
+def with_factors(sample: Sample, structure: Structure, corrected: bool) -> QuasiLikelihood:
+    """The estimator of a model that asks for factors. The criterion may find none."""
+    effects = fixed_effects(sample, structure)
+    most, search = (
+        most_factors(effects, structure.factors),
+        FactorSearch(sample, structure, effects),
+    )
+    found = (search.chosen if structure.factors == "ic" else search.highest)(most).components
+    if not found.factors.size:
+        return QuasiLikelihood(sample, structure, corrected, effects)
+    return FactorLikelihood(sample, structure, corrected, FactorProjection(effects, found))
+
+
+class FactorLikelihood(QuasiLikelihood):
+    """Fits with the projection off the factors, and moves them, until the two agree."""
+
+    fixed: FactorProjection
+
+    def maximise(self, start: Array | None, maxiter: int) -> Estimate:
+        for _ in range(_ROUNDS):
+            estimate = super().maximise(start, maxiter)
+            left, start = self.left(estimate, self.sample.y)[:, :, None], estimate.theta
+            if self.space.size:  # correlated errors would pass for factors
+                left = left - self.errors.at(start).purge(left)
+            found = Components.of(self.fixed.common(left)[:, :, 0], self.fixed.n_factors)
+            if found.distance(self.fixed.components) < _SETTLED:
+                return estimate
+            self.rebind(FactorProjection(self.fixed.effects, found))
+        return replace(super().maximise(start, maxiter), converged=False)
+
+    def at(self, psi: Array) -> Estimate:
+        self.maximise(None, MAXITER)
+        return super().at(psi)

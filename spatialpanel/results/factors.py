@@ -1,0 +1,65 @@
+"""The members of results that show the common factors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from spatialpanel._checks import Array
+from spatialpanel.fitting.state import FitState
+from spatialpanel.results.plots import _axes_for, _finish, _literal
+
+
+class Factors:
+    """A part of :class:`Results`."""
+
+    _state: FitState
+
+    @property
+    def n_factors(self) -> int:
+        """The number of common factors, as given or as the criterion chose it."""
+        factors = self._state.record.factors
+        return 0 if factors is None else factors.shape[1]
+
+    def _by_factor(self, values: Array | None, index: pd.Index) -> pd.DataFrame | None:
+        names = [f"factor {k + 1}" for k in range(self.n_factors)]
+        return None if values is None else pd.DataFrame(values, index, names, copy=True)
+
+    @property
+    def factors(self) -> pd.DataFrame | None:
+        """The common factors by period, the largest first; None if there are none.
+
+        They are orthogonal, with a mean square of one. Only their span is identified.
+        """
+        layout = self._state.layout
+        index = layout.periods.labels[layout.first :].rename(layout.time_name)
+        return self._by_factor(self._state.record.factors, index)
+
+    @property
+    def loadings(self) -> pd.DataFrame | None:
+        """What a unit of each factor adds to each entity's equation; None if there are none."""
+        return self._by_factor(self._state.record.loadings, self._state.layout.entities)
+
+    def plot_factors(self, *, ax: Any = None) -> Any:
+        """Draw the factors over time and their loadings' histograms, and return the figure.
+
+        ``ax`` holds two axes.
+        """
+        factors, loadings, layout = self.factors, self.loadings, self._state.layout
+        if factors is None or loadings is None:
+            raise ValueError("This fit has no common factors. Ask for them with factors=.")
+        over_time, spread = axes = _axes_for(["factors", "loadings"], ax)
+        positions = layout.periods.positions[layout.first :]
+        for name in factors:
+            over_time.plot(positions, factors[name].to_numpy(), label=name)
+            spread.hist(loadings[name].to_numpy(), "sturges", histtype="step", lw=1.5)
+        if layout.periods.numeric:
+            over_time.locator_params(axis="x", integer=True)
+        else:
+            shown = slice(None, None, -(-len(positions) // 5))
+            names = [_literal(str(at).removesuffix(" 00:00:00")) for at in factors.index[shown]]
+            over_time.set_xticks(positions[shown], names)
+        over_time.set(title="Factors", xlabel=_literal(layout.time_name))
+        spread.set(title="Loadings", xlabel="loading", ylabel="entities")
+        return _finish(axes)
