@@ -60,7 +60,20 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     require_same_data(full, restricted)
     for state in (full, restricted):
         state.needing_likelihood("compare_lr_test()")
-    if full.layout.structure.effects.dummies != restricted.layout.structure.effects.dummies:
+    other_effects = (
+        full.layout.structure.effects.dummies != restricted.layout.structure.effects.dummies
+    )
+    counts = {
+        0 if state.record.factors is None else state.record.factors.shape[1]
+        for state in (full, restricted)
+    }
+    if len(counts) > 1 or (other_effects and counts != {0}):
+        raise ValueError(
+            "Fits with common factors compare only if they have as many of them, and the same "
+            "effects: a factor that is not there has no loadings to test, and one that is there "
+            "can stand in for effects. Choose their number with factors='ic'."
+        )
+    if other_effects:
         return _ratio_of_effects(full, restricted)
     _require_terms(full, restricted, set())
     _require_one_transformation(full.record, restricted.record)

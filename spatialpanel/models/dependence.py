@@ -112,7 +112,10 @@ def plot_moran(
     places = sorted({0, len(known) - 1})
     if periods is not None:
         asked = list(periods) if np.ndim(periods) else [periods]
-        places = known.find(known.locate(asked)).tolist() if asked else []
+        try:
+            places = known.find(known.locate(asked)).tolist() if asked else []
+        except ValueError:  # labels of another kind than the periods
+            places = []
         if min(places, default=-1) < 0:
             raise ValueError(
                 f"periods must be among those in which {variable.name!r} has values, "

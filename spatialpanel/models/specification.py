@@ -24,6 +24,8 @@ from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.results.results import state_of
 
+_BEYOND_LM_TESTS = ("endogenous", "instruments", "factors", "extra_w", "error_w", "rho_by")
+
 
 def hausman(fixed: Any, random: Any) -> HypothesisTest:
     """Test random against fixed entity effects.
@@ -65,6 +67,8 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         same_model and same_terms and one.structure.dynamics.key == other.structure.dynamics.key
     ):
         raise ValueError("The two fits must be of the same model, apart from their effects.")
+    if one.structure.factors or other.structure.factors:
+        raise ValueError("hausman() is not available with factors, which can stand in for effects.")
     if one.first:
         raise ValueError(
             "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
@@ -122,6 +126,13 @@ def lm_tests(
         and ``robust error``. A robust test keeps its size when the other term is present but small.
     """
     check_choice("spatial_error", options.get("spatial_error", False), (False,))
+    for name in _BEYOND_LM_TESTS:
+        if options.get(name) is not None:
+            raise ValueError(
+                f"These tests are not available with {name}=: they are derived for one spatial "
+                "lag and one error in a likelihood with exogenous regressors and no factors. Fit "
+                "the larger model, and use its wald_test."
+            )
     scope = caller_scope(options.pop("eval_env", 0))
     model = SpatialLag.from_formula(
         formula, data, w=w, entity=entity, time=time, effects=effects, eval_env=scope, **options

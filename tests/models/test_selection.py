@@ -193,6 +193,18 @@ def test_tests_that_a_dynamic_model_lacks_are_blank_with_a_reason():
     assert table.index[table["pvalue"].isna()].tolist() == blank and len(caught) == 2
 
 
+def test_factors_and_instruments_are_refused_where_the_tests_ignore_them():
+    with_factor = fit(factors=1)
+    for call, message in [
+        (lambda: with_factor.compare_lr_test(fit()), "as many of them"),
+        (lambda: sp.hausman(with_factor, fit(effects="random")), "not available with factors"),
+        (lambda: sp.lm_tests("y ~ x", DATA, **PANEL, factors=1), "not available with factors="),
+        (lambda: sp.specification_tests("y ~ x", DATA, **PANEL, endogenous="x"), "endogenous="),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
 def test_the_common_factor_on_cigarette_sales(shared):
     data = pd.read_csv(shared / "cigar.csv")
     options = {"w": sp.read_weights(shared / "cigar_w.csv"), "entity": "state", "time": "year"}

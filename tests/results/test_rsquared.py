@@ -49,8 +49,9 @@ def test_the_four_measures_follow_their_definitions(model, options):
     assert_allclose(four(res), [fit, *correlations(DATA, mean)])
 
 
-def test_a_fit_without_a_likelihood_has_them_and_a_table():
-    res = quietly(build(sp.SpatialLag, DATA, W).fit, estimator="robust")
+@pytest.mark.parametrize("estimator", ["robust", "iv"])
+def test_a_fit_without_a_likelihood_has_them_and_a_table(estimator):
+    res = quietly(build(sp.SpatialLag, DATA, W).fit, estimator=estimator)
     terms = (DATA[["x", "z"]] @ res.params[["x", "z"]]).to_numpy().reshape(T, N)
     mean = terms @ np.linalg.inv(np.eye(N) - res.params["rho"] * W).T
     assert_allclose(four(res)[1:], correlations(DATA, mean.ravel()))
