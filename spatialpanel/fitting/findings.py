@@ -33,9 +33,9 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = curves.cov[: len(params), : len(params)]
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
+    common, stray = _components(live)
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     first_stage = strengths(estimator) if live.options.estimator == "iv" else None
-    common = _components(live)
     last = sample.filled_y[:, -1]
     return Record(
         params=params,
@@ -75,7 +75,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         ),
         entity_effects=effects.entity if effects.entity.size else None,
         time_effects=effects.time if effects.time.size else None,
-        resid=effects.resid,
+        resid=effects.resid + stray,
         largest_root=root,
         last_outcome=np.column_stack([last, sample.w.period(-1).times(last)])
         if layout.first
@@ -86,12 +86,14 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     )
 
 
-def _components(live: LiveFit) -> Components | None:
+def _components(live: LiveFit) -> tuple[Components | None, Array | float]:
+    """The factors with their loadings, and the little that the projection took beyond them."""
     fixed, residuals = live.estimator.fixed, live.scores.residuals
     if not fixed.n_factors:
-        return None
-    fitted = residuals.partial - residuals.curves - residuals.errors
-    return Components.of(fixed.common(fitted[:, :, None])[:, :, 0], fixed.n_factors)
+        return None, 0.0
+    fitted = fixed.common((residuals.partial - residuals.curves - residuals.errors)[:, :, None])
+    found = Components.of(fitted[:, :, 0], fixed.n_factors)
+    return found, fitted[:, :, 0] - found.loadings @ found.factors.T
 
 
 def _mean_residuals(live: LiveFit) -> Array | None:

@@ -30,6 +30,7 @@ from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
 _ROUNDS, _SETTLED = 200, 1e-6
+_RECOUNTS = 3
 
 
 class InstrumentalVariables(Estimator):
@@ -156,11 +157,21 @@ class InstrumentalVariables(Estimator):
             objective.pilot = replace(objective.pilot, span=span)
         left = objective.pilot_errors()
         if self.structure.factors == "ic":
-            most = count_in(left[:, :, 0], free_shape(self.effects), most)
+            most = self._count_factors(rough, left[:, :, 0], most)
         if most:
             found = Components.of(left[:, :, 0], most)
             self.rebind(FactorProjection(self.effects, found, both=self.options.steps == 1))
             self._first_errors = self.fixed.remove(left)[:, :, 0]
+
+    def _count_factors(self, rough: InstrumentalVariables, left: Array, most: int) -> int:
+        """A fit that ignores factors hides some, so they are counted again with one to spare."""
+        shape, y = free_shape(self.effects), self.sample.y
+        for _ in range(_RECOUNTS):
+            found = Components.of(left, min(count_in(left, shape, most) + 1, most))
+            rough.rebind(FactorProjection(self.effects, found))
+            left = rough.left(rough.objective_of(y).maximise(), y)
+            left = self.effects.remove(left[:, :, None])[:, :, 0]
+        return count_in(left, shape, most)
 
     @property
     def variance_df(self) -> float:

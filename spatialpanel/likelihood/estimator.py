@@ -36,13 +36,16 @@ class QuasiLikelihood(Estimator):
         fixed: FixedEffects | None = None,
     ) -> None:
         self.corrected = corrected
+        self.anchored_at: Array | float = 0.0
         super().__init__(sample, structure, fixed)
 
     def _project(self, fixed: FixedEffects) -> None:
         super()._project(fixed)
         if not self.corrected:
             self.counted, self.constant = ignoring_effects(self.errors, self.sample, self.structure)
-        self.jacobian = Jacobian(self.outcome, self.counted, np.zeros(self.space.size))
+        self.jacobian = Jacobian(
+            self.outcome, self.counted, np.zeros(self.space.size) + self.anchored_at
+        )
 
     def _attach(self, curves: Curves) -> None:
         super()._attach(curves)

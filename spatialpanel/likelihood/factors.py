@@ -29,7 +29,7 @@ from spatialpanel.parts.error_structure import ErrorStructure
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
-_ROUNDS, _SETTLED = 200, 1e-5
+_ROUNDS, _SETTLED = 100, 2e-5
 _RANDOM_STARTS, _SAME_PEAK = 2, 0.05
 
 
@@ -136,15 +136,24 @@ class FactorLikelihood(QuasiLikelihood):
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         for _ in range(_ROUNDS):
-            estimate = super().maximise(start, maxiter)
-            left, start = self.left(estimate, self.sample.y)[:, :, None], estimate.theta
-            if self.space.size:  # correlated errors would pass for factors
-                left = left - self.errors.at(start).purge(left)
-            found = Components.of(self.fixed.common(left)[:, :, 0], self.fixed.n_factors)
-            if found.distance(self.fixed.components) < _SETTLED:
+            self.objective = self.likelihood(self.sample.y)
+            estimate = self.objective.maximise(start, maxiter)
+            found, start = self._components_at(estimate), estimate.theta
+            moved = np.abs(start - self.anchored_at).max(initial=0) * self.jacobian.needs_anchor
+            if found.distance(self.fixed.components) + moved < _SETTLED:
                 return estimate
+            self.anchored_at = start
             self.rebind(FactorProjection(self.fixed.effects, found))
         return replace(super().maximise(start, maxiter), converged=False)
+
+    def _components_at(self, estimate: Estimate) -> Components:
+        """Those of the filtered residuals, since correlated errors would pass for factors."""
+        error_filter, common = self.errors.filter_at(estimate.theta), self.fixed.common
+        white = error_filter.whiten(common(self.left(estimate, self.sample.y)[:, :, None]))
+        found = Components.of(common(white)[:, :, 0], self.fixed.n_factors)
+        spatial = self.space.filter_params(estimate.theta)[0]
+        loadings = self.errors.filter.w.period(0).solve(spatial, found.loadings)
+        return replace(found, loadings=loadings)
 
     def at(self, psi: Array) -> Estimate:
         self.maximise(None, MAXITER)

@@ -67,6 +67,8 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         notes.append(account_for_gaps(index, ~known, unknown, structure, missing))
     notes += [note[0].upper() + note[1:] for note in lost]
     operator = weights.operator(~absent)
+    if structure.factors and structure.errors.names and not operator.is_constant:
+        raise ValueError("factors= is not available with spatial errors on weights that change.")
 
     def on_grid(values: Array) -> Array:
         return index.grid(values[used])[:, first:]

@@ -1,0 +1,139 @@
+"""lag() and diff() equal columns made by pandas, under both formula engines."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula
+from numpy.testing import assert_allclose
+
+import spatialpanel as sp
+from tests.panels import build, quietly, random_weights, simulate
+
+W = random_weights(15)
+ALL = simulate(W, 10, rho=0.3).assign(kind=lambda d: np.where(d["u"] > 0, "a", "b"))
+DATA = ALL[ALL["t"] < 8].sample(frac=1, random_state=0)
+
+
+@pytest.fixture(autouse=True, params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    pytest.importorskip(request.param)
+    monkeypatch.setattr(statsmodels.formula.options, "_formula_engine", request.param)
+
+
+def by_hand(data):
+    def earlier(name, k=1):
+        values = data.set_index(["id", "t"])[name]
+        return values.reindex(pd.MultiIndex.from_arrays([data["id"], data["t"] - k])).to_numpy()
+
+    return data.assign(
+        x1=earlier("x"),
+        x2=earlier("x", 2),
+        dy=data["y"] - earlier("y"),
+        dz=np.exp(data["z"]) - np.exp(earlier("z")),
+        dx1=earlier("x") - earlier("x", 2),
+        kind1=earlier("kind"),
+    )
+
+
+def silently(*args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        return build(*args, **options).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "plain", "options"),
+    [
+        ("y ~ lag(x) + lag(x,2)", "y ~ x1 + x2", {"missing": "raise"}),
+        ("diff(y) ~ diff(np.exp(z)) + lag(diff(x))", "dy ~ dz + dx1", {}),
+        (
+            "y ~ C(lag(kind)) + center(lag(x, k=2)):z",
+            "y ~ C(kind1) + center(x2):z",
+            {"durbin": True},
+        ),
+        ("y ~ lag(x, 2)", "y ~ x2", {"dynamic": True}),
+    ],
+)
+def test_they_equal_columns_made_by_hand_and_leave_no_gaps(formula, plain, options):
+    res = silently(sp.SpatialLag, DATA, W, formula, **options)
+    other = quietly(
+        build, sp.SpatialLag, by_hand(DATA), W, plain, **{**options, "missing": "unobserved"}
+    ).fit()
+    assert_allclose(res.params, other.params)
+    assert_allclose(
+        res.predict(DATA).dropna(), other.predict().loc[res.predict(DATA).dropna().index]
+    )
+    assert "_lag_" not in str(res.summary()) + str(res.wald_test_terms())
+
+
+def test_columns_are_named_as_written():
+    res = silently(sp.SpatialLag, DATA, W, "diff(y) ~ lag(x,2)", varying="0 + diff(z)", by="lag(u)")
+    assert (res.params.index[0], res.model.endog_names) == ("lag(x, 2)", "diff(y)")
+    assert res.curves().index[0][0] == "diff(z)" and res.predict(DATA).notna().sum() == 90
+
+
+def test_a_gap_is_never_bridged():
+    data = DATA[(DATA["id"] != 3) | (DATA["t"] != 4)]
+    with pytest.warns(UserWarning, match=r"2 of 105 cells are missing: \(3, 4\), \(3, 5\)"):
+        res = build(sp.SpatialLag, data, W, "y ~ lag(x)").fit()
+    assert_allclose(
+        res.params, quietly(build, sp.SpatialLag, by_hand(data), W, "y ~ x1").fit().params
+    )
+
+
+def test_dates_are_lagged_in_the_order_of_time():
+    months = pd.date_range("2019-09-01", periods=8, freq="MS").strftime("%b %Y")
+    dated = DATA.assign(t=months[DATA["t"]])
+    res, other = (silently(sp.SpatialLag, data, W, "y ~ lag(x)") for data in (dated, DATA))
+    assert_allclose(res.params, other.params)
+    assert_allclose(res.predict(dated), other.predict(DATA))
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_later_rows_look_back_into_the_sample_even_after_saving(bare):
+    res, later = silently(sp.SpatialLag, DATA, W, "y ~ lag(x, 2) + z"), ALL[ALL["t"] >= 8]
+    other = quietly(build, sp.SpatialLag, by_hand(DATA), W, "y ~ x2 + z").fit()
+    if bare:
+        res.remove_data()
+    found = pickle.loads(pickle.dumps(res)).predict(later.drop(columns="y"))
+    assert_allclose(found, other.predict(by_hand(ALL).loc[later.index]))
+
+
+def test_they_serve_as_instruments():
+    fits = [
+        quietly(quietly(build, sp.SpatialLag, data, W, endogenous="x", instruments=text).fit)
+        for data, text in ((DATA, "lag(x)"), (by_hand(DATA), "x1"))
+    ]
+    assert_allclose(fits[0].params, fits[1].params)
+
+
+def test_the_callers_own_function_wins_and_a_variable_does_not():
+    def lag(values):
+        return 2 * values
+
+    diff = 3  # noqa: F841
+    res = sp.SpatialLag.from_formula("y ~ lag(x) + diff(z)", DATA, w=W, entity="id", time="t").fit()
+    other = silently(sp.SpatialLag, DATA, W, "y ~ I(2 * x) + diff(z)")
+    assert_allclose(res.params, other.params)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ lag(x, 0)", r"lag\(x, 0\) cannot be evaluated: k must be an integer of at least 1"),
+        ("y ~ lag(center(x))", r"as in C\(lag\(x\)\)"),
+        ("y ~ lag(xx)", "names 'xx'.*Did you mean 'x'"),
+        ("y ~ lag(x, 8)", r"'lag\(x, 8\)' is missing everywhere"),
+    ],
+)
+def test_a_bad_call_is_named(formula, message):
+    with pytest.raises(ValueError, match=message):
+        build(sp.SpatialLag, DATA, W, formula)
+
+
+def test_a_lag_of_the_outcome_warns():
+    with pytest.warns(UserWarning, match=r"lag\(y\) is made of the outcome.*dynamic=True"):
+        build(sp.SpatialLag, DATA, W, "y ~ x + lag(y)")
