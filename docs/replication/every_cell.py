@@ -1,5 +1,6 @@
 """Every figure of the papers' simulation tables, beside ours."""
 
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -90,3 +91,26 @@ def curve_losses(res, sim, grid):
         for name, loss in (("MADE", np.abs), ("MSE", np.square)):
             row[f"true {name} {term}"], row[f"error {name} {term}"] = 0.0, loss(errors).mean()
     return row
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Count the verdicts in the tables of --full.")
+    parser.add_argument("folder", type=Path, help="where they are, and where the count goes")
+    folder, rows = parser.parse_args().folder, []
+    for path in sorted(folder.glob("*_full.csv")):
+        table = pd.read_csv(path)
+        counts = table["verdict"].value_counts()
+        rows.append(
+            {
+                "tables": path.stem.removesuffix("_full"),
+                "draws": table["draws"].max(),
+                "figures": len(table),
+                **{name: counts.get(name, 0) for name in ("better", "same", "worse")},
+                "not judged": table["verdict"].isna().sum(),
+            }
+        )
+    pd.DataFrame(rows).to_csv(folder / "every_cell.csv", index=False)
+
+
+if __name__ == "__main__":
+    main()

@@ -94,10 +94,17 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         live.estimator, live.estimate, columns, clusters, time_effects
     )
     null = "the entity effects are uncorrelated with the regressors"
-    null += ", given time effects" * time_effects
-    return HypothesisTest(
-        "Hausman test", null, statistic, float(stats.chi2.sf(statistic, df)), df, "chi-squared"
-    )
+    pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
+    if time_effects:
+        # The means' coefficients rest on one value for each entity, less the common level. With
+        # few entities the chi-squared law rejects too often.
+        left = len(sample.y) - df - 1
+        if left < 1:
+            raise ValueError(f"hausman() needs more than {df + 1} entities for {df} regressors.")
+        tail_df = left if clusters is None else min(left, int(clusters.max()))
+        pvalue = stats.f.sf(statistic / df * left / (left + 1), df, tail_df)
+        null, method = null + ", given time effects", f"F form, {tail_df} residual df"
+    return HypothesisTest("Hausman test", null, statistic, float(pvalue), df, method)
 
 
 def lm_tests(

@@ -114,6 +114,7 @@ def test_hausman_with_time_effects_is_mundlaks_regression_with_period_dummies():
     for formula in ("y ~ x + z + C(t)", "y ~ x + z"):
         test = sp.hausman(twoway, fit(data=data, formula=formula, effects="random"))
         assert (test.statistic, test.df) == (pytest.approx(expected, rel=1e-4), 2)
+        assert test.pvalue == pytest.approx(stats.f.sf(test.statistic / 2 * 17 / 18, 2, N - 3))
 
 
 def test_nonlinear_restrictions_follow_the_delta_method():
