@@ -17,8 +17,8 @@ LAYERS = [
     *(
         "weights",
         "parts",
-        "panel",
         "smoothing",
+        "panel",
         "estimation",
         "inference",
         "likelihood",

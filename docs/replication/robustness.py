@@ -7,7 +7,7 @@ from monte_carlo import Study, decimals, percent
 import spatialpanel as sp
 
 
-def panel(rng, name, t, variance="equal", rho=0, lam=0, gamma=0, ar=0, gaps=0, start=40, **_):
+def panel(rng, name, t, variance="equal", rho=0, lam=0, gamma=0, ar=0, gaps=0, start=40, **more):
     """A dynamic panel began ``start`` periods earlier. Its x is AR(0.5) plus half the effect."""
     w, links = map_of(name)
     n, length = len(links), t + bool(gamma) + start * bool(gamma or ar)
@@ -24,7 +24,7 @@ def panel(rng, name, t, variance="equal", rho=0, lam=0, gamma=0, ar=0, gaps=0, s
         "x": 0.2 + x**2,
     }[variance]
     errors = multiplier(name, lam) @ (errors * np.sqrt(sizes / sizes.mean()))
-    y = multiplier(name, rho) @ ((1 if gamma else 0.5) * x + effect + errors)
+    y = multiplier(name, rho) @ (more.get("slope", 1 if gamma else 0.5) * x + effect + errors)
     if gamma and not start:
         y[:, 0] = rng.standard_normal(n)  # random effects need a start that ignores them
     for s in range(1, length * bool(gamma)):
@@ -51,6 +51,7 @@ def truth_of(design):
 
 SHORT = {"name": "lattice 20", "rho": 0.3, "gamma": 0.5}
 TOWNS, GROUPS = {"name": "towns 200", "t": 5}, {"name": "groups 150", "t": 6}
+BOTH = {**GROUPS, "variance": "1 / links", "rho": 0.3, "lam": 0.3}
 DESIGNS = {
     "ring, links": {"name": "ring", "t": 10, "variance": "links", "rho": 0.5},
     **{f"short, T = {t}": {**SHORT, "t": t} for t in (3, 5, 10)},
@@ -61,7 +62,8 @@ DESIGNS = {
         **{"variance": "lognormal", "rho": 0.4, "gamma": 0.4, "effects": "twoway"},
     },
     "groups, links, two-way": {**GROUPS, "variance": "links", "rho": 0.4, "effects": "twoway"},
-    "groups, 1 / links, lag and error": {**GROUPS, "variance": "1 / links", "rho": 0.3, "lam": 0.3},
+    "groups, 1 / links, lag and error": {**BOTH, "slope": 2},
+    "the same with a weak regressor": BOTH,
     "groups, links, dynamic, gaps": {
         **{"name": "groups 100", "t": 5, "variance": "links"},
         **{"rho": 0.3, "gamma": 0.5, "gaps": 0.1},
@@ -71,6 +73,9 @@ DESIGNS = {
     "towns, ideal, error": {**TOWNS, "lam": 0.5},
     "lattice, ideal, dynamic": {"name": "lattice 10", "t": 20, "rho": 0.3, "gamma": 0.4},
 }
+
+
+LONGER = ("short, T = 3", "towns, 1 / links, error")
 
 
 def draw(rng, design):
@@ -87,9 +92,9 @@ def draw(rng, design):
 def estimator(study):
     rows = []
     for design in study.cells(DESIGNS):
-        draws = study.run(draw, 500, design=design)
+        draws = study.run(draw, 1000 if design in LONGER else 500, design=design)
         for name in parameters_of(draws):
-            row = {"design": design, "parameter": name}
+            row = {"design": design, "draws": len(draws), "parameter": name}
             for label, prefix in (("ml", "ml "), ("robust", "")):
                 row[f"bias, {label}"] = decimals(draws[f"{prefix}error {name}"].mean(), 3)
                 row[f"%, {label}"] = percent(draws[f"{prefix}covers {name}"].dropna())

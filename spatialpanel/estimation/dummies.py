@@ -73,7 +73,7 @@ def without_absorbed_columns(design: Design, fixed: FixedEffects) -> Design:
     return replace(design, layout=replace(design.layout, notes=(*layout.notes, note)))
 
 
-def _term_of(source: Source) -> tuple[frozenset[str], bool]:
+def _term_of(source: Source) -> tuple[frozenset[str], bool | str]:
     """The factors that a column's name crosses, and whether it is a spatial lag."""
     return frozenset(_CROSSING.split(_LEVEL.sub("", source[0]))), source[1]
 

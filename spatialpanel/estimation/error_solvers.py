@@ -27,14 +27,16 @@ def _gap_columns(sample: Sample, structure: Structure) -> sparse.csr_array | Non
     cells = sample.unknown if sample.unknown_lag is None else sample.unknown | sample.unknown_lag
     if not (cells.any() and (structure.outcome.names or sample.has_durbin)):
         return None
-    columns = sparse.csc_array(sample.w.stacked)[:, np.flatnonzero(cells)]
+    columns = sparse.hstack(
+        [sparse.csc_array(w.stacked)[:, np.flatnonzero(cells)] for w in sample.w.carriers]
+    )
     return sparse.csr_array(sparse.diags_array(1.0 * sample.observed.ravel()) @ columns)
 
 
 def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Errors:
     """The errors' covariance, with ``fixed`` projected out."""
     spatial, serial = structure.errors.spatial, structure.errors.serial
-    space = ErrorSpace(structure.errors, structure.effects.on(sample), sample.w.stable)
+    space = ErrorSpace(structure.errors, structure.effects.on(sample), sample.w.for_errors.stable)
     # A filter carries the errors of cells without an equation to others, so those stay in play.
     # An absent entity has no neighbours, and under serial errors it goes on as an island.
     # So does a random effect, whose share in an unknown outcome reaches later periods.
@@ -42,7 +44,7 @@ def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Erro
     active = ~sample.absent if carries else sample.observed
     if serial:
         active = np.ones_like(active)
-    return _solver(space, ErrorFilter(sample.w, spatial, serial, active), fixed)
+    return _solver(space, ErrorFilter(sample.w.for_errors, spatial, serial, active), fixed)
 
 
 def ignoring_effects(errors: Errors, sample: Sample, structure: Structure) -> tuple[Errors, float]:

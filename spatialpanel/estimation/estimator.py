@@ -67,6 +67,8 @@ class Residuals:
 class Objective(Protocol):
     """What an estimator optimises for one outcome. A smoother chooses its size by this."""
 
+    filter_penalty: Array  # which takes effect with ``penalise``
+
     def penalise(self, penalty: Array, discount: int) -> None:
         """Add ``penalty`` times each squared basis coefficient to the sum of squares."""
 
@@ -78,6 +80,9 @@ class Objective(Protocol):
 
     def products(self, at: Estimate) -> Array:
         """The weighed cross-products of the basis, the regressors and the residual."""
+
+    def filter_products(self, at: Estimate) -> Array:
+        """A linear filter's information times sigma2, without its penalty, given the rest."""
 
 
 class Estimator(ABC):
@@ -97,6 +102,11 @@ class Estimator(ABC):
     ) -> None:
         self.sample, self.structure = sample, structure
         self.outcome = structure.outcome.on(sample.w)
+        # Where rho is a curve: the penalty on each of the filter's parameters, the lighter one of
+        # the fit around which its bands lie, and the filter's effective df.
+        self.filter_penalty: Array = np.zeros(len(self.outcome.names))
+        self.band_penalty: Array = self.filter_penalty
+        self.filter_df = float(len(self.outcome.names))
         self._project(fixed or fixed_effects(sample, structure))
         self._attach(Curves(sample, self.fixed))
 
@@ -149,6 +159,9 @@ class Estimator(ABC):
     @abstractmethod
     def gain(self, full: Estimate, restricted: Estimate) -> float:
         """The statistic that compares two optima of the objective, such as a likelihood ratio."""
+
+    def start_from(self, objective: Any) -> None:  # noqa: B027
+        """Let later searches start where this objective's ended, if that saves work."""
 
     def remarks(self) -> list[str]:
         """Notes for the summary of the latest solution."""

@@ -21,6 +21,7 @@ from spatialpanel.fitting.curve_values import (
 )
 from spatialpanel.fitting.grids import by_values, for_index, labels_at, read_grid, resolve_grids
 from spatialpanel.fitting.record import QUANTILES, ByValues
+from spatialpanel.fitting.rho_curve import curve_views, own_share
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.constancy import held_constant
 from spatialpanel.inference.curve_table import CurveTable, blocks_of
@@ -42,6 +43,23 @@ def curve_frame(
     state: FitState, grid: Any, alpha: float, band: str, base: Any = None, derivative: int = 0
 ) -> pd.DataFrame:
     """Rows by term and point."""
+    views = curve_views(state)
+    return pd.concat(
+        _own_curves(
+            view,
+            own_share(view, views, grid, "grid"),
+            alpha,
+            band,
+            own_share(view, views, base, "base"),
+            derivative,
+        )
+        for view in views
+    )
+
+
+def _own_curves(
+    state: FitState, grid: Any, alpha: float, band: str, base: Any, derivative: int
+) -> pd.DataFrame:
     check_choice("band", band, ("pointwise", "simultaneous"))
     check_count("derivative", derivative, 0)
     points, labels = resolve_grids(state, grid)
@@ -104,6 +122,10 @@ def _base_points(state: FitState, curve: int, base: Any) -> Array | None:
 
 def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     """Rows by term: the curve's mean, its effective df, and tests that it is zero or constant."""
+    return pd.concat(_own_summary(view, alpha) for view in curve_views(state))
+
+
+def _own_summary(state: FitState, alpha: float) -> pd.DataFrame:
     by, table, record = by_values(state), stored_table(state), state.record
     if record.curve_df is None:
         record.curve_df = state.needing_data("curve_summary()").estimator.curves.df_by_curve()
@@ -113,7 +135,7 @@ def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     centred = np.array(state.layout.centred)
     frame = replace(found, withheld=unknowable(table)).frame(state, index, alpha)
     frame.iloc[centred] = [0.0, 0.0, np.nan, 0.0, 0.0]
-    points = [_test_points(values) for values in by]
+    points = [spread_points(values) for values in by]
     values = curve_values(state, points, table)
     tests = []
     for curve, rows in enumerate(blocks_of([len(at) for at in points])):
@@ -126,7 +148,7 @@ def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
         )
         tests.append(
             [
-                _pvalue(table, shape, inflation, values.df[used])
+                squares_test(table, shape, inflation, values.df[used])[1]
                 for shape in (plain, plain - means[curve])
             ]
         )
@@ -141,7 +163,7 @@ def unknowable(table: CurveTable) -> Array:
     return np.array([not rows[1].any() for rows in table.reliability])
 
 
-def _test_points(values: ByValues) -> Array:
+def spread_points(values: ByValues) -> Array:
     """Points that are spread about as the rows are, or all of an index's few values."""
     if len(values.grid) < _TEST_POINTS:
         return values.grid
@@ -149,27 +171,31 @@ def _test_points(values: ByValues) -> Array:
     return np.interp((np.arange(_TEST_POINTS) + 0.5) / _TEST_POINTS, [0, *QUANTILES, 1], known)
 
 
-def _pvalue(table: CurveTable, rows: Array, inflation: Array, df: Array) -> float:
+def squares_test(
+    table: CurveTable, rows: Array, inflation: Array, df: Array
+) -> tuple[float, float, float]:
     """The test that ``rows`` of the curves are all zero, by the sum of their squared t values.
 
     Under the null the rows have no smoothing bias, so the sum is a mixture of chi-squares whose
     weights come from their sampling covariance. Satterthwaite's approximation matches two moments.
+    The answer is the chi-squared statistic, its p-value and its df.
     """
     scaled = rows * inflation
     cov = scaled @ table.sampling_cov @ scaled.T
     variances = np.diag(cov)
     if len(rows) < 2 or not variances.max() > 0:
-        return np.nan
+        return np.nan, np.nan, np.nan
     # Where a difference is known almost exactly, it must not count as if it were informative.
     scale = np.sqrt(np.maximum(variances, 0.1 * np.median(variances)))
     cov = cov / scale / scale[:, None]
     ratio = np.square(rows @ table.centre / scale).sum() / np.trace(cov)
     own_df, error_df = np.trace(cov) ** 2 / np.square(cov).sum(), float(np.median(df))
-    return float(
+    pvalue = (
         stats.chi2.sf(ratio * own_df, own_df)
         if np.isinf(error_df)
         else stats.f.sf(ratio, own_df, error_df)
     )
+    return float(ratio * own_df), float(pvalue), float(own_df)
 
 
 def constant_estimates(state: FitState) -> Array:

@@ -12,8 +12,8 @@ from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.factors import Components
 from spatialpanel.fitting.live import LiveFit
-from spatialpanel.fitting.notes import doubts_about, remarks_on
-from spatialpanel.fitting.record import Record
+from spatialpanel.fitting.notes import doubts_about, entanglement, remarks_on
+from spatialpanel.fitting.record import Record, RhoRecord
 from spatialpanel.fitting.support import index_values
 from spatialpanel.instruments.diagnostics import strengths
 from spatialpanel.parts.effects import FittedEffects
@@ -33,14 +33,30 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = curves.cov[: len(params), : len(params)]
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
+    cov, shown, rho_curve = (cov + cov.T) / 2, layout.shown, None
+    if n_hidden := estimator.outcome.n_hidden:
+        move = scores.easing() @ estimate.psi - estimate.psi
+        # Impacts need a stable curve, which a lighter penalty does not ensure.
+        share = next(
+            (
+                s
+                for s in (1, 0.8, 0.6, 0.4, 0.2)
+                if estimator.admits(estimate.psi + 1.05 * s * move)
+            ),
+            0,
+        )
+        centre = estimator.to_params(estimate.psi + share * move)[0]
+        bias = live.covariance.reported(live.covariance.extra(None)[1])[1][scores.hidden]
+        df = estimator.filter_df - len(estimate.outcome) + n_hidden
+        rho_curve = RhoRecord(params, centre, cov, bias, df)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     first_stage = strengths(estimator) if live.options.estimator == "iv" else None
     last = sample.filled_y[:, -1]
     return Record(
-        params=params,
-        cov=(cov + cov.T) / 2,
-        on_edge=~scores.free[own],
+        params=params[shown],
+        cov=cov[np.ix_(shown, shown)],
+        on_edge=~scores.free[own][shown],
         corrected=estimator.corrected,
         converged=estimate.converged,
         estimator=live.options.estimator,
@@ -48,6 +64,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         first_stage=first_stage,
         factors=None if common is None else common.factors * sample.y.shape[1] ** 0.5,
         loadings=None if common is None else common.loadings / sample.y.shape[1] ** 0.5,
+        rho_curve=rho_curve,
         is_small=estimator.is_small,
         llf=estimate.llf,
         llf_max=estimator.maximum.llf,
@@ -58,8 +75,8 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
             float(np.abs(used).sum()),
             float(used @ used),
         ),
-        df_curves=estimator.curves.df,
-        df_resid=estimator.residual_df - estimator.parameters.count("outcome", "errors"),
+        df_curves=estimator.curves.df + (rho_curve.df if rho_curve else 0),
+        df_resid=estimator.residual_df - estimator.filter_df - estimator.parameters.count("errors"),
         cov_type=cov_type,
         cov_options=cov_options,
         cov_text=cov_text,
@@ -71,6 +88,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         notes=(
             *live.selection.notes,
             *(doubts_about(live, by or (), first_stage) if warns else ()),
+            *(entanglement(live, cov) if warns else ()),
             *remarks_on(live),
         ),
         entity_effects=effects.entity if effects.entity.size else None,

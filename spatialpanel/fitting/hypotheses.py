@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from spatialpanel.fitting.grids import chosen_curves
+from spatialpanel.fitting.curve_tables import spread_points, squares_test
+from spatialpanel.fitting.curve_values import mean_rows, stored_table
+from spatialpanel.fitting.grids import by_values, chosen_curves
+from spatialpanel.fitting.rho_curve import rho_view
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.constancy import constancy_test
 from spatialpanel.inference.diagnostics import residual_tests
@@ -18,6 +22,13 @@ def constancy(
     state: FitState, terms: Any, reps: int, rng: Any, n_jobs: int | None, progress: bool
 ) -> HypothesisTest:
     """Whether the named curves are flat."""
+    named = [terms] if isinstance(terms, str) else list(terms or ())
+    if state.layout.rho is not None and (
+        "rho" in named or (terms is None and not state.layout.varying)
+    ):
+        if len(named) > 1:
+            raise ValueError("rho has a test of its own. Ask for it apart: test_constancy('rho').")
+        return _constant_rho(state)
     layout, chosen = state.layout, chosen_curves(state, terms)
     live, held = state.needing_data("test_constancy()"), np.isin(range(len(layout.varying)), chosen)
     full = live.smoother.for_testing(live.estimator, held, bool(state.record.rule))
@@ -36,6 +47,33 @@ def constancy(
         None,
         f"{kind} bootstrap, {reps - draws.n_failed} draws{failed}",
     )
+
+
+def _constant_rho(state: FitState) -> HypothesisTest:
+    """A Wald test under the fit's own covariance, which needs no draws."""
+    layout, record, view = state.layout, state.record, rho_view(state)
+    assert layout.rho is not None
+    error_df = record.cov_df or np.inf
+    if view is None:
+        start = layout.parameters.span("outcome").start
+        own = slice(start, start + len(layout.rho.names))
+        if record.on_edge[own].any():
+            raise ValueError("A rho is on the edge of its space, and so has no error to test with.")
+        contrasts = np.diff(np.eye(len(record.params))[own], axis=0)
+        gaps, df = contrasts @ record.params, float(len(contrasts))
+        statistic = float(gaps @ np.linalg.solve(contrasts @ record.cov @ contrasts.T, gaps))
+        pvalue = (
+            stats.chi2.sf(statistic, df)
+            if np.isinf(error_df)
+            else stats.f.sf(statistic / df, df, error_df)
+        )
+    else:
+        table = stored_table(view)
+        rows = table.bases[0](spread_points(by_values(view)[0])).toarray() - mean_rows(view)[0]
+        statistic, pvalue, df = squares_test(table, rows, np.ones((1, 1)), np.array([error_df]))
+    method = "chi-squared" if np.isinf(error_df) else f"F, with {error_df} df for the error"
+    null = f"rho does not vary with {layout.rho.name}"
+    return HypothesisTest("Wald test of a constant rho", null, statistic, float(pvalue), df, method)
 
 
 def residual_table(

@@ -3,58 +3,40 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import linalg
 
-from spatialpanel._checks import Array, check_choice, listing, warn
+from spatialpanel._checks import Array, check_choice, check_count, listing, warn
+from spatialpanel._limits import MOST_ORDERS
 from spatialpanel.fitting.curve_tables import unknowable
 from spatialpanel.fitting.curve_values import (
     CurveValues,
     curve_values,
-    masked,
     mean_rows,
     stored_table,
     warn_of_withheld,
 )
 from spatialpanel.fitting.grids import by_values, resolve_grids
+from spatialpanel.fitting.impact_rows import ImpactRows, multipliers_of
+from spatialpanel.fitting.rho_curve import curve_views, own_share, rho_view
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import blocks_of
-from spatialpanel.inference.impacts import EFFECTS, Multipliers, impact_draws, impact_errors
+from spatialpanel.inference.impacts import EFFECTS, ENTITY_EFFECTS, Multipliers
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.other_weights import widened
+from spatialpanel.parts.lag_filter import LagFilter
 
 _BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """The rows of a table of impacts, as sums of parameters and of curves' ``values``.
-
-    ``picks`` has two rows for each: one for its own coefficient b, one for its Durbin coefficient
-    d.
-    """
-
-    picks: Any
-    values: CurveValues | None = None
 
 
 def _variables(layout: Layout) -> list[str]:
     """The variable behind each curve. A smooth term's is its index."""
     return [by if name == ONES else name for (name, _), by in zip(layout.varying, layout.by)]
-
-
-def _picker(entries: list[tuple[Any, bool, Any]], n_rows: int, width: int) -> sparse.csr_array:
-    """The (2 rows, width) matrix with a one for each (rows, whether Durbin, places) entry."""
-    pairs = [
-        np.broadcast_arrays(2 * np.atleast_1d(rows) + lagged, places)
-        for rows, lagged, places in entries
-    ]
-    rows, places = np.concatenate([np.zeros((2, 0), int), *map(np.array, pairs)], axis=1)
-    return sparse.csr_array((np.ones(len(rows)), (rows, places)), (2 * n_rows, width))
 
 
 def _mean_values(state: FitState) -> CurveValues:
@@ -65,8 +47,8 @@ def _mean_values(state: FitState) -> CurveValues:
     return replace(values, withheld=unknowable(table))
 
 
-def impact_frame(state: FitState, horizon: str, alpha: float, varying: bool) -> pd.DataFrame:
-    """Rows by term and effect."""
+def _mean_rows(state: FitState, varying: bool) -> tuple[list[str], ImpactRows]:
+    """The terms' names, and a row for each."""
     check_choice("varying", varying, (False, True))
     layout, n_params = state.layout, len(state.record.params)
     curved = _variables(layout)
@@ -85,16 +67,57 @@ def impact_frame(state: FitState, horizon: str, alpha: float, varying: bool) -> 
     ]
     entries = [(terms.index(name), lagged, k) for name, lagged, k in sources if name in terms]
     values = _mean_values(state) if varying and curved else None
-    picks = _picker(entries, len(terms), n_params + len(curved) * varying)
     smooth = {
         by: own
         for own, by, (name, _) in zip(layout.varying_names, layout.by, layout.varying)
         if name == ONES
     }
+    return [smooth.get(t, t) for t in terms], ImpactRows(state, len(terms), entries, values)
+
+
+def impact_frame(
+    state: FitState,
+    horizon: str,
+    alpha: float,
+    varying: bool,
+    by: str | None = None,
+    orders: int = 5,
+) -> pd.DataFrame:
+    """Rows by term and effect, and then by whatever ``by`` splits them into."""
+    state = state.whole
+    (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
+    if by is None:
+        index = pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
+        return rows.frame(multipliers, alpha).set_axis(index)
+    multipliers, labels = _split(state, multipliers, by, orders)
+    effects = ENTITY_EFFECTS if multipliers.entities else EFFECTS
+    frame = rows.frame(multipliers, alpha)
+    order = np.arange(len(frame)).reshape(len(terms), len(labels), len(effects)).swapaxes(1, 2)
     index = pd.MultiIndex.from_product(
-        [[smooth.get(t, t) for t in terms], EFFECTS], names=["term", "effect"]
+        [terms, effects, labels], names=["term", "effect", labels.name]
     )
-    return _frame(state, _Rows(picks, values), horizon, alpha).set_axis(index)
+    return frame.iloc[order.ravel()].set_axis(index)
+
+
+def _split(
+    state: FitState, whole: Multipliers, by: str, orders: int
+) -> tuple[Multipliers, pd.Index]:
+    check_choice("by", by, ("entity", "order", "period", "group"))
+    layout, shape = state.layout, whole.exists.shape
+    if by == "entity":
+        return replace(whole, entities=True), layout.entities
+    if by == "order":
+        check_count("orders", orders, 1, MOST_ORDERS)
+        return replace(whole, orders=orders + 1), pd.Index(
+            [*range(orders + 1), "beyond"], name="order"
+        )
+    if by == "period":
+        labels = layout.periods.labels[layout.first :].rename(layout.time_name)
+        return replace(whole, groups=np.broadcast_to(np.arange(shape[1]), shape)), labels
+    if layout.rho is None or layout.rho.levels is None:
+        raise ValueError("by='group' needs a model whose rho_by is a category.")
+    groups = np.broadcast_to(layout.rho.values, shape).astype(int)
+    return replace(whole, groups=groups), layout.rho.levels.rename(layout.rho.name)
 
 
 def curves_with_impacts(state: FitState) -> list[int]:
@@ -115,13 +138,60 @@ def curves_with_impacts(state: FitState) -> list[int]:
 
 
 def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -> pd.DataFrame:
-    """Rows by varying term, effect and point. A term's other curves are held at their means."""
+    """Rows by term, effect and point: of the varying terms, and along rho's curve of all others."""
+    state, view, views = state.whole, rho_view(state), curve_views(state)
+    multipliers, frames = multipliers_of(state, horizon), []
+    along = (
+        None if view is None else _AlongRho(view, own_share(view, views, grid, "grid"), multipliers)
+    )
+    layout = state.layout
+    if along is None or any(name != layout.intercept for name, _ in layout.varying):
+        frames.append(
+            _of_varying_terms(
+                state, own_share(state, views, grid, "grid"), multipliers, alpha, along
+            )
+        )
+    if along is not None:
+        terms, rows = _mean_rows(state, False)
+        found = pd.concat(rows.frame(along.multipliers, alpha, turn) for turn in along.turns)
+        order = np.arange(len(found)).reshape(len(along.turns), -1).T
+        index = pd.MultiIndex.from_product(
+            [terms, EFFECTS, along.labels], names=["term", "effect", "at"]
+        )
+        frames.append(found.iloc[order.ravel()].set_axis(index))
+    frame = pd.concat(frames)
+    warn_of_withheld(state, frame)
+    return frame
+
+
+class _AlongRho:
+    """The multipliers of a constant rho, and for each point the map to their drivers."""
+
+    def __init__(self, view: FitState, grid: Any, fitted: Multipliers) -> None:
+        layout, system = view.layout, fitted.system
+        assert layout.rho is not None
+        (points,), (self.labels,) = resolve_grids(view, grid)
+        w, self.name, self._rho = system.outcome.w, layout.rho.name, layout.rho
+        plain = widened(LagFilter(), list(w.others), None).on(w.carrying(w.others, None))
+        self.multipliers = replace(fitted, system=replace(system, outcome=plain))
+        self._sizes = len(system.lags), len(w.extra)
+        self.turns = self.turns_at(points)
+
+    def turns_at(self, points: Array) -> list[Array]:
+        before, after = map(np.eye, self._sizes)
+        return [linalg.block_diag(before, row[None], after) for row in self._rho.shapes(points)]
+
+
+def _of_varying_terms(
+    state: FitState, grid: Any, multipliers: Multipliers, alpha: float, along_rho: _AlongRho | None
+) -> pd.DataFrame:
+    """A term's other curves are held at their means. So is rho's, unless it has the same index."""
     layout, n_params, variables = state.layout, len(state.record.params), _variables(state.layout)
     shown, (points, labels) = curves_with_impacts(state), resolve_grids(state, grid)
     values = curve_values(state, points, None, [int(name == ONES) for name, _ in layout.varying])
     blocks, rows = blocks_of([len(at) for at in points]), blocks_of([len(points[k]) for k in shown])
     n_values, index = len(values.coef), []
-    entries: list[tuple[Any, bool, Any]] = []
+    entries: list[tuple[Any, bool | str, Any]] = []
     for curve, own in zip(shown, rows):
         mine = np.arange(own.start, own.stop)
         entries += [
@@ -139,73 +209,12 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
         ]
     if len(set(layout.by)) > 1:
         values = values.followed_by(_mean_values(state))
-    picks = _picker(entries, rows[-1].stop, n_params + len(values.coef))
-    frame = _frame(state, _Rows(picks, values), horizon, alpha)
+    found = ImpactRows(state, rows[-1].stop, entries, values)
+    frame = found.frame(multipliers, alpha)
     order = np.arange(len(frame)).reshape(-1, len(EFFECTS))
+    for curve, own in zip(shown, rows):
+        if along_rho is not None and layout.by[curve] == along_rho.name:
+            for places, turn in zip(order[own], along_rho.turns_at(points[curve])):
+                frame.iloc[places] = found.frame(along_rho.multipliers, alpha, turn).iloc[places]
     frame = frame.iloc[np.concatenate([order[own].T.ravel() for own in rows])]
-    frame = frame.set_axis(pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"]))
-    warn_of_withheld(state, frame)
-    return frame
-
-
-def _frame(state: FitState, rows: _Rows, horizon: str, alpha: float) -> pd.DataFrame:
-    """The three impacts of each row in turn."""
-    check_choice("horizon", horizon, ("short", "long"))
-    layout, record, values = state.layout, state.record, rows.values
-    if horizon == "long" and record.largest_root is None:
-        raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
-    n_cells = int((~layout.absent[:, layout.first :]).sum())
-    multipliers, drivers = Multipliers(state.system(), n_cells, horizon == "long"), state.drivers()
-    outcome = multipliers.system.outcome
-    if not outcome.contains(multipliers.system.values):
-        raise ValueError(
-            f"The estimate of {listing(outcome.names)} lies outside the stable range, so there are "
-            "no impacts."
-        )
-    if horizon == "long" and not np.isfinite(multipliers(drivers)).all():
-        raise ValueError(
-            f"The fitted process is not stable (its largest root is {record.largest_root:.3f}), so "
-            "it has no long-run impacts."
-        )
-    n_rows = rows.picks.shape[0] // 2
-
-    def pairs(vectors: Array) -> Array:
-        """Each row's (b, d), from vectors (..., parameters and values) to (..., rows, 2)."""
-        return (rows.picks @ vectors.T).T.reshape(*vectors.shape[:-1], n_rows, 2)
-
-    coef = centre = record.params
-    cov, moves, draws = record.cov, np.eye(len(coef)), record.draws.get("params")
-    blank = withheld = np.zeros(n_rows, bool)
-    df = None
-    if values is not None:
-        coef, centre = np.append(coef, values.coef), np.append(centre, values.centre)
-        cov, moves = values.table.cov, linalg.block_diag(moves, values.design.T)
-        draws = None if draws is None or values.draws is None else np.hstack([draws, values.draws])
-        blank, withheld, rarity = (
-            pairs(np.append(np.zeros(len(record.params)), marks)).max(axis=1)
-            for marks in (values.blank, values.withheld, 1 / values.df)
-        )
-        if record.cov_df is not None:
-            df = np.repeat(1 / np.maximum(rarity, 1 / record.cov_df), len(EFFECTS))
-    if draws is None:
-        se = impact_errors(
-            multipliers, drivers, pairs(centre), (state.drivers(moves), pairs(moves)), cov
-        )
-    else:
-        draws = _stable(impact_draws(multipliers, state.drivers(draws), pairs(draws)))
-        se, draws = draws.std(axis=0, ddof=1), draws.reshape(len(draws), -1)
-    coef, centre = ((pairs(vector) @ multipliers(drivers).T).ravel() for vector in (coef, centre))
-    frame = state.table(pd.RangeIndex(len(coef)), coef, se.ravel(), alpha, centre, draws, df)
-    # On the edge the multiplier is all but infinite, and its size is that of the search's margin.
-    blank = (blank > 0) | state.drivers(record.on_edge).any()
-    return masked(frame, np.repeat(blank, len(EFFECTS)), np.repeat(withheld > 0, len(EFFECTS)))
-
-
-def _stable(draws: Array) -> Array:
-    stable = np.isfinite(draws).all(axis=(1, 2))
-    if not stable.all():
-        warn(
-            f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no "
-            "such impacts. The intervals leave them out, and so understate the uncertainty."
-        )
-    return draws[stable]
+    return frame.set_axis(pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"]))

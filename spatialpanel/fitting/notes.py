@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from spatialpanel._checks import listing, warn
+from spatialpanel._checks import Array, listing, warn
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
@@ -29,12 +29,15 @@ def doubts_about(
         ("errors", structure.errors.edge_cause),
         ("effects", structure.effects.edge_cause),
     ]:
-        if names := np.compress(edge & layout.parameters.mask(block), layout.param_names).tolist():
+        if names := np.compress(
+            edge & layout.parameters.mask(block), layout.parameters.names
+        ).tolist():
             doubts.append(_edge_note(names, cause))
     for doubt in doubts:
         warn(doubt, ConvergenceWarning)
     of_curves = [
         *estimator.doubts(),
+        *estimator.outcome.doubts(live.estimate.outcome),
         *_weakness(first_stage or {}),
         *live.covariance.doubts(),
         *live.selection.doubts,
@@ -55,6 +58,23 @@ def _weakness(first_stage: dict[str, tuple[float, ...]]) -> list[str]:
         f"{min(weak.values()):.1f}, below {WEAK:g}. Estimates then lean towards least squares, and "
         "intervals can be too short. See first_stage()."
     ]
+
+
+def entanglement(live: LiveFit, cov: Array) -> list[str]:
+    """Warn where the robust estimator can hardly tell rho from lambda."""
+    parameters, reach = live.design.layout.parameters, live.design.sample.w.reach
+    if live.options.estimator != "robust" or parameters.count("outcome", "errors") != 2:
+        return []
+    own = parameters.span("outcome", "errors")
+    errors = np.sqrt(cov.diagonal()[own])
+    if cov[own, own][0, 1] > -0.85 * errors.prod() or errors.max() < 0.1 * reach:
+        return []
+    warn(
+        doubt
+        := f"The data hardly tell {' from '.join(parameters.names[own])}, and their intervals "
+        "are then too short. Add regressors that matter, or drop one of the two."
+    )
+    return [doubt]
 
 
 def _edge_note(names: list[str], cause: str) -> str:

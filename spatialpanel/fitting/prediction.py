@@ -24,6 +24,7 @@ def predict(
     state: FitState, data: Any, transform: bool, w: Any, dynamic: bool
 ) -> tuple[pd.Series, NewData | None]:
     """The mean of each row, and the new rows on their grid if there are any."""
+    state = state.whole
     if state.drivers(state.record.on_edge).any():
         warn("The spatial parameter is on the edge of its space, so predictions cannot be trusted.")
     if data is None or not transform:
@@ -47,7 +48,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
 
     ``exog`` holds other values for the columns of ``model.exog``.
     """
-    live = state.needing_data("predict() without new_data")
+    state, live = state.whole, state.needing_data("predict() without new_data")
     assert state.record.resid is not None
     system = live.estimator.system(live.estimate)
     sample, rows, record = live.design.sample, live.design.rows, state.record

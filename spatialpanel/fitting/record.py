@@ -29,6 +29,18 @@ class ByValues:
         return ((points[:, None] > lower) & (points[:, None] < upper)).sum(axis=1) > 0
 
 
+@dataclass(frozen=True)
+class RhoRecord:
+    """Where rho is a curve: all the parameters, with its coefficients that users do not see."""
+
+    params: Array
+    centre: Array  # the same with the coefficients around which its bands lie
+    cov: Array  # of ``centre``
+    bias: Array  # a root of the allowance for smoothing in those coefficients' covariance
+    df: float
+    draws: Array | None = None
+
+
 @dataclass
 class Record:
     """The fields after ``n_failed`` are filled in on first use, since they can be costly."""
@@ -63,6 +75,7 @@ class Record:
     first_stage: dict[str, tuple[float, ...]] | None = None
     factors: Array | None = None  # (T, r)
     loadings: Array | None = None  # (N, r)
+    rho_curve: RhoRecord | None = None
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0

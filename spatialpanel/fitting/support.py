@@ -35,20 +35,23 @@ def index_values(sample: Sample, layout: Layout, even: bool) -> list[ByValues]:
         if twin < curve:
             found.append(replace(found[twin], blanks=blanks))
             continue
-        grid, quantiles = np.unique(by), np.quantile(by, QUANTILES, method="inverted_cdf")
-        ends = grid[[0, -1]]
-        if layout.by_is_time[curve]:
-            if len(grid) > 2 * _GRID_POINTS:
-                grid = grid[np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)]
-        elif len(grid) > _GRID_POINTS:
-            keeps_even = even and not is_skewed(quantiles, ends)
-            grid = (
-                np.linspace(ends[0], ends[1], _GRID_POINTS)
-                if keeps_even
-                else _where_the_data_are(by)
-            )
-        found.append(ByValues(grid, quantiles, ends, blanks))
+        found.append(replace(values_of(by, layout.by_is_time[curve], even), blanks=blanks))
     return found
+
+
+def values_of(by: Array, is_time: bool, even: bool) -> ByValues:
+    """Where an index lies, as yet without blanks."""
+    grid, quantiles = np.unique(by), np.quantile(by, QUANTILES, method="inverted_cdf")
+    ends = grid[[0, -1]]
+    if is_time:
+        if len(grid) > 2 * _GRID_POINTS:
+            grid = grid[np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)]
+    elif len(grid) > _GRID_POINTS:
+        keeps_even = even and not is_skewed(quantiles, ends)
+        grid = (
+            np.linspace(ends[0], ends[1], _GRID_POINTS) if keeps_even else _where_the_data_are(by)
+        )
+    return ByValues(grid, quantiles, ends, np.zeros((0, 2)))
 
 
 def _where_the_data_are(by: Array) -> Array:

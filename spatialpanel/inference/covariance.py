@@ -57,28 +57,44 @@ class Covariance(ABC):
         loadings = scores.sigma * scores.residuals.weighed.loadings(weights)
         return loadings, cross(weights, scores.mean_columns())
 
-    def response(self, carried: Array, penalty: Array | None = None) -> Array:
+    def response(
+        self, carried: Array, penalty: Array | None = None, of_filter: Array | None = None
+    ) -> Array:
         """How (basis coefficients, psi, further estimates) answer (scores, further loadings' e)."""
         scores = self.scores
-        bread = inverse_on(self.information + np.diag(scores.prior(penalty)), scores.free)
+        bread = inverse_on(
+            self.information + np.diag(scores.prior(penalty, of_filter)), scores.free
+        )
         response = linalg.block_diag(bread, np.eye(len(carried)))
         response[len(bread) :, : len(bread)] = -carried @ bread[: scores.n_mean]
         return response
 
-    def allowance(self, response: Array, penalty: Array | None = None) -> Array:
+    def allowance(
+        self, response: Array, penalty: Array | None = None, of_filter: Array | None = None
+    ) -> Array:
         """A root of the covariance that the penalty's bias adds to estimates with this response.
 
         A penalty is a normal prior on the coefficients. Adding its variance to the scores' gives
         the Bayesian covariance, which covers on average along a curve (Marra and Wood, 2012).
         """
-        n_basis = self.scores.n_basis
-        return response[:, :n_basis] * np.sqrt(self.scores.prior(penalty)[:n_basis])
+        scores = self.scores
+        places = np.r_[: scores.n_basis, scores.hidden]
+        return response[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
+
+    def reported(self, carried: Array) -> tuple[Array, Array]:
+        """The response and allowance of (basis coefficients, psi); for rho's curve, its bands'."""
+        scores, lighter = self.scores, self.scores.estimator.band_penalty
+        response = self.response(carried)[: len(scores.free)]
+        bias = self.allowance(response)
+        if scores.estimator.filter_penalty.any():
+            response[scores.hidden] = own = self.response(carried, None, lighter)[scores.hidden]
+            bias[scores.hidden] = self.allowance(own, None, lighter)
+        return response, bias
 
     def joint(self) -> Array:
         """The covariance of (basis coefficients, psi)."""
         extra, carried = self.extra(None)
-        response = self.response(carried)
-        bias = self.allowance(response)
+        response, bias = self.reported(carried)
         joint = response @ self.filling(extra) @ response.T + bias @ bias.T
         return (joint + joint.T) / 2
 

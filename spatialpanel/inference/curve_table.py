@@ -143,14 +143,12 @@ class CurveReader:
         extra, carried = covariance.extra(self.weights())
         to_params = self.estimator.to_params(scores.estimate.psi)[1]
         cuts = [scores.n_basis, len(scores.free)]
-        of_params = to_params @ np.split(covariance.response(carried), cuts)[1]
+        of_params, allowed = (to_params @ part[cuts[0] :] for part in covariance.reported(carried))
         of_centre = self._assemble(*np.split(covariance.response(carried, self.penalty), cuts)[::2])
         response = np.vstack([of_params, of_centre])
         cov, bias = response @ covariance.filling(extra) @ response.T, None
-        if self.penalty is not None:
-            bias = np.vstack(
-                [covariance.allowance(of_params), covariance.allowance(of_centre, self.penalty)]
-            )
+        if self.penalty is not None or allowed.any():
+            bias = np.vstack([allowed, covariance.allowance(of_centre, self.penalty)])
             cov += bias @ bias.T
         table = CurveTable(
             self.bases, *self.read(scores.estimate, sample.y), (cov + cov.T) / 2, None, bias

@@ -64,10 +64,28 @@ class EstimatingEquations(ABC):
     def data_information(self) -> Array:
         """Minus the expected derivative of the equations in the parameters, without any penalty."""
 
-    def prior(self, penalty: Array | None = None) -> Array:
-        """What a penalty on the basis coefficients, by default the fit's, adds to the diagonal."""
-        penalty = self.estimator.curves.penalty if penalty is None else penalty
-        return np.pad(penalty / self.estimate.sigma2, (0, len(self.free) - len(penalty)))
+    def prior(self, penalty: Array | None = None, of_filter: Array | None = None) -> Array:
+        """What penalties on basis and filter, by default the fit's, add to the diagonal."""
+        prior = np.zeros(len(self.free))
+        prior[: self.n_basis] = self.estimator.curves.penalty if penalty is None else penalty
+        prior[self.span("outcome")] = (
+            self.estimator.filter_penalty if of_filter is None else of_filter
+        )
+        return prior / self.estimate.sigma2
+
+    @property
+    def hidden(self) -> slice:
+        """The places of the coefficients of rho's curve."""
+        start = self.span("outcome").start
+        return slice(start, start + self.estimator.outcome.n_hidden)
+
+    def easing(self) -> Array:
+        """From psi to psi with the coefficients of rho's curve under its bands' lighter penalty."""
+        easing, lighter = np.eye(len(self.free)), self.prior(None, self.estimator.band_penalty)
+        if self.estimator.filter_penalty.any():
+            bread = inverse_on(self.data_information + np.diag(lighter), self.free)
+            easing[self.hidden] += bread[self.hidden] * (self.prior() - lighter)
+        return easing[self.n_basis :, self.n_basis :]
 
     @property
     def information(self) -> Array:

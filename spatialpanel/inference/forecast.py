@@ -65,7 +65,9 @@ class Forecaster:
         spatial, serial = self._estimator.space.filter_params(theta)
         errors = np.empty(shocks.shape)
         for t in range(shocks.shape[1]):
-            errors[:, t] = last = w.period(t).solve(spatial, serial * last + shocks[:, t])
+            errors[:, t] = last = w.for_errors.period(t).solve(
+                spatial, serial * last + shocks[:, t]
+            )
         return errors
 
     def simulated_errors(self, shape: tuple[int, int]) -> Iterator[tuple[Array, Array, Array]]:

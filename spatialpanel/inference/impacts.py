@@ -3,6 +3,7 @@
 A regressor with coefficient b and a spatial lag with coefficient d have the impact matrix
 K (b I + d W), where K is the inverse of the outcome filter. The direct impact is the mean of its
 diagonal and the total impact the mean of its row sums, so each is linear in b and d.
+With several matrices for the regressors' lags there is a d for each.
 """
 
 from __future__ import annotations
@@ -12,56 +13,96 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.inference import cell_impacts
 from spatialpanel.parts.dynamics import System
 
 EFFECTS = ("direct", "indirect", "total")
+ENTITY_EFFECTS = ("direct", "received", "sent")
 
 
 @dataclass(frozen=True)
 class Multipliers:
-    """Averages over all the cells that exist, which number ``n_cells``.
+    """Averages over the cells (N, T) that ``exists`` marks.
 
     They depend on the "drivers": the coefficients of the outcome's lags in time, followed by the
-    parameters of the outcome filter.
+    parameters of the outcome filter. At most one of the last three fields splits the averages: by
+    the cells' ``groups`` (N, T), by entity, or into so many ``orders`` and the rest.
     """
 
     system: System
-    n_cells: int
+    exists: Array
     long_run: bool
+    groups: Array | None = None
+    entities: bool = False
+    orders: int = 0
 
     def __call__(self, drivers: Array) -> Array:
-        """What b and d are multiplied by, of shape (effects, 2). NaN means no long run."""
+        """What multiplies b and each d, in three rows for each average. NaN if unstable."""
         lags, values = np.split(drivers, [len(self.system.lags)])
-        if not self.system.outcome.contains(values):
-            return np.full((len(EFFECTS), 2), np.nan)
+        outcome, factor = self.system.outcome, 1.0
+        stable = outcome.contains(values)
         if self.long_run:
-            direct, total = replace(self.system, values=values, lags=lags).long_run(self.n_cells)
+            values, factor = replace(self.system, values=values, lags=lags).steady_state()
+        if not (stable and outcome.contains(values)):
+            values, factor = np.zeros(len(values)), np.nan
+        found = self._averages(values) * factor
+        own, received = found[:, 0], found[:, 1]
+        last = found[:, 2] - own if self.entities else received
+        return np.stack([own, received - own, last], axis=1).reshape(3 * len(found), -1)
+
+    def _averages(self, values: Array) -> Array:
+        """Of the diagonals, row sums and perhaps column sums: (averages, 2 or 3, b and each d)."""
+        outcome, exists = self.system.outcome, self.exists
+        w, n_cells, split = outcome.w, int(exists.sum()), self.entities or self.groups is not None
+        _, periods, counts = np.unique(w.kinds, return_index=True, return_counts=True)
+        if outcome.has_multipliers and w.durbin.get(True) is w and not split:
+            whole = outcome.multipliers(values, n_cells)[None]
         else:
-            direct, total = self.system.outcome.multipliers(values, self.n_cells)
-        return np.array([direct, total - direct, total])
+            found = np.array(
+                [cell_impacts.by_entity(outcome, values, t, exists[:, t]) for t in periods]
+            )
+            if self.entities:
+                return (
+                    np.tensordot(counts, found, 1) / np.maximum(exists.sum(axis=1), 1)
+                ).transpose(2, 0, 1)
+            groups = np.zeros(exists.shape, int) if self.groups is None else self.groups
+            sizes = np.bincount(groups[exists], minlength=groups.max() + 1)
+            whole = np.zeros((len(sizes), *found.shape[1:3]))
+            for t, kind in enumerate(w.kinds):
+                whole += np.moveaxis(
+                    found[kind] @ (groups[:, t, None] == np.arange(len(sizes))), 2, 0
+                )
+            whole = whole[:, :2] / np.maximum(sizes, 1)[:, None, None]
+        if not self.orders:
+            return whole
+        steps = [
+            cell_impacts.by_order(outcome, values, t, exists[:, t], self.orders) for t in periods
+        ]
+        first = np.tensordot(counts, steps, 1) / n_cells
+        return np.concatenate([first, whole - first.sum(axis=0)])
 
     def slopes(self, drivers: Array) -> Array:
-        """The derivatives in the drivers, of shape (drivers, effects, 2)."""
+        """The derivatives in the drivers, along a new first axis."""
         own = np.array([1, self.system.outcome.w.reach])[: len(self.system.lags)]
         moves = np.diag(1e-6 * np.concatenate([own, self.system.outcome.units]))
         slopes = [(self(drivers + m) - self(drivers - m)) / (2 * m.sum()) for m in moves]
-        return np.reshape(slopes, (len(drivers), len(EFFECTS), 2))
+        return np.array(slopes) if slopes else self(drivers)[None][:0]
 
 
 def impact_errors(
-    multipliers: Multipliers, drivers: Array, coefs: Array, moves: tuple[Array, Array], cov: Array
+    multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array], cov: Array
 ) -> Array:
-    """Delta-method errors (rows, effects) of the impacts of ``coefs`` (rows, 2), which hold b, d.
+    """Delta-method errors (rows, effects) of the impacts of ``coefs``: b, each d.
 
     ``moves`` are the derivatives of the drivers (values, drivers) and of the coefficients
-    (values, rows, 2) in the values whose covariance is ``cov``.
+    (values, rows, b and each d) in the values whose covariance is ``cov``.
     """
-    through_drivers = np.einsum("vd,dec,rc->vre", moves[0], multipliers.slopes(drivers), coefs)
-    gradients = moves[1] @ multipliers(drivers).T + through_drivers
+    through_drivers = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
+    gradients = moves[1] @ multipliers.T + through_drivers
     variances = (gradients * np.tensordot(cov, gradients, 1)).sum(axis=0)
     return np.sqrt(np.maximum(variances, 0))
 
 
 def impact_draws(multipliers: Multipliers, drivers: Array, coefs: Array) -> Array:
-    """Impacts (draws, rows, effects), from drivers (draws, d) and coefficients (draws, rows, 2)."""
+    """Impacts (draws, rows, effects), from each draw's drivers and coefficients."""
     return coefs @ np.array([multipliers(at).T for at in drivers])

@@ -34,10 +34,8 @@ def strengths(estimator: InstrumentalVariables) -> dict[str, tuple[float, ...]]:
     curves = estimator.curves.columns[:, :, ~instruments.of_curves[estimator.curves.owners()]]
     own = joined(suspect, estimator.sample.exog[:, :, ~instruments.of_exog], curves)
     columns, span = estimator.errors.at(theta).innovations(own), estimator.span(theta)
-    if instruments.of_curves.any():
-        span = instruments.span(
-            estimator.errors, theta, instruments.for_curves(estimator.curves, False)
-        )
+    if instruments.of_curves.any() or estimator.outcome.n_hidden:
+        span = instruments.span(estimator.errors, theta, instruments.for_strength(estimator.curves))
     found: dict[str, tuple[float, ...]] = {}
     moments = cross(span, columns)
     scale = np.maximum(np.linalg.norm(moments, axis=0), 1e-300)
@@ -98,5 +96,5 @@ def exogeneity(estimator: InstrumentalVariables) -> tuple[float, int]:
     explained = cross(trusting.span, stage.span) @ cross(stage.span, suspect)
     beyond = _beyond(trusting.moments[:, :-1])
     directions = orthonormal(trusting.span @ (beyond @ (beyond.T @ explained)))
-    errors = trusting.residuals(trusting.slopes(objective.penalty)[0])
+    errors = trusting.residuals(trusting.slopes(objective.ridge)[0])
     return _score_test(estimator, directions, errors, "The test of exogeneity")

@@ -45,7 +45,7 @@ class MomentEquations(EstimatingEquations):
         images = self._moments.forms(self.estimate.theta, self._errors)[..., 0]
         slopes = -2 * cross(objective.columns[:, :, :-1], np.moveaxis(images, 0, 2))
         gram = pilot.moments[:, :-1].T @ pilot.moments[:, :-1]
-        gram += np.diag(np.pad(objective.penalty, (0, len(gram) - self.n_basis)))
+        gram += np.diag(objective.ridge)
         weights = pilot.fitted(
             inverse_on(gram, np.ones(len(gram), bool)) @ slopes @ self._response.T
         )

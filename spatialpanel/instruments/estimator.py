@@ -82,7 +82,9 @@ class InstrumentalVariables(Estimator):
 
     @cached_property
     def _of_curves(self) -> Array:
-        return self.instruments.for_curves(self.curves) if self._held is None else self._held
+        if self._held is not None:
+            return self._held
+        return joined(self.instruments.for_curves(self.curves), self.instruments.for_rho())
 
     @cached_property
     def moments(self) -> ErrorMoments:
@@ -100,11 +102,13 @@ class InstrumentalVariables(Estimator):
         """The columns (N, T, k) that need instruments, their names, and how many are regressors."""
         sample, instruments, y = self.sample, self.instruments, self.sample.y
         marks = np.append(instruments.of_exog, instruments.of_curves)
+        own = self.outcome.regressors(np.zeros(len(self.outcome.names)), y)
         columns = joined(
             sample.exog[:, :, instruments.of_exog],
             sample.varying[:, :, instruments.of_curves],
             self.structure.dynamics.columns(sample, y),
-            self.outcome.regressors(np.zeros(len(self.outcome.names)), y),
+            # Of a curve of rho, only the level is judged.
+            np.delete(own, slice(1, self.outcome.n_hidden), axis=2),
         )
         names = [name for name, mark in zip(self.names, marks) if mark] + self.names[len(marks) :]
         return columns * sample.observed[:, :, None], names, int(marks.sum())
@@ -120,10 +124,9 @@ class InstrumentalVariables(Estimator):
             sizes = np.sqrt(np.append(squares(own), squares(blocks)) + 1e-300)
             return independent_columns(values / sizes, 1e-9)[own.shape[2] :]
 
+        own_names = [name for name in names[:count] if not name.startswith("W.")]
         plain = [
-            name
-            for name in names[:count]
-            if name.removeprefix("W.") not in names or name[:2] != "W."
+            name for name in names[:count] if not any(name.endswith(f".{own}") for own in own_names)
         ]
         if plain:
             outside = instruments.outside
@@ -137,7 +140,7 @@ class InstrumentalVariables(Estimator):
                     * bool(idle)
                 )
         theta = np.zeros(self.space.size)
-        span = instruments.span(self.errors, theta, instruments.for_curves(rough, False))
+        span = instruments.span(self.errors, theta, instruments.for_strength(rough))
         found = independent(
             cross(span, self.errors.at(theta).innovations(joined(own, columns))), columns
         )
@@ -175,7 +178,7 @@ class InstrumentalVariables(Estimator):
 
     @property
     def variance_df(self) -> float:
-        return self.residual_df - len(self.outcome.names)
+        return self.residual_df - self.filter_df
 
     @property
     def is_small(self) -> bool:
@@ -200,7 +203,7 @@ class InstrumentalVariables(Estimator):
 
     def _one_step_errors(self, objective: TwoStage, first: Estimate) -> Array:
         stage = objective.stage(first.theta)
-        return stage.residuals(stage.slopes(objective.penalty)[0])
+        return stage.residuals(stage.slopes(objective.ridge)[0])
 
     def _last_step(self, objective: TwoStage, errors: Array | None) -> tuple[Estimate, Stage]:
         estimate = objective.maximise()

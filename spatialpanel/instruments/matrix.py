@@ -131,6 +131,23 @@ class Instruments:
             )
         return joined(*found)
 
+    def for_rho(self) -> Array:
+        """Where rho varies, its shapes times the first-stage fit of W y."""
+        sample = self._sample
+        if sample.w.shapes is None:
+            return sample.exog[:, :, :0]
+        return (
+            sample.w.shapes * self._predicted(sample.w.lag(sample.y) * sample.observed)[:, :, None]
+        )
+
+    def for_strength(self, curves: Curves) -> Array:
+        """Those that count where an instrumented curve is judged by its level alone."""
+        shapes = self._sample.w.shapes
+        by_group = shapes is not None and np.isin(shapes, (0, 1)).all()
+        return joined(
+            self.for_curves(curves, False), self.for_rho()[:, :, : None if by_group else 0]
+        )
+
     def defactored_span(self, more: Array) -> Array | None:
         """The basis as Kripfganz and Sarafidis have it in their first stage, if there are factors.
 

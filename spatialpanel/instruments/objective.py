@@ -13,6 +13,7 @@ from scipy import linalg
 from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.estimation.projection import cross, flat
+from spatialpanel.inference.equations import inverse_on
 from spatialpanel.instruments.matrix import joined, orthonormal, squares
 from spatialpanel.parts.outcome import DegenerateFit
 
@@ -64,11 +65,23 @@ class TwoStage:
         own = estimator.outcome.regressors(np.zeros(len(estimator.outcome.names)), y)
         self.columns = joined(estimator.curves.columns, estimator.regressors(y), own, y[:, :, None])
         self.columns *= estimator.sample.observed[:, :, None]
+        self.filter_penalty = estimator.filter_penalty
         self._stages: dict[bytes, Stage] = {}
         self.pilot = self.stage(np.zeros(estimator.space.size))
-        self.pilot.slopes(
-            np.minimum(self.penalty, 1e-4 * squares(self.pilot.columns)[: len(self.penalty)])
+        self.pilot.slopes(np.minimum(self.ridge, 1e-4 * squares(self.pilot.columns)[:-1]))
+
+    @property
+    def ridge(self) -> Array:
+        """The penalty on each coefficient."""
+        return np.concatenate(
+            [self.penalty, np.zeros(self._estimator.n_coefs), self.filter_penalty]
         )
+
+    def filter_products(self, at: Estimate) -> Array:
+        moments, size = self.stage(at.theta).moments[:, :-1], len(at.basis_coefs) + len(at.coefs)
+        gram = moments.T @ moments
+        others = inverse_on(gram[:size, :size] + np.diag(self.ridge[:size]), np.ones(size, bool))
+        return gram[size:, size:] - gram[size:, :size] @ others @ gram[:size, size:]
 
     def stage(self, theta: Array) -> Stage:
         if theta.tobytes() not in self._stages:
@@ -81,9 +94,9 @@ class TwoStage:
         self.penalty = penalty
 
     def estimate_of(self, stage: Stage, theta: Array) -> Estimate:
-        estimator, slopes = self._estimator, stage.slopes(self.penalty)[0]
+        estimator, slopes = self._estimator, stage.slopes(self.ridge)[0]
         basis, coefs, outcome = np.split(slopes, np.cumsum([len(self.penalty), estimator.n_coefs]))
-        distance = np.square(stage.moments @ np.append(-slopes, 1)).sum() + self.penalty @ basis**2
+        distance = np.square(stage.moments @ np.append(-slopes, 1)).sum() + self.ridge @ slopes**2
         # Only the reduced form's fit compares between sets of regressors (Pesaran and Smith, 1994).
         left = (
             squares(stage.columns[:, :, -1:])[0] - np.square(stage.moments[:, -1]).sum() + distance
@@ -97,7 +110,7 @@ class TwoStage:
 
     def pilot_errors(self) -> Array:
         """The residuals (N, T, 1) of the fit that ignores the errors' covariance."""
-        left = self.columns @ np.append(-self.pilot.slopes(self.penalty)[0], 1)
+        left = self.columns @ np.append(-self.pilot.slopes(self.ridge)[0], 1)
         return self._estimator.fixed.remove(left[:, :, None])
 
     def maximise(self, start: Array | None = None) -> Estimate:
@@ -120,7 +133,7 @@ class TwoStage:
         estimator, moments = self._estimator, self._estimator.moments
         n_entities, size = len(self.columns), self.columns.shape[2]
         plain = estimator.fixed.balanced and not (
-            len(self.penalty) or estimator.parameters.count("dynamics")
+            self.ridge.any() or len(self.penalty) or estimator.parameters.count("dynamics")
         )
         if not plain or 3 * size > n_entities:
             return values
@@ -129,7 +142,7 @@ class TwoStage:
             columns = part(self.columns)
             columns *= squares(columns) > 1e-18 * squares(self.columns)
             stage = Stage(columns, orthonormal(part(span), np.full(span.shape[2], 1e6)))
-            slopes, rank = stage.slopes(self.penalty, strict=False)
+            slopes, rank = stage.slopes(self.ridge, strict=False)
             if rank < np.linalg.matrix_rank(flat(orthonormal(columns[:, :, :-1]))):
                 return values
             variances.append(np.square(stage.residuals(slopes)).sum() / (count - rank))

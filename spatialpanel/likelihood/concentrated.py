@@ -31,6 +31,8 @@ from spatialpanel.parts.search import (
     maximise_in_box,
 )
 
+_SETTLED = 2e-5  # Newton's method all but squares the error that is left
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -45,6 +47,7 @@ class Terms:
     metric: Errors
     counted: Errors
     constant: float
+    filter_penalty: Array  # on the squares of a linear filter's parameters
 
 
 class Likelihood:
@@ -68,6 +71,8 @@ class Likelihood:
         if self._transform is not None:
             columns = (flat(columns) @ self._transform).reshape(columns.shape)
             self._gram = cross(columns, columns)
+        self.filter_penalty = terms.filter_penalty
+        self.local = terms.jacobian.origin if terms.outcome.is_costly else None
         self.penalise(penalty, discount)
         if self._space.size:
             self._weighed = terms.metric.moments(columns)
@@ -81,17 +86,23 @@ class Likelihood:
         ``discount`` residuals are then not counted, as restricted maximum likelihood has it.
         """
         self._rank, self._penalty, self.shift = self._terms.counted.rank - discount, penalty, 0.0
-        rows = (np.eye(len(self._gram)) if self._transform is None else self._transform)[
-            : len(penalty)
-        ]
-        self._ridge = rows.T @ (rows * penalty[:, None])
+        own = self.filter_penalty if self.filter_penalty.any() else np.zeros(0)
+        places = np.r_[: len(penalty), self._n_linear + 1 : self._n_linear + 1 + len(own)]
+        rows = (np.eye(len(self._gram)) if self._transform is None else self._transform)[places]
+        self._ridge = rows.T @ (rows * np.append(penalty, own)[:, None])
+
+    def filter_products(self, at: Estimate) -> Array:
+        """A linear filter's information times sigma2, given the rest."""
+        size, before = len(at.outcome), self.filter_penalty
+        squares = _partial_out(self._moments(at.theta)[0], self._n_linear)[1][1:, 1:]
+        bend = (self.local or self._terms.jacobian)(at.outcome)[1 + size :].reshape(size, size)
+        return squares - np.diag(before) - at.sigma2 * bend
 
     def align(self, at: Estimate) -> Estimate:
         """Shift the objective so that at this estimate it is the plain Gaussian log-likelihood."""
         discount = self._terms.counted.rank - self._rank
-        shift = self._penalty @ at.basis_coefs**2 / at.sigma2 - discount * math.log(
-            2 * math.pi * at.sigma2
-        )
+        added = self._penalty @ at.basis_coefs**2 + self.filter_penalty @ at.outcome**2
+        shift = added / at.sigma2 - discount * math.log(2 * math.pi * at.sigma2)
         moved, self.shift = shift / 2 - self.shift, shift / 2
         return replace(at, llf=at.llf + moved)
 
@@ -121,7 +132,9 @@ class Likelihood:
         gram, logdet = self._moments(theta, rough)
         slopes, squares = _partial_out(gram, self._n_linear)
 
-        if rho is None:
+        if rho is None and self.local is not None:
+            best = outcome.maximise(squares, rank, self.local, self.local.at, rough, maxiter)
+        elif rho is None:
             best = outcome.maximise(
                 squares, rank, jacobian, jacobian.start(squares, rank), rough, maxiter
             )
@@ -140,7 +153,25 @@ class Likelihood:
         )
 
     def maximise(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
-        """The maximum, searched from theta = ``start`` or else from a coarse scan."""
+        """The maximum, searched from theta = ``start`` or else from a coarse scan.
+
+        A costly Jacobian enters by its expansion, which moves to each maximum until that stays.
+        """
+        outcome, jacobian = self._terms.outcome, self._terms.jacobian
+        for _ in range(maxiter):
+            best = self._climb(start, maxiter)
+            if self.local is None:
+                return best
+            move, start = best.outcome - self.local.at, best.theta
+            if np.abs(move / outcome.units).max() < _SETTLED:
+                rise = jacobian(best.outcome)[0] - self.local(best.outcome)[0]
+                return replace(best, llf=best.llf + rise)
+            # Near an edge the expansion is too flat, and its maximum overshoots.
+            share = 1.0 if outcome.contains(self.local.at + 1.2 * move) else 0.7
+            self.local = jacobian.near(self.local.at + share * move)
+        return replace(best, converged=False)
+
+    def _climb(self, start: Array | None, maxiter: int) -> Estimate:
         space = self._space
         if not space.size:
             return self.concentrated(np.zeros(0), maxiter=maxiter)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +87,14 @@ class QuasiLikelihood(Estimator):
         if outcome_columns is None:
             outcome_columns = self.outcome_columns(y)
         columns = np.concatenate([self._design, outcome_columns], axis=2)
-        terms = Terms(self.outcome, self.jacobian, self.metric, self.counted, self.constant)
+        terms = Terms(
+            self.outcome,
+            self.jacobian,
+            self.metric,
+            self.counted,
+            self.constant,
+            self.filter_penalty,
+        )
         return Likelihood(terms, columns, self.curves.penalty, self.parameters, self.discount)
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
@@ -105,9 +113,14 @@ class QuasiLikelihood(Estimator):
 
     def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
         peak = self.maximise(start, maxiter)
+        self.start_from(self.objective)
         estimate = self.debiased(peak, self.objective)
         self.maximum = self.objective.align(peak)
         return self._settled(replace(estimate, llf=estimate.llf + self.objective.shift))
+
+    def start_from(self, objective: Any) -> None:
+        if objective.local is not None:
+            self.jacobian.origin = objective.local
 
     def _settled(self, estimate: Estimate) -> Estimate:
         self.curves.settle(lambda: self.objective.products(estimate)[:-1, :-1])
@@ -151,10 +164,8 @@ class QuasiLikelihood(Estimator):
         return _Refit(self, estimate.theta, scores.traces if reused else None)
 
     def remarks(self) -> list[str]:
-        """Notes for the summary of the latest solution."""
-        if not (self.corrects_lags and self.fixed.balanced) or has_long_panel_limit(
-            self.system(self.maximum)
-        ):
+        plain = self.fixed.balanced and self.outcome.spillovers(self.maximum.outcome) is not None
+        if not (self.corrects_lags and plain) or has_long_panel_limit(self.system(self.maximum)):
             return []
         return [
             "The weights change or shocks fade slowly, so the dynamic bias correction sums over "

@@ -7,6 +7,7 @@ log-determinant. With fixed effects in a complete panel it is that of Lee and Yu
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +16,25 @@ from scipy import linalg
 from spatialpanel._checks import Array, check_size
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
+from spatialpanel.weights.operator import PanelOperator
 
 MOST_CORRECTION_ENTRIES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A term's expansion around the parameters ``at``, where it has this ``jet``."""
+
+    at: Array
+    jet: Array
+
+    def __call__(self, values: Array, rough: bool = False) -> Array:
+        move, (value, gradient, hessian) = (
+            values - self.at,
+            np.split(self.jet, [1, 1 + len(values)]),
+        )
+        bend = hessian.reshape(len(move), -1) @ move
+        return np.concatenate([value + move @ (gradient + bend / 2), gradient + bend, hessian])
 
 
 class Jacobian:
@@ -30,11 +48,11 @@ class Jacobian:
         self._outcome, self._share = outcome, counted.fixed.share
         matrices = []
         sides, w = counted.fixed.sides, outcome.w
-        if sides and outcome.names and w.is_constant and not counted.space.size:
+        if sides and outcome.names and not w.kinds.any() and not counted.space.size:
             matrices = [LowRank(0, sides[1], -self._share * w.shape[1] * sides[1])]
         elif outcome.names and not counted.commutes:
-            sums = _BlockSums(counted, anchor, self._share)
-            found = [sums.correction(position) for position in range(len(outcome.w.matrices))]
+            sums = _BlockSums(counted, anchor, self._share, w)
+            found = [sums.correction(position) for position in range(w.kinds.max() + 1)]
             matrices = [part for part in found if part.left.size]
         self.needs_anchor = bool(matrices) and counted.space.size > 0
         self._correction = outcome.correction(matrices) if matrices else None
@@ -43,6 +61,18 @@ class Jacobian:
         """The term's value, gradient and Hessian, in one flat vector."""
         term = self._share * self._outcome.logdet(values, rough)
         return term if self._correction is None else term - self._correction(values, rough)
+
+    def near(self, values: Array) -> Quadratic:
+        """The term's quadratic expansion, whose height need not be right."""
+        term = self._share * self._outcome.logdet(values)
+        return Quadratic(
+            values, term if self._correction is None else term - self._correction(values, True)
+        )
+
+    @cached_property
+    def origin(self) -> Quadratic:
+        """Where the search of a costly filter starts. An estimator moves it to its solution."""
+        return self.near(np.zeros(len(self._outcome.names)))
 
     @cached_property
     def _grid(self) -> tuple[Array, Array, Array]:
@@ -62,14 +92,14 @@ class Jacobian:
 class _BlockSums:
     """Finds each matrix's C: the sum of M's diagonal blocks over its periods, less share * I."""
 
-    def __init__(self, counted: Errors, anchor: Array, share: float) -> None:
+    def __init__(self, counted: Errors, anchor: Array, share: float, w: PanelOperator) -> None:
         self._errors = counted.at(anchor)
-        self._w = counted.filter.w
+        self._w = w
         self._exchangeable = counted.exchangeable
         self._share = share
 
     def _times(self, position: int, vectors: Array, transpose: bool) -> Array:
-        periods = np.flatnonzero(self._w.which == position)
+        periods = np.flatnonzero(self._w.kinds == position)
         total = np.zeros(vectors.shape)
         chunk = max(1, 2_000_000 // (self._w.shape[0] * self._w.shape[1]))
         visited = periods[:1] if self._exchangeable else periods
@@ -101,5 +131,5 @@ class _BlockSums:
             if values[-1] < 1e-9:
                 left = axes[:, values > 1e-9]
             width *= 4
-        period = int(np.argmax(self._w.which == position))
+        period = int(np.argmax(self._w.kinds == position))
         return LowRank(period, left, self._times(position, left, False))

@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
@@ -28,10 +28,11 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
         estimator.outcome.spillovers(estimate.outcome),
         counted.time_forms(estimate.theta),
     )
-    if of_outcome is None or along_time is None:
+    w = estimator.sample.w
+    if of_outcome is None or along_time is None or (of_outcome and w.for_errors is not w):
         return None
     spillovers = of_outcome + estimator.structure.errors.spillovers(estimate.theta)
-    in_space = _spatial_traces(estimator.sample.w.period(0), spillovers)
+    in_space = _spatial_traces(w.for_errors.period(0), spillovers)
     projection, variances = along_time
     in_time = np.array(
         [*[projection] * len(spillovers), *variances, projection / (2 * estimate.sigma2)]
@@ -64,6 +65,53 @@ def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
         products=in_time.sum() * in_space.products * np.outer(scale, scale),
         diagonals=in_space.diagonals * np.outer(in_time, scale),
         extra=in_time.sum() * np.reshape(extra, (len(fed), len(fed))),
+        error=in_space.error,
+    )
+
+
+def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) -> Traces | None:
+    """The same where rho depends on time alone. Each form is then a sum over the periods."""
+    w, fixed = estimator.sample.w, counted.fixed
+    by_period = w.shapes is not None and len(w.shapes) == 1 and w.is_constant and not w.extra
+    if (
+        w.shapes is None
+        or not by_period
+        or counted.space.size
+        or not (fixed.balanced or fixed.sides)
+    ):
+        return None
+    along, across = fixed.sides or (
+        np.full((size, lost), size**-0.5) for size, lost in zip(w.shape[::-1], fixed.sides_lost)
+    )
+    matrix, shapes, n_periods = w.period(0), w.shapes[0], w.shape[1]
+    rhos = shapes @ estimate.outcome
+    in_space = _spatial_traces(
+        matrix, [(1.0, rho) for rho in rhos], across if across.size else None
+    )
+    # A form is M (sum over t of c_t E_t (x) H_t) M, where E_t marks period t. For sigma2, H_t = I.
+    in_time = np.square(np.eye(n_periods) - along @ along.T)
+    coefs = linalg.block_diag(shapes, np.full((n_periods, 1), 1 / (2 * estimate.sigma2)))
+    which, pairs = np.minimum(np.arange(2 * n_periods), n_periods), np.tile(in_time, (2, 2))
+    diagonals = in_space.diagonals[:, :, 0, which][:, :, None] * pairs[:n_periods] @ coefs
+
+    # tr(G_t G_s) is a divided difference of tr G. The removed directions' parts come from solves.
+    first, second = -np.array([matrix.logdet(rho)[1:] for rho in rhos]).T
+    gaps = rhos - rhos[:, None]
+    near = np.abs(gaps) < 1e-4 * w.reach
+    whole = np.where(
+        near, (second + second[:, None]) / 2, (first - first[:, None]) / np.where(near, 1, gaps)
+    )
+    fed, back = (
+        np.array([matrix.times(matrix.solve(rho, across, flip), flip) for rho in rhos])
+        for flip in (False, True)
+    )
+    lost, within = np.einsum("tia,sia->ts", back, fed), across.T @ fed
+    kept = whole - lost - lost.T + np.einsum("tab,sba->ts", within, within)
+    extra = np.diag(np.sqrt(in_time.diagonal()) * (whole - lost).diagonal()) - in_time * kept
+    return Traces(
+        products=coefs.T @ (pairs * in_space.products[np.ix_(which, which)]) @ coefs,
+        diagonals=diagonals,
+        extra=shapes.T @ extra @ shapes,
         error=in_space.error,
     )
 

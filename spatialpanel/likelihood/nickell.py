@@ -32,7 +32,8 @@ def has_long_panel_limit(system: Any) -> bool:
     """Whether the papers' infinite sums apply: one matrix, and shocks that fade within T."""
     w = system.outcome.w
     fading = w.shape[1] * (1 - system.largest_root()) >= 2
-    return w.is_constant and fading and abs(system.long_rho) < w.reach
+    plain = w.is_constant and system.outcome.spillovers(system.values) is not None
+    return plain and fading and abs(system.steady_state()[0][0]) < w.reach
 
 
 def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estimate:
@@ -66,9 +67,9 @@ def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estima
 def _limit(system: Recursion, jacobian: Jacobian, period_df: int) -> Array:
     """Traces of the long-run multiplier ((1 - gamma) I - (rho + delta) W)^-1."""
     n_entities, n_periods = system.outcome.w.shape
-    gamma, long_rho = system.persistence[0], system.long_rho
+    gamma, long_rho = system.persistence[0], system.steady_state()[0][0]
     long_trace, short_trace = (
-        -jacobian(np.array([at]))[1] / (n_periods - 1) for at in (long_rho, system.rho)
+        -jacobian(np.array([at]))[1] / (n_periods - 1) for at in (long_rho, system.values[0])
     )
     own = (n_entities - period_df + long_rho * long_trace) / (1 - gamma)
     lagged = long_trace / (1 - gamma)
@@ -83,11 +84,10 @@ def _finite_sum(system: Recursion, period_df: int) -> Array:
     else:
         probes = np.random.default_rng(0).choice([-1, 1], (n_entities, _PROBES)) / _PROBES**0.5
     probes = probes - period_df * probes.mean(axis=0)
-    traces = np.zeros(len(system.lags) + 1)
+    traces = np.zeros(len(system.lags) + len(system.values))
     for block in np.array_split(probes, -(-probes.size * n_periods // 4_000_000), axis=1):
         lasting = np.repeat(block[:, None], n_periods, axis=1)
-        parts = system.feedbacks(lasting)
-        parts[-1] = parts[-1] - system.outcome.feedbacks(system.values, lasting)[0]
+        parts = system.delayed_feedbacks(lasting)
         traces += [np.vdot(lasting, part) / n_periods for part in parts]
     return traces
 
@@ -98,10 +98,9 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     A regressor that answers earlier errors v by F v has a score with the mean tr(F M), where M is
     ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
     """
-    traces = np.zeros(len(system.lags) + 1)
+    traces = np.zeros(len(system.lags) + len(system.values))
     for probes in cell_probes(observed, _GAP_PROBES):
         removed = probes - errors.purge(probes)
-        parts = system.feedbacks(removed)
-        parts[-1] = parts[-1] - system.outcome.feedbacks(system.values, removed)[0]
+        parts = system.delayed_feedbacks(removed)
         traces += [np.vdot(probes, part) for part in parts]
     return traces

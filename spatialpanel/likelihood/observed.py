@@ -24,6 +24,7 @@ def observed_information(scores: EstimatingEquations, likelihood: Likelihood) ->
     rows[:, : scores.n_mean] = cross(image, scores.mean_columns()) / scores.estimate.sigma2
     own, shared = rows[:, :n_basis], rows[:, n_basis:]
     rest = profiled + shared.T @ np.linalg.solve(own + np.diag(scores.prior()[:n_basis]), shared)
+    rest -= np.diag(scores.prior()[n_basis:])
     return np.block([[own, shared], [shared.T, rest]])
 
 

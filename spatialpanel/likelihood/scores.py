@@ -18,7 +18,7 @@ from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import cross
 from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.inference.traces import Traces, quadratic_traces
-from spatialpanel.likelihood.kronecker import kronecker_traces, two_sided_traces
+from spatialpanel.likelihood.kronecker import kronecker_traces, traces_by_period, two_sided_traces
 
 Operator = Callable[[Array], Array]
 
@@ -49,7 +49,7 @@ class Scores(EstimatingEquations):
         self.quadratic = slice(self.span("dynamics" if n_random else "outcome").start, None)
         # Where the projection and G do not commute, the Hessian has one more trace.
         self._skewed = not (
-            counted.fixed.is_empty or (counted.commutes and estimator.sample.w.is_constant)
+            counted.fixed.is_empty or (counted.commutes and not estimator.sample.w.kinds.any())
         )
 
     def _feedbacks(self, values: Array, transpose: bool = False) -> list[Array]:
@@ -127,13 +127,14 @@ class Scores(EstimatingEquations):
 
     def _find_traces(self) -> Traces:
         w = self.estimator.sample.w
-        exchangeable = self._counted.exchangeable and w.is_constant and not self._lags_feed_back
+        exchangeable = self._counted.exchangeable and not w.kinds.any() and not self._lags_feed_back
         if exchangeable and (
             quick := kronecker_traces(self.estimator, self._counted, self.estimate)
         ):
             return quick
-        if quick := two_sided_traces(self.estimator, self._counted, self.estimate):
-            return quick
+        for shortcut in (two_sided_traces, traces_by_period):
+            if quick := shortcut(self.estimator, self._counted, self.estimate):
+                return quick
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))
         if w.shape[0] > 500:

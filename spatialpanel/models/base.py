@@ -58,6 +58,9 @@ SHARED_PARAMETERS = """endog, exog : array_like
         Whether the spatial lags of all the regressors enter, or the names of those whose lags do.
         The lag of a varying term varies too. The intercept is never lagged, and that of a smooth
         term is linear.
+    durbin_w : weights, or a mapping from names to weights, optional
+        Other weights than ``w`` for the regressors' lags, which it also asks for. A named
+        matrix's lags are called ``W.name.x``.
     missing : {"unobserved", "absent", "raise"}
         What a missing row or value means: that the entity exists and its values are unknown,
         that it did not exist then, or that the data are at fault."""
@@ -100,7 +103,15 @@ class PanelModel(LikelihoodModel):
         scale: Any = None,
         endogenous: Any = None,
         instruments: Any = None,
+        rho_by: Any = None,
+        **other_w: Any,
     ) -> None:
+        if other_w.get("error_w") is not None and not structure.errors.spatial_names:
+            raise ValueError(
+                "error_w needs spatial errors, as with SpatialLag(spatial_error=True)."
+            )
+        if other_w.get("durbin_w") is not None and (durbin is None or durbin is False):
+            durbin = True
         inputs = from_arrays(
             endog,
             exog,
@@ -113,9 +124,16 @@ class PanelModel(LikelihoodModel):
             smooth,
             endogenous,
             instruments,
+            rho_by,
         )
         smoother = smoother_of(smoother, structure, inputs.curves)
-        design = build_design(inputs, w, structure, missing)
+        design = build_design(inputs, w, structure, missing, other_w)
+        structure = design.layout.structure
+        if structure.outcome.n_hidden and smoother and not smoother.is_parametric:
+            raise ValueError(
+                "LocalLinear is not available beside a curve of rho. Use PenalizedSpline() or "
+                "Spline()."
+            )
         fixed = fixed_effects(design.sample, structure)
         design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
         layout, sample = design.layout, design.sample
@@ -261,14 +279,19 @@ class PanelModel(LikelihoodModel):
         values = np.array(params, float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ValueError(f"{name} must hold {len(names)} finite values, for {names}.")
-        return values
+        if self._layout.shown.all():
+            return values
+        live = self._live()  # rho's curve stays as it was last fitted
+        whole = live.estimator.to_params(live.estimate.psi)[0]
+        whole[self._layout.shown] = values
+        return whole
 
     def loglike(self, params: Any) -> float:
         """The quasi-log-likelihood, with the curves and the fixed effects profiled out.
 
         It has the bias correction and the smoother's size of the latest fit, or before any fit
-        the defaults. Common factors stay near their estimates. Outside the parameter space it is
-        minus infinity.
+        the defaults. Common factors and a curve of rho stay as fitted. Outside the parameter space
+        it is minus infinity.
         """
         estimator = self._likelihood()
         psi = estimator.from_params(self._checked(params))
@@ -276,11 +299,12 @@ class PanelModel(LikelihoodModel):
 
     def score(self, params: Any) -> Array:
         """The gradient of ``loglike``."""
-        return self._likelihood().derivatives(self._inside(params))[0]
+        return self._likelihood().derivatives(self._inside(params))[0][self._layout.shown]
 
     def hessian(self, params: Any) -> Array:
         """The matrix of second derivatives of ``loglike``."""
-        return self._likelihood().derivatives(self._inside(params))[1]
+        shown = self._layout.shown
+        return self._likelihood().derivatives(self._inside(params))[1][np.ix_(shown, shown)]
 
     def information(self, params: Any) -> Array:
         """The observed information, which is minus ``hessian``."""
@@ -293,7 +317,8 @@ class PanelModel(LikelihoodModel):
         determinants, which belong to no row. Neighbours' shares are correlated, so their outer
         product is not a covariance: use ``cov_type`` for that.
         """
-        return self._likelihood().row_scores(self._inside(params), self._live().design.rows.cells)
+        cells = self._live().design.rows.cells
+        return self._likelihood().row_scores(self._inside(params), cells)[:, self._layout.shown]
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Array:
         """The reduced-form mean at ``params``, with the curves and effects that suit them.
@@ -435,7 +460,7 @@ def _restore(state: dict[str, Any]) -> Any:
     live = (
         None
         if saved.design is None
-        else LiveFit(saved.design, saved.smoother, options, record.params)
+        else LiveFit(saved.design, saved.smoother, options, (record.rho_curve or record).params)
     )
     return model_class._results_from(FitState(saved.layout, record, live))
 

@@ -27,7 +27,9 @@ class SpatialError(PanelModel):
         effects pass through it (Kapoor, Kelejian and Prucha).
     spatial, serial : bool
         Whether the errors have ``lambda`` and ``phi``. Serial errors are stationary, which with
-        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.    {factors}
+        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.    error_w : weights, optional
+        Other weights than ``w`` for the spatial errors.
+    {factors}
     {instruments}
 
     References
@@ -66,6 +68,8 @@ class SpatialError(PanelModel):
         factors: int | str | None = None,
         endogenous: Any = None,
         instruments: Any = None,
+        durbin_w: Any = None,
+        error_w: Any = None,
     ) -> None:
         check_choice("effects", effects, (*EFFECTS, "random-spatial"))
         check_choice("spatial", spatial, FLAG)
@@ -86,4 +90,6 @@ class SpatialError(PanelModel):
             smooth,
             endogenous=endogenous,
             instruments=instruments,
+            durbin_w=durbin_w,
+            error_w=error_w,
         )

@@ -35,6 +35,11 @@ def check_estimator(
     name: str, design: Design, smoother: Smoother | None, cov_type: str, corrected: bool
 ) -> None:
     """Refuse a model or a covariance that the estimator cannot take."""
+    if cov_type == "driscoll-kraay" and design.layout.rho and len(design.layout.rho.values) == 1:
+        raise ValueError(
+            "cov_type='driscoll-kraay' says nothing of a rho that changes with time, since the fit "
+            "leaves those periods' scores at zero. Use cov_type='cluster'."
+        )
     if name == "ml":
         return
     refusals: Refusals = [
@@ -86,7 +91,7 @@ def _iv(design: Design, cov_type: str) -> Refusals:
         ),
         (sample.scale is not None, "SpatialQuantile. Use SpatialLag with effects='random'"),
         (
-            spatial_errors and not (sample.observed.all() and sample.w.is_constant),
+            spatial_errors and not (sample.observed.all() and sample.w.for_errors.is_constant),
             "spatial errors beside gaps or changing weights, which their moments do not allow. "
             "Leave out the spatial errors, and use cov_type='cluster' with regions as groups",
         ),

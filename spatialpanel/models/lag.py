@@ -30,7 +30,14 @@ class SpatialLag(PanelModel):
         Whether the outcome's last value enters, and with ``"spacetime"`` its spatial lag too.
         The first period is then only the initial value.
     spatial_error : bool
-        Whether the errors are spatially autoregressive as well.    {factors}
+        Whether the errors are spatially autoregressive as well.    rho_by : array_like, optional
+        What rho varies along. Time or a number gives a curve named ``rho``, and a category the
+        parameters ``rho[level]``. A row's rho belongs to the entity that receives the spillover.
+    extra_w : mapping from names to weights, optional
+        Further lags of the outcome, whose parameters are called ``rho.name``.
+    error_w : weights, optional
+        Other weights than ``w`` for the spatial errors.
+    {factors}
     {instruments}
 
     References
@@ -73,6 +80,10 @@ class SpatialLag(PanelModel):
         factors: int | str | None = None,
         endogenous: Any = None,
         instruments: Any = None,
+        rho_by: Any = None,
+        extra_w: Any = None,
+        durbin_w: Any = None,
+        error_w: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
@@ -95,4 +106,8 @@ class SpatialLag(PanelModel):
             smooth,
             endogenous=endogenous,
             instruments=instruments,
+            rho_by=rho_by,
+            extra_w=extra_w,
+            durbin_w=durbin_w,
+            error_w=error_w,
         )

@@ -26,6 +26,8 @@ class MESS(PanelModel):
     {shared}
     effects : {"fixed", "time", "twoway", "random", "pooled"}
         Fixed effects of entities, of periods or of both; random entity effects; or none.
+    extra_w : mapping from names to weights, optional
+        Further lags of the outcome, whose parameters are called ``alpha.name``.
     {factors}
 
     References
@@ -59,6 +61,8 @@ class MESS(PanelModel):
         missing: str = "unobserved",
         smooth: Any = None,
         factors: int | str | None = None,
+        extra_w: Any = None,
+        durbin_w: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         structure = structure_of(ExponentialFilter(), effects, factors=factors)
@@ -75,4 +79,6 @@ class MESS(PanelModel):
             durbin,
             missing,
             smooth,
+            extra_w=extra_w,
+            durbin_w=durbin_w,
         )

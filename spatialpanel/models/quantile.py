@@ -68,6 +68,7 @@ class SpatialQuantile(PanelModel):
         durbin: Any = False,
         missing: str = "unobserved",
         smooth: Any = None,
+        durbin_w: Any = None,
     ) -> None:
         check_choice("effects", effects, ("location-scale",))
         check_choice("dynamic", dynamic, FLAG)
@@ -86,4 +87,5 @@ class SpatialQuantile(PanelModel):
             missing,
             smooth,
             scale,
+            durbin_w=durbin_w,
         )

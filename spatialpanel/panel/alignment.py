@@ -58,6 +58,15 @@ class PanelWeights:
         return SpatialMatrix(sparse.csr_array(entries, (self.n_entities,) * 2))
 
 
+def operator_of(
+    weights: PanelWeights, others: Mapping[str, PanelWeights], exists: Array
+) -> PanelOperator:
+    """The operator among the cells that exist, with the model's other weights."""
+    return weights.operator(exists).carrying(
+        {role: w.operator(exists) for role, w in others.items()}, None
+    )
+
+
 def changes_over_time(w: Any) -> bool:
     """Whether ``w`` maps periods to weights, rather than entities to their neighbours."""
     if not isinstance(w, Mapping) or not w:

@@ -34,7 +34,7 @@ def check_extent(index: PanelIndex, structure: Structure) -> None:
 def refuse_outcome_as_regressor(inputs: Inputs) -> None:
     """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
     used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
-    used |= {f"`by` ({g.name})": g.values for g in inputs.curves if g.values is not None}
+    used |= {f"`by` ({g.name})": g.values for g in inputs.indices if g.values is not None}
     used |= {f"The instrument {name!r}": inputs.columns[name] for name in inputs.instruments}
     for role, values in used.items():
         both = ~np.isnan(values + inputs.y)
@@ -80,7 +80,8 @@ def account_for_gaps(
 
 def check_names(layout: Layout) -> None:
     """Refuse a name that two parameters would share."""
-    for names in (layout.param_names, layout.varying_names):
+    curves = layout.varying_names + ["rho"] * bool(layout.structure.outcome.n_hidden)
+    for names in (layout.param_names, curves):
         twice = [name for name, count in Counter(names).items() if count > 1]
         if twice:
             raise ValueError(

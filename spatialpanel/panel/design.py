@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, listing
-from spatialpanel.panel.alignment import align, changes_over_time
+from spatialpanel.panel.alignment import align, changes_over_time, operator_of
 from spatialpanel.panel.checks import (
     account_for_gaps,
     check_extent,
@@ -19,9 +20,11 @@ from spatialpanel.panel.checks import (
 )
 from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.inputs import ONES, Inputs
+from spatialpanel.panel.inputs import ONES, CurveGroup, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
+from spatialpanel.panel.other_weights import by_role, doubts_about_likeness, option_of, widened
 from spatialpanel.panel.periods import Periods, initial_period
+from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms
 from spatialpanel.parts.part import BALANCE
@@ -49,7 +52,9 @@ class Design:
         return Design(layout, sample, self.rows)
 
 
-def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> Design:
+def build_design(
+    inputs: Inputs, w: Any, structure: Structure, missing: str, other_w: Mapping[str, Any]
+) -> Design:
     """Index the rows, align the weights, account for gaps and build the regressors."""
     check_choice("missing", missing, ("unobserved", "absent", "raise"))
     first = structure.dynamics.initial_periods
@@ -61,13 +66,26 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
     order = row_order(inputs.entity.iloc[used], index.entity_codes, index.entities)
     weights, notes = align(w, index.entities, index.periods.labels, sources, known, order)
+    others = {}
+    for role, source in by_role(other_w, index.periods).items():
+        try:
+            sources = weights_by_period(
+                source, index.periods, index.periods.positions, index.periods.labels
+            )
+            others[role], found = align(
+                source, index.entities, index.periods.labels, sources, known, order
+            )
+        except ValueError as error:
+            raise ValueError(f"{option_of(role)}: {error}") from None
+        notes += [f"{option_of(role)}: {note}" for note in found]
     absent = ~known if missing == "absent" else ~weights.covered()
     unknown = ~known & ~absent
     if not known.all():
         notes.append(account_for_gaps(index, ~known, unknown, structure, missing))
     notes += [note[0].upper() + note[1:] for note in lost]
-    operator = weights.operator(~absent)
-    if structure.factors and structure.errors.names and not operator.is_constant:
+    operator = operator_of(weights, others, ~absent)
+    notes += doubts_about_likeness(operator)
+    if structure.factors and structure.errors.names and not operator.for_errors.is_constant:
         raise ValueError("factors= is not available with spatial errors on weights that change.")
 
     def on_grid(values: Array) -> Array:
@@ -108,26 +126,41 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
             "outcome is unknown."
         )
     of_lags = [indices[k] for (_, lagged), k in zip(terms.varying, terms.groups) if lagged]
+    rho_values = (
+        None if inputs.rho is None else _rho_values(inputs.rho, on_grid, in_time, known, unknown)
+    )
+    of_lags += [] if rho_values is None else [np.broadcast_to(rho_values, known.shape)]
     if unknown.any() and not all(is_constant_along(by, known, axis=0) for by in of_lags):
         # An unknown neighbour's value is then multiplied by another number in each row, so no
         # single nuisance column can absorb it.
         usable = observed
-        observed = usable & (abs(operator.stacked) @ unknown.ravel() == 0).reshape(known.shape)
+        observed = usable & (
+            sum(abs(one.stacked) for one in operator.carriers) @ unknown.ravel() == 0
+        ).reshape(known.shape)
         notes.append(
             f"{int((usable & ~observed).sum()):,} more rows have no equation, because a varying "
-            "Durbin term of theirs needs an unobserved neighbour."
+            f"{'Durbin term' if rho_values is None else 'spatial lag'} of theirs needs an "
+            "unobserved neighbour."
         )
     if not observed.any():
         raise ValueError("No entity has two complete periods in a row, so no row has an equation.")
     if (idle := ~observed.any(axis=1)).any():
         structure.effects.refuse_idle(index.entities[idle])
+    rho = None
+    if inputs.rho is not None and rho_values is not None:
+        linked = observed & (abs(operator.stacked) @ np.ones(y.size) > 0).reshape(y.shape)
+        is_time = inputs.rho.values is None
+        rho = RhoIndex.on(inputs.rho.name, is_time, rho_values, inputs.rho_levels, linked)
+        operator = operator.carrying(operator.others, rho.shapes(rho.values))
+    structure = replace(structure, outcome=widened(structure.outcome, list(others), rho))
     scale_names, scale = structure.effects.scale_covariates(
         {name: grids[name] for name in inputs.scale}, known
     )
     if unknown.any():
         # These stand-ins enter only Durbin terms. No estimate depends on them, but predictions do.
         grids = {name: with_entity_means(grid, known, unknown) for name, grid in grids.items()}
-    outside, before = [(name, False) for name in inputs.instruments], None
+    outside: list[Source] = [(name, False) for name in inputs.instruments]
+    before = None
     if first:
         starts = {
             name: _first_values(index, inputs.columns[name][used], grid)
@@ -173,6 +206,8 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
         nobs=sample.nobs,
         n_gaps=int((~known).sum()),
         notes=tuple(notes),
+        other_weights=others,
+        rho=rho,
         endogenous=tuple(inputs.endogenous),
         instruments=tuple(inputs.instruments),
         row_order=None if order.is_sorted else order.places,
@@ -182,6 +217,25 @@ def build_design(inputs: Inputs, w: Any, structure: Structure, missing: str) -> 
     kept = (index.time_codes >= first) & observed.ravel()[cells]
     rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
     return Design(layout, sample, rows)
+
+
+def _rho_values(
+    rho: CurveGroup, on_grid: Callable[[Array], Array], in_time: Array, known: Array, unknown: Array
+) -> Array:
+    """rho's index in every cell, or in every period. The determinant needs the gaps' rho too."""
+    if rho.values is None:
+        return np.where(known, in_time, -np.inf).max(axis=0, keepdims=True)
+    grid = on_grid(rho.values)
+    for axis in (0, 1):
+        if is_constant_along(grid, known, axis):
+            own = np.where(known, grid, grid[known].min()).max(axis=axis, keepdims=True)
+            return np.repeat(own, grid.shape[1] if axis else 1, axis=1)
+    if unknown.any():
+        raise ValueError(
+            f"rho_by={rho.name!r} changes within entities and within periods, so an unobserved "
+            f"cell's rho is unknown. Either {BALANCE}, or use each entity's mean of it."
+        )
+    return np.where(known, grid, grid[known].min())
 
 
 def _first_values(index: PanelIndex, values: Array, later: Array) -> Array:
@@ -194,7 +248,9 @@ def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOper
     """The columns and spatial lags that ``sources`` name, of shape (N, T, k)."""
     block = np.empty((*w.shape, len(sources)))
     for position, (name, lagged) in enumerate(sources):
-        block[:, :, position] = 1 if name == ONES else w.lag(grids[name]) if lagged else grids[name]
+        block[:, :, position] = (
+            1 if name == ONES else w.durbin[lagged].lag(grids[name]) if lagged else grids[name]
+        )
     return block
 
 
@@ -220,9 +276,9 @@ def weights_by_period(w: Any, periods: Periods, positions: Array, labels: Any) -
 
 def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Array, list[str]]:
     """The index, the positions of its rows, and notes on whole periods or entities that it lost."""
-    regressors = [
+    regressors: list[Any] = [
         *inputs.columns.values(),
-        *(g.values for g in inputs.curves if g.values is not None),
+        *(g.values for g in inputs.indices),
     ]
     has_y = ~np.isnan(inputs.y)
     has_regressors = np.isnan([inputs.y, *regressors]).sum(axis=0) == 0

@@ -70,6 +70,14 @@ def from_formulas(
             texts[role] = f"0 + I({name})" if re.search(r"[*/+-]", name) else f"0 + {name}"
         else:
             arguments[role] = column_of(data, name, "varying=" if ":" in role else f"{role}=")
+    name = options.get("rho_by")
+    if isinstance(name, str):
+        category = re.fullmatch(r"C\(\s*(\w+)\s*\)", name) if name not in data else None
+        if category or name in data or not re.search(r"[(*/+]", name):
+            column = column_of(data, category[1] if category else name, "rho_by=")
+            arguments["rho_by"] = column.astype("category") if category else column
+        else:
+            indices["rho_by"], texts["rho_by"] = name, f"0 + I({name})"
     entity, time = entity_and_time(arguments.get("entity"), arguments.get("time"), data.index, data)
     arguments.update(entity=entity, time=time)
 
@@ -83,8 +91,8 @@ def from_formulas(
         doubts += pitfalls.doubts_about_syntax(text, columns)
     has_outcome = raw_outcome.notna().to_numpy(bool).all(axis=1)
     complete = has_outcome & raw.notna().to_numpy(bool).all(axis=1)
-    for role in indices:
-        if role not in texts and arguments[role] is not None:
+    for role in {*indices, "rho_by"}:
+        if role not in texts and arguments.get(role) is not None:
             complete &= as_column(arguments[role], "by", "by", data.index, data).notna().to_numpy()
     first = np.zeros(len(data), bool)
     if dynamic and has_outcome.any():
@@ -132,7 +140,7 @@ def from_formulas(
     if "by" in indices:
         arguments["exog_varying"] = arguments.pop("varying", None)
     else:
-        names = [role.removeprefix("by:") for role in indices]
+        names = [role.removeprefix("by:") for role in indices if role != "rho_by"]
         arguments["exog_varying"] = {name: arguments.pop(f"varying:{name}") for name in names}
         arguments["by"] = {name: arguments.pop(f"by:{name}") for name in names}
     formulas["endog"] = outcome

@@ -15,6 +15,7 @@ from spatialpanel.panel.columns import is_text, refuse_infinite, refuse_numbers_
 from spatialpanel.panel.endogeneity import check_instruments, endogenous_columns
 from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.pitfalls import SEVERAL_INDICES
+from spatialpanel.panel.rho_index import read_rho_index
 
 INTERCEPT = "Intercept"
 # Under this key of an outcome's ``attrs``, a formula lists the periods that its lags have emptied.
@@ -47,6 +48,13 @@ class Inputs:
     idle_periods: list[Any]
     endogenous: list[str]
     instruments: list[str]
+    rho: CurveGroup | None  # what rho varies along, with no terms
+    rho_levels: pd.Index | None  # if its values are codes of these
+
+    @property
+    def indices(self) -> list[CurveGroup]:
+        """Those of the curves and of rho that are not time."""
+        return [one for one in [*self.curves, self.rho] if one and one.values is not None]
 
 
 def from_arrays(
@@ -61,6 +69,7 @@ def from_arrays(
     smooth: Any = None,
     endogenous: Any = None,
     instruments: Any = None,
+    rho_by: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     idle = getattr(endog, "attrs", {}).get(IDLE_PERIODS, [])
@@ -117,8 +126,17 @@ def from_arrays(
         durbin_names = _chosen(durbin, list(dict.fromkeys(exog_names + lagged)))
     y = to_numbers(outcome.name, outcome)
     refuse_infinite(outcome.name, y, entity, time)
+    rho, levels = None, None
+    if rho_by is not None:
+        column = as_column(one_index(rho_by), "rho_by", "rho_by", index, reference)
+        values, levels = read_rho_index(column, time)
+        rho = CurveGroup(str(column.name), values, [])
+        if values is not None:
+            refuse_infinite(rho.name, values, entity, time)
     regressors = [*exog_names, *(name for one in curves for name in one.terms), *durbin_names]
-    suspect = endogenous_columns(endogenous, regressors, [one.name for one in curves])
+    suspect = endogenous_columns(
+        endogenous, regressors, [one.name for one in [*curves, rho] if one]
+    )
     outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
     check_instruments(suspect, outside, instruments is not None)
     return Inputs(
@@ -134,6 +152,8 @@ def from_arrays(
         idle,
         suspect,
         outside,
+        rho,
+        levels,
     )
 
 

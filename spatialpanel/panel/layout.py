@@ -4,25 +4,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 
+import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
-from spatialpanel.panel.alignment import PanelWeights
+from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.operator import PanelOperator
 
 # A regressor: the name of the column that it comes from, and whether it is its spatial lag.
-Source = tuple[str, bool]
+# A lag by one of several named matrices has that name in place of True.
+Source = tuple[str, bool | str]
 
 
 def source_names(sources: list[Source]) -> list[str]:
-    """``x`` for a column, and ``W.x`` for its spatial lag."""
-    return [f"W.{name}" if lagged else name for name, lagged in sources]
+    """``x`` for a column, ``W.x`` for its spatial lag, and ``W.trade.x`` for a named matrix's."""
+    return [_prefix(lagged) + name for name, lagged in sources]
+
+
+def _prefix(lagged: bool | str) -> str:
+    return f"W.{lagged}." if isinstance(lagged, str) else "W." * lagged
 
 
 def centred_curves(sources: list[Source]) -> list[bool]:
@@ -56,6 +64,8 @@ class Layout:
     formulas: dict[str, Formula] = field(default_factory=dict)
     terms: dict[str, list[str]] = field(default_factory=dict)
     row_order: Array | None = None  # of unlabelled weights, where that is not the sorted one
+    other_weights: dict[str, PanelWeights] = field(default_factory=dict)  # by role
+    rho: RhoIndex | None = None
     endogenous: tuple[str, ...] = ()  # the columns that are, whose spatial lags then are too
     instruments: tuple[str, ...] = ()  # those from outside the model
     dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
@@ -79,7 +89,11 @@ class Layout:
 
     def sample_operator(self) -> PanelOperator:
         """The weights of the periods that have equations."""
-        return self.weights.operator(~self.absent).periods(slice(self.first, None))
+        whole = operator_of(self.weights, self.other_weights, ~self.absent)
+        later = whole.periods(slice(self.first, None))
+        return later.carrying(
+            later.others, None if self.rho is None else self.rho.shapes(self.rho.values)
+        )
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -112,7 +126,7 @@ class Layout:
         return [
             [own, by]
             if name == ONES
-            else [own, "W." * lagged + name, "W." * lagged + term_of.get(name, name)]
+            else [own, _prefix(lagged) + name, _prefix(lagged) + term_of.get(name, name)]
             for own, (name, lagged), by in zip(self.varying_names, self.varying, self.by)
         ]
 
@@ -122,7 +136,20 @@ class Layout:
 
     @property
     def param_names(self) -> list[str]:
-        return list(self.parameters.names)
+        """Those that users see."""
+        return list(compress(self.parameters.names, self.shown))
+
+    @property
+    def hidden(self) -> slice:
+        """The places of the coefficients of rho's curve among the parameters."""
+        start = self.parameters.span("outcome").start
+        return slice(start, start + self.structure.outcome.n_hidden)
+
+    @property
+    def shown(self) -> Array:
+        marks = np.ones(len(self.parameters), bool)
+        marks[self.hidden] = False
+        return marks
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
-from spatialpanel.panel.alignment import PanelWeights, align
+from spatialpanel.panel.alignment import PanelWeights, align, operator_of
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, with_entity_means
 from spatialpanel.panel.design import regressor_block, weights_by_period
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.other_weights import option_of
+from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.operator import PanelOperator
 
 _BY = "`by` "  # a prefix that no regressor can have
+_RHO = "`rho_by`"
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,10 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     )
 
     weights = _weights(layout, w, positions, labels, in_sample, given)
+    others = {
+        role: _fitted_weights(fitted, labels, in_sample, f"{option_of(role)} changes", "")
+        for role, fitted in layout.other_weights.items()
+    }
     exists = given if layout.missing == "absent" else weights.covered()
     grids = {
         name: index.grid(np.where(complete, values, 0))[:, skipped:]
@@ -90,7 +97,10 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     }
     if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
         _fill(grids, given, exists & ~given, index, skipped)
-    operator = weights.operator(exists)
+    operator = operator_of(weights, others, exists)
+    if layout.rho is not None:
+        values = positions[None] if layout.rho.is_time else grids[_RHO]
+        operator = operator.carrying(operator.others, _rho_shapes(layout.rho, values, exists))
     by = np.empty((*given.shape, len(layout.by)))
     for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
         by[:, :, curve] = positions if is_time else grids[_BY + name]
@@ -105,6 +115,24 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         regressor_block(layout.varying, grids, operator),
         by,
     )
+
+
+def _rho_shapes(rho: RhoIndex, values: Array, exists: Array) -> Array:
+    if rho.basis is None:
+        codes = values.round()
+        # Groups of periods, such as before and after a reform, keep the form that the fit has.
+        return rho.shapes(
+            np.where(exists, codes, 0).max(axis=0)[None] if len(rho.values) == 1 else codes
+        )
+    low, high = rho.values.min(), rho.values.max()
+    if len(rho.values) == 1 and not rho.is_time:
+        values = np.where(exists, values, -np.inf).max(axis=0)[None]
+    if (((values < low) | (values > high)) & exists).any():
+        warn(
+            f"Some values of {rho.name!r} are outside the fitted range. rho is held at its end "
+            "values there."
+        )
+    return rho.shapes(values.clip(low, high))
 
 
 def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
@@ -134,11 +162,17 @@ def _columns(
                 raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
             table = table.reindex(range(len(data)))
             for name, column in table.items():
-                if role.startswith("by"):
+                if role == "rho_by":
+                    name = _RHO
+                elif role.startswith("by"):
                     name = _BY + (role[3:] or layout.by[0])
                 columns[_BY + name if role == "smooth" else name] = column.to_numpy()
     needed = {name: name for name in names}
     needed |= {_BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
+    if layout.rho is not None and not layout.rho.is_time:
+        needed[_RHO] = layout.rho.name
+        if layout.rho.levels is not None:
+            columns[_RHO] = layout.rho.codes(column_of(data, layout.rho.name, "The model"))
     columns = {key.removeprefix(_BY): values for key, values in columns.items()} | columns
     return {
         key: columns[key]
@@ -159,11 +193,18 @@ def _weights(
         for note in notes:
             warn(note)
         return weights
-    fitted = layout.weights
+    return _fitted_weights(
+        layout.weights, labels, in_sample, "The model's weights change", ": pass w="
+    )
+
+
+def _fitted_weights(
+    fitted: PanelWeights, labels: pd.Index, in_sample: Array, subject: str, advice: str
+) -> PanelWeights:
     if len(fitted.weights) > 1 and (in_sample < 0).any():
         raise ValueError(
-            "The model's weights change over time, so the new periods "
-            f"{listing(labels[in_sample < 0])} need their own: pass w=."
+            f"{subject} over time, so the new periods {listing(labels[in_sample < 0])} need their "
+            f"own{advice}."
         )
     return PanelWeights(fitted.weights, fitted.which[in_sample], fitted.n_entities, "")
 

@@ -66,7 +66,7 @@ def choose_terms(
     varying = [name for name, _ in curves]
     exog = [name for name in exog if name not in absorbed]
     lagged = [name for name in inputs.durbin if name not in ones + absorbed]
-    averaging = all(rows_sum_to_one(matrix.sparse) for matrix in w.matrices)
+    averaging = all(rows_sum_to_one(m.sparse) for one in w.durbin.values() for m in one.matrices)
     same = [name for name in lagged if averaging and is_constant_along(grids[name], known, 0)]
     same = [
         name for name in same if name in exog + varying + [group.name for group in inputs.curves]
@@ -77,10 +77,15 @@ def choose_terms(
             "that is the same for all entities in a period equals its own lag."
         )
     lagged = [name for name in lagged if name not in same]
-    sources = [((name, False), k) for name, k in curves]
-    sources += [((name, True), k) for name in lagged for own, k in curves if own == name]
+    sources: list[tuple[Source, int]] = [((name, False), k) for name, k in curves]
+    sources += [
+        ((name, key), k) for key in w.durbin for name in lagged for own, k in curves if own == name
+    ]
     return Terms(
-        [(name, False) for name in exog] + [(n, True) for n in lagged if n not in varying],
+        [
+            *((name, False) for name in exog),
+            *((n, key) for key in w.durbin for n in lagged if n not in varying),
+        ],
         [source for source, _ in sources],
         [k for _, k in sources],
         next(iter(ones), INTERCEPT),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -51,23 +51,21 @@ class System:
         """The parts of the lags' and the filter's regressors that are due to all errors so far."""
         return self.outcome.feedbacks(self.values, errors, transpose)
 
-    def long_run(self, n_cells: int) -> Array:
-        """The filter's multipliers in the steady state; NaN where there is none."""
-        return self.outcome.multipliers(self.values, n_cells)
+    def steady_state(self) -> tuple[Array, float]:
+        """The filter's values that give the long run, and the factor on its inputs there."""
+        return self.values, 1.0
 
     def largest_root(self) -> float | None:
         return None
 
 
 class Recursion(System):
-    """The spatial lag filter with lags of the outcome. ``lags`` holds gamma, and delta if present.
+    """A filter with lags of the outcome. ``lags`` holds gamma, and delta if present.
 
     Where the weights change, W y(t-1) uses those of period t - 1, as in Lee and Yu (2012).
     """
 
-    @property
-    def rho(self) -> float:
-        return float(self.values[0])
+    outcome: Any
 
     @property
     def persistence(self) -> tuple[float, float]:
@@ -75,11 +73,12 @@ class Recursion(System):
         gamma, delta = [*self.lags.tolist(), 0.0][:2]
         return gamma, delta
 
-    @property
-    def long_rho(self) -> float:
-        """In the steady state (1 - gamma) y = (rho + delta) W y + input: a static lag model."""
+    def steady_state(self) -> tuple[Array, float]:
+        """There (1 - gamma) y = (I - A + delta W) y + input: a static model of the same kind."""
         gamma, delta = self.persistence
-        return (self.rho + delta) / (1 - gamma) if gamma < 1 else np.inf
+        if gamma >= 1:
+            return np.full(len(self.values), np.inf), np.nan
+        return (self.values + delta * self.outcome.plain) / (1 - gamma), 1 / (1 - gamma)
 
     def solve(self, inputs: Array, initial: Array | None = None) -> Array:
         gamma, delta = self.persistence
@@ -87,7 +86,7 @@ class Recursion(System):
         y = np.empty(inputs.shape)
         for t in range(inputs.shape[1]):
             matrix = self.outcome.w.period(t)
-            y[:, t] = current = matrix.solve(self.rho, inputs[:, t] + carried)
+            y[:, t] = current = self.outcome.solve_period(self.values, t, inputs[:, t] + carried)
             carried = gamma * current + delta * matrix.times(current) if delta else gamma * current
         return y
 
@@ -95,40 +94,33 @@ class Recursion(System):
         gamma, delta = self.persistence
         result, later = np.empty(values.shape), np.zeros(values[:, 0].shape)
         for t in reversed(range(values.shape[1])):
-            matrix = self.outcome.w.period(t)
-            total = values[:, t] + gamma * later + delta * matrix.times(later, transpose=True)
-            result[:, t] = later = matrix.solve(self.rho, total, transpose=True)
+            total = values[:, t] + gamma * later
+            if delta:
+                total += delta * self.outcome.w.period(t).times(later, transpose=True)
+            result[:, t] = later = self.outcome.solve_period(self.values, t, total, True)
         return result
 
     def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
-        lag = self.outcome.w.lag
+        lag, has_delta = self.outcome.w.lag, len(self.lags) > 1
         if transpose:
             later = previous(errors, transpose=True)
-            parts = [later, lag(later, True)][: len(self.lags)]
-            return [self._solve_transposed(part) for part in (*parts, lag(errors, True))]
+            parts = [
+                later,
+                *([lag(later, True)] if has_delta else []),
+                *self.outcome.lags_of(errors, True),
+            ]
+            return [self._solve_transposed(part) for part in parts]
         y = self.solve(errors)
-        lagged = lag(y)
-        return [*[previous(part) for part in (y, lagged)[: len(self.lags)]], lagged]
+        return [previous(y), *([previous(lag(y))] if has_delta else []), *self.outcome.lags_of(y)]
 
-    def long_run(self, n_cells: int) -> Array:
-        values = np.array([self.long_rho])
-        if not self.outcome.contains(values):
-            return np.full((2, 2), np.nan)
-        return self.outcome.multipliers(values, n_cells) / (1 - self.persistence[0])
+    def delayed_feedbacks(self, errors: Array) -> list[Array]:
+        """The part of ``feedbacks`` that is due to the errors of earlier periods."""
+        parts, count = self.feedbacks(errors), len(self.lags)
+        at_once = self.outcome.feedbacks(self.values, errors)
+        return parts[:count] + [whole - part for whole, part in zip(parts[count:], at_once)]
 
     def largest_root(self) -> float:
-        """The largest |gamma + delta w| / |1 - rho w| over the eigenvalues w of the weights.
-
-        For a large matrix the ends of the interval that holds the eigenvalues give an upper bound.
-        """
-        gamma, delta = self.persistence
-        roots = []
-        for matrix in self.outcome.w.matrices:
-            values = matrix.eigenvalues
-            if values is None:
-                values = 1 / np.array([matrix.stable.lower_end(self.rho), matrix.stable.reach])
-            roots.append(np.abs((gamma + delta * values) / (1 - self.rho * values)).max())
-        return float(max(roots))
+        return float(self.outcome.largest_root(self.values, *self.persistence))
 
 
 class Dynamics(Part):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import expm_multiply
 from scipy.special import factorial
 
 from spatialpanel._checks import Array
@@ -60,6 +62,16 @@ class ExponentialFilter(ScalarFilter):
 
     def invert(self, values: Array, inputs: Array) -> Array:
         return self.w.exponential(-values[0], inputs)
+
+    def spread(self, values: Array, t: int) -> Any:
+        return -values[0] * self.w.period(t).values
+
+    def series(self, count: int) -> Array:
+        return 1 / factorial(np.arange(count))
+
+    def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
+        spread = self.spread(values, t)
+        return expm_multiply(spread.T if transpose else spread, inputs, traceA=0)
 
     def regressors(self, values: Array, y: Array) -> Array:
         return -self.w.lag(self.apply(values, y))[:, :, None]

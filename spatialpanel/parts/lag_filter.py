@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,38 @@ from spatialpanel.weights.operator import PanelOperator
 
 
 class LagFilter(ScalarFilter):
-    """A = I - rho W, and so G = W (I - rho W)^-1. It is the one filter that takes dynamics."""
+    """A = I - rho W, and so G = W (I - rho W)^-1."""
 
     key, title, names = "lag", "spatial lag", ("rho",)
+    takes_dynamics = True
+
+    @property
+    def plain(self) -> Array:
+        """The parameters at which A = I - W."""
+        return np.ones(1)
+
+    def lags_of(self, values: Array, transpose: bool = False) -> list[Array]:
+        """What each parameter multiplies in I - A, or its transpose, times ``values`` (N, T, m)."""
+        return [self.w.lag(values, transpose)]
+
+    def spread(self, values: Array, t: int) -> Any:
+        return values[0] * self.w.period(t).values
+
+    def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
+        return self.w.period(t).solve(float(values[0]), inputs, transpose)
+
+    def largest_root(self, values: Array, gamma: float, delta: float) -> float:
+        """The largest |gamma + delta w| / |1 - rho w| over the eigenvalues w of the weights.
+
+        For a large matrix the ends of the interval that holds the eigenvalues give an upper bound.
+        """
+        roots, rho = [], float(values[0])
+        for matrix in self.w.matrices:
+            spectrum = matrix.eigenvalues
+            if spectrum is None:
+                spectrum = 1 / np.array([matrix.stable.lower_end(rho), matrix.stable.reach])
+            roots.append(np.abs((gamma + delta * spectrum) / (1 - rho * spectrum)).max())
+        return float(max(roots))
 
     def lower_end(self, value: float) -> float:
         return self.w.stable.lower_end(value)

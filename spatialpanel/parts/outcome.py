@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class OutcomeFilter(Part):
     edge_cause: ClassVar[str] = (
         f"The impacts are withheld, and predictions cannot be trusted. {TOO_STRONG}"
     )
+    takes_dynamics: ClassVar[bool] = False
+    is_costly: ClassVar[bool] = False  # whether a search should ask for few log-determinants
+    has_multipliers: ClassVar[bool] = True  # otherwise impacts come from each period's solves
+    n_hidden = 0  # the first so many parameters are a curve's coefficients, which users do not see
     w: PanelOperator
 
     def on(self, w: PanelOperator) -> Self:
@@ -96,6 +100,23 @@ class OutcomeFilter(Part):
     def units(self) -> Array:
         """A natural size for each parameter."""
         return np.full(len(self.names), self.w.reach)
+
+    def spread(self, values: Array, t: int) -> Any:
+        """The matrix S of period t, of which A^-1 is a power series with the ``series`` terms."""
+        if self.names:
+            raise ValueError(f"The {self.title} model has no impacts in detail.")
+        return 0 * self.w.period(t).values
+
+    def series(self, count: int) -> Array:
+        return np.ones(count)
+
+    def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
+        """A^-1 in period t, or its transpose, times ``inputs`` (N, k)."""
+        return inputs
+
+    def doubts(self, values: Array) -> list[str]:
+        """Warnings about an estimate."""
+        return []
 
     def lag_names(self, outcome: str) -> list[str]:
         """The names of the columns that the parameters multiply."""
@@ -180,14 +201,15 @@ class _IntegratedTraces:
         return total
 
     def __call__(self, values: Array, rough: bool) -> Array:
-        slopes = np.array([self._traces(values * (node + 1) / 2) for node in _NODES])
+        nodes = np.zeros(1) if rough else _NODES
+        slopes = np.array([self._traces(values * (node + 1) / 2) for node in nodes])
         bends = np.array(
             [
                 (self._traces(values + move) - self._traces(values - move)) / (2 * move.sum())
                 for move in np.diag(1e-7 * self.outcome.units)
             ]
         )
-        value = _NODE_WEIGHTS @ slopes @ values / 2
+        value = (slopes[0] if rough else _NODE_WEIGHTS @ slopes / 2) @ values
         return np.concatenate([[value], self._traces(values), (bends + bends.T).ravel() / 2])
 
 

@@ -73,7 +73,10 @@ class RecentredScores(QuasiLikelihood):
             equations.means = self.means_near(root)
             root = equations.root_from(root)
         if root is not None and y is None:
-            self._other_root = next(equations.roots_around(root, root), None)
+            self._other_root = other = next(equations.roots_around(root, root), None)
+            if other is not None and self.space.size:
+                # Only the regressors' spatial lags tell rho from lambda, so they decide.
+                root, self._other_root = sorted([root, other], key=equations.misfit)
         return self.estimate_at(equations, root)
 
     def estimate_at(self, equations: Equations, root: Array | None) -> Estimate:
@@ -82,6 +85,7 @@ class RecentredScores(QuasiLikelihood):
         slopes = equations.slopes(root)
         basis, coefs = np.split(slopes, [self.curves.columns.shape[2]])
         ssr = equations.at(slopes, root, equations.means(root))[1] + equations.penalty @ slopes**2
+        ssr += equations.point_penalty @ root**2
         psi = np.concatenate([coefs, root, [ssr / (self.errors.rank - self.discount)]])
         return replace(Estimate.from_psi(psi, self.parameters), basis_coefs=basis)
 
@@ -104,10 +108,9 @@ class RecentredScores(QuasiLikelihood):
         if self._other_root is None:
             return []
         return [
-            "The recentred equations have several roots. This one lies next to the likelihood's "
-            "maximum; another has the lags and spatial parameters "
-            f"{self._other_root.round(3).tolist()}. The data hardly tell them apart: add "
-            "regressors that matter, or drop a spatial term."
+            "The recentred equations have several roots. Another has the lags and spatial "
+            f"parameters {self._other_root.round(3).tolist()}. The data hardly tell them apart: "
+            "add regressors that matter, or drop a spatial term."
         ]
 
 

@@ -55,6 +55,7 @@ class SeriesMeans:
             and structure.effects.absorbs_entities
             and estimator.fixed.balanced
             and w.is_constant
+            and w.for_errors is w
             and turned < 1e-9
         )
 

@@ -10,9 +10,11 @@ from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.projection import flat
 from spatialpanel.recentred.feedback import split_point
 
 _STEP, _CLOSE, _MOST_STEPS = 1e-6, 1e-8, 25
+_SEARCHED_AXES = 4
 _SAME = 0.05  # a search that comes this near to a known root is on its way there
 _SEARCHED = 0.9  # the share of the parameter space in which further roots are looked for
 
@@ -33,6 +35,7 @@ class Equations:
         self.n_linear = len(self.penalty)
         lags = np.array([1, sample.w.reach])[: estimator.parameters.count("dynamics")]
         self.units = np.concatenate([lags, estimator.outcome.units, estimator.space.units])
+        self.point_penalty = np.pad(estimator.filter_penalty, (len(lags), estimator.space.size))
         moments = estimator.errors.moments(self._columns)
         self._weighed = lru_cache(2)(
             lambda *theta: (moments(np.array(theta), True)[0], estimator.errors.at(np.array(theta)))
@@ -64,6 +67,23 @@ class Equations:
         found[self.n_linear :] -= weights @ squares
         return found, float(squares.sum())
 
+    def misfit(self, point: Array) -> float:
+        """The share of the innovations that the regressors' spatial lags explain at a point."""
+        estimator, (lags, values, theta) = (
+            self._estimator,
+            split_point(point, self._estimator.parameters),
+        )
+        coefs = np.concatenate(
+            [-self.slopes(point), -lags, estimator.outcome.coefficients(values)[0]]
+        )
+        errors, own = self._weighed(*theta)[1], self._columns[:, :, : self.n_linear]
+        found = errors.innovations((self._columns @ coefs)[:, :, None]).ravel()
+        lagged = [w.lag(own) for w in estimator.outcome.operators]
+        span = flat(errors.innovations(np.concatenate([own, *lagged], axis=2)))
+        return float(
+            np.square(span @ np.linalg.lstsq(span, found, rcond=None)[0]).sum() / (found @ found)
+        )
+
     def _contains(self, point: Array) -> bool:
         _, values, theta = split_point(point, self._estimator.parameters)
         return self._estimator.outcome.contains(values) and self._estimator.space.contains(theta)
@@ -73,7 +93,7 @@ class Equations:
         if not self._contains(point / (share - 1e-5)):
             return np.full(len(point), np.nan)
         values, ssr = self.at(self.slopes(point), point, self.means(point))
-        return values[self.n_linear :] * self.units / ssr
+        return (values[self.n_linear :] - self.point_penalty * point) * self.units / ssr
 
     def root_from(
         self, point: Array, share: float = 1.0, known: Array | None = None
@@ -111,7 +131,7 @@ class Equations:
 
     def roots_around(self, start: Array, known: Array | None = None) -> Iterator[Array]:
         """Roots other than ``known``, searched from each side of each parameter's range."""
-        moves = np.diag(self.units)
+        moves = np.diag(self.units)[self.point_penalty == 0][:_SEARCHED_AXES]
         points = [start * (move == 0) + side * move for move in moves for side in (-0.7, 0.7)]
         if self._estimator.space.size and len(start) > 1:
             # But for the regressors, rho and lambda could change places.

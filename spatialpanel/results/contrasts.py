@@ -10,13 +10,13 @@ import numpy as np
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
 from spatialpanel._checks import Array, listing, suggestion
-from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.layout import Layout, source_names
 
 
 def term_restrictions(layout: Layout, skip_single: bool, combined: Any) -> list[tuple[str, Array]]:
     """Each term's name, and the rows that pick its coefficients."""
     term_of = {column: term for term, columns in layout.terms.items() for column in columns}
-    terms = ["W." * lagged + term_of.get(name, name) for name, lagged in layout.exog]
+    terms = [source_names([(term_of.get(name, name), lagged)])[0] for name, lagged in layout.exog]
     terms += layout.coef_names[len(terms) :]
     rows = np.eye(len(terms), len(layout.param_names))
     tests = [(term, rows[np.equal(terms, term)]) for term in dict.fromkeys(terms)]

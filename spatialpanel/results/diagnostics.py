@@ -61,6 +61,9 @@ class Diagnostics(Factors):
 
         The p-value allows for heteroskedasticity, and after ``cov_type="cluster"`` for any
         dependence within clusters. The other arguments are those of ``bootstrap``.
+
+        ``"rho"`` tests that ``rho_by`` makes no difference, by a Wald test that needs no draws. It
+        is never part of the default, unless nothing else varies.
         """
         return hypotheses.constancy(self._state, terms, reps, rng, n_jobs, progress)
 

@@ -14,8 +14,10 @@ from spatialpanel.fitting.curve_tables import summary_frame
 from spatialpanel.fitting.curve_values import curve_values, withheld_note
 from spatialpanel.fitting.grids import by_values, labels_at
 from spatialpanel.fitting.record import QUANTILES, Record
+from spatialpanel.fitting.rho_curve import curve_views
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.other_weights import option_of
 
 _MOST_KERNEL_ROWS = 20_000
 
@@ -75,7 +77,10 @@ def contents_of(
     facts = _facts(state, criteria)
     if yname is not None:
         facts["Dep. Variable"] = str(yname)
-    curves = None if record.by is None else _curve_table(state, alpha)
+    tables = [_curve_table(view, alpha) for view in curve_views(state) if view.record.by]
+    curves = pd.concat(tables) if tables else None
+    if curves is not None and curves.index.names[1] is None:
+        curves = curves.rename_axis(["", "their index"])
     notes = [*layout.notes, *record.notes]
     notes += record.smoother.summary_notes if record.smoother else ()
     if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
@@ -123,7 +128,9 @@ def _as_text(label: Any) -> str:
 def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
     """``curve_summary``, unless it needs removed data, or a kernel's costly errors on many rows."""
     record = state.record
-    if record.by is None or (state.live is None and record.curve_means is None):
+    if record.by is None:
+        return record.rho_curve and summary_frame(state, alpha)
+    if state.live is None and record.curve_means is None:
         return None
     if (
         record.smoother
@@ -180,7 +187,10 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     if not np.isnan(record.llf):
         aic, bic = criteria
         facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
-    own_values = record.params[layout.parameters.span("outcome")]
+    if layout.rho is not None:
+        facts["Rho varies by"] = layout.rho.name
+    facts |= {option_of(role): other.description for role, other in layout.other_weights.items()}
+    own_values = state.whole.record.params[layout.parameters.span("outcome")]
     facts.update(structure.outcome.facts(own_values, layout.weights.description))
     if record.largest_root is not None:
         exact = state.operator.period(0).eigenvalues is not None

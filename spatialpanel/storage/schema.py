@@ -14,14 +14,21 @@ from typing import Any
 from spatialpanel._version import __version__
 from spatialpanel.curves import local_linear, penalized, spline  # noqa: F401
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.fitting.record import ByValues, Record
+from spatialpanel.fitting.record import ByValues, Record, RhoRecord
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.layout import Layout, Rows
 from spatialpanel.panel.periods import Periods
-from spatialpanel.parts import exponential_filter, lag_filter, random_effects  # noqa: F401
+from spatialpanel.panel.rho_index import RhoIndex
+from spatialpanel.parts import (  # noqa: F401
+    exponential_filter,
+    lag_filter,
+    random_effects,
+    several_exponentials,
+    several_lags,
+)
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import ErrorStructure
@@ -100,6 +107,14 @@ def _part(family: type[Part]) -> Codec:
 
 
 SMOOTHER = _part(Smoother)  # type: ignore[type-abstract]
+BASIS = _object(Basis, "knots", "degree")
+PANEL_WEIGHTS = _object(
+    PanelWeights,
+    "which",
+    "n_entities",
+    "description",
+    weights=_each(Codec(Weights._state, Weights._from_state)),
+)
 LAYOUT = _object(
     Layout,
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
@@ -115,13 +130,9 @@ LAYOUT = _object(
     ),
     entities=LABELS,
     periods=_object(Periods, "positions", "numeric", labels=LABELS, categories=LABELS),
-    weights=_object(
-        PanelWeights,
-        "which",
-        "n_entities",
-        "description",
-        weights=_each(Codec(Weights._state, Weights._from_state)),
-    ),
+    weights=PANEL_WEIGHTS,
+    other_weights=_by_name(PANEL_WEIGHTS),
+    rho=_object(RhoIndex, "name", "is_time", "values", "mapping", levels=LABELS, basis=BASIS),
     formulas=_by_name(
         _object(
             Formula,
@@ -162,7 +173,7 @@ CURVES = _object(
     "draws",
     "bias",
     "reliability",
-    bases=_each(_object(Basis, "knots", "degree")),
+    bases=_each(BASIS),
 )
 RECORD = _object(
     dict,
@@ -173,6 +184,7 @@ RECORD = _object(
     *("estimator_options", "first_stage", "factors", "loadings"),
     *("estimator", "is_small", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
+    rho_curve=_object(RhoRecord, "params", "centre", "cov", "bias", "df", "draws"),
     curves=CURVES,
     band_curves=CURVES,
 )

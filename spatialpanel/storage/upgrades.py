@@ -70,11 +70,12 @@ def _with_an_index_for_each_curve(state: State) -> State:
 
 # The keys that format 3 added to each section, with the values that older models have.
 _NEW_IN_3: dict[str, State] = {
-    "layout": {"endogenous": (), "instruments": ()},
+    "layout": {"endogenous": (), "instruments": (), "other_weights": {}, "rho": None},
     "sample": dict.fromkeys(["unknown_lag", "instruments", "before"]),
     "record": {
         **{"estimator": "ml", "estimator_options": {}, "is_small": False},
         **dict.fromkeys(["assumptions", "rsquared", "first_stage", "factors", "loadings"]),
+        "rho_curve": None,
     },
 }
 

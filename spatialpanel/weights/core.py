@@ -11,6 +11,7 @@ from scipy import sparse as scipy_sparse
 
 from spatialpanel._checks import Array, check_choice, listing, plain, warn
 from spatialpanel.weights import builders
+from spatialpanel.weights.derived import Derived
 from spatialpanel.weights.describe import WeightsSummary, describe
 from spatialpanel.weights.distances import distance_weights
 from spatialpanel.weights.edge_columns import Choice
@@ -23,7 +24,7 @@ from spatialpanel.weights.normalize import normalize_rows, rows_sum_to_one, spec
 from spatialpanel.weights.sources import check_distinct, to_matrix
 
 
-class Weights:
+class Weights(Derived):
     """Spatial weights: row i says how much each other entity matters to entity i.
 
     Parameters

@@ -18,6 +18,7 @@ _SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
 _DENSE_SHARE = 0.1
 _EXACT_POWERS = 8
 _POWER_PROBES = 32
+_KEPT_ROWS, _MOST_KEPT = 100_000, 48
 
 
 class SpatialMatrix:
@@ -33,6 +34,14 @@ class SpatialMatrix:
         self._factors: dict[float, Factor] = {}
         self._traces: dict[int, Array] = {}
         self.kept: dict[str, Any] = {}  # what later layers work out from this matrix alone
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_factors": {}}
+
+    @property
+    def values(self) -> Any:
+        """W, dense or sparse as suits it."""
+        return self._values
 
     def times(self, values: Array, transpose: bool = False) -> Array:
         """W @ values, for values of shape (N,) or (N, k)."""
@@ -50,8 +59,10 @@ class SpatialMatrix:
         factor = self._factors.get(rho)
         if factor is None:
             factor = Factor(self.shifted(rho))
-            # Keep two: a model has at most two spatial parameters.
-            self._factors = dict([*list(self._factors.items())[-1:], (rho, factor)])
+            # Keep at least two, for rho and lambda. A rho that changes needs one for each period.
+            spare = 1 if self.is_dense and self.size > _SMALL else _KEPT_ROWS // self.size
+            kept = list(self._factors.items())[-min(max(spare, 1), _MOST_KEPT) :]
+            self._factors = dict([*kept, (rho, factor)])
         return factor.solve(values, transpose)
 
     @cached_property

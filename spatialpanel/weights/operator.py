@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,20 @@ from spatialpanel.weights.stability import StableRange
 
 
 class PanelOperator:
-    """Period t uses ``matrices[which[t]]``. Values have shape (N, T) or (N, T, k)."""
+    """Period t uses ``matrices[which[t]]``. Values have shape (N, T) or (N, T, k).
 
-    def __init__(self, matrices: Sequence[SpatialMatrix], which: Array) -> None:
+    It carries the model's ``others``: further operators under the keys "lag:name", "durbin:name"
+    and "error". Where rho varies, it is ``shapes`` (N or 1, T, K) times its coefficients.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[SpatialMatrix],
+        which: Array,
+        others: Mapping[str, PanelOperator] | None = None,
+        shapes: Array | None = None,
+    ) -> None:
+        self.others, self.shapes = dict(others or {}), shapes
         used, self.which = np.unique(which, return_inverse=True)
         self.matrices = [matrices[position] for position in used]
         self.counts = np.bincount(self.which)
@@ -29,7 +40,41 @@ class PanelOperator:
         return self.matrices[self.which[t]]
 
     def periods(self, selection: slice | Array) -> PanelOperator:
-        return PanelOperator(self.matrices, self.which[selection])
+        others = {key: other.periods(selection) for key, other in self.others.items()}
+        shapes = None if self.shapes is None else self.shapes[:, selection]
+        return PanelOperator(self.matrices, self.which[selection], others, shapes)
+
+    def carrying(self, others: Mapping[str, PanelOperator], shapes: Array | None) -> PanelOperator:
+        return PanelOperator(self.matrices, self.which, others, shapes)
+
+    @property
+    def for_errors(self) -> PanelOperator:
+        return self.others.get("error", self)
+
+    @property
+    def extra(self) -> list[PanelOperator]:
+        """Those of the outcome's further lags."""
+        return [other for key, other in self.others.items() if key.startswith("lag:")]
+
+    @property
+    def durbin(self) -> dict[bool | str, PanelOperator]:
+        """Those of the regressors' lags: by name, or under True if there is one without a name."""
+        named = {key[7:] or True: w for key, w in self.others.items() if key.startswith("durbin:")}
+        return named or {True: self}
+
+    @property
+    def carriers(self) -> list[PanelOperator]:
+        """Those that carry a cell's outcome or regressors into other equations."""
+        return [self, *(other for key, other in self.others.items() if key != "error")]
+
+    @cached_property
+    def kinds(self) -> Array:
+        """A number for each period, which is the same where all the weights and shapes are."""
+        marks = [self.which, *(other.which for other in self.others.values())]
+        if self.shapes is not None:
+            periods = [column.tobytes() for column in np.moveaxis(self.shapes, 1, 0)]
+            marks.append(np.array([periods.index(one) for one in periods]))
+        return np.unique(marks, axis=1, return_inverse=True)[1].ravel()
 
     @property
     def reach(self) -> float:

@@ -1,0 +1,71 @@
+"""The impact matrices of one period in detail: entity by entity, and step by step.
+
+The matrices are K and each K W_j, where K is the inverse of the outcome filter and the W_j lag the
+regressors. K is a power series in the filter's ``spread`` S.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.parts.outcome import OutcomeFilter
+
+_EXACT_ENTITIES, _PROBES, _EXACT_POWERS = 1_000, 64, 4
+
+
+def _lags(outcome: OutcomeFilter, t: int) -> list[Any]:
+    """The identity, and each W_j."""
+    matrices = [w.period(t).sparse for w in outcome.w.durbin.values()]
+    return [sparse.eye_array(outcome.w.shape[0], format="csr"), *matrices]
+
+
+def _diagonals(spread: Any, lags: list[Any], count: int) -> Array:
+    """Those (count, lags, N) of S^q times each of ``lags``, from powers of half that order."""
+    size = spread.shape[0]
+    powers = [sparse.eye_array(size, format="csr") if sparse.issparse(spread) else np.eye(size)]
+    for _ in range(count // 2):
+        powers.append(powers[-1] @ spread)
+    right = [[(power @ lag).T for lag in lags] for power in powers[: (count + 1) // 2]]
+    return np.array(
+        [[(powers[(q + 1) // 2] * one).sum(axis=1) for one in right[q // 2]] for q in range(count)]
+    )
+
+
+def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> Array:
+    """The diagonals, the row sums and the column sums (3, matrices, N) among those that ``exists``.
+
+    For many entities, the diagonals' terms past the fourth power of S come from seeded probes.
+    """
+    lags, size, ones = _lags(outcome, t), len(exists), 1.0 * exists
+    received = outcome.solve_period(values, t, np.column_stack([lag @ ones for lag in lags])).T
+    reach = outcome.solve_period(values, t, ones[:, None], True)[:, 0]
+    spread = outcome.spread(values, t)
+    if size <= _EXACT_ENTITIES or not sparse.issparse(spread):
+        inverse = outcome.solve_period(values, t, np.eye(size))
+        own = np.array([lag.T.multiply(inverse).sum(axis=1) for lag in lags])
+    else:
+        terms = outcome.series(_EXACT_POWERS + 1)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
+        rest, power = outcome.solve_period(values, t, probes, True), probes
+        for term in terms:
+            rest, power = rest - term * power, spread.T @ power
+        own = np.tensordot(terms, _diagonals(spread, lags, len(terms)), 1)
+        own += [np.einsum("im,im->i", rest, lag @ probes) for lag in lags]
+    return np.array([own, received, [lag.T @ reach for lag in lags]]) * exists
+
+
+def by_order(outcome: OutcomeFilter, values: Array, t: int, exists: Array, count: int) -> Array:
+    """The traces and the sums (count, 2, matrices) of the parts that have taken 0, 1, ... steps."""
+    lags, spread = _lags(outcome, t), outcome.spread(values, t)
+    sums, reach = [], 1.0 * exists
+    for _ in range(count):
+        sums.append([reach @ (lag @ exists) for lag in lags])
+        reach = spread.T @ reach
+    found = np.stack([_diagonals(spread, lags, count) @ exists, np.array(sums)], axis=1)
+    found *= outcome.series(count)[:, None, None]
+    found[:, :, 1:] = np.concatenate([0 * found[:1, :, 1:], found[:-1, :, 1:]])  # W_j is a step too
+    return found

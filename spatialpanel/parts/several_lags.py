@@ -1,0 +1,310 @@
+"""Spatial lags with several parameters: further matrices, and a rho that varies.
+
+In each period A = I - diag(r) W - sum of rho_k W_k, where r is the weights' ``shapes`` times the
+first parameters. A row's r belongs to the entity that receives the spillover.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from spatialpanel._checks import Array
+from spatialpanel.parts.lag_filter import LagFilter
+from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term
+from spatialpanel.parts.search import Maximum
+from spatialpanel.weights.factor import Factor
+from spatialpanel.weights.operator import PanelOperator
+
+_STEP, _PROBES, _DENSE_EIGENVALUES = 1e-5, 32, 300
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_SOFT_EDGE = 0.95  # beyond this share of its range, a curve is pushed back
+
+
+def jet(value: float, gradient: Array, hessian: Array) -> Array:
+    """The three in one flat vector, with the Hessian made symmetric."""
+    return np.concatenate([[value], gradient, (hessian + hessian.T).ravel() / 2])
+
+
+class SeveralLags(OutcomeFilter):
+    """The first ``n_varying`` parameters weigh the shapes. Without shapes there is one, rho.
+
+    ``plain`` are the parameters at which A = I - W. A curve also has ``outline`` (points,
+    n_varying), its shapes over its index's whole range.
+    """
+
+    key, title = "several lags", "spatial lag"
+    takes_dynamics, is_costly, has_multipliers = True, True, False
+
+    def __init__(self, names: Sequence[str], plain: Array, outline: Array | None = None) -> None:
+        self.names, self.plain, self.outline = tuple(names), plain, outline
+        self.n_hidden = 0 if outline is None else outline.shape[1]
+
+    def state(self) -> dict[str, Any]:
+        return {"key": self.key, "names": self.names, "plain": self.plain, "outline": self.outline}
+
+    def on(self, w: PanelOperator) -> Self:
+        shapes = np.ones((1, w.shape[1], 1)) if w.shapes is None else w.shapes
+        return self._with(w=w, shapes=shapes, n_varying=shapes.shape[2], _factors={})
+
+    shapes: Array
+    n_varying: int
+    _factors: dict[tuple[bytes, int], Factor]
+
+    @property
+    def operators(self) -> list[PanelOperator]:
+        return [self.w, *self.w.extra]
+
+    @property
+    def units(self) -> Array:
+        own = self.w.reach / np.abs(self.shapes).max(axis=(0, 1)).clip(1e-6)
+        return np.append(own, [w.reach for w in self.w.extra])
+
+    def lag_names(self, outcome: str) -> list[str]:
+        names = super().lag_names(outcome)
+        return [f"W.{outcome}", *names[self.n_hidden :]] if self.n_hidden else names
+
+    def _rhos(self, values: Array) -> Array:
+        """Each value that the first matrix's rho takes, as a share of its range."""
+        own = values[: self.n_varying]
+        return (own if self.outline is None else self.outline @ own) / self.w.reach
+
+    def contains(self, values: Array) -> bool:
+        if not np.isfinite(values).all():
+            return False
+        if self.w.shapes is not None and np.abs(self._rhos(values)).max() >= 1:
+            return False
+        return not self.w.extra or all(_is_stable(self.spread(values, t)) for t in self._periods[0])
+
+    @property
+    def _periods(self) -> tuple[Array, Array]:
+        """One period of each kind, and how many there are of it."""
+        return np.unique(self.w.kinds, return_index=True, return_counts=True)[1:]
+
+    def lags_of(self, values: Array, transpose: bool = False) -> list[Array]:
+        """What each parameter multiplies in I - A, or its transpose, times ``values`` (N, T, m)."""
+        shapes = np.moveaxis(self.shapes, 2, 0)[..., None]
+        if transpose:
+            own = [self.w.lag(shape * values, True) for shape in shapes]
+        else:
+            own = list(shapes * self.w.lag(values))
+        return own + [w.lag(values, transpose) for w in self.w.extra]
+
+    def columns(self, y: Array) -> Array:
+        return np.concatenate([y[:, :, None], *self.lags_of(y[:, :, None])], axis=2)
+
+    def coefficients(self, values: Array) -> Array:
+        size = len(values)
+        return np.vstack(
+            [np.append(1, -values), -np.eye(size + 1)[1:], np.zeros((size**2, size + 1))]
+        )
+
+    def spread(self, values: Array, t: int) -> Any:
+        matrices = [w.period(t) for w in self.operators]
+        is_dense = any(matrix.is_dense for matrix in matrices)
+        own, *extra = (_dense(m.values) if is_dense else m.sparse for m in matrices)
+        rows = np.broadcast_to(self.shapes[:, t] @ values[: self.n_varying], own.shape[0])
+        own = rows[:, None] * own if is_dense else sparse.diags_array(rows) @ own
+        return sum((value * one for value, one in zip(values[self.n_varying :], extra)), own)
+
+    def _factor(self, values: Array, t: int) -> Factor:
+        spread = self.spread(values, t)
+        identity = (sparse.eye_array if sparse.issparse(spread) else np.eye)(spread.shape[0])
+        return Factor(identity - spread)
+
+    def _kept_factor(self, values: Array, t: int) -> Factor:
+        key = values.tobytes(), int(self.w.kinds[t])
+        if key not in self._factors:
+            same = {old: factor for old, factor in self._factors.items() if old[0] == key[0]}
+            self._factors = {**same, key: self._factor(values, t)}
+        return self._factors[key]
+
+    def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
+        return self._kept_factor(values, t).solve(inputs, transpose)
+
+    def invert(self, values: Array, inputs: Array, transpose: bool = False) -> Array:
+        periods = range(inputs.shape[1])
+        return np.stack([self.solve_period(values, t, inputs[:, t], transpose) for t in periods], 1)
+
+    def feedbacks(self, values: Array, errors: Array, transpose: bool = False) -> list[Array]:
+        if transpose:
+            return [self.invert(values, part, True) for part in self.lags_of(errors, True)]
+        return self.lags_of(self.invert(values, errors))
+
+    def _traces(self, values: Array, t: int, left: Array, right: Array, twice: bool) -> Array:
+        """The sums of left' G_k right, and if ``twice`` then those of left' G_k G_l right."""
+        alone = self.on(self.w.periods(slice(t, t + 1)))
+        solve = partial(self.solve_period, values, t)
+        fed = np.array(alone.lags_of(solve(right)[:, None]))[:, :, 0]
+        first = np.einsum("kim,im->k", fed, left)
+        if not twice:
+            return first
+        back = np.array([solve(one[:, 0], True) for one in alone.lags_of(left[:, None], True)])
+        return np.vstack([first, back.reshape(len(fed), -1) @ fed.reshape(len(fed), -1).T])
+
+    def logdet(self, values: Array, rough: bool = False) -> Array:
+        periods, counts = self._periods
+        return counts @ np.array([self._logdet(values, t) for t in periods])
+
+    def _logdet(self, values: Array, t: int) -> Array:
+        """The value and the gradient are exact. A large matrix's Hessian comes from probes."""
+        factor, size = self._kept_factor(values, t), self.w.shape[0]
+        if any(w.period(t).is_dense for w in self.operators):
+            inverse = factor.solve(np.eye(size))
+            rows = [np.broadcast_to(self.shapes[:, t], (size, self.n_varying))]
+            rows += [np.ones((size, 1))] * len(self.w.extra)
+            parts = [(own, w.period(t).times(inverse)) for own, w in zip(rows, self.operators)]
+            gradient = np.concatenate([one.diagonal() @ own for own, one in parts])
+            hessian = np.block([[a.T @ (g * h.T) @ b for b, h in parts] for a, g in parts])
+            return jet(factor.logdet, -gradient, -hessian)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
+        hessian = self._traces(values, t, probes, probes, True)[1:]
+        gradient = np.zeros(len(values))
+        for k, move in enumerate(np.diag(_STEP * self.units)):
+            if hessian[k, k]:  # a group or a stretch of the curve may not occur in this period
+                above, below = (self._factor(values + side * move, t).logdet for side in (1, -1))
+                gradient[k] = (above - below) / (2 * move[k])
+        return jet(factor.logdet, gradient, -hessian)
+
+    def correction(self, matrices: Sequence[LowRank]) -> Term:
+        return partial(self._correction, matrices)
+
+    def _correction(self, matrices: Sequence[LowRank], values: Array, rough: bool) -> Array:
+        def traces(at: Array, twice: bool) -> Any:
+            return sum(self._traces(at, c.period, c.left, c.right, twice) for c in matrices)
+
+        nodes = [] if rough else [traces(values * (node + 1) / 2, False) for node in _NODES]
+        found = traces(values, True)
+        slopes = _NODE_WEIGHTS @ np.array(nodes) / 2 if nodes else found[0]
+        return jet(slopes @ values, found[0], found[1:])
+
+    def maximise(
+        self, squares: Array, rank: int, term: Term, start: Array, rough: bool, maxiter: int
+    ) -> Maximum:
+        def guarded(values: Array, rough: bool) -> Array:
+            return term(values, rough) + self._barrier(values)
+
+        return super().maximise(
+            squares, rank, guarded if self.n_hidden else term, start, rough, maxiter
+        )
+
+    def _barrier(self, values: Array) -> Array | float:
+        """Zero for a curve well inside its range. Without it, a search would stick at the edge."""
+        rhos = self._rhos(values)
+        near = np.abs(rhos) > _SOFT_EDGE
+        if self.outline is None or not near.any():
+            return 0.0
+        width = 1 - _SOFT_EDGE
+        x = (np.abs(rhos[near]) - _SOFT_EDGE) / width
+        rows = np.sign(rhos[near])[:, None] * self.outline[near] / (self.w.reach * width)
+        rows = np.pad(rows, ((0, 0), (0, len(values) - self.n_varying)))
+        # It is log(1 - x) without its first two powers, and so starts smoothly.
+        height = np.log1p(-x) + x + x**2 / 2
+        slope, bend = 1 + x - 1 / (1 - x), 1 - 1 / (1 - x) ** 2
+        return jet(height.sum(), slope @ rows, rows.T * bend @ rows)
+
+    def doubts(self, values: Array) -> list[str]:
+        held = (
+            "The curve of rho comes close to the edge of its stable range, and is held inside it. "
+            "Its errors cannot be trusted there. A common trend often causes this: use time "
+            "effects."
+        )
+        return [held] if self.n_hidden and np.abs(self._rhos(values)).max() > _SOFT_EDGE else []
+
+    def largest_root(self, values: Array, gamma: float, delta: float) -> float:
+        """The largest eigenvalue of A^-1 (gamma I + delta W) in any one period."""
+
+        def root(t: int) -> float:
+            def step(y: Array) -> Array:
+                y = y.reshape(len(y), -1)
+                return self.solve_period(values, t, gamma * y + delta * self.w.period(t).times(y))
+
+            size = self.w.shape[0]
+            operator = (
+                step(np.eye(size))
+                if size <= _DENSE_EIGENVALUES
+                else LinearOperator((size, size), step, dtype=float)
+            )
+            return abs(_extreme_eigenvalue(operator, "LM", 1e-3))
+
+        return max(map(root, self._periods[0]))
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _extreme_eigenvalue(matrix: Any, which: str, tolerance: float) -> complex:
+    """That with the largest modulus ("LM") or real part ("LR"); NaN if it cannot be found."""
+    size = matrix.shape[0]
+    if size <= _DENSE_EIGENVALUES:
+        values = np.linalg.eigvals(_dense(matrix))
+        return complex(values[np.argmax(np.abs(values) if which == "LM" else values.real)])
+    try:
+        start = np.random.default_rng(0).random(size)
+        return complex(
+            eigs(matrix, 1, which=which, v0=start, tol=tolerance, return_eigenvectors=False)[0]
+        )
+    except ArpackError:
+        return complex(np.nan)
+
+
+def _is_stable(spread: Any) -> bool:
+    """Whether every eigenvalue of I - S lies in the right half-plane. Small row sums prove it."""
+    return abs(spread).sum(axis=1).max() < 1 or _extreme_eigenvalue(spread, "LR", 1e-5).real < 1
+
+
+class LagByPeriod(SeveralLags):
+    """A rho that depends on time alone. Each period is then the plain spatial lag model."""
+
+    key, is_costly, has_multipliers = "lag by period", False, True
+
+    def rhos(self, values: Array) -> Array:
+        """Each period's."""
+        return self.shapes[0] @ values
+
+    def _chained(self, jets: Array, shapes: Array) -> Array:
+        """From some periods' jets in their own rho to their sum's in the parameters."""
+        return jet(jets[:, 0].sum(), jets[:, 1] @ shapes, shapes.T * jets[:, 2] @ shapes)
+
+    def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
+        return self.w.period(t).solve(float(self.rhos(values)[t]), inputs, transpose)
+
+    def logdet(self, values: Array, rough: bool = False) -> Array:
+        jets = [self.w.period(t).logdet(rho, rough) for t, rho in enumerate(self.rhos(values))]
+        return self._chained(np.array(jets), self.shapes[0])
+
+    def correction(self, matrices: Sequence[LowRank]) -> Term:
+        terms: list[Term] = []
+        plain = LagFilter().on(self.w)
+        for k, part in enumerate(matrices):
+            earlier = matrices[k - 1]
+            same = (
+                k
+                and self.w.which[part.period] == self.w.which[earlier.period]
+                and np.array_equal(part.left, earlier.left)
+                and np.allclose(part.right, earlier.right, rtol=0, atol=1e-13)
+            )
+            terms.append(terms[-1] if same else plain.correction([part]))
+        return partial(self._by_period, terms, self.shapes[0, [part.period for part in matrices]])
+
+    def _by_period(self, terms: list[Term], shapes: Array, values: Array, rough: bool) -> Array:
+        jets = [term(rho, rough) for term, rho in zip(terms, (shapes @ values)[:, None])]
+        return self._chained(np.array(jets), shapes)
+
+    def multipliers(self, values: Array, n_cells: int) -> Array:
+        rhos = self.rhos(values)
+        matrices = map(self.w.period, range(len(rhos)))
+        sums = [(-m.logdet(rho)[1], m.total_spillover(rho)) for m, rho in zip(matrices, rhos)]
+        return np.column_stack([1 + rhos @ sums / n_cells, np.sum(sums, axis=0) / n_cells])
+
+    def largest_root(self, values: Array, gamma: float, delta: float) -> float:
+        plain, rhos = LagFilter().on(self.w), self.rhos(values)
+        return max(
+            plain.largest_root(np.array([rho]), gamma, delta) for rho in (rhos.min(), rhos.max())
+        )
