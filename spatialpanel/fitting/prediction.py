@@ -96,7 +96,7 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     """The mean of new rows."""
     layout, record = state.layout, state.record
     coefs = record.params[layout.parameters.span("regressors")]
-    inputs = new.exog @ coefs + _entity_inputs(state)
+    inputs = new.exog @ coefs + new.of_entities(_entity_inputs(state))
     if record.time_effects is not None:
         fitted = record.time_effects[new.in_sample - layout.first]
         inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
@@ -141,13 +141,14 @@ def propagate(
     return system.step(inputs, before)
 
 
-def _entity_inputs(state: FitState) -> Array | float:
+def _entity_inputs(state: FitState) -> Array:
     """What each entity adds to its regressors' terms, of shape (N, 1)."""
     record = state.record
     if record.mean_residuals is not None:
         # The entity effects hold the time-invariant terms, which the rows supply afresh.
         return record.mean_residuals[:, None]
-    return 0.0 if record.entity_effects is None else np.nan_to_num(record.entity_effects)[:, None]
+    none = np.zeros(len(state.layout.entities))
+    return np.nan_to_num(none if record.entity_effects is None else record.entity_effects)[:, None]
 
 
 def by_curve_points(by: Array) -> list[Array]:

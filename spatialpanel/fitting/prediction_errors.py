@@ -79,6 +79,10 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
             "A forecast must begin in the period directly after the sample's last, "
             f"{listing(periods.labels[-1:])}, not in {listing(new.index.periods.labels[:1])}."
         )
+    if (new.fitted < 0).any():
+        raise ValueError(
+            "A forecast needs each entity's last errors. For new entities use predict()."
+        )
     prediction.require_unbroken(state, new)
     future = fit.rows(new)
     if layout.first and (lacking := fit.live.design.sample.unknown[:, -1]).any():
@@ -127,7 +131,18 @@ def prediction_results(
         entities = entities if means is None else means
         by_period = periods + fit.forecaster.common_in(left)
         by_period = np.concatenate([by_period, by_period.mean(axis=1, keepdims=True)], axis=1)
+        if new is not None:
+            entities, by_period = new.of_entities(entities), by_period[new.fitted]
         return entities[:, None] + by_period[:, places]
+
+    def drawn(values: Array) -> Array:
+        """The rows' entities' values in simulated samples (N, k). A new one gets another draw's."""
+        if new is None:
+            return values
+        donors = np.flatnonzero(new.fitted < 0)
+        found = new.of_entities(values)
+        found[donors] = np.roll(values, 1, axis=1)[np.arange(len(donors)) % len(values)]
+        return found
 
     def mean_at(values: Array) -> Array:
         estimate, curve_coefs = fit.split(values)
@@ -141,12 +156,15 @@ def prediction_results(
     of_mean, of_outcome = delta_variance(mean_at, fit.values, fit.cov), np.zeros(rows.w.shape)
     estimate = fit.live.estimate
     for lasting, own, shocks in fit.forecaster.simulated_errors(rows.w.shape):
-        blur = effects((lasting + own) * sample.observed[:, :, None]) - lasting[:, -1:]
-        errors = fit.forecaster.coming_errors(rows.w, estimate.theta, own[:, -1], shocks)
+        blur = (
+            effects((lasting + own) * sample.observed[:, :, None]) - drawn(lasting[:, -1])[:, None]
+        )
+        errors = fit.forecaster.coming_errors(rows.w, estimate.theta, drawn(own[:, -1]), shocks)
         of_mean += estimate.sigma2 * (respond(blur) ** 2).sum(axis=2)
         of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
     for common in _common_shocks(state) if (places < 0).any() else ():
-        of_mean += (respond(time_impulses(*common, places < 0)) ** 2).sum(axis=2)
+        loadings = common[1] if new is None else common[1][new.fitted]
+        of_mean += (respond(time_impulses(common[0], loadings, places < 0)) ** 2).sum(axis=2)
     variances = (v.ravel()[cells] if new is None else new.to_rows(v) for v in (of_mean, of_outcome))
     df = state.record.cov_df
     return PredictionResults(mean.to_numpy(), *variances, df, "t" if df else "norm", mean.index)

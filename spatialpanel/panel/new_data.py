@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import RowOrder
-from spatialpanel.weights.labels import match_labels
+from spatialpanel.weights.labels import label_key, match_labels
 from spatialpanel.weights.operator import PanelOperator
 
 _BY = "`by` "  # a prefix that no regressor can have
@@ -28,7 +28,7 @@ _RHO = "`rho_by`"
 
 @dataclass(frozen=True)
 class NewData:
-    """Regressors for all the model's entities in the H periods of the new rows."""
+    """Regressors in the H periods of the new rows: for the fit's entities, unless some are new."""
 
     index: PanelIndex
     positions: Array  # (H,): the periods on the sample's scale
@@ -39,6 +39,11 @@ class NewData:
     exog: Array
     varying: Array
     by: Array
+    fitted: Array  # (N,): each entity's place among the fit's, or -1 for a new one
+
+    def of_entities(self, values: Array) -> Array:
+        """From the fit's entities, along the first axis, to these. A new one gets zero."""
+        return (values[self.fitted].T * (self.fitted >= 0)).T
 
     def to_rows(self, values: Array) -> Array:
         """From the grid to the new rows; NaN for a row that lacks a value."""
@@ -61,9 +66,17 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         raise ValueError("new_data has no rows.")
     entity, time = (_label_column(layout, data, level) for level in (0, 1))
     own = PanelIndex.of(entity, time)
-    places = match_labels(own.entities, layout.entities, "the fitted model")
+    fitted = _among_the_fitted(layout, own.entities, w)
     positions = layout.periods.locate(own.periods.labels)
-    index = PanelIndex(layout.entities, own.periods, places[own.entity_codes], own.time_codes)
+    index = PanelIndex(layout.entities, own.periods, fitted[own.entity_codes], own.time_codes)
+    labelled = layout.entities[index.entity_codes]
+    if (fitted < 0).any():  # the new rows then make a panel of their own
+        labelled = labelled.astype(object).where(
+            index.entity_codes >= 0, own.entities[own.entity_codes]
+        )
+        index, layout = own, replace(layout, entities=own.entities, row_order=None)
+    else:
+        fitted = np.arange(len(layout.entities))
     in_sample = layout.periods.find(positions)
     skipped = int(layout.first and in_sample[0] == 0)
     if any(formula.history is not None for formula in layout.formulas.values()):
@@ -73,7 +86,6 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         raise ValueError(
             "new_data holds only the first period, which is the model's initial value."
         )
-    labelled = layout.entities[index.entity_codes]
     columns = _columns(layout, data, index.time_codes >= skipped, labelled, time)
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
@@ -114,7 +126,36 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         regressor_block(layout.exog, grids, operator),
         regressor_block(layout.varying, grids, operator),
         by,
+        fitted,
     )
+
+
+def _among_the_fitted(layout: Layout, entities: pd.Index, w: Any) -> Array:
+    """Each entity's place among the fit's, or -1 for a new one that the fit can predict."""
+    try:
+        return match_labels(entities, layout.entities, "the fitted model")
+    except ValueError as error:
+        keys, structure = set(map(label_key, layout.entities)), layout.structure
+        known = np.array([label_key(label) in keys for label in entities])
+        for applies, cause in (
+            (known.all(), ""),
+            (
+                structure.effects.absorbs_entities,
+                " A new entity has no fixed effect: use random ones.",
+            ),
+            (structure.factors, " A new entity has no loadings on the factors."),
+            (layout.first, " A new entity has no last outcome for a dynamic model to start from."),
+            (layout.other_weights, " The model's further weights do not cover a new entity."),
+            (
+                w is None,
+                " To predict new entities, pass w= that covers them.",
+            ),
+        ):
+            if applies:
+                raise ValueError(f"{error}{cause}") from None
+    places = np.full(len(entities), -1)
+    places[known] = match_labels(entities[known], layout.entities, "the fitted model")
+    return places
 
 
 def _rho_shapes(rho: RhoIndex, values: Array, exists: Array) -> Array:

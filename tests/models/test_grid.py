@@ -26,10 +26,50 @@ SMOOTHERS = {"none": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear(
 NAMES = {"lam": "lambda", "gamma": "L.y", "delta": "W.L.y"}
 with (Path(__file__).parents[2] / "docs" / "grid.csv").open() as file:
     DOCUMENTED = {row.pop("Model"): row for row in csv.DictReader(file)}
+*EFFECTS, _, _, _ = DOCUMENTED["MESS"]
+SECOND = {"extra_w": {"second": random_weights(20, 1)}}
+WIDER = {
+    "SpatialLag, rho_by a category": (sp.SpatialLag, {"rho_by": "half"}),
+    "SpatialLag, rho_by time or a number": (sp.SpatialLag, {"rho_by": "t"}),
+    "SpatialLag, extra_w": (sp.SpatialLag, SECOND),
+    "MESS, extra_w": (sp.MESS, SECOND),
+}
+SMALL = random_weights(20)
+
+
+def check_small(name, allowed, cause, how=None, **options):
+    model, own = {**MODELS, **WIDER}[name][:2]
+    shock = float(options.get("effects") in ("time", "twoway"))
+    effect = float(options.get("effects") not in ("pooled", "time"))
+    data = simulate(SMALL, 7, 1, rho=0.2, bend=False, effect=effect, shock=shock)
+    data = data.assign(half=data["id"] < 10)
+    if allowed:
+        res = quietly(build(model, data, SMALL, **own, **options).fit, **(how or {}))
+        assert abs(res.params["x"] - 1) < 4 * res.bse["x"] < 0.6
+    else:
+        with pytest.raises((ValueError, TypeError), match=cause):
+            build(model, data, SMALL, **own, **options).fit(**(how or {}))
+
+
+@pytest.mark.parametrize("column", ["robust", "iv", "factors"])
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_other_estimators_take_what_the_manual_says(name, column):
+    options = {"factors": 1} if column == "factors" else {"how": {"estimator": column}}
+    check_small(name, DOCUMENTED[name][column] == "yes", column, **options)
+
+
+@pytest.mark.parametrize("effects", EFFECTS)
+@pytest.mark.parametrize("name", WIDER)
+def test_the_wider_filters_take_what_the_manual_says(name, effects):
+    allowed, curved = DOCUMENTED[name][effects], {"formula": "y ~ x", "varying": "0 + z", "by": "u"}
+    check_small(name, allowed != "no", effects, effects=effects, **curved, smoother=sp.Spline(4))
+    if allowed != "no":
+        kernel = {**curved, "smoother": sp.LocalLinear(1)}
+        check_small(name, allowed == "both", "LocalLinear", effects=effects, **kernel)
 
 
 @pytest.mark.parametrize("smoother", SMOOTHERS)
-@pytest.mark.parametrize("effects", DOCUMENTED["MESS"])
+@pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize("name", MODELS)
 def test_cell_does_what_the_manual_says(name, effects, smoother):
     model, options, truth = MODELS[name]
