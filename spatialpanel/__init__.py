@@ -27,7 +27,6 @@ from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.results import Results
 from spatialpanel.storage.files import load
 from spatialpanel.weights import Weights, read_weights
-from spatialpanel.weights.orders import higher_order
 
 __all__ = [
     "MESS",
@@ -43,7 +42,6 @@ __all__ = [
     "compare",
     "datasets",
     "hausman",
-    "higher_order",
     "lm_tests",
     "load",
     "moran",

@@ -24,7 +24,7 @@ def fit(model=sp.SpatialLag, w=w, **options):
 fits = {
     "Error": fit(sp.SpatialError),
     "Durbin": fit(durbin=True),
-    "Wider W": fit(durbin=True, w=sp.higher_order(w, 2, cumulative=True)),
+    "Wider W": fit(durbin=True, w=w.higher_order(2, cumulative=True)),
     "Dynamic": fit(durbin=True, dynamic="spacetime"),
 }
 names = {"public": "Public capital", "np.log(pc)": "Private capital", "labour": "Labour"}

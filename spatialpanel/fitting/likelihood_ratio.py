@@ -15,6 +15,8 @@ from spatialpanel.fitting.nesting import (
     lag_stands_for_error,
     not_nested,
     require_common_factor,
+    same_weights,
+    weights_in_use,
 )
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
@@ -48,11 +50,15 @@ def require_same_data(one: FitState, other: FitState) -> None:
             f"{other.layout.index_names!r}, so they cannot be compared by this test."
         )
     if all(layout.uses_weights for layout in layouts):
-        probe = np.random.default_rng(0).random(one.operator.shape)
-        if probe.shape != other.operator.shape or not np.allclose(
-            one.operator.lag(probe), other.operator.lag(probe)
-        ):
+        mine, theirs = weights_in_use(one), weights_in_use(other)
+        if not all(same_weights(mine[role], theirs[role]) for role in mine.keys() & theirs):
             raise ValueError("The fits have different weights. Compare their AIC instead.")
+    rho_indices = [layout.rho.name for layout in layouts if layout.rho is not None]
+    if len(set(rho_indices)) > 1:
+        raise ValueError(
+            f"The fits' rho varies by {listing(rho_indices)}, so they cannot be compared by this "
+            "test."
+        )
 
 
 def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
@@ -86,6 +92,8 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
         raise not_nested("it has no fewer parameters")
     if full.record.rule and full.layout.varying != restricted.layout.varying:
         warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
+    if full.record.rho_curve is not None:
+        warn("The curve of rho is smoothed, so the p-value is only a rough guide.")
     statistic = 2 * (ceiling - floor)
     if (
         alike is None
@@ -116,11 +124,15 @@ def _require_terms(full: FitState, restricted: FitState, absorbed: set[str]) -> 
     has = {*full.layout.param_names, *full.layout.varying_names, *absorbed}
     has |= {alias for aliases in full.layout.curve_aliases for alias in aliases}
     has |= full.layout.structure.effects.nested_names()
+    if full.layout.rho is not None:
+        has |= {"rho"}
     stands_in = lag_stands_for_error(full, restricted)
     has |= {"lambda"} if stands_in else set()
     extra = [name for name in restricted.layout.param_names if name not in has]
     curves = {*full.layout.varying_names, *absorbed}
     extra += [name for name in restricted.layout.varying_names if name not in curves]
+    if restricted.layout.rho is not None and full.layout.rho is None:
+        extra = [f"rho by {restricted.layout.rho.name}"]
     if extra:
         raise not_nested(f"it alone has {listing(extra)}")
     if stands_in:
@@ -176,7 +188,7 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
             + _OTHER_TRANSFORMATION
         )
     left, more = (
-        own.residual_df - own.parameters.count("outcome", "errors") for own in (wide, narrow)
+        own.residual_df - own.filter_df - own.parameters.count("errors") for own in (wide, narrow)
     )
     df, statistic = more - left, max(2 * (wide.maximum.llf - narrow.maximum.llf), 0.0)
     if df <= 0:

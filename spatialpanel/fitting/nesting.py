@@ -9,6 +9,7 @@ from spatialpanel.estimation.projection import flat
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import source_names
+from spatialpanel.weights.operator import PanelOperator
 
 _PURPOSE = "A test between these two fits"
 
@@ -16,6 +17,23 @@ _PURPOSE = "A test between these two fits"
 def not_nested(cause: str) -> ValueError:
     """The error that refuses a test between two fits."""
     return ValueError(f"The restricted model is not nested in this one: {cause}.")
+
+
+def weights_in_use(state: FitState) -> dict[str, PanelOperator]:
+    """The weights of each role. A role without its own has the model's, if it is there at all."""
+    layout, w = state.layout, state.operator
+    found = {"model": w, **w.others}
+    if layout.structure.errors.spatial_names:
+        found["error"] = w.for_errors
+    if any(lagged is True for _, lagged in layout.exog + layout.varying):
+        found.setdefault("durbin:", w)
+    return found
+
+
+def same_weights(one: PanelOperator, other: PanelOperator) -> bool:
+    """Whether the two give an arbitrary variable the same spatial lag."""
+    probe = np.random.default_rng(0).random(one.shape)
+    return one.shape == other.shape and np.allclose(one.lag(probe), other.lag(probe))
 
 
 def _spanned(live: LiveFit, columns: Array) -> Array:
@@ -70,6 +88,8 @@ def require_common_factor(full: FitState, restricted: FitState) -> None:
             "the spatial lag of a varying term takes each neighbour's own coefficient, and a "
             "Durbin term does not"
         )
+    if not same_weights(full.operator, restricted.operator.for_errors):
+        raise not_nested("its errors have other weights than this model's spatial lag")
     effects = layout.structure.effects
     if effects.n_innovations and not effects.filtered:
         raise not_nested(

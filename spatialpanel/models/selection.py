@@ -81,6 +81,11 @@ def specification_tests(
     durbin = options.pop("durbin", str(formula).partition("~")[2] if has_curves else True)
     if durbin is False:
         raise ValueError("These tests start from a Durbin model, so durbin cannot be False.")
+    if options.get("durbin_w") is not None:
+        raise ValueError(
+            "These tests are not available with durbin_w=: only a Durbin model with one matrix "
+            "holds the error model. Fit the models, and use compare_lr_test or wald_test."
+        )
     options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
     lagrange = lm_tests(formula, data, effects=effects, **options)
     rows = {

@@ -144,9 +144,14 @@ def _impacts(
             before = (f"{horizon}-run " * dynamic + effect).capitalize() + ": "
             cells = [c.impact_cells(frame, effect, before) for c, frame in zip(columns, frames)]
             blocks.append(block_of(cells))
-        lacking = [n for n, c, f in zip(names, columns, frames) if c.is_dynamic and f is None]
+        lacking = [
+            n
+            for n, c, f in zip(names, columns, frames)
+            if f is None and (c.is_dynamic or (c.state and horizon == "short"))
+        ]
         if lacking:
-            notes.append(f"Not stable, and so without long-run impacts: {', '.join(lacking)}.")
+            kind = "long-run " * (horizon == "long")
+            notes.append(f"Not stable, and so without {kind}impacts: {', '.join(lacking)}.")
     if dynamic and "short" in horizons and any(c.state and not c.is_dynamic for c in columns):
         notes.append("A static model's impacts are immediate, and stand with the short-run ones.")
     return blocks, notes

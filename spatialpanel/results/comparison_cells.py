@@ -74,7 +74,7 @@ class Column:
             layout = self.state.layout
             variables = {layout.outcome, *layout.scale}
             variables |= {own for own, _ in layout.exog + layout.varying}
-            if name not in variables:
+            if name not in variables and name.startswith(("W.", "L.", "scale.")):
                 for place in (k + 1 for k, mark in enumerate(name) if mark == "."):
                     if name[place:] in variables:
                         return Label(name[place:], name[:place])
@@ -97,17 +97,14 @@ class Column:
 
     def impacts(self, horizon: str) -> pd.DataFrame | None:
         """None if the fit has no such impacts: it is foreign, static or not stable."""
-        if self.state is None:
-            return None
-        root = self.state.record.largest_root
-        if horizon == "long" and root is None:
+        if self.state is None or (horizon == "long" and not self.is_dynamic):
             return None
         try:
             return self.fit.impacts(horizon, varying=self.means is not None)
-        except ValueError:
-            if horizon == "long" and root is not None and root >= 1:
-                return None
-            raise
+        except ValueError as error:
+            if "stable" not in str(error):
+                raise
+            return None
 
     def impact_cells(
         self, frame: pd.DataFrame | None, effect: str, before: str

@@ -206,6 +206,22 @@ def test_factors_and_instruments_are_refused_where_the_tests_ignore_them():
             call()
 
 
+def test_likelihood_ratios_know_each_role_of_the_weights():
+    other, data = random_weights(N, seed=1), DATA.assign(g=np.where(DATA["id"] < 9, "a", "b"))
+    grouped, plain = fit(data=data, rho_by="g"), fit()
+    for wide in (grouped, fit(extra_w={"b": other})):
+        test = wide.compare_lr_test(plain)
+        assert (test.statistic, test.df) == (pytest.approx(2 * (wide.llf - plain.llf)), 1)
+    for wide, narrow, message in [
+        (fit(durbin=True), fit(sp.SpatialError, error_w=other), "errors have other weights"),
+        (fit(durbin=True), fit(durbin="x", durbin_w=other), "different weights"),
+        (fit(spatial_error=True, error_w=other), fit(sp.SpatialError), "different weights"),
+        (fit(durbin=True), grouped, "it alone has 'rho by g'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            wide.compare_lr_test(narrow)
+
+
 def test_the_common_factor_on_cigarette_sales(shared):
     data = pd.read_csv(shared / "cigar.csv")
     options = {"w": sp.read_weights(shared / "cigar_w.csv"), "entity": "state", "time": "year"}
