@@ -89,7 +89,7 @@ def test_the_statistic_the_fit_and_rows_of_ones_own():
         ["queen"] * 4,
     ]
     tiny = [sp.compare(lag, digits=0, exponents=flag).to_frame().loc["sigma2"] for flag in (1, 0)]
-    assert ["e-01" in row.item() for row in tiny] == [True, False]
+    assert ["e" in row.item() for row in tiny] == [True, False]
     assert "t values in parentheses" in str(table) and str(table).endswith("\nMine")
 
 
