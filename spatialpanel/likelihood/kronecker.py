@@ -16,6 +16,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference.traces import MANY_NEIGHBOURS, Traces, quadratic_traces
+from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.weights.matrix import SpatialMatrix
 
 
@@ -29,15 +30,18 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
         counted.time_forms(estimate.theta),
     )
     w = estimator.sample.w
-    if of_outcome is None or along_time is None or (of_outcome and w.for_errors is not w):
+    if along_time is None:
         return None
-    spillovers = of_outcome + estimator.structure.errors.spillovers(estimate.theta)
-    in_space = _spatial_traces(w.for_errors.period(0), spillovers)
+    if of_outcome is None and estimator.outcome.takes_dynamics and not counted.space.n_filter:
+        count, in_space = len(estimate.outcome), _filter_traces(estimator.outcome, estimate.outcome)
+    elif of_outcome is None or (of_outcome and w.for_errors is not w):
+        return None
+    else:
+        spillovers = of_outcome + estimator.structure.errors.spillovers(estimate.theta)
+        count, in_space = len(spillovers), _spatial_traces(w.for_errors.period(0), spillovers)
     projection, variances = along_time
-    in_time = np.array(
-        [*[projection] * len(spillovers), *variances, projection / (2 * estimate.sigma2)]
-    )
-    which = np.minimum(np.arange(len(in_time)), len(spillovers))
+    in_time = np.array([*[projection] * count, *variances, projection / (2 * estimate.sigma2)])
+    which = np.minimum(np.arange(len(in_time)), count)
     return Traces(
         products=np.einsum("ast,bst->ab", in_time, in_time)
         * in_space.products[np.ix_(which, which)],
@@ -114,6 +118,22 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
         extra=shapes.T @ extra @ shapes,
         error=in_space.error,
     )
+
+
+def _filter_traces(outcome: OutcomeFilter, values: Array) -> Traces:
+    """Those of a filter I - S with several parameters, which is the same in every period."""
+    alone, matrix = outcome.on(outcome.w.periods(slice(1))), outcome.w.period(0)
+
+    def forms(probes: Array) -> tuple[Array, Array]:
+        both = [alone.feedbacks(values, probes, flip) for flip in (False, True)]
+        return np.stack([*np.mean(both, axis=0), probes]), np.zeros(probes.shape[2])
+
+    guesses, spread = None, alone.spread(values, 0)
+    if sparse.issparse(spread) and spread.nnz < MANY_NEIGHBOURS * matrix.size:
+        identity = sparse.eye_array(matrix.size, format="csr")
+        series = [alone.spread(unit, 0) @ (identity + spread) / 2 for unit in np.eye(len(values))]
+        guesses = [*(part + part.T for part in series), identity]
+    return quadratic_traces(forms, (matrix.size, 1), 1, True, matrix, guesses)
 
 
 def _spatial_traces(
