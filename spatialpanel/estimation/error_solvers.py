@@ -9,6 +9,7 @@ from spatialpanel.estimation.error_covariance import Errors, SeparableErrors
 from spatialpanel.estimation.error_filter import ErrorFilter
 from spatialpanel.estimation.mixed_errors import DifferencedErrors, MixedErrors
 from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimation.two_way_errors import TimeEffectErrors
 from spatialpanel.parts.effects import ENTITY_DUMMIES, TIME_DUMMIES
 from spatialpanel.parts.error_space import ErrorSpace
 from spatialpanel.parts.sample import Sample
@@ -72,6 +73,8 @@ def _solver(space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -
         nothing_to_solve = fixed.is_empty and np.array_equal(error_filter.active, fixed.observed)
         if commuting or (nothing_to_solve and (filtered or not random)):
             kind = SeparableErrors
+        elif fixed.balanced and fixed.time and error_filter.w.is_constant:
+            kind = TimeEffectErrors
     elif not random or (fixed.is_empty and np.array_equal(error_filter.active, fixed.observed)):
         kind = SeparableErrors
     return kind(space, error_filter, fixed)

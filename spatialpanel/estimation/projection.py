@@ -61,8 +61,17 @@ class FixedEffects:
         self.is_empty = not (entity or time) and extra is None
         self.absorbs_constant = entity or time
         self.sides_lost = int(entity), int(time)  # the directions along time, and across entities
+        if self.balanced and time:
+            self.sides = self.constant_sides()
         # The share of each entity's periods that is left once its mean is removed.
         self.share = 1 - entity / observed.shape[1]
+
+    def constant_sides(self) -> tuple[Array, Array]:
+        """The ``sides`` of the dummies alone."""
+        (n_entities, n_periods), (along, across) = self.observed.shape, self.sides_lost
+        return np.full((n_periods, along), n_periods**-0.5), np.full(
+            (n_entities, across), n_entities**-0.5
+        )
 
     def groups(self) -> list[Array]:
         """For each set of dummies, the dummy that each observed cell belongs to."""

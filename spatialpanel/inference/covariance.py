@@ -131,14 +131,17 @@ class MomentCovariance(Covariance):
         filling[np.ix_(linear, linear)] = np.block([[cross(a, b) for b in blocks] for a in blocks])
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
         estimator = scores.estimator
-        fewer = (
-            estimator.errors.rank / max(estimator.residual_df, 1)
-            if estimator.curves.discounts_df
-            else 1
-        )
+        fewer = 1.0
+        if estimator.curves.discounts_df:
+            # The curves spend those within the entities, beside which random effects have their
+            # own.
+            between = len(estimator.sample.y) * estimator.space.effects.n_innovations
+            fewer = (estimator.errors.rank - between) / max(estimator.residual_df - between, 1)
         filling[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
         if not self._gaussian:
             skew, kurtosis = Innovations(scores.estimator, scores.residuals).cumulants()
+            if estimator.is_small:  # few residuals make the tails look lighter than they are
+                kurtosis = np.maximum(kurtosis, 0)
             one, other = traces.diagonals
             filling[np.ix_(quadratic, quadratic)] += fewer * cross(one * kurtosis[:, None], other)
             skewed = (one + other) / 2 * skew[:, None]

@@ -52,16 +52,29 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
 
 
 def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) -> Traces | None:
-    """The same where M also removes some directions across the entities, as it does for factors."""
+    """The same where M also removes directions across the entities: time effects or factors."""
     spillovers, w = estimator.outcome.spillovers(estimate.outcome), estimator.sample.w
-    if not counted.fixed.sides or spillovers is None or counted.space.size or not w.is_constant:
+    if (
+        not counted.fixed.sides
+        or spillovers is None
+        or w.kinds.any()
+        or estimator.structure.errors.needs_consecutive
+    ):
         return None
-    (along, across), matrix = counted.fixed.sides, w.period(0)
+    (along, across), matrix, size = counted.fixed.sides, w.period(0), len(spillovers)
+    if counted.space.size:
+        # The errors' filter must leave the removed directions as they are, as it does a constant.
+        if w.for_errors is not w or np.abs(matrix.times(across) - across).max() > 1e-12:
+            return None
+        spillovers = spillovers + estimator.structure.errors.spillovers(estimate.theta)
     in_space = _spatial_traces(matrix, spillovers, across)
     in_time = 1 - np.square(along).sum(axis=1)
     scale = np.append(np.ones(len(spillovers)), 1 / (2 * estimate.sigma2))
     fed, fed_back = (
-        [sign * matrix.times(matrix.solve(at, across, flip), flip) for sign, at in spillovers]
+        [
+            sign * matrix.times(matrix.solve(at, across, flip), flip)
+            for sign, at in spillovers[:size]
+        ]
         for flip in (False, True)
     )
     extra = [[np.vdot(back, one - across @ (across.T @ one)) for back in fed_back] for one in fed]
@@ -84,9 +97,7 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
         or not (fixed.balanced or fixed.sides)
     ):
         return None
-    along, across = fixed.sides or (
-        np.full((size, lost), size**-0.5) for size, lost in zip(w.shape[::-1], fixed.sides_lost)
-    )
+    along, across = fixed.sides or fixed.constant_sides()
     matrix, shapes, n_periods = w.period(0), w.shapes[0], w.shape[1]
     rhos = shapes @ estimate.outcome
     in_space = _spatial_traces(

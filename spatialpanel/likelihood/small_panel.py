@@ -37,9 +37,10 @@ def corrected(
     """One Newton step for those parameters, unless it would leave their space."""
     own, free = estimator.parameters.span("outcome", "effects"), ~estimator.on_edge(estimate)
     move = inverse_on(-likelihood.derivatives(estimate.psi)[1], free)[:, own] @ shortfall
-    # The variance already counts the linear coefficients, and now counts the spatial ones too.
-    spent = estimator.parameters.count("outcome", "errors") / max(estimator.residual_df, 1)
-    move[-1] = spent * estimate.sigma2
+    # The variance already counts the linear coefficients. It now counts the spatial ones too, and
+    # half a degree for each penalty, which its bound at a straight line often holds.
+    spent = estimator.parameters.count("outcome", "errors") + estimator.sample.varying.shape[2] / 2
+    move[-1] = spent / max(estimator.residual_df, 1) * estimate.sigma2
     if not estimator.admits(estimate.psi + move):
         return estimate
     return replace(likelihood.at(estimate.psi + move), converged=estimate.converged)

@@ -129,10 +129,13 @@ def from_formulas(
             arguments[role] = on_all_rows(_one_column(part, indices[role], "`by`")).iloc[:, 0]
         else:
             arguments[role] = on_all_rows(part.table)
-            if (complete & first).any() and role not in ("smooth", "scale"):
-                # The initial period has no equation, but its regressors serve as instruments.
-                initial = part.beside(raw[complete & first])
-                arguments[role].iloc[initial.index] = initial.to_numpy()
+    if (complete & first).any():
+        # The initial period has no equation, but its regressors serve as instruments.
+        roles, rows = [role for role in formulas if role not in indices], raw[complete & first]
+        initial = pd.concat([formulas[role].beside(rows) for role in roles], axis=1)
+        initial = initial.loc[:, ~initial.columns.duplicated()]
+        for table in (arguments[role] for role in roles):
+            table.iloc[initial.index] = initial[table.columns].to_numpy()
     if "smooth" in formulas and (
         wide := [t for t, c in formulas["smooth"].terms.items() if c != [t]]
     ):
