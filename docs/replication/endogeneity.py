@@ -27,13 +27,13 @@ def panel(rng, name, t, rho=0, lam=0, gamma=0, curve=None, uneven=False, effects
     return frame(**{key: a[:, kept] for key, a in zip("yxzku", (y, x, z, k, u))}), w
 
 
-STATES, TOWNS = {"name": "states", "t": 12}, {"name": "towns 200", "t": 5}
+STATES, TOWNS = {"name": "states", "t": 12}, {"name": "towns 120", "t": 5}
 DESIGNS = {
     "lag": {**STATES, "rho": 0.4},
     "lag, random": {**TOWNS, "rho": 0.4, "effects": "random"},
     "error, random-spatial": {**TOWNS, "lam": 0.5, "effects": "random-spatial"},
     "lag and error, two-way": {
-        "name": "groups 150",
+        "name": "groups 100",
         "t": 6,
         "rho": 0.3,
         "lam": 0.3,
@@ -55,18 +55,18 @@ DESIGNS = {
 def draw(rng, design):
     design = DESIGNS[design]
     data, w = panel(rng, **design)
-    options = {"w": w, "effects": design.get("effects", "fixed"), "instruments": "z"}
-    model, formula = sp.SpatialError, "y ~ x + k"
+    options = {"w": w, "effects": design.get("effects", "fixed"), "instruments": data["z"]}
+    model, exog = sp.SpatialError, data[["x", "k"]].assign(Intercept=1.0)
     if "rho" in design:
         model = sp.SpatialLag
         options.update(dynamic="gamma" in design, spatial_error="lam" in design)
     names = {"gamma": "L.y", "rho": "rho", "lam": "lambda"}
     truth = {"k": 1, **{name: design[key] for key, name in names.items() if key in design}}
     if "curve" in design:
-        formula, options = "y ~ k", {**options, "varying": "0 + x", "by": "u"}
+        exog, options = data["k"], {**options, "exog_varying": data["x"], "by": data["u"]}
     else:
         truth["x"] = 1
-    res = model.from_formula(formula, data, endogenous="x", **options).fit(**design.get("fit", {}))
+    res = model(data["y"], exog, endogenous="x", **options).fit(**design.get("fit", {}))
     spread, term = (
         multiplier(design["name"], design.get("rho", 0)),
         "k" if "curve" in design else "x",
@@ -99,11 +99,11 @@ def instruments(study):
 def draw_exogenous(rng, cov_type):
     data, w = panel(rng, **STATES, rho=0.4)
     data = data.assign(q=data["k"] + rng.standard_normal(len(data)))
-    options = {"endogenous": "x + k", "instruments": "z + q"}
+    options = {"endogenous": ["x", "k"], "instruments": data[["z", "q"]]}
     data["y"] -= (
         multiplier("states", 0.4) @ (data["x"] - data["z"]).unstack().to_numpy()
     ).ravel() / 2
-    res = sp.SpatialLag.from_formula("y ~ x + k", data, w=w, **options).fit(cov_type=cov_type)
+    res = sp.SpatialLag(data["y"], data[["x", "k"]], w=w, **options).fit(cov_type=cov_type)
     return {"rejects": res.test_exogeneity().pvalue < 0.05}
 
 

@@ -40,22 +40,29 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
 
     For many entities, the diagonals' terms past the fourth power of S come from seeded probes.
     """
-    lags, size, ones = _lags(outcome, t), len(exists), 1.0 * exists
-    received = outcome.solve_period(values, t, np.column_stack([lag @ ones for lag in lags])).T
+    size, ones, matrices = (
+        len(exists),
+        1.0 * exists,
+        [w.period(t) for w in outcome.w.durbin.values()],
+    )
+    received = outcome.solve_period(
+        values, t, np.column_stack([ones, *(m.times(ones) for m in matrices)])
+    ).T
     reach = outcome.solve_period(values, t, ones[:, None], True)[:, 0]
-    spread = outcome.spread(values, t)
-    if size <= _EXACT_ENTITIES or not sparse.issparse(spread):
+    if size <= _EXACT_ENTITIES or not sparse.issparse(spread := outcome.spread(values, t)):
         inverse = outcome.solve_period(values, t, np.eye(size))
-        own = np.array([lag.T.multiply(inverse).sum(axis=1) for lag in lags])
+        own = np.array(
+            [inverse.diagonal(), *((m.values.T * inverse).sum(axis=1) for m in matrices)]
+        )
     else:
-        terms = outcome.series(_EXACT_POWERS + 1)
+        lags, terms = _lags(outcome, t), outcome.series(_EXACT_POWERS + 1)
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
         rest, power = outcome.solve_period(values, t, probes, True), probes
         for term in terms:
             rest, power = rest - term * power, spread.T @ power
         own = np.tensordot(terms, _diagonals(spread, lags, len(terms)), 1)
         own += [np.einsum("im,im->i", rest, lag @ probes) for lag in lags]
-    return np.array([own, received, [lag.T @ reach for lag in lags]]) * exists
+    return np.array([own, received, [reach, *(m.times(reach, True) for m in matrices)]]) * exists
 
 
 def by_order(outcome: OutcomeFilter, values: Array, t: int, exists: Array, count: int) -> Array:

@@ -139,10 +139,17 @@ class SpatialMatrix:
 
     def total_spillover(self, rho: float) -> float:
         """The sum of all the entries of G."""
-        row_sums = self.times(np.ones(self.size))
-        if np.abs(self.times(row_sums) - row_sums).max() < 1e-12:
-            return float(row_sums.sum() / (1 - rho))
+        if self._unmoved_sum is not None:
+            return self._unmoved_sum / (1 - rho)
         return float(self._total_spillover(rho)[0])
+
+    @cached_property
+    def _unmoved_sum(self) -> float | None:
+        """The sum of W, if a further lag leaves its row sums as they are."""
+        row_sums = self.times(np.ones(self.size))
+        return (
+            float(row_sums.sum()) if np.abs(self.times(row_sums) - row_sums).max() < 1e-12 else None
+        )
 
     @cached_property
     def _total_spillover(self) -> StableFunction:
