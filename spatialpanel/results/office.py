@@ -7,13 +7,16 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from spatialpanel._checks import require
 from spatialpanel._files import replacing
 from spatialpanel.results.tables import Table, paragraph_of
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
-# In points: the type, the mean width of a character, a cell's two margins, and the page's text.
-_TYPE, _CHARACTER, _MARGINS, _PAGE = 10, 5.8, 13, 432
+# In points: the usual and the least type, a cell's two margins, and the page's text.
+_TYPE, _LEAST_TYPE, _MARGINS, _PAGE = 10, 8, 12, 432
+_DIGIT = 0.64  # of the type's size, in a wide font
 
 
 def _refuse_control_characters(table: Table, others: Sequence[str]) -> None:
@@ -52,17 +55,16 @@ def write_word(
     if caption is not None:
         heading = document.add_paragraph()
         heading.add_run(str(caption)).bold = True
+        heading.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER
         heading.paragraph_format.keep_with_next = True
         heading.paragraph_format.space_before = points(12)
     rows, first = table.all_rows, int(table.header is not None)
-    widths = [size * _CHARACTER + _MARGINS for size in table.natural_widths()]
-    shrink = min(1.0, _PAGE / sum(widths))
+    size, widths = _fitted_to_page(table)
     grid = document.add_table(len(rows), len(widths))
-    grid.autofit = False
+    grid.autofit, grid.alignment = False, docx.enum.table.WD_TABLE_ALIGNMENT.CENTER
     for column, width in zip(grid.columns, widths):
-        column.width = points(width * shrink)
+        column.width = points(width)
     # A style also sizes the empty cells, which would otherwise set the height of their rows.
-    size = max(7, int(_TYPE * shrink))
     if (name := f"Table text {size}") not in document.styles:
         style = document.styles.add_style(name, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
         style.font.size, style.paragraph_format.line_spacing = points(size), 1.0
@@ -72,7 +74,7 @@ def write_word(
     ruled = {0, first, *(first + position for position in table.breaks)}
     for down, (row, texts) in enumerate(zip(grid.rows, rows)):
         for across, (cell, text) in enumerate(zip(row.cells, texts)):
-            cell.width, paragraph = points(widths[across] * shrink), cell.paragraphs[0]
+            cell.width, paragraph = points(widths[across]), cell.paragraphs[0]
             paragraph.text, paragraph.style = text, style
             paragraph.alignment = aligned.LEFT if across < table.n_left else numbers
             sides = ["top"] * (down in ruled) + ["bottom"] * (down == len(rows) - 1)
@@ -83,6 +85,19 @@ def write_word(
     document.add_paragraph().add_run(paragraph_of(notes)).font.size = points(_TYPE - 1)
     with replacing(path) as temporary:
         document.save(str(temporary))
+
+
+def _fitted_to_page(table: Table) -> tuple[int, list[float]]:
+    """The type's size and the columns' widths. Lines may break, but never inside a number."""
+    whole = np.array(table.natural_widths()) * _DIGIT
+    words = _DIGIT * np.array(
+        [max(map(len, " ".join(cells).split()), default=1) for cells in zip(*table.all_rows)]
+    )
+    words[: table.n_left] = whole[: table.n_left]
+    room = _PAGE - _MARGINS * len(whole)
+    size = int(np.clip(room / max(whole.sum(), 1), _LEAST_TYPE, _TYPE))
+    share = np.clip((room / size - words.sum()) / max((whole - words).sum(), 1), 0, 1)
+    return size, (size * (words + share * (whole - words)) + _MARGINS).tolist()
 
 
 def _draw_rules(docx: Any, cell: Any, sides: list[str]) -> None:
