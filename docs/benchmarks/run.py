@@ -1,6 +1,6 @@
 """Time and memory of the fits on the performance page, each in a process of its own.
 
-It needs spreg, and Linux or macOS. It uses the real panels in ../shared/data where that exists.
+It needs spreg, and Linux or macOS. It uses the real panels in SPATIALPANEL_DATA, if that is set.
 """
 
 import argparse

@@ -103,7 +103,9 @@ class ErrorSpace:
         return self.slack(theta) > 0 and bool((theta[self.n_filter :] >= 0).all())
 
     def on_edge(self, theta: Array) -> Array:
-        edge = theta / self.units < 1e-6
+        # Beside other scale coefficients, a search that heads for zero can stop just short of it.
+        sizes = theta / self.units
+        edge = sizes < max(1e-6, 1e-3 * sizes[self.n_filter :].sum())
         edge[: self.n_filter] = self.slack(theta) < 2e-4
         return edge
 

@@ -80,6 +80,11 @@ class LocationScaleEffects(Effects):
     key = "location-scale"
     entity_df = n_innovations = 1
     box_limit: ClassVar[float] = 1e7
+    edge_cause: ClassVar[str] = (
+        "A scale coefficient cannot be negative: the effects' spread has no such part, or falls "
+        "with that covariate. For a dummy the result then depends on its coding. Recode it, so "
+        "that the group whose effects vary least is the baseline."
+    )
     _scale: Array
 
     def names(self, scale: Sequence[str]) -> list[str]:

@@ -108,8 +108,10 @@ def test_a_dummy_that_marks_the_calmer_group_gets_a_warning():
     wild = SIM.data["entity"] % 2
     shift = np.random.default_rng(0).normal(0, 30, 63)[SIM.data["entity"]] * wild
     data = SIM.data.assign(wild=wild, calm=1 - wild, y=SIM.data["y"] + shift)
+    with pytest.warns(UserWarning, match="'scale.calm' is on the edge.*depends on its coding"):
+        res = fit(data, scale="calm")
     with pytest.warns(UserWarning, match="coding of 'calm'.*1 - d"):
-        quietly(fit, data, scale="calm").quantile_coefs()
+        res.quantile_coefs()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert fit(data, scale="wild").scale_coefs("pilot").loc["wild", "coef"] > 0

@@ -1,7 +1,6 @@
 """Each messy table reads as its clean twin, which is VALUES with the labels named in the test."""
 
 import io
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ VALUES = np.array([[0, 0.5, 2, 0], [1.25, 0, 0, 0], [3, 0.75, 0, 0], [0, 0, 0, 0
 NAMES = ["Köln", "São Paulo", "New York", "Oslo"]
 CHINESE = ["北京", "天津", "河北", "海南"]
 CODES = [1001, 1003, 2005, 100000]
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 
 
 def frame(labels=NAMES):
@@ -309,20 +307,18 @@ def test_an_old_stata_data_set_may_be_in_a_code_page(tmp_path):
         assert_twin(read_weights(tmp_path / "w.dta"), CHINESE)
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared/data is absent")
 @pytest.mark.parametrize("name", ["aqi", "cigar", "insurance", "produc", "rice", "unemp_it"])
-def test_published_matrices_read_as_pandas_reads_them(name):
-    expected = Weights(pd.read_csv(SHARED / f"{name}_w.csv", index_col=0))
-    w = read_weights(SHARED / f"{name}_w.csv")
+def test_published_matrices_read_as_pandas_reads_them(shared, name):
+    expected = Weights(pd.read_csv(shared / f"{name}_w.csv", index_col=0))
+    w = read_weights(shared / f"{name}_w.csv")
     assert w.ids.equals(expected.ids)
     assert_allclose(w.sparse.toarray(), expected.sparse.toarray(), rtol=1e-12)
 
 
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the folder ../shared/data is absent")
-def test_the_county_map_reads_as_libpysal_reads_it():
-    file = pytest.importorskip("libpysal").io.open(str(SHARED / "ncovr_queen.gal"))
+def test_the_county_map_reads_as_libpysal_reads_it(shared):
+    file = pytest.importorskip("libpysal").io.open(str(shared / "ncovr_queen.gal"))
     expected = Weights(file.read())
     file.close()
-    w = read_weights(SHARED / "ncovr_queen.gal")
+    w = read_weights(shared / "ncovr_queen.gal")
     assert (w.sparse != expected.subset(w.ids).sparse).nnz == 0
     assert len(w.ids) == 3085  # the file's header
