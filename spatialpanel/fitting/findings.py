@@ -18,6 +18,8 @@ from spatialpanel.fitting.support import index_values
 from spatialpanel.instruments.diagnostics import strengths
 from spatialpanel.parts.effects import FittedEffects
 
+_HARDLY_ANY = 1e-5  # the share of a penalty that only keeps a curve identified
+
 
 def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     """Estimate, and if asked warn of anything that makes the estimate doubtful."""
@@ -34,21 +36,8 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
     cov, shown, rho_curve = (cov + cov.T) / 2, layout.shown, None
-    if n_hidden := estimator.outcome.n_hidden:
-        move = scores.easing() @ estimate.psi - estimate.psi
-        # Impacts need a stable curve, which a lighter penalty does not ensure.
-        share = next(
-            (
-                s
-                for s in (1, 0.8, 0.6, 0.4, 0.2)
-                if estimator.admits(estimate.psi + 1.05 * s * move)
-            ),
-            0,
-        )
-        centre = estimator.to_params(estimate.psi + share * move)[0]
-        bias = live.covariance.reported(live.covariance.extra(None)[1])[1][scores.hidden]
-        df = estimator.filter_df - len(estimate.outcome) + n_hidden
-        rho_curve = RhoRecord(params, centre, cov, bias, df)
+    if estimator.outcome.n_hidden:
+        rho_curve = _rho_record(live, params, cov)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     first_stage = strengths(estimator) if live.options.estimator == "iv" else None
@@ -101,6 +90,23 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         mean_residuals=_mean_residuals(live),
         scale=sample.scale,
         curves=curves,
+    )
+
+
+def _rho_record(live: LiveFit, params: Array, cov: Array) -> RhoRecord:
+    estimator, scores, psi = live.estimator, live.scores, live.estimate.psi
+    own, eased, freed = live.design.layout.hidden, scores.easing(), scores.easing(_HARDLY_ANY)
+    move = eased @ psi - psi
+    # Impacts need a stable curve, which a lighter penalty does not ensure.
+    share = next((s for s in (1, 0.8, 0.6, 0.4, 0.2) if estimator.admits(psi + 1.05 * s * move)), 0)
+    return RhoRecord(
+        params=params,
+        centre=estimator.to_params(psi + share * move)[0],
+        cov=cov,
+        bias=live.covariance.reported(live.covariance.extra(None)[1])[1][scores.hidden],
+        df=estimator.filter_df - len(live.estimate.outcome) + estimator.outcome.n_hidden,
+        rough=(freed @ psi)[own],
+        lift=freed[own, own] @ np.linalg.inv(eased[own, own]),
     )
 
 

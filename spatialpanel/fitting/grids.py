@@ -23,10 +23,14 @@ def by_values(state: FitState) -> Sequence[ByValues]:
     return state.record.by
 
 
-def chosen_curves(state: FitState, terms: Any, among: Sequence[int] | None = None) -> list[int]:
-    """The curves that the user named, or all. A formula's term stands for all of its columns."""
-    aliases = state.layout.curve_aliases
-    among = range(len(by_values(state))) if among is None else among
+def chosen_curves(state: FitState, terms: Any) -> list[int]:
+    """The curves that the user named, or all."""
+    return named_among(state.layout.curve_aliases[: len(by_values(state))], terms)
+
+
+def named_among(aliases: Sequence[Sequence[str]], terms: Any) -> list[int]:
+    """The places of the named terms, or all. A formula's term stands for all of its columns."""
+    among = range(len(aliases))
     if terms is None:
         return list(among)
     chosen, names = [], [aliases[k][0] for k in among]

@@ -38,6 +38,8 @@ class RhoRecord:
     cov: Array  # of ``centre``
     bias: Array  # a root of the allowance for smoothing in those coefficients' covariance
     df: float
+    rough: Array  # its coefficients without a penalty, around which simultaneous bands lie
+    lift: Array  # the linear map from the errors of ``centre`` in those coefficients to theirs
     draws: Array | None = None
 
 

@@ -33,9 +33,15 @@ def rho_view(state: FitState) -> FitState | None:
         None if found.draws is None else found.draws[:, own] @ mapping.T,
         mapping @ found.bias,
     )
+    lift = mapping @ found.lift
+    spread = lift @ (found.cov[own, own] - found.bias @ found.bias.T) @ lift.T
     record = replace(
         state.record,
-        **dict.fromkeys(["rho_curve", "smoother", "rule", "band_curves", "constant_curves"]),  # type: ignore[arg-type]
+        rho_curve=None,
+        smoother=None,
+        rule=None,
+        constant_curves=None,
+        band_curves=CurveTable([index.basis], table.coefs, mapping @ found.rough, spread),
         by=[values_of(by, index.is_time, even=False)],
         curves=table,
         curve_df=np.array([found.df]),

@@ -71,7 +71,7 @@ class FitState:
 
     def allowing_for_skewness(self, limits: Array) -> Array:
         """The parameters' intervals (parameters, 2), with a small panel's sigma2 taken in logs."""
-        if not self.record.is_small or self.record.draws:
+        if not self.record.is_small:
             return limits
         sigma2 = self.record.params[-1]
         return np.vstack([limits[:-1], sigma2 * np.exp(limits[-1] / sigma2 - 1)])

@@ -79,9 +79,10 @@ class EstimatingEquations(ABC):
         start = self.span("outcome").start
         return slice(start, start + self.estimator.outcome.n_hidden)
 
-    def easing(self) -> Array:
-        """From psi to psi with the coefficients of rho's curve under its bands' lighter penalty."""
-        easing, lighter = np.eye(len(self.free)), self.prior(None, self.estimator.band_penalty)
+    def easing(self, share: float = 1.0) -> Array:
+        """From psi to psi with rho's curve under this ``share`` of its bands' lighter penalty."""
+        easing = np.eye(len(self.free))
+        lighter = self.prior(None, share * self.estimator.band_penalty)
         if self.estimator.filter_penalty.any():
             bread = inverse_on(self.data_information + np.diag(lighter), self.free)
             easing[self.hidden] += bread[self.hidden] * (self.prior() - lighter)

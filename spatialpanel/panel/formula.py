@@ -196,7 +196,8 @@ class Formula:
         columns = columns[list(self.frame)].copy()
         for name, known in self.frame.items():
             if self._is_category(name):
-                columns[name] = columns[name].where(columns[name].isin(known), known.iloc[0])
+                seen = columns[name].astype(object).isin(known.astype(object))
+                columns[name] = columns[name].where(seen, known.iloc[0])
         try:
             return self.apply(columns).replace([-np.inf, np.inf], np.nan)
         except ValueError:

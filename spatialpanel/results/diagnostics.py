@@ -18,10 +18,6 @@ class Diagnostics(Factors):
 
     _state: FitState
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Confidence intervals."""
-        return self._state.allowing_for_skewness(super().conf_int(alpha))  # type: ignore[misc]
-
     def check_assumptions(self) -> pd.DataFrame:
         """Quick checks of what this fit assumes, in rows by ``check``.
 

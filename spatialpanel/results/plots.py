@@ -9,8 +9,9 @@ import pandas as pd
 
 from spatialpanel._checks import Array, require
 from spatialpanel.fitting.curve_tables import constant_estimates, curve_frame
-from spatialpanel.fitting.grids import by_values, chosen_curves, for_index, labels_at, read_grid
-from spatialpanel.fitting.impacts import curves_with_impacts, impact_curve_frame
+from spatialpanel.fitting.grids import by_values, for_index, labels_at, named_among, read_grid
+from spatialpanel.fitting.impacts import impact_curve_frame
+from spatialpanel.fitting.rho_curve import constant_rho, curve_views, own_share
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.inputs import ONES
 
@@ -107,15 +108,21 @@ def plot_curves(
     derivative: int,
 ) -> Any:
     """One panel for each varying term."""
-    frame, layout = curve_frame(state, grid, alpha, band, base, derivative), state.layout
-    chosen = chosen_curves(state, terms)
-    axes = _axes_for([layout.varying_names[curve] for curve in chosen], ax)
-    for axis, curve in zip(axes, chosen):
-        term, x = layout.varying_names[curve], read_grid(state, curve, grid)[0]
+    frame, views = curve_frame(state, grid, alpha, band, base, derivative), curve_views(state)
+    places = [(view, curve) for view in views for curve in range(len(by_values(view)))]
+    aliases = [view.layout.curve_aliases[curve] for view, curve in places]
+    chosen = named_among(aliases, terms)
+    axes = _axes_for([aliases[k][0] for k in chosen], ax)
+    for axis, (view, curve) in zip(axes, [places[k] for k in chosen]):
+        layout, own_base = view.layout, own_share(view, views, base, "base")
+        term = layout.varying_names[curve]
+        x = read_grid(view, curve, own_share(view, views, grid, "grid"))[0]
         _draw(axis, x, frame.xs(term), "estimate", f"{1 - alpha:.0%} {band} band", "C0")
         if constant:
-            relative = derivative or for_index(state, curve, base, "base") is not None
-            level = 0.0 if relative else constant_estimates(state)[curve]
+            if derivative or for_index(view, curve, own_base, "base") is not None:
+                level = 0.0
+            else:
+                level = constant_estimates(state)[curve] if view is state else constant_rho(state)
             axis.axhline(level, color="C1", ls="--", label="constant coefficient")
         kinds = {layout.intercept: "intercept of", ONES: "effect on"}
         label = f"{kinds.get(layout.varying[curve][0], 'coefficient in')} {layout.outcome}"
@@ -123,24 +130,38 @@ def plot_curves(
         axis.set(
             title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
         )
-        _label_by(axis, state, curve, x)
+        _label_by(axis, view, curve, x)
     return _finish(axes)
 
 
 def plot_impacts(
     state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any
 ) -> Any:
-    """One panel for each varying term, with its three impacts."""
+    """One panel for each term whose impacts vary, with all three of them."""
     frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
-    chosen = chosen_curves(state, terms, curves_with_impacts(state))
-    axes = _axes_for([layout.varying_names[curve] for curve in chosen], ax)
-    for axis, curve in zip(axes, chosen):
-        term, x = layout.varying_names[curve], read_grid(state, curve, grid)[0]
+    views, names = curve_views(state), list(frame.index.unique("term"))
+    # A term without a curve of its own follows rho's.
+    places = [
+        (state, layout.varying_names.index(name))
+        if name in layout.varying_names
+        else (views[-1], 0)
+        for name in names
+    ]
+    aliases = [
+        layout.curve_aliases[curve] if name in layout.varying_names else [name]
+        for name, (_, curve) in zip(names, places)
+    ]
+    chosen = named_among(aliases, terms)
+    axes = _axes_for([names[k] for k in chosen], ax)
+    for axis, term, (view, curve) in zip(
+        axes, *([of[k] for k in chosen] for of in (names, places))
+    ):
+        x = read_grid(view, curve, own_share(view, views, grid, "grid"))[0]
         for k, effect in enumerate(frame.index.unique("effect")):
             _draw(axis, x, frame.xs(term).xs(effect), effect, None, f"C{k}")
         axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
         axis.set_ylabel(_literal(f"{horizon}-run " * layout.first + f"impact on {layout.outcome}"))
-        _label_by(axis, state, curve, x)
+        _label_by(axis, view, curve, x)
     return _finish(axes)
 
 

@@ -158,7 +158,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         check_probability("alpha", alpha)
         record = self._state.record
         if "params" not in record.draws:
-            return super().conf_int(alpha)
+            return self._state.allowing_for_skewness(super().conf_int(alpha))
         return np.where(
             record.on_edge, np.nan, percentile_interval(record.draws["params"], alpha)
         ).T

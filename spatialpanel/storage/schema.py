@@ -184,7 +184,7 @@ RECORD = _object(
     *("estimator_options", "first_stage", "factors", "loadings"),
     *("estimator", "is_small", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
-    rho_curve=_object(RhoRecord, "params", "centre", "cov", "bias", "df", "draws"),
+    rho_curve=_object(RhoRecord, "params", "centre", "cov", "bias", "df", "rough", "lift", "draws"),
     curves=CURVES,
     band_curves=CURVES,
 )

@@ -161,8 +161,10 @@ def test_an_infinite_penalty_gives_the_plain_interaction():
         fit(formula="y ~ x + z + z:u", varying=None, by=None),
     )
     line = plain.params["z"] + plain.params["z:u"] * GRID
-    assert_allclose(res.curves(GRID)["coef"], line, atol=2e-3)  # sigma2 counts three df more
-    assert res.aic == pytest.approx(plain.aic, abs=0.05)
+    assert_allclose(res.curves(GRID)["coef"], line, atol=2e-3)
+    # The curve's sigma2 counts more df. By the normal density that costs n (log r + 1 / r - 1).
+    ratio, n = res.params["sigma2"] / plain.params["sigma2"], res.nobs - len(res.entity_effects)
+    assert res.aic == pytest.approx(plain.aic + n * (np.log(ratio) + 1 / ratio - 1), abs=5e-3)
 
 
 def test_a_likelihood_ratio_compares_fits_at_one_smoothness():

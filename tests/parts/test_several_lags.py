@@ -264,6 +264,21 @@ def test_it_composes_with_the_other_parts(options, estimator):
         )
 
 
+def test_plots_show_rho_beside_other_curves():
+    options = {"formula": "y ~ x", "varying": "0 + z", "by": "u"}
+    res = build(sp.SpatialLag, DATA, W, rho_by="t", **options).fit()
+    axes = res.plot_curves(grid={"t": [1, 3]}).axes
+    assert [(one.get_title(), one.get_xlabel()) for one in axes] == [("z", "u"), ("rho", "t")]
+    curve, constant = (line.get_ydata() for line in axes[1].lines)
+    assert_allclose(curve, res.curves({"t": [1, 3]}).loc["rho", "coef"])
+    assert_allclose(
+        constant, build(sp.SpatialLag, DATA, W, **options).fit().params["rho"], atol=0.01
+    )
+    (axis,) = res.plot_impacts(terms="x").axes
+    assert_allclose(axis.lines[2].get_ydata(), res.impact_curves().loc["x"].loc["total", "coef"])
+    assert len(res.plot_curves("rho").axes) == 1
+
+
 def test_bands_cover_a_trend_and_the_test_finds_it():
     w, truth, rng = random_weights(60), np.linspace(0.1, 0.6, 10), np.random.default_rng(0)
     inverses, found = np.linalg.inv(np.eye(60) - truth[:, None, None] * w), []
