@@ -276,7 +276,7 @@ def test_plots_show_rho_beside_other_curves():
     )
     (axis,) = res.plot_impacts(terms="x").axes
     assert_allclose(axis.lines[2].get_ydata(), res.impact_curves().loc["x"].loc["total", "coef"])
-    assert len(res.plot_curves("rho").axes) == 1
+    assert len(res.plot_curves(terms="rho").axes) == 1
 
 
 def test_bands_cover_a_trend_and_the_test_finds_it():
