@@ -46,11 +46,13 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         if layout.structure.effects.period_df
         else "effects='twoway', or factors='ic'"
     )
+    robust = _ROBUST
     if record.factors is not None:
-        common = f"factors={record.factors.shape[1] + 1}"
-    spatial = "durbin=True, or other weights"
+        common = f"factors={record.factors.shape[1] + 1}; report how rho moves with the count"
+        robust = "fit(estimator='iv', cov_type='cluster'), without a spatial error"
+    spatial = "durbin=True, or " * (not sample.has_durbin) + "other weights"
     if not layout.structure.errors.spatial_names:
-        spatial = f"SpatialLag(spatial_error=True), {spatial}"
+        spatial = f"SpatialLag(spatial_error=True), {'or ' * sample.has_durbin}{spatial}"
     # Instruments for W y need no variance, but the moments for lambda do.
     unbiased = record.estimator == "robust" or not (
         layout.structure.is_spatial
@@ -72,7 +74,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         "variances follow the weights": (
             checks.following(sample.w),
             unbiased,
-            _ROBUST,
+            robust,
         ),
         "spatial dependence": (fresh.spatial(sample.w), False, spatial),
         "common shocks": (fresh.common(), False, common),
@@ -108,7 +110,11 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         )
     if record.first_stage:
         least = min(row[0] for row in record.first_stage.values())
-        advice = "see first_stage(); use stronger instruments, or fewer, as with spatial_lags=1"
+        advice = "see first_stage(); use stronger instruments"
+        if live.design.sample.has_durbin:
+            advice += ", or fewer Durbin terms, which use up those of W y"
+        elif record.estimator_options.get("spatial_lags") != 1:
+            advice += ", or fewer, as with spatial_lags=1"
         rows["weak instruments"] = (least, least < WEAK, advice)
     if record.cov_type == "cluster":
         count = int(record.cov_options["clusters"].max()) + 1

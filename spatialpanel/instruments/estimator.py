@@ -266,6 +266,6 @@ class InstrumentalVariables(Estimator):
             return []
         return [
             f"The estimate of {listing(self.outcome.names)} lies outside the stable range, so "
-            "there are no impacts, and predictions mean nothing. Check first_stage(), or use "
-            "estimator='ml'."
+            "there are no impacts, and predictions mean nothing. Check first_stage(). Without "
+            "endogenous regressors, estimator='ml' keeps it inside."
         ]

@@ -25,6 +25,7 @@ from spatialpanel.panel.columns import (
     refuse_numbers_as_text,
 )
 from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.plain_terms import plain_table
 
 _QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
@@ -96,14 +97,20 @@ class Formula:
     def _learnt(self) -> tuple[pd.DataFrame, Any]:
         return self._evaluate(self.text, self.frame)
 
+    @cached_property
+    def _plain(self) -> pd.DataFrame | None:
+        return plain_table(self.text, self.frame, self.namespace)
+
     @property
     def table(self) -> pd.DataFrame:
         """The columns on the formula's own rows."""
-        return self._learnt[0]
+        return self._learnt[0] if self._plain is None else self._plain
 
     @property
     def terms(self) -> dict[str, list[str]]:
         """Each term's columns."""
+        if self._plain is not None and self.engine == "patsy":
+            return {name: [name] for name in self._plain.columns.tolist()}
         table, spec = self._learnt
         slices = spec.term_name_slices if self.engine == "patsy" else spec.term_slices
         names = table.columns.tolist()

@@ -83,9 +83,15 @@ def _holds_positions(ids: pd.Index) -> bool:
     """Whether the ids are 0..n-1, in any order."""
     if types.is_numeric_dtype(ids):
         return bool(ids.min() == 0 and ids.max() == len(ids) - 1)
-    return label_key(ids[0]).isdecimal() and set(map(label_key, ids)) == set(
-        map(str, range(len(ids)))
-    )
+    first = label_key(ids[0])
+    if not (first.isdecimal() and int(first) < len(ids)):
+        return False
+    keys = set()
+    for key in map(label_key, ids):
+        if not (key.isascii() and key.isdigit() and int(key) < len(ids)):
+            return False
+        keys.add(key)
+    return len(keys) == len(ids)
 
 
 def row_order(column: pd.Series, codes: Array, entities: pd.Index) -> RowOrder:

@@ -42,7 +42,7 @@ class Factors:
         return self._by_factor(self._state.record.loadings, self._state.layout.entities)
 
     def plot_factors(self, *, ax: Any = None) -> Any:
-        """Draw the factors over time and their loadings' histograms, and return the figure.
+        """Draw the factors over time and box plots of their loadings, and return the figure.
 
         ``ax`` holds two axes.
         """
@@ -53,7 +53,7 @@ class Factors:
         positions = layout.periods.positions[layout.first :]
         for name in factors:
             over_time.plot(positions, factors[name].to_numpy(), label=name)
-            spread.hist(loadings[name].to_numpy(), "sturges", histtype="step", lw=1.5)
+        spread.boxplot(loadings.to_numpy())
         if layout.periods.numeric:
             over_time.locator_params(axis="x", integer=True)
         else:
@@ -61,5 +61,5 @@ class Factors:
             names = [_literal(str(at).removesuffix(" 00:00:00")) for at in factors.index[shown]]
             over_time.set_xticks(positions[shown], names)
         over_time.set(title="Factors", xlabel=_literal(layout.time_name))
-        spread.set(title="Loadings", xlabel="loading", ylabel="entities")
+        spread.set(title="Loadings", xlabel="factor", ylabel="loading")
         return _finish(axes)

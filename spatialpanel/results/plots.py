@@ -125,6 +125,7 @@ def plot_curves(
                 level = constant_estimates(state)[curve] if view is state else constant_rho(state)
             axis.axhline(level, color="C1", ls="--", label="constant coefficient")
         kinds = {layout.intercept: "intercept of", ONES: "effect on"}
+        kinds |= {} if view is state else {"rho": "spillover of"}
         label = f"{kinds.get(layout.varying[curve][0], 'coefficient in')} {layout.outcome}"
         label = f"derivative {derivative} of the {label}" if derivative else label
         axis.set(

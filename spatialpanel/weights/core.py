@@ -208,7 +208,9 @@ class Weights(Derived):
     def _take(self, positions: Array) -> Weights:
         """The rows and columns at ``positions``; a mere reordering changes no value."""
         labels = self.ids[positions] if self.labelled else None
-        taken = Weights(self._matrix[positions][:, positions], labels, normalize=None)
+        in_order = np.array_equal(positions, np.arange(len(self.ids)))
+        matrix = self._matrix if in_order else self._matrix[positions][:, positions]
+        taken = Weights(matrix, labels, normalize=None)
         if len(positions) == len(self.ids):
             taken._normalization = self._normalization
         elif self._normalization is None and rows_sum_to_one(self._matrix):

@@ -56,9 +56,29 @@ def match_labels(wanted: pd.Index, known: pd.Index, where: str = "the weights") 
     An exact match wins. The rest match by :func:`label_key`, where that is unambiguous.
     """
     positions = known.get_indexer(wanted)
-    loose = np.flatnonzero(positions < 0)
-    if loose.size == 0:
+    if (positions >= 0).all():
         return positions
+    if wanted.dtype.kind == "i" and (digits := _as_whole_numbers(known)) is not None:
+        positions = digits.get_indexer(wanted)
+        if (positions >= 0).all():
+            return positions
+    return _loosely(wanted, known, where)
+
+
+def _as_whole_numbers(labels: pd.Index) -> pd.Index | None:
+    """Labels that are all short strings of digits as numbers, if those are distinct."""
+    texts = labels.tolist()
+    if not all(type(text) is str and 0 < len(text) < 19 for text in texts):
+        return None
+    if not ((joined := "".join(texts)).isascii() and joined.isdigit()):
+        return None
+    found = pd.Index(np.array([*map(int, texts)]))
+    return found if found.is_unique else None
+
+
+def _loosely(wanted: pd.Index, known: pd.Index, where: str) -> Array:
+    positions = known.get_indexer(wanted)
+    loose = np.flatnonzero(positions < 0)
     by_key = defaultdict(list)
     for position, label in enumerate(known.tolist()):
         by_key[label_key(label)].append(position)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
+from spatialpanel.panel.formula import Formula
 from tests.panels import build, quietly, random_weights, simulate
 
 N, T = 12, 14
@@ -222,3 +223,11 @@ def test_numeric_codes_in_text_may_be_declared_categories():
 def test_blank_rows_from_a_spreadsheet_are_ignored():
     padded = pd.concat([DATA, pd.DataFrame(np.nan, [900, 901], DATA.columns)])
     assert_allclose(quietly(dynamic, padded).params, CLEAN)
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+@pytest.mark.parametrize("text", ["x + np.exp(z)", " 0 + np.log(u)+x", "1", "1 + z + x"])
+def test_plain_terms_are_what_the_engines_make_of_them(text, engine):
+    formula = Formula.on(text, engine, DATA, {"np": np})
+    pd.testing.assert_frame_equal(formula._plain, formula._learnt[0])
+    assert list(formula.terms.values()) == [[name] for name in formula.table]
