@@ -201,6 +201,18 @@ class Dense:
         information = columns.T @ metric @ columns + 2 * np.einsum("aij,bij->ab", forms, forms)
         if self.outcome:
             information[len(b), len(b)] += extra
+        if self.outcome and not self.seen.all():
+            # Rho's equation subtracts tr(M G), which moves with the errors' parameters.
+            for k, move in enumerate(1e-5 * np.eye(len(variances)), len(b) + 1):
+                above, below = (
+                    np.trace(
+                        self.covariance(v)
+                        @ self.precision(v, self.counted)[0]
+                        @ self.feedback(rho, v)
+                    )
+                    for v in (variances + move, variances - move)
+                )
+                information[len(b), k] += (above - below) / 2e-5
         return root.T @ self.rough.T @ metric @ columns, forms, information, root.T @ metric @ left
 
     def sandwich(self, params, skew=0.0, kurtosis=0.0):
@@ -210,4 +222,4 @@ class Dense:
         filling = loadings.T @ loadings + 2 * np.einsum("aij,bij->ab", forms, forms)
         filling += third + third.T + diagonals.T @ (diagonals * np.c_[kurtosis])
         bread = np.linalg.inv(information)
-        return bread @ filling @ bread
+        return bread @ filling @ bread.T

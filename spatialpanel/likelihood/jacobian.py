@@ -15,7 +15,7 @@ from scipy import linalg
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel.estimation.error_covariance import Errors
-from spatialpanel.parts.outcome import LowRank, OutcomeFilter
+from spatialpanel.parts.outcome import LowRank, OutcomeFilter, low_rank_traces
 from spatialpanel.weights.operator import PanelOperator
 
 MOST_CORRECTION_ENTRIES = 50_000_000
@@ -55,6 +55,7 @@ class Jacobian:
             found = [sums.correction(position) for position in range(w.kinds.max() + 1)]
             matrices = [part for part in found if part.left.size]
         self.needs_anchor = bool(matrices) and counted.space.size > 0
+        self._matrices = matrices
         self._correction = outcome.correction(matrices) if matrices else None
 
     def __call__(self, values: Array, rough: bool = False) -> Array:
@@ -87,6 +88,25 @@ class Jacobian:
             return points[0]
         ssrs = np.maximum(((coefs @ squares) * coefs).sum(axis=1), 1e-300)
         return points[np.argmax(terms - rank / 2 * np.log(ssrs))]
+
+
+def drift(outcome: OutcomeFilter, counted: Errors, values: Array, theta: Array) -> Array:
+    """The derivatives (values, theta) of tr(M G) in the anchor, which no Hessian of the term has.
+
+    Gaps make M depend on theta enough to matter to the covariance of rho and lambda.
+    """
+    found = np.zeros((len(values), len(theta)))
+    if counted.fixed.balanced or counted.commutes or not found.size:
+        return found
+    steps, lower, _ = counted.space.steps(theta)
+    for k, move in enumerate(np.diag(steps)):
+        ends = theta + move, np.maximum(theta - move, lower)
+        above, below = (
+            low_rank_traces(outcome, Jacobian(outcome, counted, end)._matrices, values)
+            for end in ends
+        )
+        found[:, k] = (above - below) / (ends[0] - ends[1])[k]
+    return found
 
 
 class _BlockSums:

@@ -31,8 +31,8 @@ def lagrange_statistics(both: QuasiLikelihood, neither: QuasiLikelihood) -> Arra
     score = likelihood.derivatives(estimate.psi)[0][places]
     # The information on the two terms that is left once the other parameters are estimated.
     spatial = np.isin(np.arange(len(scores.free)), scores.n_basis + places)
-    shared = scores.information[spatial]
-    others = inverse_on(scores.information, scores.free & ~spatial)
+    variance = scores.information - scores.drift
+    shared, others = variance[spatial], inverse_on(variance, scores.free & ~spatial)
     information = shared[:, spatial] - shared @ others @ shared.T
     own, mixed = np.diag(information), information[0, 1]
     left = own - mixed**2 / own[::-1]

@@ -9,6 +9,7 @@ from spatialpanel.estimation.projection import cross
 from spatialpanel.inference.covariance import MomentCovariance
 from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.likelihood.concentrated import Likelihood
+from spatialpanel.likelihood.scores import Scores
 
 
 def observed_information(scores: EstimatingEquations, likelihood: Likelihood) -> Array | None:
@@ -31,7 +32,7 @@ def observed_information(scores: EstimatingEquations, likelihood: Likelihood) ->
 class ObservedCovariance(MomentCovariance):
     """The inverse of the observed information. It is right for normal errors with one variance."""
 
-    def __init__(self, scores: EstimatingEquations, likelihood: Likelihood) -> None:
+    def __init__(self, scores: Scores, likelihood: Likelihood) -> None:
         super().__init__(scores, gaussian=True)
         found = observed_information(scores, likelihood)
         if found is None:
@@ -39,9 +40,9 @@ class ObservedCovariance(MomentCovariance):
                 "The likelihood's Hessian is not negative definite at the estimate. Use "
                 "cov_type='nonrobust'."
             )
-        self.information = found
+        self._hessian, self.information = found, found + scores.drift
 
     def filling(self, extra: Array) -> Array:
         filling, size = super().filling(extra), len(self.information)
-        filling[:size, :size] = self.information
+        filling[:size, :size] = self._hessian
         return filling

@@ -30,7 +30,7 @@ class ScoreBootstrapCovariance(Covariance):
     @cached_property
     def information(self) -> Array:
         found = observed_information(self.scores, self._likelihood)
-        return self.scores.data_information if found is None else found
+        return self.scores.data_information if found is None else found + self.scores.drift
 
     def filling(self, extra: Array) -> Array:
         scores = self.scores

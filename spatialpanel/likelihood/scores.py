@@ -18,6 +18,7 @@ from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import cross
 from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.inference.traces import Traces, quadratic_traces
+from spatialpanel.likelihood.jacobian import drift
 from spatialpanel.likelihood.kronecker import kronecker_traces, traces_by_period, two_sided_traces
 
 Operator = Callable[[Array], Array]
@@ -143,11 +144,20 @@ class Scores(EstimatingEquations):
 
     @cached_property
     def data_information(self) -> Array:
-        """Minus the expected Hessian."""
+        """Minus the expected derivatives of the scores."""
         information = np.zeros((len(self.free), len(self.free)))
         information[: self.n_mean, : self.n_mean] = self._linear[1]
         information[self.quadratic, self.quadratic] += 2 * self.traces.products
         if self._skewed:
             own, extra = self.span("outcome"), np.atleast_2d(self.traces.extra)
             information[own, own] += (extra + extra.T) / 2
-        return information
+        return information + self.drift
+
+    @cached_property
+    def drift(self) -> Array:
+        """The part of the information that comes from moving the Jacobian's anchor."""
+        found, at = np.zeros((len(self.free), len(self.free))), self.estimate
+        found[self.span("outcome"), self.span("errors", "effects")] = drift(
+            self.estimator.outcome, self._counted, at.outcome, at.theta
+        )
+        return found

@@ -185,6 +185,16 @@ def _positive(ssr: float) -> float:
     return ssr
 
 
+def low_rank_traces(outcome: OutcomeFilter, matrices: Sequence[LowRank], values: Array) -> Array:
+    """The sum of tr(C G_k) over ``matrices``, for each k."""
+    total = np.zeros(len(values))
+    for part in matrices:
+        alone = outcome.on(outcome.w.periods(slice(part.period, part.period + 1)))
+        images = alone.feedbacks(values, part.right[:, None])
+        total += [np.vdot(part.left, image) for image in images]
+    return total
+
+
 @dataclass(frozen=True)
 class _IntegratedTraces:
     """Integrates along the ray from zero, which stays inside any star-shaped parameter space."""
@@ -193,12 +203,7 @@ class _IntegratedTraces:
     matrices: Sequence[LowRank]
 
     def _traces(self, values: Array) -> Array:
-        total = np.zeros(len(values))
-        for part in self.matrices:
-            alone = self.outcome.on(self.outcome.w.periods(slice(part.period, part.period + 1)))
-            images = alone.feedbacks(values, part.right[:, None])
-            total += [np.vdot(part.left, image) for image in images]
-        return total
+        return low_rank_traces(self.outcome, self.matrices, values)
 
     def __call__(self, values: Array, rough: bool) -> Array:
         nodes = np.zeros(1) if rough else _NODES
