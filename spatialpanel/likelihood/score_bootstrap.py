@@ -25,12 +25,13 @@ class ScoreBootstrapCovariance(Covariance):
 
     def __init__(self, scores: Scores, likelihood: Likelihood, reps: int, seed: int) -> None:
         super().__init__(scores)
+        self._drift = scores.drift
         self._likelihood, self._reps, self._seed = likelihood, reps, seed
 
     @cached_property
     def information(self) -> Array:
         found = observed_information(self.scores, self._likelihood)
-        return self.scores.data_information if found is None else found + self.scores.drift
+        return self.scores.data_information if found is None else found + self._drift
 
     def filling(self, extra: Array) -> Array:
         scores = self.scores
