@@ -274,7 +274,7 @@ def test_air_quality_matches(shared):
     stage = res._results._tables._stage
     both = np.array([table.loc[0.75, "coef"], [0.030, 0.021, 0.014]])  # ours, and the paper's
     ours, papers = check_loss(
-        (stage.effects - both @ stage.scale.T) / stage._deviation, np.full(2, 0.75)
+        (stage.effects - both @ stage.scale.T) / stage.deviation, np.full(2, 0.75)
     )
     assert ours < papers
 
