@@ -50,7 +50,7 @@ class PanelWeights:
     def _embedded(self, weights: Weights, present: Array) -> SpatialMatrix:
         if len(weights.ids) == self.n_entities and present.all():
             if "matrix" not in weights._kept:
-                weights._kept["matrix"] = SpatialMatrix(weights.sparse)
+                weights._kept["matrix"] = SpatialMatrix(weights._matrix)
             return weights._kept["matrix"]
         weights = weights._take(np.flatnonzero(present[weights.ids]))
         links, places = weights.sparse.tocoo(), np.asarray(weights.ids)
@@ -107,7 +107,8 @@ def align(
             if not changes_over_time(w):
                 raise
             raise ValueError(f"In period {plain(periods[mine][0])!r}: {error}") from None
-        surplus.update(dict.fromkeys(weights.ids.delete(rows)))
+        if len(rows) < len(weights.ids):
+            surplus.update(dict.fromkeys(weights.ids.delete(rows)))
         labelled &= weights.labelled
         if not weights.labelled:
             doubts += order.warning(entities, places[np.argsort(rows)])
@@ -130,7 +131,7 @@ def _in_order(weights: Weights, rows: Array, places: Array) -> Weights:
     """The same object for each model of the same entities, so that its by-products are shared."""
     key = (rows.tobytes(), places.tobytes())
     if weights._kept.get("order") != key:
-        weights._kept.update(order=key, ordered=Weights(weights._take(rows), ids=places))
+        weights._kept.update(order=key, ordered=weights._take(rows)._relabelled(pd.Index(places)))
     return weights._kept["ordered"]
 
 
@@ -163,7 +164,7 @@ def _match(
         places = order.places if size == len(entities) else order.places[needed[order.places]]
         return np.argsort(places), np.sort(places)
     rows = np.full(len(entities), -1)
-    rows[needed] = match_labels(entities[needed], weights.ids)
+    rows[needed] = match_labels(entities if needed.all() else entities[needed], weights.ids)
     for place in np.flatnonzero(~needed):
         try:
             row = match_labels(entities[[place]], weights.ids)[0]
@@ -178,7 +179,7 @@ def _equal(one: Weights, other: Weights) -> bool:
 
 
 def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index, order: RowOrder) -> str:
-    matrices = [weights.sparse for weights in aligned]
+    matrices = [weights._matrix for weights in aligned]
     if not any(matrix.nnz for matrix in matrices):
         raise ValueError("The weights link no two of the entities: every entity is an island.")
     neighbours = np.mean([matrix.nnz / matrix.shape[0] for matrix in matrices])

@@ -32,6 +32,8 @@ def column_of(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 def is_text(column: pd.Series) -> bool:
     """Whether the column holds any strings."""
+    if column.dtype.kind in "iufb":
+        return False
     values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
     if values.dtype == object:
         return types.infer_dtype(values) in ("string", "mixed", "mixed-integer")

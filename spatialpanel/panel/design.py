@@ -282,17 +282,22 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     ]
     has_y = ~np.isnan(inputs.y)
     has_regressors = np.isnan([inputs.y, *regressors]).sum(axis=0) == 0
-    blank = ~has_y & (inputs.entity.isna() | inputs.time.isna()).to_numpy()
+    blank = ~has_y
+    if blank.any():
+        blank &= (inputs.entity.isna() | inputs.time.isna()).to_numpy()
     given = np.flatnonzero(~blank)
     if not has_y.any():
         raise ValueError(f"{inputs.outcome!r} has no values.")
-    everything = PanelIndex.of(inputs.entity.iloc[given], inputs.time.iloc[given])
+    keys = inputs.entity, inputs.time
+    everything = PanelIndex.of(*((key.iloc[given] for key in keys) if blank.any() else keys))
     complete = has_regressors[given]
     if first:
         start = initial_period(everything.time_codes, has_y[given], complete)
         complete = complete | (has_y[given] & (everything.time_codes == start))
     if not complete.any():
         raise ValueError("No row has all the values that the model needs.")
+    if complete.all():
+        return everything, given, []
     index = everything.keeping(complete)
     expected = everything.periods.labels.isin(inputs.idle_periods)
     lost = [

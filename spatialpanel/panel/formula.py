@@ -69,8 +69,10 @@ class Formula:
         """The formula on those of the complete ``columns`` that it names."""
         values, called = names_in(text)
         used = [name for name in values if name in columns]
-        for name in used:
-            column = columns[name]
+        own = {name: columns[name] for name in used}
+        for name, column in own.items():
+            if not (is_text(column) or "C(" in text):
+                continue
             # Inside a call or a comparison, the user has said how the text is to be read.
             mention = rf"(Q\(\s*[\"']|`)?(?<!\w){re.escape(name)}(?!\w)([\"']\s*\)|`)?"
             deliberate = re.search(rf"\bC\(\s*{mention}|{mention}\s*(\.|[=!]=)", text)
@@ -78,7 +80,9 @@ class Formula:
                 refuse_numbers_as_text(name, column)
             if re.search(rf"\bC\(\s*{mention}", text) or (is_text(column) and not deliberate):
                 _check_dummies(name, column)
-        frame = pd.DataFrame({name: for_formula(columns[name]) for name in used}, columns.index)
+        frame = columns
+        if used != columns.columns.tolist() or any(c.dtype != np.float64 for c in own.values()):
+            frame = pd.DataFrame({name: for_formula(c) for name, c in own.items()}, columns.index)
         inner, more = names_in(lags.shown(" ".join(lags.calls_in(text))))
         read = [name for name in inner if history is not None and name in history]
         needed = {

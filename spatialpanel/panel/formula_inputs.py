@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import listing, plain, warn
+from spatialpanel._checks import Array, listing, plain, warn
 from spatialpanel.panel import lags, pitfalls
 from spatialpanel.panel.columns import column_of, is_text, to_numbers
 from spatialpanel.panel.formula import Formula, gather_columns, names_in
@@ -105,23 +106,27 @@ def from_formulas(
         raise ValueError(f"No row has all the values that the model needs{cause}.")
 
     def on_all_rows(table: pd.DataFrame) -> pd.DataFrame:
-        for name in table.columns[np.isnan(table.to_numpy()).any(axis=0)]:
+        for name in compress(table.columns, np.isnan(table.to_numpy()).any(axis=0)):
             row = table.index[table[name].isna()][0]
             raise ValueError(
                 f"{name!r} is not a number for entity {plain(entity.iloc[row])!r} in period "
                 f"{plain(time.iloc[row])!r}, although its inputs are there. "
                 + pitfalls.explain_missing(name, str(entity.name), str(time.name))
             )
+        if len(table) == len(data):
+            return pd.DataFrame(
+                table.to_numpy(float, copy=True), data.index, table.columns, copy=False
+            )
         values = np.full((len(data), table.shape[1]), np.nan)
         values[table.index] = table.to_numpy()
         return pd.DataFrame(values, data.index, table.columns, copy=False)
 
-    outcome = Formula.on(f"0 + {left}", engine, raw_outcome[complete | first], scope)
+    outcome = Formula.on(f"0 + {left}", engine, _rows(raw_outcome, complete | first), scope)
     arguments["endog"] = on_all_rows(_one_column(outcome, written, "outcome"))
     if idle:
         arguments["endog"].attrs[IDLE_PERIODS] = idle
     formulas = {
-        role: Formula.on(text, engine, raw[complete & ~first], scope, history)
+        role: Formula.on(text, engine, _rows(raw, complete & ~first), scope, history)
         for role, text in texts.items()
     }
     for role, part in formulas.items():
@@ -191,6 +196,10 @@ def _indices(options: Mapping[str, Any]) -> dict[str, Any]:
     if not varying or not all(isinstance(text, str) for pair in varying.items() for text in pair):
         raise TypeError("varying must map each index to a formula, as in {'year': '0 + x1'}.")
     return {f"by:{name}": name for name in varying}
+
+
+def _rows(table: pd.DataFrame, kept: Array) -> pd.DataFrame:
+    return table if kept.all() else table[kept]
 
 
 def _one_column(formula: Formula, text: str, role: str) -> pd.DataFrame:

@@ -26,7 +26,7 @@ class PanelIndex:
     @classmethod
     def of(cls, entity: pd.Series, time: pd.Series) -> PanelIndex:
         for column in (entity, time):
-            if column.hasnans:
+            if column.array.isna().any():
                 raise ValueError(
                     f"{column.name!r} is missing in rows {listing(column.index[column.isna()])}. "
                     "Every row needs an entity and a period: fill them in, or drop those rows."
@@ -85,13 +85,14 @@ def _sorted_entities(entity: pd.Series, time_codes: Array) -> tuple[pd.Index, Ar
     if types.is_numeric_dtype(labels):
         order = labels.argsort()
     else:
-        keys = [label_key(label) for label in labels]
+        keys = [label_key(label) for label in labels.tolist()]
         if len(set(keys)) < len(keys):
             codes, labels = _merge_spellings(codes, labels, keys, time_codes)
-        sortable = [label.strip() if isinstance(label, str) else label for label in labels]
+        listed = labels.tolist()
+        sortable = [label.strip() if isinstance(label, str) else label for label in listed]
         if all(key.isdecimal() for key in keys):
             sortable = [int(label_key(label)) for label in labels]  # "9" comes before "10"
-        elif len({type(label) for label in labels}) > 1:
+        elif len({type(label) for label in listed}) > 1:
             sortable = [str(label) for label in labels]
         order = np.array(sorted(range(len(labels)), key=sortable.__getitem__))
     return labels[order], np.argsort(order)[codes]

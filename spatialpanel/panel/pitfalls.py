@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ _ORDER_FREE = re.compile(
 )
 
 
+@lru_cache(1024)
 def _masked(text: str) -> str:
     """The text with strings and the insides of calls blanked, which leaves the formula's syntax."""
     blanked = list(_TEXT.sub(lambda match: "_" * len(match[0]), text))

@@ -30,7 +30,7 @@ def plain_table(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.
         ):
             return None
         with np.errstate(all="ignore"):
-            values = column.to_numpy(float)
+            values = np.asarray(column.array, float)
             columns[term] = getattr(np, match[2])(values) if match[2] else values
     if not columns:
         return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -119,7 +120,7 @@ def row_order(column: pd.Series, codes: Array, entities: pd.Index) -> RowOrder:
         )
         return RowOrder(sorted_order, doubt)
     if not types.is_numeric_dtype(entities):
-        keys = [_as_people_sort(str(label)) for label in entities]
+        keys = [_as_people_sort(str(label)) for label in entities.tolist()]
         if keys != sorted(keys):
             doubt = "That sorts by character code, which differs here from the alphabet's order."
             return RowOrder(sorted_order, doubt)
@@ -137,6 +138,7 @@ def _count_rows(entities: pd.Index) -> bool:
     return [label_key(label) for label in as_labels(entities)] == list(map(str, counted))
 
 
+@lru_cache(8192)
 def _as_people_sort(name: str) -> list[tuple[int, str]]:
     """A key that ignores case and accents, and puts "r2" before "r10"."""
     letters = unicodedata.normalize("NFKD", name.strip())

@@ -205,12 +205,21 @@ class Weights(Derived):
         labels = self._labels if self.labelled else self._doubtful_ids
         write_weights(self._matrix, labels, path, format, layout)
 
+    def _relabelled(self, labels: pd.Index | None) -> Weights:
+        """The same matrix, which is never changed in place, under other distinct labels."""
+        other = object.__new__(Weights)
+        vars(other).update(vars(self), _labels=labels, _doubtful_ids=None, _kept={})
+        return other
+
     def _take(self, positions: Array) -> Weights:
         """The rows and columns at ``positions``; a mere reordering changes no value."""
         labels = self.ids[positions] if self.labelled else None
         in_order = np.array_equal(positions, np.arange(len(self.ids)))
-        matrix = self._matrix if in_order else self._matrix[positions][:, positions]
-        taken = Weights(matrix, labels, normalize=None)
+        taken = (
+            self._relabelled(labels)
+            if in_order
+            else Weights(self._matrix[positions][:, positions], labels, normalize=None)
+        )
         if len(positions) == len(self.ids):
             taken._normalization = self._normalization
         elif self._normalization is None and rows_sum_to_one(self._matrix):

@@ -17,6 +17,7 @@ from spatialpanel._frames import is_from
 
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
 _MOST_EXPLAINED = 8
+_TEXT = pd.Index([""]).dtype
 
 
 def as_labels(values: Any) -> pd.Index:
@@ -28,6 +29,8 @@ def as_labels(values: Any) -> pd.Index:
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype == np.int64 and np.ndim(values) == 1:
         return pd.Index(np.array(values))
+    if isinstance(values, pd.Index) and isinstance(dtype, pd.StringDtype) and dtype == _TEXT:
+        return values.rename(None)
     if isinstance(dtype, pd.StringDtype):
         return pd.Index(values.tolist())
     return pd.Index([plain(value) for value in values], tupleize_cols=False)
@@ -37,6 +40,8 @@ def label_key(label: Any) -> str:
     """The spelling shared by 1001, 1001.0 and "01001", or by "New York" and " new  york"."""
     if isinstance(label, str) and label.isascii() and label.isdigit():
         return label.lstrip("0") or "0"
+    if isinstance(label, str) and label.isascii() and label.isalpha():
+        return label.lower()
     if isinstance(label, (int, numbers.Integral)):
         return str(int(label))
     if isinstance(label, numbers.Real) and float(label).is_integer():
@@ -55,6 +60,8 @@ def match_labels(wanted: pd.Index, known: pd.Index, where: str = "the weights") 
 
     An exact match wins. The rest match by :func:`label_key`, where that is unambiguous.
     """
+    if known.dtype == wanted.dtype and known.equals(wanted):
+        return np.arange(len(known))
     positions = known.get_indexer(wanted)
     if (positions >= 0).all():
         return positions

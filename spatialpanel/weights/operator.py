@@ -113,6 +113,8 @@ class PanelOperator:
 
     def logdet(self, rho: float, rough: bool = False) -> Array:
         """log|I - rho W| summed over the periods, and its two derivatives."""
+        if self.is_constant:
+            return self.shape[1] * self.matrices[0].logdet(rho, rough)
         return self.counts @ np.array([matrix.logdet(rho, rough) for matrix in self.matrices])
 
     @cached_property
