@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.curves import Curves, absorbed_intercept
@@ -16,11 +16,13 @@ from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import FixedEffects
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.parts.sample import Sample
+from spatialpanel.smoothing.binned import BinnedSmoother, nodes_for
 from spatialpanel.smoothing.local_linear import KernelSmoother, LocalFit, Points
 from spatialpanel.smoothing.spline import Basis
 
 _DIRECT_ENTRIES = 400_000
 _FINE_POINTS = 60
+BINNED_ROWS, _MOST_NODES = 10_000, 3_000
 
 
 def points_of(sample: Sample, fixed: FixedEffects) -> Points:
@@ -136,6 +138,8 @@ class KernelCurves(Curves):
 
     def weights(self, fit: LocalFit) -> Array:
         """The weights (N, T, terms * points) that the corrected curves put on each cell."""
+        if self._binned is not None:
+            return self._binned_weights(self._binned, fit)
         to_original, n_points = self.smoother.points.to_original, len(fit.widened)
         chunk = max(1, 1_000_000 // self.sample.nobs)
         weights = np.empty((*self.sample.y.shape, len(to_original) * n_points))
@@ -147,6 +151,42 @@ class KernelCurves(Curves):
             rows += self._rough_transposed(rows)
             weights[:, :, start : start + chunk] = self._without_effects_transposed(rows)
         return weights
+
+    @cached_property
+    def _binned(self) -> BinnedSmoother | None:
+        nodes, points = nodes_for(self.smoother), self.smoother.points
+        size = len(nodes) * points.n_terms
+        many = (
+            points.n_rows > BINNED_ROWS
+            and len(nodes) > 1
+            and size < min(_MOST_NODES, points.n_rows / 4)
+        )
+        return BinnedSmoother(self.smoother, nodes) if many else None
+
+    def _binned_weights(self, binned: BinnedSmoother, fit: LocalFit) -> Array:
+        """The same as B a + D b. With S = B K B', (I - S)'(I - S) is I - B H B'."""
+        design, core, to_original = binned.design, binned.core, self.smoother.points.to_original
+        picks = binned.fit(fit).reshape(len(fit.at), len(to_original), -1)
+        coefs = (to_original @ picks).transpose(2, 1, 0).reshape(len(core), -1)
+        carried = core.T @ (design.T @ design)
+        coefs, effects = 2 * coefs - carried @ coefs, np.zeros((0, coefs.shape[1]))
+        if self.fixed.count:
+            smooth, shared = (
+                core + core.T - carried @ core,
+                sparse.csr_array(self._dummies.T @ design),
+            )
+            own = self._dummies.T @ self._dummies
+
+            def normal(effects: Array) -> Array:
+                pinned = self._pin @ (self._pin.T @ effects)
+                return own @ effects - shared @ (smooth @ (shared.T @ effects)) + pinned
+
+            effects = _conjugate_gradients(normal, shared @ coefs, self.fixed.gram.solve, 1e-4)
+            coefs = coefs + smooth @ (shared.T @ effects)
+        rows = sparse.hstack([design, -self._dummies], "csr") @ np.vstack([coefs, effects])
+        return (
+            rows.reshape(*self.sample.y.shape, -1) if self.fixed.complete else self._on_grid(rows)
+        )
 
 
 def _conjugate_gradients(

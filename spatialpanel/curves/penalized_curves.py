@@ -15,6 +15,7 @@ from spatialpanel.curves.spline_curves import SplineCurves, SplineReader
 from spatialpanel.estimation.curves import Curves
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimation.streamed import blocks
 from spatialpanel.inference.equations import inverse_on
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.penalty import Ridge
@@ -42,9 +43,9 @@ class PenalizedCurves(SplineCurves):
         super().__init__(sample, fixed, bases, maps)
         self.units = np.square(sample.varying[sample.observed]).mean(axis=0)
         self.weights = np.tile([1.0, 0.0, 0.0], (len(bases), 1))
-        self._ceiling = _INFINITE * (
-            np.einsum("itk,itk->k", self.columns, self.columns) + self.units.min()
-        )
+        parts = (self.basis[block] for block in blocks(self.basis))
+        squares = sum(np.einsum("itk,itk->k", part, part) for part in parts)
+        self._ceiling = _INFINITE * (squares + self.units.min())
         self._products = np.zeros((0, 0))
 
     def part(self, curve: int, kind: int) -> slice:
@@ -70,7 +71,7 @@ class PenalizedCurves(SplineCurves):
         return kept
 
     def _by_column(self, weights: Array) -> Array:
-        penalty = np.zeros(self.columns.shape[2])
+        penalty = np.zeros(self.basis.shape[2])
         for (curve, kind), weight in np.ndenumerate(weights):
             penalty[self.part(curve, kind)] = weight * self.units[curve]
         return np.minimum(penalty, self._ceiling)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel.estimation import streamed
 from spatialpanel.estimation.curves import Curves, absorbed_intercept
 from spatialpanel.estimation.estimator import Estimate, Estimator
-from spatialpanel.estimation.projection import FixedEffects, cross
+from spatialpanel.estimation.projection import FixedEffects, cross, flat
+from spatialpanel.estimation.streamed import Streamed, joined, mixed
 from spatialpanel.inference.curve_table import CurveReader, blocks_of
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import Basis
@@ -38,22 +41,26 @@ class SplineCurves(Curves):
         self.maps = [self._plain_map(k) for k in range(len(bases))] if maps is None else list(maps)
         self.blocks = blocks_of([matrix.shape[1] for matrix in self.maps])
         self.df = float(self.blocks[-1].stop)
-        self.columns = np.empty((*sample.y.shape, self.blocks[-1].stop))
-        designs: dict[tuple[int, int], Any] = {}
-        dense: dict[tuple[int, int], Array] = {}
-        for k, (basis, block) in enumerate(zip(bases, self.blocks)):
-            key = (sample.twins[k], id(basis))
-            if key not in designs:
-                designs[key] = basis(sample.by[:, :, k].ravel())
-            # A plain map only leaves out leading functions, so curves can share one dense basis.
-            if maps is None and not sample.centred[k]:
-                if key not in dense:
-                    dense[key] = designs[key].toarray()
-                values = dense[key][:, basis.df - self.maps[k].shape[1] :]
-            else:
-                values = designs[key] @ self.maps[k]
-            values = values.reshape(*sample.y.shape, -1)
-            np.multiply(values, sample.varying[:, :, k, None], self.columns[:, :, block])
+        shared: dict[tuple[int, int], sparse.csr_array] = {}
+        for k, basis in enumerate(bases):
+            if (key := (sample.twins[k], id(basis))) not in shared:
+                shared[key] = basis(sample.by[:, :, k].ravel())
+        self._designs = [shared[key] for key in zip(sample.twins, map(id, bases))]
+        is_plain = all(np.array_equal(matrix, np.eye(len(matrix))) for matrix in self.maps)
+        make = partial(_columns_of, self._designs, None if is_plain else self.maps, sample.varying)
+        self.basis = Streamed((*sample.y.shape, self.blocks[-1].stop), make)
+        if sample.y.size * self.df <= streamed.MOST_HELD:
+            self.basis, self._designs = np.asarray(self.basis), []
+
+    def fitted(self, coefs: Array) -> Array:
+        if not self._designs:
+            return super().fitted(coefs)
+        total = np.zeros(self.sample.y.shape)
+        for k, (design, block) in enumerate(zip(self._designs, self.blocks)):
+            total += (design @ (self.maps[k] @ coefs[block])).reshape(
+                total.shape
+            ) * self.sample.varying[:, :, k]
+        return total
 
     def _plain_map(self, curve: int) -> Array:
         functions = np.eye(self.bases[curve].df)
@@ -84,6 +91,31 @@ class SplineCurves(Curves):
                 for k, (matrix, block) in enumerate(zip(self.maps, self.blocks))
             ]
         )
+
+
+def _columns_of(
+    designs: Sequence[sparse.csr_array],
+    maps: Sequence[Array] | None,
+    varying: Array,
+    entities: slice,
+) -> Array:
+    """The basis columns of some entities, from the B-splines' values at all cells."""
+    terms, n_periods = flat(varying[entities]), varying.shape[1]
+    ends = np.array([entities.start, entities.stop]) * n_periods
+    functions = blocks_of([design.shape[1] for design in designs])
+    values = np.zeros((len(terms), functions[-1].stop))
+    starts = np.arange(0, values.size, values.shape[1])[:, None]
+    for k, (design, own) in enumerate(zip(designs, functions)):
+        # Every row of a design has the same number of entries.
+        entries = slice(*design.indptr[ends])
+        places = design.indices[entries].reshape(len(terms), -1) + (starts + own.start)
+        values.ravel()[places] = design.data[entries].reshape(places.shape) * terms[:, k, None]
+    if maps is not None:
+        columns = blocks_of([matrix.shape[1] for matrix in maps])
+        plain, values = values, np.empty((len(terms), columns[-1].stop))
+        for own, matrix, place in zip(functions, maps, columns):
+            np.matmul(plain[:, own], matrix, values[:, place])
+    return values.reshape(len(terms) // n_periods, n_periods, -1)
 
 
 class SplineReader(CurveReader):
@@ -126,31 +158,32 @@ class RicherSplineReader(SplineReader):
 
     def __init__(self, estimator: Estimator, estimate: Estimate, richer: Estimator) -> None:
         super().__init__(richer, estimate)
-        self._fitted = estimator.curves
+        self._fitted = estimator.basis
 
     @cached_property
     def _weights(self) -> Array | None:
-        columns = self._curves.columns
+        columns = self.estimator.basis
         image = self.estimator.errors.at(self._theta).precision(columns)
         gram = cross(columns, image)
         scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
         if np.linalg.eigvalsh(gram / scale / scale[:, None])[0] < 1e-9:
             return None
-        weights = image @ np.linalg.inv(gram)
-        level: Array | float = 0.0
-        if self._level is not None:
-            level = (self._level - weights @ cross(columns, self._level))[:, :, 0]
-        return np.moveaxis(self._curves.complete(np.moveaxis(weights, 2, 0), level), 0, 2)
+        inverse = np.linalg.inv(gram)
+        if self._level is None:
+            return mixed(image, self._curves.complete(inverse, 0.0).T)
+        level = np.append(-inverse @ cross(columns, self._level), 1)
+        combined = self._curves.complete(np.pad(inverse, ((0, 0), (0, 1))), level)
+        return mixed(joined(image, self._level), combined.T)
 
     def weights(self) -> Array | None:
         return self._weights
 
     def read(self, estimate: Estimate, y: Array) -> tuple[Array, Array]:
         assert self._weights is not None
-        coefs = np.tensordot(self.estimator.partial(estimate, y), self._weights, 2)
+        coefs = cross(self._weights, self.estimator.partial(estimate, y)[:, :, None])[:, 0]
         return coefs, coefs
 
     def _assemble(self, basis_part: Array, extra_part: Array) -> Array:
         # The residual has the fitted splines taken out, so their error is put back.
         assert self._weights is not None
-        return extra_part + cross(self._weights, self._fitted.columns) @ basis_part
+        return extra_part + cross(self._weights, self._fitted) @ basis_part

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -10,6 +11,7 @@ from scipy import stats
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimation.streamed import Columns
 from spatialpanel.parts.sample import Sample
 
 
@@ -20,7 +22,7 @@ def absorbed_intercept(sample: Sample, fixed: FixedEffects) -> int | None:
 
 
 class Curves:
-    """No curves. ``columns`` join the regressors, and ``remove`` acts on every column."""
+    """No curves. ``basis`` joins the regressors, and ``remove`` acts on every column."""
 
     df = 0.0
     # How much of the effects' level stays in the residuals, where a varying intercept takes it.
@@ -30,12 +32,21 @@ class Curves:
 
     def __init__(self, sample: Sample, fixed: FixedEffects) -> None:
         self.sample, self.fixed = sample, fixed
-        self.columns = np.zeros((*sample.y.shape, 0))
+        self.basis: Columns = np.zeros((*sample.y.shape, 0))
+
+    @cached_property
+    def columns(self) -> Array:
+        """The basis, held in memory."""
+        return np.asarray(self.basis)
+
+    def fitted(self, coefs: Array) -> Array:
+        """The basis times its coefficients."""
+        return self.columns @ coefs
 
     @property
     def penalty(self) -> Array:
         """What the square of each column's coefficient adds to the sum of squared residuals."""
-        return np.zeros(self.columns.shape[2])
+        return np.zeros(self.basis.shape[2])
 
     def settle(self, products: Callable[[], Array]) -> None:
         """Take note of the cross-products of the columns and regressors at the estimate."""
@@ -89,8 +100,8 @@ class RoughCurves(Curves):
             levelless = sample.centred[curve] or curve == absorbed_intercept(sample, fixed)
             self._shapes.append(shapes[:, :, int(levelless) :])
         own = [self.columns_with(k, sample.varying[:, :, k]) for k in range(len(self._shapes))]
-        self.columns = np.concatenate([self.columns, *own], axis=2)
-        self.df = float(self.columns.shape[2])
+        self.basis = np.concatenate([self.basis, *own], axis=2)
+        self.df = float(self.basis.shape[2])
 
     def owners(self) -> Array:
         return np.array([k for k, one in enumerate(self._shapes) for _ in range(one.shape[2])], int)

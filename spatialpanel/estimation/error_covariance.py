@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class ErrorsAt:
     """The operators of an error covariance at one theta."""
 
     def __init__(self, errors: Errors, theta: Array) -> None:
-        self.precision = errors.precision(theta)
+        self.precision: Callable[[Any], Any] = errors.precision(theta)
         self._filter = errors.filter_at(theta)
         self._filtered = errors.filtered_effect
         self._active = errors.filter.active[:, :, None]
@@ -97,7 +98,7 @@ class ErrorsAt:
             return np.zeros(own.shape), own
         return self.colour(innovations) - own, own
 
-    def loadings(self, values: Array) -> Array:
+    def loadings(self, values: Any) -> Any:
         """L' values: the weight that values'v puts on each innovation."""
         own = self._filter.colour(values, transpose=True)
         if self.deviation is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -78,16 +79,14 @@ class FilterAt:
         return self._start[0]
 
     @cached_property
-    def _first_root(self) -> Any:
-        """The symmetric root of Gamma, which unlike a Cholesky root ignores the entities' order."""
-        if not self._filter.spatial:
-            return self.first_whitener / (1 - self._serial**2)
-        values, vectors = linalg.eigh(
-            self._filter.stationary.gamma(self._spatial, self._serial),
-            driver="evd",
-            overwrite_a=True,
-        )
-        return (vectors * np.sqrt(values)) @ vectors.T
+    def _stationary_root(self) -> Callable[[Array, bool], Array]:
+        return self._filter.stationary.root(self._spatial, self._serial)
+
+    def _start_stationary(self, values: Array, transpose: bool) -> Array:
+        """A root of Gamma, or its transpose, times the first period's ``values``."""
+        if self._filter.spatial:
+            return self._stationary_root(values, transpose)
+        return values / math.sqrt(1 - self._serial**2)
 
     def logdet(self, rough: bool = False) -> float:
         spatial = self._w.logdet(self._spatial, rough)[0] if self._filter.spatial else 0.0
@@ -116,14 +115,14 @@ class FilterAt:
         """C values or C' values, where C C' is the inverse of F'F."""
         values = self._mask(values)
         if not self._filter.serial:
-            return self._w.solve(self._spatial, values, transpose)
+            return self._w.solve(self._spatial, values, transpose) if self._spatial else values
         result = values.copy()
         if not transpose:
-            result[:, 0] = self._first_root @ result[:, 0]
+            result[:, 0] = self._start_stationary(result[:, 0], False)
         carried = np.zeros(values[:, 0].shape)
         for t in range(values.shape[1])[:: -1 if transpose else 1]:
             result[:, t] = self._w.period(t).solve(self._spatial, result[:, t] + carried, transpose)
             carried = self._serial * result[:, t]
         if transpose:
-            result[:, 0] = self._first_root @ result[:, 0]
+            result[:, 0] = self._start_stationary(result[:, 0], True)
         return result

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from spatialpanel.estimation.differenced_errors import DifferencedErrors
 from spatialpanel.estimation.error_covariance import Errors, SeparableErrors
 from spatialpanel.estimation.error_filter import ErrorFilter
-from spatialpanel.estimation.mixed_errors import DifferencedErrors, MixedErrors
+from spatialpanel.estimation.mixed_errors import MixedErrors
 from spatialpanel.estimation.projection import FixedEffects
 from spatialpanel.estimation.two_way_errors import TimeEffectErrors
 from spatialpanel.parts.effects import ENTITY_DUMMIES, TIME_DUMMIES

@@ -19,6 +19,7 @@ from spatialpanel.estimation.curves import Curves
 from spatialpanel.estimation.error_covariance import Errors, ErrorsAt
 from spatialpanel.estimation.error_solvers import errors_on, fixed_effects
 from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimation.streamed import Columns
 from spatialpanel.parts.dynamics import System
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sample import Sample
@@ -197,6 +198,11 @@ class Estimator(ABC):
         return self.curves.discounts_df and self.sample.nobs <= SMALL_PANEL
 
     @property
+    def basis(self) -> Columns:
+        """The curves' columns, which are streamed if they are large and this estimator can."""
+        return self.curves.columns
+
+    @property
     def metric(self) -> Errors:
         return self.curves.metric(self.errors)
 
@@ -238,7 +244,7 @@ class Estimator(ABC):
 
     def residuals(self, estimate: Estimate, y: Array | None = None) -> Residuals:
         partial = self.partial(estimate, self.sample.y if y is None else y)
-        spline = self.curves.columns @ estimate.basis_coefs
+        spline = self.curves.fitted(estimate.basis_coefs)
         left = (partial - spline)[:, :, None]
         weighed = self.metric.at(estimate.theta)
         innovations = weighed.innovations(self.curves.remove(left))
@@ -252,7 +258,7 @@ class Estimator(ABC):
 
     def left(self, estimate: Estimate, y: Array) -> Array:
         """The same as ``partial``, less the basis columns' fit: the effects and the errors."""
-        return self.partial(estimate, y) - self.curves.columns @ estimate.basis_coefs
+        return self.partial(estimate, y) - self.curves.fitted(estimate.basis_coefs)
 
     def entity_means(self, left: Array, theta: Array) -> Array | None:
         """What a second stage is fitted to, from effects and errors ``left`` (N, T, k)."""

@@ -9,6 +9,7 @@ import numpy as np
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.projection import FixedEffects, flat
+from spatialpanel.estimation.streamed import blocks
 from spatialpanel.parts.sample import NEGLIGIBLE, SINGLE_ROUNDING, Sample
 from spatialpanel.parts.structure import Structure
 
@@ -27,26 +28,29 @@ def check_identified(
     """Raise unless the regressors, and a straight line for each curve, have full rank."""
     if structure.effects.period_df and structure.is_spatial:
         _refuse_equal_weights(sample)
-    blocks = [sample.exog, structure.dynamics.columns(sample, sample.y)]
+    parts = [sample.exog, structure.dynamics.columns(sample, sample.y)]
     labels = list(names)
     if varying_names:
         by = sample.by[sample.observed]
-        centred = (sample.by - by.mean(axis=0)) / by.std(axis=0)
+        by = (sample.by - by.mean(axis=0)) / by.std(axis=0)
         levels = (
             np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
         ) & ~sample.centred
-        blocks += [sample.varying[:, :, levels], sample.varying * centred]
+        parts += [sample.varying[:, :, levels], sample.varying * by]
         curves = [f"the curve of {name}" for name in varying_names]
         labels += [*np.compress(levels, curves).tolist(), *curves]
-    columns = np.concatenate([*blocks, sample.y[:, :, None]], axis=2)
+    columns = np.concatenate([*parts, sample.y[:, :, None]], axis=2)
+    del parts
     free = sample.nobs - fixed.count
     if free < columns.shape[2] + 2:
         raise ValueError(
             f"There are too few observations: {sample.nobs} rows leave {free} degrees of freedom "
             f"after the effects, for {columns.shape[2] - 1} coefficients and the spatial terms."
         )
-    raw = np.linalg.norm(flat(columns), axis=0)
-    purged = flat(fixed.remove(columns))
+    raw = np.sqrt(np.einsum("itk,itk->k", columns, columns))
+    purged = fixed.remove(columns)
+    # The triangles of blocks of rows have the same triangle as the whole, and need no copy of it.
+    purged = np.vstack([np.linalg.qr(flat(purged[block]), mode="r") for block in blocks(purged)])
     norms = np.linalg.norm(purged, axis=0)
     rounded = np.zeros(len(raw), bool)
     for j in np.flatnonzero((norms > _ABSORBED * raw) & (norms <= SINGLE_ROUNDING * raw)):

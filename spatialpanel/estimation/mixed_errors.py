@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import product
@@ -14,8 +13,9 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors, Moments
 from spatialpanel.estimation.error_filter import FilterAt
-from spatialpanel.estimation.projection import cross, dummies, entity_sums, flat
+from spatialpanel.estimation.projection import dummies, flat
 from spatialpanel.weights.factor import Factor
+from spatialpanel.weights.pencil import BandedPencil
 
 
 class MixedErrors(Errors):
@@ -67,13 +67,26 @@ class MixedErrors(Errors):
     def _first_rows(self) -> sparse.csr_array:
         return self._design[0][:: self.filter.w.shape[1]]
 
+    @cached_property
+    def _band(self) -> BandedPencil | None:
+        """A search needs many factorisations and few solves, which suits a band."""
+        if self._is_dense or self.filter.serial:
+            return None
+        pencil = BandedPencil(self._products)
+        return pencil if pencil.is_narrow else None
+
+    def _scale(self, theta: Array) -> Array:
+        random = self._design[1]
+        scale = np.ones(len(random))
+        if self.random:
+            scale[random] = np.sqrt(self.space.effect_variance(theta))
+        return scale
+
     def _equations(self, theta: Array, at: FilterAt) -> tuple[Factor, Array, Array, Any]:
         """K, the scale of each column of D, the filter's coefficients, and Z's first period."""
         random = self._design[1]
         coefs = self.filter.coefficients(*self.space.filter_params(theta))
-        scale = np.ones(len(random))
-        if self.random:
-            scale[random] = np.sqrt(self.space.effect_variance(theta))
+        scale = self._scale(theta)
         matrix: Any = sum(c * p for c, p in zip(np.outer(coefs, coefs).ravel(), self._products))
         first = at.first_whitener @ self._first_rows if self.filter.serial else None
         if first is not None:
@@ -97,9 +110,16 @@ class MixedErrors(Errors):
 
         def evaluate(theta: Array, rough: bool) -> tuple[Array, float]:
             at = self.filter_at(theta)
-            factor, scale, coefs, first = self._equations(theta, at)
+            coefs = self.filter.coefficients(*self.space.filter_params(theta))
             pairs = np.outer(coefs, coefs).ravel()
             gram, right = np.tensordot(pairs, own, 1), np.tensordot(pairs, shared, 1)
+            if self._band is not None:
+                scale = self._scale(theta)
+                if found := self._band.reduced(
+                    pairs, scale, self._design[1], right * scale[:, None]
+                ):
+                    return gram - found[0], at.logdet(rough) - found[1] / 2 + baseline
+            factor, scale, _, first = self._equations(theta, at)
             if first is not None:
                 white = at.first_whitener @ start
                 gram, right = gram + white.T @ white, right + first.T @ white
@@ -129,34 +149,3 @@ class MixedErrors(Errors):
             return at.whiten(white, transpose=True)
 
         return apply
-
-
-class DifferencedErrors(MixedErrors):
-    """Space-time errors with entity effects in a complete panel with one matrix.
-
-    For t > 1, u(t) = S v(t) - phi v(t-1) is an innovation plus a constant of the entity. Its
-    deviations from its mean are white. The rest of the information is that mean less
-    (S - phi I) v(1), whose covariance is the matrix C / (T - 1) of ``differenced``.
-    """
-
-    def moments(self, columns: Array) -> Moments:
-        n_entities, n_periods, width = columns.shape
-        lagged = self.filter.w.lag(columns)
-        terms = np.concatenate([columns[:, 1:], lagged[:, 1:], columns[:, :-1]], axis=2)
-        means = entity_sums(terms) / (n_periods - 1)
-        terms -= means[:, None]
-        within = cross(terms, terms).reshape(3, width, 3, width)
-        start = np.hstack([columns[:, 0], lagged[:, 0], columns[:, 0]])
-        contrast = (means - start).reshape(n_entities, 3, width)
-
-        def evaluate(theta: Array, rough: bool) -> tuple[Array, float]:
-            spatial, serial = self.space.filter_params(theta)
-            coefs = self.filter.coefficients(spatial, serial)
-            between, logdet = self.filter.stationary.differenced(
-                spatial, serial, n_periods - 1, coefs @ contrast
-            )
-            gram = np.einsum("a,aibj,b->ij", coefs, within, coefs) + (n_periods - 1) * between
-            filtered = (n_periods - 1) * self.filter.w.period(0).logdet(spatial)[0]
-            return gram, filtered + (n_entities * math.log(n_periods) - logdet) / 2
-
-        return evaluate

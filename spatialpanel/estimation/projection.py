@@ -2,32 +2,47 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from spatialpanel._checks import Array, check_size
+from spatialpanel.estimation.streamed import Columns, Streamed, blocks, by_entity
 from spatialpanel.weights.factor import Factor
 
-MOST_NUISANCE_COLUMNS = 10_000
+MOST_NUISANCE_PAIRS = 100_000_000
+_DENSE_COLUMNS = 500
 
 
-def flat(values: Array) -> Array:
+def flat(values: Columns) -> Array:
     """From (N, T, k) to (N T, k)."""
-    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
+    return np.asarray(values).reshape(values.shape[0] * values.shape[1], values.shape[2])
 
 
-def cross(left: Array, right: Array) -> Array:
+def cross(left: Columns, right: Columns) -> Array:
     """The cross-products of two sets of columns."""
-    return flat(left).T @ flat(right)
+    if not (isinstance(left, Streamed) or isinstance(right, Streamed)):
+        return flat(left).T @ flat(right)
+    total = np.zeros((left.shape[2], right.shape[2]))
+    for block in blocks(left) if total.size else ():
+        own = left[block]
+        total += cross(own, own if right is left else right[block])
+    return total
 
 
 def entity_sums(values: Array) -> Array:
     """From (N, T, k) to (N, k)."""
+    if values.shape[2] > 4 and values.flags.c_contiguous:
+        return np.ones(values.shape[1]) @ values
     return np.einsum("itk->ik", values)
+
+
+def _deviations(values: Array) -> Array:
+    return values - entity_sums(values)[:, None] / values.shape[1]
 
 
 def dummies(observed: Array, axis: int) -> sparse.csr_array:
@@ -35,6 +50,17 @@ def dummies(observed: Array, axis: int) -> sparse.csr_array:
     cells, group = np.flatnonzero(observed), np.nonzero(observed)[axis]
     shape = (observed.size, observed.shape[axis])
     return sparse.csr_array((np.ones(len(cells)), (cells, group)), shape)
+
+
+def _independent(gram: sparse.csr_array) -> Array:
+    """A largest independent set of columns, from the products of columns no longer than 1."""
+    size = gram.shape[0]
+    if size <= _DENSE_COLUMNS or gram.nnz > 0.05 * size**2:
+        _, pivots, rank, _ = lapack.dpstrf(gram.toarray(), tol=1e-10)
+        return np.sort(pivots[:rank] - 1)
+    # A column that the earlier ones span leaves a pivot of about the size of this ridge.
+    factor = Factor(gram + 1e-12 * sparse.eye_array(size))
+    return np.sort(factor.ordering[factor.pivots > 1e-8])
 
 
 class FixedEffects:
@@ -87,21 +113,21 @@ class FixedEffects:
             return np.concatenate([np.arange(len(counts)), len(counts) + times])
         entities, others = self._candidates[:, : len(counts)], self._candidates[:, len(counts) :]
         size = others.shape[1]
+        links = np.diff(sparse.csr_array(others).indptr).astype(float)
+        entries = int(min(size**2, np.square(links.reshape(n_entities, -1).sum(axis=1)).sum()))
         check_size(
-            "The number of unobserved cells and time effects",
-            size,
-            MOST_NUISANCE_COLUMNS,
-            16.0 * size**2,
+            "The number of pairs of unobserved cells or time effects that share an entity",
+            entries,
+            MOST_NUISANCE_PAIRS,
+            24.0 * entries,
             f"Keep fewer of the {n_entities:,} entities or of the periods.",
         )
         independent = np.zeros(0, int)
         if size:
-            shared = entities.T @ others
-            gram = (others.T @ others).toarray()
-            norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-            gram -= (shared.T @ (shared / np.maximum(counts, 1)[:, None])).toarray()
-            _, pivots, rank, _ = lapack.dpstrf(gram / norms / norms[:, None], tol=1e-10)
-            independent = np.sort(pivots[:rank] - 1)
+            shared, gram = entities.T @ others, others.T @ others
+            scale = sparse.diags_array(np.maximum(gram.diagonal(), 1e-300) ** -0.5)
+            gram = gram - shared.T @ (shared / np.maximum(counts, 1)[:, None])
+            independent = _independent(scale @ gram @ scale)
         return np.concatenate([np.flatnonzero(counts), len(counts) + independent])
 
     @cached_property
@@ -127,18 +153,30 @@ class FixedEffects:
         gram = self.columns.T @ self.columns
         return Factor(gram.toarray() if self.count <= 200 else gram)
 
-    def remove(self, values: Array) -> Array:
-        """M values. It may return ``values`` itself."""
+    def remove(self, values: Any) -> Any:
+        """M values. It may return ``values`` itself. A balanced panel's may be streamed."""
+        if isinstance(values, Streamed):
+            values = by_entity(_deviations, values) if self.entity else values
+            if not self.time:
+                return values
+            means = sum(values[block].sum(axis=0) for block in blocks(values)) / values.shape[0]
+            return by_entity(partial(np.add, -means), values)
         if not self.complete:
             values = values * self.observed[:, :, None]
         if self.balanced:
             if self.entity:
-                values = values - entity_sums(values)[:, None] / values.shape[1]
+                values = _deviations(values)
             return values - values.mean(axis=0) if self.time else values
         if not self.count:
             return values
         fitted = self.columns @ self.gram.solve(self.columns.T @ flat(values))
         return values - fitted.reshape(values.shape)
+
+    def remove_within(self, t: int, values: Array) -> Array:
+        """M's diagonal block of period t, times ``values`` (N, k)."""
+        rows = self.columns[t :: self.observed.shape[1]]
+        values = values * self.observed[:, t, None]
+        return values - rows @ self.gram.solve(rows.T @ values) if self.count else values
 
     def _spread(self, coefs: Array) -> tuple[Array, Array]:
         n_entities = self.observed.shape[0] * self.entity

@@ -6,15 +6,20 @@ where Gamma = I + A Gamma A'.
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel.weights.matrix import SpatialMatrix
+from spatialpanel.weights.two_sided import TwoSided
 
-MOST_ENTITIES = {"symmetric": 8_000, "asymmetric": 2_500}
+MOST_ENTITIES = {"symmetric": 8_000, "asymmetric": 2_500}  # for dense matrices
+DENSE_ENTITIES = 1_000
+_DIGITS, _HIGH_DEGREE, _MOST_DEGREE = 10 * math.log(10), 60, 1_000
 
 
 class StationaryCovariance:
@@ -22,24 +27,26 @@ class StationaryCovariance:
 
     Where W is similar to a symmetric matrix, W = P diag(w) P^-1 with a well-conditioned P, and
     one decomposition serves every evaluation. Other weights, such as nearest neighbours, often
-    have no basis of eigenvectors, so their series is summed by repeated squaring.
+    have no basis of eigenvectors, so their series is summed by repeated squaring. On a large map
+    of the first kind, ``root`` and ``differenced`` need only products with the sparse W.
     """
 
     def __init__(self, matrix: SpatialMatrix) -> None:
         self._matrix = matrix
-        kind = "asymmetric" if matrix.symmetriser is None else "symmetric"
-        check_size(
-            f"The number of entities in a space-time error model with {kind} neighbours",
-            matrix.size,
-            MOST_ENTITIES[kind],
-            130.0 * matrix.size**2,
-            "Use serial=False with cov_type='cluster', or a dynamic model.",
-        )
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array, float] | None:
         """w, P^-1, P^-1 P^-T and the log-determinant of the last."""
-        symmetriser = self._matrix.symmetriser
+        symmetriser, size = self._matrix.symmetriser, self._matrix.size
+        kind = "asymmetric" if symmetriser is None else "symmetric"
+        check_size(
+            f"The number of entities in this space-time error model with {kind} neighbours",
+            size,
+            MOST_ENTITIES[kind],
+            130.0 * size**2,
+            "There is no such limit for entity fixed effects in a complete panel with one sparse "
+            "matrix of symmetric neighbours. Or use serial=False with cov_type='cluster'.",
+        )
         if symmetriser is None:
             return None
         values, vectors = linalg.eigh(self._matrix.symmetrised(), driver="evd", overwrite_a=True)
@@ -63,24 +70,71 @@ class StationaryCovariance:
             power = power @ power
         return gamma, step
 
+    def _two_sided(
+        self, spatial: float, serial: float, kernel: Callable[[Array, Array], Array]
+    ) -> TwoSided | None:
+        """A ``kernel`` of two roots of A as an operator, where that beats dense matrices."""
+        matrix, stable = self._matrix, self._matrix.stable
+        if matrix.size <= DENSE_ENTITIES or matrix.is_dense or matrix.symmetriser is None:
+            return None
+        lowest = (
+            stable.lower_end(spatial - abs(serial) * stable.reach) if spatial < 0 else -stable.reach
+        )
+        ends = 1 / lowest, 1 / stable.reach
+        # The series converges by the distance to the eigenvalue that would give A a unit root.
+        pole = (2 * (1 - abs(serial)) / (spatial or 1e-9) - sum(ends)) / (ends[1] - ends[0])
+        degree = 2 + math.ceil(_DIGITS / math.acosh(abs(pole)))
+        if degree > _HIGH_DEGREE and matrix.size <= MOST_ENTITIES["symmetric"]:
+            return None
+
+        def of_eigenvalues(x: Array, y: Array) -> Array:
+            return kernel(serial / (1 - spatial * x), serial / (1 - spatial * y))
+
+        return TwoSided(matrix, of_eigenvalues, ends, min(degree, _MOST_DEGREE))
+
+    def root(self, spatial: float, serial: float) -> Callable[[Array, bool], Array]:
+        """Multiplies by a root of Gamma or its transpose. It ignores the entities' order."""
+        if operator := self._two_sided(spatial, serial, lambda a, b: 1 / (1 - a * b)):
+            return operator.root
+        values, vectors = linalg.eigh(self.gamma(spatial, serial), driver="evd", overwrite_a=True)
+        return partial(_symmetric_times, (vectors * np.sqrt(values)) @ vectors.T)
+
     def differenced(
-        self, spatial: float, serial: float, n_differences: int, values: Array
-    ) -> tuple[Array, float]:
-        """values' C^-1 values and log|C|, for C = I + n_differences (I - A) Gamma (I - A)'."""
+        self, spatial: float, serial: float, count: int
+    ) -> tuple[Callable[[Array], Array], Callable[[], float]]:
+        """What gives C^-1 values and log|C|, for C = I + count (I - A) Gamma (I - A)'."""
+
+        def kernel(a: Array, b: Array) -> Array:
+            values = (1 - a) / (1 - a * b)
+            values *= count * (1 - b)
+            return values + 1
+
+        if operator := self._two_sided(spatial, serial, kernel):
+            # The kernel's diagonal is a ratio of two linear functions of the eigenvalue.
+            above, below = 1 - serial * (count - 1) / (count + 1), 1 + serial
+            outer = self._matrix.size * math.log((count + 1) * above / below)
+            outer += (
+                self._matrix.logdet(spatial / above)[0] - self._matrix.logdet(spatial / below)[0]
+            )
+            return operator.solve, lambda: outer + operator.middle_logdet()
         if self._spectrum is None:
             gamma, step = self._series(spatial, serial)
             gap = np.eye(len(step)) - step
-            matrix, offset = np.eye(len(step)) + n_differences * gap @ gamma @ gap.T, 0.0
+            matrix, offset = np.eye(len(step)) + count * gap @ gamma @ gap.T, 0.0
+            inverse = sparse.eye_array(len(step))
         else:
             eigenvalues, inverse, overlap, offset = self._spectrum
             roots = serial / (1 - spatial * eigenvalues)
-            matrix = np.outer(-roots, roots)
-            matrix += 1
-            np.divide((1 - roots)[:, None], matrix, out=matrix)
-            matrix *= n_differences * (1 - roots)
-            matrix += 1
+            matrix = kernel(roots[:, None], roots)
             matrix *= overlap
-            values = inverse @ values
         root = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-        whitened = linalg.solve_triangular(root, values, lower=True, check_finite=False)
-        return whitened.T @ whitened, 2 * float(np.log(np.diag(root)).sum()) - offset
+        return (
+            lambda values: (
+                inverse.T @ linalg.cho_solve((root, True), inverse @ values, check_finite=False)
+            ),
+            lambda: 2 * float(np.log(np.diag(root)).sum()) - offset,
+        )
+
+
+def _symmetric_times(matrix: Array, values: Array, transpose: bool) -> Array:
+    return matrix @ values

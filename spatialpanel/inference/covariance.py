@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import cross, flat
+from spatialpanel.estimation.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.inference.equations import EstimatingEquations, inverse_on
 from spatialpanel.inference.resampling import Innovations
 from spatialpanel.parts.sample import is_constant_along
@@ -54,7 +55,9 @@ class Covariance(ABC):
         scores = self.scores
         if weights is None:
             return np.zeros((*scores.loadings.shape[:2], 0)), np.zeros((0, scores.n_mean))
-        loadings = scores.sigma * scores.residuals.weighed.loadings(weights)
+        loadings = by_entity(
+            partial(np.multiply, scores.sigma), scores.residuals.weighed.loadings(weights)
+        )
         return loadings, cross(weights, scores.mean_columns())
 
     def response(
@@ -126,9 +129,7 @@ class MomentCovariance(Covariance):
     def filling(self, extra: Array) -> Array:
         scores, traces = self.scores, self.scores.traces
         linear, quadratic = self._linear_places(extra), self._quadratic_places
-        blocks = (scores.loadings, extra)
         filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
-        filling[np.ix_(linear, linear)] = np.block([[cross(a, b) for b in blocks] for a in blocks])
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
         estimator = scores.estimator
         fewer = 1.0
@@ -138,6 +139,7 @@ class MomentCovariance(Covariance):
             between = len(estimator.sample.y) * estimator.space.effects.n_innovations
             fewer = (estimator.errors.rank - between) / max(estimator.residual_df - between, 1)
         filling[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
+        skewed = np.zeros((*extra.shape[:2], 0))
         if not self._gaussian:
             skew, kurtosis = Innovations(scores.estimator, scores.residuals).cumulants()
             if estimator.is_small:  # few residuals make the tails look lighter than they are
@@ -145,7 +147,17 @@ class MomentCovariance(Covariance):
             one, other = traces.diagonals
             filling[np.ix_(quadratic, quadratic)] += fewer * cross(one * kurtosis[:, None], other)
             skewed = (one + other) / 2 * skew[:, None]
-            third = np.vstack([cross(block, skewed) for block in blocks])
+        if isinstance(scores.loadings, Streamed) and (extra.shape[2] or skewed.size):
+            everything = joined(scores.loadings, extra, skewed)  # so that one pass makes them all
+            products, third = np.hsplit(cross(everything, everything)[: len(linear)], [len(linear)])
+        else:
+            shared = cross(scores.loadings, extra)
+            products = np.block(
+                [[scores.loading_products, shared], [shared.T, cross(extra, extra)]]
+            )
+            third = np.vstack([cross(block, skewed) for block in (scores.loadings, extra)])
+        filling[np.ix_(linear, linear)] += products
+        if skewed.size:
             filling[np.ix_(linear, quadratic)] += third
             filling[np.ix_(quadratic, linear)] += third.T
         return filling
@@ -170,15 +182,12 @@ class GroupedCovariance(Covariance):
     _overlap = 1.0  # how many groups' worth of data it takes to make one independent group
 
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
-        blocks, places, found = (self.scores.loadings, extra), self._linear_places(extra), []
-        chunk = max(1, _EXACT_ENTRIES // self._groups.size)
+        columns, places, found = joined(self.scores.loadings, extra), self._linear_places(extra), []
+        chunk = max(16, _EXACT_ENTRIES // self._groups.size)
         for response in rows:
             sums = []
             for part in np.split(response[:, places], range(chunk, len(response), chunk)):
-                weights = sum(
-                    flat(b) @ p.T for b, p in zip(blocks, np.hsplit(part, [blocks[0].shape[2]]))
-                )
-                shares = self._summing @ np.square(weights)
+                shares = self._summing @ flat(by_entity(np.square, mixed(columns, part.T)))
                 sums.append([shares.sum(axis=0), np.square(shares).sum(axis=0)])
             total, squares = np.hstack(sums)
             # Satterthwaite's count: G for equal shares, and one where a single group decides.
@@ -188,7 +197,7 @@ class GroupedCovariance(Covariance):
 
     def _sums(self, weights: Array) -> Array:
         """Weights (N, S, k) times the innovations, summed by group."""
-        return self._summing @ flat(weights * self._innovations)
+        return self._summing @ flat(by_entity(np.multiply, weights, self._innovations))
 
     @cached_property
     def _quadratic_sums(self) -> Array:

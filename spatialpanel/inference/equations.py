@@ -10,11 +10,15 @@ Vectors here hold the basis coefficients first, and then psi.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimation.projection import cross
+from spatialpanel.estimation.streamed import joined
 from spatialpanel.inference.traces import Traces
 
 
@@ -30,7 +34,7 @@ class EstimatingEquations(ABC):
         self._y = estimator.sample.y if y is None else y
         self.residuals = estimator.residuals(estimate, y)
         self.sigma = float(np.sqrt(estimate.sigma2))
-        self.n_basis = estimator.curves.columns.shape[2]
+        self.n_basis = estimator.curves.basis.shape[2]
         self.n_mean = self.span("regressors", "outcome").stop
         self.free = np.concatenate([np.ones(self.n_basis, bool), ~estimator.on_edge(estimate)])
 
@@ -39,16 +43,20 @@ class EstimatingEquations(ABC):
         own = self.estimator.parameters.span(first, last)
         return slice(self.n_basis + own.start, self.n_basis + own.stop)
 
-    def mean_columns(self) -> Array:
+    def mean_columns(self) -> Any:
         """Minus the derivatives of the residual in the parameters of the mean, (N, T, n_mean)."""
         estimator, y = self.estimator, self._y
         own = estimator.outcome.regressors(self.estimate.outcome, y)
-        return np.concatenate([estimator.curves.columns, estimator.regressors(y), own], axis=2)
+        return joined(estimator.basis, estimator.regressors(y), own)
 
     @property
     @abstractmethod
     def loadings(self) -> Array:
         """The linear forms (N, S, k) of the first k equations, which include the mean's."""
+
+    @cached_property
+    def loading_products(self) -> Array:
+        return cross(self.loadings, self.loadings)
 
     @abstractmethod
     def forms(self, probes: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 Any set of probes z with E sum(z z') = I gives tr(Q R) as the sum of (Q z)'(R z), and the
 diagonal of Q as the sum of z * Q z. A small panel uses unit vectors, which is exact. A large one
 uses seeded random signs until the traces are good to a quarter of a percent, which is an eighth
-of a percent in a standard error.
+of a percent in a standard error. Probes of many entities in several periods stop at twice that.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from spatialpanel.weights.matrix import SpatialMatrix
 Forms = Callable[[Array], tuple[Array, Array]]
 
 EXACT_ENTRIES = 2_500_000
-TOLERANCE = 0.0025
+TOLERANCE, MANY_ENTITIES = 0.0025, 1_000
 _CHUNK_ENTRIES = 200_000
 _LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
 _DEFLATED, MANY_NEIGHBOURS = 40, 40
@@ -44,12 +44,14 @@ def quadratic_traces(
     exchangeable: bool,
     matrix: SpatialMatrix,
     guesses: list[sparse.csr_array] | None = None,
+    besides: Array | float = 0.0,
 ) -> Traces:
     """The traces for innovations of ``shape``.
 
     Where the periods are ``exchangeable``, unit vectors in the first stand for those in all.
     ``guesses`` are sparse symmetric matrices close to the forms. Their traces are exact, so the
-    probes have only the difference to estimate.
+    probes have only the difference to estimate. ``besides`` is what the caller will add to the
+    trace of each form's square, beside which their error is judged.
     """
     size = shape[0] * shape[1]
     slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
@@ -71,7 +73,7 @@ def quadratic_traces(
         diagonal = np.stack([guess.diagonal() for guess in guesses], 1).reshape(*shape, -1)
     diagonals, error = np.stack([diagonal, diagonal]), 0.0
     if not exact:
-        rest = _random_part(forms, shape, basis, guesses, np.diag(products))
+        rest = _random_part(forms, shape, basis, guesses, np.diag(products) + besides)
         products, extra, error = products + rest.products, extra + rest.extra, rest.error
         diagonals = rest.diagonals + diagonal
     if exchangeable:
@@ -118,10 +120,12 @@ def _dominant_directions(matrix: SpatialMatrix) -> Array:
     """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
     if matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
         return np.zeros((matrix.size, 0))
-    basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
-    for _ in range(3):
-        basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
-    return basis
+    if "dominant" not in matrix.kept:
+        basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
+        for _ in range(3):
+            basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
+        matrix.kept["dominant"] = basis
+    return matrix.kept["dominant"]
 
 
 def _random_part(
@@ -135,6 +139,7 @@ def _random_part(
     rng = np.random.default_rng(0)
     size = shape[0] * shape[1]
     width = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
+    tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)
     products: list[Array] = []
     extra, diagonals = 0.0, np.zeros(1)
     while True:
@@ -155,7 +160,7 @@ def _random_part(
             own = np.diagonal(products, axis1=1, axis2=2)
             total = np.maximum(known + own.mean(axis=0), 1e-300)
             error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
-            if error <= TOLERANCE or (count >= 64 and count * size >= _MOST_ENTRIES):
+            if error <= tolerance or (count >= 64 and count * size >= _MOST_ENTRIES):
                 return Traces(
                     np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
                 )

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import cross
+from spatialpanel.estimation.streamed import by_entity
 from spatialpanel.inference.covariance import GroupedCovariance
 from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.inference.resampling import Innovations
@@ -39,12 +40,12 @@ class WhiteCovariance(GroupedCovariance):
         one, other = pairs.diagonals - scores.traces.diagonals
         filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
         filling[np.ix_(linear, linear)] = np.block(
-            [[cross(a * self._variances, b) for b in blocks] for a in blocks]
+            [[cross(by_entity(np.multiply, a, self._variances), b) for b in blocks] for a in blocks]
         )
         filling[np.ix_(quadratic, quadratic)] += cross(one, other) + 2 * (
             pairs.products - cross(*pairs.diagonals)
         )
-        third = np.vstack([cross(block * self._innovations, one + other) / 2 for block in blocks])
+        third = np.vstack([cross(block, (one + other) * self._innovations) / 2 for block in blocks])
         filling[np.ix_(linear, quadratic)] += third
         filling[np.ix_(quadratic, linear)] += third.T
         return self._inflation * filling

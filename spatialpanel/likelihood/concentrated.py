@@ -20,7 +20,8 @@ from scipy.linalg import lapack
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.estimation.estimator import MAXITER, Estimate
-from spatialpanel.estimation.projection import cross, flat
+from spatialpanel.estimation.projection import cross
+from spatialpanel.estimation.streamed import Columns, mixed
 from spatialpanel.likelihood.jacobian import Jacobian
 from spatialpanel.parts.error_space import ErrorSpace
 from spatialpanel.parts.outcome import DegenerateFit, OutcomeFilter
@@ -56,7 +57,7 @@ class Likelihood:
     def __init__(
         self,
         terms: Terms,
-        columns: Array,
+        columns: Columns,
         penalty: Array,
         parameters: Parameters,
         discount: int = 0,
@@ -69,13 +70,13 @@ class Likelihood:
         penalised[: len(penalty), : len(penalty)] += np.diag(penalty)
         self._transform = _conditioner(penalised, self._n_linear)
         if self._transform is not None:
-            columns = (flat(columns) @ self._transform).reshape(columns.shape)
+            columns = mixed(columns, self._transform)
             self._gram = cross(columns, columns)
         self.filter_penalty = terms.filter_penalty
         self.local = terms.jacobian.origin if terms.outcome.is_costly else None
         self.penalise(penalty, discount)
         if self._space.size:
-            self._weighed = terms.metric.moments(columns)
+            self._weighed = terms.metric.moments(np.asarray(columns))
             self._counted = None
             if terms.counted is not terms.metric:
                 self._counted = terms.counted.moments(np.zeros((*columns.shape[:2], 1)))
@@ -194,7 +195,9 @@ class Likelihood:
         """Each local peak on the last coarse line: lag and error together often have two."""
         space = self._space
         starts = [np.zeros(space.size)]
-        for coordinates, values in space.scans():
+        for coordinates, fine in space.scans():
+            # Without a filter on the outcome there is no second peak for a coarser line to miss.
+            values = fine if self._terms.outcome.names or len(fine) < 12 else fine[::2]
             points = np.tile(starts[0], (len(values), 1))
             points[:, coordinates] = values[:, None]
             heights = np.array([self.concentrated(space.from_box(p), True).llf for p in points])

@@ -14,10 +14,12 @@ from spatialpanel.estimation.curves import Curves
 from spatialpanel.estimation.error_solvers import ignoring_effects
 from spatialpanel.estimation.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimation.streamed import Columns, joined
+from spatialpanel.inference.equations import inverse_on
 from spatialpanel.inference.traces import Traces
 from spatialpanel.likelihood import small_panel
 from spatialpanel.likelihood.concentrated import Likelihood, Terms
-from spatialpanel.likelihood.jacobian import Jacobian
+from spatialpanel.likelihood.jacobian import PROBING_ERROR, Jacobian
 from spatialpanel.likelihood.nickell import debias, has_long_panel_limit
 from spatialpanel.likelihood.scores import Scores
 from spatialpanel.parts.sample import Sample
@@ -28,6 +30,7 @@ class QuasiLikelihood(Estimator):
     """Maximises the Gaussian likelihood. ``corrected`` counts what the fixed effects use up."""
 
     objective: Likelihood  # that of the latest solution
+    _probing_error = 0.0  # in its standard errors
 
     def __init__(
         self,
@@ -71,11 +74,25 @@ class QuasiLikelihood(Estimator):
     def anchor(self, theta: Array) -> None:
         """Take the Jacobian's projection at these error parameters."""
         if self.jacobian.needs_anchor:
-            self.jacobian = Jacobian(self.outcome, self.counted, theta)
+            self.jacobian = self.jacobian.anchored(theta)
+
+    def _refine(self, estimate: Estimate) -> bool:
+        """Give the Jacobian more probes if it has too few for this estimate, and say if it did."""
+        before, self._probing_error = self.jacobian, 0.0
+        if before.is_probed:
+            hessian = self.objective.derivatives(estimate.psi)[1]
+            variances = np.abs(inverse_on(-hessian, ~self.on_edge(estimate)).diagonal())
+            errors = np.sqrt(variances[self.parameters.span("outcome")])
+            self.jacobian, self._probing_error = before.refined(estimate.outcome, errors)
+        return self.jacobian is not before
+
+    @property
+    def basis(self) -> Columns:
+        return self.curves.basis if self.fixed.balanced and not self.space.size else super().basis
 
     @cached_property
-    def _design(self) -> Array:
-        return self.curves.prepare(np.concatenate([self.curves.columns, self.sample.exog], axis=2))
+    def _design(self) -> Columns:
+        return self.curves.prepare(joined(self.basis, self.sample.exog))
 
     def gain(self, full: Estimate, restricted: Estimate) -> float:
         return 2 * (full.llf - restricted.llf)
@@ -86,7 +103,7 @@ class QuasiLikelihood(Estimator):
     def likelihood(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
         if outcome_columns is None:
             outcome_columns = self.outcome_columns(y)
-        columns = np.concatenate([self._design, outcome_columns], axis=2)
+        columns = joined(self._design, outcome_columns)
         terms = Terms(
             self.outcome,
             self.jacobian,
@@ -103,9 +120,8 @@ class QuasiLikelihood(Estimator):
         for _ in range(20):
             self.objective = self.likelihood(self.sample.y, columns)
             estimate = self.objective.maximise(start, maxiter)
-            if not self.jacobian.needs_anchor or (
-                start is not None and np.allclose(start, estimate.theta, rtol=1e-7, atol=1e-8)
-            ):
+            stays = start is not None and np.allclose(start, estimate.theta, rtol=1e-7, atol=1e-8)
+            if (stays or not self.jacobian.needs_anchor) and not self._refine(estimate):
                 return estimate
             start = estimate.theta
             self.anchor(start)
@@ -127,8 +143,11 @@ class QuasiLikelihood(Estimator):
         return self.objective.align(estimate)
 
     def at(self, psi: Array) -> Estimate:
-        self.anchor(Estimate.from_psi(psi, self.parameters).theta)
+        point = Estimate.from_psi(psi, self.parameters)
+        self.anchor(point.theta)
         self.objective = self.likelihood(self.sample.y)
+        if self._refine(point):
+            self.objective = self.likelihood(self.sample.y)
         self.maximum = self._settled(self.objective.at(psi))
         return self.maximum
 
@@ -164,6 +183,11 @@ class QuasiLikelihood(Estimator):
         return _Refit(self, estimate.theta, scores.traces if reused else None)
 
     def remarks(self) -> list[str]:
+        if self._probing_error > 2 * PROBING_ERROR:
+            return [
+                "The gaps' traces are estimated, which may move the estimates by about "
+                f"{self._probing_error:.0%} of a standard error."
+            ]
         plain = self.fixed.balanced and self.outcome.spillovers(self.maximum.outcome) is not None
         if not (self.corrects_lags and plain) or has_long_panel_limit(self.system(self.maximum)):
             return []

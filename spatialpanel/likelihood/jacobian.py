@@ -11,14 +11,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from spatialpanel._checks import Array, check_size
+from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
+from spatialpanel.likelihood.block_sums import BlockSums
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, low_rank_traces
-from spatialpanel.weights.operator import PanelOperator
 
-MOST_CORRECTION_ENTRIES = 50_000_000
+PROBING_ERROR = 0.003  # the share of a standard error by which probes may move an estimate
 
 
 @dataclass(frozen=True)
@@ -41,17 +40,23 @@ class Jacobian:
     """The integral of -tr(M G), with M taken at the error parameters ``anchor``.
 
     Summed over the periods, M's diagonal blocks are a multiple of the identity plus a matrix C of
-    low rank. The first gives that multiple of the log-determinant, and C a correction.
+    low rank. The first gives that multiple of the log-determinant, and C a correction. Many gaps
+    raise C's rank, and it is then known through ``effort`` times the usual number of probes.
     """
 
-    def __init__(self, outcome: OutcomeFilter, counted: Errors, anchor: Array) -> None:
+    def __init__(
+        self, outcome: OutcomeFilter, counted: Errors, anchor: Array, effort: int = 1
+    ) -> None:
         self._outcome, self._share = outcome, counted.fixed.share
+        self._counted, self._anchor, self._effort = counted, anchor, effort
+        self.is_probed = False
         matrices = []
         sides, w = counted.fixed.sides, outcome.w
         if sides and outcome.names and not w.kinds.any() and not counted.space.size:
             matrices = [LowRank(0, sides[1], -self._share * w.shape[1] * sides[1])]
         elif outcome.names and not counted.commutes:
-            sums = _BlockSums(counted, anchor, self._share, w)
+            sums = BlockSums(counted, anchor, outcome, effort)
+            self.is_probed = sums.is_probed
             found = [sums.correction(position) for position in range(w.kinds.max() + 1)]
             matrices = [part for part in found if part.left.size]
         self.needs_anchor = bool(matrices) and counted.space.size > 0
@@ -62,6 +67,23 @@ class Jacobian:
         """The term's value, gradient and Hessian, in one flat vector."""
         term = self._share * self._outcome.logdet(values, rough)
         return term if self._correction is None else term - self._correction(values, rough)
+
+    def anchored(self, anchor: Array) -> Jacobian:
+        return Jacobian(self._outcome, self._counted, anchor, self._effort)
+
+    def refined(self, values: Array, errors: Array) -> tuple[Jacobian, float]:
+        """One with enough probes for estimates with these standard ``errors``, if memory allows.
+
+        The share of a standard error by which its probes are likely to move them comes with it.
+        """
+        sums = BlockSums(self._counted, self._anchor, self._outcome, self._effort)
+        while (move := float((sums.slope_error(values) * errors).max())) > PROBING_ERROR:
+            if not sums.can_double:
+                break
+            sums.effort *= 2
+        if sums.effort == self._effort:
+            return self, move
+        return Jacobian(self._outcome, self._counted, self._anchor, sums.effort), move
 
     def near(self, values: Array) -> Quadratic:
         """The term's quadratic expansion, whose height need not be right."""
@@ -79,7 +101,10 @@ class Jacobian:
     def _grid(self) -> tuple[Array, Array, Array]:
         points = self._outcome.starts()
         coefs = np.array([self._outcome.coefficients(point)[0] for point in points])
-        return points, coefs, np.array([self(point, rough=True)[0] for point in points])
+        terms = self._share * self._outcome.rough_logdets(points)
+        if self._correction is not None:
+            terms -= [self._correction(point, True)[0] for point in points]
+        return points, coefs, terms
 
     def start(self, squares: Array, rank: int) -> Array:
         """The best of the filter's starting points, given its columns' residual cross-products."""
@@ -107,49 +132,3 @@ def drift(outcome: OutcomeFilter, counted: Errors, values: Array, theta: Array) 
         )
         found[:, k] = (above - below) / (ends[0] - ends[1])[k]
     return found
-
-
-class _BlockSums:
-    """Finds each matrix's C: the sum of M's diagonal blocks over its periods, less share * I."""
-
-    def __init__(self, counted: Errors, anchor: Array, share: float, w: PanelOperator) -> None:
-        self._errors = counted.at(anchor)
-        self._w = w
-        self._exchangeable = counted.exchangeable
-        self._share = share
-
-    def _times(self, position: int, vectors: Array, transpose: bool) -> Array:
-        periods = np.flatnonzero(self._w.kinds == position)
-        total = np.zeros(vectors.shape)
-        chunk = max(1, 2_000_000 // (self._w.shape[0] * self._w.shape[1]))
-        visited = periods[:1] if self._exchangeable else periods
-        for start in range(0, vectors.shape[1], chunk):
-            block = slice(start, start + chunk)
-            for t in visited:
-                values = np.zeros((*self._w.shape, vectors[:, block].shape[1]))
-                values[:, t] = vectors[:, block]
-                total[:, block] += self._errors.purge(values, transpose)[:, t]
-        return len(periods) * (total / len(visited) - self._share * vectors)
-
-    def correction(self, position: int) -> LowRank:
-        """C has low rank where gaps are few, and a sketch then finds its whole range."""
-        size, width = self._w.shape[0], 4
-        left = None
-        while left is None:
-            check_size(
-                "The entities times those that gaps affect",
-                size * min(width, size),
-                MOST_CORRECTION_ENTRIES,
-                32.0 * size * size,
-                "Drop the entities that have gaps.",
-            )
-            if 4 * width > size:
-                left = np.eye(size)
-                break
-            sketch = np.random.default_rng(0).standard_normal((size, width))
-            axes, values, _ = linalg.svd(self._times(position, sketch, True), full_matrices=False)
-            if values[-1] < 1e-9:
-                left = axes[:, values > 1e-9]
-            width *= 4
-        period = int(np.argmax(self._w.kinds == position))
-        return LowRank(period, left, self._times(position, left, False))

@@ -15,8 +15,10 @@ from scipy import linalg, sparse
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.inference import traces
 from spatialpanel.inference.traces import MANY_NEIGHBOURS, Traces, quadratic_traces
 from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.weights.factor import Factor
 from spatialpanel.weights.matrix import SpatialMatrix
 
 
@@ -31,7 +33,7 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
     )
     w = estimator.sample.w
     if along_time is None:
-        return None
+        return _random_effect_traces(estimator, counted, estimate)
     if of_outcome is None and estimator.outcome.takes_dynamics and not counted.space.n_filter:
         count, in_space = len(estimate.outcome), _filter_traces(estimator.outcome, estimate.outcome)
     elif of_outcome is None or (of_outcome and w.for_errors is not w):
@@ -48,6 +50,63 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
         diagonals=in_space.diagonals[..., which] * np.einsum("ass->sa", in_time),
         extra=0.0,
         error=in_space.error,
+    )
+
+
+def _random_effect_traces(
+    estimator: Estimator, counted: Errors, estimate: Estimate
+) -> Traces | None:
+    """The same for a random effect beside spatial errors, where only the deviations' forms factor.
+
+    With B = I - lambda W, B times an entity's scaled mean is R e for R = [I, B s] and two
+    innovations e, where s is the effect's scaled deviation. Those forms need solves with R R'.
+    """
+    w, space, theta = estimator.sample.w, counted.space, estimate.theta
+    of_outcome, (n_entities, n_periods) = estimator.outcome.spillovers(estimate.outcome), w.shape
+    if (
+        of_outcome is None
+        or not (counted.fixed.is_empty and space.n_filter == 1 and space.size == 2)
+        or n_entities <= traces.MANY_ENTITIES
+        or w.for_errors is not w
+        or w.period(0).is_dense
+    ):
+        return None
+    matrix, spillovers = w.period(0), [*of_outcome, (1.0, float(theta[0]))]
+    shifted, variance = matrix.shifted(theta[0]), n_periods * space.effect_variance(theta)
+    slope = n_periods * space.effect_variance(theta + np.array([0, 1])) - variance
+    mixing = shifted @ sparse.diags_array(np.sqrt(variance) * np.ones(n_entities))
+    factor = Factor(sparse.eye_array(n_entities) + mixing @ mixing.T)
+
+    def fed(which: int, values: Array, transpose: bool) -> Array:
+        sign, at = spillovers[which]
+        return sign * matrix.times(matrix.solve(at, values, transpose), transpose)
+
+    def forms(probes: Array) -> tuple[Array, Array]:
+        mixed = probes[:, 0] + mixing @ probes[:, 1]
+        solved = factor.solve(mixed)
+        images = [
+            factor.solve(fed(k, mixed, False)) + fed(k, solved, True)
+            for k in range(len(of_outcome))
+        ]
+        images.append(factor.solve(fed(-1, solved, False) + fed(-1, solved, True)))
+        images.append(factor.solve(shifted @ (slope[:, None] * (shifted.T @ solved))))
+        images.append(solved / estimate.sigma2)
+        both = [np.stack([image, mixing.T @ image], axis=1) for image in images]
+        return np.stack(both) / 2, np.zeros(probes.shape[2])
+
+    within = _spatial_traces(matrix, spillovers)
+    which = np.minimum(np.arange(len(spillovers) + 2), len(spillovers))
+    scale = np.append(np.ones(len(spillovers)), [0, 1 / (2 * estimate.sigma2)])
+    products = (n_periods - 1) * np.outer(scale, scale) * within.products[np.ix_(which, which)]
+    between = quadratic_traces(forms, (n_entities, 2), 1, True, matrix, None, products.diagonal())
+    cells = (n_periods - 1) * scale * within.diagonals[..., which] + between.diagonals[:, :, :1]
+    return Traces(
+        products=between.products + products,
+        diagonals=np.concatenate(
+            [np.repeat(cells / n_periods, n_periods, 2), between.diagonals[:, :, 1:]], 2
+        ),
+        extra=0.0,
+        error=max(between.error, within.error),
     )
 
 
@@ -158,7 +217,7 @@ def _spatial_traces(
     def forms(probes: Array) -> tuple[Array, Array]:
         values = project(probes[:, 0])
         images = [
-            sign / 2 * sum(matrix.times(matrix.solve(at, values, t), t) for t in (False, True))
+            sign / 2 * sum(matrix.spill(at, values, t) for t in (False, True))
             for sign, at in spillovers
         ]
         return np.stack([*map(project, images), values])[:, :, None], np.zeros(values.shape[1])

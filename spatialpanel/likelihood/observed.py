@@ -20,7 +20,7 @@ def observed_information(scores: EstimatingEquations, likelihood: Likelihood) ->
     if (np.linalg.eigvalsh(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]) <= 0).any():
         return None
     # The basis is exogenous, so its rows of the information are those of the expected one.
-    image = scores.residuals.weighed.precision(estimator.curves.columns)
+    image = scores.residuals.weighed.precision(estimator.basis)
     rows = np.zeros((n_basis, len(scores.free)))
     rows[:, : scores.n_mean] = cross(image, scores.mean_columns()) / scores.estimate.sigma2
     own, shared = rows[:, :n_basis], rows[:, n_basis:]

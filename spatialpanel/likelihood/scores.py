@@ -8,7 +8,7 @@ information and all the sandwiches follow, for every model at once.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.estimation.projection import cross
+from spatialpanel.estimation.streamed import Streamed, by_entity, joined
 from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.inference.traces import Traces, quadratic_traces
 from spatialpanel.likelihood.jacobian import drift
@@ -61,13 +62,18 @@ class Scores(EstimatingEquations):
     @cached_property
     def _linear(self) -> tuple[Array, Array]:
         """The loadings, and their part of the information."""
-        curves, weighed = self.estimator.curves, self.residuals.weighed
-        columns = self.mean_columns()
+        estimator, curves, weighed = self.estimator, self.estimator.curves, self.residuals.weighed
+        own = estimator.outcome.regressors(self.estimate.outcome, self._y)
+        own = np.concatenate([estimator.regressors(self._y), own], axis=2)
         feedbacks = self._feedbacks(self.residuals.errors[:, :, None])
-        for position, feedback in enumerate(feedbacks, self.quadratic.start):
-            columns[:, :, position] -= feedback[:, :, 0]
-        columns /= self.sigma
-        columns = curves.remove(self.estimator.fixed.remove(columns))
+        for position, feedback in enumerate(feedbacks, self.quadratic.start - self.n_basis):
+            own[:, :, position] -= feedback[:, :, 0]
+        columns = by_entity(partial(np.multiply, 1 / self.sigma), joined(estimator.basis, own))
+        if isinstance(columns, Streamed):  # the errors are then white, and P is the projection
+            columns = estimator.fixed.remove(columns)
+            self.loading_products = cross(columns, columns)
+            return columns, self.loading_products
+        columns = curves.remove(estimator.fixed.remove(columns))
         image = weighed.precision(columns)
         return weighed.loadings(curves.remove_transposed(image)), cross(columns, image)
 

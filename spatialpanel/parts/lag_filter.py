@@ -12,6 +12,8 @@ from spatialpanel.parts.outcome import LowRank, ScalarFilter, Term
 from spatialpanel.weights.interpolant import StableFunction
 from spatialpanel.weights.operator import PanelOperator
 
+_WIDE, _SERIES_SHARE = 32, 0.8
+
 
 class LagFilter(ScalarFilter):
     """A = I - rho W, and so G = W (I - rho W)^-1."""
@@ -74,6 +76,12 @@ class LagFilter(ScalarFilter):
     def logdet(self, values: Array, rough: bool = False) -> Array:
         return self.w.logdet(float(values[0]), rough)
 
+    def rough_logdets(self, points: Array) -> Array:
+        if self.w.period(0).eigenvalues is None:
+            return super().rough_logdets(points)
+        spectra = np.array([matrix.eigenvalues for matrix in self.w.matrices])
+        return np.log(np.abs(1 - points[:, :, None] * spectra)).sum(axis=2) @ self.w.counts
+
     def correction(self, matrices: Sequence[LowRank]) -> Term:
         return _Correction(self.w, matrices)
 
@@ -104,6 +112,30 @@ class _Correction:
             else:
                 self._others.append((matrix, part))
         self._integral = StableFunction(self._trace, w.stable, integrate=True)
+        wide = [part.left.shape[1] > _WIDE and not m.is_dense for m, part in self._others]
+        self._series_reach = _SERIES_SHARE * w.reach * any(wide)
+        self._reach, self._images = w.reach, [part.right for _, part in self._others]
+        self._terms: list[tuple[float, float]] = []
+
+    def _term(self, k: int) -> tuple[float, float]:
+        """tr(C W^(k + 1)) for W in units of its radius, and the size of what it sums."""
+        while len(self._terms) <= k:
+            pairs = zip(self._others, self._images)
+            self._images = [m.times(image) * self._reach for (m, _), image in pairs]
+            lefts = (part.left for _, part in self._others)
+            trace = sum(map(np.vdot, lefts, self._images)) + self._unmoved
+            size = sum(map(np.linalg.norm, self._images)) + abs(self._unmoved)
+            self._terms.append((float(trace), float(size)))
+        return self._terms[k]
+
+    def _series(self, rho: float) -> Array:
+        """The same from a power series, whose terms cost far less than solves with many columns."""
+        share, count = rho / self._reach, 3
+        while count * abs(share) ** (count - 2) * self._term(count - 1)[1] > 1e-9:
+            count += 1
+        slope = np.polynomial.Polynomial([trace for trace, _ in self._terms[:count]])
+        jet = [slope.integ()(share), slope(share), slope.deriv()(share)]
+        return jet / self._reach ** np.arange(3)
 
     def _trace(self, rho: float) -> float:
         solved = (np.vdot(part.left, m.times(m.solve(rho, part.right))) for m, part in self._others)
@@ -111,4 +143,6 @@ class _Correction:
 
     def __call__(self, values: Array, rough: bool) -> Array:
         rho = float(values[0])
-        return self._at_zero * np.array([rho, 1, 0]) if rough else self._integral(rho)
+        if rough:
+            return self._at_zero * np.array([rho, 1, 0])
+        return self._series(rho) if abs(rho) < self._series_reach else self._integral(rho)

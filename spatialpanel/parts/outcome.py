@@ -131,6 +131,10 @@ class OutcomeFilter(Part):
         """Points (n, p), of which the search starts from the best."""
         return np.zeros((1, len(self.names)))
 
+    def rough_logdets(self, points: Array) -> Array:
+        """log|A| at each of the ``points``, closely enough to choose a start."""
+        return np.array([self.logdet(point, True)[0] for point in points])
+
     def on_edge(self, values: Array) -> bool:
         return not self.contains(values / (1 - 1e-4))
 

@@ -109,9 +109,13 @@ class LocalFit:
     def __init__(self, points: Points, at: Array, width: float, kernel: str, least: int) -> None:
         self._points = points
         n_terms = points.n_terms
-        self._solver = np.empty((len(at), n_terms, 2 * n_terms))
+        self.solver = np.empty((len(at), n_terms, 2 * n_terms))
         self._levels: list[tuple[Array | slice, KernelSums]] = []
-        self.widened = np.zeros(len(at), bool)
+        self.at, self.widths, self.widened = (
+            at,
+            np.full(len(at), float(width)),
+            np.zeros(len(at), bool),
+        )
         squares = np.column_stack([points.products(points.regressors), points.counts])
         pending = np.arange(len(at))
         while True:
@@ -124,7 +128,7 @@ class LocalFit:
             posed &= points.suffices(at[pending], width, kernel, least)
             done, pending = pending[posed], pending[~posed]
             if done.size:
-                self._solver[done] = solver[posed]
+                self.solver[done] = solver[posed]
                 rows = slice(None) if done.size == len(at) else done
                 self._levels.append((rows, points.sums(at[done], width, kernel, 1)))
             if not pending.size:
@@ -135,32 +139,32 @@ class LocalFit:
                     "other, or with their products with `by`."
                 )
             self.widened[pending] = True
-            width *= 2
+            self.widths[pending] = width = 2 * width
 
     def __call__(self, values: Array) -> Array:
         """From shape (rows, k) to coefficients on the orthonormal terms, (points, terms, k)."""
         products = self._points.products(values)
         n_terms, width = self._points.n_terms, values.shape[1]
-        sums = np.empty((len(self._solver), 2, n_terms * width))
+        sums = np.empty((len(self.solver), 2, n_terms * width))
         for rows, level in self._levels:
             sums[rows] = level(products).transpose(1, 0, 2)
-        return self._solver @ sums.reshape(-1, 2 * n_terms, width)
+        return self.solver @ sums.reshape(-1, 2 * n_terms, width)
 
     def transposed(self, coefs: Array) -> Array:
-        sums = (self._solver.transpose(0, 2, 1) @ coefs).reshape(len(coefs), 2, -1)
+        sums = (self.solver.transpose(0, 2, 1) @ coefs).reshape(len(coefs), 2, -1)
         products = sum(level.transposed(sums[at].transpose(1, 0, 2)) for at, level in self._levels)
         return self._points.design @ np.reshape(products, (-1, coefs.shape[2]))
 
     def own_weights(self) -> Array:
         """Each row's weight in its own fitted value, for a fit at the distinct values of by."""
         points = self._points
-        levels = self._solver[points.group, :, : points.n_terms]
+        levels = self.solver[points.group, :, : points.n_terms]
         return np.einsum("ij,ijk,ik->i", points.regressors, levels, points.regressors)
 
     def own_weights_by_term(self) -> Array:
         """The sum of those weights, split by the original term through whose curve it acts."""
         points = self._points
-        levels = self._solver[points.group, :, : points.n_terms]
+        levels = self.solver[points.group, :, : points.n_terms]
         coefs = np.einsum("ijk,ik->ij", levels, points.regressors) @ points.to_original.T
         return (coefs * (points.regressors @ np.linalg.inv(points.to_original))).sum(axis=0)
 

@@ -15,6 +15,7 @@ from spatialpanel._checks import Array
 MOST_DF = 60
 _ALWAYS_TRIED = 12
 _PATIENCE = 4
+_SAMPLED = 20_011
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,9 @@ class Basis:
         breaks = self.knots[self.degree : len(self.knots) - self.degree]
         if (np.diff(breaks) <= 0).any():
             return False
+        # More rows only add support, so a part of a large sample that has it settles the matter.
+        if len(by) > 4 * _SAMPLED and self.supported(by[:: len(by) // _SAMPLED], firmly):
+            return True
         design = self(by)
         smallest = np.linalg.eigvalsh((design.T @ design).toarray())[0]
         return bool(smallest > (1e-2 if firmly else 1e-9))

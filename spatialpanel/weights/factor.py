@@ -12,6 +12,7 @@ from spatialpanel._checks import Array
 
 # Up to this size an explicit inverse is the quickest way to solve many times.
 _INVERTED = 200
+_FULL = 1_000  # entries in a row, past which it would slow the search for an order
 
 
 class Factor:
@@ -34,6 +35,10 @@ class Factor:
         return {**self.__dict__, "_lu": None if self._is_sparse else self._lu}
 
     def _decomposition(self) -> Any:
+        if self._lu is None and self._is_sparse and not self._ordered:
+            full = np.diff(sparse.csr_array(self._matrix).indptr) > max(_FULL, 10 * self._size**0.5)
+            if 0 < full.sum() < self._size / 4:
+                self._lu = _Bordered(sparse.csr_array(self._matrix), full)
         if self._lu is None and self._is_sparse:
             self._lu = splu(
                 sparse.csc_matrix(self._matrix),
@@ -55,10 +60,16 @@ class Factor:
         return np.argsort(self._decomposition().perm_c)
 
     @property
-    def logdet(self) -> float:
+    def pivots(self) -> Array:
+        """In the order of elimination."""
         lu = self._decomposition()
-        pivots = lu.U.diagonal() if self._is_sparse else np.diagonal(lu[0])
-        return float(np.log(np.abs(pivots)).sum())
+        if isinstance(lu, _Bordered):
+            return lu.pivots()
+        return lu.U.diagonal() if self._is_sparse else np.diagonal(lu[0])
+
+    @property
+    def logdet(self) -> float:
+        return float(np.log(np.abs(self.pivots)).sum())
 
     def solve(self, values: Array, transpose: bool = False) -> Array:
         """Solve for the columns of ``values``, of shape (size, k)."""
@@ -69,3 +80,30 @@ class Factor:
         if self._inverse is None:
             self._inverse = np.linalg.inv(self._matrix)
         return (self._inverse.T if transpose else self._inverse) @ values
+
+
+class _Bordered:
+    """Eliminates a few ``full`` rows and columns last, such as those of time effects."""
+
+    def __init__(self, matrix: sparse.csr_array, full: Array) -> None:
+        self._inner, self._outer = np.flatnonzero(~full), np.flatnonzero(full)
+        upper, lower = matrix[self._inner], matrix[self._outer]
+        self._main = Factor(upper[:, self._inner])
+        self._sides = {"N": lower[:, self._inner], "T": upper[:, self._outer].T}
+        self._images = {
+            "N": self._main.solve(self._sides["T"].T.toarray()),
+            "T": self._main.solve(self._sides["N"].T.toarray(), True),
+        }
+        corner = lower[:, self._outer].toarray() - self._sides["N"] @ self._images["N"]
+        self._corner = Factor(sparse.csc_array(corner), ordered=True)
+        self.perm_c = np.argsort(np.concatenate([self._inner[self._main.ordering], self._outer]))
+
+    def pivots(self) -> Array:
+        return np.concatenate([self._main.pivots, self._corner.pivots])
+
+    def solve(self, values: Array, trans: str) -> Array:
+        inner = self._main.solve(values[self._inner], trans == "T")
+        outer = self._corner.solve(values[self._outer] - self._sides[trans] @ inner, trans == "T")
+        result = np.empty(values.shape)
+        result[self._inner], result[self._outer] = inner - self._images[trans] @ outer, outer
+        return result

@@ -17,6 +17,7 @@ from spatialpanel.weights.stability import StableRange
 _FIRST_EDGE = -0.4
 _DEGREES = (11, 22, 44)
 _TAIL = 1e-7
+USUAL_NODE = math.tanh((_FIRST_EDGE + 2) / 2)  # the upper end of that piece
 
 
 class Interpolant:

@@ -10,12 +10,15 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
+from spatialpanel.weights.deflation import Deflation
 from spatialpanel.weights.factor import Factor
-from spatialpanel.weights.interpolant import StableFunction
+from spatialpanel.weights.interpolant import USUAL_NODE, StableFunction
 from spatialpanel.weights.stability import Spectrum, StableRange
 
 _SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
 _DENSE_SHARE = 0.1
+_LARGE_DENSE, _DEFLATED_SHARE = 1_500, 0.99
+_ITERATED = 40
 _EXACT_POWERS = 8
 _POWER_PROBES = 32
 _KEPT_ROWS, _MOST_KEPT = 100_000, 48
@@ -57,6 +60,10 @@ class SpatialMatrix:
         if rho == 0:
             return values
         factor = self._factors.get(rho)
+        few = values.size <= _ITERATED * self.size  # a factorisation pays only for many columns
+        deflation = self._deflation_at(rho) if few else None
+        if deflation and (solved := deflation.solve(rho, values, transpose)) is not None:
+            return solved
         if factor is None:
             factor = Factor(self.shifted(rho))
             # Keep at least two, for rho and lambda. A rho that changes needs one for each period.
@@ -64,6 +71,12 @@ class SpatialMatrix:
             kept = list(self._factors.items())[-min(max(spare, 1), _MOST_KEPT) :]
             self._factors = dict([*kept, (rho, factor)])
         return factor.solve(values, transpose)
+
+    def spill(self, rho: float, probes: Array, transpose: bool = False) -> Array:
+        """G or G' times ``probes``, as closely as a trace needs."""
+        if deflation := self._deflation_at(rho):
+            return deflation.spill(rho, probes, transpose)
+        return self.times(self.solve(rho, probes, transpose), transpose)
 
     @cached_property
     def symmetriser(self) -> Array | None:
@@ -115,6 +128,8 @@ class SpatialMatrix:
             gap = 1 - rho * self.eigenvalues
             ratio = self.eigenvalues / gap
             return np.array([np.log(gap).sum(), -ratio.sum(), -(ratio @ ratio)]).real
+        if deflation := self._deflation_at(rho):
+            return deflation.logdet(rho)
         if rough or rho == 0:
             terms = self.power_traces(4)[2:] * rho ** np.arange(3)
             return -np.array(
@@ -122,20 +137,35 @@ class SpatialMatrix:
             )
         return self._logdet(rho)
 
+    def _deflation_at(self, rho: float) -> Deflation | None:
+        return self._deflation if abs(rho) < _DEFLATED_SHARE * self.stable.reach else None
+
+    @cached_property
+    def _deflation(self) -> Deflation | None:
+        if not self.is_dense or self.size <= _LARGE_DENSE:
+            return None
+        found = Deflation(self._values, self.stable.reach)
+        return found if found.is_accurate else None
+
     @cached_property
     def _logdet(self) -> StableFunction:
         return StableFunction(self._exact_logdet, self.stable)
 
     @cached_property
-    def _reordered(self) -> sparse.csc_array:
-        order = Factor(self.shifted(0.5 * self.stable.reach)).ordering
-        return sparse.csc_array(self.sparse[order][:, order])
+    def _reordered(self) -> tuple[sparse.csc_array, float]:
+        """W in an order that keeps factors sparse, and the log-determinant found on the way."""
+        factor = Factor(self.shifted(USUAL_NODE * self.stable.reach))
+        order = factor.ordering
+        return sparse.csc_array(self.sparse[order][:, order]), factor.logdet
 
     def _exact_logdet(self, rho: float) -> float:
         if self.is_dense:
             return Factor(self.shifted(rho)).logdet
+        reordered, at_node = self._reordered
+        if abs(rho / self.stable.reach - USUAL_NODE) < 1e-15:
+            return at_node
         identity = sparse.eye_array(self.size, format="csc")
-        return Factor(identity - rho * self._reordered, ordered=True).logdet
+        return Factor(identity - rho * reordered, ordered=True).logdet
 
     def total_spillover(self, rho: float) -> float:
         """The sum of all the entries of G."""

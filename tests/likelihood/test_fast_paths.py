@@ -11,7 +11,7 @@ from spatialpanel.curves import kernel_curves as curves
 from spatialpanel.estimation import projection as effects
 from spatialpanel.estimation import stationary
 from spatialpanel.inference import covariance, traces
-from spatialpanel.likelihood import jacobian
+from spatialpanel.likelihood import block_sums
 from spatialpanel.weights import matrix
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
@@ -106,8 +106,8 @@ def test_a_large_map_needs_no_dense_matrix(model, options):
     ("module", "name", "limit", "model", "options"),
     [
         (stationary, "MOST_ENTITIES", {"symmetric": 10}, sp.SpatialError, {"serial": True}),
-        (effects, "MOST_NUISANCE_COLUMNS", 1, sp.SpatialLag, {}),
-        (jacobian, "MOST_CORRECTION_ENTRIES", 10, sp.SpatialLag, {}),
+        (effects, "MOST_NUISANCE_PAIRS", 1, sp.SpatialLag, {}),
+        (block_sums, "MOST_CORRECTION_ENTRIES", 10, sp.SpatialLag, {}),
     ],
 )
 def test_work_past_a_limit_is_refused_with_its_memory(
