@@ -30,6 +30,7 @@ from spatialpanel.parts.search import (
     Maximum,
     derivatives,
     maximise_in_box,
+    vertex,
 )
 
 _SETTLED = 2e-5  # Newton's method all but squares the error that is left
@@ -203,6 +204,9 @@ class Likelihood:
             heights = np.array([self.concentrated(space.from_box(p), True).llf for p in points])
             around = np.pad(heights, 1, constant_values=-np.inf)
             peaks = np.flatnonzero((heights >= around[:-2]) & (heights >= around[2:]))
+            points[peaks, coordinates] = np.array(
+                [[vertex(values, heights, int(k))] for k in peaks]
+            )
             starts = list(points[peaks[np.argsort(-heights[peaks])]])
         return starts
 

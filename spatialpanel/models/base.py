@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from functools import cache
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -233,14 +234,13 @@ class PanelModel(LikelihoodModel):
             starts with ``0 +``. In place of it and ``by``, ``varying`` may map each index to its
             terms.
         """
-        known = {"varying", *inspect.signature(cls).parameters} - {"endog", "exog", "exog_varying"}
+        parameters = _parameters_of(cast(Hashable, cls))
+        known = {"varying", *parameters} - {"endog", "exog", "exog_varying"}
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
         data = pd.DataFrame(to_pandas(data))
         data = data if subset is None else data.loc[to_pandas(subset)]
-        dynamic = options.get(
-            "dynamic", getattr(inspect.signature(cls).parameters.get("dynamic"), "default", False)
-        )
+        dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
         arguments, formulas = from_formulas(
             formula,
             data,
@@ -466,3 +466,8 @@ def _restore(state: dict[str, Any]) -> Any:
 
 
 _restore.__module__ = "spatialpanel"  # the one name that saved files depend on
+
+
+@cache
+def _parameters_of(model_class: type) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(model_class).parameters

@@ -290,6 +290,9 @@ def gather_columns(texts: list[str], data: pd.DataFrame, scope: Mapping[str, Any
                     f"{suggestion(name, data.columns)} Write a name that has spaces or "
                     'punctuation as Q("the name").'
                 )
+    names = pd.Index([*columns], object)
+    if columns and all(str(values.dtype) == "float64" for values in columns.values()):
+        return pd.DataFrame(np.array([*columns.values()]).T, columns=names, copy=False)
     return pd.DataFrame(columns, index=range(len(data)))
 
 

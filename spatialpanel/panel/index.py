@@ -95,6 +95,8 @@ def _sorted_entities(entity: pd.Series, time_codes: Array) -> tuple[pd.Index, Ar
         elif len({type(label) for label in listed}) > 1:
             sortable = [str(label) for label in labels]
         order = np.array(sorted(range(len(labels)), key=sortable.__getitem__))
+    if (np.diff(order) > 0).all():
+        return labels, codes
     return labels[order], np.argsort(order)[codes]
 
 

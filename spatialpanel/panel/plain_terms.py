@@ -34,4 +34,5 @@ def plain_table(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.
             columns[term] = getattr(np, match[2])(values) if match[2] else values
     if not columns:
         return None
-    return pd.DataFrame(np.column_stack([*columns.values()]), frame.index, [*columns], copy=False)
+    names = pd.Index([*columns], object)  # far quicker to build and to search than pandas' text
+    return pd.DataFrame(np.column_stack([*columns.values()]), frame.index, names, copy=False)

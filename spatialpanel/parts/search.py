@@ -11,7 +11,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 
-_STEP = 5e-4
+_STEP, _LEFT = 5e-4, 1e-7
 _LAST_MOVE = 5e-5  # Newton's method squares the error, so one more step this short is enough
 
 
@@ -49,6 +49,17 @@ def derivatives(
     return gradient + np.tensordot(at - centre, hessian, 1), hessian
 
 
+def vertex(points: Array, heights: Array, peak: int) -> float:
+    """The top of the parabola through a ``peak`` and its two neighbours, if it has both."""
+    if not 0 < peak < len(points) - 1:
+        return float(points[peak])
+    left, right = points[[peak - 1, peak + 1]] - points[peak]
+    before, after = heights[peak] - heights[[peak - 1, peak + 1]]
+    weight = before * right - after * left
+    move = (before * right**2 - after * left**2) / (2 * weight) if 0 < weight < np.inf else 0.0
+    return float(points[peak] + move)
+
+
 def maximise_in_box(
     function: Callable[[Array], float], start: Array, lower: Array, upper: Array, maxiter: int
 ) -> Maximum:
@@ -61,15 +72,18 @@ def maximise_in_box(
             known[key] = function(point)
         return known[key]
 
-    at = np.clip(start, lower, upper)
+    at, before = np.clip(start, lower, upper), 0.0
     for _ in range(maxiter):
         value = remembered(at)
         unit = np.maximum(1, np.abs(at) / 4)
         gradient, hessian = derivatives(remembered, at, _STEP * unit, lower, upper)
         move = _ascent(gradient * unit, hessian * unit * unit[:, None], at, lower, upper) * unit
+        # The last two moves show at what rate the error is squared, and so what this one leaves.
+        length = np.abs(move / unit).max()
+        is_last, before = length**3 < _LEFT * before**2 and length < 2 * _STEP, length
         while True:
             trial = np.clip(at + move, lower, upper)
-            if (np.abs(trial - at) < _LAST_MOVE * unit).all():
+            if is_last or (np.abs(trial - at) < _LAST_MOVE * unit).all():
                 return Maximum(trial, value, True)
             if remembered(trial) > value:
                 break

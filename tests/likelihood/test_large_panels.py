@@ -17,6 +17,7 @@ from spatialpanel.curves import kernel_curves
 from spatialpanel.estimation import projection, stationary, streamed
 from spatialpanel.inference import traces
 from spatialpanel.likelihood import block_sums
+from spatialpanel.parts import search
 from spatialpanel.weights import factor, matrix, pencil
 from spatialpanel.weights.deflation import Deflation
 from tests.panels import CURVED, build, quietly, random_weights, simulate
@@ -202,3 +203,9 @@ def test_binned_kernel_errors_match_the_exact_ones(monkeypatch, skewed, gaps, op
     assert res._state.live.estimator.curves._binned is not None
     assert_allclose(res.curves(grid)["coef"], exact["coef"])
     assert_allclose(res.curves(grid)["se"], exact["se"], rtol=0.01)
+
+
+def test_the_vertex_of_a_scan_is_exact_for_a_parabola():
+    points = np.array([-1.0, 0.1, 0.5, 2.0])
+    assert_allclose(search.vertex(points, -((points - 0.4) ** 2), 2), 0.4)
+    assert search.vertex(points, points, 3) == 2

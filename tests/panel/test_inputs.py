@@ -229,5 +229,5 @@ def test_blank_rows_from_a_spreadsheet_are_ignored():
 @pytest.mark.parametrize("text", ["x + np.exp(z)", " 0 + np.log(u)+x", "1", "1 + z + x"])
 def test_plain_terms_are_what_the_engines_make_of_them(text, engine):
     formula = Formula.on(text, engine, DATA, {"np": np})
-    pd.testing.assert_frame_equal(formula._plain, formula._learnt[0])
+    pd.testing.assert_frame_equal(formula._plain, formula._learnt[0], check_column_type=False)
     assert list(formula.terms.values()) == [[name] for name in formula.table]
