@@ -17,8 +17,11 @@ from spatialpanel.parts.sample import Sample
 
 def absorbed_intercept(sample: Sample, fixed: FixedEffects) -> int | None:
     """The position of a varying intercept whose level the fixed effects would absorb."""
-    ones = np.flatnonzero((sample.varying[sample.observed] == 1).all(axis=0) & ~sample.centred)
-    return int(ones[0]) if ones.size and fixed.absorbs_constant else None
+    first = sample.varying[np.unravel_index(sample.observed.argmax(), sample.observed.shape)]
+    for k in np.flatnonzero((first == 1) & ~sample.centred):
+        if (sample.varying[:, :, k][sample.observed] == 1).all():
+            return int(k) if fixed.absorbs_constant else None
+    return None
 
 
 class Curves:

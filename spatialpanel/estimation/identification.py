@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spatialpanel._checks import Array, listing, warn
+from spatialpanel._random import probe_rng
 from spatialpanel.estimation.curves import absorbed_intercept
 from spatialpanel.estimation.projection import FixedEffects, flat
 from spatialpanel.estimation.streamed import blocks
@@ -107,7 +108,7 @@ def _is_rounding(values: Array, left: float, name: str) -> bool:
 
 def _refuse_equal_weights(sample: Sample) -> None:
     """Around each period's mean such weights only rescale, so the likelihood is flat in rho."""
-    probe = np.random.default_rng(0).standard_normal(sample.y.size).reshape(sample.y.shape)
+    probe = probe_rng().standard_normal(sample.y.size).reshape(sample.y.shape)
     probe, lagged = (values - values.mean(axis=0) for values in (probe, sample.w.lag(probe)))
     if np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * np.vdot(probe, probe) * np.vdot(lagged, lagged):
         raise ValueError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array, listing
+from spatialpanel._random import probe_rng
 from spatialpanel.estimation.projection import flat
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.state import FitState
@@ -32,7 +33,7 @@ def weights_in_use(state: FitState) -> dict[str, PanelOperator]:
 
 def same_weights(one: PanelOperator, other: PanelOperator) -> bool:
     """Whether the two give an arbitrary variable the same spatial lag."""
-    probe = np.random.default_rng(0).random(one.shape)
+    probe = probe_rng().random(one.shape)
     return one.shape == other.shape and np.allclose(one.lag(probe), other.lag(probe))
 
 
@@ -50,7 +51,7 @@ def _spanned(live: LiveFit, columns: Array) -> Array:
 def _mean_terms(state: FitState) -> tuple[list[str], Array]:
     """The regressors (N, T, k), and for each set of dummies one arbitrary sum of them."""
     sample, dummies = state.needing_data(_PURPOSE).design.sample, state.layout.structure.effects
-    noise: Array = np.asarray(np.random.default_rng(0).standard_normal(sample.y.shape))
+    noise: Array = np.asarray(probe_rng().standard_normal(sample.y.shape))
     sums = [noise.mean(axis=own.axis, keepdims=True) * ~sample.absent for own in dummies.dummies]
     names = [f"{own.word} effects" for own in dummies.dummies]
     return [*source_names(state.layout.exog), *names], np.dstack([sample.exog, *sums])

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.parts.outcome import OutcomeFilter
 
 _EXACT_ENTITIES, _PROBES, _EXACT_POWERS = 1_000, 64, 4
@@ -56,7 +57,7 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
         )
     else:
         lags, terms = _lags(outcome, t), outcome.series(_EXACT_POWERS + 1)
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
+        probes = probe_rng().choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
         rest, power = outcome.solve_period(values, t, probes, True), probes
         for term in terms:
             rest, power = rest - term * power, spread.T @ power

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.unit_root import lagged_changes, t_of_level
 
@@ -56,7 +57,7 @@ def cips_test(series: Array, present: Array, lags: int, trend: bool) -> tuple[fl
     """
     changes = np.diff(series, axis=1) * (present[:, 1:] & present[:, :-1])
     found = float(cips(changes[None], present, lags, trend)[0])
-    shocks, rng = np.zeros(changes.shape), np.random.default_rng(0)
+    shocks, rng = np.zeros(changes.shape), probe_rng()
     for entities, span in _spans(present):
         shocks[entities, span] = _shocks(changes[entities, span], lags, trend)
     signs = rng.choice([-1.0, 1.0], (DRAWS, 1, changes.shape[1]))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.weights.operator import PanelOperator
 
 NO_TEST = (np.nan, np.nan)
@@ -115,7 +116,7 @@ class ResidualChecks:
             gram = units.T @ units if rows > columns else units @ units.T
             return float(np.linalg.eigvalsh(gram)[-1] / rows)
 
-        rng = np.random.default_rng(0)
+        rng = probe_rng()
         null = [
             share(errors * (2 * rng.integers(0, 2, errors.shape, np.int8) - 1))
             for _ in range(_SIGN_DRAWS)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.weights.matrix import SpatialMatrix
 
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
@@ -88,7 +89,7 @@ def cell_probes(cells: Array, count: int) -> Iterator[Array]:
     A large panel gets fewer, since each probe then averages over more cells.
     """
     places, width = np.flatnonzero(cells), max(1, 2 * _CHUNK_ENTRIES // cells.size)
-    exact, rng = len(places) <= 2 * count, np.random.default_rng(0)
+    exact, rng = len(places) <= 2 * count, probe_rng()
     count = len(places) if exact else min(count, max(64, _MOST_ENTRIES // cells.size))
     for start in range(0, count, width):
         size = min(width, count - start)
@@ -136,7 +137,8 @@ def _random_part(
     known: Array,
 ) -> Traces:
     """The traces on the complement of ``basis``, less those of the ``guesses``."""
-    rng = np.random.default_rng(0)
+    # Only a large panel's narrow batches could line up with a map. Others keep 0.1.0's numbers.
+    rng = probe_rng() if shape[0] > MANY_ENTITIES else np.random.default_rng(0)
     size = shape[0] * shape[1]
     width = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
     tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)

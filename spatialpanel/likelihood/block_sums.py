@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array, check_size
+from spatialpanel._random import probe_rng
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
 from spatialpanel.weights.colouring import colour_count, spread_probes
@@ -87,7 +88,7 @@ class BlockSums:
         width = 4
         while 4 * width <= self._size:
             self._check(width)
-            sketch = np.random.default_rng(0).standard_normal((self._size, width))
+            sketch = probe_rng().standard_normal((self._size, width))
             axes, values, _ = linalg.svd(self._times(kind, sketch, True), full_matrices=False)
             if values[-1] < 1e-9:
                 return axes[:, values > 1e-9]
@@ -97,7 +98,7 @@ class BlockSums:
 
     def slope_error(self, values: Array) -> Array:
         """The deviation of each tr(C G_k) that the probes cause, from new signs on a few."""
-        variances, rng = np.zeros(len(values)), np.random.default_rng(1)
+        variances, rng = np.zeros(len(values)), probe_rng(1)
         for kind in range((self._w.kinds.max() + 1) * self.is_probed):
             t = self._period(kind)
             some = spread_probes(self._w.period(t), self._count)[:, :_CHECKED_COLOURS]

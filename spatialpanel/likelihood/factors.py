@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.estimation.curves import RoughCurves
 from spatialpanel.estimation.error_solvers import errors_on, fixed_effects
 from spatialpanel.estimation.estimator import MAXITER, Estimate
@@ -88,7 +89,7 @@ class FactorSearch:
         first = self._step(self._effects, count)
         if not count:
             return first
-        outcome, rng = self._columns[:, :, self._k], np.random.default_rng(0)
+        outcome, rng = self._columns[:, :, self._k], probe_rng()
         regressors = self._columns[:, :, : self._k + 1].transpose(2, 0, 1)
         regressors = regressors / np.linalg.norm(regressors, axis=(1, 2), keepdims=True)
         best = self._climb(first.components, None)

@@ -149,8 +149,10 @@ class PanelModel(LikelihoodModel):
 
     def _attach(self, layout: Layout, design: Design | None, smoother: Smoother | None) -> None:
         """Give statsmodels the rows that have an equation, in the user's order."""
-        endog, exog = pd.Series([0.0], name=layout.outcome), None
-        if design is not None:
+        exog = None
+        if design is None:
+            endog = pd.Series([0.0], name=layout.outcome)
+        else:
             sample, rows = design.sample, design.rows
             endog = pd.Series(sample.y.ravel()[rows.cells], rows.labels, name=layout.outcome)
             columns = np.concatenate(
@@ -158,7 +160,8 @@ class PanelModel(LikelihoodModel):
             )
             if layout.coef_names:
                 values = columns.reshape(sample.y.size, -1)[rows.cells]
-                exog = pd.DataFrame(values, rows.labels, layout.coef_names, copy=False)
+                names = pd.Index(layout.coef_names, object)
+                exog = pd.DataFrame(values, rows.labels, names, copy=False)
         super().__init__(endog, exog, hasconst=layout.intercept in layout.coef_names)
         self.data.xnames, self.data.param_names = layout.coef_names, layout.param_names
         if design is None:
@@ -238,7 +241,7 @@ class PanelModel(LikelihoodModel):
         known = {"varying", *parameters} - {"endog", "exog", "exog_varying"}
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
-        data = pd.DataFrame(to_pandas(data))
+        data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
         data = data if subset is None else data.loc[to_pandas(subset)]
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
         arguments, formulas = from_formulas(

@@ -68,7 +68,8 @@ class Formula:
     ) -> Formula:
         """The formula on those of the complete ``columns`` that it names."""
         values, called = names_in(text)
-        used = [name for name in values if name in columns]
+        available = columns.columns.tolist()
+        used = [name for name in values if name in available]
         own = {name: columns[name] for name in used}
         for name, column in own.items():
             if not (is_text(column) or "C(" in text):
@@ -81,7 +82,7 @@ class Formula:
             if re.search(rf"\bC\(\s*{mention}", text) or (is_text(column) and not deliberate):
                 _check_dummies(name, column)
         frame = columns
-        if used != columns.columns.tolist() or any(c.dtype != np.float64 for c in own.values()):
+        if used != available or any(c.dtype not in (np.float64, np.int64) for c in own.values()):
             frame = pd.DataFrame({name: for_formula(c) for name, c in own.items()}, columns.index)
         inner, more = names_in(lags.shown(" ".join(lags.calls_in(text))))
         read = [name for name in inner if history is not None and name in history]
@@ -290,8 +291,8 @@ def gather_columns(texts: list[str], data: pd.DataFrame, scope: Mapping[str, Any
                     f"{suggestion(name, data.columns)} Write a name that has spaces or "
                     'punctuation as Q("the name").'
                 )
-    names = pd.Index([*columns], object)
-    if columns and all(str(values.dtype) == "float64" for values in columns.values()):
+    if {str(values.dtype) for values in columns.values()} in ({"float64"}, {"int64"}):
+        names = pd.Index([*columns], object)
         return pd.DataFrame(np.array([*columns.values()]).T, columns=names, copy=False)
     return pd.DataFrame(columns, index=range(len(data)))
 

@@ -35,7 +35,7 @@ class Periods:
             order = time.cat.categories
             if not (types.is_numeric_dtype(order) and order.is_monotonic_increasing):
                 categories = as_labels(order)
-        codes, distinct = time.factorize()
+        codes, distinct = pd.factorize(time.to_numpy() if time.dtype == np.int64 else time)
         labels = as_labels(distinct)
         keys, numeric = _keys(labels, categories)
         keys, first, rank = np.unique(keys, return_index=True, return_inverse=True)

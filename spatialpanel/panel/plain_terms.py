@@ -17,20 +17,20 @@ _TERM = re.compile(r"([A-Za-z]\w*)|np\.(log|log1p|log10|exp|sqrt)\(([A-Za-z]\w*)
 
 def plain_table(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.DataFrame | None:
     """The columns that either engine would give, or None for any other kind of formula."""
-    terms = [term.strip() for term in text.split("+")]
+    terms, available = [term.strip() for term in text.split("+")], frame.columns.tolist()
     columns = {} if terms[0] == "0" else {"Intercept": np.ones(len(frame))}
     for term in terms[terms[0] in ("0", "1") :]:
         match = _TERM.fullmatch(term)
         name = match and (match[1] or match[3])
-        if not match or name not in frame or term in columns:
+        if not match or name not in available or term in columns:
             return None
         column = frame[name]
         if column.dtype not in (np.float64, np.int64) or (
-            match[2] and (scope.get("np") is not np or "np" in frame)
+            match[2] and (scope.get("np") is not np or "np" in available)
         ):
             return None
         with np.errstate(all="ignore"):
-            values = np.asarray(column.array, float)
+            values = column.to_numpy(float)
             columns[term] = getattr(np, match[2])(values) if match[2] else values
     if not columns:
         return None

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term
 from spatialpanel.parts.search import Maximum
@@ -162,7 +163,7 @@ class SeveralLags(OutcomeFilter):
             gradient = np.concatenate([one.diagonal() @ own for own, one in parts])
             hessian = np.block([[a.T @ (g * h.T) @ b for b, h in parts] for a, g in parts])
             return jet(factor.logdet, -gradient, -hessian)
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
+        probes = probe_rng().choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
         hessian = self._traces(values, t, probes, probes, True)[1:]
         gradient = np.zeros(len(values))
         for k, move in enumerate(np.diag(_STEP * self.units)):
@@ -246,7 +247,7 @@ def _extreme_eigenvalue(matrix: Any, which: str, tolerance: float) -> complex:
         values = np.linalg.eigvals(_dense(matrix))
         return complex(values[np.argmax(np.abs(values) if which == "LM" else values.real)])
     try:
-        start = np.random.default_rng(0).random(size)
+        start = probe_rng().random(size)
         return complex(
             eigs(matrix, 1, which=which, v0=start, tol=tolerance, return_eigenvectors=False)[0]
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.weights.matrix import SpatialMatrix
 
 MOST_TERMS = 800
@@ -24,7 +25,7 @@ class PowerDiagonals:
         if size <= _EXACT_ENTITIES:
             self._probes, self._exact = np.eye(size), []
         else:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES))
+            signs = probe_rng().choice([-1.0, 1.0], (size, _PROBES))
             self._probes, self._exact = signs / _PROBES**0.5, self._low_powers()
         self._image, self._column_sums = self._probes, np.ones(size)
         self._rows = np.zeros((2, 0, size))

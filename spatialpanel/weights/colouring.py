@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.weights.matrix import SpatialMatrix
 
 _LEAST_COLOURS, _MOST_COLOURS = 64, 512
@@ -27,7 +28,7 @@ def spread_probes(matrix: SpatialMatrix, count: int) -> Array:
     if (key := f"{count} colours") not in matrix.kept:
         matrix.kept[key] = _colours(matrix, count)
     probes = np.zeros((matrix.size, count))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.size)
+    signs = probe_rng().choice([-1.0, 1.0], matrix.size)
     probes[np.arange(matrix.size), matrix.kept[key]] = signs
     return probes
 

@@ -213,8 +213,8 @@ class Weights(Derived):
 
     def _take(self, positions: Array) -> Weights:
         """The rows and columns at ``positions``; a mere reordering changes no value."""
-        labels = self.ids[positions] if self.labelled else None
         in_order = np.array_equal(positions, np.arange(len(self.ids)))
+        labels = (self.ids if in_order else self.ids[positions]) if self.labelled else None
         taken = (
             self._relabelled(labels)
             if in_order

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 
 _DIRECTIONS, _PROBES, _SWEEPS, _TERMS = 96, 48, 4, 8
 # The error of tr G over the root of tr W^2. Times the root of T / 2, it bounds the share of a
@@ -29,7 +30,7 @@ class Deflation:
         self._powers: dict[tuple[bool, bytes], list[Array]] = {}
         basis, image = self._dominant(False)
         self._roots = np.linalg.eigvals(basis.T @ image) * reach
-        probes = np.random.default_rng(1).choice([-1.0, 1.0], (len(values), _PROBES))
+        probes = probe_rng(1).choice([-1.0, 1.0], (len(values), _PROBES))
         block = np.hstack([basis, probes - basis @ (basis.T @ probes)])
         image, forms = block.astype(np.float32), np.zeros((_TERMS + 1, block.shape[1]))
         for k in range(1, _TERMS + 1):
@@ -48,7 +49,7 @@ class Deflation:
         """Orthonormal directions that W or W' stretches most, and their images."""
         if transpose not in self._directions:
             scaled = self._scaled.T if transpose else self._scaled
-            image = np.random.default_rng(0).standard_normal((len(scaled), _DIRECTIONS))
+            image = probe_rng().standard_normal((len(scaled), _DIRECTIONS))
             for _ in range(_SWEEPS + 1):
                 sizes, axes = np.linalg.eigh(image.T @ image)
                 kept = sizes > 1e-8 * sizes[-1]

@@ -13,7 +13,7 @@ _DENSE_EIGENVALUES = 200
 
 def rows_sum_to_one(matrix: sparse.csr_array, tolerance: float = _ROUNDED_ROW_SUM) -> bool:
     """Whether the weights are non-negative and each row but an island's sums to one."""
-    sums = matrix.sum(axis=1)[np.diff(matrix.indptr) > 0]
+    sums = (matrix @ np.ones(matrix.shape[1]))[np.diff(matrix.indptr) > 0]
     return bool((matrix.data >= 0).all() and (np.abs(sums - 1) <= tolerance).all())
 
 

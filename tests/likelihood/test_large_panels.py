@@ -209,3 +209,20 @@ def test_the_vertex_of_a_scan_is_exact_for_a_parabola():
     points = np.array([-1.0, 0.1, 0.5, 2.0])
     assert_allclose(search.vertex(points, -((points - 0.4) ** 2), 2), 0.4)
     assert search.vertex(points, points, 3) == 2
+
+
+def test_probes_do_not_repeat_a_map_drawn_from_a_plain_seed():
+    """Sixteen signs for each entity from seed 0 would split such a map into east and west."""
+    size = 12_000
+    points = np.random.default_rng(0).random((size, 2))
+    w = sp.Weights.from_coordinates(points, k=6)
+    seen = []
+
+    def forms(probes):
+        seen.append(probes[:, 0])
+        return probes[None], np.zeros(probes.shape[2])
+
+    traces.quadratic_traces(forms, (size, 1), 1, True, matrix.SpatialMatrix(w.sparse))
+    assert seen[0].shape == (size, 16)
+    # Independent signs have correlations of about 1 / sqrt(size) = 0.009.
+    assert np.abs(np.corrcoef(points.T, seen[0].T)[:2, 2:]).max() < 0.05

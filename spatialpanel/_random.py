@@ -1,0 +1,14 @@
+"""Random numbers that the package draws for itself."""
+
+import numpy as np
+
+_ENTROPY = 0x9B1D_64F3_C7A2_58E0_3D4F_A6C1
+
+
+def probe_rng(stream: int = 0) -> np.random.Generator:
+    """A fixed stream for vectors over the entities or the rows, which no user's seed gives.
+
+    With a plain seed such as 0, a probe could repeat the coordinates or the regressors of a panel
+    that was simulated from the same seed, and would then not be random with respect to them.
+    """
+    return np.random.default_rng([_ENTROPY, stream])
