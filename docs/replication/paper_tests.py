@@ -89,7 +89,7 @@ def unit_roots(study):
     rows = []
     for design in study.cells(SERIES):
         where, t, lags, *_ = SERIES[design]
-        null = study.run(draw_roots, 500, design=design, root=1.0)
+        null = study.run(draw_roots, 2_000, design=design, root=1.0)
         other = study.run(draw_roots, 200, design=design, root=0.8)
         rates = {f"% {name}": both(null[name], other[name]) for name in null}
         rows.append({"shocks": design, "N": len(MAPS[where].ids), "T": t, "lags": lags, **rates})
