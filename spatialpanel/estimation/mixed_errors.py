@@ -15,7 +15,7 @@ from spatialpanel.estimation.error_covariance import Errors, Moments
 from spatialpanel.estimation.error_filter import FilterAt
 from spatialpanel.estimation.projection import dummies, flat
 from spatialpanel.weights.factor import Factor
-from spatialpanel.weights.pencil import BandedPencil
+from spatialpanel.weights.pencil import BandedPencil, narrow_order
 
 
 class MixedErrors(Errors):
@@ -72,8 +72,8 @@ class MixedErrors(Errors):
         """A search needs many factorisations and few solves, which suits a band."""
         if self._is_dense or self.filter.serial:
             return None
-        pencil = BandedPencil(self._products)
-        return pencil if pencil.is_narrow else None
+        order = narrow_order(self._products)
+        return None if order is None else BandedPencil(self._products, order)
 
     def _scale(self, theta: Array) -> Array:
         random = self._design[1]

@@ -68,7 +68,8 @@ class Covariance(ABC):
         bread = inverse_on(
             self.information + np.diag(scores.prior(penalty, of_filter)), scores.free
         )
-        response = linalg.block_diag(bread, np.eye(len(carried)))
+        response = np.eye(len(bread) + len(carried))
+        response[: len(bread), : len(bread)] = bread
         response[len(bread) :, : len(bread)] = -carried @ bread[: scores.n_mean]
         return response
 

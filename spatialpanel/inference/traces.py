@@ -16,7 +16,7 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
-from spatialpanel.weights.matrix import SpatialMatrix
+from spatialpanel.weights.matrix import SpatialMatrix, inner
 
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
 Forms = Callable[[Array], tuple[Array, Array]]
@@ -70,7 +70,7 @@ def quadratic_traces(
         diagonal = diagonal + weight * np.einsum("qism,ism->isq", images, probes)
         extra += weight * terms.sum(axis=-1)
     if guesses and not exact:
-        products = np.array([[(one * other).sum() for other in guesses] for one in guesses])
+        products = np.array([[inner(one, other) for other in guesses] for one in guesses])
         diagonal = np.stack([guess.diagonal() for guess in guesses], 1).reshape(*shape, -1)
     diagonals, error = np.stack([diagonal, diagonal]), 0.0
     if not exact:

@@ -64,7 +64,8 @@ def build_design(
         raise ValueError(f"missing='raise', and {lost[0]}")
     known = index.grid(np.ones(len(used), bool))
     sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
-    order = row_order(inputs.entity.iloc[used], index.entity_codes, index.entities)
+    entity = inputs.entity if len(used) == len(inputs.entity) else inputs.entity.iloc[used]
+    order = row_order(entity, index.entity_codes, index.entities)
     weights, notes = align(w, index.entities, index.periods.labels, sources, known, order)
     others = {}
     for role, source in by_role(other_w, index.periods).items():

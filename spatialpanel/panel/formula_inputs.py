@@ -153,9 +153,7 @@ def from_formulas(
         arguments["by"] = {name: arguments.pop(f"by:{name}") for name in names}
     formulas["endog"] = outcome
     for part in formulas.values():
-        doubts += pitfalls.doubts_about_row_order(
-            part, entity.iloc[part.frame.index], str(time.name)
-        )
+        doubts += pitfalls.doubts_about_row_order(part, entity, str(time.name))
     for doubt in dict.fromkeys(doubts):
         warn(lags.shown(doubt))
     return arguments, formulas

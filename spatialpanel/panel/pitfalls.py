@@ -56,6 +56,8 @@ def summands(text: str) -> list[str]:
 
 def _operations(text: str) -> Iterator[tuple[str, str, str]]:
     """Each operator of the formula's own syntax, between its two operands."""
+    if text.isidentifier():
+        return
     for operators in (r"[+-]", r"(?<!\*)\*(?!\*)|/", ":", r"\*\*|\^"):
         parts = _split(text, operators)
         if len(parts) > 1:
@@ -167,12 +169,12 @@ def _within_entities(entity: str, time: str) -> str:
 def doubts_about_row_order(formula: Formula, entity: pd.Series, time_name: str) -> list[str]:
     """Warn of columns that change when the entities are listed in another order.
 
-    ``entity`` holds the entity of each of the formula's rows. A term that stays within entities,
-    or that treats all rows alike, cannot change in that way, whichever function computes it.
+    ``entity`` holds the entity of each row of the data. A term that stays within entities, or
+    that treats all rows alike, cannot change in that way, whichever function computes it.
     """
     if not re.search(r"\w\s*\(|\[", _ORDER_FREE.sub("", formula.text)):
         return []
-    codes: Array = entity.factorize()[0]
+    codes: Array = entity.iloc[formula.frame.index].factorize()[0]
     ranks = np.random.default_rng(0).permutation(codes.max() + 2)
     try:
         changed = formula.changed_on(np.argsort(ranks[codes], kind="stable"))

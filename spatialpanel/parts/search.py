@@ -46,7 +46,7 @@ def derivatives(
         move = moves[i] + moves[j]
         bend = function(centre + move) + function(centre - move) - 2 * middle
         hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / (2 * steps[i] * steps[j])
-    return gradient + np.tensordot(at - centre, hessian, 1), hessian
+    return gradient + np.einsum("i,i...->...", at - centre, hessian), hessian
 
 
 def vertex(points: Array, heights: Array, peak: int) -> float:

@@ -13,15 +13,24 @@ from spatialpanel._checks import Array
 from spatialpanel.weights.deflation import Deflation
 from spatialpanel.weights.factor import Factor
 from spatialpanel.weights.interpolant import USUAL_NODE, StableFunction
+from spatialpanel.weights.pencil import BandedPencil, narrow_order
 from spatialpanel.weights.stability import Spectrum, StableRange
 
 _SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
 _DENSE_SHARE = 0.1
 _LARGE_DENSE, _DEFLATED_SHARE = 1_500, 0.99
 _ITERATED = 40
+_BANDED, _BAND_SHARE = 40_000, 0.4  # W's sparse factors are so light that only a thin band wins
 _EXACT_POWERS = 8
 _POWER_PROBES = 32
 _KEPT_ROWS, _MOST_KEPT = 100_000, 48
+
+
+def inner(one: Any, other: Any) -> float:
+    """tr(one' other), for dense or sparse matrices."""
+    product = one * other
+    # A sparse matrix's own sum would sort its entries first.
+    return float((product.data if sparse.issparse(product) else product).sum())
 
 
 class SpatialMatrix:
@@ -153,19 +162,34 @@ class SpatialMatrix:
 
     @cached_property
     def _reordered(self) -> tuple[sparse.csc_array, float]:
-        """W in an order that keeps factors sparse, and the log-determinant found on the way."""
+        """W + iI in an order that keeps factors sparse, and a log-determinant found on the way.
+
+        The two parts share one pattern, so each I - rho W needs only new values.
+        """
         factor = Factor(self.shifted(USUAL_NODE * self.stable.reach))
         order = factor.ordering
-        return sparse.csc_array(self.sparse[order][:, order]), factor.logdet
+        both = self.sparse[order][:, order] + 1j * sparse.eye_array(self.size)
+        return sparse.csc_array(both), factor.logdet
+
+    @cached_property
+    def _band(self) -> BandedPencil | None:
+        order = narrow_order([self.sparse], _BAND_SHARE) if self.size <= _BANDED else None
+        if order is None or (scale := self.symmetriser) is None:
+            return None
+        similar = self.sparse.copy()
+        similar.data *= np.repeat(scale, np.diff(similar.indptr)) / scale[similar.indices]
+        return BandedPencil([similar], order)
 
     def _exact_logdet(self, rho: float) -> float:
         if self.is_dense:
             return Factor(self.shifted(rho)).logdet
-        reordered, at_node = self._reordered
+        if self._band and (found := self._band.logdet(np.array([-rho]))) is not None:
+            return found
+        both, at_node = self._reordered
         if abs(rho / self.stable.reach - USUAL_NODE) < 1e-15:
             return at_node
-        identity = sparse.eye_array(self.size, format="csc")
-        return Factor(identity - rho * reordered, ordered=True).logdet
+        parts = (both.data.imag - rho * both.data.real, both.indices, both.indptr)
+        return Factor(sparse.csc_matrix(parts, both.shape), ordered=True).logdet
 
     def total_spillover(self, rho: float) -> float:
         """The sum of all the entries of G."""
@@ -209,7 +233,7 @@ class SpatialMatrix:
         exact = min(order, _EXACT_POWERS)
         for k in range(2, exact + 1):
             upper = lower @ self._values if k % 2 else lower
-            traces[k] = (lower * upper.T).sum()
+            traces[k] = inner(lower, upper.T)
             lower = upper
         if order > exact:
             probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.size, _POWER_PROBES))

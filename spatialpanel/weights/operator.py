@@ -74,6 +74,8 @@ class PanelOperator:
         if self.shapes is not None:
             periods = [column.tobytes() for column in np.moveaxis(self.shapes, 1, 0)]
             marks.append(np.array([periods.index(one) for one in periods]))
+        if not np.any(marks):
+            return np.zeros(len(self.which), int)
         return np.unique(marks, axis=1, return_inverse=True)[1].ravel()
 
     @property

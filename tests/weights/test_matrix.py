@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
+from spatialpanel import Weights
+from spatialpanel.weights import pencil
 from spatialpanel.weights.interpolant import Interpolant
 from spatialpanel.weights.matrix import SpatialMatrix
 from spatialpanel.weights.operator import PanelOperator
@@ -47,6 +49,22 @@ def test_the_exponential_and_its_trace_match_scipy(kind):
     )
     terms = np.cumprod([1, *(alpha / np.arange(1, 21))])
     assert matrix.power_traces(20) @ terms == pytest.approx(np.trace(exact), rel=1e-6)
+
+
+@pytest.mark.parametrize("banded", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shuffled_map_with_islands_has_the_dense_log_determinant(seed, banded, monkeypatch):
+    if not banded:
+        monkeypatch.setattr(pencil, "_WIDEST", 0)
+    parts = [Weights.lattice(*shape).sparse.toarray() for shape in [(8, 40), (3, 3)]]
+    w = linalg.block_diag(*parts, np.zeros((4, 4)))
+    order = np.random.default_rng(seed).permutation(len(w))
+    matrix = SpatialMatrix(sparse.csr_array(w[order][:, order]))
+    assert (matrix._band is not None) == banded
+    for rho in (-0.9, 0.4, 0.9999):
+        exact = np.linalg.slogdet(np.eye(len(w)) - rho * w)[1]
+        assert matrix.logdet(rho)[0] == pytest.approx(exact, abs=1e-6)
+    assert not banded or matrix._band.logdet(np.array([-1.01])) is None
 
 
 def test_only_matrices_that_are_similar_to_a_symmetric_one_have_a_symmetriser():
