@@ -21,7 +21,6 @@ WORK = [
     *(("classic", {"name": n, "kind": kind}) for n in ("ncovr", "produc") for kind in CLASSIC),
     ("bootstrap", {"name": "produc", "reps": 499, "n_jobs": 1}),
     ("bootstrap", {"name": "ncovr", "reps": 999, "n_jobs": 1}),
-    ("small_kernel", {"dense": False}),
     ("air_quality", {}),
     *(
         (
@@ -32,7 +31,7 @@ WORK = [
         for kind in STATIC + more
     ),
     *(
-        ("plain", {"kind": kind, "weights": weights, "n": 3_000, "t": 10})
+        ("general", {"kind": kind, "weights": weights, "n": 3_000, "t": 10})
         for weights in ("contiguity", "nearest", "inverse distance")
         for kind in [*CLASSIC, "MESS", "dynamic lag"]
     ),

@@ -1,4 +1,4 @@
-"""Time and memory of the fits on the performance page, each in a process of its own.
+"""Time and memory of the fits on the performance page, each row in a process of its own.
 
 It needs spreg, and Linux or macOS. It uses the real panels in SPATIALPANEL_DATA, if that is set.
 """
@@ -6,108 +6,149 @@ It needs spreg, and Linux or macOS. It uses the real panels in SPATIALPANEL_DATA
 import argparse
 import csv
 import json
+import os
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 CLASSIC = ["lag, fixed", "error, fixed", "lag, random"]
 STATIC = [*CLASSIC, "lag and error", "MESS", "error, random", "space-time error"]
+FEATURES = {
+    "5% gaps": {"gaps": 0.05},
+    "error, two-way": {"kind": "error, fixed", "effects": "twoway"},
+    "robust estimator": {"estimator": "robust"},
+    "2SLS": {"estimator": "iv"},
+    "two factors": {"factors": 2, "shocks": True},
+    "rho over time": {"rho_by": "time"},
+    "rho in four groups": {"rho_by": "part"},
+    "second-order neighbours too": {"extra_w": True},
+}
+
+
+def job(workload="general", **arguments):
+    return workload, arguments
+
+
+def measure(*jobs, checkout=None):
+    """The first job's figures, and the times of any others, which take turns with it."""
+    return _measure(json.dumps(jobs), checkout)
 
 
 @cache
-def measure(workload, **arguments):
-    script = Path(__file__).with_name("workloads.py")
-    command = [sys.executable, script, workload, json.dumps(arguments)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+def _measure(jobs, checkout):
+    command = [sys.executable, Path(__file__).with_name("workloads.py"), jobs]
+    env = {**os.environ, "PYTHONPATH": str(checkout)} if checkout else None
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=env).stdout)
 
 
-def row(work, ours, other=None, beside=""):
-    cells = {"Work": work, "Seconds": f"{ours['seconds']:.3g}", "Peak MB": f"{ours['peak']:.0f}"}
-    if other is None:
-        return cells
-    ratio = other["seconds"] / ours["seconds"]
-    theirs = f"{beside}: {other['seconds']:.3g} s, {other['peak']:.0f} MB"
-    return {**cells, "Compared with": theirs, "Its time over ours": f"{ratio:.3g}"}
+def in_turn(*jobs):
+    """The middle of three runs of each long job. They take turns, in processes of their own."""
+    runs = [[_measure.__wrapped__(json.dumps([one]), None) for one in jobs] for _ in range(3)]
+    return [sorted(own, key=lambda run: run["seconds"])[1] for own in zip(*runs)]
 
 
-def best_spreg(name, kind):
-    both = [measure("in_spreg", name=name, kind=kind, generation=k) for k in (0, 1)]
-    return min(both, key=lambda figures: figures["seconds"])
+def row(work, ours, beside="", seconds=None, goal=""):
+    """Memory is shown only where the process did nothing else."""
+    seconds = seconds or min(ours["others"], default=None)
+    return {
+        "Work": work,
+        "Seconds": f"{ours['seconds']:.3g}",
+        "Peak MB": "" if ours["others"] else f"{ours['peak']:.0f}",
+        "Beside": f"{beside}: {seconds:.3g} s" if seconds else "",
+        "Ratio": f"{ours['seconds'] / seconds:.3g}" if seconds else "",
+        "Goal": goal,
+    }
 
 
 def against_spreg():
-    for name in ("ncovr", "produc"):
+    for name, goal in (("ncovr", 0.033), ("produc", 1)):
         for kind in CLASSIC:
-            ours = measure("classic", name=name, kind=kind)
-            yield row(f"{name}: {kind}", ours, best_spreg(name, kind), "spreg")
-    draws = measure("bootstrap", name="produc", reps=499, n_jobs=1)
-    one = best_spreg("produc", "lag, fixed")
-    fifty = {**one, "seconds": 50 * one["seconds"]}
-    yield row("produc: 499 bootstrap draws", draws, fifty, "50 spreg fits")
+            theirs = [job("in_spreg", name=name, kind=kind, generation=k) for k in (0, 1)]
+            both = measure(job("classic", name=name, kind=kind), *theirs)
+            yield row(f"{name}: {kind}", both, "spreg", goal=goal)
+
+
+def beyond_plain():
+    two_way = {"effects": "twoway"}
+    for work, options, goal in [
+        ("5% of rows missing", FEATURES["5% gaps"], 10),
+        ("the same, as absent entities", {"gaps": 0.05, "missing": "absent"}, 10),
+        ("error, two-way", FEATURES["error, two-way"], 3),
+        ("error, random", {"kind": "error, random"}, 5),
+        ("lag and error, two-way", {"kind": "lag and error", **two_way}, 6),
+        ("rho over time", FEATURES["rho over time"], 3),
+        ("rho in four groups", FEATURES["rho in four groups"], 40),
+        ("second-order neighbours too", FEATURES["second-order neighbours too"], 40),
+    ]:
+        yield row(f"ncovr: {work}", measure(job(**options), job()), "plain", goal=goal)
+    for n, goal in ((10_000, 10), (100_000, "")):
+        both = measure(job(n=n, t=5, gaps=0.05), job(n=n, t=5))
+        yield row(f"{n:,} x 5: 5% of rows missing", both, "plain", goal=goal)
+    size = {"n": 3_000, "t": 30, "shocks": True}
+    both = measure(job(**size, factors=2), job(**size, **two_way))
+    yield row("3,000 x 30: two factors", both, "two-way effects", goal=10)
+    million = partial(job, n=100_000, t=10, weights="lattice", impacts=False)
+    for name, estimator, goal in (("2SLS", "iv", 1), ("the robust estimator", "robust", "")):
+        work, plain = f"100,000 x 10: {name}, without impacts", measure(million())["seconds"]
+        yield row(work, measure(million(estimator=estimator)), "the likelihood", plain, goal)
+
+
+def dense(release=None):
+    for work, one, goal in [
+        ("ncovr: space-time error", job(kind="space-time error"), 0.25),
+        ("3,000 x 10: inverse distance", job(n=3_000, t=10, weights="inverse distance"), 0.33),
+    ]:
+        before = release and measure(one, checkout=release)["seconds"]
+        yield row(work, measure(one), "version 0.1.0", before, goal)
+    both = measure(job("second_fit", n=3_000, t=10), job(n=3_000, t=10))
+    yield row("A second fit on those weights", both, "plain, on contiguity", goal=3)
+    yield row("50,000 x 4: space-time error", measure(job(kind="space-time error", n=50_000)))
 
 
 def large():
-    size = {"n": 100_000, "t": 10, "smoother": "Spline", "tables": True}
-    lag, mess = (measure("curved", kind=kind, **size) for kind in ("lag, fixed", "MESS"))
-    work = "100,000 x 10, two splines, bands and impacts"
-    yield row(f"Lag, {work}", lag, measure("bare_search", n=100_000), "log-determinant search")
-    yield row(f"MESS, {work}", mess, lag, "the lag model")
-    fast, dense = (measure("small_kernel", dense=flag) for flag in (False, True))
-    yield row("Local linear, 4,000 rows", fast, dense, "the dense version")
-    size = {"kind": "lag, fixed", "n": 10_000, "t": 10, "smoother": "LocalLinear"}
-    yield row("Local linear, 100,000 rows, cross-validation", measure("curved", **size))
-    yield row("The same with bands and impacts", measure("curved", **size, tables=True))
-    serial = measure("classic", name="ncovr", kind="error, fixed", serial=True)
-    yield row("ncovr: space-time error", serial)
-    yield row("aqi: SpatialQuantile, nine quantiles", measure("air_quality"))
-    one, two = (measure("bootstrap", name="ncovr", reps=999, n_jobs=k) for k in (1, 2))
-    yield row("ncovr: 999 bootstrap draws, two workers", two, one, "one process")
+    curved = partial(job, "curved", kind="lag, fixed", n=100_000, tables=True)
+    for smoother, name in (("default", "default curves"), ("Spline", "Spline() curves")):
+        million, search = in_turn(curved(t=10, smoother=smoother), job("bare_search", n=100_000))
+        work, goal = f"100,000 x 10: two {name}", "2.5; 1,000 MB"
+        yield row(work, million, "a bare search", search["seconds"], goal)
+        ten = measure(curved(t=100, smoother=smoother))
+        yield row("The same in 100 periods", ten, "10 periods", million["seconds"], "15; 8,000 MB")
+    kernel = partial(curved, n=10_000, t=10, smoother="LocalLinear")
+    alone = measure(kernel(tables=False))["seconds"]
+    yield row("10,000 x 10: two local linear curves", measure(kernel()), "its fit", alone, 2)
+    yield row("aqi: SpatialQuantile, nine quantiles", measure(job("air_quality")))
+    one, two = (measure(job("bootstrap", name="ncovr", reps=999, n_jobs=k)) for k in (1, 2))
+    yield row("ncovr: 999 bootstrap draws, two workers", two, "one process", one["seconds"])
 
 
-def smoothers():
-    size = {"kind": "lag, fixed", "n": 100_000, "t": 10}
-    for work, workload, arguments in [
-        ("ncovr", "real_curves", {}),
-        ("100,000 x 10", "curved", size),
-    ]:
-        default, spline = (
-            measure(workload, smoother=s, **arguments) for s in ("default", "Spline")
-        )
-        yield row(f"{work}: two default curves", default, spline, "Spline()")
-
-
-def weights():
-    for kind in ["lag, fixed", "error, fixed", "lag, random", "MESS", "dynamic lag"]:
-        cells = {"Model": kind}
-        for name in ("contiguity", "nearest", "inverse distance"):
-            found = measure("plain", kind=kind, weights=name, n=3_000, t=10)
-            cells[name] = f"{found['seconds']:.2g} s, {found['peak']:.0f} MB"
-        yield cells
+def growth(model, smoother, work, n):
+    base = measure(work(n=n, t=10))
+    found = {"Model": model, "Curves": smoother, "N": n, "Seconds": f"{base['seconds']:.2g}"}
+    for name, size in (("10 T", {"n": n, "t": 100}), ("10 N", {"n": 10 * n, "t": 10})):
+        larger = measure(work(**size))
+        found[f"{name}: time"] = f"{larger['seconds'] / base['seconds']:.1f}"
+        memory = (larger["peak"] - larger["idle"]) / (base["peak"] - base["idle"])
+        found[f"{name}: memory"] = f"{memory:.1f}"
+    return found
 
 
 def scaling():
-    cells = [(kind, "Spline") for kind in [*STATIC, "dynamic lag", "quantile"]]
-    for kind, smoother in cells + [(kind, "LocalLinear") for kind in STATIC]:
-        n = 225 if kind == "space-time error" else 900
-        base = measure("curved", kind=kind, n=n, t=10, smoother=smoother)
-        found = {"Model": kind, "Smoother": smoother, "N": n, "Seconds": f"{base['seconds']:.2g}"}
-        for name, size in (("10 T", {"n": n, "t": 100}), ("10 N", {"n": 10 * n, "t": 10})):
-            larger = measure("curved", kind=kind, smoother=smoother, **size)
-            found[f"{name}: time"] = f"{larger['seconds'] / base['seconds']:.1f}"
-            growth = (larger["peak"] - larger["idle"]) / (base["peak"] - base["idle"])
-            found[f"{name}: memory"] = f"{growth:.1f}"
-        yield found
+    cells = [(kind, "default") for kind in [*STATIC, "dynamic lag", "quantile"]]
+    for kind, smoother in [*cells, ("lag, fixed", "Spline"), ("lag, fixed", "LocalLinear")]:
+        yield growth(kind, smoother, partial(job, "curved", kind=kind, smoother=smoother), 1_200)
+    for name, options in FEATURES.items():
+        yield growth(name, "none", partial(job, **options), 1_200)
 
 
 def main():
-    tables = {
-        table.__name__: table for table in (against_spreg, large, smoothers, weights, scaling)
-    }
+    tables = {one.__name__: one for one in (against_spreg, beyond_plain, dense, large, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--out", type=Path, help="a folder for the tables")
+    parser.add_argument("--release", type=Path, help="a checkout of version 0.1.0")
     options = parser.parse_args()
+    tables["dense"] = partial(dense, options.release)
     for name in options.only:
         rows = []
         for cells in tables[name]():

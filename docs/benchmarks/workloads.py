@@ -1,6 +1,6 @@
 """The work that run.py times. Each function prepares its data, and returns the call to time.
 
-Run as a script, it measures one workload in this process and prints the figures as JSON.
+Run as a script, it measures some workloads in this process and prints the figures as JSON.
 """
 
 import contextlib
@@ -78,13 +78,13 @@ def real(name):
     return data, sp.read_weights(Path(SHARED, "ncovr_queen.gal")), "hr", ["rd", "ps"]
 
 
-def fitter(model, formula, data, w, **options):
+def fitter(model, formula, data, w, estimator=None, fresh=True, **options):
     """From the formula to standard errors, in new weights that have nothing cached."""
 
     def fit():
-        fresh = sp.Weights(w.sparse, ids=w.ids)
-        built = model.from_formula(formula, data, w=fresh, entity="entity", time="time", **options)
-        res = built.fit()
+        own = sp.Weights(w.sparse, ids=w.ids) if fresh else w
+        built = model.from_formula(formula, data, w=own, entity="entity", time="time", **options)
+        res = built.fit(estimator=estimator) if estimator else built.fit()
         assert res.bse.notna().any()
         return res
 
@@ -97,10 +97,37 @@ def classic(name, kind, **options):
     return fitter(model, f"{y} ~ {' + '.join(x)}", data, w, effects=effects, **options)
 
 
-def real_curves(smoother):
-    data, w, y, (varying, other) = real("ncovr")
-    options = {"varying": varying, "by": other, "smoother": SMOOTHERS[smoother]}
-    return fitter(sp.SpatialLag, f"{y} ~ 1", data, w, **options)
+def general(
+    kind="lag, fixed", n=None, t=4, weights="contiguity", gaps=0.0, impacts=True, **options
+):
+    """A fit and its impacts: on ncovr, or with ``n`` on a simulated panel."""
+    data, w, y, x = (
+        (*simulated(weights, n, t, flat=True), "y", ["z1", "z2"]) if n else real("ncovr")
+    )
+    data = data[np.random.default_rng(0).random(len(data)) >= gaps]
+    if options.get("rho_by") == "part":
+        data = data.assign(part=pd.qcut(data["entity"].rank(), 4, labels=list("abcd")))
+    if options.get("extra_w"):
+        options["extra_w"] = {"second": w.higher_order(2)}
+    if options.pop("shocks", False):
+        shocks = sum((data["entity"] % k - 1) * (data["time"] % (k + 2) - 2) / 3 for k in (3, 5))
+        data = data.assign(y=data["y"] + shocks, z1=data["z1"] + shocks)
+    model, usual = MODELS[kind]
+    fit = fitter(model, f"{y} ~ {' + '.join(x)}", data, w, **{**usual, **options})
+    return (lambda: fit().impacts()) if impacts else fit
+
+
+def second_fit(n, t):
+    """Another formula on inverse distances that one fit has already used."""
+    data, w = simulated("inverse distance", n, t, flat=True)
+    fitter(sp.SpatialLag, "y ~ z1 + z2", data, w, fresh=False)()
+    draws = np.random.default_rng(1)
+
+    def fit():
+        other = data.assign(z2=draws.random(len(data)))  # so that rho is new each time
+        return fitter(sp.SpatialLag, "y ~ z1 + z2", other, w, fresh=False)().impacts()
+
+    return fit
 
 
 def in_spreg(name, kind, generation):
@@ -152,28 +179,6 @@ def curved(kind, n, t, smoother, tables=False):
     return with_tables if tables else fit
 
 
-def plain(kind, weights, n, t):
-    model, options = MODELS[kind]
-    fit = fitter(model, "y ~ z1 + z2", *simulated(weights, n, t, flat=True), **options)
-    return lambda: fit().impacts()
-
-
-def small_kernel(dense):
-    """4,000 rows. The tests' dense version is given the estimate, and only finds its errors."""
-    sys.path.insert(0, str(ROOT))
-    from tests.dense import Dense
-    from tests.panels import CURVED, build, simulate
-
-    w = weights_of("lattice", 400).sparse.toarray()
-    data = simulate(w, 10, rho=0.4)
-
-    def fit():
-        return build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(0.3)).fit()
-
-    params = fit().params.to_numpy()
-    return (lambda: Dense(data, w, width=0.3).sandwich(params)) if dense else fit
-
-
 def air_quality():
     sys.path.insert(0, str(ROOT / "docs" / "replication"))
     import air_quality
@@ -191,19 +196,25 @@ def peak_megabytes():
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
-def measure(name, arguments):
-    """The median of as many runs as start within three seconds, and the process's peak memory."""
-    idle, times = peak_megabytes(), []
-    work = globals()[name](**arguments)
-    while sum(times) < 3 and len(times) < 25:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return {"seconds": statistics.median(times), "peak": peak_megabytes(), "idle": idle}
+def measure(*jobs):
+    """The median time of each job, and the process's peak memory.
+
+    The jobs take turns, since a machine's speed drifts, until each has had three seconds.
+    """
+    idle, times = peak_megabytes(), [[] for _ in jobs]
+    works = [globals()[name](**arguments) for name, arguments in jobs]
+    while min(map(sum, times)) < 3 and max(map(sum, times)) < 8 and len(times[0]) < 100:
+        for work, own in zip(works, times):
+            turn = time.perf_counter()
+            while (start := time.perf_counter()) - turn < 0.3:
+                work()
+                own.append(time.perf_counter() - start)
+    seconds = [statistics.median(own) for own in times]
+    return {"seconds": seconds[0], "others": seconds[1:], "peak": peak_megabytes(), "idle": idle}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with contextlib.redirect_stdout(io.StringIO()):
-        figures = measure(sys.argv[1], json.loads(sys.argv[2]))
+        figures = measure(*json.loads(sys.argv[1]))
     print(json.dumps(figures))
