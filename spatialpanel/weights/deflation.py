@@ -12,18 +12,27 @@ from numpy.polynomial import Polynomial
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 
-_DIRECTIONS, _PROBES, _SWEEPS, _TERMS = 96, 48, 4, 8
+_LEAST_DIRECTIONS, _PROBES, _SWEEPS, _TERMS = 96, 48, 4, 8
 # The error of tr G over the root of tr W^2. Times the root of T / 2, it bounds the share of a
 # standard error by which rho moves.
 _TOLERANCE = 4e-4
 _MOST_STEPS, _KEPT = 40, 15
 
 
-class Deflation:
-    """For ``values`` with spectral radius 1 / ``reach``. Use it only if it ``is_accurate``."""
+def deflate(values: Array, reach: float) -> Deflation | None:
+    """For ``values`` with spectral radius 1 / ``reach``, or None if too many directions matter."""
+    count = max(_LEAST_DIRECTIONS, len(values) // 20)
+    found = Deflation(values, reach, count)
+    if _TOLERANCE <= found.error < 4 * _TOLERANCE:  # twice the directions leave about a third
+        found = Deflation(values, reach, 2 * count)
+    return found if found.error < _TOLERANCE else None
 
-    def __init__(self, values: Array, reach: float) -> None:
-        self._values, self._reach = values, reach
+
+class Deflation:
+    """Takes out ``count`` directions, and estimates the ``error`` of the series for the rest."""
+
+    def __init__(self, values: Array, reach: float, count: int) -> None:
+        self._values, self._reach, self._count = values, reach, count
         self._scaled = scaled = values.astype(np.float32)
         scaled *= reach
         self._directions: dict[bool, tuple[Array, Array]] = {}
@@ -43,13 +52,12 @@ class Deflation:
         self._rest = Polynomial(rest).integ()
         noise = np.abs(probed[3:]).sum(axis=0).std() / _PROBES**0.5
         self.error = float(noise + np.abs(rest[-2:]).sum()) / max(abs(traces[2]), 1e-300) ** 0.5
-        self.is_accurate = self.error < _TOLERANCE
 
     def _dominant(self, transpose: bool) -> tuple[Array, Array]:
         """Orthonormal directions that W or W' stretches most, and their images."""
         if transpose not in self._directions:
             scaled = self._scaled.T if transpose else self._scaled
-            image = probe_rng().standard_normal((len(scaled), _DIRECTIONS))
+            image = probe_rng().standard_normal((len(scaled), self._count))
             for _ in range(_SWEEPS + 1):
                 sizes, axes = np.linalg.eigh(image.T @ image)
                 kept = sizes > 1e-8 * sizes[-1]

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
-from spatialpanel.weights.deflation import Deflation
+from spatialpanel.weights.deflation import Deflation, deflate
 from spatialpanel.weights.factor import Factor
 from spatialpanel.weights.interpolant import USUAL_NODE, StableFunction
 from spatialpanel.weights.pencil import BandedPencil, narrow_order
@@ -153,8 +153,7 @@ class SpatialMatrix:
     def _deflation(self) -> Deflation | None:
         if not self.is_dense or self.size <= _LARGE_DENSE:
             return None
-        found = Deflation(self._values, self.stable.reach)
-        return found if found.is_accurate else None
+        return deflate(self._values, self.stable.reach)
 
     @cached_property
     def _logdet(self) -> StableFunction:

@@ -19,7 +19,7 @@ from spatialpanel.inference import traces
 from spatialpanel.likelihood import block_sums
 from spatialpanel.parts import search
 from spatialpanel.weights import factor, matrix, pencil
-from spatialpanel.weights.deflation import Deflation
+from spatialpanel.weights.deflation import deflate
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
 N = 420
@@ -142,7 +142,15 @@ def test_dense_weights_by_their_dominant_directions(monkeypatch, model, rho, nor
 
 
 def test_dense_weights_that_act_locally_keep_the_exact_path():
-    assert not Deflation(distances(N, power=3, normalize="row"), 1.0).is_accurate
+    assert deflate(distances(N, power=3, normalize="row"), 1.0) is None
+
+
+@pytest.mark.parametrize("stretch", [1, 5])
+def test_inverse_distance_among_thousands_takes_the_fast_path(stretch):
+    points = np.random.default_rng(4).random((3_000, 2)) * [stretch, 1]
+    w = sp.Weights.from_coordinates(points, decay="inverse", normalize="row").sparse.toarray()
+    exact = np.linalg.slogdet(np.eye(len(w)) - 0.6 * w)[1]
+    assert_allclose(deflate(w, 1.0).logdet(0.6)[0], exact, atol=1e-3)
 
 
 @pytest.mark.parametrize(
