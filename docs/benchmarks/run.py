@@ -67,6 +67,11 @@ def against_spreg():
             theirs = [job("in_spreg", name=name, kind=kind, generation=k) for k in (0, 1)]
             both = measure(job("classic", name=name, kind=kind), *theirs)
             yield row(f"{name}: {kind}", both, "spreg", goal=goal)
+    both = measure(
+        job("least_squares", name="produc"),
+        job("in_spreg", name="produc", kind="error, fixed", generation=0),
+    )
+    yield row("produc: statsmodels' OLS from the formula", both, "spreg's error model")
 
 
 def beyond_plain():

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, sparse, spatial
 from scipy.sparse.linalg import splu
+from statsmodels.regression.linear_model import OLS
 
 import spatialpanel as sp
 
@@ -145,6 +146,12 @@ def in_spreg(name, kind, generation):
         getattr(spreg, CLASSIC[kind][2 + generation])(columns[:, :1], columns[:, 1:], fresh)
 
     return fit
+
+
+def least_squares(name):
+    """The least that statsmodels does with a formula: no effects, no weights and no search."""
+    data, _, y, x = real(name)
+    return lambda: OLS.from_formula(f"{y} ~ {' + '.join(x)}", data).fit().bse
 
 
 def bootstrap(name, reps, n_jobs):

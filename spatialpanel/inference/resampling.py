@@ -48,7 +48,8 @@ class Innovations:
         Removing a mean mixes errors and makes residuals look more normal; that is undone here.
         """
         pool, n = self.own[self._usable], self._mean_count
-        skew, kurtosis = float(np.mean(pool**3)), float(np.mean(pool**4)) - 3
+        squares = pool * pool  # NumPy's higher powers are far slower than products
+        skew, kurtosis = float(np.mean(squares * pool)), float(np.mean(squares**2)) - 3
         if self._demeaned:
             keep = 1 - 1 / n
             skew *= keep**1.5 / (keep**3 - (n - 1) / n**3) if n > 2.2 else 0
