@@ -15,7 +15,8 @@ from spatialpanel.weights.operator import PanelOperator
 NO_TEST = (np.nan, np.nan)
 # The Tracy-Widom law of a largest eigenvalue, as a shifted gamma law (Chiani, 2014).
 _TRACY_WIDOM = {"a": 46.446, "loc": -9.84801, "scale": 0.186054}
-_SIGN_DRAWS = 10
+# A small panel's share is noisy, so it gets more copies with random signs, which are then cheap.
+_SIGN_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 400_000, 10, 500
 # However many the entities, a component must exceed noise's by a few times this share to count.
 _MATERIAL = 0.03
 
@@ -109,22 +110,25 @@ class ResidualChecks:
         if min(rows, columns) < 2:
             return NO_TEST
 
-        def share(values: Array) -> float:
-            means = values.sum(axis=1) / self._counts[used]
-            units = (values - self._demeaned * means[:, None]) * observed
-            units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-300)
-            gram = units.T @ units if rows > columns else units @ units.T
-            return float(np.linalg.eigvalsh(gram)[-1] / rows)
+        def shares(values: Array) -> Array:
+            means = values.sum(axis=2) / self._counts[used]
+            units = (values - self._demeaned * means[:, :, None]) * observed
+            units /= np.maximum(np.linalg.norm(units, axis=2, keepdims=True), 1e-300)
+            turned = units.transpose(0, 2, 1)
+            gram = turned @ units if rows > columns else units @ turned
+            return np.linalg.eigvalsh(gram)[:, -1] / rows
 
-        rng = probe_rng()
-        null = [
-            share(errors * (2 * rng.integers(0, 2, errors.shape, np.int8) - 1))
-            for _ in range(_SIGN_DRAWS)
-        ]
+        rng, batch = probe_rng(), min(max(_SIGN_ENTRIES // errors.size, 1), _MOST_DRAWS)
+        null = np.concatenate(
+            [
+                shares(errors * (2 * rng.integers(0, 2, (batch, *errors.shape), np.int8) - 1))
+                for _ in range(0, _FEWEST_DRAWS, batch)
+            ]
+        )
         law, roots = stats.gamma(**_TRACY_WIDOM), np.sqrt(np.array([rows, columns]) - 0.5)
         unit = roots.sum() * (1 / roots).sum() ** (1 / 3) / (rows * columns)
-        unit = max(unit * (1 + 1 / _SIGN_DRAWS) ** 0.5, _MATERIAL * float(np.mean(null)))
-        found = share(errors)
+        unit = max(unit * (1 + 1 / len(null)) ** 0.5, _MATERIAL * float(np.mean(null)))
+        found = float(shares(errors[None])[0])
         return found, float(law.sf(law.mean() + (found - np.mean(null)) / unit))
 
     def without_persistence(self) -> ResidualChecks:

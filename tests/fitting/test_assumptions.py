@@ -1,10 +1,13 @@
 """Each check finds its own departure, and ideal errors raise few flags."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import spatialpanel as sp
+from spatialpanel.inference import residual_checks
 from tests.panels import PRODUC, build, quietly, random_weights, simulate
 
 W = random_weights(60)
@@ -82,3 +85,21 @@ def test_few_groups_warn_and_are_flagged(options, row, warning):
 def test_two_periods_and_gaps_leave_blank_rows_not_errors():
     res = quietly(build, sp.SpatialLag, simulate(W, 2, bend=False).iloc[3:], W).fit()
     assert res.check_assumptions()["pvalue"].isna().tolist() == [True, True, False, False, True]
+
+
+def test_the_common_shock_pvalue_hardly_depends_on_the_random_signs(monkeypatch):
+    data, w = sp.datasets.munnell()
+    model = sp.SpatialLag.from_formula(
+        "diff(np.log(gsp)) ~ diff(np.log(emp)) + diff(unemp)",
+        data,
+        w=w,
+        entity="state",
+        time="year",
+        effects="twoway",
+    )
+    pvalues = []
+    for seed in range(8):
+        monkeypatch.setattr(residual_checks, "probe_rng", partial(np.random.default_rng, seed))
+        pvalues.append(model.fit().check_assumptions().loc["common shocks", "pvalue"])
+    # Measured on twenty seeds: 500 copies give 0.0105 to 0.0128, and ten give 0.006 to 0.039.
+    assert 1 < max(pvalues) / min(pvalues) < 1.3
