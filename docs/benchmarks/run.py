@@ -67,6 +67,10 @@ def against_spreg():
             theirs = [job("in_spreg", name=name, kind=kind, generation=k) for k in (0, 1)]
             both = measure(job("classic", name=name, kind=kind), *theirs)
             yield row(f"{name}: {kind}", both, "spreg", goal=goal)
+    for kind in ("lag, fixed", "error, fixed"):
+        theirs = [job("in_spreg", name="produc", kind=kind, generation=k) for k in (0, 1)]
+        both = measure(job("from_arrays", name="produc", kind=kind), *theirs)
+        yield row(f"produc: {kind}, from spreg's arrays", both, "spreg", goal=1)
     both = measure(
         job("least_squares", name="produc"),
         job("in_spreg", name="produc", kind="error, fixed", generation=0),

@@ -131,15 +131,28 @@ def second_fit(n, t):
     return fit
 
 
+def arrays(name):
+    """The outcome beside the regressors, stacked by period, and the weights in that order."""
+    data, w, y, x = real(name)
+    data = data.sort_values(["time", "entity"])
+    columns = np.column_stack([eval(term, {"np": np}, data) for term in [y, *x]])
+    return columns, w.subset(sorted(data["entity"].unique()))
+
+
+def from_arrays(name, kind):
+    """Our fit from what spreg is given."""
+    (columns, w), (model, effects, *_) = arrays(name), CLASSIC[kind]
+    time, entity = np.divmod(np.arange(len(columns)), len(w.ids))
+    panel = {"entity": entity, "time": time, "effects": effects}
+    return lambda: model(columns[:, 0], columns[:, 1:], w=w.sparse, **panel).fit().bse
+
+
 def in_spreg(name, kind, generation):
     """spreg has an older and a newer class for each model. It gets ready arrays."""
     import libpysal
     import spreg
 
-    data, w, y, x = real(name)
-    w = w.subset(sorted(data["entity"].unique()))
-    data = data.sort_values(["time", "entity"])
-    columns = np.column_stack([eval(term, {"np": np}, data) for term in [y, *x]])
+    columns, w = arrays(name)
 
     def fit():
         fresh = libpysal.weights.WSP(sparse.csr_matrix(w.sparse)).to_W(silence_warnings=True)
