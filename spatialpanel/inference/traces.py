@@ -82,27 +82,6 @@ def quadratic_traces(
     return Traces(products, diagonals, extra, error)
 
 
-def cell_probes(cells: Array, count: int) -> Iterator[Array]:
-    """Batches (N, T, m) of probes z on the marked ``cells``, with E sum(z z') = I there.
-
-    They are unit vectors if that takes at most twice ``count``, and otherwise seeded signs.
-    A large panel gets fewer, since each probe then averages over more cells.
-    """
-    places, width = np.flatnonzero(cells), max(1, 2 * _CHUNK_ENTRIES // cells.size)
-    exact, rng = len(places) <= 2 * count, probe_rng()
-    count = len(places) if exact else min(count, max(64, _MOST_ENTRIES // cells.size))
-    for start in range(0, count, width):
-        size = min(width, count - start)
-        probes = np.zeros((cells.size, size))
-        if exact:
-            probes[places[start : start + size], np.arange(size)] = 1
-        else:
-            probes[places] = (
-                rng.integers(0, 2, (len(places), size), np.int8) * 2.0 - 1
-            ) / count**0.5
-        yield probes.reshape(*cells.shape, size)
-
-
 def _directed_probes(
     basis: Array, slabs: list[tuple[int, int]], shape: tuple[int, int]
 ) -> Iterator[tuple[Array, int]]:

@@ -18,14 +18,14 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import ErrorsAt
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.inference.equations import inverse_on
-from spatialpanel.inference.traces import cell_probes
 from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.jacobian import Jacobian
 from spatialpanel.likelihood.scores import Scores
 from spatialpanel.parts.dynamics import Recursion
+from spatialpanel.weights.colouring import cell_probes
 
 _EXACT_ENTITIES = 400
-_PROBES, _GAP_PROBES = 64, 128
+_PROBES, _GAP_PROBES = 64, 256
 
 
 def has_long_panel_limit(system: Any) -> bool:
@@ -99,7 +99,7 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
     """
     traces = np.zeros(len(system.lags) + len(system.values))
-    for probes in cell_probes(observed, _GAP_PROBES):
+    for probes in cell_probes(system.outcome.w.period(0), observed, _GAP_PROBES):
         removed = probes - errors.purge(probes)
         parts = system.delayed_feedbacks(removed)
         traces += [np.vdot(probes, part) for part in parts]

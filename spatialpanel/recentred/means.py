@@ -11,18 +11,19 @@ A "point" holds the outcome's lags in time, and the parameters of the outcome's 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from scipy import signal
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimator
-from spatialpanel.inference.traces import cell_probes
 from spatialpanel.recentred.diagonals import MOST_TERMS, PowerDiagonals
 from spatialpanel.recentred.feedback import Feedback, split_point
+from spatialpanel.weights.colouring import cell_probes
 
 _NEGLIGIBLE = 1e-8
-_ANCHOR_PROBES, _ROUGH_PROBES = 256, 8
+_ANCHOR_PROBES, _ROUGH_PROBES = 1024, 8
 
 
 class SeriesMeans:
@@ -107,19 +108,20 @@ class ProbedMeans:
     def __init__(self, estimator: Estimator, anchor: Array) -> None:
         self._estimator, cells = estimator, estimator.errors.filter.active
         feedback = Feedback(estimator, anchor)
-        targets, sizes = self._diagonals(feedback, cell_probes(cells, _ANCHOR_PROBES))
+        batches = partial(cell_probes, estimator.sample.w.period(0), cells)
+        targets, sizes = self._diagonals(feedback, batches(_ANCHOR_PROBES))
         self._scale = np.where(sizes > 0.1, 1 / np.maximum(sizes, 0.1), 0)
         # Gaps and time effects mix other entities' variances into a residual. Each pass of
         # Jacobi's method leaves a small share of that.
         weights = targets * self._scale
         for _ in range(2):
             found = np.zeros(weights.shape)
-            for probes in cell_probes(cells, _ANCHOR_PROBES):
+            for probes in batches(_ANCHOR_PROBES):
                 projected = feedback.project(probes)
                 for own, row in zip(found, weights):
                     own += _by_entity(feedback.project(row[:, None, None] * projected), probes)
             weights = weights + (targets - found) * self._scale
-        self._few = list(cell_probes(cells, _ROUGH_PROBES))
+        self._few = list(batches(_ROUGH_PROBES))
         self._weights = weights - self._diagonals(feedback, self._few)[0] * self._scale
 
     @staticmethod

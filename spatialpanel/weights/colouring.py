@@ -7,6 +7,8 @@ function of W those fade exponentially with the distance (Tang and Saad, 2012).
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -16,6 +18,7 @@ from spatialpanel.weights.matrix import SpatialMatrix
 
 _LEAST_COLOURS, _MOST_COLOURS = 64, 512
 _SAMPLED, _MOST_STEPS, _CHUNK_ENTRIES = 50, 12, 2_000_000
+_MOST_ENTRIES = 30_000_000
 
 
 def colour_count(matrix: SpatialMatrix) -> int:
@@ -25,12 +28,38 @@ def colour_count(matrix: SpatialMatrix) -> int:
 
 def spread_probes(matrix: SpatialMatrix, count: int) -> Array:
     """Probes Z (N, count) with E Z Z' = I."""
-    if (key := f"{count} colours") not in matrix.kept:
-        matrix.kept[key] = _colours(matrix, count)
     probes = np.zeros((matrix.size, count))
     signs = probe_rng().choice([-1.0, 1.0], matrix.size)
-    probes[np.arange(matrix.size), matrix.kept[key]] = signs
+    probes[np.arange(matrix.size), _kept_colours(matrix, count)] = signs
     return probes
+
+
+def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Array]:
+    """Batches (N, T, m) of probes z on the marked ``cells``, with E sum(z z') = I there.
+
+    They are unit vectors if that takes at most twice ``count``. Otherwise each holds distant
+    entities in one period, as far as ``count`` allows. A large panel gets fewer probes.
+    """
+    count = min(count, max(_LEAST_COLOURS, _MOST_ENTRIES // cells.size))
+    entities, periods = np.nonzero(cells)
+    colours, signs = np.arange(len(entities)), np.ones(len(entities))
+    if len(entities) > 2 * count:
+        cycle = min(cells.shape[1], count)
+        colours = _kept_colours(matrix, count // cycle)[entities] * cycle + periods % cycle
+        colours = np.unique(colours, return_inverse=True)[1]
+        signs = probe_rng().choice([-1.0, 1.0], len(entities))
+    count, width = colours.max() + 1, max(1, _CHUNK_ENTRIES // cells.size)
+    for start in range(0, count, width):
+        probes = np.zeros((*cells.shape, min(width, count - start)))
+        own = (colours >= start) & (colours < start + width)
+        probes[entities[own], periods[own], colours[own] - start] = signs[own]
+        yield probes
+
+
+def _kept_colours(matrix: SpatialMatrix, count: int) -> Array:
+    if (key := f"{count} colours") not in matrix.kept:
+        matrix.kept[key] = _colours(matrix, count)
+    return matrix.kept[key]
 
 
 def _walk(matrix: SpatialMatrix) -> sparse.csr_array:

@@ -16,8 +16,9 @@ import spatialpanel as sp
 from spatialpanel.curves import kernel_curves
 from spatialpanel.estimation import projection, stationary, streamed
 from spatialpanel.inference import traces
-from spatialpanel.likelihood import block_sums
+from spatialpanel.likelihood import block_sums, nickell
 from spatialpanel.parts import search
+from spatialpanel.recentred import means
 from spatialpanel.weights import factor, matrix, pencil
 from spatialpanel.weights.deflation import deflate
 from tests.panels import CURVED, build, quietly, random_weights, simulate
@@ -234,3 +235,21 @@ def test_probes_do_not_repeat_a_map_drawn_from_a_plain_seed():
     assert seen[0].shape == (size, 16)
     # Independent signs have correlations of about 1 / sqrt(size) = 0.009.
     assert np.abs(np.corrcoef(points.T, seen[0].T)[:2, 2:]).max() < 0.05
+
+
+@pytest.mark.parametrize("estimator", ["ml", "robust"])
+@pytest.mark.parametrize("effects", ["fixed", "twoway"])
+def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(monkeypatch, estimator, effects):
+    w = random_weights(330)
+    data = with_gaps(simulate(w, 9, bend=False, rho=0.3, gamma=0.5), 0.1)
+
+    def fit():
+        model = quietly(build, sp.SpatialLag, data, w, dynamic=True, effects=effects)
+        return quietly(model.fit, estimator=estimator)
+
+    fast = fit()
+    monkeypatch.setattr(nickell, "_GAP_PROBES", 2_000)
+    monkeypatch.setattr(means, "_ANCHOR_PROBES", 2_000)
+    exact = fit()
+    assert (fast.params != exact.params).any()
+    assert_close(fast, exact)
