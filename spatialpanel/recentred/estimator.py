@@ -21,6 +21,7 @@ from spatialpanel.recentred.means import ProbedMeans, SeriesMeans
 from spatialpanel.recentred.roots import Equations
 
 Means = Callable[[Array], Array]
+_MOST_ANCHORS, _SETTLED = 5, 1e-3
 _NO_ROOT = (
     "The recentred equations have no root inside the parameter space. That happens when the panel "
     "is too short for so persistent an outcome, or when the regressors explain little. Difference "
@@ -69,15 +70,28 @@ class RecentredScores(QuasiLikelihood):
         root = equations.root_from(start)
         if root is None:
             root = next(equations.roots_around(0 * start), None)
-        if root is not None and equations.means is not self._series:
-            equations.means = self.means_near(root)
-            root = equations.root_from(root)
+        root = self._anchored(equations, root)
         if root is not None and y is None:
             self._other_root = other = next(equations.roots_around(root, root), None)
-            if other is not None and self.space.size:
-                # Only the regressors' spatial lags tell rho from lambda, so they decide.
-                root, self._other_root = sorted([root, other], key=equations.misfit)
+            # Only the regressors' spatial lags tell rho from lambda, so they decide.
+            means, misfit = equations.means, equations.misfit
+            if other is not None and self.space.size and misfit(other) < misfit(root):
+                if (better := self._anchored(equations, other)) is None:
+                    equations.means = means
+                else:
+                    root, self._other_root = better, root
         return self.estimate_at(equations, root)
+
+    def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
+        """Probed means are close only near their anchor, so that follows the root to rest."""
+        for _ in range(_MOST_ANCHORS):
+            if root is None or equations.means is self._series:
+                break
+            anchor, equations.means = root, self.means_near(root)
+            root = equations.root_from(anchor)
+            if root is not None and np.abs(root - anchor).max() < _SETTLED:
+                break
+        return root
 
     def estimate_at(self, equations: Equations, root: Array | None) -> Estimate:
         if root is None:

@@ -23,7 +23,9 @@ from spatialpanel.recentred.feedback import Feedback, split_point
 from spatialpanel.weights.colouring import cell_probes
 
 _NEGLIGIBLE = 1e-8
-_ANCHOR_PROBES, _ROUGH_PROBES = 1024, 8
+_ANCHOR_PROBES = 1024
+# The rough probes run at each step of the search, so a large panel, which needs fewer, gets fewer.
+_ROUGH_PROBES, _ROUGH_ENTRIES = (8, 32), 1_000_000
 
 
 class SeriesMeans:
@@ -121,7 +123,7 @@ class ProbedMeans:
                 for own, row in zip(found, weights):
                     own += _by_entity(feedback.project(row[:, None, None] * projected), probes)
             weights = weights + (targets - found) * self._scale
-        self._few = list(batches(_ROUGH_PROBES))
+        self._few = list(batches(int(np.clip(_ROUGH_ENTRIES // cells.size, *_ROUGH_PROBES))))
         self._weights = weights - self._diagonals(feedback, self._few)[0] * self._scale
 
     @staticmethod
