@@ -61,15 +61,18 @@ def row(work, ours, beside="", seconds=None, goal=""):
     }
 
 
+def beside_spreg(workload, name, kind):
+    theirs = [job("in_spreg", name=name, kind=kind, generation=k) for k in (0, 1)]
+    return measure(job(workload, name=name, kind=kind), *theirs)
+
+
 def against_spreg():
     for name, goal in (("ncovr", 0.033), ("produc", 1)):
         for kind in CLASSIC:
-            theirs = [job("in_spreg", name=name, kind=kind, generation=k) for k in (0, 1)]
-            both = measure(job("classic", name=name, kind=kind), *theirs)
+            both = beside_spreg("classic", name, kind)
             yield row(f"{name}: {kind}", both, "spreg", goal=goal)
     for kind in ("lag, fixed", "error, fixed"):
-        theirs = [job("in_spreg", name="produc", kind=kind, generation=k) for k in (0, 1)]
-        both = measure(job("from_arrays", name="produc", kind=kind), *theirs)
+        both = beside_spreg("from_arrays", "produc", kind)
         yield row(f"produc: {kind}, from spreg's arrays", both, "spreg", goal=1)
     both = measure(
         job("least_squares", name="produc"),

@@ -87,16 +87,10 @@ def test_two_periods_and_gaps_leave_blank_rows_not_errors():
     assert res.check_assumptions()["pvalue"].isna().tolist() == [True, True, False, False, True]
 
 
-def test_the_common_shock_pvalue_hardly_depends_on_the_random_signs(monkeypatch):
-    data, w = sp.datasets.munnell()
-    model = sp.SpatialLag.from_formula(
-        "diff(np.log(gsp)) ~ diff(np.log(emp)) + diff(unemp)",
-        data,
-        w=w,
-        entity="state",
-        time="year",
-        effects="twoway",
-    )
+def test_the_common_shock_pvalue_hardly_depends_on_the_random_signs(munnell, monkeypatch):
+    data, panel = munnell
+    growth = "diff(np.log(gsp)) ~ diff(np.log(emp)) + diff(unemp)"
+    model = sp.SpatialLag.from_formula(growth, data, **panel, effects="twoway")
     pvalues = []
     for seed in range(8):
         monkeypatch.setattr(residual_checks, "probe_rng", partial(np.random.default_rng, seed))
