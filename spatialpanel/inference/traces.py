@@ -16,6 +16,7 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
+from spatialpanel.weights.colouring import dominant_directions
 from spatialpanel.weights.matrix import SpatialMatrix, inner
 
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
@@ -25,7 +26,6 @@ EXACT_ENTRIES = 2_500_000
 TOLERANCE, MANY_ENTITIES = 0.0025, 1_000
 _CHUNK_ENTRIES = 200_000
 _LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
-_DEFLATED, MANY_NEIGHBOURS = 40, 40
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def quadratic_traces(
     if not exchangeable:
         slabs = [(slab, 1) for slab in range(shape[1])]
     exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
-    basis = np.eye(shape[0]) if exact else _dominant_directions(matrix)
+    basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
     products = np.zeros((1, 1))
     extra: Array | float = 0.0
     diagonal: Array = np.zeros(1)
@@ -94,18 +94,6 @@ def _directed_probes(
             probes = np.zeros((*shape, len(slab)))
             probes[:, chosen[slab], np.arange(len(slab))] = basis[:, vector]
             yield probes, weight
-
-
-def _dominant_directions(matrix: SpatialMatrix) -> Array:
-    """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
-    if matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
-        return np.zeros((matrix.size, 0))
-    if "dominant" not in matrix.kept:
-        basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
-        for _ in range(3):
-            basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
-        matrix.kept["dominant"] = basis
-    return matrix.kept["dominant"]
 
 
 def _random_part(

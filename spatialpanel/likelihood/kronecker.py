@@ -16,8 +16,9 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
 from spatialpanel.estimation.estimator import Estimate, Estimator
 from spatialpanel.inference import traces
-from spatialpanel.inference.traces import MANY_NEIGHBOURS, Traces, quadratic_traces
+from spatialpanel.inference.traces import Traces, quadratic_traces
 from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.weights.colouring import MANY_NEIGHBOURS
 from spatialpanel.weights.factor import Factor
 from spatialpanel.weights.matrix import SpatialMatrix
 

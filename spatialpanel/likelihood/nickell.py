@@ -24,8 +24,7 @@ from spatialpanel.likelihood.scores import Scores
 from spatialpanel.parts.dynamics import Recursion
 from spatialpanel.weights.colouring import cell_probes
 
-_EXACT_ENTITIES = 400
-_PROBES, _GAP_PROBES = 64, 256
+_PROBES = 256
 
 
 def has_long_panel_limit(system: Any) -> bool:
@@ -79,16 +78,13 @@ def _limit(system: Recursion, jacobian: Jacobian, period_df: int) -> Array:
 def _finite_sum(system: Recursion, period_df: int) -> Array:
     """The exact means over the T periods, for changing weights or a near unit root."""
     n_entities, n_periods = system.outcome.w.shape
-    if n_entities <= _EXACT_ENTITIES:
-        probes = np.eye(n_entities)
-    else:
-        probes = np.random.default_rng(0).choice([-1, 1], (n_entities, _PROBES)) / _PROBES**0.5
-    probes = probes - period_df * probes.mean(axis=0)
     traces = np.zeros(len(system.lags) + len(system.values))
-    for block in np.array_split(probes, -(-probes.size * n_periods // 4_000_000), axis=1):
-        lasting = np.repeat(block[:, None], n_periods, axis=1)
-        parts = system.delayed_feedbacks(lasting)
-        traces += [np.vdot(lasting, part) / n_periods for part in parts]
+    for probes in cell_probes(system.outcome.w.all_links, np.ones((n_entities, 1), bool), _PROBES):
+        probes = probes - period_df * probes.mean(axis=0)
+        for block in np.array_split(probes, -(-probes.size * n_periods // 4_000_000), axis=2):
+            lasting = np.repeat(block, n_periods, axis=1)
+            parts = system.delayed_feedbacks(lasting)
+            traces += [np.vdot(lasting, part) / n_periods for part in parts]
     return traces
 
 
@@ -99,7 +95,7 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
     """
     traces = np.zeros(len(system.lags) + len(system.values))
-    for probes in cell_probes(system.outcome.w.period(0), observed, _GAP_PROBES):
+    for probes in cell_probes(system.outcome.w.all_links, observed, _PROBES):
         removed = probes - errors.purge(probes)
         parts = system.delayed_feedbacks(removed)
         traces += [np.vdot(probes, part) for part in parts]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel._random import probe_rng
+from spatialpanel.weights.colouring import colour_count, dominant_directions, spread_probes
 from spatialpanel.weights.matrix import SpatialMatrix
 
 MOST_TERMS = 800
 _EXACT_ENTITIES = 500
-_EXACT_POWERS, _FILL, _PROBES = 8, 30_000_000, 64
+_EXACT_POWERS, _FILL, _DENSE_ENTITIES = 8, 30_000_000, 4_000
+_MOST_COLOURS, _LITTLE = 256, 0.5
 
 
 class PowerDiagonals:
@@ -25,8 +26,7 @@ class PowerDiagonals:
         if size <= _EXACT_ENTITIES:
             self._probes, self._exact = np.eye(size), []
         else:
-            signs = probe_rng().choice([-1.0, 1.0], (size, _PROBES))
-            self._probes, self._exact = signs / _PROBES**0.5, self._low_powers()
+            self._probes, self._exact = self._spread_probes(), self._low_powers()
         self._image, self._column_sums = self._probes, np.ones(size)
         self._rows = np.zeros((2, 0, size))
 
@@ -36,11 +36,21 @@ class PowerDiagonals:
             matrix.kept["diagonals"] = cls(matrix)
         return matrix.kept["diagonals"]
 
+    def _spread_probes(self) -> Array:
+        """Dominant directions blur the colours, so they are taken only if they leave little."""
+        matrix, basis = self._matrix, dominant_directions(self._matrix)
+        probes = spread_probes(matrix, min(colour_count(matrix), _MOST_COLOURS))
+        if basis.size and np.linalg.norm(matrix.times(basis), -2) * self._reach < _LITTLE:
+            return np.hstack([basis, probes - basis @ (basis.T @ probes)])
+        return probes
+
     def _low_powers(self) -> list[Array]:
         step = self._matrix.sparse * self._reach
+        if dense := self._matrix.is_dense and step.shape[0] <= _DENSE_ENTITIES:
+            step = step.toarray()
         found, lower = [np.ones(step.shape[0]), step.diagonal()], step
         for k in range(2, _EXACT_POWERS + 1):
-            if k % 2 and lower.nnz * step.nnz > _FILL * step.shape[0]:
+            if k % 2 and not dense and lower.nnz * step.nnz > _FILL * step.shape[0]:
                 break
             upper = lower @ step if k % 2 else lower
             found.append((lower * upper.T).sum(axis=1))

@@ -110,7 +110,7 @@ class ProbedMeans:
     def __init__(self, estimator: Estimator, anchor: Array) -> None:
         self._estimator, cells = estimator, estimator.errors.filter.active
         feedback = Feedback(estimator, anchor)
-        batches = partial(cell_probes, estimator.sample.w.period(0), cells)
+        batches = partial(cell_probes, estimator.sample.w.all_links, cells)
         targets, sizes = self._diagonals(feedback, batches(_ANCHOR_PROBES))
         self._scale = np.where(sizes > 0.1, 1 / np.maximum(sizes, 0.1), 0)
         # Gaps and time effects mix other entities' variances into a residual. Each pass of

@@ -18,7 +18,7 @@ from spatialpanel.weights.matrix import SpatialMatrix
 
 _LEAST_COLOURS, _MOST_COLOURS = 64, 512
 _SAMPLED, _MOST_STEPS, _CHUNK_ENTRIES = 50, 12, 2_000_000
-_MOST_ENTRIES = 30_000_000
+_DEFLATED, MANY_NEIGHBOURS = 40, 40
 
 
 def colour_count(matrix: SpatialMatrix) -> int:
@@ -34,13 +34,24 @@ def spread_probes(matrix: SpatialMatrix, count: int) -> Array:
     return probes
 
 
+def dominant_directions(matrix: SpatialMatrix) -> Array:
+    """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
+    if matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
+        return np.zeros((matrix.size, 0))
+    if "dominant" not in matrix.kept:
+        basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
+        for _ in range(3):
+            basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
+        matrix.kept["dominant"] = basis
+    return matrix.kept["dominant"]
+
+
 def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Array]:
     """Batches (N, T, m) of probes z on the marked ``cells``, with E sum(z z') = I there.
 
     They are unit vectors if that takes at most twice ``count``. Otherwise each holds distant
-    entities in one period, as far as ``count`` allows. A large panel gets fewer probes.
+    entities in one period, as far as ``count`` allows.
     """
-    count = min(count, max(_LEAST_COLOURS, _MOST_ENTRIES // cells.size))
     entities, periods = np.nonzero(cells)
     colours, signs = np.arange(len(entities)), np.ones(len(entities))
     if len(entities) > 2 * count:

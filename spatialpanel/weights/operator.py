@@ -68,6 +68,15 @@ class PanelOperator:
         return [self, *(other for key, other in self.others.items() if key != "error")]
 
     @cached_property
+    def all_links(self) -> SpatialMatrix:
+        """One matrix with the links of every period, and those of the ``others``."""
+        distinct = {id(one): one for w in [self, *self.others.values()] for one in w.matrices}
+        if len(distinct) == 1:
+            return self.matrices[0]
+        sizes = (abs(one.sparse) for one in distinct.values())
+        return SpatialMatrix(sum(one / (one.sum() or 1.0) for one in sizes))
+
+    @cached_property
     def kinds(self) -> Array:
         """A number for each period, which is the same where all the weights and shapes are."""
         marks = [self.which, *(other.which for other in self.others.values())]

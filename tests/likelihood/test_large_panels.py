@@ -18,7 +18,7 @@ from spatialpanel.estimation import projection, stationary, streamed
 from spatialpanel.inference import traces
 from spatialpanel.likelihood import block_sums, nickell
 from spatialpanel.parts import search
-from spatialpanel.recentred import means
+from spatialpanel.recentred import diagonals, means
 from spatialpanel.weights import factor, matrix, pencil
 from spatialpanel.weights.deflation import deflate
 from tests.panels import CURVED, build, quietly, random_weights, simulate
@@ -248,8 +248,54 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(monkeypatch, 
         return quietly(model.fit, estimator=estimator)
 
     fast = fit()
-    monkeypatch.setattr(nickell, "_GAP_PROBES", 2_000)
+    monkeypatch.setattr(nickell, "_PROBES", 2_000)
     monkeypatch.setattr(means, "_ANCHOR_PROBES", 2_000)
+    exact = fit()
+    assert (fast.params != exact.params).any()
+    assert_close(fast, exact)
+
+
+def inverse_cubes(size):
+    points = np.random.default_rng(2).random((size, 2))
+    links = (np.linalg.norm(points[:, None] - points, axis=2) + np.eye(size)) ** -3
+    links -= np.eye(size)
+    return links / links.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize(
+    ("w", "rho", "gamma"),
+    [
+        pytest.param([random_weights(600, seed) for seed in range(5)], 0.5, 0.3, id="changing"),
+        pytest.param(
+            [0 * np.eye(600)] * 2 + [random_weights(600)] * 3, 0.5, 0.3, id="linked later"
+        ),
+        pytest.param(random_weights(600), 0.3, 0.62, id="root near one"),
+    ],
+)
+def test_probes_of_the_dynamic_bias_match_its_exact_sum(monkeypatch, w, rho, gamma):
+    data = simulate(w, 5, bend=False, rho=rho, gamma=gamma)
+    fast = fitted(sp.SpatialLag, data, w, dynamic=True)
+    monkeypatch.setattr(nickell, "_PROBES", 2_000)
+    exact = fitted(sp.SpatialLag, data, w, dynamic=True)
+    assert (fast.params != exact.params).any()
+    assert_close(fast, exact)
+
+
+@pytest.mark.parametrize(
+    ("weights", "rho", "gamma"),
+    [(random_weights, 0.8, 0.1), (random_weights, 0.5, 0.3), (inverse_cubes, 0.8, 0.1)],
+)
+def test_probed_diagonals_of_the_robust_estimator_match_the_exact_ones(
+    monkeypatch, weights, rho, gamma
+):
+    w = weights(700)
+    data = simulate(w, 10, bend=False, rho=rho, gamma=gamma)
+
+    def fit():
+        return quietly(build(sp.SpatialLag, data, w, dynamic=True).fit, estimator="robust")
+
+    fast = fit()
+    monkeypatch.setattr(diagonals, "_EXACT_ENTITIES", 700)
     exact = fit()
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)
