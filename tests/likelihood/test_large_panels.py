@@ -6,6 +6,7 @@ standard error. Paths that only save memory must agree to rounding.
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -255,13 +256,6 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(monkeypatch, 
     assert_close(fast, exact)
 
 
-def inverse_cubes(size):
-    points = np.random.default_rng(2).random((size, 2))
-    links = (np.linalg.norm(points[:, None] - points, axis=2) + np.eye(size)) ** -3
-    links -= np.eye(size)
-    return links / links.sum(axis=1, keepdims=True)
-
-
 @pytest.mark.parametrize(
     ("w", "rho", "gamma"),
     [
@@ -283,7 +277,11 @@ def test_probes_of_the_dynamic_bias_match_its_exact_sum(monkeypatch, w, rho, gam
 
 @pytest.mark.parametrize(
     ("weights", "rho", "gamma"),
-    [(random_weights, 0.8, 0.1), (random_weights, 0.5, 0.3), (inverse_cubes, 0.8, 0.1)],
+    [
+        (random_weights, 0.8, 0.1),
+        (random_weights, 0.5, 0.3),
+        (partial(distances, power=3, normalize="row"), 0.8, 0.1),
+    ],
 )
 def test_probed_diagonals_of_the_robust_estimator_match_the_exact_ones(
     monkeypatch, weights, rho, gamma
