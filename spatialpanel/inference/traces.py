@@ -107,7 +107,9 @@ def _random_part(
     # Only a large panel's narrow batches could line up with a map. Others keep 0.1.0's numbers.
     rng = probe_rng() if shape[0] > MANY_ENTITIES else np.random.default_rng(0)
     size = shape[0] * shape[1]
-    width = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
+    batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
+    # Guesses leave so little noise on a large map that the fewest probes are often enough.
+    width = min(batch, _LEAST_PROBES) if guesses and shape[0] > MANY_ENTITIES else batch
     tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)
     products: list[Array] = []
     extra, diagonals = 0.0, np.zeros(1)
@@ -124,7 +126,7 @@ def _random_part(
         extra += terms.sum(axis=-1)
         halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
         diagonals = diagonals + halves.transpose(3, 1, 2, 0)
-        count = len(products)
+        count, width = len(products), batch
         if count >= _LEAST_PROBES:
             own = np.diagonal(products, axis1=1, axis2=2)
             total = np.maximum(known + own.mean(axis=0), 1e-300)

@@ -27,7 +27,9 @@ _KEPT_ROWS, _MOST_KEPT = 100_000, 48
 
 
 def inner(one: Any, other: Any) -> float:
-    """tr(one' other), for dense or sparse matrices."""
+    """tr(one' other), for dense matrices or sparse ones that store no entry twice."""
+    if one is other and sparse.issparse(one):
+        return float(one.data @ one.data)
     product = one * other
     # A sparse matrix's own sum would sort its entries first.
     return float((product.data if sparse.issparse(product) else product).sum())

@@ -64,6 +64,19 @@ def test_probes_of_the_gaps_match_the_exact_projection(monkeypatch, weights, rho
     assert_close(fast, fitted(sp.SpatialLag, data, w, **options))
 
 
+@pytest.mark.parametrize("model", [sp.SpatialLag, sp.SpatialError, sp.MESS])
+@pytest.mark.parametrize("rho", [0.2, 0.8])
+def test_a_short_first_batch_of_probes_keeps_the_errors(monkeypatch, model, rho):
+    w = MAPS["contiguous"]
+    data = simulate(w, 3, rho=rho, bend=False)
+    exact = fitted(model, data, w)
+    monkeypatch.setattr(traces, "EXACT_ENTRIES", 0)
+    monkeypatch.setattr(traces, "MANY_ENTITIES", 0)
+    fast = fitted(model, data, w)
+    assert fast._state.live.scores.traces.error > 0
+    assert_close(fast, exact)
+
+
 def test_the_summary_says_when_memory_allows_too_few_probes(monkeypatch):
     w = sp.Weights.lattice(21, 20).sparse.toarray()
     monkeypatch.setattr(block_sums, "MOST_CORRECTION_ENTRIES", 70 * N)
