@@ -108,8 +108,8 @@ def _random_part(
     rng = probe_rng() if shape[0] > MANY_ENTITIES else np.random.default_rng(0)
     size = shape[0] * shape[1]
     batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
-    # Guesses leave so little noise on a large map that the fewest probes are often enough.
-    width = min(batch, _LEAST_PROBES) if guesses and shape[0] > MANY_ENTITIES else batch
+    # On a large map the fewest probes are often enough.
+    width = min(batch, _LEAST_PROBES) if shape[0] > MANY_ENTITIES else batch
     tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)
     products: list[Array] = []
     extra, diagonals = 0.0, np.zeros(1)

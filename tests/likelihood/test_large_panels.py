@@ -64,15 +64,23 @@ def test_probes_of_the_gaps_match_the_exact_projection(monkeypatch, weights, rho
     assert_close(fast, fitted(sp.SpatialLag, data, w, **options))
 
 
-@pytest.mark.parametrize("model", [sp.SpatialLag, sp.SpatialError, sp.MESS])
+@pytest.mark.parametrize(
+    ("model", "effects"),
+    [
+        (sp.SpatialLag, "fixed"),
+        (sp.SpatialError, "fixed"),
+        (sp.SpatialError, "random"),
+        (sp.MESS, "fixed"),
+    ],
+)
 @pytest.mark.parametrize("rho", [0.2, 0.8])
-def test_a_short_first_batch_of_probes_keeps_the_errors(monkeypatch, model, rho):
+def test_a_short_first_batch_of_probes_keeps_the_errors(monkeypatch, model, effects, rho):
     w = MAPS["contiguous"]
     data = simulate(w, 3, rho=rho, bend=False)
-    exact = fitted(model, data, w)
+    exact = fitted(model, data, w, effects=effects)
     monkeypatch.setattr(traces, "EXACT_ENTRIES", 0)
     monkeypatch.setattr(traces, "MANY_ENTITIES", 0)
-    fast = fitted(model, data, w)
+    fast = fitted(model, data, w, effects=effects)
     assert fast._state.live.scores.traces.error > 0
     assert_close(fast, exact)
 
@@ -234,8 +242,9 @@ def test_the_vertex_of_a_scan_is_exact_for_a_parabola():
     assert search.vertex(points, points, 3) == 2
 
 
-def test_probes_do_not_repeat_a_map_drawn_from_a_plain_seed():
+def test_probes_do_not_repeat_a_map_drawn_from_a_plain_seed(monkeypatch):
     """Sixteen signs for each entity from seed 0 would split such a map into east and west."""
+    monkeypatch.setattr(traces, "_LEAST_PROBES", 16)
     size = 12_000
     points = np.random.default_rng(0).random((size, 2))
     w = sp.Weights.from_coordinates(points, k=6)
