@@ -108,8 +108,8 @@ def _random_part(
     rng = probe_rng() if shape[0] > MANY_ENTITIES else np.random.default_rng(0)
     size = shape[0] * shape[1]
     batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
-    # On a large map the fewest probes are often enough. Each further batch doubles them.
-    width = min(batch, _LEAST_PROBES) if shape[0] > MANY_ENTITIES else batch
+    # On a large map the fewest probes are often enough, and their error tells how many more are.
+    width = fewest = min(batch, _LEAST_PROBES) if shape[0] > MANY_ENTITIES else batch
     tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)
     products: list[Array] = []
     extra, diagonals = 0.0, np.zeros(1)
@@ -126,7 +126,7 @@ def _random_part(
         extra += terms.sum(axis=-1)
         halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
         diagonals = diagonals + halves.transpose(3, 1, 2, 0)
-        count, width = len(products), min(batch, len(products))
+        count = len(products)
         if count >= _LEAST_PROBES:
             own = np.diagonal(products, axis1=1, axis2=2)
             total = np.maximum(known + own.mean(axis=0), 1e-300)
@@ -135,6 +135,8 @@ def _random_part(
                 return Traces(
                     np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
                 )
+            lacking = min(batch, count * ((error / tolerance) ** 2 - 1))
+            width = min(batch, fewest * (1 + int(lacking / fewest)))
 
 
 def _products_by_probe(images: Array) -> Array:
