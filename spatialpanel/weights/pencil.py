@@ -22,8 +22,9 @@ class BandedPencil:
         place, links = np.argsort(order), _pattern(matrices).tocoo()
         below = place[links.row] >= place[links.col]
         self._order, self._rows, self._columns = order, links.row[below], links.col[below]
-        self._places = place[self._columns]
-        self._offsets = place[self._rows] - self._places
+        offsets = place[self._rows] - place[self._columns]
+        self._on_diagonal, self._depth = offsets == 0, offsets.max() + 1
+        self._places = place[self._columns] * self._depth + offsets
         pairs = (self._rows, self._columns)
         self._entries = np.array([np.ravel(sparse.csr_matrix(one)[pairs]) for one in matrices])
 
@@ -47,9 +48,10 @@ class BandedPencil:
         return white.T @ white, 2 * float(np.log(root[0]).sum())
 
     def _root(self, entries: Array, diagonal: Array | float) -> Array | None:
-        used = np.flatnonzero(entries)  # without spatial dependence there may be only a diagonal
-        band = np.zeros((self._offsets[used].max(initial=0) + 1, len(self._order)), order="F")
-        band[self._offsets[used], self._places[used]] = entries[used]
+        columns = np.zeros((len(self._order), self._depth))
+        columns.ravel()[self._places] = entries
+        # Without spatial dependence there is only a diagonal.
+        band = columns.T if entries.any(where=~self._on_diagonal) else columns.T[:1]
         band[0] += diagonal
         root, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
         return None if failed else root
