@@ -195,8 +195,8 @@ class Likelihood:
     def _scan(self) -> list[Array]:
         """Each local peak on the last coarse line: lag and error together often have two."""
         space = self._space
-        starts = [np.zeros(space.size)]
-        for coordinates, fine in space.scans():
+        starts, lines = [np.zeros(space.size)], space.scans()
+        for coordinates, fine in lines:
             # Without a filter on the outcome there is no second peak for a coarser line to miss.
             values = fine if self._terms.outcome.names or len(fine) < 12 else fine[::2]
             points = np.tile(starts[0], (len(values), 1))
@@ -208,7 +208,18 @@ class Likelihood:
                 [[vertex(values, heights, int(k))] for k in peaks]
             )
             starts = list(points[peaks[np.argsort(-heights[peaks])]])
-        return starts
+        return [self._revised(start, *lines[0]) for start in starts] if lines[1:] else starts
+
+    def _revised(self, start: Array, coordinates: slice, line: Array) -> Array:
+        """A parabolic step along an earlier line, whose peak the later one has moved."""
+        middle = np.clip(np.abs(line - start[coordinates][0]).argmin(), 1, len(line) - 2)
+        values, points = line[middle - 1 : middle + 2], np.tile(start, (3, 1))
+        points[:, coordinates] = values[:, None]
+        heights = np.array([self.concentrated(self._space.from_box(p), True).llf for p in points])
+        if heights.argmax() != 1:
+            return start
+        points[1, coordinates] = vertex(values, heights, 1)
+        return points[1]
 
     def _to_original(self, weights: Array) -> Array:
         return weights if self._transform is None else self._transform @ weights
