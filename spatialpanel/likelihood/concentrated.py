@@ -199,9 +199,7 @@ class Likelihood:
         for coordinates, fine in lines:
             # Without a filter on the outcome there is no second peak for a coarser line to miss.
             values = fine if self._terms.outcome.names or len(fine) < 12 else fine[::2]
-            points = np.tile(starts[0], (len(values), 1))
-            points[:, coordinates] = values[:, None]
-            heights = np.array([self.concentrated(space.from_box(p), True).llf for p in points])
+            points, heights = self._along(starts[0], coordinates, values)
             around = np.pad(heights, 1, constant_values=-np.inf)
             peaks = np.flatnonzero((heights >= around[:-2]) & (heights >= around[2:]))
             points[peaks, coordinates] = np.array(
@@ -213,13 +211,19 @@ class Likelihood:
     def _revised(self, start: Array, coordinates: slice, line: Array) -> Array:
         """A parabolic step along an earlier line, whose peak the later one has moved."""
         middle = np.clip(np.abs(line - start[coordinates][0]).argmin(), 1, len(line) - 2)
-        values, points = line[middle - 1 : middle + 2], np.tile(start, (3, 1))
-        points[:, coordinates] = values[:, None]
-        heights = np.array([self.concentrated(self._space.from_box(p), True).llf for p in points])
+        values = line[middle - 1 : middle + 2]
+        points, heights = self._along(start, coordinates, values)
         if heights.argmax() != 1:
             return start
         points[1, coordinates] = vertex(values, heights, 1)
         return points[1]
+
+    def _along(self, start: Array, coordinates: slice, values: Array) -> tuple[Array, Array]:
+        """``start`` with its ``coordinates`` at each of the ``values``, and the rough heights."""
+        points = np.tile(start, (len(values), 1))
+        points[:, coordinates] = values[:, None]
+        heights = [self.concentrated(self._space.from_box(p), True).llf for p in points]
+        return points, np.array(heights)
 
     def _to_original(self, weights: Array) -> Array:
         return weights if self._transform is None else self._transform @ weights
