@@ -307,7 +307,7 @@ def datasets():
     yield "us_income", [data.iloc[::1000], repr(w)]
 
 
-def signatures():
+def signatures(others=None):
     """Each public callable's parameters, as rows of name, kind and default."""
     found = {n: getattr(module, n) for module in (sp, sp.datasets) for n in module.__all__}
     for name, cls in list(found.items()):
@@ -321,7 +321,7 @@ def signatures():
             [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
             for p in inspect.signature(member).parameters.values()
         ]
-        for name, member in found.items()
+        for name, member in (found | (others or {})).items()
         if callable(member) and name not in made_by_fit
     }
 
@@ -360,10 +360,10 @@ def plain(value):
 def run(step):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a later release may warn where this one did not
-        return {name: plain(value) for name, value in STEPS[step]()}
+        return {name: plain(value) for name, value in step()}
 
 
 if __name__ == "__main__":
-    record = {"signatures": signatures(), **{step: run(step) for step in STEPS}}
+    record = {"signatures": signatures(), **{name: run(step) for name, step in STEPS.items()}}
     lines = [f"{json.dumps(step)}: {json.dumps(found)}" for step, found in record.items()]
     RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,15 +1,20 @@
-"""A program written against 0.1.0 keeps working. Every expected value is what c407e9c gave."""
+"""Programs written against each release keep working. Every expected value is what it gave."""
 
 import json
 import math
+from functools import cache
 
 import pytest
 
-from tests.release import program
+from tests.release import program, program_0_2
 
-RELEASED = json.loads(program.RECORD.read_text())
-# Outputs that were wrong in 0.1.0. CHANGELOG.md lists each, and other tests hold the right values.
-CORRECTED = {("covariances", f"cluster, {name}: bands") for name in ("spline", "kernel")}
+PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2}
+RELEASED = {version: json.loads(p.RECORD.read_text()) for version, p in PROGRAMS.items()}
+# Outputs that were wrong, by version and step. CHANGELOG.md lists each under "Corrected results",
+# and other tests hold the right values.
+CORRECTED = {
+    ("0.1.0", "covariances"): {"cluster, spline: bands", "cluster, kernel: bands"},
+}
 
 
 def differences(found, released, path=()):
@@ -25,22 +30,31 @@ def differences(found, released, path=()):
         yield path, found, released
 
 
-@pytest.mark.parametrize("step", program.STEPS)
-def test_the_released_numbers_and_labels_hold(step):
-    found = program.run(step)
-    assert list(found) == list(RELEASED[step])
+@pytest.mark.parametrize(
+    ("version", "step"), [(version, step) for version, p in PROGRAMS.items() for step in p.STEPS]
+)
+def test_the_released_numbers_and_labels_hold(version, step):
+    found, released = program.run(PROGRAMS[version].STEPS[step]), RELEASED[version][step]
+    assert list(found) == list(released)
     changed = [
         difference
-        for name, released in RELEASED[step].items()
-        if (step, name) not in CORRECTED
-        for difference in differences(found[name], released, (name,))
+        for name in released
+        if name not in CORRECTED.get((version, step), ())
+        for difference in differences(found[name], released[name], (name,))
     ]
     assert changed == []
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_every_released_call_still_binds_as_it_did(name):
-    now, released = program.signatures()[name], RELEASED["signatures"][name]
+@cache
+def signatures(version):
+    return PROGRAMS[version].signatures()
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in PROGRAMS for name in RELEASED[v]["signatures"]]
+)
+def test_every_released_call_still_binds_as_it_did(version, name):
+    now, released = signatures(version)[name], RELEASED[version]["signatures"][name]
     named = [row for row in released if not row[1].startswith("VAR")]
     positional = [row for row in named if row[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
