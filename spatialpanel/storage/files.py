@@ -2,29 +2,80 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import pickle
+import pickletools
 from typing import Any
 
 from spatialpanel._files import replacing
+from spatialpanel.storage.pickles import UnreadableError, unpickle
+
+# A file starts with the checksum of all that follows. To pickle that is a string of bytes, which it
+# reads and drops, so the file is still an ordinary pickle.
+_MARK = b"spatialpanel results, SHA-256 "
+_START = pickle.PROTO + b"\x04" + pickle.SHORT_BINBYTES + bytes([len(_MARK) + 32]) + _MARK
+
+
+def _header(payload: bytes | memoryview) -> bytes:
+    return _START + hashlib.sha256(payload).digest() + pickle.POP
 
 
 def load(fname: Any) -> Any:
     """Read results that ``save`` or ``pickle`` wrote, from a path or an open binary file.
 
-    Loading a pickle can run any code. Open only files that you trust.
+    A file that is damaged, or holds no results, is a ValueError. Loading a pickle can run any
+    code, and a checksum does not prevent that. Open only files that you trust.
     """
+    if hasattr(fname, "read"):
+        return _load(fname, getattr(fname, "name", "The file"))
+    with open(fname, "rb") as file:
+        return _load(file, fname)
+
+
+def _load(file: Any, name: Any) -> Any:
+    if isinstance(file, io.TextIOBase):
+        raise TypeError(f"{name} is open as text. Open it with mode 'rb'.")
+    copied = _Copying(file)
+    try:  # This finds where the pickle ends, and what it names, without running any of it.
+        words = {word for _, word, _ in pickletools.genops(copied) if isinstance(word, str)}  # type: ignore[arg-type]
+    except (ValueError, EOFError, OverflowError, MemoryError, Warning) as error:
+        raise ValueError(f"{name} is damaged, or holds no saved results.") from error
+    payload, half, size = b"".join(copied.parts), len(_START) // 2, len(_header(b""))
+    # Either half of the start shows that there is a checksum, since the other may be damaged.
+    has_checksum = payload.startswith(_START[:half]) or payload.startswith(_START[half:], half)
+    if has_checksum and payload[:size] != _header(memoryview(payload)[size:]):
+        raise ValueError(f"{name} is damaged: its checksum does not match.")
+    if not (words >= {"spatialpanel", "_restore"} or "spatialpanel _restore" in words):
+        raise ValueError(f"{name} is damaged, or holds no saved results.")
     try:
-        if hasattr(fname, "read"):
-            return pickle.load(fname)
-        with open(fname, "rb") as file:
-            return pickle.load(file)
-    except (pickle.UnpicklingError, EOFError) as error:
-        raise ValueError(f"{fname} is damaged, or holds no saved results: {error}") from error
+        return unpickle(payload)
+    except Exception as error:  # unpickling can raise anything
+        if has_checksum or isinstance(error, UnreadableError):
+            raise
+        raise ValueError(f"{name} is damaged, or cannot be restored here: {error!r}") from error
+
+
+class _Copying:
+    """A binary file that keeps what is read from it, since a stream cannot be read twice."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.parts: list[bytes] = []
+
+    def read(self, size: int) -> bytes:
+        self.parts.append(self._file.read(size))
+        return self.parts[-1]
+
+    def readline(self) -> bytes:
+        self.parts.append(self._file.readline())
+        return self.parts[-1]
 
 
 def write(results: Any, fname: Any) -> None:
     """Pickle to an open file, or to a path that changes only on success."""
     payload = pickle.dumps(results, protocol=4)
+    payload = _header(payload) + payload
     if hasattr(fname, "write"):
         fname.write(payload)
         return

@@ -1,8 +1,9 @@
 """The saved form of a model and of its fit: every key that a file holds.
 
-A pickle holds one call, ``spatialpanel._restore(state)``. The state is made of dicts, lists, arrays
-and plain values, under the keys below. A key never changes within a format, whatever the attribute
-behind it is called. To add or change one, raise FORMAT and write an upgrade.
+A pickle holds one call, ``spatialpanel._restore(state)``, in which the state is sealed with its
+checksum. The state is made of dicts, lists, arrays and plain values, under the keys below. A key
+never changes within a format, whatever the attribute behind it is called. To add or change one,
+raise FORMAT and write an upgrade.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ from spatialpanel.parts.part import Part
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.smoothing.spline import Basis
+from spatialpanel.storage.pickles import sealed, unsealed
 from spatialpanel.storage.upgrades import upgraded
 from spatialpanel.storage.values import (
     PackedScope,
@@ -47,7 +49,7 @@ from spatialpanel.storage.values import (
 )
 from spatialpanel.weights import Weights
 
-FORMAT = 3
+FORMAT = 4
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ def _part(family: type[Part]) -> Codec:
 
 SMOOTHER = _part(Smoother)  # type: ignore[type-abstract]
 BASIS = _object(Basis, "knots", "degree")
+SCOPE = _object(PackedScope, "packed", "python")
 PANEL_WEIGHTS = _object(
     PanelWeights,
     "which",
@@ -140,7 +143,7 @@ LAYOUT = _object(
             "engine",
             frame=Codec(pack_frame, unpack_frame),
             history=Codec(pack_frame, unpack_frame),
-            namespace=Codec(lambda scope: PackedScope.of(scope).packed, PackedScope),
+            namespace=Codec(lambda scope: SCOPE.pack(PackedScope.of(scope)), SCOPE.unpack),
         )
     ),
 )
@@ -201,9 +204,7 @@ class Saved:
     record: Record | None = None
 
     def pack(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "version": __version__,
+        state = {
             "model": self.model,
             "layout": LAYOUT.write(self.layout),
             "sample": SAMPLE.write(self.design and self.design.sample),
@@ -211,10 +212,11 @@ class Saved:
             "smoother": SMOOTHER.write(self.smoother),
             "record": RECORD.write(self.record),
         }
+        return sealed(state, FORMAT, __version__)
 
     @classmethod
     def unpack(cls, state: dict[str, Any]) -> Saved:
-        state = upgraded(state, FORMAT)
+        state = upgraded(unsealed(state, FORMAT), FORMAT)
         layout, smoother = LAYOUT.read(state["layout"]), SMOOTHER.read(state["smoother"])
         sample, record = SAMPLE.read(state["sample"]), RECORD.read(state["record"])
         rows = ROWS.read(state["rows"])

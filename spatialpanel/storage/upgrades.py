@@ -11,11 +11,6 @@ State = dict[str, Any]
 
 def upgraded(state: State, current: int) -> State:
     """The state in the ``current`` format."""
-    if state["format"] > current:
-        raise ValueError(
-            f"This file has format {state['format']}, from a newer spatialpanel "
-            f"({state.get('version')}). This version reads formats up to {current}: upgrade it."
-        )
     for older in range(state["format"], current):
         state = _UPGRADES[older](state)
     return state
@@ -90,4 +85,13 @@ def _from_format_2(state: State) -> State:
     return {**state, **added, "format": 3}
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(state: State) -> State:
+    """Format 3 did not record which Python had compiled a formula's functions."""
+    formulas = {
+        role: {**one, "namespace": {"packed": one["namespace"], "python": None}}
+        for role, one in state["layout"]["formulas"].items()
+    }
+    return {**state, "layout": {**state["layout"], "formulas": formulas}, "format": 4}
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}

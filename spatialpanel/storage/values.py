@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import importlib
-import pickle
 from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 import pandas as pd
+
+from spatialpanel.storage.bytecode import PYTHON
+from spatialpanel.storage.pickles import unpickle
 
 
 def pack_labels(index: pd.Index) -> dict[str, Any]:
@@ -75,23 +77,26 @@ class PackedScope(Mapping[str, Any]):
     """The modules, functions and constants that a formula uses, each unpacked when needed.
 
     A function that cannot be restored then stops only prediction from new data, not loading.
+    ``python`` names the interpreter that packed them, or is None if the file does not say.
     """
 
-    def __init__(self, packed: dict[str, str | bytes | None]) -> None:
-        self.packed = packed
+    def __init__(self, packed: dict[str, str | bytes | None], python: str | None) -> None:
+        self.packed, self.python = packed, python
 
     @classmethod
     def of(cls, scope: Mapping[str, Any]) -> PackedScope:
-        return scope if isinstance(scope, cls) else cls({n: _pack(v) for n, v in scope.items()})
+        if isinstance(scope, cls):
+            return scope
+        return cls({name: _pack(value) for name, value in scope.items()}, PYTHON)
 
     def __getitem__(self, name: str) -> Any:
         packed = self.packed[name]
         if packed is None:
             raise ValueError(f"it uses {name!r}, which could not be saved")
         try:
-            return (
-                importlib.import_module(packed) if isinstance(packed, str) else pickle.loads(packed)
-            )
+            if isinstance(packed, str):
+                return importlib.import_module(packed)
+            return unpickle(packed, self.python)
         except Exception as error:  # unpickling can raise anything
             raise ValueError(
                 f"it uses {name!r}, which cannot be restored here ({error})"

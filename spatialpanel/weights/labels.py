@@ -7,6 +7,7 @@ import numbers
 import re
 import unicodedata
 from collections import defaultdict
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,17 @@ def as_labels(values: Any) -> pd.Index:
         return values.rename(None)
     if isinstance(dtype, pd.StringDtype):
         return pd.Index(values.tolist())
-    return pd.Index([plain(value) for value in values], tupleize_cols=False)
+    return _in_one_zone(pd.Index([plain(value) for value in values], tupleize_cols=False))
+
+
+def _in_one_zone(labels: pd.Index) -> pd.Index:
+    """Times in the "Europe/Paris" of pytz and in that of zoneinfo, which pandas keeps apart."""
+    is_mixed = labels.dtype == object and len(labels) > 1
+    if not (is_mixed and all(isinstance(time, datetime) and time.tzinfo for time in labels)):
+        return labels
+    times = pd.to_datetime(labels, utc=True).tz_convert(labels[0].tzinfo)
+    same_clock = all(one.utcoffset() == other.utcoffset() for one, other in zip(times, labels))
+    return times if same_clock else labels
 
 
 def label_key(label: Any) -> str:

@@ -140,9 +140,9 @@ def test_labels_survive(labels):
 
 @pytest.mark.parametrize("name", SPECS)
 def test_a_file_names_no_internal_module(name):
-    strings = {
-        arg for _, arg, _ in pickletools.genops(pickle.dumps(fit(name))) if isinstance(arg, str)
-    }
+    res = fit(name)
+    both = pickle.dumps(res), res.__reduce__()[1][0]["state"]
+    strings = {arg for one in both for _, arg, _ in pickletools.genops(one) if isinstance(arg, str)}
     assert {
         text for text in strings if text.startswith(("spatialpanel", "pandas", "scipy", "patsy."))
     } == {"spatialpanel"}
@@ -182,6 +182,7 @@ def test_a_newer_format_and_a_damaged_file_get_clear_errors(monkeypatch):
 def test_the_schema_holds_every_field_of_what_it_saves():
     state = fit("SpatialLag")._state
     packed = storage.Saved("SpatialLag", state.layout, state.live.design, None, state.record).pack()
+    packed = pickle.loads(packed["state"])
     for key, saved, derived in [
         ("layout", state.layout, set()),
         ("sample", state.live.design.sample, {"w"}),
