@@ -41,9 +41,9 @@ def _load(file: Any, name: Any) -> Any:
         words = {word for _, word, _ in pickletools.genops(copied) if isinstance(word, str)}  # type: ignore[arg-type]
     except (ValueError, EOFError, OverflowError, MemoryError, Warning) as error:
         raise ValueError(f"{name} is damaged, or holds no saved results.") from error
-    payload, half, size = b"".join(copied.parts), len(_START) // 2, len(_header(b""))
-    # Either half of the start shows that there is a checksum, since the other may be damaged.
-    has_checksum = payload.startswith(_START[:half]) or payload.startswith(_START[half:], half)
+    payload, size = b"".join(copied.parts), len(_header(b""))
+    # Either part of the start shows that there is a checksum, since the other may be damaged.
+    has_checksum = payload.startswith(_START.removesuffix(_MARK)) or _MARK in payload[:size]
     if has_checksum and payload[:size] != _header(memoryview(payload)[size:]):
         raise ValueError(f"{name} is damaged: its checksum does not match.")
     if not (words >= {"spatialpanel", "_restore"} or "spatialpanel _restore" in words):
