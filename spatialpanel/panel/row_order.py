@@ -68,16 +68,13 @@ def settle_labels(weights: Weights, entities: pd.Index) -> tuple[Weights, list[s
         ]
     if not wanted <= known:
         return weights, []
-    if from_zero and "0" not in wanted:
-        doubt = (
-            f"The weights number their rows from 0 to {len(ids) - 1}, but the data have no entity "
-            "0. If the data count from 1, matching these numbers gives every entity the "
-            f"neighbours of the next. {_ADVICE}"
-        )
-        if not weights.labelled:
-            raise ValueError(doubt)
-        return weights, [doubt]
-    return weights if weights.labelled else Weights(weights, ids=ids), []
+    doubt = (
+        f"The weights number their rows from 0 to {len(ids) - 1}, and the data's entities were "
+        "matched to these numbers, but the data have no entity 0. If the data count from 1, every "
+        f"entity has got the neighbours of the next, and every estimate is wrong. {_ADVICE}"
+    )
+    labelled = weights if weights.labelled else Weights(weights, ids=ids)
+    return labelled, [doubt] if from_zero and "0" not in wanted else []
 
 
 def _holds_positions(ids: pd.Index) -> bool:

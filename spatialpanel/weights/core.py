@@ -19,8 +19,9 @@ from spatialpanel.weights.edges import link_matrices, mirrored, split_edges
 from spatialpanel.weights.files.write import write_weights
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
-from spatialpanel.weights.maps import point_array, polygon_contiguity, row_labels
+from spatialpanel.weights.maps import point_array, row_labels
 from spatialpanel.weights.normalize import normalize_rows, rows_sum_to_one, spectral_radius
+from spatialpanel.weights.polygons import polygon_contiguity
 from spatialpanel.weights.sources import check_distinct, to_matrix
 
 
@@ -100,7 +101,7 @@ class Weights(Derived):
         if how == "row":
             self._matrix = normalize_rows(self._matrix)
         elif how == "spectral":
-            self._matrix = self._matrix / spectral_radius(self._matrix)
+            self._matrix = self._matrix / spectral_radius(self._matrix, exact=True)
 
     @property
     def ids(self) -> pd.Index:
@@ -391,6 +392,7 @@ class Weights(Derived):
         lonlat : bool, optional
             Whether the columns are longitude and latitude in degrees. Distances are then
             great-circle kilometres. By default true if the column names or the CRS say so.
+            Otherwise distances are in the coordinates' own unit, such as a CRS's metres or feet.
         ties : {"all", "first"}, optional
             Keep all the points that tie for the k-th place, so that the order of the rows does
             not matter, or just the earliest rows. By default all, with a warning.
@@ -408,7 +410,7 @@ class Weights(Derived):
         check_choice("lonlat", lonlat, (None, True, False))
         frame = as_pandas(coordinates)
         labels = row_labels(frame, ids)
-        points, degrees = point_array(frame, ids, converted=frame is not coordinates)
+        points, lonlat = point_array(frame, ids, frame is not coordinates, lonlat)
         matrix = distance_weights(
             points,
             pd.RangeIndex(len(points)) if labels is None else labels,
@@ -417,7 +419,7 @@ class Weights(Derived):
             decay=decay,
             power=power,
             scale=scale,
-            lonlat=degrees if lonlat is None else lonlat,
+            lonlat=lonlat,
             ties=ties,
         )
         weights = cls(matrix, labels, normalize)
@@ -431,17 +433,23 @@ class Weights(Derived):
         polygons: Any,
         *,
         contiguity: str = "queen",
+        tolerance: float = 0,
         ids: Any = None,
         normalize: str | None = "auto",
     ) -> Weights:
-        """Contiguity on a map, through libpysal (the extra ``geo``).
+        """Contiguity on a map: polygons that touch or overlap are neighbours.
+
+        Those that almost meet are named in a warning. This needs shapely (the extra ``geo``).
 
         Parameters
         ----------
         polygons : GeoDataFrame, GeoSeries or sequence of shapely polygons
-            One for each entity. Neighbours must share vertices exactly, as on a clean map.
+            One for each entity. Neighbours need not share a vertex.
         contiguity : {"queen", "rook"}
             Whether polygons that touch only at a corner are neighbours (queen) or not.
+        tolerance : float
+            Also link polygons that come this near, in the units of the map's coordinates. For
+            ``"rook"`` their outlines must stay so near for more than four times this distance.
         ids : sequence or str, optional
             The labels, or the column that holds them. By default the index.
         normalize
@@ -450,4 +458,4 @@ class Weights(Derived):
         if isinstance(polygons, (str, os.PathLike)):
             raise TypeError("Pass the polygons, such as geopandas.read_file(path), not a path.")
         labels = row_labels(polygons, ids)
-        return cls(polygon_contiguity(polygons, contiguity, labels), labels, normalize)
+        return cls(polygon_contiguity(polygons, contiguity, tolerance, labels), labels, normalize)

@@ -1,4 +1,4 @@
-"""Take points, polygons and their labels out of the containers that hold maps."""
+"""Take points and labels out of the containers that hold maps."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from spatialpanel._checks import Array, check_choice, listing, require, suggestion, warn
+from spatialpanel._checks import Array, listing, suggestion, warn
 from spatialpanel.weights.column_names import counted_stem
 from spatialpanel.weights.labels import as_labels
 
@@ -33,8 +32,8 @@ def row_labels(source: Any, ids: Any) -> pd.Index | None:
     return labels
 
 
-def point_array(source: Any, ids: Any, converted: bool) -> tuple[Array, bool]:
-    """The coordinates, of shape (N, d), and whether the source says that they are degrees.
+def point_array(source: Any, ids: Any, converted: bool, lonlat: bool | None) -> tuple[Array, bool]:
+    """The coordinates, of shape (N, d), and whether they are degrees, by ``lonlat`` or the source.
 
     A frame ``converted`` from polars or xarray may be three unnamed coordinates, as an array may.
     """
@@ -46,7 +45,10 @@ def point_array(source: Any, ids: Any, converted: bool) -> tuple[Array, bool]:
                 "Weights.from_polygons."
             )
         degrees = source.crs is not None and source.crs.is_geographic
-        source = np.column_stack([source.geometry.x, source.geometry.y])
+        unit = 1.0
+        if degrees and (lonlat is None or lonlat):  # a geographic CRS may count in grads or radians
+            unit = round(np.degrees(source.crs.axis_info[0].unit_conversion_factor), 14)
+        source = unit * np.column_stack([source.geometry.x, source.geometry.y])
     elif isinstance(source, pd.DataFrame):
         source, degrees = _coordinate_columns(
             source.drop(columns=ids) if isinstance(ids, str) else source, converted
@@ -62,7 +64,7 @@ def point_array(source: Any, ids: Any, converted: bool) -> tuple[Array, bool]:
             "Coordinates need a row for each of at least two entities, and one to three "
             f"columns, not the shape {points.shape}."
         )
-    return points, degrees
+    return points, degrees if lonlat is None else lonlat
 
 
 def _coordinate_columns(frame: pd.DataFrame, converted: bool) -> tuple[pd.DataFrame, bool]:
@@ -85,25 +87,3 @@ def _coordinate_columns(frame: pd.DataFrame, converted: bool) -> tuple[pd.DataFr
             "Pass just two, or name them 'x' and 'y', or 'lon' and 'lat'."
         )
     return frame, False
-
-
-def polygon_contiguity(source: Any, contiguity: str, labels: pd.Index | None) -> sparse.coo_array:
-    """The 0/1 matrix of polygons that share a vertex (queen) or a side (rook)."""
-    check_choice("contiguity", contiguity, ("queen", "rook"))
-    weights = require("libpysal.weights", "geo", "Weights.from_polygons")
-    shapes = list(getattr(source, "geometry", source))
-    unfit = [
-        at if labels is None else labels[at]
-        for at, shape in enumerate(shapes)
-        if getattr(shape, "geom_type", None) not in ("Polygon", "MultiPolygon") or shape.is_empty
-    ]
-    if unfit or not shapes:
-        raise ValueError(
-            f"Every entity needs a polygon, but these have none: {listing(unfit) or 'all'}. For "
-            "points, use Weights.from_coordinates."
-        )
-    rule = weights.Queen if contiguity == "queen" else weights.Rook
-    neighbours = rule.from_iterable(shapes, silence_warnings=True).neighbors
-    pairs = [(row, column) for row, near in neighbours.items() for column in near]
-    rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
-    return sparse.coo_array((np.ones(len(rows)), (rows, columns)), (len(shapes),) * 2)

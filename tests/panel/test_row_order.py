@@ -96,11 +96,12 @@ def test_libpysals_default_ids_are_positions_unless_the_data_use_them():
     )
     assert_allclose(found.fit().params, labelled.fit().params)
     from_one = DATA[DATA["id"] < 11].assign(id=lambda d: d["id"] + 1)
-    with pytest.raises(ValueError, match="no entity 0"):
-        build(sp.SpatialLag, from_one, w)
-    with pytest.warns(UserWarning) as caught:
-        build(sp.SpatialLag, from_one, sp.Weights(W, range(12)))
-    assert "no entity 0" in str(caught[0].message)
+    among_the_rest = build(sp.SpatialLag, from_one, sp.Weights(W, range(12)).subset(range(1, 12)))
+    for numbered in (w, sp.Weights(W, range(12)), dict.fromkeys(DATA["t"], w)):
+        with pytest.warns(UserWarning) as caught:
+            model = build(sp.SpatialLag, from_one, numbered)
+        assert "no entity 0" in str(caught[0].message)
+        assert_allclose(quietly(model.fit).params, among_the_rest.fit().params)
 
 
 def test_polars_names_that_match_no_entity_warn_and_go_by_position():

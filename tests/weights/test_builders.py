@@ -240,7 +240,7 @@ def test_polygons_and_points_are_not_mistaken_for_each_other(squares):
         Weights.from_polygons(squares, ids="name")
 
 
-def test_polygons_without_libpysal_name_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "libpysal.weights", None)
+def test_polygons_without_shapely_name_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "shapely", None)
     with pytest.raises(ImportError, match=r"spatialpanel\[geo\]"):
         Weights.from_polygons([])
