@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,21 @@ import pandas as pd
 from scipy import sparse, stats
 
 from spatialpanel._checks import Array, check_choice, check_count, listing, plain, warn
+from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_DRAWS
 from spatialpanel.inference.moran import moran_deviation, moran_statistic, permutation_pvalue
 from spatialpanel.models.conventions import caller_scope
 from spatialpanel.models.variable import Variable, read_variable
-from spatialpanel.panel.alignment import align
+from spatialpanel.panel.alignment import align, as_weights
 from spatialpanel.panel.design import weights_by_period
+from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.row_order import row_order
 from spatialpanel.results import plots
+from spatialpanel.weights.labels import as_labels, label_key
 
 _FEWEST = 4  # the variance over all orders divides by N - 3
 _NO_STATISTIC = f"it needs {_FEWEST} entities, a link among them, and values that differ"
+_NO_TIME = "cross-section"
 
 CrossSection = tuple[Array, sparse.csr_array]
 
@@ -43,7 +49,7 @@ def moran(
         A column of ``data``, an expression such as ``"np.log(gsp)"``, or the values themselves.
     data, w, entity, time
         As for the models. In each period the weights are cut down to the entities that have a
-        value, and normalised again.
+        value, and normalised again. For one cross-section, leave out ``time``.
     method : {"randomization", "normal", "permutation"}
         The first two refer I to a normal law, with its variance over all orders of the values, or
         over normal values. The last takes the p-value from ``reps`` random orders.
@@ -66,7 +72,7 @@ def moran(
     """
     check_choice("method", method, ("randomization", "normal", "permutation"))
     check_count("reps", reps, 1, MOST_DRAWS)
-    variable = read_variable(column, data, entity, time, caller_scope(0))
+    variable = _read(column, data, entity, time, caller_scope(0))
     periods, rng = variable.index.periods.labels, np.random.default_rng(rng)
     rows = np.full((len(periods), 4), np.nan)
     for row, section in zip(rows, _cross_sections(variable, w)):
@@ -96,7 +102,8 @@ def plot_moran(
     """Draw Moran's scatter plot, and return the matplotlib figure.
 
     Each point is an entity: its standardised value, against the spatial lag of those. If the
-    weights' rows sum to one, the slope of the line is Moran's I.
+    weights' rows sum to one, the slope of the line is Moran's I. Otherwise, as with islands, it is
+    I times the mean row sum, and the title gives both.
 
     Parameters
     ----------
@@ -107,7 +114,7 @@ def plot_moran(
     ax : matplotlib axes, optional
         One for each period.
     """
-    variable = read_variable(column, data, entity, time, caller_scope(0))
+    variable = _read(column, data, entity, time, caller_scope(0))
     known, sections = variable.index.periods, _cross_sections(variable, w)
     places = sorted({0, len(known) - 1})
     if periods is not None:
@@ -128,17 +135,69 @@ def plot_moran(
             raise ValueError(f"{variable.name!r} has no Moran's I in {label}: {_NO_STATISTIC}.")
         values, matrix = section
         z = (values - values.mean()) / values.std()
-        title = f"{variable.time_name} {label}: Moran's I = {moran_statistic(*section):.3f}"
+        statistic, mean_sum = moran_statistic(*section), matrix.sum() / len(z)
+        title = f"{variable.time_name} {label}: " * (variable.time_name != _NO_TIME)
+        title += f"Moran's I = {statistic:.3f}"
+        if abs(statistic * (mean_sum - 1)) >= 5e-4:
+            islands = int((abs(matrix).sum(axis=1) == 0).sum())
+            cause = (
+                f"{islands:,} island{'s' * (islands > 1)}" if islands else "rows not summing to 1"
+            )
+            title += f"\nslope {statistic * mean_sum:.3f}, with {cause}"
         panels[title] = z, matrix @ z
     return plots.plot_moran(variable.name, panels, ax)
 
 
+def _read(column: Any, data: Any, entity: Any, time: Any, scope: Mapping[str, Any]) -> Variable:
+    """The variable. Rows that have entities but no time are one period, numbered 1."""
+    column, data = to_pandas(column), to_pandas(data)
+    rows = column if data is None or isinstance(data, str) else pd.DataFrame(data)
+    if time is not None or entity is None or isinstance(rows, str):
+        return read_variable(column, data, entity, time, scope)
+    index = rows.index if isinstance(rows, (pd.Series, pd.DataFrame)) else pd.RangeIndex(len(rows))
+    if index.nlevels != 2:
+        time = pd.Series(1, index, name=_NO_TIME)
+    try:
+        return read_variable(column, data, entity, time, scope)
+    except ValueError as error:
+        if time is not None and "duplicate rows" in str(error):
+            raise ValueError("Some entities have several rows. For a panel, pass time=.") from error
+        raise
+
+
+def _with_valueless_entities(variable: Variable, sources: list[Any]) -> Variable:
+    """With a NaN for each entity that never has a value, if unlabelled weights have its row."""
+    everyone, known = variable.all_entities, variable.known
+    if known.all():
+        return variable
+    codes, distinct = everyone.factorize()
+    keys = pd.Index([*map(label_key, as_labels(distinct)), None])[codes]
+    added = (codes >= 0) & ~keys.isin(keys[known]) & ~keys.duplicated()
+    size = len(variable.index.entities) + added.sum()
+    weights = map(as_weights, {id(source): source for source in sources}.values())
+    if not (added.any() and any(not w.labelled and len(w.ids) == size for w in weights)):
+        return variable
+    values, periods, rows = np.full(len(known), np.nan), np.zeros(len(known), int), known | added
+    values[known], periods[known] = variable.values, variable.index.time_codes
+    index = PanelIndex.of(everyone[rows], pd.Series(periods[rows]))
+    index = replace(index, periods=variable.index.periods)
+    return replace(variable, values=values[rows], index=index, entity=everyone[rows])
+
+
 def _cross_sections(variable: Variable, w: Any) -> list[CrossSection | None]:
     """Each period's values and the weights among them; None where I is not defined."""
-    index, present = variable.index, variable.present
-    sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
-    order = row_order(variable.entity, index.entity_codes, index.entities)
-    weights, notes = align(w, index.entities, index.periods.labels, sources, present, order)
+    periods = variable.index.periods
+    sources = weights_by_period(w, periods, periods.positions, periods.labels)
+    variable = _with_valueless_entities(variable, sources)
+    index = variable.index
+    present = index.grid(~np.isnan(variable.values))
+    entity, codes = variable.entity, index.entity_codes
+    if not variable.known.all():  # a missing value must not make the entities look out of order
+        first = variable.all_entities.drop_duplicates().dropna()
+        codes = index.entities.get_indexer(as_labels(first))
+        entity, codes = first[codes >= 0], codes[codes >= 0]
+    order = row_order(entity, codes, index.entities)
+    weights, notes = align(w, index.entities, periods.labels, sources, present, order)
     for note in notes:
         warn(note)
     operator = weights.operator(present)

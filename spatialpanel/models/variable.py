@@ -27,6 +27,8 @@ class Variable:
     index: PanelIndex
     entity: pd.Series
     time_name: str
+    all_entities: pd.Series  # those of every row, with or without a value
+    known: Array  # which of those rows have a value
 
     @property
     def present(self) -> Array:
@@ -63,5 +65,11 @@ def read_variable(
         raise ValueError(f"{inputs.outcome!r} has no values.")
     index = PanelIndex.of(inputs.entity[known], inputs.time[known])
     return Variable(
-        name or inputs.outcome, inputs.y[known], index, inputs.entity[known], str(inputs.time.name)
+        name or inputs.outcome,
+        inputs.y[known],
+        index,
+        inputs.entity[known],
+        str(inputs.time.name),
+        inputs.entity,
+        known,
     )

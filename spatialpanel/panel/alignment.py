@@ -99,7 +99,7 @@ def align(
     labelled, doubts = True, []
     for source in {id(source): source for source in sources}.values():
         mine = np.array([other is source for other in sources])
-        weights, doubt = settle_labels(_as_weights(source), entities)
+        weights, doubt = settle_labels(as_weights(source), entities)
         doubts += doubt
         try:
             rows, places = _match(weights, entities, has_row[:, mine].sum(axis=1) > 0, order)
@@ -135,7 +135,8 @@ def _in_order(weights: Weights, rows: Array, places: Array) -> Weights:
     return weights._kept["ordered"]
 
 
-def _as_weights(source: Any) -> Weights:
+def as_weights(source: Any) -> Weights:
+    """One period's weights, from whatever the user gave for them."""
     if isinstance(source, (list, tuple)) and any(map(_is_matrix, source)):
         raise ValueError(
             f"w is a list of {len(source)} matrices, but a model takes one matrix. For weights "

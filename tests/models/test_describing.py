@@ -60,6 +60,45 @@ def test_a_period_without_variation_has_no_morans_i():
         sp.moran("y", w=W, **KEYS)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("label", [int, lambda k: k + 1, lambda k: f"r{k:02}"])
+@pytest.mark.parametrize("column", ["y", "np.exp(y)"])
+def test_unlabelled_weights_keep_the_rows_of_entities_that_never_have_a_value(label, column):
+    holes = DATA.assign(y=DATA["y"].mask(DATA["id"].isin([0, 7, 19]) | (DATA.index == 9)))
+    holes["id"] = holes["id"].map(label)
+    labelled = sp.Weights(W, [label(k) for k in range(20)])
+    expected = quietly(sp.moran, column, holes, w=labelled, **KEYS)
+    assert_allclose(sp.moran(column, holes, w=W, **KEYS), expected)
+    without_them = labelled.subset(sorted(set(holes.dropna()["id"]))).sparse
+    assert_allclose(sp.moran(column, holes, w=without_them, **KEYS), expected)
+
+
+def test_one_cross_section_needs_no_time():
+    last, expected = DATA[DATA["t"] == 2], sp.moran("y", DATA, w=W, **KEYS).loc[[2]]
+    for column, data, entity in [
+        ("y", last, "id"),
+        ("y", last.set_index("id"), "id"),
+        (last["y"], None, last["id"]),
+        (last["y"].to_numpy(), None, range(20)),
+    ]:
+        assert_allclose(sp.moran(column, data, w=W, entity=entity), expected)
+    assert sp.plot_moran("y", last, w=W, entity="id").axes[0].get_title().startswith("Moran's I")
+    assert len(sp.moran("y", DATA.set_index(["id", "t"]), w=W, entity="id")) == 3
+    with pytest.raises(ValueError, match="several rows. For a panel, pass time="):
+        sp.moran("y", DATA, w=W, entity="id")
+
+
+@pytest.mark.parametrize(
+    ("w", "cause"),
+    [((W > 0) * (np.arange(20) > 3)[:, None], "4 islands"), (3 * W, "rows not summing to 1")],
+)
+def test_the_title_gives_the_slope_where_it_is_not_morans_i(w, cause):
+    (ax,) = sp.plot_moran("y", DATA, w=w, **KEYS, periods=0).axes
+    slope = np.polyfit(*ax.lines[-1].get_data(), 1)[0]
+    statistic = sp.moran("y", DATA, w=w, **KEYS).loc[0, "statistic"]
+    assert ax.get_title() == f"t 0: Moran's I = {statistic:.3f}\nslope {slope:.3f}, with {cause}"
+
+
 def test_the_scatter_plots_line_has_morans_i_for_its_slope():
     axes = sp.plot_moran("np.exp(y / 9)", DATA, w=W, **KEYS).axes
     table = sp.moran("np.exp(y / 9)", DATA, w=W, **KEYS)
