@@ -4,33 +4,19 @@ from __future__ import annotations
 
 import re
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 
-from spatialpanel.results.tables import Table, escape_latex, paragraph_of
+from spatialpanel.results.tables import Table, latex_cell, paragraph_of
 
 _ESTIMATE = re.compile(r"(\(?)(-?)(\d[\d.]*(?:e[-+]\d+)?)(\)?)(\**)")
 _LABEL = re.compile(r"[\w:.+/-]+", re.ASCII)
 # In points: the text of LaTeX's article class, a character, and the room between columns.
 _PAGE, _CHARACTER, _GAP = 345, 4.6, 16
 _NARROW = 12  # characters
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-# pdflatex stops at these characters, unless they are set as mathematics.
-_SYMBOLS = {
-    unicodedata.lookup(
-        f"greek {'small' if name.islower() else 'capital'} letter {name.replace('mbda', 'mda')}"
-    ): rf"$\{name}$"
-    for name in _GREEK.split()
-} | {"≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "−": "$-$", '"': r'\texttt{"}'}
 
 
 def _text(text: str) -> str:
-    """Text that prints as it is. A leading star would join the row before, and -- a dash."""
-    escaped = "".join(_SYMBOLS.get(mark) or escape_latex(mark) for mark in " ".join(text.split()))
-    return re.sub(r"^(?=\*)|(?<=-)(?=-)|(?<=[!?])(?=`)", "{}", escaped)
+    return latex_cell(" ".join(text.split()))
 
 
 def _lines(text: str, most: int | None) -> list[str]:

@@ -13,7 +13,7 @@ from spatialpanel._checks import require
 from spatialpanel._files import replacing
 from spatialpanel.results.tables import Table, paragraph_of
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 # In points: the usual and the least type, a cell's two margins, and the page's text.
 _TYPE, _LEAST_TYPE, _MARGINS, _PAGE = 10, 8, 12, 432
 _DIGIT = 0.64  # of the type's size, in a wide font

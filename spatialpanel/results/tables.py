@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import csv
 import html
-import io
 import math
 import re
 import unicodedata
@@ -21,13 +19,32 @@ _LATEX = {
     "[": "{[}",  # after the \\ that ends a row, a bare bracket would open its optional argument
     **{mark: "\\" + mark for mark in "&%$#_{}"},
 }
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+# pdflatex stops at these characters, unless they are set as mathematics.
+_SYMBOLS = {
+    unicodedata.lookup(
+        f"greek {'small' if name.islower() else 'capital'} letter {name.replace('mbda', 'mda')}"
+    ): rf"$\{name}$"
+    for name in _GREEK.split()
+} | {"≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "−": "$-$", '"': r'\texttt{"}'}
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
 _MARKED = re.compile(r"\(-?\d[-+\d.e]*\)|-?\d[-+\d.e]*\*+")
 
 
 def escape_latex(text: str) -> str:
-    """Text that LaTeX prints as it is."""
-    return "".join(_LATEX.get(character, character) for character in text)
+    """Text that LaTeX prints as it is, on one line. A control character shows as its code."""
+    text = _CONTROL.sub(lambda found: " " if found[0].isspace() else ascii(found[0])[1:-1], text)
+    escaped = "".join(_LATEX.get(mark) or _SYMBOLS.get(mark, mark) for mark in text)
+    return re.sub(r"(?<=-)(?=-)|(?<=[!?])(?=`)", "{}", escaped)  # each pair would become one sign
+
+
+def latex_cell(text: str) -> str:
+    """The same for a cell, whose leading star the end of the row before would take as its own."""
+    return re.sub(r"^(?=\s*\*)", "{}", escape_latex(text))
 
 
 def number(value: float, digits: int = 4, exponents: bool = True) -> str:
@@ -119,7 +136,7 @@ class Table:
 
     def as_latex(self) -> str:
         def line(cells: Sequence[str]) -> str:
-            return " & ".join(map(escape_latex, cells)) + r" \\"
+            return " & ".join(map(latex_cell, cells)) + r" \\"
 
         size = len(self.all_rows[0])
         lines = [rf"\begin{{tabular}}{{{'l' * self.n_left}{'r' * (size - self.n_left)}}}"]
@@ -134,17 +151,13 @@ class Table:
 
     def as_csv(self) -> str:
         """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-        buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows(
-            [
-                "'" + cell
-                if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)
-                else cell
-                for cell in cells
-            ]
-            for cells in self.all_rows
-        )
-        return buffer.getvalue()
+
+        def field(cell: str) -> str:
+            text = "'" * (cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)) + cell
+            # The csv module of Python 3.11 leaves a carriage return bare, and it then starts a row.
+            return '"' + text.replace('"', '""') + '"' if re.search(r'[,"\r\n]', text) else text
+
+        return "".join((",".join(map(field, cells)) or '""') + "\n" for cells in self.all_rows)
 
 
 def escape_html(text: str) -> str:
