@@ -9,6 +9,7 @@ import re
 from pathlib import Path
 
 import pytest
+from numpydoc.validate import validate
 
 import spatialpanel as sp
 from spatialpanel.parts.part import Part
@@ -95,13 +96,36 @@ def test_few_files_ask_what_kind_a_part_is():
     assert "options.py" in asking and len(asking) <= 10, asking
 
 
+def public_objects():
+    """The public classes and functions, and the members that this package defines, by name."""
+    found = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (sp, sp.datasets)
+        for name in module.__all__
+    }
+    for path, cls in list(found.items()):
+        own = [b for b in getattr(cls, "__mro__", ()) if b.__module__.startswith("spatialpanel")]
+        for name in (name for base in own for name in vars(base) if name[0] != "_"):
+            if inspect.isroutine(member := getattr(cls, name)) or isinstance(member, property):
+                found[f"{path}.{name}"] = member
+    return found
+
+
 def test_every_public_name_has_a_docstring():
-    objects = [getattr(module, name) for module in (sp, sp.datasets) for name in module.__all__]
-    for cls in filter(inspect.isclass, list(objects)):
-        own = [base for base in cls.__mro__ if base.__module__.startswith("spatialpanel")]
-        members = [getattr(cls, name) for base in own for name in vars(base) if name[0] != "_"]
-        objects += [m for m in members if inspect.isroutine(m) or isinstance(m, property)]
-    assert [item for item in objects if not inspect.getdoc(item)] == []
+    assert [name for name, item in public_objects().items() if not inspect.getdoc(item)] == []
+
+
+def test_public_docstrings_are_well_formed_and_list_the_parameters_of_the_signature():
+    # numpydoc's codes for stray blank lines and tabs; unknown or misplaced sections; and parameters
+    # that are unknown, have no description, or lack the space before their colon.
+    always = {"GL03", "GL05", "GL06", "GL07", "PR02", "PR07", "PR10"}
+    faults = []
+    for name in (name for name, item in public_objects().items() if callable(item)):
+        report = validate(name)
+        # A short docstring may explain its parameters in prose, but a list must have them all.
+        codes = always | ({"PR01"} if "Parameters\n---" in report["docstring"] else set())
+        faults += [(name, message) for code, message in report["errors"] if code in codes]
+    assert faults == []
 
 
 def test_the_docstrings_examples_run():

@@ -27,7 +27,8 @@ class SpatialError(PanelModel):
         effects pass through it (Kapoor, Kelejian and Prucha).
     spatial, serial : bool
         Whether the errors have ``lambda`` and ``phi``. Serial errors are stationary, which with
-        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.    error_w : weights, optional
+        row-normalised weights means ``abs(lambda) + abs(phi) < 1``.
+    error_w : weights, optional
         Other weights than ``w`` for the spatial errors.
     {factors}
     {instruments}

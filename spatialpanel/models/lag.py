@@ -30,7 +30,8 @@ class SpatialLag(PanelModel):
         Whether the outcome's last value enters, and with ``"spacetime"`` its spatial lag too.
         The first period is then only the initial value.
     spatial_error : bool
-        Whether the errors are spatially autoregressive as well.    rho_by : array_like, optional
+        Whether the errors are spatially autoregressive as well.
+    rho_by : array_like, optional
         What rho varies along. Time or a number gives a curve named ``rho``, and a category the
         parameters ``rho[level]``. A row's rho belongs to the entity that receives the spillover.
     extra_w : mapping from names to weights, optional
