@@ -34,7 +34,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     checks = ResidualChecks(innovations, sample.observed, bool(layout.structure.effects.entity_df))
     sides = live.estimator.fixed.sides
     fresh = checks.without_persistence()
-    consecutive = np.diff(layout.periods.positions[layout.first :]) < 1.02 * layout.periods.step
+    consecutive = layout.periods.consecutive[layout.first :]
     cover = record.cov_options.get("method", record.cov_type)
     by_entity = cover in ("cluster", "entity", "driscoll-kraay") or "seed" in record.cov_options
     # Serial correlation biases a lag of the outcome, unless that lag has instruments.

@@ -13,6 +13,7 @@ from spatialpanel._checks import Array, check_count, listing, suggestion, warn
 from spatialpanel._limits import MOST_GRID_POINTS
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.periods import find_steps
 from spatialpanel.weights.labels import as_labels
 
 
@@ -51,7 +52,7 @@ def labels_at(state: FitState, curve: int, points: Array) -> pd.Index:
     """Points of a curve's index as the user knows them: periods keep their labels."""
     periods = state.layout.periods
     if state.layout.by_is_time[curve] and not periods.numeric:
-        return periods.labels[periods.find(points)]
+        return periods.labels[find_steps(periods.positions, points)]
     return pd.Index(points)
 
 
@@ -88,7 +89,8 @@ def read_grid(
         check_count("The number of points in grid", len(grid), 0, MOST_GRID_POINTS)
     labels = as_labels(grid if types.is_list_like(grid) else [grid])
     periods, is_time = state.layout.periods, state.layout.by_is_time[curve]
-    if types.is_numeric_dtype(labels):
+    are_codes = is_time and not periods.numeric and labels.isin(periods.labels).all()
+    if types.is_numeric_dtype(labels) and not (are_codes and periods.categories is None):
         points = labels.to_numpy(float)
         if is_time and not periods.numeric and (points > 2 * default[-1]).any():
             raise ValueError(

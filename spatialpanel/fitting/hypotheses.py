@@ -81,7 +81,7 @@ def residual_table(
 ) -> pd.DataFrame:
     """Rows by test."""
     live, periods = state.needing_data("test_residuals()"), state.layout.periods
-    consecutive = np.diff(periods.positions[state.layout.first :]) < 1.02 * periods.step
+    consecutive = periods.consecutive[state.layout.first :]
     found = residual_tests(live.estimator, live.estimate, consecutive, reps, rng, n_jobs, progress)
     index = pd.Index(["Moran's I", "Pesaran's CD", "serial correlation"], name="test")
     return pd.DataFrame(dict(zip(("statistic", "expected", "pvalue"), found)), index)

@@ -52,15 +52,15 @@ def _estimator_of(design: Design, options: FitOptions) -> Estimator:
     sample, layout = design.sample, design.layout
     structure = layout.structure
     if options.estimator == "iv":
-        suspect = np.array(
-            [name in layout.endogenous for name, _ in layout.exog + layout.varying], bool
-        )
+        sources = layout.exog + layout.varying
+        suspect = np.array([name in layout.endogenous for name, _ in sources], bool)
+        is_lag = np.array([bool(lag) and (name, False) in sources for name, lag in sources], bool)
         names = source_names(layout.exog) + layout.varying_names
         names += structure.dynamics.names(layout.outcome) + structure.outcome.lag_names(
             layout.outcome
         )
         settings = IvOptions(**options.estimator_options)
-        return InstrumentalVariables(sample, structure, suspect, names, settings)
+        return InstrumentalVariables(sample, structure, suspect, names, settings, suspect & ~is_lag)
     if options.estimator == "robust":
         return RecentredScores(sample, structure, options.corrected)
     return (with_factors if structure.factors else QuasiLikelihood)(
@@ -127,7 +127,7 @@ class LiveFit:
         if cov_type == "cluster":
             return ClusterCovariance(self.scores, options["clusters"])
         if cov_type == "driscoll-kraay":
-            return DriscollKraayCovariance(self.scores, options["maxlags"])
+            return DriscollKraayCovariance(self.scores, options["maxlags"], options.get("times"))
         if cov_type == "robust":
             return WhiteCovariance(self.scores)
         if cov_type == "oim":

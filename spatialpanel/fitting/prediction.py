@@ -16,6 +16,7 @@ from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.new_data import NewData, place
+from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.weights.operator import PanelOperator
 
@@ -122,8 +123,8 @@ def observed_before(state: FitState, new: NewData, dynamic: bool) -> Array | Non
         return None
     if dynamic:
         require_unbroken(state, new)
-    positions = new.positions[: 1 if dynamic else None]
-    return np.stack([_outcome_before(state, position) for position in positions], axis=1)
+    counts = new.counts[: 1 if dynamic else None]
+    return np.stack([_outcome_before(state, count) for count in counts], axis=1)
 
 
 def propagate(
@@ -192,7 +193,7 @@ def warn_of_new_time_effects(new: NewData, what: str = "time effect") -> None:
 
 def require_unbroken(state: FitState, new: NewData) -> None:
     """Refuse new rows that skip a period, across which no recursion can run."""
-    broken = np.flatnonzero(np.abs(np.diff(new.positions) / state.layout.periods.step - 1) > 0.02)
+    broken = np.flatnonzero(~is_one_step(np.diff(new.counts)))
     if broken.size:
         pair = new.index.periods.labels[new.skipped :][broken[0] : broken[0] + 2]
         raise ValueError(
@@ -200,10 +201,10 @@ def require_unbroken(state: FitState, new: NewData) -> None:
         )
 
 
-def _outcome_before(state: FitState, position: float) -> Array:
-    """The observed y and W y (N, 2) one period before ``position``."""
+def _outcome_before(state: FitState, count: float) -> Array:
+    """The observed y and W y (N, 2) one period before the one with this ``count``."""
     periods = state.layout.periods
-    before = periods.find(np.array([position - periods.step]))[0]
+    before = periods.find(np.array([count - 1]))[0]
     if before < 0:
         raise ValueError(
             "A dynamic prediction starts from an observed outcome, so new_data must begin inside "

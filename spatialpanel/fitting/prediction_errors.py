@@ -17,6 +17,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.forecast import Forecaster, Future, delta_variance, time_impulses
 from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.new_data import NewData, place
+from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
 
 
@@ -74,7 +75,7 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
         raise ValueError("forecast() needs a dynamic model or serial errors. Use predict().")
     fit = _Uncertain(state, "forecast()")
     new, periods = place(layout, data, w), layout.periods
-    if abs((new.positions[0] - periods.positions[-1]) / periods.step - 1) > 0.02 or new.skipped:
+    if not is_one_step(new.counts[0] - periods.counts[-1]) or new.skipped:
         raise ValueError(
             "A forecast must begin in the period directly after the sample's last, "
             f"{listing(periods.labels[-1:])}, not in {listing(new.index.periods.labels[:1])}."
@@ -99,7 +100,7 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
     if record.time_effects is not None:
         prediction.warn_of_new_time_effects(new)
     for shocks in _common_shocks(state):
-        unseen = np.ones(len(new.positions), bool)
+        unseen = np.ones(len(new.counts), bool)
         variance += fit.forecaster.common_variance(future, time_impulses(*shocks, unseen))
     centre, se = new.to_rows(mean(fit.values)), new.to_rows(np.sqrt(variance))
     return state.table(data.index, centre, se, alpha).drop(columns="pvalue")

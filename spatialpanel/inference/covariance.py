@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import cross, flat
@@ -272,13 +272,24 @@ class ClusterCovariance(GroupedCovariance):
         return [few] if count < FEW_CLUSTERS else []
 
 
-class DriscollKraayCovariance(GroupedCovariance):
-    """Scores summed by period, with Bartlett weights on their autocovariances."""
+def bartlett_weights(n_periods: int, maxlags: int, times: Array | None) -> Array:
+    """The weight (T, T) of each pair of periods, which falls linearly with their distance."""
+    times = np.arange(n_periods) if times is None else times
+    return np.maximum(1 - np.abs(times[:, None] - times) / (maxlags + 1), 0)
 
-    def __init__(self, scores: EstimatingEquations, maxlags: int) -> None:
+
+class DriscollKraayCovariance(GroupedCovariance):
+    """Scores summed by period, with Bartlett weights on their autocovariances.
+
+    Lags are differences of the periods' ``times``, which by default are 0, 1, 2, ...
+    """
+
+    def __init__(
+        self, scores: EstimatingEquations, maxlags: int, times: Array | None = None
+    ) -> None:
         n_entities, n_periods = scores.residuals.innovations.shape
         super().__init__(scores, np.tile(np.arange(n_periods), (n_entities, 1)))
-        self._kernel = linalg.toeplitz(np.maximum(1 - np.arange(n_periods) / (maxlags + 1), 0))
+        self._kernel = bartlett_weights(n_periods, maxlags, times)
         self._overlap = float(np.square(self._kernel).sum() / n_periods)
         # Centring the sums removes this share of their variance; it is 1 / T without lags.
         self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -36,7 +37,9 @@ _RECOUNTS = 3
 class InstrumentalVariables(Estimator):
     """``endogenous`` marks, and ``names`` names, the constant and then the varying regressors.
 
-    The ``names`` go on with those of the outcome's lags in time and in space.
+    The ``names`` go on with those of the outcome's lags in time and in space. ``needs_outside``
+    marks the regressors that the model's own instruments cannot stand in for: all the endogenous
+    ones, but for the spatial lags of others among them.
     """
 
     objective: TwoStage  # that of the latest solution
@@ -49,8 +52,9 @@ class InstrumentalVariables(Estimator):
         endogenous: Array,
         names: Sequence[str],
         options: IvOptions,
+        needs_outside: Array,
     ) -> None:
-        self.options, self.names = options, list(names)
+        self.options, self.names, self._needs_outside = options, list(names), needs_outside
         super().__init__(sample, structure)
         self.effects = self.fixed
         self.instruments = Instruments(
@@ -124,10 +128,8 @@ class InstrumentalVariables(Estimator):
             sizes = np.sqrt(np.append(squares(own), squares(blocks)) + 1e-300)
             return independent_columns(values / sizes, 1e-9)[own.shape[2] :]
 
-        own_names = [name for name in names[:count] if not name.startswith("W.")]
-        plain = [
-            name for name in names[:count] if not any(name.endswith(f".{own}") for own in own_names)
-        ]
+        marks = np.append(instruments.of_exog, instruments.of_curves)
+        plain = list(compress(names[:count], self._needs_outside[marks]))
         if plain:
             outside = instruments.outside
             useful = int(independent(flat(self.fixed.remove(joined(own, outside))), outside).sum())

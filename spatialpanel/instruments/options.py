@@ -5,15 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import entity_sums, flat
+from spatialpanel.inference.covariance import bartlett_weights
 
 
 @dataclass(frozen=True)
 class IvOptions:
-    """Plain values, as ``fit`` documents them. The last three say which errors may be dependent."""
+    """Plain values, as ``fit`` documents them. The last four say which errors may be dependent."""
 
     steps: int
     spatial_lags: int
@@ -22,6 +23,7 @@ class IvOptions:
     identical: bool = False  # whether the innovations have one variance
     clusters: Array | None = None
     maxlags: int | None = None
+    times: Array | None = None
 
     def spread(self, directions: Array, errors: Array, inflation: float) -> Array:
         """The covariance of directions' errors, for ``directions`` (N, S, m) and residuals (N, S).
@@ -38,8 +40,7 @@ class IvOptions:
         if self.maxlags is None:
             return inflation * flat(terms).T @ flat(terms)
         sums = terms.sum(axis=0)
-        kernel = linalg.toeplitz(np.maximum(1 - np.arange(len(sums)) / (self.maxlags + 1), 0))
-        return sums.T @ kernel @ sums
+        return sums.T @ bartlett_weights(len(sums), self.maxlags, self.times) @ sums
 
     def check_groups(self, count: int, n_periods: int, purpose: str) -> None:
         """Refuse to invert the covariance of more moments than there are groups."""

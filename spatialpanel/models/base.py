@@ -55,10 +55,10 @@ SHARED_PARAMETERS = """endog, exog : array_like
         Columns with an additive nonlinear effect, which is named ``s(v)`` and averages zero.
     smoother : PenalizedSpline, Spline or LocalLinear, optional
         How the curves are estimated. The default is ``PenalizedSpline()``.
-    durbin : bool or list of str
+    durbin : bool, list of str, or a mapping from names to either
         Whether the spatial lags of all the regressors enter, or the names of those whose lags do.
         The lag of a varying term varies too. The intercept is never lagged, and that of a smooth
-        term is linear.
+        term is linear. A mapping says this for each of the named matrices in ``durbin_w``.
     durbin_w : weights, or a mapping from names to weights, optional
         Other weights than ``w`` for the regressors' lags, which it also asks for. A named
         matrix's lags are called ``W.name.x``.
@@ -242,7 +242,7 @@ class PanelModel(LikelihoodModel):
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
         data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
-        data = data if subset is None else data.loc[to_pandas(subset)]
+        whole, data = data, data if subset is None else data.loc[to_pandas(subset)]
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
         arguments, formulas = from_formulas(
             formula,
@@ -251,6 +251,7 @@ class PanelModel(LikelihoodModel):
             caller_scope(eval_env),
             statsmodels.formula.options.formula_engine,
             bool(dynamic),
+            None if subset is None else whole,
         )
         if drop_cols is not None:
             arguments["exog"] = without_columns(arguments["exog"], drop_cols)
@@ -386,9 +387,9 @@ class PanelModel(LikelihoodModel):
             normal, but not for unequal variances. For ``estimator="robust"`` and for ``steps=2``
             the default is ``"cluster"``, by entity.
         cov_kwds : dict, optional
-            ``groups`` for ``"cluster"``, ``maxlags`` for ``"driscoll-kraay"``, the arguments of
-            ``bootstrap`` for ``"bootstrap"``, and ``reps`` and ``rng`` for the sandwich of
-            :class:`SpatialQuantile`.
+            ``groups`` for ``"cluster"``, ``maxlags`` and ``distance`` for ``"driscoll-kraay"``, the
+            arguments of ``bootstrap`` for ``"bootstrap"``, and ``reps`` and ``rng`` for the
+            sandwich of :class:`SpatialQuantile`.
         bias_correction : bool
             Whether to count the degrees of freedom spent on fixed effects (Lee and Yu), and to
             correct a dynamic model with them (Yu, de Jong and Lee).

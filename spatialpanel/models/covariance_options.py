@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion
+from spatialpanel._checks import Array, check_choice, check_count, listing, suggestion, warn
 from spatialpanel.inference.parallel import check_draws, entropy_of
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.period_doubts import order_doubts
 from spatialpanel.parts.random_effects import LocationScaleEffects
 from spatialpanel.parts.sample import is_constant_along
 from spatialpanel.weights.labels import as_labels, match_labels
@@ -24,7 +25,7 @@ _KEYWORDS = {
     "oim": (),
     "robust": (),
     "cluster": ("groups",),
-    "driscoll-kraay": ("maxlags",),
+    "driscoll-kraay": ("maxlags", "distance"),
     "bootstrap": ("reps", "method", "rng", "n_jobs", "progress"),
 }
 # Other programs' names, for which the nearest spelling would be bad advice.
@@ -86,8 +87,25 @@ def covariance_options(
             raise ValueError(
                 f"maxlags={lags} must be below {n_periods - 1}, with {n_periods} periods."
             )
-        return {"maxlags": lags}, f"driscoll-kraay, {lags} lags"
+        times = _times(keywords.get("distance"), design)
+        return {"maxlags": lags, **times}, f"driscoll-kraay, {lags} lags" + " in time" * len(times)
     return {}, cov_type
+
+
+def _times(distance: Any, design: Design) -> dict[str, Array]:
+    """The periods' counts, if Driscoll-Kraay errors are to respect a gap between them."""
+    check_choice("distance", distance, (None, "time", "position"))
+    periods, first = design.layout.periods, design.layout.first
+    entities, times = np.divmod(design.rows.cells, len(periods) - first)
+    for doubt in order_doubts(periods, entities, times + first, strict=True):
+        warn(doubt)
+    if (gap := periods.gap()) and distance is None:
+        warn(
+            f"Driscoll-Kraay errors take each period to follow the one before, but {gap}. To pair "
+            "periods by their distance in time, pass cov_kwds={'distance': 'time'}. To keep these "
+            "errors without the warning, pass {'distance': 'position'}."
+        )
+    return {"times": periods.counts[first:]} if gap and distance == "time" else {}
 
 
 def _named(groups: Any, clusters: Array) -> str:

@@ -120,7 +120,7 @@ def plot_moran(
     if periods is not None:
         asked = list(periods) if np.ndim(periods) else [periods]
         try:
-            places = known.find(known.locate(asked)).tolist() if asked else []
+            places = known.places(asked).tolist() if asked else []
         except ValueError:  # labels of another kind than the periods
             places = []
         if min(places, default=-1) < 0:

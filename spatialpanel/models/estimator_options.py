@@ -143,4 +143,5 @@ def iv_settings(
         "identical": identical,
         "clusters": clusters,
         "maxlags": cov_options.get("maxlags"),
+        **({"times": cov_options["times"]} if "times" in cov_options else {}),
     }

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpanel._checks import Array, check_choice, check_count, listing
+from spatialpanel._checks import Array, check_choice, check_count, listing, warn
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
 from spatialpanel.inference.cips import DRAWS, cips_test
 from spatialpanel.inference.hypothesis import HypothesisTest
@@ -16,6 +16,7 @@ from spatialpanel.inference.unit_root import standardised_mean, without_common_t
 from spatialpanel.models.conventions import caller_scope
 from spatialpanel.models.options import FLAG
 from spatialpanel.models.variable import Variable, read_variable
+from spatialpanel.panel.checks import coded_periods
 from spatialpanel.panel.index import PanelIndex
 
 _METHODS = ("w-tbar", "z-tbar", "cips")
@@ -77,7 +78,7 @@ def unit_root_test(
     tests = {
         (series.name, name): _test(series, name, lags, trend == "ct", detrend)
         for source in (variable if several else [variable])
-        for series in [read_variable(source, data, entity, time, scope)]
+        for series in [read_variable(source, data, entity, time, scope, strict=True)]
         for name in methods
     }
     if not several and isinstance(method, str):
@@ -100,6 +101,8 @@ def _test(variable: Variable, method: str, lags: int, trend: bool, detrend: bool
         how = f"left tail of {DRAWS} draws that flip whole periods"
         return HypothesisTest("Pesaran's CIPS test", null, statistic, pvalue, None, how)
     if detrend:
+        for doubt in coded_periods(index.periods):
+            warn(doubt)
         values = without_common_trend(
             values, index.periods.positions[index.time_codes], index.entity_codes
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.formula_inputs import from_formulas
@@ -37,9 +37,12 @@ class Variable:
 
 
 def read_variable(
-    variable: Any, data: Any, entity: Any, time: Any, scope: Mapping[str, Any]
+    variable: Any, data: Any, entity: Any, time: Any, scope: Mapping[str, Any], strict: bool = False
 ) -> Variable:
-    """From a column's name, an expression in ``scope``, or the values themselves."""
+    """From a column's name, an expression in ``scope``, or the values themselves.
+
+    ``strict`` says that the result depends on the order of the periods.
+    """
     variable, data = to_pandas(variable), to_pandas(data)
     if isinstance(variable, pd.DataFrame) and isinstance(data, str):
         variable, data = data, variable
@@ -64,6 +67,8 @@ def read_variable(
     if not known.any():
         raise ValueError(f"{inputs.outcome!r} has no values.")
     index = PanelIndex.of(inputs.entity[known], inputs.time[known])
+    for doubt in filter(None, [inputs.lag_gaps, *index.order_doubts(strict)]):
+        warn(doubt)
     return Variable(
         name or inputs.outcome,
         inputs.y[known],

@@ -10,14 +10,16 @@ from spatialpanel._checks import Array, listing
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import Inputs
 from spatialpanel.panel.layout import Layout
-from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.periods import RENUMBER, Periods
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.structure import Structure
 
 
-def check_extent(index: PanelIndex, structure: Structure) -> None:
+def check_extent(index: PanelIndex, structure: Structure, lag_gaps: str) -> None:
     """Refuse too few entities or periods, and a skipped period where there are lags."""
     n_entities, n_periods = index.shape
+    if n_periods < 2 and lag_gaps:
+        raise ValueError(f"Only one period is left. {lag_gaps}")
     if n_periods < 2:
         raise ValueError(
             f"The data have a single period, {listing(index.periods.labels)}, and a panel model "
@@ -46,14 +48,19 @@ def refuse_outcome_as_regressor(inputs: Inputs) -> None:
 
 
 def coded_periods(periods: Periods) -> list[str]:
-    """Codes such as 201912 and 202001 are in order, but not evenly spaced."""
+    """Warn of an axis on which equal steps differ in length, as from 201911 to 201912 to 202001."""
     steps = np.diff(periods.positions)
-    if not periods.numeric or periods.positions[0] < 10_000 or steps.max() < 5 * steps.min():
+    stretch = steps / np.diff(periods.counts)
+    if stretch.max() > 1.25 * stretch.min():  # months differ in length by less
+        place, along = stretch.argmax(), "the periods as numbers" if periods.numeric else "days"
+        advice = "If these are codes for dates, convert them to dates or to pandas periods."
+    elif periods.numeric and periods.positions[0] >= 10_000 and steps.max() >= 5 * steps.min():
+        place, along, advice = steps.argmax(), "the periods as numbers", RENUMBER
+    else:
         return []
-    jump = listing(periods.labels[steps.argmax() :][:2])
     return [
-        f"The curves run along the periods as numbers, which jump by {steps.max():g} at {jump}. "
-        "If these are codes for dates, convert them to dates or to pandas periods."
+        f"The curves run along {along}, which jump by {steps[place]:g} at "
+        f"{listing(periods.labels[place:][:2])}. {advice if periods.numeric else RENUMBER}"
     ]
 
 

@@ -40,19 +40,26 @@ def is_text(column: pd.Series) -> bool:
     return bool(types.is_string_dtype(values.dtype))
 
 
-def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
-    """A formula would turn such a column into one dummy for each value."""
-    values = [str(value) for value in column.dropna().unique()[:2000]]
+def numbers_as_text(name: Any, column: pd.Series) -> str:
+    """What is wrong with such a column, which a formula would turn into dummies; or nothing."""
+    distinct = pd.Series(column.dropna().unique(), dtype=object).map(str)
+    values = distinct[:2000].tolist()
     real = [value for value in values if value.strip().casefold() not in _PLACEHOLDERS]
     numeric = sum(bool(_LOOKS_NUMERIC.fullmatch(value)) for value in real)
-    if real and numeric >= 0.6 * len(real):
-        parsed = pd.to_numeric(pd.Series(values), errors="coerce")
-        culprits = [value for value, bad in zip(values, parsed.isna()) if bad] or values
-        raise ValueError(
-            f"The column {name!r} holds numbers stored as text, such as {listing(culprits, 3)}. "
-            "Convert it to numbers, for example with the thousands=, decimal= and na_values= "
-            f"options of read_csv. If it really is a category, write C({name})."
-        )
+    if not real or numeric < 0.6 * len(real):
+        return ""
+    culprits = distinct[pd.to_numeric(distinct, errors="coerce").isna()].tolist() or values
+    return (
+        f"The column {name!r} holds numbers stored as text, such as {listing(culprits, 3)}. "
+        "Convert it to numbers, for example with the thousands=, decimal= and na_values= "
+        f"options of read_csv. If it really is a category, write C({name})."
+    )
+
+
+def refuse_numbers_as_text(name: Any, column: pd.Series) -> None:
+    """Raise what ``numbers_as_text`` finds."""
+    if fault := numbers_as_text(name, column):
+        raise ValueError(fault)
 
 
 def to_numbers(name: Any, column: pd.Series) -> Array:
@@ -72,12 +79,16 @@ def to_numbers(name: Any, column: pd.Series) -> Array:
         ) from None
 
 
-def for_formula(column: pd.Series) -> pd.Series:
-    """A complete column in one of the plain types that every formula engine understands."""
+def for_formula(column: pd.Series, keeps_text: bool = False) -> pd.Series:
+    """A complete column in one of the plain types that every formula engine understands.
+
+    Text becomes a category, unless an expression is to work on the strings (``keeps_text``).
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if is_text(column):
-        return column.astype(object).map(str).astype(object).astype("category")
+        text = column.astype(object).map(str).astype(object)
+        return text if keeps_text else text.astype("category")
     if column.dtype == object or not isinstance(column.dtype, np.dtype):
         plain_type = getattr(column.dtype, "numpy_dtype", np.dtype(object))
         column = column.astype(plain_type) if plain_type.kind in "biuf" else column

@@ -59,7 +59,11 @@ def build_design(
     check_choice("missing", missing, ("unobserved", "absent", "raise"))
     first = structure.dynamics.initial_periods
     index, used, lost = _index_of_complete_rows(inputs, first)
-    check_extent(index, structure)
+    if inputs.lag_gaps:
+        lost.insert(0, inputs.lag_gaps)
+    along_time = any(group and group.values is None for group in [*inputs.curves, inputs.rho])
+    doubts = index.order_doubts() if along_time or structure.needs_consecutive else []
+    check_extent(index, structure, inputs.lag_gaps)
     if missing == "raise" and lost:
         raise ValueError(f"missing='raise', and {lost[0]}")
     known = index.grid(np.ones(len(used), bool))
@@ -83,7 +87,7 @@ def build_design(
     unknown = ~known & ~absent
     if not known.all():
         notes.append(account_for_gaps(index, ~known, unknown, structure, missing))
-    notes += [note[0].upper() + note[1:] for note in lost]
+    notes += doubts + [note[0].upper() + note[1:] for note in lost]
     operator = operator_of(weights, others, ~absent)
     notes += doubts_about_likeness(operator)
     if structure.factors and structure.errors.names and not operator.for_errors.is_constant:
@@ -116,7 +120,7 @@ def build_design(
         if np.ptp(values[known]) == 0:
             raise ValueError(f"by={group.name!r} has a single value, so nothing can vary along it.")
     refuse_outcome_as_regressor(inputs)
-    if any(group.values is None for group in inputs.curves):
+    if along_time:
         notes += coded_periods(index.periods)
     terms = choose_terms(inputs, grids, indices, known, operator, structure)
     notes += terms.notes

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,23 +15,26 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from spatialpanel._checks import Array, check_size, listing, suggestion
+from spatialpanel._checks import Array, check_size, listing, suggestion, warn
 from spatialpanel._limits import MOST_DUMMY_ENTRIES
 from spatialpanel.panel import lags
 from spatialpanel.panel.columns import (
     column_of,
     for_formula,
     is_text,
+    numbers_as_text,
     refuse_numbers_as_text,
 )
 from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.plain_terms import plain_table
 
 _QUOTED = re.compile(r"""Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)|`([^`]*)`""")
+TEXT = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
 # A name, and what follows it if it is a function, a module's attribute or a keyword argument.
 _NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)\s*(\(|=(?!=))?")
 _MOST_TEMPLATE_VALUES, _CHECKED_ROWS = 5_000, 100
+_MOST_CODES = 20  # the distinct values up to which digits in text may well be a category's codes
 
 
 def names_in(text: str) -> tuple[list[str], list[str]]:
@@ -40,6 +43,50 @@ def names_in(text: str) -> tuple[list[str], list[str]]:
     found = _NAME.findall(_STRING.sub("", _QUOTED.sub("", text)))
     values = quoted + [name for name, after in found if not after]
     return list(dict.fromkeys(values)), [name for name, after in found if after == "("]
+
+
+@lru_cache(1024)
+def syntax_of(text: str) -> str:
+    """The text with strings and the insides of calls blanked, which leaves the formula's syntax."""
+    blanked = list(TEXT.sub(lambda match: "_" * len(match[0]), text))
+    open_calls: list[bool] = []
+    for position, character in enumerate(blanked):
+        inside = any(open_calls)
+        if character in "([{":
+            named = re.search(r"\w\s*$", "".join(blanked[:position]))
+            open_calls.append(character != "(" or bool(named))
+            inside = any(open_calls)
+        elif character in ")]}" and open_calls:
+            open_calls.pop()
+        if inside:
+            blanked[position] = "_"
+    return "".join(blanked)
+
+
+def _marked(text: str, name: str) -> str:
+    """The text with § for each mention of a column."""
+    return re.sub(rf"(Q\(\s*[\"']|`)?(?<!\w){re.escape(name)}(?!\w)(?(1)([\"']\s*\)|`))", "§", text)
+
+
+def _is_declared_text(text: str, name: str) -> bool:
+    """Whether a call or a comparison says how a column of text is to be read."""
+    inside_c = r"\bC\((lag\(|[\w\s'\"+-])*§"
+    return bool(re.search(rf"{inside_c}|§\s*(\.|[=!]=|[<>]=?\s*['\"])", _marked(text, name)))
+
+
+def _computes_with(text: str, name: str) -> bool:
+    """Whether an expression works on a column's values, rather than on its categories."""
+    as_category = r"(?<=\bC\()\s*§(\.map\(\w+\))?\s*(?=[,)])|§\s*(\.cat\b|[=!]=)"
+    rest = re.sub(as_category, "_", _marked(text, name))
+    return "§." in rest or rest.count("§") > syntax_of(rest).count("§")
+
+
+def refuse_lagged_text(text: str, history: pd.DataFrame) -> None:
+    """Refuse numbers stored as text inside lag() or diff(), which may hide the faulty cell."""
+    for name, column in history.items():
+        text_column = is_text(column) and column.dtype != "category"
+        if text_column and column.nunique() > _MOST_CODES and not _is_declared_text(text, name):
+            refuse_numbers_as_text(name, column)
 
 
 @dataclass(frozen=True)
@@ -65,25 +112,29 @@ class Formula:
         columns: pd.DataFrame,
         scope: Mapping[str, Any],
         history: pd.DataFrame | None = None,
+        rows: Array | None = None,
     ) -> Formula:
-        """The formula on those of the complete ``columns`` that it names."""
+        """The formula on those of the ``columns`` that it names, in the complete ``rows``."""
         values, called = names_in(text)
-        available = columns.columns.tolist()
+        available, whole = columns.columns.tolist(), columns
+        columns = columns if rows is None or rows.all() else columns[rows]
         used = [name for name in values if name in available]
         own = {name: columns[name] for name in used}
         for name, column in own.items():
             if not (is_text(column) or "C(" in text):
                 continue
-            # Inside a call or a comparison, the user has said how the text is to be read.
-            mention = rf"(Q\(\s*[\"']|`)?(?<!\w){re.escape(name)}(?!\w)([\"']\s*\)|`)?"
-            deliberate = re.search(rf"\bC\(\s*{mention}|{mention}\s*(\.|[=!]=)", text)
-            if is_text(column) and column.dtype != "category" and not deliberate:
-                refuse_numbers_as_text(name, column)
-            if re.search(rf"\bC\(\s*{mention}", text) or (is_text(column) and not deliberate):
+            implied = is_text(column) and not _is_declared_text(text, name)
+            if implied and column.dtype != "category" and (fault := numbers_as_text(name, column)):
+                if not lags.calls_in(name):
+                    # The cell that made the column text may lie in a row that is left out.
+                    raise ValueError(numbers_as_text(name, whole[name]) or fault)
+                warn(lags.shown(fault))
+            if implied or re.search(r"\bC\(\s*§", _marked(text, name)):
                 _check_dummies(name, column)
         frame = columns
         if used != available or any(c.dtype not in (np.float64, np.int64) for c in own.values()):
-            frame = pd.DataFrame({name: for_formula(c) for name, c in own.items()}, columns.index)
+            plain = {name: for_formula(c, _computes_with(text, name)) for name, c in own.items()}
+            frame = pd.DataFrame(plain, columns.index)
         inner, more = names_in(lags.shown(" ".join(lags.calls_in(text))))
         read = [name for name in inner if history is not None and name in history]
         needed = {
@@ -181,13 +232,18 @@ class Formula:
                 matrix = spec.get_model_matrix(frame, context=scope)
         return matrix, matrix.model_spec
 
-    def columns_for(self, data: pd.DataFrame, entity: Any, time: Any) -> pd.DataFrame:
-        """The raw columns of new data that the formula reads. ``entity`` has the fit's labels."""
+    def columns_for(
+        self, data: pd.DataFrame, entity: Any, time: Any, wanted: Array, periods: Periods
+    ) -> tuple[pd.DataFrame, str]:
+        """The raw columns of new data that the formula reads, and why a ``wanted`` row has no lag.
+
+        ``entity`` has the fit's labels, and ``periods`` are the fit's.
+        """
 
         def read(names: Any) -> dict[str, Any]:
             return {name: column_of(data, name, "The model's formula").array for name in names}
 
-        calls = lags.calls_in(self.text)
+        calls, cause = lags.calls_in(self.text), ""
         found = read(name for name in self.frame if name not in calls)
         if self.history is not None:
             rows = {
@@ -199,9 +255,13 @@ class Formula:
             # The new rows come first, and so replace the sample's in the same cells.
             repeated = pd.Series(both[lags.ENTITY].factorize()[0]).to_frame()
             repeated = repeated.assign(time=Periods.of(both[lags.TIME])[1]).duplicated()
-            evaluate = lags.Lags(both[~repeated], self.namespace)
-            found |= {name: evaluate(name)[: len(data)] for name in calls}
-        return pd.DataFrame(found, range(len(data)))
+            calendar = Periods.of(self.history[lags.TIME])[0]
+            calendar = calendar if len(calendar) > 1 else periods
+            evaluate = lags.Lags(both[~repeated], self.namespace, calendar)
+            for name in calls:
+                values, lacking = evaluate.lacking(name, wanted)
+                found[name], cause = values[: len(data)], cause or lacking
+        return pd.DataFrame(found, range(len(data))), cause
 
     def beside(self, columns: pd.DataFrame) -> pd.DataFrame:
         """The formula on other complete rows, as far as it has values there; NaN elsewhere."""
@@ -233,9 +293,9 @@ class Formula:
                     )
                 frame[name] = values.astype(known.dtype)
             else:
-                if is_text(column):
+                if is_text(column) and not is_text(known):
                     refuse_numbers_as_text(name, column)
-                frame[name] = for_formula(column)
+                frame[name] = for_formula(column, is_text(known))
         return self._evaluate(self._learnt[1], frame)[0]
 
     def unstable_columns(self) -> list[str]:

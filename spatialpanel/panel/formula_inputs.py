@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, listing, plain, warn
+from spatialpanel._checks import listing, plain, warn
 from spatialpanel.panel import lags, pitfalls
 from spatialpanel.panel.columns import column_of, is_text, to_numbers
-from spatialpanel.panel.formula import Formula, gather_columns, names_in
-from spatialpanel.panel.inputs import IDLE_PERIODS, as_column, entity_and_time, one_index
+from spatialpanel.panel.formula import Formula, gather_columns, names_in, refuse_lagged_text
+from spatialpanel.panel.index import PanelIndex, refuse_unlabelled
+from spatialpanel.panel.inputs import FROM_FORMULA, as_column, entity_and_time, one_index
 from spatialpanel.panel.periods import Periods, initial_period
 
 
-@lags.showing_calls()
+@lags.showing_calls
 def from_formulas(
     formula: str,
     data: pd.DataFrame,
@@ -26,11 +27,13 @@ def from_formulas(
     scope: Mapping[str, Any],
     engine: str,
     dynamic: bool,
+    whole: pd.DataFrame | None = None,
 ) -> tuple[dict[str, Any], dict[str, Formula]]:
     """The array arguments that formulas stand for, and the formulas by role.
 
     Rows with a missing value are left out before anything is evaluated, so that they shape no
-    category or transform, just as if they were not there.
+    category or transform, just as if they were not there. If ``data`` are a subset, ``whole``
+    holds all the rows.
     """
     if not isinstance(formula, str) or formula.count("~") < 1:
         raise ValueError(f"The formula must have the form 'y ~ x1 + x2', not {formula!r}.")
@@ -41,6 +44,10 @@ def from_formulas(
             **options,
             **{f"varying:{name}": text for name, text in options["varying"].items()},
         }
+    paired = dict(options["durbin"]) if isinstance(options.get("durbin"), Mapping) else {}
+    for name, terms in paired.items():
+        if isinstance(terms, str):
+            texts[f"durbin:{name}"] = terms.strip().removeprefix("~")
     for role in ("smooth", "instruments"):
         if isinstance(options.get(role), (list, tuple)):
             options = {**options, role: " + ".join(options[role])}
@@ -85,7 +92,10 @@ def from_formulas(
     written, left = left, lags.hidden(left, scope)
     texts = {role: lags.hidden(text, scope) for role, text in texts.items()}
     doubts += _doubts_about_own_lags(written, texts)
-    data, history, idle = _with_lags(" ".join([left, *texts.values()]), data, entity, time, scope)
+    everything = " ".join([left, *texts.values()])
+    data, history, idle, gaps = _with_lags(everything, data, entity, time, scope, doubts)
+    if whole is not None and (dynamic or history is not None):
+        doubts += _doubts_about_subset(whole, entity, time, history is not None)
     raw = gather_columns(list(texts.values()), data, scope)
     raw_outcome = gather_columns([left], data, scope)
     for text, columns in [(left, raw_outcome), *((text, raw) for text in texts.values())]:
@@ -103,7 +113,7 @@ def from_formulas(
     if not (complete & ~first).any():
         empty = [name for table in (raw_outcome, raw) for name in table if table[name].isna().all()]
         cause = f": {listing(empty)} is missing everywhere" if empty else ""
-        raise ValueError(f"No row has all the values that the model needs{cause}.")
+        raise ValueError(f"No row has all the values that the model needs{cause}. {gaps}".strip())
 
     def on_all_rows(table: pd.DataFrame) -> pd.DataFrame:
         for name in compress(table.columns, np.isnan(table.to_numpy()).any(axis=0)):
@@ -121,12 +131,11 @@ def from_formulas(
         values[table.index] = table.to_numpy()
         return pd.DataFrame(values, data.index, table.columns, copy=False)
 
-    outcome = Formula.on(f"0 + {left}", engine, _rows(raw_outcome, complete | first), scope)
+    outcome = Formula.on(f"0 + {left}", engine, raw_outcome, scope, rows=complete | first)
     arguments["endog"] = on_all_rows(_one_column(outcome, written, "outcome"))
-    if idle:
-        arguments["endog"].attrs[IDLE_PERIODS] = idle
+    arguments["endog"].attrs[FROM_FORMULA] = idle, gaps
     formulas = {
-        role: Formula.on(text, engine, _rows(raw, complete & ~first), scope, history)
+        role: Formula.on(text, engine, raw, scope, history, complete & ~first)
         for role, text in texts.items()
     }
     for role, part in formulas.items():
@@ -145,6 +154,10 @@ def from_formulas(
         wide := [t for t, c in formulas["smooth"].terms.items() if c != [t]]
     ):
         raise ValueError(f"Each term of smooth must be one numeric column, unlike {listing(wide)}.")
+    if paired:
+        arguments["durbin"] = {
+            name: arguments.pop(f"durbin:{name}", terms) for name, terms in paired.items()
+        }
     if "by" in indices:
         arguments["exog_varying"] = arguments.pop("varying", None)
     else:
@@ -160,18 +173,50 @@ def from_formulas(
 
 
 def _with_lags(
-    text: str, data: pd.DataFrame, entity: pd.Series, time: pd.Series, scope: Mapping[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame | None, list[Any]]:
-    """The data with a column for each hidden call, the calls' inputs, and the emptied periods."""
+    text: str,
+    data: pd.DataFrame,
+    entity: pd.Series,
+    time: pd.Series,
+    scope: Mapping[str, Any],
+    doubts: list[str],
+) -> tuple[pd.DataFrame, pd.DataFrame | None, list[Any], str]:
+    """The data with a column for each hidden call, the calls' inputs, and the emptied periods.
+
+    Last comes what to say of the periods that follow a gap. Other warnings are added to ``doubts``.
+    """
     calls = lags.calls_in(text)
     if not calls:
-        return data, None, []
+        return data, None, [], ""
+    if entity.hasnans or time.hasnans:
+        filled = gather_columns([lags.shown(text)], data, scope).notna().to_numpy(bool).all(axis=1)
+        refuse_unlabelled(entity[filled], time[filled])
     history = gather_columns([lags.shown(call) for call in calls], data, scope)
+    refuse_lagged_text(lags.shown(text), history)
     history = history.assign(**{lags.ENTITY: entity.array, lags.TIME: time.array})
-    evaluate, data = lags.Lags(history, scope), data.copy(deep=False)
+    evaluate = lags.Lags(history, scope, names=(entity.name, time.name))
+    data, gaps = data.copy(deep=False), ""
+    idle: list[Any] = []
     for call in calls:
-        data[call] = evaluate(call)
-    return data, history, max((evaluate.emptied(data[call].array) for call in calls), key=len)
+        data[call], emptied, warning = evaluate.emptied(call)
+        idle, gaps = idle + emptied, gaps or warning
+    doubts += evaluate.index.order_doubts() + evaluate.doubts
+    return data, history, idle, gaps
+
+
+def _doubts_about_subset(
+    whole: pd.DataFrame, entity: pd.Series, time: pd.Series, has_calls: bool
+) -> list[str]:
+    def index_of(entity: pd.Series, time: pd.Series) -> PanelIndex:
+        labelled = entity.notna().to_numpy() & time.notna().to_numpy()
+        return PanelIndex.of(entity[labelled], time[labelled])
+
+    names = [*whole.columns, *whole.index.names]
+    try:
+        given = [column_of(whole, k.name, "") if k.name in names else None for k in (entity, time)]
+        index = index_of(*entity_and_time(given[0], given[1], whole.index, whole))
+        return lags.doubts_about_subset(index, index_of(entity, time), has_calls)
+    except ValueError:  # the whole data are no panel, as when the subset picks one of several
+        return []
 
 
 def _doubts_about_own_lags(outcome: str, texts: Mapping[str, str]) -> list[str]:
@@ -194,10 +239,6 @@ def _indices(options: Mapping[str, Any]) -> dict[str, Any]:
     if not varying or not all(isinstance(text, str) for pair in varying.items() for text in pair):
         raise TypeError("varying must map each index to a formula, as in {'year': '0 + x1'}.")
     return {f"by:{name}": name for name in varying}
-
-
-def _rows(table: pd.DataFrame, kept: Array) -> pd.DataFrame:
-    return table if kept.all() else table[kept]
 
 
 def _one_column(formula: Formula, text: str, role: str) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from pandas.api import types
 
 from spatialpanel._checks import Array, check_size, listing
 from spatialpanel._limits import MOST_CELLS
+from spatialpanel.panel.period_doubts import lost_zero, order_doubts
 from spatialpanel.panel.periods import Periods
 from spatialpanel.weights.labels import as_labels, label_key
 
@@ -25,12 +26,7 @@ class PanelIndex:
 
     @classmethod
     def of(cls, entity: pd.Series, time: pd.Series) -> PanelIndex:
-        for column in (entity, time):
-            if column.array.isna().any():
-                raise ValueError(
-                    f"{column.name!r} is missing in rows {listing(column.index[column.isna()])}. "
-                    "Every row needs an entity and a period: fill them in, or drop those rows."
-                )
+        refuse_unlabelled(entity, time)
         periods, time_codes = Periods.of(time)
         entities, entity_codes = _sorted_entities(entity, time_codes)
         size = len(entities) * len(periods)
@@ -39,6 +35,8 @@ class PanelIndex:
         index = cls(entities, periods, entity_codes, time_codes)
         repeated = np.bincount(index.cells, minlength=len(entities) * len(periods)) > 1
         if repeated.any():
+            if periods.labels.dtype.kind == "f" and (cause := lost_zero(periods.positions)):
+                raise ValueError(f"{time.name!r} cannot be put in the order of time. {cause}")
             raise ValueError(
                 f"The data have duplicate rows for these ({entity.name}, {time.name}) pairs: "
                 f"{index.describe(repeated.reshape(index.shape))}. Keep one row for each."
@@ -52,6 +50,10 @@ class PanelIndex:
     @property
     def cells(self) -> Array:
         return self.entity_codes * len(self.periods) + self.time_codes
+
+    def order_doubts(self, strict: bool = True) -> list[str]:
+        """Warnings about the order of the periods. With ``strict``, the worst is an error."""
+        return order_doubts(self.periods, self.entity_codes, self.time_codes, strict)
 
     def keeping(self, rows: Array) -> PanelIndex:
         """The index of some rows, on the entities and periods that they use."""
@@ -77,6 +79,16 @@ class PanelIndex:
         rows, columns = np.nonzero(cells)
         pairs = zip(self.entities[rows[:8]], self.periods.labels[columns[:8]])
         return listing(pairs, total=len(rows))
+
+
+def refuse_unlabelled(entity: pd.Series, time: pd.Series) -> None:
+    """Name the rows that lack an entity or a period."""
+    for column in (entity, time):
+        if column.array.isna().any():
+            raise ValueError(
+                f"{column.name!r} is missing in rows {listing(column.index[column.isna()])}. "
+                "Every row needs an entity and a period: fill them in, or drop those rows."
+            )
 
 
 def _sorted_entities(entity: pd.Series, time_codes: Array) -> tuple[pd.Index, Array]:

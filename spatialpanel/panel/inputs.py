@@ -18,8 +18,9 @@ from spatialpanel.panel.pitfalls import SEVERAL_INDICES
 from spatialpanel.panel.rho_index import read_rho_index
 
 INTERCEPT = "Intercept"
-# Under this key of an outcome's ``attrs``, a formula lists the periods that its lags have emptied.
-IDLE_PERIODS = "spatialpanel.idle_periods"
+# Under this key of an outcome's ``attrs``, a formula lists the periods that its lags have emptied,
+# and then what to say of those that follow a gap.
+FROM_FORMULA = "spatialpanel.formula"
 ONES = "`ones`"  # what a smooth term multiplies, under a name that no column can have
 
 
@@ -42,10 +43,12 @@ class Inputs:
     exog: list[str]
     curves: list[CurveGroup]
     durbin: list[str]
+    durbin_by_matrix: dict[str, list[str]] | None  # None where each matrix lags all of ``durbin``
     scale: list[str]
     entity: pd.Series
     time: pd.Series
     idle_periods: list[Any]
+    lag_gaps: str
     endogenous: list[str]
     instruments: list[str]
     rho: CurveGroup | None  # what rho varies along, with no terms
@@ -72,7 +75,8 @@ def from_arrays(
     rho_by: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
-    idle = getattr(endog, "attrs", {}).get(IDLE_PERIODS, [])
+    attrs = getattr(endog, "attrs", {})
+    idle, lag_gaps = attrs.get(FROM_FORMULA, ([], ""))
     endog, durbin = to_pandas(endog), to_pandas(durbin)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
@@ -120,10 +124,18 @@ def from_arrays(
         if durbin is not None and durbin is not False:
             # A smooth term's Durbin term is the plain spatial lag of its variable.
             lagged += read(smooth, "smooth", "v")
-    if isinstance(durbin, pd.DataFrame):
-        durbin_names = read(durbin, "durbin", "d")
+
+    def to_lag(chosen: Any) -> list[str]:
+        if isinstance(to_pandas(chosen), pd.DataFrame):
+            return read(chosen, "durbin", "d")
+        return _chosen(chosen, list(dict.fromkeys(exog_names + lagged)))
+
+    paired = None
+    if isinstance(durbin, Mapping):
+        paired = {matrix: to_lag(chosen) for matrix, chosen in durbin.items()}
+        durbin_names = list(dict.fromkeys(name for names in paired.values() for name in names))
     else:
-        durbin_names = _chosen(durbin, list(dict.fromkeys(exog_names + lagged)))
+        durbin_names = to_lag(durbin)
     y = to_numbers(outcome.name, outcome)
     refuse_infinite(outcome.name, y, entity, time)
     rho, levels = None, None
@@ -135,10 +147,10 @@ def from_arrays(
             refuse_infinite(rho.name, values, entity, time)
     regressors = [*exog_names, *(name for one in curves for name in one.terms), *durbin_names]
     suspect = endogenous_columns(
-        endogenous, regressors, [one.name for one in [*curves, rho] if one]
+        endogenous, regressors, [one.name for one in [*curves, rho] if one], FROM_FORMULA in attrs
     )
     outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
-    check_instruments(suspect, outside, instruments is not None)
+    check_instruments(suspect, outside, instruments is not None, FROM_FORMULA in attrs)
     return Inputs(
         y,
         str(outcome.name),
@@ -146,10 +158,12 @@ def from_arrays(
         exog_names,
         curves,
         durbin_names,
+        paired,
         read(scale, "scale", "s"),
         entity,
         time,
         idle,
+        lag_gaps,
         suspect,
         outside,
         rho,

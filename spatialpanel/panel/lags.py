@@ -9,19 +9,21 @@ from __future__ import annotations
 import ast
 import re
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import check_count
+from spatialpanel._checks import Array, check_count, listing
 from spatialpanel.panel.columns import for_formula
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.periods import RENUMBER, Periods, find_steps
 
 ENTITY, TIME = "`entity`", "`time`"  # columns of a history, under names that no other can have
+P = ParamSpec("P")
+R = TypeVar("R")
 FUNCTIONS = ("lag", "diff")
 _CALL = re.compile(r"(?<![\w.])(lag|diff)\s*\(")
 _LITERAL = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
@@ -55,36 +57,61 @@ def calls_in(text: str) -> list[str]:
     return list(dict.fromkeys(match[0] for match in _HIDDEN.finditer(text)))
 
 
-@contextmanager
-def showing_calls() -> Iterator[None]:
-    """A context whose errors speak of the calls as the user wrote them."""
-    try:
-        yield
-    except ValueError as error:
-        error.args = tuple(shown(part) if isinstance(part, str) else part for part in error.args)
-        raise
+def showing_calls(function: Callable[P, R]) -> Callable[P, R]:
+    """A function whose errors speak of the calls as the user wrote them."""
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return function(*args, **kwargs)
+        except ValueError as error:
+            error.args = tuple(shown(arg) if isinstance(arg, str) else arg for arg in error.args)
+            raise
+
+    return wrapped
 
 
 class Lags:
-    """Evaluates calls on ``rows``, which hold ENTITY, TIME and the columns that the calls read."""
+    """Evaluates calls on ``rows``, which hold ENTITY, TIME and the columns that the calls read.
 
-    def __init__(self, rows: pd.DataFrame, scope: Mapping[str, Any]) -> None:
+    One step is that of ``calendar``, or else of the rows' own periods. Messages call the entity and
+    the period by ``names``.
+    """
+
+    def __init__(
+        self,
+        rows: pd.DataFrame,
+        scope: Mapping[str, Any],
+        calendar: Periods | None = None,
+        names: tuple[Any, Any] = ("entity", "time"),
+    ) -> None:
         self._length, self._scope = len(rows), scope
         self._rows = rows.reset_index(drop=True).dropna(subset=[ENTITY, TIME])
         self.index = PanelIndex.of(
-            self._rows[ENTITY].rename("entity"), self._rows[TIME].rename("time")
+            self._rows[ENTITY].rename(names[0]), self._rows[TIME].rename(names[1])
         )
+        periods = self.index.periods
+        self._calendar = calendar or periods
+        self._counts = periods.counts if calendar is None else calendar.count(periods.labels)
         self.reach = 0  # no call so far has looked back by more periods
+        self.doubts: list[str] = []
+
+    def _sources(self, k: int) -> Array:
+        """The row that lies k periods before each; -1 for none."""
+        index, before = self.index, find_steps(self._counts, self._counts - k)
+        row = np.pad(index.grid(np.arange(1, len(self._rows) + 1)), ((0, 0), (0, 1))) - 1
+        return row[index.entity_codes, before[index.time_codes]]
 
     def _lag(self, values: Any, k: int = 1) -> pd.Series:
         check_count("k", k, 1)
-        index, self.reach = self.index, self.reach + k
-        periods = index.periods
-        before = periods.find(periods.positions - k * periods.step) if len(periods) > 1 else [-1]
-        row = np.pad(index.grid(np.arange(1, len(self._rows) + 1)), ((0, 0), (0, 1))) - 1
-        source = row[index.entity_codes, np.take(before, index.time_codes)]
+        if (steps := self._calendar.steps_in(k)) != k:
+            self.doubts.append(
+                f"A lag of {k} is measured in the time column's own units here, which makes it "
+                f"{steps} periods. Write {steps} for that, or else number the periods 1, 2, 3, ..."
+            )
+        self.reach += steps
         values = pd.Series(values, self._rows.index)
-        return pd.Series(values.array.take(source, allow_fill=True), values.index)
+        return pd.Series(values.array.take(self._sources(steps), allow_fill=True), values.index)
 
     def _diff(self, values: Any, k: int = 1) -> pd.Series:
         return 1.0 * values - 1.0 * self._lag(values, k)
@@ -92,7 +119,7 @@ class Lags:
     def __call__(self, name: str) -> Any:
         """The values behind a name that hides a call, with NaN where there are none."""
         columns = {
-            key: for_formula(column.dropna()).reindex(column.index)
+            key: for_formula(column.dropna(), ".cat" not in shown(name)).reindex(column.index)
             for key, column in self._rows.drop(columns=[ENTITY, TIME]).items()
         }
         own: dict[str, Any] = {"I": lambda values: values, "Q": columns.__getitem__}
@@ -109,16 +136,80 @@ class Lags:
             ) from error
         return values.reindex(range(self._length)).array
 
-    def emptied(self, values: Any) -> list[Any]:
-        """The leading periods in which ``values`` have nothing."""
-        codes = self.index.time_codes[~pd.isna(values)[self._rows.index]]
-        return self.index.periods.labels[: codes.min(initial=len(self.index.periods))].tolist()
+    def emptied(self, name: str) -> tuple[Any, list[Any], str]:
+        """A call's values, the periods that it empties for want of earlier ones, and a warning.
+
+        The first periods are always emptied, so only those after a gap are warned of.
+        """
+        start, periods = self.reach, self.index.periods
+        values = self(name)
+        filled = np.zeros(len(periods), bool)
+        filled[self.index.time_codes[~pd.isna(values)[self._rows.index]]] = True
+        back = np.arange(1, min(self.reach - start, len(periods)) + 1)
+        cut = (periods.find(periods.counts[:, None] - back) < 0).any(axis=1) & ~filled
+        late = cut & (periods.counts > self.reach - start - 0.5)
+        idle = periods.labels[cut | ~np.maximum.accumulate(filled)].tolist()
+        if not late.any():
+            return values, idle, ""
+        return values, idle, (
+            f"The periods {listing(periods.labels[late], 4)} have no {shown(name)} and are left "
+            f"out, because {periods.gap()}. {RENUMBER}"
+        )  # fmt: skip
+
+    def lacking(self, name: str, wanted: Array) -> tuple[Any, str]:
+        """A call's values, and which earlier rows the first ``wanted`` row without one needs."""
+        start, index = self.reach, self.index
+        values = self(name)
+        empty = np.flatnonzero(pd.isna(values)[: len(wanted)] & wanted)
+        for k in range(self.reach - start, 0, -1) if len(empty) else ():
+            rows = empty[self._sources(k)[empty] < 0]
+            if len(rows):
+                first = index.time_codes[rows].min()
+                entities = index.entities[index.entity_codes[rows[index.time_codes[rows] == first]]]
+                label = self._calendar.label_at(self._counts[first] - k)
+                earlier = "the period before" if k == 1 else f"{k} periods before"
+                return values, (
+                    f"For {shown(name)}, the period {listing(index.periods.labels[[first]])} needs "
+                    f"the rows of {earlier if label is None else repr(label)}, which neither "
+                    f"new_data nor the fit holds for {listing(entities, 3)}. Add them to new_data."
+                )
+        return values, ""
 
 
 def recent(history: pd.DataFrame, text: str, scope: Mapping[str, Any]) -> pd.DataFrame:
-    """The last periods of a history: those that the calls in ``text`` need for later rows."""
+    """The last periods of a history, which the calls in ``text`` need for later rows.
+
+    One row of each earlier period stays too, so that the step between periods is still known.
+    """
     lags = Lags(history, scope)
     for name in calls_in(text):
         lags(name)
-    periods, codes = Periods.of(history[TIME])
-    return history[codes >= len(periods) - lags.reach]
+    periods, codes = lags.index.periods, lags.index.time_codes
+    return history[(codes >= len(periods) - lags.reach) | ~pd.Series(codes).duplicated().to_numpy()]
+
+
+def doubts_about_subset(whole: PanelIndex, kept: PanelIndex, has_calls: bool) -> list[str]:
+    """Warn where ``subset`` has dropped the rows to which the kept ones would look back."""
+    places = whole.periods.places(kept.periods.labels)
+    counts = whole.periods.counts[places]
+    span = np.diff(counts).min() if len(counts) > 1 else 1
+    advice = (
+        "To look back into the dropped rows, as Stata's `if` does, make the lag a column of the "
+        "whole data first, as with data.sort_values(time).groupby(entity)['x'].shift()."
+    )
+    if span > 1.5 and kept.periods.consecutive.any():
+        pair = kept.periods.labels[np.diff(counts).argmin() :][:2]
+        return [
+            f"subset= is applied before lags are taken, so a lag of one now spans {span:g} of the "
+            f"data's periods, as in {listing(pair)}. {advice}"
+        ]
+    entities = whole.entities.get_indexer(kept.entities)[kept.entity_codes]
+    dropped = np.pad(whole.grid(np.ones(len(whole.time_codes), bool)), ((0, 0), (0, 1)))
+    dropped[entities, places[kept.time_codes]] = False
+    lost = dropped[entities, whole.periods.find(counts - 1)[kept.time_codes]]
+    if not (has_calls and lost.any()):
+        return []
+    return [
+        f"subset= is applied before lags are taken, so {lost.sum():,} rows, first in period "
+        f"{listing(kept.periods.labels[[kept.time_codes[lost].min()]])}, lose theirs. {advice}"
+    ]

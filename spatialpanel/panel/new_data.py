@@ -31,7 +31,7 @@ class NewData:
     """Regressors in the H periods of the new rows: for the fit's entities, unless some are new."""
 
     index: PanelIndex
-    positions: Array  # (H,): the periods on the sample's scale
+    counts: Array  # (H,): the periods on the sample's calendar
     in_sample: Array  # (H,): each period's place in the sample, or -1
     given: Array  # (N, H): the cells that have all their values
     skipped: int  # the leading periods that serve only as initial values, or to look back to
@@ -53,7 +53,7 @@ class NewData:
         ]
 
 
-@showing_calls()
+@showing_calls
 def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     """Read ``data`` as the model's own were read."""
     if not isinstance(data, pd.DataFrame):
@@ -77,16 +77,16 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         index, layout = own, replace(layout, entities=own.entities, row_order=None)
     else:
         fitted = np.arange(len(layout.entities))
-    in_sample = layout.periods.find(positions)
+    counts = layout.periods.count(own.periods.labels)
+    in_sample = layout.periods.find(counts)
     skipped = int(layout.first and in_sample[0] == 0)
     if any(formula.history is not None for formula in layout.formulas.values()):
-        start = layout.periods.positions[layout.first] - 1e-6 * layout.periods.step
-        skipped = int((positions < start).sum())
+        skipped = int((counts < layout.periods.counts[layout.first] - 1e-6).sum())
     if skipped == len(positions):
         raise ValueError(
             "new_data holds only the first period, which is the model's initial value."
         )
-    columns = _columns(layout, data, index.time_codes >= skipped, labelled, time)
+    columns, cause = _columns(layout, data, index.time_codes >= skipped, labelled, time)
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
     complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
@@ -108,7 +108,9 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         for name, values in columns.items()
     }
     if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
-        _fill(grids, given, exists & ~given, index, skipped)
+        _fill(grids, given, exists & ~given, index, skipped, cause)
+    elif cause:
+        warn(cause)
     operator = operator_of(weights, others, exists)
     if layout.rho is not None:
         values = positions[None] if layout.rho.is_time else grids[_RHO]
@@ -118,7 +120,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         by[:, :, curve] = positions if is_time else grids[_BY + name]
     return NewData(
         index,
-        positions,
+        counts[skipped:],
         in_sample,
         given,
         skipped,
@@ -185,29 +187,34 @@ def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
 
 def _columns(
     layout: Layout, data: pd.DataFrame, wanted: Array, entity: pd.Index, time: pd.Series
-) -> dict[str, Array]:
+) -> tuple[dict[str, Array], str]:
+    """The model's columns on the new rows, and why some rows have no lag."""
+    cause = ""
     names = list(dict.fromkeys(name for name, _ in layout.exog + layout.varying if name != ONES))
     columns = {layout.intercept: np.ones(len(data))} if layout.intercept in names else {}
     for role, formula in layout.formulas.items():
-        raw = formula.columns_for(data, entity, time)
+        raw, lacking = formula.columns_for(data, entity, time, wanted, layout.periods)
+        cause = cause or lacking
         rows = wanted & raw.notna().all(axis=1).to_numpy()
-        if rows.any():
-            table = formula.apply(raw[rows])
-            if unstable := formula.unstable_columns():
-                warn(
-                    f"{listing(unstable)} would not give the fitted values again "
-                    "on other rows, so these predictions may be wrong. For a mean or a deviation, "
-                    "use center() or standardize(), or compute the column in the data first."
-                )
-            for name in table.columns[table.isna().any()]:
-                raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
-            table = table.reindex(range(len(data)))
-            for name, column in table.items():
-                if role == "rho_by":
-                    name = _RHO
-                elif role.startswith("by"):
-                    name = _BY + (role[3:] or layout.by[0])
-                columns[_BY + name if role == "smooth" else name] = column.to_numpy()
+        if not rows.any():
+            empty = listing(raw.columns[raw[wanted].isna().any()])
+            raise ValueError(lacking or f"Each row of new_data lacks a value of {empty}.")
+        table = formula.apply(raw[rows])
+        if unstable := formula.unstable_columns():
+            warn(
+                f"{listing(unstable)} would not give the fitted values again "
+                "on other rows, so these predictions may be wrong. For a mean or a deviation, "
+                "use center() or standardize(), or compute the column in the data first."
+            )
+        for name in table.columns[table.isna().any()]:
+            raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
+        table = table.reindex(range(len(data)))
+        for name, column in table.items():
+            if role == "rho_by":
+                name = _RHO
+            elif role.startswith("by"):
+                name = _BY + (role[3:] or layout.by[0])
+            columns[_BY + name if role == "smooth" else name] = column.to_numpy()
     needed = {name: name for name in names}
     needed |= {_BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
     if layout.rho is not None and not layout.rho.is_time:
@@ -220,7 +227,7 @@ def _columns(
         if key in columns
         else to_numbers(name, column_of(data, name, "The model"))
         for key, name in needed.items()
-    }
+    }, cause
 
 
 def _weights(
@@ -251,17 +258,24 @@ def _fitted_weights(
 
 
 def _fill(
-    grids: dict[str, Array], given: Array, lacking: Array, index: PanelIndex, skipped: int
+    grids: dict[str, Array],
+    given: Array,
+    lacking: Array,
+    index: PanelIndex,
+    skipped: int,
+    cause: str,
 ) -> None:
     """Each outcome depends on all entities' regressors, so those that lack need a stand-in."""
     never = lacking.any(axis=1) & ~given.any(axis=1)
     if never.any():
         raise ValueError(
             "Each prediction depends on the regressors of all entities, but new_data has none for "
-            f"{listing(index.entities[never])}."
+            f"{listing(index.entities[never])}. {cause}".strip()
         )
     warn(
         f"new_data lacks values for {index.describe(np.pad(lacking, ((0, 0), (skipped, 0))))}. For "
         "their neighbours' predictions, each takes its entity's means over the other periods."
+        + f" {cause}"
+        * bool(cause)
     )
     grids.update({name: with_entity_means(grid, given, lacking) for name, grid in grids.items()})

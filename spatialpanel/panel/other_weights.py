@@ -41,7 +41,7 @@ def _is_named(w: Any, periods: Periods) -> bool:
     if not (changes_over_time(w) or any(map(changes_over_time, w.values()))):
         return False
     try:
-        return bool((periods.find(periods.locate(list(w))) < 0).all())
+        return bool((periods.places(list(w)) < 0).all())
     except (ValueError, TypeError):
         return True
 

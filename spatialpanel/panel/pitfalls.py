@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.panel.formula import Formula, names_in
+from spatialpanel.panel.formula import TEXT, Formula, names_in, syntax_of
 
-_TEXT = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
 _NUMBER = re.compile(r"[\d.]+")
 _ALONG_ROWS = re.compile(r"\.(shift|diff|pct_change|rolling|expanding|ewm)\(")
 # Functions whose values do not depend on the order of the rows.
@@ -21,27 +19,9 @@ _ORDER_FREE = re.compile(
 )
 
 
-@lru_cache(1024)
-def _masked(text: str) -> str:
-    """The text with strings and the insides of calls blanked, which leaves the formula's syntax."""
-    blanked = list(_TEXT.sub(lambda match: "_" * len(match[0]), text))
-    open_calls: list[bool] = []
-    for position, character in enumerate(blanked):
-        inside = any(open_calls)
-        if character in "([{":
-            named = re.search(r"\w\s*$", "".join(blanked[:position]))
-            open_calls.append(character != "(" or bool(named))
-            inside = any(open_calls)
-        elif character in ")]}" and open_calls:
-            open_calls.pop()
-        if inside:
-            blanked[position] = "_"
-    return "".join(blanked)
-
-
 def _split(text: str, operators: str) -> list[str]:
     """The operands, with each operator between them, outside any brackets."""
-    masked, parts, start = _masked(text), [], 0
+    masked, parts, start = syntax_of(text), [], 0
     for match in re.finditer(operators, masked):
         if masked.count("(", 0, match.start()) == masked.count(")", 0, match.start()):
             parts += [text[start : match.start()].strip(), match[0]]
@@ -65,7 +45,7 @@ def _operations(text: str) -> Iterator[tuple[str, str, str]]:
             for operand in parts[::2]:
                 yield from _operations(operand)
             return
-    if _masked(text.strip()).startswith("(") and text.strip().endswith(")"):
+    if syntax_of(text.strip()).startswith("(") and text.strip().endswith(")"):
         yield from _operations(text.strip()[1:-1])
 
 
@@ -128,9 +108,9 @@ def _without(text: str, removed: str) -> str:
 
 def _exclusive_ors(text: str, columns: pd.DataFrame) -> list[str]:
     """Inside a call, ^ is Python's exclusive or, which whole numbers accept without a word."""
-    masked, doubts = _masked(text), []
+    masked, doubts = syntax_of(text), []
     for match in re.finditer(
-        r"(\w*)\s*\^\s*\(?\s*([\w.]*)", _TEXT.sub(lambda m: "_" * len(m[0]), text)
+        r"(\w*)\s*\^\s*\(?\s*([\w.]*)", TEXT.sub(lambda m: "_" * len(m[0]), text)
     ):
         if "^" in masked[match.start() : match.end()]:
             continue

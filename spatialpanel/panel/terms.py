@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialpanel._checks import Array, listing
+from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.panel.inputs import INTERCEPT, ONES, Inputs
-from spatialpanel.panel.layout import Source
+from spatialpanel.panel.layout import Source, source_names
 from spatialpanel.parts.sample import is_constant_along
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.normalize import rows_sum_to_one
@@ -65,32 +65,56 @@ def choose_terms(
                 )
     varying = [name for name, _ in curves]
     exog = [name for name in exog if name not in absorbed]
-    lagged = [name for name in inputs.durbin if name not in ones + absorbed]
-    averaging = all(rows_sum_to_one(m.sparse) for one in w.durbin.values() for m in one.matrices)
-    same = [name for name in lagged if averaging and is_constant_along(grids[name], known, 0)]
-    same = [
-        name for name in same if name in exog + varying + [group.name for group in inputs.curves]
-    ]
+    shared = exog + varying + [group.name for group in inputs.curves]
+    lags: list[Source] = []
+    same: list[Source] = []
+    for key, names in _lagged_by_matrix(inputs, w).items():
+        averaging = all(rows_sum_to_one(m.sparse) for m in w.durbin[key].matrices)
+        for name in (name for name in names if name not in ones + absorbed):
+            is_own_lag = averaging and name in shared and is_constant_along(grids[name], known, 0)
+            (same if is_own_lag else lags).append((name, key))
     if same:
         notes.append(
-            f"Dropped the spatial lags {listing([f'W.{name}' for name in same], 3)}: a variable "
+            f"Dropped the spatial lags {listing(source_names(same), 3)}: a variable "
             "that is the same for all entities in a period equals its own lag."
         )
-    lagged = [name for name in lagged if name not in same]
     sources: list[tuple[Source, int]] = [((name, False), k) for name, k in curves]
-    sources += [
-        ((name, key), k) for key in w.durbin for name in lagged for own, k in curves if own == name
-    ]
+    sources += [(lag, k) for lag in lags for own, k in curves if own == lag[0]]
     return Terms(
         [
             *((name, False) for name in exog),
-            *((n, key) for key in w.durbin for n in lagged if n not in varying),
+            *(lag for lag in lags if lag[0] not in varying),
         ],
         [source for source, _ in sources],
         [k for _, k in sources],
         next(iter(ones), INTERCEPT),
         notes,
     )
+
+
+def _lagged_by_matrix(inputs: Inputs, w: PanelOperator) -> dict[bool | str, list[str]]:
+    """The columns that each of the Durbin terms' matrices is to lag."""
+    paired = inputs.durbin_by_matrix
+    if paired is None:
+        return dict.fromkeys(w.durbin, inputs.durbin)
+    matrices = [key for key in w.durbin if isinstance(key, str)]
+    if not matrices:
+        raise ValueError(
+            "A mapping in `durbin` gives the regressors that each matrix lags, so durbin_w must "
+            f"map the same names to weights: {listing(paired)}."
+        )
+    for name in paired:
+        if name not in matrices:
+            raise ValueError(
+                f"durbin names the matrix {name!r}, but durbin_w holds {listing(matrices)}."
+                + suggestion(name, matrices)
+            )
+    if idle := [name for name in matrices if not paired.get(name)]:
+        raise ValueError(
+            f"durbin gives no regressors for {listing(idle)}. Name some, or take that matrix out "
+            "of durbin_w."
+        )
+    return {name: paired[name] for name in matrices}
 
 
 def _set_of_dummies(

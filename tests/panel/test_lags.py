@@ -137,3 +137,86 @@ def test_a_bad_call_is_named(formula, message):
 def test_a_lag_of_the_outcome_warns():
     with pytest.warns(UserWarning, match=r"lag\(y\) is made of the outcome.*dynamic=True"):
         build(sp.SpatialLag, DATA, W, "y ~ x + lag(y)")
+
+
+@pytest.mark.parametrize(
+    ("kept", "formula", "options", "message"),
+    [
+        ("t % 3 == 0", "y ~ diff(x)", {}, "now spans 3 of the data's periods"),
+        ("t % 2 == 1", "y ~ x", {"dynamic": True}, "now spans 2 of the data's periods"),
+        ("t >= 3", "y ~ lag(x)", {}, "15 rows, first in period 3, lose theirs"),
+    ],
+)
+def test_a_subset_that_changes_a_lag_keeps_its_numbers_and_warns(kept, formula, options, message):
+    with pytest.warns(UserWarning, match=f"{message}.*Stata's `if`"):
+        model = build(sp.SpatialLag, DATA, W, formula, subset=DATA.eval(kept), **options)
+    alone = quietly(build, sp.SpatialLag, DATA.query(kept), W, formula, **options)
+    assert_allclose(model.exog, alone.exog)
+
+
+def test_a_subset_that_changes_no_lag_is_silent():
+    stacked = pd.concat([DATA.assign(sector=1), DATA.assign(sector=2)], ignore_index=True)
+    assert silently(sp.SpatialLag, DATA, W, "y ~ lag(x)", subset=DATA["t"] < 5).nobs == 60
+    assert silently(sp.SpatialLag, stacked, W, "y ~ lag(x)", subset=stacked.sector == 1).nobs == 105
+
+
+@pytest.mark.parametrize("key", ["id", "t"])
+@pytest.mark.parametrize("formula", ["y ~ lag(x)", "diff(y) ~ x"])
+def test_a_row_without_its_label_is_refused_and_a_blank_row_ignored(key, formula):
+    with pytest.raises(ValueError, match=f"'{key}' is missing in rows 40"):
+        build(sp.SpatialLag, DATA.assign(**{key: DATA[key].drop(40)}), W, formula)
+    padded = DATA.reindex([*DATA.index, 900])
+    assert silently(sp.SpatialLag, padded, W, formula).nobs == 105
+
+
+@pytest.mark.parametrize(("bare", "period", "needed"), [(0, 11, 10), (1, 11, 10), (1, 7, 6)])
+def test_a_prediction_says_which_earlier_rows_it_needs(bare, period, needed):
+    res = silently(sp.SpatialLag, DATA, W, "y ~ lag(x)")
+    if bare:
+        res.remove_data()
+    with pytest.raises(
+        ValueError, match=rf"lag\(x\), the period {period} needs the rows of {needed}"
+    ):
+        res.predict(DATA[DATA["t"] == 7].assign(t=period))
+
+
+def test_a_new_entity_is_told_that_it_needs_earlier_rows():
+    res = silently(sp.SpatialLag, DATA, W, "y ~ lag(x)", effects="pooled")
+    rows = ALL[ALL["t"] == 8].replace({"id": {14: 99}})
+    with pytest.raises(ValueError, match="needs the rows of 7, .* holds for 99"):
+        res.predict(rows, w=sp.Weights(W, ids=[*range(14), 99]))
+
+
+@pytest.mark.parametrize("formula", ["y ~ long + lag(z)", "y ~ lag(long)", "y ~ diff(long)"])
+@pytest.mark.parametrize("period", [0, 7])
+def test_a_faulty_cell_is_quoted_even_if_its_row_is_left_out(formula, period):
+    long = DATA["x"].astype(str).mask((DATA["id"] == 2) & (DATA["t"] == period), "#REF!")
+    with pytest.raises(ValueError, match="'long' holds numbers stored as text, such as '#REF!'"):
+        build(sp.SpatialLag, DATA.assign(long=long), W, formula)
+
+
+SCORES = {"a": 1.0, "b": 4.0, "c": 6.0}
+
+
+@pytest.mark.parametrize(
+    ("formula", "plain"),
+    [
+        ("y ~ kind.map(SCORES):x", "y ~ score:x"),
+        ("y ~ side + I(kind.map(SCORES) * (side > 'l'))", "y ~ side + I(score * (z > 0))"),
+        ("y ~ C(kind + side)", "y ~ C(both)"),
+        ("y ~ lag(kind.map(SCORES))", "y ~ lag(score)"),
+        ("y ~ I(3 * kind.cat.codes)", "y ~ score"),
+    ],
+)
+def test_expressions_work_on_text_as_they_do_in_pandas(formula, plain):
+    data = DATA.assign(side=np.where(DATA["z"] > 0, "r", "l"), score=DATA["kind"].map(SCORES))
+    data["both"] = data["kind"] + data["side"]
+    res, other = (
+        sp.SpatialLag.from_formula(
+            text, data, w=W, entity="id", time="t", eval_env={"SCORES": SCORES}
+        ).fit()
+        for text in (formula, plain)
+    )
+    assert_allclose(res.params, other.params)
+    if "codes" not in formula:  # those differ from the scores by a constant
+        assert_allclose(pickle.loads(pickle.dumps(res)).predict(data), other.predict(data))
