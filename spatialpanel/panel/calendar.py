@@ -27,6 +27,7 @@ _SERIALS = (
 )
 _FIRST_YEAR, _LAST_YEAR = 1500, 2200
 _SHORTEST_MONTH = 26  # days between two months' first or last working days
+_SHORTEST_DAY = 0.9  # periods closer together than this many days are parts of days
 
 
 @dataclass(frozen=True)
@@ -132,11 +133,11 @@ def _of_dates(dates: pd.DatetimeIndex) -> Iterator[Reading]:
     near = [clock.normalize(), (clock + pd.Timedelta(hours=12)).normalize()]
     for days in near if shortest >= _SHORTEST_MONTH - 0.5 else ():
         yield Reading(_months(days), "months")
-    for days in near if shortest >= 0.5 else ():
+    for days in near if shortest >= _SHORTEST_DAY else ():
         yield Reading(_elapsed(days))
     yield Reading(_elapsed(dates))
     yield Reading(_elapsed(clock))
-    for days in near if 0.5 <= shortest < 1.5 else ():
+    for days in near if _SHORTEST_DAY <= shortest < 1.5 else ():
         if days.day_of_week.max() < 5:
             own = days.to_numpy().astype("datetime64[D]")
             yield Reading(np.busday_count(own.min(), own), "working days")

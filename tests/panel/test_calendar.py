@@ -64,6 +64,7 @@ CODINGS = {
     "Paris working days in UTC": WORKING.tz_localize("Europe/Paris").tz_convert("UTC"),
     "days at noon as clocks change": pd.date_range("2021-03-20 12:00", periods=T, tz="CET"),
     "hours as clocks change": pd.date_range("2021-10-30 20:00", periods=T, freq="h", tz="CET"),
+    "every 18 hours": pd.date_range("2003-10-18", periods=T, freq="18h"),
     "FY99": [f"FY{year % 100:02d}" for year in YEARS],
     "FY1999/00": [f"FY{year}/{(year + 1) % 100:02d}" for year in YEARS],
     "99/00": [f"{year % 100:02d}/{(year + 1) % 100:02d}" for year in YEARS],
