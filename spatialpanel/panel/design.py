@@ -60,7 +60,7 @@ def build_design(
     first = structure.dynamics.initial_periods
     index, used, lost = _index_of_complete_rows(inputs, first)
     if inputs.lag_gaps:
-        lost.insert(0, inputs.lag_gaps)
+        lost.insert(0, inputs.lag_gaps[0].lower() + inputs.lag_gaps[1:])
     along_time = any(group and group.values is None for group in [*inputs.curves, inputs.rho])
     doubts = index.order_doubts() if along_time or structure.needs_consecutive else []
     check_extent(index, structure, inputs.lag_gaps)
