@@ -14,6 +14,7 @@ from spatialpanel.estimation.projection import cross, flat
 from spatialpanel.estimation.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.inference.equations import EstimatingEquations, inverse_on
 from spatialpanel.inference.resampling import Innovations
+from spatialpanel.inference.traces import SMALL_CELLS
 from spatialpanel.parts.sample import is_constant_along
 
 _EXACT_ENTRIES = 4_000_000
@@ -237,6 +238,7 @@ class ClusterCovariance(GroupedCovariance):
         if (
             n_clusters * self._groups.size <= effort**2 * _EXACT_ENTRIES
             or n_clusters <= 2 * n_probes
+            or self._groups.size <= SMALL_CELLS
         ):
             one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
         else:

@@ -22,7 +22,8 @@ from spatialpanel.weights.matrix import SpatialMatrix, inner
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
 Forms = Callable[[Array], tuple[Array, Array]]
 
-EXACT_ENTRIES = 2_500_000
+SMALL_CELLS = 2_000  # up to so many, no trace depends on the order of the entities
+EXACT_ENTRIES = SMALL_CELLS**2
 TOLERANCE, MANY_ENTITIES = 0.0025, 1_000
 _CHUNK_ENTRIES = 200_000
 _LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000

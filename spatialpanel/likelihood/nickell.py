@@ -18,6 +18,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import ErrorsAt
 from spatialpanel.estimation.estimator import Estimate
 from spatialpanel.inference.equations import inverse_on
+from spatialpanel.inference.traces import SMALL_CELLS
 from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.jacobian import Jacobian
 from spatialpanel.likelihood.scores import Scores
@@ -95,7 +96,8 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
     """
     traces = np.zeros(len(system.lags) + len(system.values))
-    for probes in cell_probes(system.outcome.w.all_links, observed, _PROBES):
+    count = observed.size if observed.size <= SMALL_CELLS else _PROBES
+    for probes in cell_probes(system.outcome.w.all_links, observed, count):
         removed = probes - errors.purge(probes)
         parts = system.delayed_feedbacks(removed)
         traces += [np.vdot(probes, part) for part in parts]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.projection import cross
@@ -12,12 +13,17 @@ from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.scores import Scores
 
 
+def is_definite(matrix: Array) -> bool:
+    """Whether it is positive definite. Unlike eigenvalues, a Cholesky root ignores the units."""
+    return lapack.dpotrf(matrix)[1] == 0
+
+
 def observed_information(scores: EstimatingEquations, likelihood: Likelihood) -> Array | None:
     """Minus the Hessian, with the basis coefficients put back in; None if it is not definite."""
     estimator = scores.estimator
     n_basis = scores.n_basis
     profiled = -likelihood.derivatives(scores.estimate.psi)[1]
-    if (np.linalg.eigvalsh(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]) <= 0).any():
+    if not is_definite(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]):
         return None
     # The basis is exogenous, so its rows of the information are those of the expected one.
     image = scores.residuals.weighed.precision(estimator.basis)

@@ -17,11 +17,18 @@ from spatialpanel.likelihood.concentrated import Likelihood
 from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.likelihood.scores import Scores
 from spatialpanel.recentred.feedback import Feedback
-from spatialpanel.recentred.means import ProbedMeans, SeriesMeans
+from spatialpanel.recentred.means import (
+    EXACT_ANCHOR_ENTRIES,
+    EXACT_SEARCH_ENTRIES,
+    ExactMeans,
+    ProbedMeans,
+    SeriesMeans,
+)
 from spatialpanel.recentred.roots import Equations
 
 Means = Callable[[Array], Array]
-_MOST_ANCHORS, _SETTLED = 5, 1e-3
+# A root has come to rest when it moves by less than this, with probed or with exact anchors.
+_MOST_ANCHORS, _SETTLED, _SETTLED_EXACTLY = 12, 1e-3, 1e-7
 _NO_ROOT = (
     "The recentred equations have no root inside the parameter space. That happens when the panel "
     "is too short for so persistent an outcome, or when the regressors explain little. Difference "
@@ -52,11 +59,13 @@ class RecentredScores(QuasiLikelihood):
     def _series(self) -> SeriesMeans | None:
         return SeriesMeans(self) if SeriesMeans.applies(self) else None
 
-    def means_near(self, point: Array) -> Means:
+    def means_near(self, point: Array, precise: bool = False) -> Means:
         """The quickest way to the scores' means that is accurate around this point."""
         if self._series is not None and np.isfinite(self._series(1.03 * point)).all():
             return self._series
-        return ProbedMeans(self, point)
+        if ExactMeans.entries(self) <= (EXACT_ANCHOR_ENTRIES if precise else EXACT_SEARCH_ENTRIES):
+            return ExactMeans(self)
+        return ProbedMeans(self, point, precise)
 
     def debiased(
         self,
@@ -84,12 +93,14 @@ class RecentredScores(QuasiLikelihood):
 
     def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
         """Probed means are close only near their anchor, so that follows the root to rest."""
+        is_exact = ExactMeans.entries(self) <= EXACT_ANCHOR_ENTRIES
+        settled = _SETTLED_EXACTLY if is_exact else _SETTLED
         for _ in range(_MOST_ANCHORS):
-            if root is None or equations.means is self._series:
+            if root is None or not isinstance(equations.means, ProbedMeans):
                 break
             anchor, equations.means = root, self.means_near(root)
             root = equations.root_from(anchor)
-            if root is not None and np.abs(root - anchor).max() < _SETTLED:
+            if root is not None and np.abs(root - anchor).max() < settled:
                 break
         return root
 
@@ -150,7 +161,7 @@ class RecentredEquations(Scores):
         super().__init__(estimator, estimator.errors, estimate)
         self._lags_feed_back, self.quadratic = True, slice(self.span("dynamics").start, None)
         self._point = estimator.point_of(estimate)
-        self._equations = Equations(estimator, estimator.means_near(self._point), self._y)
+        self._equations = Equations(estimator, estimator.means_near(self._point, True), self._y)
         self._weights = self._equations.means(self._point)
         self._feedback = Feedback(estimator, self._point)
 

@@ -10,7 +10,8 @@ A "point" holds the outcome's lags in time, and the parameters of the outcome's 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,8 @@ from scipy import signal
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimation.projection import cross
+from spatialpanel.estimation.streamed import mixed
 from spatialpanel.recentred.diagonals import MOST_TERMS, PowerDiagonals
 from spatialpanel.recentred.feedback import Feedback, split_point
 from spatialpanel.weights.colouring import cell_probes
@@ -25,7 +28,10 @@ from spatialpanel.weights.colouring import cell_probes
 _NEGLIGIBLE = 1e-8
 _ANCHOR_PROBES = 1024
 # The rough probes run at each step of the search, so a large panel, which needs fewer, gets fewer.
-_ROUGH_PROBES, _ROUGH_ENTRIES = (8, 32), 1_000_000
+_ROUGH_PROBES, _ROUGH_ENTRIES, _PRECISE_FACTOR = (8, 32), 1_000_000, 8
+# Up to the first size every step of a search is exact. Up to the second, its anchors and the
+# standard errors are, which gives the same root.
+EXACT_SEARCH_ENTRIES, EXACT_ANCHOR_ENTRIES = 300_000, 5_000_000
 
 
 class SeriesMeans:
@@ -101,45 +107,117 @@ class SeriesMeans:
         return weights
 
 
-class ProbedMeans:
-    """For any filters, gaps and changing weights, by probes.
+class _Diagonals(ABC):
+    """The diagonals that the weights need at one point, summed within each entity."""
 
-    Many probes find the weights at the ``anchor``, and a few find how they move from there.
-    """
+    @abstractmethod
+    def targets(self) -> tuple[Array, Array]:
+        """Those of each M F (equations, N), and that of M (N,)."""
 
-    def __init__(self, estimator: Estimator, anchor: Array) -> None:
-        self._estimator, cells = estimator, estimator.errors.filter.active
-        feedback = Feedback(estimator, anchor)
-        batches = partial(cell_probes, estimator.sample.w.all_links, cells)
-        targets, sizes = self._diagonals(feedback, batches(_ANCHOR_PROBES))
-        self._scale = np.where(sizes > 0.1, 1 / np.maximum(sizes, 0.1), 0)
+    @abstractmethod
+    def mixed(self, weights: Array) -> Array:
+        """That of M diag(d) M, for each row d of ``weights`` (equations, N)."""
+
+    def weights(self) -> tuple[Array, Array]:
+        """The weights (equations, N), and how much of a change in the targets they take on."""
+        targets, sizes = self.targets()
+        scale = np.where(sizes > 0.1, 1 / np.maximum(sizes, 0.1), 0)
         # Gaps and time effects mix other entities' variances into a residual. Each pass of
         # Jacobi's method leaves a small share of that.
-        weights = targets * self._scale
+        weights = targets * scale
         for _ in range(2):
-            found = np.zeros(weights.shape)
-            for probes in batches(_ANCHOR_PROBES):
-                projected = feedback.project(probes)
-                for own, row in zip(found, weights):
-                    own += _by_entity(feedback.project(row[:, None, None] * projected), probes)
-            weights = weights + (targets - found) * self._scale
-        self._few = list(batches(int(np.clip(_ROUGH_ENTRIES // cells.size, *_ROUGH_PROBES))))
-        self._weights = weights - self._diagonals(feedback, self._few)[0] * self._scale
+            weights = weights + (targets - self.mixed(weights)) * scale
+        return weights, scale
 
-    @staticmethod
-    def _diagonals(feedback: Feedback, batches: Iterable[Array]) -> tuple[Array, Array]:
-        """Each entity's trace of each M F, and of M."""
+
+class _ExactDiagonals(_Diagonals):
+    """M is the identity less Q Q', where Q has only a column for each effect and each gap."""
+
+    def __init__(self, feedback: Feedback) -> None:
+        self._feedback, self._removed = feedback, feedback.removed_directions()
+        self._leverage = _by_entity(self._removed, self._removed)
+        self._counts = feedback.active.sum(axis=1)
+
+    def targets(self) -> tuple[Array, Array]:
+        feedback, removed = self._feedback, self._removed
+        found = feedback.diagonals() - [_by_entity(a, removed) for a in feedback.of_scores(removed)]
+        for own, image in zip(found[::-1], feedback.of_errors(removed)):
+            own -= _by_entity(image, removed)  # lambda's score has M on both sides of its F
+        return found, self._counts - self._leverage
+
+    def mixed(self, weights: Array) -> Array:
+        removed = self._removed
+        inner = (cross(removed, row[:, None, None] * removed) for row in weights)
+        both = [_by_entity(mixed(removed, matrix), removed) for matrix in inner]
+        return weights * (self._counts - 2 * self._leverage) + both
+
+
+class _ProbedDiagonals(_Diagonals):
+    """From the probes (N, T, m) that ``batches`` yields."""
+
+    def __init__(self, feedback: Feedback, batches: Callable[[], Iterable[Array]]) -> None:
+        self._feedback, self._batches = feedback, batches
+
+    def targets(self) -> tuple[Array, Array]:
+        feedback = self._feedback
         total = sum(
             np.array([_by_entity(one, projected) for one in [*feedback.of_scores(probes), probes]])
-            for probes in batches
+            for probes in self._batches()
             for projected in [feedback.project(probes)]
         )
         return np.asarray(total)[:-1], np.asarray(total)[-1]
 
+    def mixed(self, weights: Array) -> Array:
+        found, project = np.zeros(weights.shape), self._feedback.project
+        for probes in self._batches():
+            projected = project(probes)
+            for own, row in zip(found, weights):
+                own += _by_entity(project(row[:, None, None] * projected), probes)
+        return found
+
+
+class ExactMeans:
+    """For any filters, gaps and changing weights, on a panel that is small enough."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+
+    @staticmethod
+    def entries(estimator: Estimator) -> int:
+        """The size of the arrays that one evaluation works on."""
+        active = estimator.errors.filter.active
+        return active.size * (len(active) + int(active.sum()) - estimator.errors.rank)
+
     def __call__(self, point: Array) -> Array:
         """Weights (equations, N)."""
-        targets = self._diagonals(Feedback(self._estimator, point), self._few)[0]
-        return self._weights + targets * self._scale
+        return _ExactDiagonals(Feedback(self._estimator, point)).weights()[0]
+
+
+class ProbedMeans:
+    """The same on a larger panel. A few probes find how the weights move from an ``anchor``.
+
+    At the anchor they are exact if memory allows, and otherwise come from many probes. A search
+    needs only a rough slope. Standard errors ask for a ``precise`` one.
+    """
+
+    def __init__(self, estimator: Estimator, anchor: Array, precise: bool = False) -> None:
+        self._estimator, feedback = estimator, Feedback(estimator, anchor)
+        batches = partial(cell_probes, estimator.sample.w.all_links, feedback.active)
+        self._weights, self._scale = (
+            _ExactDiagonals(feedback)
+            if ExactMeans.entries(estimator) <= EXACT_ANCHOR_ENTRIES
+            else _ProbedDiagonals(feedback, partial(batches, _ANCHOR_PROBES))
+        ).weights()
+        count = int(np.clip(_ROUGH_ENTRIES // feedback.active.size, *_ROUGH_PROBES))
+        self._few = list(batches(count * (_PRECISE_FACTOR if precise else 1)))
+        self._weights = self._weights - self._moving_part(feedback)
+
+    def _moving_part(self, feedback: Feedback) -> Array:
+        return _ProbedDiagonals(feedback, self._few.copy).targets()[0] * self._scale
+
+    def __call__(self, point: Array) -> Array:
+        """Weights (equations, N)."""
+        return self._weights + self._moving_part(Feedback(self._estimator, point))
 
 
 def _by_entity(one: Array, other: Array) -> Array:

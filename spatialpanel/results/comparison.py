@@ -108,8 +108,10 @@ def compare(
         every.append("A varying term's row gives its curve's mean over the sample.")
     shown = any(choice.keeps(Label(name)) for name in ("Log-likelihood", "AIC"))
     if shown and not _likelihoods_compare(columns):
+        factors = any(c.state and c.state.layout.structure.factors for c in columns)
         every.append(
-            "Likelihoods and AIC compare only between fits with the same fixed effects and rows."
+            "Likelihoods and AIC compare only between fits with the same fixed effects"
+            f"{', number of factors' * factors} and rows."
         )
     return PaperTable(Table(rows, ["", *names], breaks=list(breaks)), every + lines_of(notes))
 

@@ -55,6 +55,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         record, layout = state.record, state.layout
         # statsmodels' tables expect one of a fitted model's exog_names for each parameter.
         model.data = copy.copy(model.data)
+        model.data._cache = dict(model.data._cache)  # which holds the names, and would be shared
         model.data.xnames = layout.param_names
         blank = np.where(record.on_edge, np.nan, 1.0)
         super().__init__(
