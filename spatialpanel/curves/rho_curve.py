@@ -7,6 +7,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimation.curves import RoughCurves
 from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.smoothing.penalty import Ridge
 
 _ROUNDS, _SETTLED_DF, _INFINITE = 12, 0.05, 1e7
@@ -20,9 +21,18 @@ def choose_rho_penalty(estimator: Estimator) -> None:
 
     Other curves are rough cubics meanwhile, so that their own sizes can follow.
     """
-    count = estimator.outcome.n_hidden
-    if count <= 2:  # a level and a slope are not penalised
+    if estimator.outcome.n_hidden <= 2:  # a level and a slope are not penalised
         return
+    try:
+        _search(estimator, estimator.outcome.n_hidden)
+    except (DegenerateFit, np.linalg.LinAlgError) as error:
+        raise ValueError(
+            "The data cannot support a curve of rho: the likelihood has no peak in its level and "
+            "slope. Look for outliers in the outcome and in rho_by, or let rho differ by group."
+        ) from error
+
+
+def _search(estimator: Estimator, count: int) -> None:
     wiggles = np.isin(np.arange(len(estimator.filter_penalty)), range(2, count))
     rough = estimator.with_curves(RoughCurves(estimator.sample, estimator.fixed))
     lags = rough.outcome.regressors(0 * rough.filter_penalty, rough.sample.y)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.error_covariance import Errors
-from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimation.projection import FixedEffects, independent_columns, unit_columns
 from spatialpanel.estimation.streamed import Columns
 from spatialpanel.parts.sample import Sample
 
@@ -104,6 +104,12 @@ class RoughCurves(Curves):
             self._shapes.append(shapes[:, :, int(levelless) :])
         own = [self.columns_with(k, sample.varying[:, :, k]) for k in range(len(self._shapes))]
         self.basis = np.concatenate([self.basis, *own], axis=2)
+        if own:
+            # A regressor that is zero over most of its index, such as a late policy, bears fewer.
+            columns = np.concatenate([sample.exog, self.basis], axis=2)
+            kept = independent_columns(unit_columns(columns, fixed))[sample.exog.shape[2] :]
+            owners, self.basis = self.owners(), self.basis[:, :, kept]
+            self._shapes = [one[:, :, kept[owners == k]] for k, one in enumerate(self._shapes)]
         self.df = float(self.basis.shape[2])
 
     def owners(self) -> Array:

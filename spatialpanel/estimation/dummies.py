@@ -8,34 +8,20 @@ from dataclasses import replace
 import numpy as np
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.estimation.projection import FixedEffects, dummies, flat
+from spatialpanel.estimation.projection import (
+    FixedEffects,
+    dummies,
+    independent_columns,
+    unit_columns,
+)
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Source, source_names
 from spatialpanel.parts.effects import ENTITY_DUMMIES, TIME_DUMMIES
 
 _LEVEL = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*\])*\](?=:|$)")
 _CROSSING = re.compile(r":(?![^()]*\))")
-_DEPENDENT = 1e-6
 # The share of a full set of dummies past which they bias the fit much as the full set does.
 _MOST_OF_A_SET = 0.75
-
-
-def independent_columns(columns: Array, tolerance: float = _DEPENDENT) -> Array:
-    """Which ``columns`` (rows, k) are longer than ``tolerance`` beyond the earlier ones' span."""
-    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
-    basis, kept = np.zeros((len(triangle), 0)), np.zeros(columns.shape[1], bool)
-    for position, column in enumerate(triangle.T):
-        for _ in range(2):  # the second pass removes what rounding left of the first
-            column = column - basis @ (basis.T @ column)
-        length = np.linalg.norm(column)
-        if length > tolerance:
-            basis, kept[position] = np.column_stack([basis, column / length]), True
-    return kept
-
-
-def _unit_columns(values: Array, fixed: FixedEffects) -> Array:
-    """The columns without the effects, each over its length with them."""
-    return flat(fixed.remove(values)) / np.maximum(np.linalg.norm(flat(values), axis=0), 1e-300)
 
 
 def without_absorbed_columns(design: Design, fixed: FixedEffects) -> Design:
@@ -54,7 +40,7 @@ def without_absorbed_columns(design: Design, fixed: FixedEffects) -> Design:
     ]
     if not any(generated):
         return design
-    columns, kept = _unit_columns(design.sample.exog, fixed), np.ones(len(terms), bool)
+    columns, kept = unit_columns(design.sample.exog, fixed), np.ones(len(terms), bool)
     for factors, lagged in dict.fromkeys(term for term, made in zip(terms, generated) if made):
         nested = [k for k, term in enumerate(terms) if term[0] < factors and term[1] == lagged]
         nested += [k for k, source in enumerate(layout.exog) if source == (layout.intercept, False)]
@@ -108,13 +94,13 @@ def _spans_dummies(exog: Array, fixed: FixedEffects, axis: int) -> bool:
     needed = _MOST_OF_A_SET * (count - 1)
     if exog.shape[2] < needed:
         return False
-    regressors = _unit_columns(exog, fixed)
-    ones = _unit_columns(1.0 * fixed.observed[:, :, None], fixed)
+    regressors = unit_columns(exog, fixed)
+    ones = unit_columns(1.0 * fixed.observed[:, :, None], fixed)
     marks = dummies(fixed.observed, axis).toarray().reshape(*exog.shape[:2], count)
     # Two spans share as many dimensions as their own add up to, less those of their union.
     one, other, both = (
         int(independent_columns(np.hstack([ones, *blocks]))[1:].sum())
-        for contrasts in [_unit_columns(marks, fixed)]
+        for contrasts in [unit_columns(marks, fixed)]
         for blocks in ([regressors], [contrasts], [regressors, contrasts])
     )
     return one + other - both >= needed

@@ -223,3 +223,21 @@ class FixedEffects:
             return np.full((*self.observed.shape, 1), 1 / self.observed.size)
         weights = self.columns @ self.gram.solve(self.level[:, None])
         return weights.reshape(*self.observed.shape, 1)
+
+
+def independent_columns(columns: Array, tolerance: float = 1e-6) -> Array:
+    """Which ``columns`` (rows, k) are longer than ``tolerance`` beyond the earlier ones' span."""
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+    basis, kept = np.zeros((len(triangle), 0)), np.zeros(columns.shape[1], bool)
+    for position, column in enumerate(triangle.T):
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            column = column - basis @ (basis.T @ column)
+        length = np.linalg.norm(column)
+        if length > tolerance:
+            basis, kept[position] = np.column_stack([basis, column / length]), True
+    return kept
+
+
+def unit_columns(values: Array, fixed: FixedEffects) -> Array:
+    """The columns without the effects, each over its length with them."""
+    return flat(fixed.remove(values)) / np.maximum(np.linalg.norm(flat(values), axis=0), 1e-300)

@@ -32,6 +32,7 @@ class CurveValues:
     df: Array  # of each row's t distribution; infinite for the normal
     blank: Array  # rows of which the data say nothing
     withheld: Array  # rows that have an estimate, but no error that can be trusted
+    inflation: Array  # the factor on each robust error for few groups, which ``design`` holds
 
     @classmethod
     def of(cls, state: FitState, table: CurveTable, design: Array) -> CurveValues:
@@ -39,9 +40,8 @@ class CurveValues:
             np.full(len(design), state.record.cov_df or np.inf, float),
             np.zeros(len(design), bool),
         )
-        return cls(
-            design @ table.coefs, design @ table.centre, table, design, df, unmarked, unmarked
-        )
+        coef, centre = design @ table.coefs, design @ table.centre
+        return cls(coef, centre, table, design, df, unmarked, unmarked, np.ones(len(design)))
 
     @property
     def se(self) -> Array:
@@ -213,4 +213,5 @@ def _guarded(values: CurveValues, points: Sequence[Array], less: Any) -> CurveVa
     added = np.maximum(robust * count / (count - 1), floor) - robust
     inflation = np.where(withheld, 1, np.sqrt(1 + share * added / total))
     df = 1 / np.maximum(share / (count - 1) + (1 - share) / values.df, 1 / values.df)
-    return replace(values, design=values.design * inflation[:, None], df=df, withheld=withheld)
+    design = values.design * inflation[:, None]
+    return replace(values, design=design, df=df, withheld=withheld, inflation=inflation)

@@ -38,26 +38,38 @@ class ImpactRows:
     """Each row's coefficients are sums of parameters and of curves' ``values``.
 
     An entry (rows, lagged, places) adds the parameters or values at ``places`` to those rows'
-    coefficient b, or to their coefficient d of the lag that ``lagged`` names.
+    coefficient b, or to their coefficient d of the lag that ``lagged`` names. Where the multipliers
+    have scales, ``owners`` gives the row of each of the values, which are then basis coefficients.
     """
 
     state: FitState  # a whole one
     n_rows: int
     entries: list[tuple[Any, bool | str, Any]]
     values: CurveValues | None = None
+    owners: Array | None = None
+
+    @property
+    def _width(self) -> int:
+        return (
+            1 + len(self.state.operator.durbin) + (0 if self.owners is None else len(self.owners))
+        )
 
     def _picks(self) -> sparse.csr_array:
         keys = [False, *self.state.operator.durbin]
         pairs = [
-            np.broadcast_arrays(len(keys) * np.atleast_1d(rows) + keys.index(lagged), places)
+            np.broadcast_arrays(self._width * np.atleast_1d(rows) + keys.index(lagged), places)
             for rows, lagged, places in self.entries
         ]
+        if self.owners is not None:
+            own = np.flatnonzero(self.owners >= 0)
+            rows = self._width * self.owners[own] + len(keys) + own
+            pairs.append(np.broadcast_arrays(rows, len(self.state.record.params) + own))
         rows, places = np.concatenate([np.zeros((2, 0), int), *map(np.array, pairs)], axis=1)
         width = len(self.state.record.params) + (
             0 if self.values is None else len(self.values.coef)
         )
         return sparse.csr_array(
-            (np.ones(len(rows)), (rows, places)), (len(keys) * self.n_rows, width)
+            (np.ones(len(rows)), (rows, places)), (self._width * self.n_rows, width)
         )
 
     def frame(
@@ -65,7 +77,7 @@ class ImpactRows:
     ) -> pd.DataFrame:
         """Each row's impacts in turn. ``turn`` leads from the fit's drivers to the multipliers'."""
         state, values, picks = self.state, self.values, self._picks()
-        record, width = state.record, 1 + len(state.operator.durbin)
+        record, width = state.record, self._width
 
         def pairs(vectors: Array) -> Array:
             """From vectors (..., parameters and values) to (..., rows, b and each d)."""
@@ -106,7 +118,7 @@ class ImpactRows:
             )
         else:
             draws = _stable(impact_draws(multipliers, drivers(draws), pairs(draws)))
-            se, draws = draws.std(axis=0, ddof=1), draws.reshape(len(draws), -1)
+            se, draws = draws.std(axis=0, ddof=1), draws.reshape(len(draws), draws[0].size)
         coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
         df = None if df is None else np.repeat(df, len(at))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se.ravel(), alpha, centre, draws, df)
@@ -121,6 +133,11 @@ def _stable(draws: Array) -> Array:
     if not stable.all():
         warn(
             f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no "
-            "such impacts. The intervals leave them out, and so understate the uncertainty."
+            "such impacts. "
+            + (
+                "The intervals leave them out, and so understate the uncertainty."
+                if stable.sum() > 1
+                else "The errors and intervals are NaN."
+            )
         )
-    return draws[stable]
+    return draws[stable] if stable.sum() > 1 else np.full(draws.shape, np.nan)

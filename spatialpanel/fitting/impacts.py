@@ -21,6 +21,7 @@ from spatialpanel.fitting.curve_values import (
     warn_of_withheld,
 )
 from spatialpanel.fitting.grids import by_values, resolve_grids
+from spatialpanel.fitting.impact_cells import CellCurves
 from spatialpanel.fitting.impact_rows import ImpactRows, multipliers_of
 from spatialpanel.fitting.rho_curve import curve_views, own_share, rho_view
 from spatialpanel.fitting.state import FitState
@@ -86,17 +87,36 @@ def impact_frame(
     """Rows by term and effect, and then by whatever ``by`` splits them into."""
     state = state.whole
     (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
-    if by is None:
-        index = pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
-        return rows.frame(multipliers, alpha).set_axis(index)
-    multipliers, labels = _split(state, multipliers, by, orders)
-    effects = ENTITY_EFFECTS if multipliers.entities else EFFECTS
+    if by is not None:
+        multipliers, labels = _split(state, multipliers, by, orders)
+    layout, cells = state.layout, None
+    # A curve's mean serves the whole sample, unless rho moves along the same index.
+    with_rho = layout.rho is not None and layout.rho.name in layout.by
+    if rows.values is not None and (with_rho or by not in (None, "order")):
+        rows, cells = _by_cell(rows)
+        multipliers = replace(multipliers, scales=cells.scales)
     frame = rows.frame(multipliers, alpha)
+    if by is None:
+        return frame.set_axis(
+            pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
+        )
+    if cells is not None and multipliers.groups is not None:
+        frame = cells.checked(frame, multipliers.groups, alpha)
+    effects = ENTITY_EFFECTS if multipliers.entities else EFFECTS
     order = np.arange(len(frame)).reshape(len(terms), len(labels), len(effects)).swapaxes(1, 2)
     index = pd.MultiIndex.from_product(
         [terms, effects, labels], names=["term", "effect", labels.name]
     )
     return frame.iloc[order.ravel()].set_axis(index)
+
+
+def _by_cell(means: ImpactRows) -> tuple[ImpactRows, CellCurves]:
+    """The same rows, with each curve's values in the cells in place of its mean."""
+    state, n_params = means.state, len(means.state.record.params)
+    row_of = {place - n_params: row for row, _, place in means.entries}
+    cells = CellCurves(state, [row_of.get(k, -1) for k in range(len(state.layout.varying))])
+    constant = [entry for entry in means.entries if entry[2] < n_params]
+    return ImpactRows(state, means.n_rows, constant, cells.values, cells.owners), cells
 
 
 def _split(

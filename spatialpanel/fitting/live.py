@@ -68,6 +68,22 @@ def _estimator_of(design: Design, options: FitOptions) -> Estimator:
     )
 
 
+def covariance_of(scores: Any, cov_type: str, options: dict[str, Any]) -> Covariance:
+    """The covariance of this type, for an estimator's equations at its latest solution."""
+    if cov_type == "cluster":
+        return ClusterCovariance(scores, options["clusters"])
+    if cov_type == "driscoll-kraay":
+        return DriscollKraayCovariance(scores, options["maxlags"], options.get("times"))
+    if cov_type == "robust":
+        return WhiteCovariance(scores)
+    if cov_type == "oim":
+        return ObservedCovariance(scores, scores.estimator.objective)
+    if "seed" in options:
+        objective = scores.estimator.objective
+        return ScoreBootstrapCovariance(scores, objective, options["reps"], options["seed"])
+    return MomentCovariance(scores, gaussian=cov_type == "nonrobust")
+
+
 class LiveFit:
     """Estimates the model on first use, unless it is given the ``params`` of an earlier fit."""
 
@@ -123,21 +139,8 @@ class LiveFit:
             self.options.estimator == "robust" or self.options.estimator_options.get("steps") == 2
         ):
             # This covariance only stands in until the draws replace it.
-            return ClusterCovariance(self.scores, np.arange(len(self.design.sample.y)))
-        if cov_type == "cluster":
-            return ClusterCovariance(self.scores, options["clusters"])
-        if cov_type == "driscoll-kraay":
-            return DriscollKraayCovariance(self.scores, options["maxlags"], options.get("times"))
-        if cov_type == "robust":
-            return WhiteCovariance(self.scores)
-        if cov_type == "oim":
-            return ObservedCovariance(self.scores, self.estimator.objective)
-        if "seed" in options:
-            objective = self.estimator.objective
-            return ScoreBootstrapCovariance(
-                self.scores, objective, options["reps"], options["seed"]
-            )
-        return MomentCovariance(self.scores, gaussian=cov_type == "nonrobust")
+            cov_type, options = "cluster", {"clusters": np.arange(len(self.design.sample.y))}
+        return covariance_of(self.scores, cov_type, options)
 
     @property
     def smoother(self) -> Smoother:

@@ -11,8 +11,12 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel.fitting.live import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
+from spatialpanel.inference.equations import inverse_on
 from spatialpanel.inference.traces import TOLERANCE
 from spatialpanel.instruments.diagnostics import WEAK
+from spatialpanel.likelihood.observed import observed_information
+
+_FLAT = 1.4  # chance alone seldom takes the ratio of the two errors past this
 
 
 def doubts_about(
@@ -40,6 +44,7 @@ def doubts_about(
         *estimator.outcome.doubts(live.estimate.outcome),
         *_weakness(first_stage or {}),
         *live.covariance.doubts(),
+        *_flat_likelihood(live),
         *live.selection.doubts,
         *doubts_about_support(estimator.sample, layout, by),
     ]
@@ -47,6 +52,38 @@ def doubts_about(
         doubts.append(doubt)
         warn(doubt)
     return doubts
+
+
+def _flat_likelihood(live: LiveFit) -> list[str]:
+    """Warn where a dynamic model's data tell less of its lags than random effects would.
+
+    The expected information takes the effects to be independent of the initial values. Effects
+    that are not can stand in for persistence, which leaves a ridge in the likelihood.
+    """
+    estimator, layout = live.estimator, live.design.layout
+    if live.options.estimator != "ml" or not (layout.first and estimator.errors.random):
+        return []
+    scores = live.scores
+    observed = observed_information(scores, estimator.objective)
+    if observed is None:
+        return []
+    found, expected = (
+        inverse_on(information + np.diag(scores.prior()), scores.free).diagonal()[
+            scores.span("dynamics")
+        ]
+        for information in (observed + scores.drift, scores.data_information)
+    )
+    ratios = np.sqrt(np.abs(found / expected))
+    if ratios.max() < _FLAT:
+        return []
+    name = layout.structure.dynamics.names(layout.outcome)[int(ratios.argmax())]
+    return [
+        f"The likelihood is flatter in {name} than the model implies: its standard error from the "
+        f"observed information is {ratios.max():.1f} times that from the expected one. The effects "
+        "are probably correlated with the initial outcomes or the regressors. The bootstrap and "
+        "all covariances but 'oim' and SpatialQuantile's default then give errors that are too "
+        "small. Compare SpatialLag(dynamic=True, effects='fixed')."
+    ]
 
 
 def _weakness(first_stage: dict[str, tuple[float, ...]]) -> list[str]:

@@ -128,8 +128,6 @@ def prediction_results(
     def effects(left: Array) -> Array:
         """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
         entities, periods, _ = fit.forecaster.effects_in(left)
-        means = fit.live.estimator.entity_means(left, fit.live.estimate.theta)
-        entities = entities if means is None else means
         by_period = periods + fit.forecaster.common_in(left)
         by_period = np.concatenate([by_period, by_period.mean(axis=1, keepdims=True)], axis=1)
         if new is not None:

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, check_size
 from spatialpanel._random import probe_rng
 from spatialpanel.parts.outcome import OutcomeFilter
 
-_EXACT_ENTITIES, _PROBES, _EXACT_POWERS = 1_000, 64, 4
+_EXACT_ENTITIES, _PROBES, _EXACT_POWERS, _MOST_INVERTED = 1_000, 64, 4, 10_000
+# For each curve: the place of its matrix among the identity and the W_j, and the values (N, m) of
+# its basis functions at the entities of one period.
+Scales = list[tuple[int, Array]]
 
 
 def _lags(outcome: OutcomeFilter, t: int) -> list[Any]:
@@ -62,18 +65,49 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
         for term in terms:
             rest, power = rest - term * power, spread.T @ power
         own = np.tensordot(terms, _diagonals(spread, lags, len(terms)), 1)
-        own += [np.einsum("im,im->i", rest, lag @ probes) for lag in lags]
+        own += [np.einsum("im,im->i", lag.T @ rest, probes) for lag in lags]
     return np.array([own, received, [reach, *(m.times(reach, True) for m in matrices)]]) * exists
 
 
-def by_order(outcome: OutcomeFilter, values: Array, t: int, exists: Array, count: int) -> Array:
+def scaled_by_entity(
+    outcome: OutcomeFilter, values: Array, t: int, exists: Array, plain: Array, scales: Scales
+) -> Array:
+    """The same for the matrices K diag(s) W_j of coefficients that differ between entities.
+
+    ``plain`` is what ``by_entity`` gives. The result has a matrix for each column s of ``scales``.
+    """
+    found, reach, lags = [], plain[2, 0][:, None], _lags(outcome, t)
+    for place, scale in scales:
+        if not np.ptp(scale, axis=0).any():
+            found.append(plain[:, place, None] * scale[0, :, None])
+            continue
+        lag, own = lags[place], plain[0, 0][:, None] * scale
+        if place:
+            check_size(
+                "The entities for impacts in detail of a Durbin term that varies between them",
+                len(exists),
+                _MOST_INVERTED,
+                16.0 * len(exists) ** 2,
+                "Use impact_curves().",
+            )
+            own = (lag.T * outcome.solve_period(values, t, np.eye(len(exists)))) @ scale
+        received = outcome.solve_period(values, t, scale * (lag @ (1.0 * exists))[:, None])
+        found.append(np.array([own.T, received.T, (lag.T @ (scale * reach)).T]) * exists)
+    return np.concatenate([plain, *found], axis=1)
+
+
+def by_order(
+    outcome: OutcomeFilter, values: Array, t: int, exists: Array, count: int, scales: Scales
+) -> Array:
     """The traces and the sums (count, 2, matrices) of the parts that have taken 0, 1, ... steps."""
     lags, spread = _lags(outcome, t), outcome.spread(values, t)
+    scaled = [(place, column) for place, scale in scales for column in scale.T]
+    lagged = np.array([*range(len(lags)), *(place for place, _ in scaled)]) > 0
+    lags += [sparse.diags_array(column) @ lags[place] for place, column in scaled]
     sums, reach = [], 1.0 * exists
     for _ in range(count):
         sums.append([reach @ (lag @ exists) for lag in lags])
         reach = spread.T @ reach
     found = np.stack([_diagonals(spread, lags, count) @ exists, np.array(sums)], axis=1)
     found *= outcome.series(count)[:, None, None]
-    found[:, :, 1:] = np.concatenate([0 * found[:1, :, 1:], found[:-1, :, 1:]])  # W_j is a step too
-    return found
+    return np.where(lagged, np.concatenate([0 * found[:1], found[:-1]]), found)  # W_j is a step too

@@ -42,7 +42,8 @@ class Forecaster:
             for k, column in enumerate(np.moveaxis(left - own, 2, 0)):
                 entity, time = estimator.fixed.estimates(column)
                 entities[:, k], periods[:, k] = (e if e.size else 0 for e in (entity, time))
-        return entities, periods, own
+        means = estimator.entity_means(left, self._estimate.theta)
+        return entities if means is None else means, periods, own
 
     def common_in(self, left: Array) -> Array:
         """The common factors' part (N, T, k) of ``left``."""

@@ -8,6 +8,7 @@ With several matrices for the regressors' lags there is a d for each.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,8 +26,9 @@ class Multipliers:
     """Averages over the cells (N, T) that ``exists`` marks.
 
     They depend on the "drivers": the coefficients of the outcome's lags in time, followed by the
-    parameters of the outcome filter. At most one of the last three fields splits the averages: by
-    the cells' ``groups`` (N, T), by entity, or into so many ``orders`` and the rest.
+    parameters of the outcome filter. At most one of three fields splits the averages: by
+    the cells' ``groups`` (N, T), by entity, or into so many ``orders`` and the rest. With
+    ``scales``, which gives those of a period, each of the curves' basis functions has its own.
     """
 
     system: System
@@ -35,6 +37,7 @@ class Multipliers:
     groups: Array | None = None
     entities: bool = False
     orders: int = 0
+    scales: Callable[[int], cell_impacts.Scales] | None = None
 
     def __call__(self, drivers: Array) -> Array:
         """What multiplies b and each d, in three rows for each average. NaN if unstable."""
@@ -53,33 +56,44 @@ class Multipliers:
     def _averages(self, values: Array) -> Array:
         """Of the diagonals, row sums and perhaps column sums: (averages, 2 or 3, b and each d)."""
         outcome, exists = self.system.outcome, self.exists
-        w, n_cells, split = outcome.w, int(exists.sum()), self.entities or self.groups is not None
-        _, periods, counts = np.unique(w.kinds, return_index=True, return_counts=True)
-        if outcome.has_multipliers and w.durbin.get(True) is w and not split:
+        w, n_cells = outcome.w, int(exists.sum())
+        in_detail = self.entities or self.groups is not None or self.scales
+        if outcome.has_multipliers and w.durbin.get(True) is w and not in_detail:
             whole = outcome.multipliers(values, n_cells)[None]
+        elif self.entities:
+            total = sum(self._cells(values)) / np.maximum(exists.sum(axis=1), 1)
+            return total.transpose(2, 0, 1)
         else:
-            found = np.array(
-                [cell_impacts.by_entity(outcome, values, t, exists[:, t]) for t in periods]
-            )
-            if self.entities:
-                return (
-                    np.tensordot(counts, found, 1) / np.maximum(exists.sum(axis=1), 1)
-                ).transpose(2, 0, 1)
             groups = np.zeros(exists.shape, int) if self.groups is None else self.groups
             sizes = np.bincount(groups[exists], minlength=groups.max() + 1)
-            whole = np.zeros((len(sizes), *found.shape[1:3]))
-            for t, kind in enumerate(w.kinds):
-                whole += np.moveaxis(
-                    found[kind] @ (groups[:, t, None] == np.arange(len(sizes))), 2, 0
-                )
-            whole = whole[:, :2] / np.maximum(sizes, 1)[:, None, None]
+            total = sum(
+                found[:2] @ (own[:, None] == np.arange(len(sizes)))
+                for own, found in zip(groups.T, self._cells(values))
+            )
+            whole = (total / np.maximum(sizes, 1)).transpose(2, 0, 1)
         if not self.orders:
             return whole
+        kinds = np.arange(w.shape[1]) if self.scales else w.kinds
+        _, periods, counts = np.unique(kinds, return_index=True, return_counts=True)
         steps = [
-            cell_impacts.by_order(outcome, values, t, exists[:, t], self.orders) for t in periods
+            cell_impacts.by_order(outcome, values, t, exists[:, t], self.orders, self._scales(t))
+            for t in periods
         ]
         first = np.tensordot(counts, steps, 1) / n_cells
         return np.concatenate([first, whole - first.sum(axis=0)])
+
+    def _scales(self, t: int) -> cell_impacts.Scales:
+        return self.scales(t) if self.scales else []
+
+    def _cells(self, values: Array) -> Iterator[Array]:
+        """Each period's diagonals, row sums and column sums, of shape (3, matrices, N)."""
+        outcome, known = self.system.outcome, {}
+        for t, (kind, exists) in enumerate(zip(outcome.w.kinds, self.exists.T)):
+            if (key := (kind, exists.tobytes())) not in known:
+                known[key] = cell_impacts.by_entity(outcome, values, t, exists)
+            yield cell_impacts.scaled_by_entity(
+                outcome, values, t, exists, known[key], self._scales(t)
+            )
 
     def slopes(self, drivers: Array) -> Array:
         """The derivatives in the drivers, along a new first axis."""

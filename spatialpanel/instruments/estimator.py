@@ -12,7 +12,6 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.estimation.curves import Curves, RoughCurves
-from spatialpanel.estimation.dummies import independent_columns
 from spatialpanel.estimation.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimation.factors import (
     Components,
@@ -21,7 +20,7 @@ from spatialpanel.estimation.factors import (
     free_shape,
     most_factors,
 )
-from spatialpanel.estimation.projection import cross, flat
+from spatialpanel.estimation.projection import cross, flat, independent_columns
 from spatialpanel.instruments.equations import MomentEquations
 from spatialpanel.instruments.matrix import Instruments, joined, squares
 from spatialpanel.instruments.moments import ErrorMoments

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.dummies import independent_columns
 from spatialpanel.estimation.estimator import MAXITER, Estimate
-from spatialpanel.estimation.projection import entity_sums, flat
-from spatialpanel.inference.covariance import ClusterCovariance, MomentCovariance
+from spatialpanel.estimation.projection import entity_sums, flat, independent_columns
+from spatialpanel.inference.covariance import Covariance
 from spatialpanel.likelihood.estimator import QuasiLikelihood
+from spatialpanel.likelihood.scores import Scores
 
 
 def mundlak_statistic(
     estimator: QuasiLikelihood,
     estimate: Estimate,
     columns: Array,
-    clusters: Array | None,
+    covariance_of: Callable[[Scores], Covariance],
     time_effects: bool = False,
 ) -> tuple[float, int]:
     """The Wald statistic for adding the entities' means of ``columns``, and its df.
@@ -43,9 +45,7 @@ def mundlak_statistic(
     wider = estimator.with_curves(estimator.curves, np.concatenate([means, sample.exog], axis=2))
     fit = wider.maximise(estimate.theta, MAXITER)
     scores = wider.equations(fit)
-    covariance = (
-        MomentCovariance(scores, False) if clusters is None else ClusterCovariance(scores, clusters)
-    )
+    covariance = covariance_of(scores)
     df = means.shape[2]
     own = slice(scores.n_basis, scores.n_basis + df)
     statistic = fit.coefs[:df] @ np.linalg.solve(covariance.joint()[own, own], fit.coefs[:df])

@@ -170,6 +170,7 @@ class PanelModel(LikelihoodModel):
             self.formula = layout.formula
         self._layout, self._design, self._smoother = layout, design, smoother
         self._live_fit = None if design is None else LiveFit(design, smoother)
+        self._latest_fit: LiveFit | None = None  # by any estimator, unlike the likelihood's above
         self._frame: pd.DataFrame | None = None
 
     @classmethod
@@ -184,6 +185,7 @@ class PanelModel(LikelihoodModel):
         model = cls._from_design(state.layout, design, state.record.smoother)
         if state.record.estimator == "ml" or state.layout.has_instruments:
             model._live_fit = state.live
+        model._latest_fit = state.live
         return model
 
     @classmethod
@@ -276,7 +278,7 @@ class PanelModel(LikelihoodModel):
             raise ValueError("A model with endogenous regressors or instruments has no likelihood.")
         return self._live().estimator
 
-    def _checked(self, params: Any, name: str = "params") -> Array:
+    def _checked(self, params: Any, name: str = "params", live: LiveFit | None = None) -> Array:
         names = self._layout.param_names
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
@@ -285,7 +287,7 @@ class PanelModel(LikelihoodModel):
             raise ValueError(f"{name} must hold {len(names)} finite values, for {names}.")
         if self._layout.shown.all():
             return values
-        live = self._live()  # rho's curve stays as it was last fitted
+        live = live or self._live()  # rho's curve stays as it was last fitted
         whole = live.estimator.to_params(live.estimate.psi)[0]
         whole[self._layout.shown] = values
         return whole
@@ -330,17 +332,19 @@ class PanelModel(LikelihoodModel):
         ``exog`` and the options are those of :meth:`Results.predict`. An array is taken to be a
         matrix like the model's own ``exog``.
         """
-        latest = self._live()
+        latest = self._latest_fit or self._live()
         if self._layout.has_instruments and latest.options.estimator == "ml":
             raise ValueError("Fit the model first, which settles its instruments.")
         settings = replace(latest.options, cov_type="nonrobust", cov_options={})
-        live = LiveFit(latest.design, latest.selection.smoother, settings, self._inside(params))
+        values = self._inside(params, latest)
+        live = LiveFit(latest.design, latest.selection.smoother, settings, values)
         state = FitState(self._layout, record_of(live, "", warns=False), live)
         options.setdefault("transform", not isinstance(exog, np.ndarray))
         return self._results_from(state).predict(exog, **options).to_numpy()
 
-    def _inside(self, params: Any) -> Array:
-        values, estimator = self._checked(params), self._live().estimator
+    def _inside(self, params: Any, live: LiveFit | None = None) -> Array:
+        live = live or self._live()
+        values, estimator = self._checked(params, live=live), live.estimator
         if not estimator.admits(estimator.from_params(values)):
             raise ValueError("params are outside the parameter space.")
         return values
@@ -443,6 +447,7 @@ class PanelModel(LikelihoodModel):
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
         if name == "ml" or design.layout.has_instruments:  # loglike stays the latest likelihood's
             self._live_fit = live
+        self._latest_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
         results = self._results_class(copy.copy(self), FitState(design.layout, record, live))
         return results.bootstrap(**keywords) if cov_type == "bootstrap" else ResultsWrapper(results)

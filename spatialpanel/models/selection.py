@@ -13,8 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import listing, warn
-from spatialpanel.estimation.dummies import independent_columns
-from spatialpanel.estimation.projection import FixedEffects, flat
+from spatialpanel.estimation.projection import FixedEffects, flat, independent_columns
 from spatialpanel.fitting.nesting import require_common_factor
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.conventions import caller_scope

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from spatialpanel._checks import check_choice
 from spatialpanel.curves.smoother import select
 from spatialpanel.estimation.error_solvers import fixed_effects
 from spatialpanel.fitting.likelihood_ratio import require_same_data
+from spatialpanel.fitting.live import covariance_of
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.likelihood.estimator import QuasiLikelihood
 from spatialpanel.likelihood.lagrange import lagrange_statistics
@@ -25,6 +27,7 @@ from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.results.results import state_of
 
 _BEYOND_LM_TESTS = ("endogenous", "instruments", "factors", "extra_w", "error_w", "rho_by")
+_ASSUMED_BY_BOOTSTRAP = {"residual": "sandwich", "wild": "robust", "entity": "cluster"}
 
 
 def hausman(fixed: Any, random: Any) -> HypothesisTest:
@@ -46,7 +49,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     The statistic contrasts the within and the between estimates of the terms that both fits
     share, in the regression form of Mundlak (1978). That is Hausman's test, but it cannot turn
     negative, and it has the covariance type of ``random``: fit that with ``cov_type="cluster"``
-    for a robust test.
+    for a robust test. After a bootstrap it has the sandwich that makes the same assumptions.
     """
     within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
     one, other = within.layout, pooled.layout
@@ -88,10 +91,15 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         ],
         axis=2,
     )
-    clusters = pooled.record.cov_options.get("clusters")
+    record = pooled.record
+    cov_type, clusters = record.cov_type, record.cov_options.get("clusters")
+    if cov_type == "bootstrap":
+        cov_type = _ASSUMED_BY_BOOTSTRAP[record.cov_options["method"]]
+        clusters = np.arange(len(sample.y)) if cov_type == "cluster" else None
+    covariance = partial(covariance_of, cov_type=cov_type, options={"clusters": clusters})
     time_effects = bool(one.structure.effects.period_df)
     statistic, df = mundlak_statistic(
-        live.estimator, live.estimate, columns, clusters, time_effects
+        live.estimator, live.estimate, columns, covariance, time_effects
     )
     null = "the entity effects are uncorrelated with the regressors"
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
