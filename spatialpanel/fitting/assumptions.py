@@ -7,6 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.stability import largest_root
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance import FEW_CLUSTERS, FEW_PERIODS
 from spatialpanel.inference.residual_checks import ResidualChecks
@@ -98,16 +99,14 @@ def _holm(pvalues: dict[str, float]) -> set[str]:
 def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
     layout, record = state.layout, state.record
     n_entities, n_periods = live.design.sample.y.shape
-    rows = {}
-    if record.largest_root is not None:
+    rows: dict[str, tuple[float, bool, str]] = {}
+    if layout.first:
         short = n_periods < _FEW_PERIODS or (n_entities / n_periods**3) ** 0.5 > _SHORT
         biased = short and bool(layout.structure.effects.entity_df) and record.estimator == "ml"
         rows["short dynamic panel"] = (n_periods, biased, _ROBUST)
-        rows["root near one"] = (
-            record.largest_root,
-            record.largest_root > _NEAR_ONE,
-            "difference the outcome; see unit_root_test()",
-        )
+    if (root := largest_root(state)) is not None:
+        advice = "difference the outcome; see unit_root_test()"
+        rows["root near one"] = (root, root > _NEAR_ONE, advice)
     if record.first_stage:
         least = min(row[0] for row in record.first_stage.values())
         advice = "see first_stage(); use stronger instruments"

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel.fitting.curve_values import CurveValues, masked
+from spatialpanel.fitting.stability import long_run_system, summed_lags
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.impacts import Multipliers, impact_draws, impact_errors
 
@@ -18,18 +19,12 @@ from spatialpanel.inference.impacts import Multipliers, impact_draws, impact_err
 def multipliers_of(state: FitState, horizon: str) -> Multipliers:
     """The fit's, once it is known to have impacts at this horizon."""
     check_choice("horizon", horizon, ("short", "long"))
-    layout, root, system = state.layout, state.record.largest_root, state.system()
-    if horizon == "long" and root is None:
-        raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
+    layout, system = state.layout, state.system()
     if not system.outcome.contains(system.values):
         raise ValueError(
             "The estimate of rho lies outside the stable range, so there are no impacts."
         )
-    if horizon == "long" and not system.outcome.contains(system.steady_state()[0]):
-        raise ValueError(
-            f"The fitted process is not stable (its largest root is {root:.3f}), so it has no "
-            "long-run impacts."
-        )
+    system = long_run_system(state) if horizon == "long" else system
     return Multipliers(system, ~layout.absent[:, layout.first :], horizon == "long")
 
 
@@ -84,7 +79,11 @@ class ImpactRows:
             return (picks @ vectors.T).T.reshape(*vectors.shape[:-1], self.n_rows, width)
 
         def drivers(vectors: Array) -> Array:
-            return state.drivers(vectors) if turn is None else state.drivers(vectors) @ turn.T
+            found = state.drivers(vectors)
+            if multipliers.long_run:
+                own = vectors[..., state.layout.parameters.span("outcome")]
+                found = np.concatenate([summed_lags(state, vectors), own], axis=-1)
+            return found if turn is None else found @ turn.T
 
         coef = centre = record.params
         if record.rho_curve is not None:

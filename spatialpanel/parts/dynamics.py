@@ -120,7 +120,7 @@ class Recursion(System):
         return parts[:count] + [whole - part for whole, part in zip(parts[count:], at_once)]
 
     def largest_root(self) -> float:
-        return float(self.outcome.largest_root(self.values, *self.persistence))
+        return float(self.outcome.largest_root(self.values, np.array([self.persistence])))
 
 
 class Dynamics(Part):

@@ -36,17 +36,25 @@ class LagFilter(ScalarFilter):
     def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
         return self.w.period(t).solve(float(values[0]), inputs, transpose)
 
-    def largest_root(self, values: Array, gamma: float, delta: float) -> float:
-        """The largest |gamma + delta w| / |1 - rho w| over the eigenvalues w of the weights.
+    def largest_root(self, values: Array, lags: Array) -> float:
+        """That of the process whose ``lags`` (periods back, 2) multiply past y and past W y.
 
-        For a large matrix the ends of the interval that holds the eigenvalues give an upper bound.
+        Each eigenvalue w of the weights has an autoregression of its own, with the coefficients
+        (gamma_k + delta_k w) / (1 - rho w). For a large matrix, points of the interval that holds
+        the eigenvalues give an upper bound.
         """
         roots, rho = [], float(values[0])
         for matrix in self.w.matrices:
-            spectrum = matrix.eigenvalues
+            spectrum, stable = matrix.eigenvalues, matrix.stable
             if spectrum is None:
-                spectrum = 1 / np.array([matrix.stable.lower_end(rho), matrix.stable.reach])
-            roots.append(np.abs((gamma + delta * spectrum) / (1 - rho * spectrum)).max())
+                spectrum = np.linspace(1 / stable.lower_end(rho), 1 / stable.reach, 41)
+            coefs: Array = (lags[:, 0] + np.outer(spectrum, lags[:, 1])) / (
+                1 - rho * spectrum[:, None]
+            )
+            if len(lags) > 1:
+                companion = np.eye(len(lags), k=-1) + np.eye(len(lags), 1) * coefs[:, None]
+                coefs = np.linalg.eigvals(companion)
+            roots.append(np.abs(coefs).max())
         return float(max(roots))
 
     def lower_end(self, value: float) -> float:

@@ -217,15 +217,17 @@ class SeveralLags(OutcomeFilter):
         )
         return [held] if self.n_hidden and np.abs(self._rhos(values)).max() > _SOFT_EDGE else []
 
-    def largest_root(self, values: Array, gamma: float, delta: float) -> float:
-        """The largest eigenvalue of A^-1 (gamma I + delta W) in any one period."""
+    def largest_root(self, values: Array, lags: Array) -> float:
+        """As the plain filter's: the largest eigenvalue of the companion form in any one period."""
 
         def root(t: int) -> float:
-            def step(y: Array) -> Array:
-                y = y.reshape(len(y), -1)
-                return self.solve_period(values, t, gamma * y + delta * self.w.period(t).times(y))
+            def step(past: Array) -> Array:
+                past = past.reshape(len(lags), self.w.shape[0], -1)
+                own, spread = np.tensordot(lags.T, past, 1)
+                latest = self.solve_period(values, t, own + self.w.period(t).times(spread))
+                return np.concatenate([latest, *past[:-1]])
 
-            size = self.w.shape[0]
+            size = len(lags) * self.w.shape[0]
             operator = (
                 step(np.eye(size))
                 if size <= _DENSE_EIGENVALUES
@@ -304,8 +306,6 @@ class LagByPeriod(SeveralLags):
         sums = [(-m.logdet(rho)[1], m.total_spillover(rho)) for m, rho in zip(matrices, rhos)]
         return np.column_stack([1 + rhos @ sums / n_cells, np.sum(sums, axis=0) / n_cells])
 
-    def largest_root(self, values: Array, gamma: float, delta: float) -> float:
+    def largest_root(self, values: Array, lags: Array) -> float:
         plain, rhos = LagFilter().on(self.w), self.rhos(values)
-        return max(
-            plain.largest_root(np.array([rho]), gamma, delta) for rho in (rhos.min(), rhos.max())
-        )
+        return max(plain.largest_root(np.array([rho]), lags) for rho in (rhos.min(), rhos.max()))

@@ -15,6 +15,7 @@ from spatialpanel.fitting.curve_values import curve_values, withheld_note
 from spatialpanel.fitting.grids import by_values, labels_at
 from spatialpanel.fitting.record import QUANTILES, Record
 from spatialpanel.fitting.rho_curve import curve_views
+from spatialpanel.fitting.stability import describe_stability
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
@@ -192,12 +193,6 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     facts |= {option_of(role): other.description for role, other in layout.other_weights.items()}
     own_values = state.whole.record.params[layout.parameters.span("outcome")]
     facts.update(structure.outcome.facts(own_values, layout.weights.description))
-    if record.largest_root is not None:
-        exact = state.operator.period(0).eigenvalues is not None
-        verdict = (
-            "stable" if record.largest_root < 1 else "not stable" if exact else "may be unstable"
-        )
-        facts["Dynamics"] = (
-            f"{verdict}: largest root {'' if exact else 'at most '}{record.largest_root:.4f}"
-        )
+    if stability := describe_stability(state):
+        facts["Dynamics"] = stability
     return facts

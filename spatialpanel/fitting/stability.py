@@ -1,0 +1,66 @@
+"""Whether a fitted process settles, and where, given all the lags of its outcome."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.own_lags import own_lags
+from spatialpanel.parts.dynamics import Recursion, System
+
+
+def largest_root(state: FitState) -> float | None:
+    """None for a static model, and NaN where the outcome's past does not enter linearly."""
+    lags = own_lags(state.layout)
+    if lags is None:
+        return state.record.largest_root
+    if lags.nonlinear:
+        return np.nan if state.layout.first else None
+    system: Any = state.system()
+    coefs = lags.weights @ state.whole.record.params
+    return float(system.outcome.largest_root(system.values, coefs))
+
+
+def describe_stability(state: FitState) -> str:
+    """The summary's line; empty for a static model."""
+    root, lags = largest_root(state), own_lags(state.layout)
+    if root is None:
+        return ""
+    if lags is not None and lags.nonlinear:
+        return f"stability unknown, because of {listing(lags.nonlinear, 2)}"
+    exact = state.operator.period(0).eigenvalues is not None
+    verdict = "stable" if root < 1 else "not stable" if exact else "may be unstable"
+    return f"{verdict}: largest root {'' if exact else 'at most '}{root:.4f}"
+
+
+def long_run_system(state: FitState) -> System:
+    """A system with one lag that has the fit's steady state. A fit without one is refused."""
+    system, lags, root = state.system(), own_lags(state.layout), largest_root(state)
+    if root is None:
+        raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
+    if lags is not None:
+        if lags.nonlinear:
+            raise ValueError(
+                f"There are no long-run impacts with {listing(lags.nonlinear)}, in which the "
+                "outcome's past enters other than as a plain lag of y or of W y."
+            )
+        system = Recursion(system.outcome, system.values, summed_lags(state, state.record.params))
+    # The root of a large matrix is only a bound, which cannot prove a process unstable.
+    explodes = root >= 1 and state.operator.period(0).eigenvalues is not None
+    if explodes or not system.outcome.contains(system.steady_state()[0]):
+        raise ValueError(
+            f"The fitted process is not stable (its largest root is {root:.3f}), so it has no "
+            "long-run impacts."
+        )
+    return system
+
+
+def summed_lags(state: FitState, params: Array) -> Array:
+    """The coefficients of past y and of past W y, each summed over the periods (last axis)."""
+    lags = own_lags(state.layout)
+    if lags is None:
+        return params[..., state.layout.parameters.span("dynamics")]
+    return params[..., : lags.weights.shape[2]] @ lags.weights.sum(axis=0).T
