@@ -46,7 +46,8 @@ class CellCurves:
             positions = layout.periods.positions[layout.first :]
             return np.broadcast_to(positions, (len(layout.entities), len(positions)))
         sample = self._state.needing_data("An impact of a curve in detail").design.sample
-        return with_entity_means(sample.by[:, :, curve], sample.observed, ~sample.observed)
+        by, known = sample.known_regressors()[2:]
+        return with_entity_means(by[:, :, curve], known, ~known)
 
     @property
     def owners(self) -> Array:

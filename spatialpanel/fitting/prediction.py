@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,11 +56,13 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
     if sample.unknown.any() or not sample.observed[~sample.absent].all():
         # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
-        terms = sample.exog @ live.estimate.coefs[state.layout.parameters.span("regressors")]
+        exog, varying, by, known = sample.known_regressors()
+        terms = exog @ live.estimate.coefs[state.layout.parameters.span("regressors")]
         if state.layout.varying:
-            terms += _varying_terms(state, sample.varying, by_curve_points(sample.by))
-        inputs = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
-        inputs += _entity_inputs(state) + shift
+            ends = np.array([values.ends for values in by_values(state)]).T
+            terms += _varying_terms(state, varying, by_curve_points(by.clip(*ends)))
+        inputs = with_entity_means(terms, known, ~known & ~sample.absent)
+        inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
         if record.time_effects is not None:
             inputs += record.time_effects
         before = outcomes_before(sample, sample.filled_y) if state.layout.first else None
@@ -97,7 +99,11 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     """The mean of new rows."""
     layout, record = state.layout, state.record
     coefs = record.params[layout.parameters.span("regressors")]
-    inputs = new.exog @ coefs + new.of_entities(_entity_inputs(state))
+    terms = new.exog @ coefs
+    if layout.varying:
+        terms += _varying_terms(state, new.varying, points_of_rows(state, new))
+    inputs = with_entity_means(terms, new.given, new.unknown)
+    inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
     if record.time_effects is not None:
         fitted = record.time_effects[new.in_sample - layout.first]
         inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
@@ -110,8 +116,6 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
             @ factors[np.where(new.in_sample < 0, -1, new.in_sample - layout.first)].T
         )
         warn_of_new_time_effects(new, "factors")
-    if layout.varying:
-        inputs += _varying_terms(state, new.varying, points_of_rows(state, new))
     before = observed_before(state, new, dynamic)
     mean = propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)
     return new.to_rows(mean[:, :, 0])
@@ -142,14 +146,18 @@ def propagate(
     return system.step(inputs, before)
 
 
-def _entity_inputs(state: FitState) -> Array:
-    """What each entity adds to its regressors' terms, of shape (N, 1)."""
+def _effect_inputs(
+    state: FitState, w: PanelOperator, exists: Array, pick: Callable[[Array], Array] = np.asarray
+) -> Array:
+    """What the entity effects add to each cell (N, T or 1). ``pick`` leads to these entities."""
     record = state.record
-    if record.mean_residuals is not None:
-        # The entity effects hold the time-invariant terms, which the rows supply afresh.
-        return record.mean_residuals[:, None]
-    none = np.zeros(len(state.layout.entities))
-    return np.nan_to_num(none if record.entity_effects is None else record.entity_effects)[:, None]
+    if record.unfiltered_effects is not None:
+        spatial = record.params[state.layout.parameters.span("errors")][0]
+        return w.for_errors.solve(spatial, pick(record.unfiltered_effects[:, None]) * exists)
+    # With a location, the entity effects hold the time-invariant terms, which the rows supply anew.
+    effects = record.entity_effects if record.mean_residuals is None else record.mean_residuals
+    effects = np.zeros(len(state.layout.entities)) if effects is None else np.nan_to_num(effects)
+    return pick(effects[:, None])
 
 
 def by_curve_points(by: Array) -> list[Array]:

@@ -15,7 +15,6 @@ from spatialpanel.fitting import prediction
 from spatialpanel.fitting.curve_values import stored_table
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.forecast import Forecaster, Future, delta_variance, time_impulses
-from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
@@ -31,11 +30,9 @@ class _Uncertain:
         if self._table is not None:
             self.values, self.cov = np.append(self.values, self._table.coefs), self._table.cov
         sample = self.live.design.sample
-        self.own_rows = Future(
-            sample.w,
-            sample.exog,
-            self._curves(prediction.by_curve_points(sample.by), sample.varying),
-        )
+        exog, varying, by, known = sample.known_regressors()
+        curves = self._curves(prediction.by_curve_points(by), varying)
+        self.own_rows = Future(sample.w, exog, curves, known, ~known & ~sample.absent)
         self.forecaster = Forecaster(self.live.estimator, self.live.estimate, self.own_rows.curves)
 
     def _curves(self, points: list[Array], varying: Array) -> sparse.csr_array:
@@ -49,7 +46,7 @@ class _Uncertain:
 
     def rows(self, new: NewData) -> Future:
         points = [] if self._table is None else prediction.points_of_rows(self._state, new)
-        return Future(new.w, new.exog, self._curves(points, new.varying))
+        return Future(new.w, new.exog, self._curves(points, new.varying), new.given, new.unknown)
 
     def split(self, values: Array) -> tuple[Estimate, Array]:
         psi = self.live.estimator.from_params(values[: len(self._state.record.params)])
@@ -145,10 +142,7 @@ def prediction_results(
 
     def mean_at(values: Array) -> Array:
         estimate, curve_coefs = fit.split(values)
-        terms = rows.exog @ estimate.coefs[layout.parameters.span("regressors")]
-        terms += (rows.curves @ curve_coefs).reshape(terms.shape)
-        if new is None:
-            terms = with_entity_means(terms, sample.observed, ~sample.observed & ~sample.absent)
+        terms = rows.terms(estimate, curve_coefs)
         inputs = terms[:, :, None] + effects(fit.forecaster.left(estimate, curve_coefs))
         return respond(inputs, values, before)[:, :, 0]
 

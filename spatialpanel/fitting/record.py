@@ -72,6 +72,8 @@ class Record:
     last_outcome: Array | None = None  # (N, 2): y and W y in the last period
     mean_residuals: Array | None = None  # the second stage's outcome
     scale: Array | None = None  # and its regressors
+    # Random effects before the errors' filter, where its weights and so the effects change in time.
+    unfiltered_effects: Array | None = None
     estimator: str = "ml"
     estimator_options: dict[str, Any] = field(default_factory=dict)
     first_stage: dict[str, tuple[float, ...]] | None = None

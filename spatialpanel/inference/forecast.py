@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.weights.operator import PanelOperator
 
 _SHOCK_DRAWS, _SHOCK_ENTRIES, _LEAST_SHOCK_DRAWS = 4_000, 8_000_000, 200
@@ -22,6 +23,14 @@ class Future:
     w: PanelOperator
     exog: Array
     curves: Any  # the sparse map from the curves' coefficients to their contribution
+    known: Array  # the cells that have their regressors
+    unknown: Array  # the other cells that exist
+
+    def terms(self, estimate: Estimate, curve_coefs: Array) -> Array:
+        """What the regressors add to each cell. An unknown one takes its entity's mean."""
+        terms = self.exog @ estimate.coefs[: self.exog.shape[2]]
+        terms += (self.curves @ curve_coefs).reshape(terms.shape)
+        return with_entity_means(terms, self.known, self.unknown)
 
 
 class Forecaster:
@@ -109,8 +118,7 @@ class Forecaster:
         """The forecast at any parameters. The estimator of the effects stays as fitted."""
         sample = self._estimator.sample
         effects, last_error = self._carried(self.left(estimate, curve_coefs))
-        inputs = future.exog @ estimate.coefs[: future.exog.shape[2]] + effects
-        inputs += (future.curves @ curve_coefs).reshape(inputs.shape)
+        inputs = future.terms(estimate, curve_coefs) + effects
         last = sample.y[:, -1]
         initial = np.column_stack([last, sample.w.period(-1).times(last)])
         calm = np.zeros((*inputs.shape, 1))

@@ -23,7 +23,7 @@ from spatialpanel.weights.matrix import SpatialMatrix, inner
 Forms = Callable[[Array], tuple[Array, Array]]
 
 SMALL_CELLS = 2_000  # up to so many, no trace depends on the order of the entities
-EXACT_ENTRIES = SMALL_CELLS**2
+EXACT_ENTRIES = 2_500_000
 TOLERANCE, MANY_ENTITIES = 0.0025, 1_000
 _CHUNK_ENTRIES = 200_000
 _LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
@@ -60,6 +60,7 @@ def quadratic_traces(
     if not exchangeable:
         slabs = [(slab, 1) for slab in range(shape[1])]
     exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
+    exact |= shape[1] > 1 and size <= SMALL_CELLS
     basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
     products = np.zeros((1, 1))
     extra: Array | float = 0.0

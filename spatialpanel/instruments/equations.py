@@ -43,7 +43,8 @@ class MomentEquations(EstimatingEquations):
     def loadings(self) -> Array:
         objective, pilot = self._objective, self._objective.pilot
         images = self._moments.forms(self.estimate.theta, self._errors)[..., 0]
-        slopes = -2 * cross(objective.columns[:, :, :-1], np.moveaxis(images, 0, 2))
+        columns = self.estimator.fixed.remove(objective.columns[:, :, :-1])
+        slopes = -2 * cross(columns, np.moveaxis(images, 0, 2))
         gram = pilot.moments[:, :-1].T @ pilot.moments[:, :-1]
         gram += np.diag(objective.ridge)
         weights = pilot.fitted(

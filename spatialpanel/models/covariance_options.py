@@ -165,4 +165,8 @@ def _clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:
             "groups must not change over time: each cluster holds whole entities. For dependence "
             "within periods, use cov_type='driscoll-kraay'."
         )
-    return grid.max(axis=1)
+    clusters, structure = grid.max(axis=1), layout.structure
+    if structure.errors.spatial or (layout.first and structure.effects.n_innovations):
+        # Entities without an equation have no group, yet their errors reach the others' equations.
+        clusters[~observed.any(axis=1) & ~design.sample.absent.all(axis=1)] = codes.max() + 1
+    return clusters

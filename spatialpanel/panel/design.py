@@ -45,10 +45,13 @@ class Design:
         """The design with only the constant regressors that the mask marks."""
         layout = replace(self.layout, exog=list(compress(self.layout.exog, regressors)))
         exog = self.sample.exog[:, :, regressors]
-        before = self.sample.before
-        if before is not None:
-            before = np.delete(before, np.flatnonzero(~regressors), axis=1)
-        sample = replace(self.sample, exog=exog, has_durbin=layout.has_durbin, before=before)
+        before, unused = (
+            None if values is None else np.delete(values, np.flatnonzero(~regressors), axis=1)
+            for values in (self.sample.before, self.sample.unused)
+        )
+        sample = replace(
+            self.sample, exog=exog, has_durbin=layout.has_durbin, before=before, unused=unused
+        )
         return Design(layout, sample, self.rows)
 
 
@@ -175,10 +178,17 @@ def build_design(
     by = np.empty((*y.shape, len(terms.groups)))
     for curve, k in enumerate(terms.groups):
         by[:, :, curve] = np.where(observed, indices[k], indices[k][observed].min())
+    exog, varying = (regressor_block(one, grids, operator) for one in (terms.exog, terms.varying))
+    spare, unused = known & ~observed, None
+    if spare.any():
+        points = [indices[k][spare] for k in terms.groups]
+        unused = np.column_stack([exog[spare], varying[spare], *points])
+    exog[~observed] = varying[~observed] = 0
     sample = Sample(
         y=y,
-        exog=regressor_block(terms.exog, grids, operator) * observed[:, :, None],
-        varying=regressor_block(terms.varying, grids, operator) * observed[:, :, None],
+        exog=exog,
+        varying=varying,
+        unused=unused,
         by=by,
         centred=np.array(centred_curves(terms.varying), bool),
         observed=observed,

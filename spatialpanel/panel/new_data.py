@@ -34,6 +34,7 @@ class NewData:
     counts: Array  # (H,): the periods on the sample's calendar
     in_sample: Array  # (H,): each period's place in the sample, or -1
     given: Array  # (N, H): the cells that have all their values
+    unknown: Array  # (N, H): the other cells that exist
     skipped: int  # the leading periods that serve only as initial values, or to look back to
     w: PanelOperator
     exog: Array
@@ -123,6 +124,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         counts[skipped:],
         in_sample,
         given,
+        exists & ~given,
         skipped,
         operator,
         regressor_block(layout.exog, grids, operator),

@@ -37,6 +37,18 @@ class Sample:
     unknown_lag: Array | None = None
     instruments: Array | None = None  # (N, T, m): those from outside the model
     before: Array | None = None  # (N, k + p + m): exog, varying and instruments in the first period
+    # (cells, k + 2 p): exog, varying and by in the cells that are known but have no equation
+    unused: Array | None = None
+
+    def known_regressors(self) -> tuple[Array, Array, Array, Array]:
+        """exog, varying and by with the ``unused`` cells put back, and the cells they cover."""
+        if self.unused is None:
+            return self.exog, self.varying, self.by, self.observed
+        known = ~self.unknown & ~self.absent
+        columns = np.concatenate([self.exog, self.varying, self.by], axis=2)
+        columns[known & ~self.observed] = self.unused
+        k, p = self.exog.shape[2], self.varying.shape[2]
+        return columns[:, :, :k], columns[:, :, k : k + p], columns[:, :, k + p :], known
 
     @property
     def filled_y(self) -> Array:

@@ -141,8 +141,8 @@ class _ExactDiagonals(_Diagonals):
     def targets(self) -> tuple[Array, Array]:
         feedback, removed = self._feedback, self._removed
         found = feedback.diagonals() - [_by_entity(a, removed) for a in feedback.of_scores(removed)]
-        for own, image in zip(found[::-1], feedback.of_errors(removed)):
-            own -= _by_entity(image, removed)  # lambda's score has M on both sides of its F
+        for image in feedback.of_errors(removed):
+            found[-1] -= _by_entity(image, removed)  # lambda's score has M on both sides of its F
         return found, self._counts - self._leverage
 
     def mixed(self, weights: Array) -> Array:
@@ -171,8 +171,7 @@ class _ProbedDiagonals(_Diagonals):
         found, project = np.zeros(weights.shape), self._feedback.project
         for probes in self._batches():
             projected = project(probes)
-            for own, row in zip(found, weights):
-                own += _by_entity(project(row[:, None, None] * projected), probes)
+            found += [_by_entity(project(d[:, None, None] * projected), probes) for d in weights]
         return found
 
 

@@ -165,6 +165,7 @@ SAMPLE = _object(
         "unknown_lag",
         "instruments",
         "before",
+        "unused",
     ),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
@@ -185,7 +186,7 @@ RECORD = _object(
     *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
     *("estimator_options", "first_stage", "factors", "loadings"),
-    *("estimator", "is_small", "assumptions", "rsquared"),
+    *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     rho_curve=_object(RhoRecord, "params", "centre", "cov", "bias", "df", "rough", "lift", "draws"),
     curves=CURVES,

@@ -91,7 +91,13 @@ def _from_format_3(state: State) -> State:
         role: {**one, "namespace": {"packed": one["namespace"], "python": None}}
         for role, one in state["layout"]["formulas"].items()
     }
-    return {**state, "layout": {**state["layout"], "formulas": formulas}, "format": 4}
+    return {
+        **state,
+        "layout": {**state["layout"], "formulas": formulas},
+        "sample": state["sample"] and {**state["sample"], "unused": None},
+        "record": state["record"] and {**state["record"], "unfiltered_effects": None},
+        "format": 4,
+    }
 
 
 _UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}

@@ -10,10 +10,17 @@ from tests.release import program, program_0_2
 
 PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2}
 RELEASED = {version: json.loads(p.RECORD.read_text()) for version, p in PROGRAMS.items()}
-# Outputs that were wrong, by version and step. CHANGELOG.md lists each under "Corrected results",
-# and other tests hold the right values.
+# Outputs that were wrong, by version and step: a name, or a path into its nested lists.
+# CHANGELOG.md lists each under "Corrected results", and other tests hold the right values.
+FROM_FEW_PROBES = ["bse", "pvalues", "conf_int", "impacts", "get_prediction", "assumptions"]
 CORRECTED = {
-    ("0.1.0", "covariances"): {"cluster, spline: bands", "cluster, kernel: bands"},
+    ("0.1.0", "covariances"): ["cluster, spline: bands", "cluster, kernel: bands"],
+    ("0.2.0", "robust, error, time"): FROM_FEW_PROBES,
+    ("0.2.0", "robust, gaps"): [*FROM_FEW_PROBES, "entity_effects"],
+    # Predictions lost the regressors of the row after a gap, and three R-squared rest on them.
+    ("0.2.0", "dynamic, gaps"): ["predict", "rsquared"],
+    ("0.2.0", "quantile, gaps"): ["predict", "rsquared"],
+    ("0.2.0", "output"): [("frame", 2, row, 1) for row in (37, 38, 39)],
 }
 
 
@@ -36,12 +43,10 @@ def differences(found, released, path=()):
 def test_the_released_numbers_and_labels_hold(version, step):
     found, released = program.run(PROGRAMS[version].STEPS[step]), RELEASED[version][step]
     assert list(found) == list(released)
-    changed = [
-        difference
-        for name in released
-        if name not in CORRECTED.get((version, step), ())
-        for difference in differences(found[name], released[name], (name,))
-    ]
+    changed = [d for name in released for d in differences(found[name], released[name], (name,))]
+    for exempt in CORRECTED.get((version, step), ()):
+        path = (exempt,) if isinstance(exempt, str) else exempt
+        changed = [one for one in changed if one[0][: len(path)] != path]
     assert changed == []
 
 
