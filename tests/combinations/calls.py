@@ -1,0 +1,101 @@
+"""A call of every public method, and what counts as a refusal."""
+
+import io
+import pickle
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+import spatialpanel as sp
+
+QUIET = {"rng": 0, "progress": False}
+PACKAGE = Path(sp.__file__).parent
+
+
+def is_refusal(error):
+    """Whether the package raised this itself, as a plain ValueError with a whole sentence."""
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    own = Path(last.filename).is_relative_to(PACKAGE) and last.line.startswith("raise")
+    return own and type(error) is ValueError and str(error).endswith((".", "?"))
+
+
+def reloaded(res, remove_data=False):
+    res.save(file := io.BytesIO(), remove_data)
+    return sp.load(io.BytesIO(file.getvalue()))
+
+
+def _without_data(res, case):
+    bare = pickle.loads(pickle.dumps(res))
+    bare.remove_data()
+    return str(bare.summary()), bare.impacts(varying=True)
+
+
+def _after_bootstrap(res, case):
+    drawn = res.bootstrap(6, ("residual", "wild", "entity")[len(case.labels) % 3], **QUIET)
+    return str(drawn.summary()), drawn.conf_int(), drawn.impacts(varying=True, by="period")
+
+
+def _other_fit(case, **options):
+    return type(case)(**{**vars(case), "options": {**case.options, **options}}).fit()
+
+
+# Calls that take a fit and its case, under the name of the member that they exercise.
+CALLS = {
+    "bootstrap": _after_bootstrap,
+    "check_assumptions": lambda res, case: res.check_assumptions(),
+    "compare": lambda res, case: sp.compare([res], impacts=True, rsquared=True).as_latex(),
+    "compare_lr_test": lambda res, case: res.compare_lr_test(
+        _other_fit(case, durbin=False, durbin_w=None)
+    ),
+    "conf_int": lambda res, case: res.conf_int(0.1),
+    "cov_params": lambda res, case: res.cov_params(),
+    "curve_summary": lambda res, case: res.curve_summary(),
+    "curves": lambda res, case: res.curves(band="simultaneous"),
+    "curves, base": lambda res, case: res.curves(base="mean", derivative=1),
+    "effect_quantiles": lambda res, case: res.effect_quantiles([0.3, 0.6]),
+    "f_test": lambda res, case: res.f_test("x = 1"),
+    "first_stage": lambda res, case: res.first_stage(),
+    "forecast": lambda res, case: res.forecast(case.future, w=case.future_w),
+    "get_prediction": lambda res, case: res.get_prediction(
+        case.data if len(case.labels) % 2 else None
+    ).summary_frame(),
+    "hausman": lambda res, case: sp.hausman(_other_fit(case, effects="fixed"), res),
+    "hessian": lambda res, case: res.model.hessian(res.params),
+    "impact_curves": lambda res, case: res.impact_curves(),
+    "impacts": lambda res, case: res.impacts(varying=True, by="order", orders=2),
+    "impacts, entity": lambda res, case: res.impacts(varying=True, by="entity"),
+    "impacts, group": lambda res, case: res.impacts(varying=True, by="group"),
+    "impacts, long": lambda res, case: res.impacts("long", varying=True),
+    "information": lambda res, case: res.model.information(res.params),
+    "load": lambda res, case: str(reloaded(res).summary()),
+    "loglike": lambda res, case: res.model.loglike(res.params),
+    "plot_curves": lambda res, case: res.plot_curves(),
+    "plot_factors": lambda res, case: res.plot_factors(),
+    "plot_impacts": lambda res, case: res.plot_impacts(),
+    "plot_quantiles": lambda res, case: res.plot_quantiles([0.3, 0.6]),
+    "predict": lambda res, case: res.predict(case.future, w=case.future_w),
+    "quantile_coefs": lambda res, case: res.quantile_coefs(band="simultaneous"),
+    "remove_data": _without_data,
+    "save": lambda res, case: reloaded(res, True).impacts(),
+    "scale_coefs": lambda res, case: [res.scale_coefs(way) for way in ("wqae", "pilot", "qmle")],
+    "score": lambda res, case: res.model.score(res.params),
+    "score_obs": lambda res, case: res.model.score_obs(res.params),
+    "summary": lambda res, case: res.summary().as_html(),
+    "summary2": lambda res, case: str(res.summary2()),
+    "t_test": lambda res, case: res.t_test("x / sigma2"),
+    "t_test_pairwise": lambda res, case: res.t_test_pairwise("kind"),
+    "test_constancy": lambda res, case: res.test_constancy(reps=4, **QUIET),
+    "test_equality": lambda res, case: res.test_equality(reps=9),
+    "test_exogeneity": lambda res, case: res.test_exogeneity(),
+    "test_overidentification": lambda res, case: res.test_overidentification(),
+    "test_residuals": lambda res, case: res.test_residuals(4, **QUIET),
+    "wald_test": lambda res, case: res.wald_test(np.eye(len(res.params))[:2]),
+    "wald_test_terms": lambda res, case: res.wald_test_terms(),
+}
+
+
+def public_members(cls):
+    """Those that the package's own classes define."""
+    bases = [base for base in cls.__mro__ if base.__module__.startswith("spatialpanel")]
+    return {name: value for base in bases for name, value in vars(base).items() if name[0] != "_"}

@@ -1,0 +1,182 @@
+"""What must hold for every combination of options that the package accepts.
+
+The long mode checks a range of seeds and prints its counts:
+
+    python -m tests.combinations.properties 1000 2000
+"""
+
+import sys
+import traceback
+import warnings
+from collections import Counter
+
+import matplotlib
+import numpy as np
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import spatialpanel as sp
+from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
+from tests.combinations.cases import draw
+
+
+def attempt(counts, kind, call, *args):
+    """The call's value, or None if the package refuses it. Any other error is a crash."""
+    try:
+        found = call(*args)
+    except ValueError as error:
+        if not is_refusal(error):
+            raise
+        counts[f"{kind} refused"] += 1
+        return None
+    counts[f"{kind} made"] += 1
+    return found
+
+
+def nothing_crashes(case, res, counts):
+    members = public_members(type(res._results))
+    for name, member in members.items():
+        if isinstance(member, property):
+            getattr(res, name)
+    of_quantiles = public_members(sp.QuantileResults).keys() - members.keys()
+    for name, call in CALLS.items():
+        if name not in of_quantiles:
+            attempt(counts, "calls", call, res, case)
+    pyplot.close("all")
+
+
+def z_values(res):
+    """Those of the parameters but an intercept, and of the impacts."""
+    found = res.tvalues.drop("Intercept", errors="ignore").to_numpy()
+    impacts = attempt(Counter(), "", lambda: res.impacts(varying=True))
+    if impacts is None:
+        return found
+    # An impact that is zero by construction has no z value.
+    return np.append(found, impacts["coef"] / impacts["se"].where(impacts["se"] > 0))
+
+
+def same_z_values(res, other, counts, tolerance=2e-3):
+    # Searches stop within about 1e-4 of a standard error, and REML within 0.02 df.
+    assert_allclose(z_values(other.fit()), z_values(res), rtol=tolerance, atol=tolerance)
+    counts["refits compared"] += 1
+
+
+def names_do_not_matter(case, res, counts):
+    if case.model is sp.SpatialQuantile and case.how["cov_type"] == "sandwich":
+        # These errors come from seeded draws of entities, so only the estimates are the same.
+        other = case.renamed(np.random.default_rng(0)).fit()
+        assert_allclose(other.params, res.params, rtol=1e-3, atol=1e-4)
+    else:
+        same_z_values(res, case.renamed(np.random.default_rng(0)), counts)
+
+
+def units_do_not_matter(case, res, counts):
+    factors = {"y": 1e5, "x": 1e-4, "z": 1e6, "u": 1e3, "s": 1e-2, "a": 1e4}
+    scaled = case.with_columns(**{name: case.data[name] * by for name, by in factors.items()})
+    same_z_values(res, scaled, counts)
+
+
+def constants_do_not_matter(case, res, counts):
+    """A constant is absorbed unless weights whose rows differ in their sums turn it into more."""
+    options, shifts = case.options, {"u": 40.0}
+    has_islands = {"islands", "raw"} & set(case.quirks) or options.get("missing") == "absent"
+    lags_columns = options["durbin"] or case.how["estimator"] == "iv"
+    if has_islands and lags_columns and "lag(u)" in case.formula:
+        return
+    if not (has_islands and lags_columns):
+        shifts |= {"x": 100.0, "a": -30.0}
+    if not has_islands and not case.has("rho_by"):
+        shifts["y"] = 200.0
+    moved = case.with_columns(**{name: case.data[name] + by for name, by in shifts.items()})
+    same_z_values(res, moved, counts)
+
+
+def agree(found, expected, res, counts, tolerance=1e-6):
+    assert_allclose(found, expected, rtol=0, atol=tolerance * res.params["sigma2"] ** 0.5)
+    counts["answers compared"] += 1
+
+
+def predictions_agree(case, res, counts):
+    if attempt(Counter(), "", res.impacts) is None:  # an unstable fit, which warns of predictions
+        return
+    for dynamic in (True, False)[: 1 + bool(case.options.get("dynamic"))]:
+        own = res.predict(dynamic=dynamic)
+        agree(res.predict(case.data, dynamic=dynamic)[own.index], own, res, counts)
+    own = res.predict()
+    agree(res.model.predict(res.params), own, res, counts, 1e-3)
+    agree(reloaded(res).predict(), own, res, counts, 1e-3)
+    if case.options.get("dynamic"):
+        ahead = attempt(counts, "calls", CALLS["forecast"], res, case)
+        if ahead is not None:
+            agree(ahead["coef"], res.predict(case.future, w=case.future_w), res, counts)
+
+
+def impacts_are_responses(case, res, counts):
+    """A unit more of a regressor everywhere moves the mean prediction by its total impact."""
+    by_period = attempt(Counter(), "", lambda: res.impacts(varying=True, by="period"))
+    unobserved = "gaps" in case.quirks and case.options["missing"] == "unobserved"
+    if by_period is None or by_period["coef"].isna().all() or unobserved:
+        return  # an unobserved cell has an impact, but no prediction
+    data, step = case.data, 1e-4
+    if "gaps" in case.quirks and ("lag(" in case.formula or case.options.get("dynamic")):
+        return  # the rows after a gap then lack a value
+
+    def response(name, rows=True):
+        above, below = (data.assign(**{name: data[name] + s * step * rows}) for s in (1, -1))
+        change = res.predict(above, dynamic=False) - res.predict(below, dynamic=False)
+        return (change / (2 * step)).dropna()
+
+    for name in ("x", "z")[: 2 - case.has("smooth")]:
+        found = response(name)
+        expected = found.groupby(data["t"]).mean()
+        # A kernel curve's impacts come from its values on a fine grid.
+        close = 2e-2 if name == "z" and isinstance(res.smoother, sp.LocalLinear) else 1e-6
+        agree(by_period.loc[(name, "total"), "coef"], expected, res, counts, close)
+        one = data["id"] == 5
+        direct = res.impacts(varying=True, by="entity").loc[(name, "direct", 5), "coef"]
+        agree(direct, response(name, one)[one].mean(), res, counts, close)
+    agree(res.impacts().loc[("x", "total"), "coef"], response("x").mean(), res, counts)
+
+
+PROPERTIES = (
+    nothing_crashes,
+    names_do_not_matter,
+    units_do_not_matter,
+    constants_do_not_matter,
+    predictions_agree,
+    impacts_are_responses,
+)
+
+
+def check(seed, counts):
+    """Draw until the package accepts a case, and check every property of its fit."""
+    rng, res = np.random.default_rng(seed), None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", category=RuntimeWarning, module="spatialpanel")
+        try:
+            while res is None:
+                case = draw(rng)
+                res = attempt(counts, "fits", case.fit)
+            for holds in PROPERTIES:
+                holds(case, res, counts)
+        except Exception as error:
+            error.add_note(f"Seed {seed}: {case}")
+            raise
+
+
+def main(first, last):
+    matplotlib.use("Agg")
+    counts = Counter(seeds=last - first, failures=0)
+    for seed in range(first, last):
+        try:
+            check(seed, counts)
+        except Exception:
+            counts["failures"] += 1
+            print(traceback.format_exc(), flush=True)
+    print(dict(sorted(counts.items())))
+    return counts["failures"]
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])) > 0)

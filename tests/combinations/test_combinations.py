@@ -1,0 +1,22 @@
+"""The quick mode of the property test. properties.py says how to run the long one."""
+
+from collections import Counter
+
+import pytest
+
+import spatialpanel as sp
+from tests.combinations.calls import CALLS, public_members
+from tests.combinations.properties import check
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_random_combination_has_every_property(seed):
+    check(seed, counts := Counter())
+    assert counts["calls made"] >= 15
+    assert counts["refits compared"] >= 1
+
+
+def test_every_public_method_is_called():
+    members = public_members(sp.QuantileResults) | public_members(sp.SpatialLag)
+    methods = {name for name, member in members.items() if not isinstance(member, property)}
+    assert methods - {"fit", "from_formula"} <= set(CALLS)
