@@ -74,7 +74,7 @@ class ErrorsAt:
     def __init__(self, errors: Errors, theta: Array) -> None:
         self.precision: Callable[[Any], Any] = errors.precision(theta)
         self._filter = errors.filter_at(theta)
-        self._filtered = errors.filtered_effect
+        self._filtered, self._one_matrix = errors.filtered_effect, errors.filter.w.is_constant
         self._active = errors.filter.active[:, :, None]
         self.n_periods = errors.filter.w.shape[1]
         self.deviation: Array | None = None
@@ -97,6 +97,12 @@ class ErrorsAt:
         if self.deviation is None:
             return np.zeros(own.shape), own
         return self.colour(innovations) - own, own
+
+    def unfiltered_effects(self, innovations: Array) -> Array | None:
+        """The random effects (N,) before the filter, if they pass through one that changes."""
+        if self.deviation is None or not self._filtered or self._one_matrix:
+            return None
+        return self.deviation[:, 0] * innovations[:, -1]
 
     def loadings(self, values: Any) -> Any:
         """L' values: the weight that values'v puts on each innovation."""

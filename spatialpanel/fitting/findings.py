@@ -89,7 +89,9 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         else None,
         mean_residuals=_mean_residuals(live),
         scale=sample.scale,
-        unfiltered_effects=_unfiltered_effects(live),
+        unfiltered_effects=scores.residuals.weighed.unfiltered_effects(
+            scores.sigma * scores.residuals.innovations
+        ),
         curves=curves,
     )
 
@@ -126,13 +128,6 @@ def _mean_residuals(live: LiveFit) -> Array | None:
     left = (residuals.partial - residuals.curves)[:, :, None]
     means = live.estimator.entity_means(left, live.estimate.theta)
     return None if means is None else means[:, 0]
-
-
-def _unfiltered_effects(live: LiveFit) -> Array | None:
-    errors, residuals = live.estimator.errors, live.scores.residuals
-    if not errors.filtered_effect or errors.filter.w.is_constant:
-        return None
-    return live.scores.sigma * residuals.weighed.deviation[:, 0] * residuals.innovations[:, -1]
 
 
 def _effects(live: LiveFit) -> FittedEffects:

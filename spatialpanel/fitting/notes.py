@@ -61,7 +61,8 @@ def _flat_likelihood(live: LiveFit) -> list[str]:
     that are not can stand in for persistence, which leaves a ridge in the likelihood.
     """
     estimator, layout = live.estimator, live.design.layout
-    if live.options.estimator != "ml" or not (layout.first and estimator.errors.random):
+    is_random = layout.structure.effects.n_innovations
+    if live.options.estimator != "ml" or not (layout.first and is_random):
         return []
     scores = live.scores
     observed = observed_information(scores, estimator.objective)
