@@ -7,6 +7,7 @@ for effects, removes the biases of order 1 / N and 1 / T that those papers deriv
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +31,7 @@ from spatialpanel.parts.error_structure import ErrorStructure
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
-_ROUNDS, _SETTLED = 100, 2e-5
+_ROUNDS, _STEPS, _SETTLED = 100, 15, 2e-5
 _RANDOM_STARTS, _SAME_PEAK = 2, 0.05
 
 
@@ -40,10 +41,21 @@ class _Peak:
     components: Components
 
 
-class FactorSearch:
-    """Climbs the plain concentrated likelihood from several starts. Curves are rough cubics."""
+class _NoPeak(Exception):
+    """Without a penalty, the filter's coefficients on a basis head for the edge of their space."""
 
-    def __init__(self, sample: Sample, structure: Structure, effects: FixedEffects) -> None:
+
+class FactorSearch:
+    """Climbs the plain concentrated likelihood from several starts. Curves are rough cubics.
+
+    Nothing penalises the filter's parameters yet. With ``straight``, those on a basis keep only
+    their level and their slope.
+    """
+
+    def __init__(
+        self, sample: Sample, structure: Structure, effects: FixedEffects, straight: bool
+    ) -> None:
+        self._is_straight, self._steps = straight, _STEPS if structure.outcome.n_hidden else MAXITER
         self._effects, self._outcome = effects, structure.outcome.on(sample.w)
         lags, rough = structure.dynamics.columns(sample, sample.y), RoughCurves(sample, effects)
         linear = np.concatenate([rough.columns, sample.exog, lags], axis=2)
@@ -61,8 +73,14 @@ class FactorSearch:
         gram = cross(projected, projected)
         slopes = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
         squares, jacobian = gram[k:, k:] - gram[k:, :k] @ slopes, self._jacobian
+        if self._is_straight:
+            wiggles = np.arange(3, 1 + self._outcome.n_hidden)
+            squares[wiggles, wiggles] += 1e6 * squares[1, 1]
         start = jacobian.start(squares, self._rank)
-        values = self._outcome.maximise(squares, self._rank, jacobian, start, False, MAXITER).at
+        best = self._outcome.maximise(squares, self._rank, jacobian, start, False, self._steps)
+        if not best.converged and self._outcome.n_hidden and not self._is_straight:
+            raise _NoPeak
+        values = best.at
         filtered = self._outcome.coefficients(values)[0]
         left = self._columns @ np.append(-slopes @ filtered, filtered)
         found = Components.of(left, count)
@@ -120,11 +138,14 @@ class FactorSearch:
 def with_factors(sample: Sample, structure: Structure, corrected: bool) -> QuasiLikelihood:
     """The estimator of a model that asks for factors. The criterion may find none."""
     effects = fixed_effects(sample, structure)
-    most, search = (
-        most_factors(effects, structure.factors),
-        FactorSearch(sample, structure, effects),
-    )
-    found = (search.chosen if structure.factors == "ic" else search.highest)(most).components
+    most = most_factors(effects, structure.factors)
+    for straight in (False, True):
+        search = FactorSearch(sample, structure, effects, straight)
+        with suppress(_NoPeak):
+            found = (search.chosen if structure.factors == "ic" else search.highest)(
+                most
+            ).components
+            break
     if not found.factors.size:
         return QuasiLikelihood(sample, structure, corrected, effects)
     return FactorLikelihood(sample, structure, corrected, FactorProjection(effects, found))

@@ -5,10 +5,12 @@ The long mode checks a range of seeds and prints its counts:
     python -m tests.combinations.properties 1000 2000
 """
 
+import signal
 import sys
 import traceback
 import warnings
 from collections import Counter
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -16,8 +18,11 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
+from spatialpanel.inference import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
+
+MOST_SECONDS = 120  # for one seed of the long mode, past which a search has stalled
 
 
 def attempt(counts, kind, call, *args):
@@ -151,7 +156,8 @@ PROPERTIES = (
 def check(seed, counts):
     """Draw until the package accepts a case, and check every property of its fit."""
     rng, res = np.random.default_rng(seed), None
-    with warnings.catch_warnings():
+    # No property concerns the width of a prediction's interval, so a few draws of it will do.
+    with warnings.catch_warnings(), mock.patch.object(forecast, "_SHOCK_DRAWS", 20):
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", category=RuntimeWarning, module="spatialpanel")
         try:
@@ -165,15 +171,22 @@ def check(seed, counts):
             raise
 
 
+def stalled(*_):
+    raise TimeoutError(f"This seed took over {MOST_SECONDS} seconds.")
+
+
 def main(first, last):
+    signal.signal(signal.SIGALRM, stalled)
     matplotlib.use("Agg")
     counts = Counter(seeds=last - first, failures=0)
     for seed in range(first, last):
         try:
+            signal.alarm(MOST_SECONDS)
             check(seed, counts)
         except Exception:
             counts["failures"] += 1
             print(traceback.format_exc(), flush=True)
+    signal.alarm(0)
     print(dict(sorted(counts.items())))
     return counts["failures"]
 

@@ -10,6 +10,7 @@ from scipy import linalg
 
 import spatialpanel as sp
 from spatialpanel.inference import cell_impacts
+from tests.combinations.cases import draw
 from tests.panels import PRODUC, build, quietly, random_weights, simulate
 
 W = random_weights(20, kind="asymmetric")
@@ -178,3 +179,11 @@ def test_the_quantile_models_default_errors_agree_with_the_jackknife_on_munnells
     data, panel = munnell
     res = quietly(sp.SpatialQuantile.from_formula(PRODUC, data, **panel).fit)
     assert res.bse["L.np.log(gsp)"] == pytest.approx(0.090, rel=0.1)
+
+
+def test_the_search_for_factors_ends_where_an_unpenalised_rho_would_run_to_its_edge():
+    # This case of the property test took over a quarter of an hour.
+    rng = np.random.default_rng(810)
+    case = next(c for c in (draw(rng) for _ in range(20)) if c.has("factors") and c.has("rho_by"))
+    res = quietly(case.fit)
+    assert res.converged and res.n_factors == 1
