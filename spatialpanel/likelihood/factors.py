@@ -55,7 +55,9 @@ class FactorSearch:
     def __init__(
         self, sample: Sample, structure: Structure, effects: FixedEffects, straight: bool
     ) -> None:
-        self._is_straight, self._steps = straight, _STEPS if structure.outcome.n_hidden else MAXITER
+        self._is_straight = straight
+        # Newton's method needs few steps, unless it creeps along an edge of several parameters.
+        self._steps = _STEPS if len(structure.outcome.names) > 1 else MAXITER
         self._effects, self._outcome = effects, structure.outcome.on(sample.w)
         lags, rough = structure.dynamics.columns(sample, sample.y), RoughCurves(sample, effects)
         linear = np.concatenate([rough.columns, sample.exog, lags], axis=2)

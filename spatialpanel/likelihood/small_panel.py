@@ -43,4 +43,10 @@ def corrected(
     move[-1] = spent / max(estimator.residual_df, 1) * estimate.sigma2
     if not estimator.admits(estimate.psi + move):
         return estimate
-    return replace(likelihood.at(estimate.psi + move), converged=estimate.converged)
+    moved = likelihood.at(estimate.psi + move)
+    if not estimator.outcome.is_linear:
+        # The coefficients are not linear in such a filter's parameters, so the step misses them by
+        # an amount that grows with the outcome's mean.
+        coefs = likelihood.concentrated(moved.theta, rho=moved.outcome).coefs
+        moved = likelihood.at(replace(moved, coefs=coefs).psi)
+    return replace(moved, converged=estimate.converged)

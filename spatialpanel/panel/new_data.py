@@ -115,7 +115,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     operator = operator_of(weights, others, exists)
     if layout.rho is not None:
         values = positions[None] if layout.rho.is_time else grids[_RHO]
-        operator = operator.carrying(operator.others, _rho_shapes(layout.rho, values, exists))
+        operator = operator.carrying(operator.others, _rho_shapes(layout.rho, values, given))
     by = np.empty((*given.shape, len(layout.by)))
     for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
         by[:, :, curve] = positions if is_time else grids[_BY + name]
@@ -162,17 +162,17 @@ def _among_the_fitted(layout: Layout, entities: pd.Index, w: Any) -> Array:
     return places
 
 
-def _rho_shapes(rho: RhoIndex, values: Array, exists: Array) -> Array:
+def _rho_shapes(rho: RhoIndex, values: Array, given: Array) -> Array:
     if rho.basis is None:
         codes = values.round()
         # Groups of periods, such as before and after a reform, keep the form that the fit has.
         return rho.shapes(
-            np.where(exists, codes, 0).max(axis=0)[None] if len(rho.values) == 1 else codes
+            np.where(given, codes, 0).max(axis=0)[None] if len(rho.values) == 1 else codes
         )
     low, high = rho.values.min(), rho.values.max()
     if len(rho.values) == 1 and not rho.is_time:
-        values = np.where(exists, values, -np.inf).max(axis=0)[None]
-    if (((values < low) | (values > high)) & exists).any():
+        values = np.where(given, values, values.min()).max(axis=0)[None]
+    if (((values < low) | (values > high)) & given).any():
         warn(
             f"Some values of {rho.name!r} are outside the fitted range. rho is held at its end "
             "values there."

@@ -187,3 +187,19 @@ def test_the_search_for_factors_ends_where_an_unpenalised_rho_would_run_to_its_e
     case = next(c for c in (draw(rng) for _ in range(20)) if c.has("factors") and c.has("rho_by"))
     res = quietly(case.fit)
     assert res.converged and res.n_factors == 1
+
+
+def test_a_missing_row_leaves_its_periods_rho_alone():
+    data = DATA.assign(late=DATA["t"] > 2).drop(index=25)
+    res = quietly(quietly(build, sp.SpatialLag, data, W, rho_by="late").fit)
+    assert_allclose(quietly(res.predict, data), res.predict())
+
+
+def test_the_outcomes_mean_does_not_move_a_small_exponential_model_with_curves():
+    one, other = (
+        build(sp.MESS, DATA.assign(y=DATA["y"] + shift), W, "y ~ x", smooth="z", effects="pooled")
+        .fit(cov_type="oim")
+        .tvalues[1:]
+        for shift in (0, 500)
+    )
+    assert_allclose(one, other, rtol=1e-3)

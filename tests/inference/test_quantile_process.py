@@ -114,6 +114,7 @@ def test_a_dummy_that_marks_the_calmer_group_gets_a_warning():
         res.quantile_coefs()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "The likelihood is flatter")  # the shift is in y(0) too
         assert fit(data, scale="wild").scale_coefs("pilot").loc["wild", "coef"] > 0
 
 

@@ -56,6 +56,7 @@ def test_fast_paths_match_exact_ones_and_repeat(monkeypatch, weights, model, opt
         return res, res.impacts()
 
     monkeypatch.setattr(traces, "EXACT_ENTRIES", 0)
+    monkeypatch.setattr(traces, "SMALL_CELLS", 0)
     (fast, fast_impacts), (again, _) = fit(), fit()
     monkeypatch.setattr(traces, "EXACT_ENTRIES", 10**9)
     monkeypatch.setattr(matrix, "_SMALL", N)

@@ -20,6 +20,7 @@ from spatialpanel.inference import traces
 from spatialpanel.likelihood import block_sums, nickell
 from spatialpanel.parts import search
 from spatialpanel.recentred import diagonals, means
+from spatialpanel.recentred import estimator as recentred
 from spatialpanel.weights import factor, matrix, pencil
 from spatialpanel.weights.deflation import deflate
 from tests.panels import CURVED, build, quietly, random_weights, simulate
@@ -270,9 +271,11 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(monkeypatch, 
         model = quietly(build, sp.SpatialLag, data, w, dynamic=True, effects=effects)
         return quietly(model.fit, estimator=estimator)
 
-    fast = fit()
+    with monkeypatch.context() as patch:
+        for module in (means, recentred):
+            patch.setattr(module, "EXACT_ANCHOR_ENTRIES", 0)
+        fast = fit()
     monkeypatch.setattr(nickell, "_PROBES", 2_000)
-    monkeypatch.setattr(means, "_ANCHOR_PROBES", 2_000)
     exact = fit()
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)
