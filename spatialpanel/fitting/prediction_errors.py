@@ -94,12 +94,16 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
         return fit.forecaster.mean(future, *fit.split(values))
 
     variance = fit.forecaster.shock_variance(future) + delta_variance(mean, fit.values, fit.cov)
-    if record.time_effects is not None:
-        prediction.warn_of_new_time_effects(new)
+    if layout.first:  # nothing but the outcome carries over, so the forecast is the prediction
+        centre = prediction.predict_new(state, new, True)
+    else:
+        centre = new.to_rows(mean(fit.values))
+        if record.time_effects is not None:
+            prediction.warn_of_new_time_effects(new)
     for shocks in _common_shocks(state):
         unseen = np.ones(len(new.counts), bool)
         variance += fit.forecaster.common_variance(future, time_impulses(*shocks, unseen))
-    centre, se = new.to_rows(mean(fit.values)), new.to_rows(np.sqrt(variance))
+    se = new.to_rows(np.sqrt(variance))
     return state.table(data.index, centre, se, alpha).drop(columns="pvalue")
 
 

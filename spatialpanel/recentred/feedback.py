@@ -41,7 +41,7 @@ class Feedback:
         gaps = sparse.eye_array(active.size, format="csc")[:, hidden]
         columns = sparse.hstack([fixed.columns, gaps]).toarray().reshape(*active.shape, -1)
         if not columns.size:
-            return columns
+            return np.zeros((*active.shape, 1))  # which spares the filters an empty array
         columns = self._filter.whiten(columns)
         return mixed(columns, np.linalg.inv(np.linalg.cholesky(cross(columns, columns))).T)
 

@@ -203,3 +203,12 @@ def test_the_outcomes_mean_does_not_move_a_small_exponential_model_with_curves()
         for shift in (0, 500)
     )
     assert_allclose(one, other, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(sp.SpatialQuantile, {}), (sp.SpatialLag, {"dynamic": True, "factors": 1})],
+)
+def test_a_dynamic_forecast_is_the_prediction(model, options):
+    res, last = quietly(build(model, DATA[DATA["t"] < 8], W, **options).fit), DATA[DATA["t"] == 8]
+    assert_allclose(quietly(res.forecast, last)["coef"], quietly(res.predict, last))

@@ -16,6 +16,10 @@ from tests.panels import build, quietly, random_weights, simulate
         (sp.SpatialLag, {"effects": "twoway", "spatial_error": True, "dynamic": "spacetime"}),
         (sp.SpatialLag, {"effects": "pooled", "extra_w": {"far": random_weights(14, 1)}}),
         (sp.MESS, {"effects": "time", "missing": "absent"}),
+        (
+            sp.MESS,
+            {"effects": "pooled", "missing": "absent", "extra_w": {"far": random_weights(14)}},
+        ),
     ],
 )
 def test_the_exact_means_are_those_of_a_unit_vector_for_each_cell(model, options):
