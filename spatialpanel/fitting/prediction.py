@@ -102,7 +102,7 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     terms = new.exog @ coefs
     if layout.varying:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
-    inputs = with_entity_means(terms, new.given, new.unknown)
+    inputs = with_entity_means(terms * new.given, new.given, new.unknown)
     inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
     if record.time_effects is not None:
         fitted = record.time_effects[new.in_sample - layout.first]

@@ -30,7 +30,7 @@ class Future:
         """What the regressors add to each cell. An unknown one takes its entity's mean."""
         terms = self.exog @ estimate.coefs[: self.exog.shape[2]]
         terms += (self.curves @ curve_coefs).reshape(terms.shape)
-        return with_entity_means(terms, self.known, self.unknown)
+        return with_entity_means(terms * self.known, self.known, self.unknown)
 
 
 class Forecaster:

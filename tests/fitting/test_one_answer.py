@@ -212,3 +212,10 @@ def test_the_outcomes_mean_does_not_move_a_small_exponential_model_with_curves()
 def test_a_dynamic_forecast_is_the_prediction(model, options):
     res, last = quietly(build(model, DATA[DATA["t"] < 8], W, **options).fit), DATA[DATA["t"] == 8]
     assert_allclose(quietly(res.forecast, last)["coef"], quietly(res.predict, last))
+
+
+def test_an_absent_cell_passes_no_smooth_term_on():
+    data, options = DATA.drop(index=45), {"smooth": "z", "dynamic": True, "missing": "absent"}
+    res = quietly(quietly(build, sp.SpatialLag, data, W, "y ~ x", **options).fit)
+    own = res.predict()
+    assert_allclose(quietly(res.predict, data)[own.index], own)
