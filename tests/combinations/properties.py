@@ -104,9 +104,10 @@ def agree(found, expected, res, counts, tolerance=1e-6):
 def predictions_agree(case, res, counts):
     if attempt(Counter(), "", res.impacts) is None:  # an unstable fit, which warns of predictions
         return
+    fitted = case.data[case.data["id"].isin(res._state.layout.entities)]  # gaps can cost an entity
     for dynamic in (True, False)[: 1 + bool(case.options.get("dynamic"))]:
         own = res.predict(dynamic=dynamic)
-        agree(res.predict(case.data, dynamic=dynamic)[own.index], own, res, counts)
+        agree(res.predict(fitted, dynamic=dynamic)[own.index], own, res, counts)
     own = res.predict()
     agree(res.model.predict(res.params), own, res, counts, 1e-3)
     agree(reloaded(res).predict(), own, res, counts, 1e-3)
