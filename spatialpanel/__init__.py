@@ -8,21 +8,19 @@ from spatialpanel._version import __version__ as __version__
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.spline import Spline
-from spatialpanel.models import (
-    MESS,
-    SpatialError,
-    SpatialLag,
-    SpatialQuantile,
-    hausman,
-    lm_tests,
-    moran,
-    plot_moran,
-    specification_tests,
-    unit_root_test,
-)
+from spatialpanel.diagnostics.hausman import hausman
+from spatialpanel.diagnostics.moran import moran
+from spatialpanel.diagnostics.unit_root import unit_root_test
 from spatialpanel.models.base import _restore as _restore
-from spatialpanel.results.comparison import compare
-from spatialpanel.results.export import table
+from spatialpanel.models.error import SpatialError
+from spatialpanel.models.lag import SpatialLag
+from spatialpanel.models.lm_tests import lm_tests
+from spatialpanel.models.mess import MESS
+from spatialpanel.models.quantile import SpatialQuantile
+from spatialpanel.models.specification_tests import specification_tests
+from spatialpanel.reporting.comparison import compare
+from spatialpanel.reporting.export import table
+from spatialpanel.reporting.plots import plot_moran
 from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.results import Results
 from spatialpanel.storage.files import load

@@ -219,7 +219,7 @@ class Dense:
         loadings, forms, information, _ = self.linearised(params)
         diagonals = np.einsum("aii->ia", forms)
         third = loadings.T @ (diagonals * np.c_[skew])
-        filling = loadings.T @ loadings + 2 * np.einsum("aij,bij->ab", forms, forms)
-        filling += third + third.T + diagonals.T @ (diagonals * np.c_[kurtosis])
+        meat = loadings.T @ loadings + 2 * np.einsum("aij,bij->ab", forms, forms)
+        meat += third + third.T + diagonals.T @ (diagonals * np.c_[kurtosis])
         bread = np.linalg.inv(information)
-        return bread @ filling @ bread.T
+        return bread @ meat @ bread.T

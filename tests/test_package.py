@@ -15,18 +15,9 @@ import spatialpanel as sp
 from spatialpanel.parts.part import Part
 
 LAYERS = [
-    *(
-        "weights",
-        "parts",
-        "smoothing",
-        "panel",
-        "estimation",
-        "inference",
-        "likelihood",
-        "recentred",
-        "instruments",
-    ),
-    *("curves", "fitting", "storage", "results", "models", "datasets"),
+    *("numerics", "weights", "parts", "smoothing", "panel", "estimators", "inference", "curves"),
+    *("fitting", "postestimation", "diagnostics", "storage", "reporting", "results", "models"),
+    "datasets",
 ]
 ROOT = Path(sp.__file__).parent
 MODULES = [module.name for module in pkgutil.walk_packages(sp.__path__, "spatialpanel.")]
@@ -48,7 +39,7 @@ def imports_of(layer):
 
 def test_every_folder_is_a_layer_with_tests_of_its_own():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
-    assert all(any((Path(__file__).parent / layer).glob("test_*.py")) for layer in LAYERS)
+    assert all(any((Path(__file__).parent / layer).rglob("test_*.py")) for layer in LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -58,15 +49,9 @@ def test_a_layer_imports_only_earlier_ones(layer):
     )
 
 
-def test_results_only_present():
-    assert not imports_of("results") & {
-        "estimation",
-        "likelihood",
-        "recentred",
-        "instruments",
-        "smoothing",
-        "curves",
-    }
+@pytest.mark.parametrize("layer", ["results", "reporting"])
+def test_results_and_reports_only_present(layer):
+    assert not imports_of(layer) & {"numerics", "estimators", "smoothing", "curves"}
 
 
 def test_nothing_reaches_back_up_by_name():
@@ -91,7 +76,8 @@ def asks_for_a_kind(node):
 
 
 def test_few_files_ask_what_kind_a_part_is():
-    paths = [path for path in ROOT.rglob("*.py") if "weights" not in path.relative_to(ROOT).parts]
+    below = {"numerics", "weights"}  # which know of no parts
+    paths = [path for path in ROOT.rglob("*.py") if below.isdisjoint(path.relative_to(ROOT).parts)]
     asking = [path.name for path in paths if any(map(asks_for_a_kind, nodes(path)))]
     assert "options.py" in asking and len(asking) <= 10, asking
 

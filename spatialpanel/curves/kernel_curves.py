@@ -10,10 +10,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.curves import Curves, absorbed_intercept
-from spatialpanel.estimation.error_covariance import Errors, SeparableErrors
-from spatialpanel.estimation.estimator import Estimate, Estimator
-from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimators.curves import Curves, absorbed_intercept
+from spatialpanel.estimators.error_covariance import Errors, SeparableErrors
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.binned import BinnedSmoother, nodes_for

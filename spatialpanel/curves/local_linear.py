@@ -13,7 +13,7 @@ import numpy as np
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.curves.kernel_curves import KernelCurves, KernelReader, fine_points, points_of
 from spatialpanel.curves.smoother import Selection, Smoother
-from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.smoothing.bandwidth import (
     checked_smoother,

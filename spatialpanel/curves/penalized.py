@@ -16,9 +16,9 @@ from spatialpanel.curves.penalized_curves import WIGGLES, PenalizedCurves, Penal
 from spatialpanel.curves.reml import PenaltySearch
 from spatialpanel.curves.smoother import Selection, Smoother, by_curve
 from spatialpanel.curves.spline_size import distinct_counts
-from spatialpanel.estimation.curves import absorbed_intercept
-from spatialpanel.estimation.estimator import Estimate, Estimator
-from spatialpanel.estimation.projection import FixedEffects
+from spatialpanel.estimators.curves import absorbed_intercept
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample

@@ -12,11 +12,11 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.spline_curves import SplineCurves, SplineReader
-from spatialpanel.estimation.curves import Curves
-from spatialpanel.estimation.estimator import Estimate, Estimator
-from spatialpanel.estimation.projection import FixedEffects
-from spatialpanel.estimation.streamed import blocks
-from spatialpanel.inference.equations import inverse_on
+from spatialpanel.estimators.curves import Curves
+from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.estimators.streamed import blocks
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.penalty import Ridge
 from spatialpanel.smoothing.spline import Basis

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.penalized_curves import LEVEL, SLOPE, WIGGLES, PenalizedCurves
-from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimators.estimator import Estimate, Estimator
 
 _START_DF = 6.0
 _ROUNDS, _SWEEPS = 12, 3
@@ -92,7 +92,7 @@ class PenaltySearch:
         A slope or a level must pay Schwarz's price of log n. The restricted likelihood of the
         wiggles already counts their number, so they pay half of it.
         """
-        curves, price = self._curves, math.log(self._free)
+        curves, threshold = self._curves, math.log(self._free)
         for kind in (WIGGLES, SLOPE, LEVEL):
             for k in self._selected:
                 part = curves.part(k, kind)
@@ -104,5 +104,5 @@ class PenaltySearch:
                         gain = 2 * ridge.gain(curves.weights[k, kind] * curves.units[k], self._free)
                     else:
                         gain = self._free * (ridge.pulls**2 / ridge.sizes).sum() / ridge.ssr
-                    if gain < price:
+                    if gain < threshold:
                         curves.weights[k, kind] = np.inf

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.curves import RoughCurves
-from spatialpanel.estimation.estimator import Estimator
+from spatialpanel.estimators.curves import RoughCurves
+from spatialpanel.estimators.estimator import Estimator
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.smoothing.penalty import Ridge
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from spatialpanel._checks import Array, listing, suggestion
-from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.parts.part import Part
 from spatialpanel.smoothing.spline import Basis

@@ -13,7 +13,7 @@ from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
 from spatialpanel.curves.smoother import Selection, Smoother, by_curve
 from spatialpanel.curves.spline_curves import RicherSplineReader, SplineCurves, SplineReader
 from spatialpanel.curves.spline_size import DfSearch, unsupported, usable_objective, with_spline
-from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.smoothing.spline import Basis
 

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation import streamed
-from spatialpanel.estimation.curves import Curves, absorbed_intercept
-from spatialpanel.estimation.estimator import Estimate, Estimator
-from spatialpanel.estimation.projection import FixedEffects, cross, flat
-from spatialpanel.estimation.streamed import Streamed, joined, mixed
+from spatialpanel.estimators import streamed
+from spatialpanel.estimators.curves import Curves, absorbed_intercept
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.projection import FixedEffects, cross, flat
+from spatialpanel.estimators.streamed import Streamed, joined, mixed
 from spatialpanel.inference.curve_table import CurveReader, blocks_of
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import Basis

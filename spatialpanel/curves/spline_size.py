@@ -12,7 +12,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.curves.smoother import Selection
 from spatialpanel.curves.spline_curves import SplineCurves
-from spatialpanel.estimation.estimator import Estimator, Objective
+from spatialpanel.estimators.estimator import Estimator, Objective
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import MOST_DF, Basis, criterion, scan_df

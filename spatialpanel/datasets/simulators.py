@@ -17,11 +17,11 @@ from scipy import signal
 
 from spatialpanel._checks import Array, check_choice, check_count, check_size
 from spatialpanel._limits import MOST_CELLS
+from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.parts.dynamics import Recursion, System
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.weights import Weights
-from spatialpanel.weights.matrix import SpatialMatrix
-from spatialpanel.weights.operator import PanelOperator
 
 Curve = Callable[[Array], Array]
 _BURN_IN = 100

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.curves import absorbed_intercept
-from spatialpanel.estimation.estimator import Estimate, Estimator
-from spatialpanel.estimation.factors import Components
-from spatialpanel.fitting.live import LiveFit
+from spatialpanel.estimators.curves import absorbed_intercept
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.factors import Components
+from spatialpanel.estimators.iv.instrument_tests import strengths
+from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import doubts_about, entanglement, remarks_on
 from spatialpanel.fitting.record import Record, RhoRecord
 from spatialpanel.fitting.support import index_values
-from spatialpanel.instruments.diagnostics import strengths
 from spatialpanel.parts.effects import FittedEffects
 
 _HARDLY_ANY = 1e-5  # the share of a penalty that only keeps a curve identified
@@ -89,7 +89,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         else None,
         mean_residuals=_mean_residuals(live),
         scale=sample.scale,
-        unfiltered_effects=scores.residuals.weighed.unfiltered_effects(
+        unfiltered_effects=scores.residuals.weighted.unfiltered_effects(
             scores.sigma * scores.residuals.innovations
         ),
         curves=curves,
@@ -135,7 +135,7 @@ def _effects(live: LiveFit) -> FittedEffects:
     estimator, residuals = live.estimator, live.scores.residuals
     sample, left = estimator.sample, residuals.partial - residuals.curves
     innovations = live.scores.sigma * residuals.innovations[:, :, None]
-    lasting, own = (part[:, :, 0] for part in residuals.weighed.split(innovations))
+    lasting, own = (part[:, :, 0] for part in residuals.weighted.split(innovations))
     entity, time = estimator.fixed.estimates(left - residuals.errors)
     present = sample.observed.any(axis=1)
     if absorbed_intercept(sample, estimator.fixed) is not None:

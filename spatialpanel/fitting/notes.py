@@ -8,13 +8,13 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from spatialpanel._checks import Array, listing, warn
-from spatialpanel.fitting.live import LiveFit
+from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.iv.instrument_tests import WEAK
+from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
-from spatialpanel.inference.equations import inverse_on
-from spatialpanel.inference.traces import TOLERANCE
-from spatialpanel.instruments.diagnostics import WEAK
-from spatialpanel.likelihood.observed import observed_information
+from spatialpanel.inference.observed_information import observed_information
+from spatialpanel.numerics.traces import TOLERANCE
 
 _FLAT = 1.4  # chance alone seldom takes the ratio of the two errors past this
 
@@ -100,12 +100,12 @@ def _weakness(first_stage: dict[str, tuple[float, ...]]) -> list[str]:
 
 def entanglement(live: LiveFit, cov: Array) -> list[str]:
     """Warn where the robust estimator can hardly tell rho from lambda."""
-    parameters, reach = live.design.layout.parameters, live.design.sample.w.reach
+    parameters, bound = live.design.layout.parameters, live.design.sample.w.bound
     if live.options.estimator != "robust" or parameters.count("outcome", "errors") != 2:
         return []
     own = parameters.span("outcome", "errors")
     errors = np.sqrt(cov.diagonal()[own])
-    if cov[own, own][0, 1] > -0.85 * errors.prod() or errors.max() < 0.1 * reach:
+    if cov[own, own][0, 1] > -0.85 * errors.prod() or errors.max() < 0.1 * bound:
         return []
     warn(
         doubt

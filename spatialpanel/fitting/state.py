@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import Array, check_probability
-from spatialpanel.fitting.live import LiveFit
+from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import percentile_interval
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.dynamics import System
-from spatialpanel.weights.operator import PanelOperator
 
 
 @dataclass
@@ -102,3 +102,13 @@ class FitState:
             lower, upper = percentile_interval(draws, alpha)
         columns = {"coef": coef, "se": se, "pvalue": pvalue, "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(value) for name, value in columns.items()}, index)
+
+
+def state_of(results: Any, name: str) -> FitState:
+    """The state behind the results of a spatialpanel model."""
+    state = getattr(results, "_state", None)
+    if not isinstance(state, FitState):
+        raise TypeError(
+            f"{name} must be fitted spatialpanel results, not {type(results).__name__}."
+        )
+    return state

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, warn
-from spatialpanel.estimation.curves import Curves, absorbed_intercept
-from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimators.curves import Curves, absorbed_intercept
+from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.bootstrap import Draws, bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.resampling import Method

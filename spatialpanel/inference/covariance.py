@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.projection import cross, flat
-from spatialpanel.estimation.streamed import Streamed, by_entity, joined, mixed
-from spatialpanel.inference.equations import EstimatingEquations, inverse_on
+from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights, inverse_on
+from spatialpanel.estimators.projection import cross, flat
+from spatialpanel.estimators.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.inference.resampling import Innovations
-from spatialpanel.inference.traces import SMALL_CELLS
+from spatialpanel.numerics.traces import SMALL_CELLS
 from spatialpanel.parts.sample import is_constant_along
 
 _EXACT_ENTRIES = 4_000_000
@@ -44,7 +44,7 @@ class Covariance(ABC):
         return self.scores.data_information
 
     @abstractmethod
-    def filling(self, extra: Array) -> Array:
+    def meat(self, extra: Array) -> Array:
         """The covariance of the scores, followed by that of ``extra``' e."""
 
     def extra(self, weights: Array | None) -> tuple[Array, Array]:
@@ -55,11 +55,11 @@ class Covariance(ABC):
         """
         scores = self.scores
         if weights is None:
-            return np.zeros((*scores.loadings.shape[:2], 0)), np.zeros((0, scores.n_mean))
-        loadings = by_entity(
-            partial(np.multiply, scores.sigma), scores.residuals.weighed.loadings(weights)
+            return np.zeros((*scores.linear_part.shape[:2], 0)), np.zeros((0, scores.n_mean))
+        linear_part = by_entity(
+            partial(np.multiply, scores.sigma), scores.residuals.weighted.linear_part(weights)
         )
-        return loadings, cross(weights, scores.mean_columns())
+        return linear_part, cross(weights, scores.mean_columns())
 
     def response(
         self, carried: Array, penalty: Array | None = None, of_filter: Array | None = None
@@ -100,7 +100,7 @@ class Covariance(ABC):
         """The covariance of (basis coefficients, psi)."""
         extra, carried = self.extra(None)
         response, bias = self.reported(carried)
-        joint = response @ self.filling(extra) @ response.T + bias @ bias.T
+        joint = response @ self.meat(extra) @ response.T + bias @ bias.T
         return (joint + joint.T) / 2
 
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
@@ -113,7 +113,7 @@ class Covariance(ABC):
 
     def _linear_places(self, extra: Array) -> Array:
         return np.r_[
-            : self.scores.loadings.shape[2], len(self.scores.free) + np.arange(extra.shape[2])
+            : self.scores.linear_part.shape[2], len(self.scores.free) + np.arange(extra.shape[2])
         ]
 
     @property
@@ -128,10 +128,10 @@ class MomentCovariance(Covariance):
         super().__init__(scores)
         self._gaussian = gaussian
 
-    def filling(self, extra: Array) -> Array:
+    def meat(self, extra: Array) -> Array:
         scores, traces = self.scores, self.scores.traces
         linear, quadratic = self._linear_places(extra), self._quadratic_places
-        filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
+        meat = np.zeros((len(scores.free) + extra.shape[2],) * 2)
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
         estimator = scores.estimator
         fewer = 1.0
@@ -140,29 +140,29 @@ class MomentCovariance(Covariance):
             # own.
             between = len(estimator.sample.y) * estimator.space.effects.n_innovations
             fewer = (estimator.errors.rank - between) / max(estimator.residual_df - between, 1)
-        filling[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
+        meat[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
         skewed = np.zeros((*extra.shape[:2], 0))
         if not self._gaussian:
             skew, kurtosis = Innovations(scores.estimator, scores.residuals).cumulants()
             if estimator.is_small:  # few residuals make the tails look lighter than they are
                 kurtosis = np.maximum(kurtosis, 0)
             one, other = traces.diagonals
-            filling[np.ix_(quadratic, quadratic)] += fewer * cross(one * kurtosis[:, None], other)
+            meat[np.ix_(quadratic, quadratic)] += fewer * cross(one * kurtosis[:, None], other)
             skewed = (one + other) / 2 * skew[:, None]
-        if isinstance(scores.loadings, Streamed) and (extra.shape[2] or skewed.size):
-            everything = joined(scores.loadings, extra, skewed)  # so that one pass makes them all
+        if isinstance(scores.linear_part, Streamed) and (extra.shape[2] or skewed.size):
+            everything = joined(
+                scores.linear_part, extra, skewed
+            )  # so that one pass makes them all
             products, third = np.hsplit(cross(everything, everything)[: len(linear)], [len(linear)])
         else:
-            shared = cross(scores.loadings, extra)
-            products = np.block(
-                [[scores.loading_products, shared], [shared.T, cross(extra, extra)]]
-            )
-            third = np.vstack([cross(block, skewed) for block in (scores.loadings, extra)])
-        filling[np.ix_(linear, linear)] += products
+            shared = cross(scores.linear_part, extra)
+            products = np.block([[scores.linear_products, shared], [shared.T, cross(extra, extra)]])
+            third = np.vstack([cross(block, skewed) for block in (scores.linear_part, extra)])
+        meat[np.ix_(linear, linear)] += products
         if skewed.size:
-            filling[np.ix_(linear, quadratic)] += third
-            filling[np.ix_(quadratic, linear)] += third.T
-        return filling
+            meat[np.ix_(linear, quadratic)] += third
+            meat[np.ix_(quadratic, linear)] += third.T
+        return meat
 
 
 class GroupedCovariance(Covariance):
@@ -184,7 +184,11 @@ class GroupedCovariance(Covariance):
     _overlap = 1.0  # how many groups' worth of data it takes to make one independent group
 
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
-        columns, places, found = joined(self.scores.loadings, extra), self._linear_places(extra), []
+        columns, places, found = (
+            joined(self.scores.linear_part, extra),
+            self._linear_places(extra),
+            [],
+        )
         chunk = max(16, _EXACT_ENTRIES // self._groups.size)
         for response in rows:
             sums = []
@@ -210,7 +214,7 @@ class GroupedCovariance(Covariance):
         """Each group's centred share of each score, twice: once for each estimate of its mean."""
         terms = np.zeros((2, self._summing.shape[0], len(self.scores.free) + extra.shape[2]))
         terms[:, :, self._linear_places(extra)] = np.hstack(
-            [self._sums(self.scores.loadings), self._sums(extra)]
+            [self._sums(self.scores.linear_part), self._sums(extra)]
         )
         for half, diagonal in zip(terms, self.scores.traces.diagonals):
             half[:, self._quadratic_places] += self._quadratic_sums - self._summing @ flat(diagonal)
@@ -259,11 +263,11 @@ class ClusterCovariance(GroupedCovariance):
             total += np.column_stack([(self._sums(image) * block).sum(axis=1) for image in images])
         return total
 
-    def filling(self, extra: Array) -> Array:
+    def meat(self, extra: Array) -> Array:
         one, other = self._terms(extra)
-        filling = one.T @ other
-        filling[np.ix_(self._quadratic_places, self._quadratic_places)] += self._pair_variance
-        return self._inflation * filling
+        meat = one.T @ other
+        meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self._pair_variance
+        return self._inflation * meat
 
     def doubts(self) -> list[str]:
         count = self._summing.shape[0]
@@ -272,12 +276,6 @@ class ClusterCovariance(GroupedCovariance):
             "small. Use smaller clusters, or bootstrap(method='wild')."
         )
         return [few] if count < FEW_CLUSTERS else []
-
-
-def bartlett_weights(n_periods: int, maxlags: int, times: Array | None) -> Array:
-    """The weight (T, T) of each pair of periods, which falls linearly with their distance."""
-    times = np.arange(n_periods) if times is None else times
-    return np.maximum(1 - np.abs(times[:, None] - times) / (maxlags + 1), 0)
 
 
 class DriscollKraayCovariance(GroupedCovariance):
@@ -307,6 +305,6 @@ class DriscollKraayCovariance(GroupedCovariance):
         )
         return [few] if len(self._kernel) < FEW_PERIODS else []
 
-    def filling(self, extra: Array) -> Array:
+    def meat(self, extra: Array) -> Array:
         one, other = self._terms(extra)
         return self._inflation * one.T @ self._kernel @ other

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.estimator import Estimate, Estimator
+from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.smoothing.spline import Basis
 
@@ -146,7 +146,7 @@ class CurveReader:
         of_params, allowed = (to_params @ part[cuts[0] :] for part in covariance.reported(carried))
         of_centre = self._assemble(*np.split(covariance.response(carried, self.penalty), cuts)[::2])
         response = np.vstack([of_params, of_centre])
-        cov, bias = response @ covariance.filling(extra) @ response.T, None
+        cov, bias = response @ covariance.meat(extra) @ response.T, None
         if self.penalty is not None or allowed.any():
             bias = np.vstack([allowed, covariance.allowance(of_centre, self.penalty)])
             cov += bias @ bias.T

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from spatialpanel._checks import Array, check_count
 from spatialpanel._limits import MOST_DRAWS, MOST_WORKERS
-from spatialpanel.inference.threads import one_thread
+from spatialpanel.numerics.threads import one_thread
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 8

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.estimator import Estimate, Estimator, Residuals
+from spatialpanel.estimators.estimator import Estimate, Estimator, Residuals
 
 METHODS = ("residual", "wild", "entity")
 # One of those, or each entity's cluster for the wild cluster bootstrap, which serves tests.
@@ -35,7 +35,7 @@ class Innovations:
             own = own - (own.sum(axis=1) / np.maximum(counts, 1))[:, None]
         self.own = _standardised(own, self._usable)
         self.effects: Array | None = None
-        deviation = residuals.weighed.deviation
+        deviation = residuals.weighted.deviation
         if deviation is not None:
             signal = counts * deviation[:, 0] ** 2
             self._reliability = signal / (1 + signal)
@@ -147,7 +147,7 @@ class Resampler:
         self._systematic = (
             estimator.outcome.apply(estimate.outcome, sample.y) - lags - residuals.errors
         )
-        self._errors = residuals.weighed
+        self._errors = residuals.weighted
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_errors": None}  # it holds closures

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimation.projection import cross
-from spatialpanel.estimation.streamed import by_entity
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.streamed import by_entity
 from spatialpanel.inference.covariance import GroupedCovariance
-from spatialpanel.inference.equations import EstimatingEquations
 from spatialpanel.inference.resampling import Innovations
-from spatialpanel.inference.traces import quadratic_traces
+from spatialpanel.numerics.traces import quadratic_traces
 
 
 class WhiteCovariance(GroupedCovariance):
@@ -28,24 +28,24 @@ class WhiteCovariance(GroupedCovariance):
         found = Innovations(estimator, scores.residuals)
         self._innovations, self._variances = found.slabs[:, :, None], found.variances()[:, :, None]
 
-    def filling(self, extra: Array) -> Array:
+    def meat(self, extra: Array) -> Array:
         scores, sizes = self.scores, np.abs(self._innovations)
         linear, quadratic = self._linear_places(extra), self._quadratic_places
 
         def scaled(probes: Array) -> tuple[Array, Array]:
             return sizes * scores.forms(sizes * probes)[0], np.zeros(probes.shape[2])
 
-        w, blocks = scores.estimator.sample.w, (scores.loadings, extra)
+        w, blocks = scores.estimator.sample.w, (scores.linear_part, extra)
         pairs = quadratic_traces(scaled, sizes.shape[:2], w.shape[1], False, w.period(0))
         one, other = pairs.diagonals - scores.traces.diagonals
-        filling = np.zeros((len(scores.free) + extra.shape[2],) * 2)
-        filling[np.ix_(linear, linear)] = np.block(
+        meat = np.zeros((len(scores.free) + extra.shape[2],) * 2)
+        meat[np.ix_(linear, linear)] = np.block(
             [[cross(by_entity(np.multiply, a, self._variances), b) for b in blocks] for a in blocks]
         )
-        filling[np.ix_(quadratic, quadratic)] += cross(one, other) + 2 * (
+        meat[np.ix_(quadratic, quadratic)] += cross(one, other) + 2 * (
             pairs.products - cross(*pairs.diagonals)
         )
         third = np.vstack([cross(block, (one + other) * self._innovations) / 2 for block in blocks])
-        filling[np.ix_(linear, quadratic)] += third
-        filling[np.ix_(quadratic, linear)] += third.T
-        return self._inflation * filling
+        meat[np.ix_(linear, quadratic)] += third
+        meat[np.ix_(quadratic, linear)] += third.T
+        return self._inflation * meat

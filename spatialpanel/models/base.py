@@ -17,23 +17,24 @@ from statsmodels.base.model import LikelihoodModel
 from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.estimation.dummies import with_dummies_noted, without_absorbed_columns
-from spatialpanel.estimation.error_solvers import fixed_effects
-from spatialpanel.estimation.estimator import MAXITER
-from spatialpanel.estimation.factors import most_factors
-from spatialpanel.estimation.identification import check_identified
+from spatialpanel.estimators.dummies import with_dummies_noted, without_absorbed_columns
+from spatialpanel.estimators.error_solvers import fixed_effects
+from spatialpanel.estimators.estimator import MAXITER
+from spatialpanel.estimators.factors import most_factors
+from spatialpanel.estimators.identification import check_identified
 from spatialpanel.fitting.findings import record_of
-from spatialpanel.fitting.live import FitOptions, LiveFit
+from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.threads import threads_for
 from spatialpanel.models import estimator_options
-from spatialpanel.models.conventions import caller_scope, check_optimiser, without_columns
+from spatialpanel.models.conventions import check_optimiser, without_columns
 from spatialpanel.models.covariance_options import covariance_options
 from spatialpanel.models.options import FLAG, smoother_of
+from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.inputs import from_arrays
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.scope import caller_scope
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
@@ -441,7 +442,8 @@ class PanelModel(LikelihoodModel):
             self._smoother,
             FitOptions(bool(bias_correction), cov_type, options, start, maxiter, name, settings),
         )
-        with threads_for(design.sample, design.layout.structure):
+        dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
+        with threads_for(design.sample.y.shape, dense):
             record = record_of(live, text)
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None

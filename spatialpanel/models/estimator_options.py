@@ -9,7 +9,7 @@ import numpy as np
 from spatialpanel._checks import check_choice, check_count, listing
 from spatialpanel._limits import MOST_INSTRUMENT_LAGS
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.fitting.live import ESTIMATORS
+from spatialpanel.fitting.live_fit import ESTIMATORS
 from spatialpanel.models.options import factor_count
 from spatialpanel.panel.design import Design
 

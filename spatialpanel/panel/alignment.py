@@ -11,11 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array, listing, plain
+from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.panel.row_order import RowOrder, settle_labels
 from spatialpanel.weights import Weights
 from spatialpanel.weights.labels import match_labels
-from spatialpanel.weights.matrix import SpatialMatrix
-from spatialpanel.weights.operator import PanelOperator
 
 
 @dataclass(frozen=True)

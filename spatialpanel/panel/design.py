@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, listing
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import align, changes_over_time, operator_of
 from spatialpanel.panel.checks import (
     account_for_gaps,
@@ -30,7 +31,6 @@ from spatialpanel.panel.terms import choose_terms
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, is_constant_along
 from spatialpanel.parts.structure import Structure
-from spatialpanel.weights.operator import PanelOperator
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.inputs import ONES
@@ -17,7 +18,6 @@ from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.structure import Structure
-from spatialpanel.weights.operator import PanelOperator
 
 # A regressor: the name of the column that it comes from, and whether it is its spatial lag.
 # A lag by one of several named matrices has that name in place of True.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, align, operator_of
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, with_entity_means
 from spatialpanel.panel.design import regressor_block, weights_by_period
@@ -20,7 +21,6 @@ from spatialpanel.panel.other_weights import option_of
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights.labels import label_key, match_labels
-from spatialpanel.weights.operator import PanelOperator
 
 _BY = "`by` "  # a prefix that no regressor can have
 _RHO = "`rho_by`"

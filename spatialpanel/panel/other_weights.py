@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import changes_over_time
 from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.several_exponentials import SeveralExponentials
 from spatialpanel.parts.several_lags import LagByPeriod, SeveralLags
-from spatialpanel.weights.operator import PanelOperator
 
 _ALIKE = 0.95  # the cosine between two matrices' entries past which their parameters blur
 

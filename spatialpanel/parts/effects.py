@@ -123,7 +123,7 @@ class Effects(Part):
         return values
 
     def curvature(self, values: Array, score: Array) -> Array | float:
-        """What the bend of ``from_public`` adds to a Hessian, at a point with this ``score``."""
+        """What the second derivatives of ``from_public`` add to a Hessian, at this ``score``."""
         return 0.0
 
     def time_forms(self, values: Array, centring: Array) -> tuple[Array, list[Array]] | None:

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.stable_range import StableRange
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import ErrorStructure
-from spatialpanel.weights.stability import StableRange
 
 _EDGE = math.atanh(1 - 1e-4)
 
@@ -20,7 +20,7 @@ _EDGE = math.atanh(1 - 1e-4)
 class ErrorSpace:
     """theta holds the parameters of the error structure, and then those of the effects.
 
-    The box covers |lambda| < reach, unless ``stretch`` carries its negative side further down.
+    The box covers |lambda| < bound, unless ``stretch`` carries its negative side further down.
     """
 
     errors: ErrorStructure
@@ -51,12 +51,12 @@ class ErrorSpace:
     def units(self) -> Array:
         """A natural size for each parameter."""
         units = np.concatenate([np.ones(self.n_filter), self.effects.units])
-        units[self._spatial] = self.stable.reach
+        units[self._spatial] = self.stable.bound
         return units
 
     @cached_property
     def _turn(self) -> Array:
-        """Turns the stationary diamond |lambda| / reach + |phi| < 1 into a square."""
+        """Turns the stationary diamond |lambda| / bound + |phi| < 1 into a square."""
         return np.array([[1.0, 1.0], [1.0, -1.0]]) if self.n_filter == 2 else np.eye(self.n_filter)
 
     @cached_property
@@ -91,12 +91,12 @@ class ErrorSpace:
     def _nearer_end(self, spatial: float, serial: float) -> float:
         """The end of lambda's range on its side of zero, as far as it matters beside this phi."""
         if spatial >= 0:
-            return self.stable.reach
-        return self.stable.lower_end(spatial - abs(serial) * self.stable.reach)
+            return self.stable.bound
+        return self.stable.lower_end(spatial - abs(serial) * self.stable.bound)
 
     def widened(self, theta: Array) -> ErrorSpace | None:
         """The space with a box down to lambda's true floor, if theta needs that."""
-        stretch = -self._nearer_end(*self.filter_params(theta)) / self.stable.reach
+        stretch = -self._nearer_end(*self.filter_params(theta)) / self.stable.bound
         return replace(self, stretch=stretch) if stretch > self.stretch else None
 
     def contains(self, theta: Array) -> bool:

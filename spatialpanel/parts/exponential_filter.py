@@ -12,13 +12,13 @@ from scipy.sparse.linalg import expm_multiply
 from scipy.special import factorial
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.parts.outcome import LowRank, ScalarFilter, Term
 from spatialpanel.parts.part import refuse_unobserved
-from spatialpanel.weights.matrix import SpatialMatrix
 
 # |alpha| times the spectral radius stays below this, which matches rho = 0.993. There the
 # last term of the series is below 1e-11.
-_REACH = 5.0
+_LIMIT = 5.0
 _TERMS = 31
 _ORDERS = np.arange(_TERMS)
 _FACTORIALS = factorial(_ORDERS)
@@ -32,7 +32,7 @@ class ExponentialFilter(ScalarFilter):
 
     @property
     def bound(self) -> float:
-        return _REACH * self.w.reach
+        return _LIMIT * self.w.bound
 
     def refuse_gaps(self, found: str, unobserved: bool) -> None:
         if unobserved:
@@ -46,15 +46,15 @@ class ExponentialFilter(ScalarFilter):
         powers = np.empty((_TERMS, *y.shape))
         powers[0] = y
         for k in _ORDERS[1:]:
-            powers[k] = self.w.lag(powers[k - 1]) * self.w.reach
+            powers[k] = self.w.lag(powers[k - 1]) * self.w.bound
         return np.moveaxis(powers, 0, 2)
 
     def coefficients(self, values: Array) -> Array:
-        reach = self.w.reach
-        terms = (float(values[0]) / reach) ** _ORDERS / _FACTORIALS
+        bound = self.w.bound
+        terms = (float(values[0]) / bound) ** _ORDERS / _FACTORIALS
         table = np.zeros((3, _TERMS))
         for order in range(3):
-            table[order, order:] = terms[: _TERMS - order] / reach**order
+            table[order, order:] = terms[: _TERMS - order] / bound**order
         return table
 
     def apply(self, values: Array, y: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.chebyshev import StableFunction
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.outcome import LowRank, ScalarFilter, Term
-from spatialpanel.weights.interpolant import StableFunction
-from spatialpanel.weights.operator import PanelOperator
 
 _WIDE, _SERIES_SHARE = 32, 0.8
 
@@ -47,7 +47,7 @@ class LagFilter(ScalarFilter):
         for matrix in self.w.matrices:
             spectrum, stable = matrix.eigenvalues, matrix.stable
             if spectrum is None:
-                spectrum = np.linspace(1 / stable.lower_end(rho), 1 / stable.reach, 41)
+                spectrum = np.linspace(1 / stable.lower_end(rho), 1 / stable.bound, 41)
             coefs: Array = (lags[:, 0] + np.outer(spectrum, lags[:, 1])) / (
                 1 - rho * spectrum[:, None]
             )
@@ -121,15 +121,15 @@ class _Correction:
                 self._others.append((matrix, part))
         self._integral = StableFunction(self._trace, w.stable, integrate=True)
         wide = [part.left.shape[1] > _WIDE and not m.is_dense for m, part in self._others]
-        self._series_reach = _SERIES_SHARE * w.reach * any(wide)
-        self._reach, self._images = w.reach, [part.right for _, part in self._others]
+        self._series_bound = _SERIES_SHARE * w.bound * any(wide)
+        self._bound, self._images = w.bound, [part.right for _, part in self._others]
         self._terms: list[tuple[float, float]] = []
 
     def _term(self, k: int) -> tuple[float, float]:
         """tr(C W^(k + 1)) for W in units of its radius, and the size of what it sums."""
         while len(self._terms) <= k:
             pairs = zip(self._others, self._images)
-            self._images = [m.times(image) * self._reach for (m, _), image in pairs]
+            self._images = [m.times(image) * self._bound for (m, _), image in pairs]
             lefts = (part.left for _, part in self._others)
             trace = sum(map(np.vdot, lefts, self._images)) + self._unmoved
             size = sum(map(np.linalg.norm, self._images)) + abs(self._unmoved)
@@ -138,12 +138,12 @@ class _Correction:
 
     def _series(self, rho: float) -> Array:
         """The same from a power series, whose terms cost far less than solves with many columns."""
-        share, count = rho / self._reach, 3
+        share, count = rho / self._bound, 3
         while count * abs(share) ** (count - 2) * self._term(count - 1)[1] > 1e-9:
             count += 1
         slope = np.polynomial.Polynomial([trace for trace, _ in self._terms[:count]])
         jet = [slope.integ()(share), slope(share), slope.deriv()(share)]
-        return jet / self._reach ** np.arange(3)
+        return jet / self._bound ** np.arange(3)
 
     def _trace(self, rho: float) -> float:
         solved = (np.vdot(part.left, m.times(m.solve(rho, part.right))) for m, part in self._others)
@@ -153,4 +153,4 @@ class _Correction:
         rho = float(values[0])
         if rough:
             return self._at_zero * np.array([rho, 1, 0])
-        return self._series(rho) if abs(rho) < self._series_reach else self._integral(rho)
+        return self._series(rho) if abs(rho) < self._series_bound else self._integral(rho)

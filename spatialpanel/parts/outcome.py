@@ -15,10 +15,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.newton import Maximum, maximise_in_region, maximise_on_interval
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.error_structure import TOO_STRONG
 from spatialpanel.parts.part import Part
-from spatialpanel.parts.search import Maximum, maximise_in_region, maximise_on_interval
-from spatialpanel.weights.operator import PanelOperator
 
 # From the parameters, and whether a rough value will do, to a jet.
 Term = Callable[[Array, bool], Array]
@@ -99,7 +99,7 @@ class OutcomeFilter(Part):
     @property
     def units(self) -> Array:
         """A natural size for each parameter."""
-        return np.full(len(self.names), self.w.reach)
+        return np.full(len(self.names), self.w.bound)
 
     def spread(self, values: Array, t: int) -> Any:
         """The matrix S of period t, of which A^-1 is a power series with the ``series`` terms."""
@@ -165,8 +165,8 @@ class OutcomeFilter(Part):
         ssr = _positive(products[0, 0])
         first = products[0, 1 : 1 + size] / ssr
         second = (products[0, 1 + size :] + products[1:, 1 : 1 + size].ravel()) / ssr
-        bend = second - 2 * np.outer(first, first).ravel()
-        return term - rank * np.concatenate([[math.log(ssr) / 2], first, bend])
+        hessian = second - 2 * np.outer(first, first).ravel()
+        return term - rank * np.concatenate([[math.log(ssr) / 2], first, hessian])
 
     def maximise(
         self, squares: Array, rank: int, term: Term, start: Array, rough: bool, maxiter: int
@@ -212,14 +212,16 @@ class _IntegratedTraces:
     def __call__(self, values: Array, rough: bool) -> Array:
         nodes = np.zeros(1) if rough else _NODES
         slopes = np.array([self._traces(values * (node + 1) / 2) for node in nodes])
-        bends = np.array(
+        curvatures = np.array(
             [
                 (self._traces(values + move) - self._traces(values - move)) / (2 * move.sum())
                 for move in np.diag(1e-7 * self.outcome.units)
             ]
         )
         value = (slopes[0] if rough else _NODE_WEIGHTS @ slopes / 2) @ values
-        return np.concatenate([[value], self._traces(values), (bends + bends.T).ravel() / 2])
+        return np.concatenate(
+            [[value], self._traces(values), (curvatures + curvatures.T).ravel() / 2]
+        )
 
 
 class ScalarFilter(OutcomeFilter):
@@ -228,7 +230,7 @@ class ScalarFilter(OutcomeFilter):
     @property
     def bound(self) -> float:
         """The parameter may lie anywhere within plus and minus this."""
-        return self.w.reach
+        return self.w.bound
 
     def lower_end(self, value: float) -> float:
         """The least value that the parameter may take, as far as it matters near ``value``."""
@@ -246,12 +248,12 @@ class ScalarFilter(OutcomeFilter):
         def profile(point: float) -> tuple[float, float, float]:
             values = np.array([point])
             coefs = self.coefficients(values)
-            (ssr, first, second), (_, bend, _) = (coefs[:2] @ squares @ coefs.T).tolist()
+            (ssr, first, second), (_, cross, _) = (coefs[:2] @ squares @ coefs.T).tolist()
             height, slope, curvature = term(values, rough).tolist()
             return (
                 height - rank / 2 * math.log(_positive(ssr)),
                 slope - rank * first / ssr,
-                curvature - rank * ((second + bend) / ssr - 2 * (first / ssr) ** 2),
+                curvature - rank * ((second + cross) / ssr - 2 * (first / ssr) ** 2),
             )
 
         upper = (1 - _INSIDE) * self.bound

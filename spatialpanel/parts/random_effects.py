@@ -54,8 +54,8 @@ class RandomEffects(Effects):
     def time_forms(self, values: Array, centring: Array) -> tuple[Array, list[Array]]:
         # An entity's errors are L e, where the last column of L carries its effect to all periods.
         root = np.column_stack([centring, np.full(len(centring), np.sqrt(values[0]))])
-        weighed = np.linalg.solve(root @ root.T, root)
-        return root.T @ weighed, [np.outer(weighed.sum(axis=0), weighed.sum(axis=0)) / 2]
+        weighted = np.linalg.solve(root @ root.T, root)
+        return root.T @ weighted, [np.outer(weighted.sum(axis=0), weighted.sum(axis=0)) / 2]
 
     def fitted(
         self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array

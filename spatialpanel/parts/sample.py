@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.weights.operator import PanelOperator
+from spatialpanel.numerics.panel_operator import PanelOperator
 
 # A few roundings in single precision, as in a ratio of two of Stata's float columns.
 SINGLE_ROUNDING, NEGLIGIBLE = 5e-7, 1e-4

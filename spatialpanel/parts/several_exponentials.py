@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_size
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.exponential_filter import ExponentialFilter
 from spatialpanel.parts.outcome import OutcomeFilter
-from spatialpanel.weights.operator import PanelOperator
 
 # The sum of |alpha_k| times each spectral radius stays below the first, which matches rho = 0.95.
 # There the series' last term is below 1e-7.
-_REACH, _ORDER = 3.0, 18
+_LIMIT, _ORDER = 3.0, 18
 MOST_MATRICES, MOST_ENTRIES = 3, 200_000_000
 
 
@@ -44,10 +44,10 @@ class SeveralExponentials(OutcomeFilter):
 
     @property
     def units(self) -> Array:
-        return np.array([w.reach for w in self.operators])
+        return np.array([w.bound for w in self.operators])
 
     def contains(self, values: Array) -> bool:
-        return bool(np.abs(values / self.units).sum() < _REACH)
+        return bool(np.abs(values / self.units).sum() < _LIMIT)
 
     @cached_property
     def _powers(self) -> Array:
@@ -67,7 +67,7 @@ class SeveralExponentials(OutcomeFilter):
         for powers in self._powers[1:]:
             lower = powers - np.eye(len(powers), dtype=int)
             parts = [
-                w.lag(found[tuple(one)]) * w.reach
+                w.lag(found[tuple(one)]) * w.bound
                 for w, one in zip(self.operators, lower)
                 if one.min() >= 0
             ]

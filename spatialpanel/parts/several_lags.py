@@ -16,11 +16,11 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
+from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.newton import Maximum
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term
-from spatialpanel.parts.search import Maximum
-from spatialpanel.weights.factor import Factor
-from spatialpanel.weights.operator import PanelOperator
 
 _STEP, _PROBES, _DENSE_EIGENVALUES = 1e-5, 32, 300
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -63,8 +63,8 @@ class SeveralLags(OutcomeFilter):
 
     @property
     def units(self) -> Array:
-        own = self.w.reach / np.abs(self.shapes).max(axis=(0, 1)).clip(1e-6)
-        return np.append(own, [w.reach for w in self.w.extra])
+        own = self.w.bound / np.abs(self.shapes).max(axis=(0, 1)).clip(1e-6)
+        return np.append(own, [w.bound for w in self.w.extra])
 
     def lag_names(self, outcome: str) -> list[str]:
         names = super().lag_names(outcome)
@@ -73,7 +73,7 @@ class SeveralLags(OutcomeFilter):
     def _rhos(self, values: Array) -> Array:
         """Each value that the first matrix's rho takes, as a share of its range."""
         own = values[: self.n_varying]
-        return (own if self.outline is None else self.outline @ own) / self.w.reach
+        return (own if self.outline is None else self.outline @ own) / self.w.bound
 
     def contains(self, values: Array) -> bool:
         if not np.isfinite(values).all():
@@ -202,12 +202,12 @@ class SeveralLags(OutcomeFilter):
             return 0.0
         width = 1 - _SOFT_EDGE
         x = (np.abs(rhos[near]) - _SOFT_EDGE) / width
-        rows = np.sign(rhos[near])[:, None] * self.outline[near] / (self.w.reach * width)
+        rows = np.sign(rhos[near])[:, None] * self.outline[near] / (self.w.bound * width)
         rows = np.pad(rows, ((0, 0), (0, len(values) - self.n_varying)))
         # It is log(1 - x) without its first two powers, and so starts smoothly.
         height = np.log1p(-x) + x + x**2 / 2
-        slope, bend = 1 + x - 1 / (1 - x), 1 - 1 / (1 - x) ** 2
-        return jet(height.sum(), slope @ rows, rows.T * bend @ rows)
+        slope, curvature = 1 + x - 1 / (1 - x), 1 - 1 / (1 - x) ** 2
+        return jet(height.sum(), slope @ rows, rows.T * curvature @ rows)
 
     def doubts(self, values: Array) -> list[str]:
         held = (

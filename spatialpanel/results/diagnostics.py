@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from spatialpanel.fitting import hypotheses, instruments
-from spatialpanel.fitting.assumptions import assumptions_of
+from spatialpanel.diagnostics import fit_tests, instruments
+from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results.factors import Factors
@@ -61,7 +61,7 @@ class Diagnostics(Factors):
         ``"rho"`` tests that ``rho_by`` makes no difference, by a Wald test that needs no draws. It
         is never part of the default, unless nothing else varies.
         """
-        return hypotheses.constancy(self._state, terms, reps, rng, n_jobs, progress)
+        return fit_tests.constancy(self._state, terms, reps, rng, n_jobs, progress)
 
     def test_residuals(
         self, reps: int = 199, rng: Any = 0, n_jobs: int | None = 1, progress: bool = True
@@ -71,4 +71,4 @@ class Diagnostics(Factors):
         The columns are the ``statistic``, the value ``expected`` without dependence, and the
         two-sided ``pvalue`` from a wild bootstrap, whose arguments are those of ``bootstrap``.
         """
-        return hypotheses.residual_table(self._state, reps, rng, n_jobs, progress)
+        return fit_tests.residual_table(self._state, reps, rng, n_jobs, progress)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
-from spatialpanel.results.plots import _axes_for, _finish, _literal
+from spatialpanel.reporting.plots import _axes_for, _finish, _literal
 
 
 class Factors:

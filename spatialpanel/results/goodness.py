@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from spatialpanel.fitting.rsquared import rsquared_of
 from spatialpanel.fitting.state import FitState
+from spatialpanel.postestimation.rsquared import rsquared_of
 
 
 class Goodness:

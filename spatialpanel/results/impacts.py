@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from spatialpanel.fitting import impacts
 from spatialpanel.fitting.state import FitState
-from spatialpanel.results import plots
+from spatialpanel.postestimation import impacts
+from spatialpanel.reporting import plots
 
 
 class Impacts:

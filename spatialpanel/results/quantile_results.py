@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from spatialpanel.fitting.quantiles import QuantileTables
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.results import plots
+from spatialpanel.postestimation.quantiles import QuantileTables
+from spatialpanel.reporting import plots
 from spatialpanel.results.results import Results
 
 

@@ -12,22 +12,22 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
-from spatialpanel.fitting import curve_tables as curves
-from spatialpanel.fitting import prediction, prediction_errors
-from spatialpanel.fitting.likelihood_ratio import likelihood_ratio
-from spatialpanel.fitting.redrawing import bootstrapped
-from spatialpanel.fitting.removal import without_data
-from spatialpanel.fitting.state import FitState
+from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
+from spatialpanel.fitting.bootstrap import bootstrapped
+from spatialpanel.fitting.state import FitState, state_of
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.results import contrasts, plots, restrictions
+from spatialpanel.postestimation import curve_tables, prediction, prediction_intervals
+from spatialpanel.reporting import plots
+from spatialpanel.reporting.summary import SummaryContents, contents_of, renamed
+from spatialpanel.reporting.summary_formats import FrameSummary, Summary
+from spatialpanel.results import contrasts, restrictions
 from spatialpanel.results.diagnostics import Diagnostics
 from spatialpanel.results.goodness import Goodness
 from spatialpanel.results.impacts import Impacts
-from spatialpanel.results.summary import SummaryContents, contents_of, renamed
-from spatialpanel.results.summary_forms import FrameSummary, Summary
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage import files
+from spatialpanel.storage.remove_data import without_data
 
 
 class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
@@ -282,7 +282,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         A row is NaN where the data say nothing of the curve. Its errors are NaN where too few
         clusters or periods inform it for a robust covariance.
         """
-        return curves.curve_frame(self._state, grid, alpha, band, base, derivative)
+        return curve_tables.curve_frame(self._state, grid, alpha, band, base, derivative)
 
     def curve_summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each curve's mean over the sample, in rows by ``term``, with three more columns.
@@ -291,7 +291,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         of the tests that it is zero everywhere, and that it is flat. They use the fit's covariance,
         and need no bootstrap.
         """
-        return curves.summary_frame(self._state, alpha)
+        return curve_tables.summary_frame(self._state, alpha)
 
     def plot_curves(
         self,
@@ -402,7 +402,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
                 "does not say. Pass a DataFrame, without transform=False."
             )
         mean, new = prediction.predict(self._state, new_data, True, w, dynamic)
-        return prediction_errors.prediction_results(self._state, mean, new, dynamic)
+        return prediction_intervals.prediction_results(self._state, mean, new, dynamic)
 
     def forecast(self, new_data: Any, alpha: float = 0.05, *, w: Any = None) -> pd.DataFrame:
         """Forecasts for the periods after the sample, in a dynamic or serial-error model.
@@ -410,7 +410,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         The rows are those of ``new_data``, and the forecast is in ``coef``. The intervals allow
         for coming errors and for the uncertainty of the parameters, curves and entity effects.
         """
-        return prediction_errors.forecast_frame(
+        return prediction_intervals.forecast_frame(
             self._state, prediction.new_rows(new_data), w, alpha
         )
 
@@ -435,16 +435,6 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.model._pickled(self._state)
-
-
-def state_of(results: Any, name: str) -> FitState:
-    """The state behind the results of a spatialpanel model."""
-    state = getattr(results, "_state", None)
-    if not isinstance(state, FitState):
-        raise TypeError(
-            f"{name} must be fitted spatialpanel results, not {type(results).__name__}."
-        )
-    return state
 
 
 def _either(new_data: Any, exog: Any) -> Any:

@@ -18,7 +18,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.inference import forecast
+from spatialpanel.postestimation import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
 

@@ -53,7 +53,7 @@ class Mixed:
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("spatialpanel.estimation.estimator.SMALL_PANEL", 0)
+    monkeypatch.setattr("spatialpanel.estimators.estimator.SMALL_PANEL", 0)
 
 
 def test_a_small_panels_rho_solves_the_score_that_allows_for_the_hat_matrix():

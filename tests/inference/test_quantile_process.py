@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialpanel as sp
-from spatialpanel.estimation import quantile_regression
-from spatialpanel.estimation.quantile_regression import check_loss, free_quantiles
-from spatialpanel.estimation.second_stage import LEVELS, SecondStage
-from spatialpanel.fitting.scale_doubts import negative_scale_doubts
+from spatialpanel.estimators import quantile_regression
+from spatialpanel.estimators.quantile_regression import check_loss, free_quantiles
+from spatialpanel.estimators.quantile_second_stage import LEVELS, SecondStage
 from spatialpanel.inference.quantile_process import band_multiplier, equality_test
+from spatialpanel.postestimation.scale_warnings import negative_scale_doubts
 from tests.panels import quietly
 
 SIM = sp.datasets.simulate_dynamic_quantile(63, 15, rng=4)

@@ -7,7 +7,8 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import spatialpanel as sp
-from spatialpanel.weights import matrix, stability
+from spatialpanel.numerics import spatial_matrix as matrix
+from spatialpanel.numerics import stable_range as stability
 from tests.dense import Dense
 from tests.panels import build, quietly, random_weights, simulate
 

@@ -10,8 +10,8 @@ from scipy import linalg, optimize
 from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
-from spatialpanel.inference import cell_impacts
-from spatialpanel.weights import matrix
+from spatialpanel.numerics import spatial_matrix as matrix
+from spatialpanel.postestimation import impact_matrices as cell_impacts
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
 N, T = 20, 6
@@ -57,10 +57,10 @@ class Literal:
         m, k = self.m, self.x.shape[1]
         columns = m @ np.column_stack([self.x, (falls @ self.y - gs @ e).T, 0 * e])
         forms = np.array([*[0 * m] * k, *(m @ (g + g.T) @ m / 2 for g in gs), m / (2 * sigma2)])
-        filling = columns.T @ columns / sigma2 + 2 * np.einsum("aij,bij->ab", forms, forms)
+        meat = columns.T @ columns / sigma2 + 2 * np.einsum("aij,bij->ab", forms, forms)
         extra = np.einsum("aij,bji->ab", m @ gs @ (np.eye(N * T) - m), gs)
-        bread = np.linalg.inv(filling + np.pad((extra + extra.T) / 2, (k, 1)))
-        return bread @ filling @ bread
+        bread = np.linalg.inv(meat + np.pad((extra + extra.T) / 2, (k, 1)))
+        return bread @ meat @ bread
 
     def impact_matrix(self, params):
         """Of x, from the slopes and the filter's parameters."""

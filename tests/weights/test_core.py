@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from spatialpanel.numerics.normalize import spectral_radius
 from spatialpanel.weights import Weights
-from spatialpanel.weights.normalize import spectral_radius
 
 IDS = ["c", "a", "b", "d"]
 STAR = np.array([[0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 0]], float)

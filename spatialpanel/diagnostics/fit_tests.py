@@ -1,0 +1,87 @@
+"""The bootstrap tests that a fitted model offers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpanel.diagnostics.residual_bootstrap import residual_tests
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.constancy import constancy_test
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.postestimation.curve_grids import by_values, chosen_curves
+from spatialpanel.postestimation.curve_tables import spread_points, squares_test
+from spatialpanel.postestimation.curve_values import mean_rows, stored_table
+from spatialpanel.postestimation.rho_curve import rho_view
+
+
+def constancy(
+    state: FitState, terms: Any, reps: int, rng: Any, n_jobs: int | None, progress: bool
+) -> HypothesisTest:
+    """Whether the named curves are flat."""
+    named = [terms] if isinstance(terms, str) else list(terms or ())
+    if state.layout.rho is not None and (
+        "rho" in named or (terms is None and not state.layout.varying)
+    ):
+        if len(named) > 1:
+            raise ValueError("rho has a test of its own. Ask for it apart: test_constancy('rho').")
+        return _constant_rho(state)
+    layout, chosen = state.layout, chosen_curves(state, terms)
+    live, held = state.needing_data("test_constancy()"), np.isin(range(len(layout.varying)), chosen)
+    full = live.smoother.for_testing(live.estimator, held, bool(state.record.rule))
+    terms, indices = ([items[k] for k in chosen] for items in (layout.varying_names, layout.by))
+    method = state.record.cov_options.get("clusters", "wild")
+    statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
+    kind = "wild" if isinstance(method, str) else "wild cluster"
+    failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
+    return HypothesisTest(
+        f"{'Distance' if state.record.estimator == 'iv' else 'Likelihood ratio'} test of "
+        "constant coefficients",
+        f"the coefficients of {', '.join(terms)} do not vary with "
+        f"{', '.join(dict.fromkeys(indices))}",
+        statistic,
+        pvalue,
+        None,
+        f"{kind} bootstrap, {reps - draws.n_failed} draws{failed}",
+    )
+
+
+def _constant_rho(state: FitState) -> HypothesisTest:
+    """A Wald test under the fit's own covariance, which needs no draws."""
+    layout, record, view = state.layout, state.record, rho_view(state)
+    assert layout.rho is not None
+    error_df = record.cov_df or np.inf
+    if view is None:
+        start = layout.parameters.span("outcome").start
+        own = slice(start, start + len(layout.rho.names))
+        if record.on_edge[own].any():
+            raise ValueError("A rho is on the edge of its space, and so has no error to test with.")
+        contrasts = np.diff(np.eye(len(record.params))[own], axis=0)
+        gaps, df = contrasts @ record.params, float(len(contrasts))
+        statistic = float(gaps @ np.linalg.solve(contrasts @ record.cov @ contrasts.T, gaps))
+        pvalue = (
+            stats.chi2.sf(statistic, df)
+            if np.isinf(error_df)
+            else stats.f.sf(statistic / df, df, error_df)
+        )
+    else:
+        table = stored_table(view)
+        rows = table.bases[0](spread_points(by_values(view)[0])).toarray() - mean_rows(view)[0]
+        statistic, pvalue, df = squares_test(table, rows, np.ones((1, 1)), np.array([error_df]))
+    method = "chi-squared" if np.isinf(error_df) else f"F, with {error_df} df for the error"
+    null = f"rho does not vary with {layout.rho.name}"
+    return HypothesisTest("Wald test of a constant rho", null, statistic, float(pvalue), df, method)
+
+
+def residual_table(
+    state: FitState, reps: int, rng: Any, n_jobs: int | None, progress: bool
+) -> pd.DataFrame:
+    """Rows by test."""
+    live, periods = state.needing_data("test_residuals()"), state.layout.periods
+    consecutive = periods.consecutive[state.layout.first :]
+    found = residual_tests(live.estimator, live.estimate, consecutive, reps, rng, n_jobs, progress)
+    index = pd.Index(["Moran's I", "Pesaran's CD", "serial correlation"], name="test")
+    return pd.DataFrame(dict(zip(("statistic", "expected", "pvalue"), found)), index)

@@ -1,0 +1,103 @@
+"""Hausman's test of random against fixed effects."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from spatialpanel.diagnostics.likelihood_ratio import require_same_data
+from spatialpanel.diagnostics.mundlak import mundlak_statistic
+from spatialpanel.fitting.live_fit import covariance_of
+from spatialpanel.fitting.state import state_of
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.panel.inputs import ONES
+
+_ASSUMED_BY_BOOTSTRAP = {"residual": "sandwich", "wild": "robust", "entity": "cluster"}
+
+
+def hausman(fixed: Any, random: Any) -> HypothesisTest:
+    """Test random against fixed entity effects.
+
+    Parameters
+    ----------
+    fixed, random : Results
+        The same model on the same data, with ``effects="fixed"`` or ``"twoway"``, and with random
+        effects. Against ``"twoway"``, the test adds any period dummies that ``random`` lacks.
+
+    Returns
+    -------
+    HypothesisTest
+        A small p-value says that the effects are correlated with the regressors.
+
+    Notes
+    -----
+    The statistic contrasts the within and the between estimates of the terms that both fits
+    share, in the regression form of Mundlak (1978). That is Hausman's test, but it cannot turn
+    negative, and it has the covariance type of ``random``: fit that with ``cov_type="cluster"``
+    for a robust test. After a bootstrap it has the sandwich that makes the same assumptions.
+    """
+    within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
+    one, other = within.layout, pooled.layout
+    if not one.structure.effects.absorbs_entities or not other.structure.effects.n_innovations:
+        raise ValueError(
+            "hausman(fixed, random) takes a fit with effects='fixed' and then one with random "
+            f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}. The "
+            "first may also be 'twoway'."
+        )
+    require_same_data(within, pooled)
+    for state in (within, pooled):
+        state.needing_likelihood("hausman()")
+    same_terms = set(one.exog) <= set(other.exog) and set(one.varying_names) <= set(
+        other.varying_names
+    )
+    same_model = one.structure.describe() == other.structure.describe()
+    if not (
+        same_model and same_terms and one.structure.dynamics.key == other.structure.dynamics.key
+    ):
+        raise ValueError("The two fits must be of the same model, apart from their effects.")
+    if one.structure.factors or other.structure.factors:
+        raise ValueError("hausman() is not available with factors, which can stand in for effects.")
+    if one.first:
+        raise ValueError(
+            "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
+            "bias in short panels, so it is no benchmark."
+        )
+    live = pooled.needing_data("hausman()")
+    sample = live.design.sample
+    columns = np.concatenate(
+        [
+            sample.exog[:, :, [other.exog.index(source) for source in one.exog]],
+            # A smooth term enters through its variable, and a varying one through its regressor.
+            np.where(
+                [name == ONES for name, _ in other.varying],
+                sample.by * sample.varying,
+                sample.varying,
+            )[:, :, [other.varying_names.index(name) for name in one.varying_names]],
+        ],
+        axis=2,
+    )
+    record = pooled.record
+    cov_type, clusters = record.cov_type, record.cov_options.get("clusters")
+    if cov_type == "bootstrap":
+        cov_type = _ASSUMED_BY_BOOTSTRAP[record.cov_options["method"]]
+        clusters = np.arange(len(sample.y)) if cov_type == "cluster" else None
+    covariance = partial(covariance_of, cov_type=cov_type, options={"clusters": clusters})
+    time_effects = bool(one.structure.effects.period_df)
+    statistic, df = mundlak_statistic(
+        live.estimator, live.estimate, columns, covariance, time_effects
+    )
+    null = "the entity effects are uncorrelated with the regressors"
+    pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
+    if time_effects:
+        # The means' coefficients rest on one value for each entity, less the common level. With
+        # few entities the chi-squared law rejects too often.
+        left = len(sample.y) - df - 1
+        if left < 1:
+            raise ValueError(f"hausman() needs more than {df + 1} entities for {df} regressors.")
+        tail_df = left if clusters is None else min(left, int(clusters.max()))
+        pvalue = stats.f.sf(statistic / df * left / (left + 1), df, tail_df)
+        null, method = null + ", given time effects", f"F form, {tail_df} residual df"
+    return HypothesisTest("Hausman test", null, statistic, float(pvalue), df, method)

@@ -1,0 +1,55 @@
+"""The tables and tests of a fit by instruments."""
+
+from __future__ import annotations
+
+import pandas as pd
+from scipy import stats
+
+from spatialpanel.estimators.iv import instrument_tests
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.hypothesis import HypothesisTest
+
+
+def _require_instruments(state: FitState, purpose: str) -> None:
+    if state.record.estimator != "iv":
+        raise ValueError(f"{purpose} needs a fit with estimator='iv'.")
+
+
+def first_stage_frame(state: FitState) -> pd.DataFrame:
+    """Rows by instrumented column."""
+    _require_instruments(state, "first_stage()")
+    rows = state.record.first_stage or {}
+    index, columns = (
+        pd.Index(list(rows), name="column"),
+        ["statistic", "df", "pvalue", "partial_r2"],
+    )
+    frame = pd.DataFrame(list(rows.values()), index, columns)
+    return frame.assign(weak=frame["statistic"] < instrument_tests.WEAK)
+
+
+def _test(state: FitState, name: str, null: str, statistic: float, df: int) -> HypothesisTest:
+    options = state.record.estimator_options
+    allows = "one variance" if options["identical"] else "unequal variances"
+    if not options["identical"] and (
+        options["clusters"] is not None or options["maxlags"] is not None
+    ):
+        allows = "clusters" if options["maxlags"] is None else "dependence within periods"
+    pvalue = float(stats.chi2.sf(statistic, df))
+    return HypothesisTest(name, null, statistic, pvalue, df, f"chi-squared, for {allows}")
+
+
+def overidentification(state: FitState) -> HypothesisTest:
+    """Hansen's test."""
+    _require_instruments(state, "test_overidentification()")
+    found = instrument_tests.overidentification(
+        state.needing_data("test_overidentification()").estimator
+    )
+    return _test(state, "Hansen's test", "all the instruments are valid", *found)
+
+
+def exogeneity(state: FitState) -> HypothesisTest:
+    """Durbin, Wu and Hausman's test."""
+    _require_instruments(state, "test_exogeneity()")
+    found = instrument_tests.exogeneity(state.needing_data("test_exogeneity()").estimator)
+    null = f"{', '.join(state.layout.endogenous)} could be taken as exogenous"
+    return _test(state, "Durbin-Wu-Hausman test", null, *found)

@@ -1,0 +1,239 @@
+"""The likelihood ratio test between two fits."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from spatialpanel._checks import listing, warn
+from spatialpanel.curves.smoother import Smoother
+from spatialpanel.diagnostics.likelihood_ratio_draws import bootstrap_pvalue
+from spatialpanel.diagnostics.nesting import (
+    absorbed_names,
+    lag_stands_for_error,
+    not_nested,
+    require_common_factor,
+    same_weights,
+    weights_in_use,
+)
+from spatialpanel.estimators.estimator import MAXITER
+from spatialpanel.fitting.live_fit import FitOptions, LiveFit
+from spatialpanel.fitting.record import Record
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.postestimation.curve_values import stored_table
+from spatialpanel.smoothing.spline import Basis
+
+_NAME, _NULL = "Likelihood ratio test", "the restricted model holds"
+_DRAWS = 199
+_OTHER_TRANSFORMATION = (
+    "That happens if their gaps are treated differently, if only one has a spatial lag of "
+    "unobserved cells, or if serial errors are differenced for entity effects in only one."
+)
+
+
+def require_same_data(one: FitState, other: FitState) -> None:
+    """Refuse two fits to different outcomes, or with different weights or indices for curves."""
+    sums = [state.record.likelihood_basis[-2:] for state in (one, other)]
+    if one.layout.nobs != other.layout.nobs or not np.allclose(
+        sums[0], sums[1], rtol=1e-10, atol=0
+    ):
+        raise ValueError(
+            f"The two fits have different outcomes or rows ({one.layout.nobs:,} and "
+            f"{other.layout.nobs:,} observations), so they cannot be compared."
+        )
+    layouts = one.layout, other.layout
+    indices = [set(layout.by) for layout in layouts]
+    if not (indices[0] <= indices[1] or indices[1] <= indices[0]):
+        raise ValueError(
+            f"The fits' curves run along {one.layout.index_names!r} and "
+            f"{other.layout.index_names!r}, so they cannot be compared by this test."
+        )
+    if all(layout.uses_weights for layout in layouts):
+        mine, theirs = weights_in_use(one), weights_in_use(other)
+        if not all(same_weights(mine[role], theirs[role]) for role in mine.keys() & theirs):
+            raise ValueError("The fits have different weights. Compare their AIC instead.")
+    rho_indices = [layout.rho.name for layout in layouts if layout.rho is not None]
+    if len(set(rho_indices)) > 1:
+        raise ValueError(
+            f"The fits' rho varies by {listing(rho_indices)}, so they cannot be compared by this "
+            "test."
+        )
+
+
+def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
+    """The likelihood ratio test between nested fits."""
+    require_same_data(full, restricted)
+    for state in (full, restricted):
+        state.needing_likelihood("compare_lr_test()")
+    other_effects = (
+        full.layout.structure.effects.dummies != restricted.layout.structure.effects.dummies
+    )
+    counts = {
+        0 if state.record.factors is None else state.record.factors.shape[1]
+        for state in (full, restricted)
+    }
+    if len(counts) > 1 or (other_effects and counts != {0}):
+        raise ValueError(
+            "Fits with common factors compare only if they have as many of them, and the same "
+            "effects: a factor that is not there has no loadings to test, and one that is there "
+            "can stand in for effects. Choose their number with factors='ic'."
+        )
+    if other_effects:
+        return _ratio_of_effects(full, restricted)
+    _require_terms(full, restricted, set())
+    _require_one_transformation(full.record, restricted.record)
+    sizes = [len(state.record.params) + state.record.df_curves for state in (full, restricted)]
+    df, floor = sizes[0] - sizes[1], restricted.record.llf_max
+    ceiling, alike = full.record.llf_max, _at_one_smoothness(full, restricted)
+    if alike is not None:
+        (ceiling, floor), df = alike, len(full.record.params) - len(restricted.record.params)
+    if df <= 0:
+        raise not_nested("it has no fewer parameters")
+    if full.record.rule and full.layout.varying != restricted.layout.varying:
+        warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
+    if full.record.rho_curve is not None:
+        warn("The curve of rho is smoothed, so the p-value is only a rough guide.")
+    statistic = 2 * (ceiling - floor)
+    if (
+        alike is None
+        and restricted.record.smoother is not None
+        and not _curves_nest(full, restricted)
+    ):
+        warn("The two smoothers are not nested, so the p-value is only a rough guide.")
+    elif statistic < -1e-4 and (full.record.smoother is None or full.record.smoother.is_parametric):
+        raise ValueError("The restricted model fits better, so it is not nested in this one.")
+    elif statistic < -1e-4:
+        warn(
+            "The kernel ignores the errors' covariance, and so fits worse. The ratio is given "
+            "as zero."
+        )
+    statistic = max(statistic, 0.0)
+    pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
+    if full.layout.parameters.count("effects") and not restricted.layout.parameters.count(
+        "effects"
+    ):
+        # A variance of zero is on the boundary, where half of the estimates pile up.
+        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 1e-8)) / 2
+        method = "mixture of chi-squared"
+    return HypothesisTest(_NAME, _NULL, statistic, float(pvalue), df, method)
+
+
+def _require_terms(full: FitState, restricted: FitState, absorbed: set[str]) -> None:
+    """Refuse a restricted model with a term that the full one neither has nor has ``absorbed``."""
+    has = {*full.layout.param_names, *full.layout.varying_names, *absorbed}
+    has |= {alias for aliases in full.layout.curve_aliases for alias in aliases}
+    has |= full.layout.structure.effects.nested_names()
+    if full.layout.rho is not None:
+        has |= {"rho"}
+    stands_in = lag_stands_for_error(full, restricted)
+    has |= {"lambda"} if stands_in else set()
+    extra = [name for name in restricted.layout.param_names if name not in has]
+    curves = {*full.layout.varying_names, *absorbed}
+    extra += [name for name in restricted.layout.varying_names if name not in curves]
+    if restricted.layout.rho is not None and full.layout.rho is None:
+        extra = [f"rho by {restricted.layout.rho.name}"]
+    if extra:
+        raise not_nested(f"it alone has {listing(extra)}")
+    if stands_in:
+        require_common_factor(full, restricted)
+
+
+def _require_one_transformation(one: Record, other: Record) -> None:
+    """Refuse two likelihoods, with the same fixed effects, that are densities of different data."""
+    if not np.allclose(one.likelihood_basis[:3], other.likelihood_basis[:3]):
+        raise ValueError(
+            "These likelihoods do not compare, because they transform the data differently. "
+            + (
+                "Give both fits the same bias_correction."
+                if one.corrected != other.corrected
+                else _OTHER_TRANSFORMATION
+            )
+        )
+
+
+def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
+    """The test between fits whose fixed effects differ.
+
+    A corrected likelihood is that of the data without the effects, so only the uncorrected ones
+    compare. With so many restrictions the chi-squared law rejects too often. The ratio is
+    therefore turned into the F statistic, which is exact in a linear model.
+    """
+    effects = [state.layout.structure.effects for state in (full, restricted)]
+    if any(own.n_innovations for own in effects):
+        raise ValueError(
+            "A likelihood ratio does not compare fixed with random effects. Use hausman(), or test "
+            "each against effects='pooled'."
+        )
+    absorbed = absorbed_names(full, restricted)
+    for dummies in effects[1].dummies:
+        if f"{dummies.word} effects" not in absorbed:
+            raise not_nested(f"it alone has {dummies.word} effects")
+    _require_terms(full, restricted, absorbed)
+    alike = type(full.record.smoother) is type(restricted.record.smoother) and (
+        full.layout.varying_names == restricted.layout.varying_names
+    )
+    wide, narrow = (
+        LiveFit(
+            state.needing_data("A test of fixed effects").design,
+            (full if alike else state).record.smoother,
+            FitOptions(corrected=False),
+        ).estimator
+        for state in (full, restricted)
+    )
+    n_rows = wide.counted.rank
+    if not np.allclose([n_rows, wide.constant], [narrow.counted.rank, narrow.constant]):
+        raise ValueError(
+            "These likelihoods do not compare, because they transform the data differently. "
+            + _OTHER_TRANSFORMATION
+        )
+    left, more = (
+        own.residual_df - own.filter_df - own.parameters.count("errors") for own in (wide, narrow)
+    )
+    df, statistic = more - left, max(2 * (wide.maximum.llf - narrow.maximum.llf), 0.0)
+    if df <= 0:
+        raise not_nested("it has no fewer parameters")
+    if full.layout.first and effects[0].absorbs_entities and not effects[1].absorbs_entities:
+        # Entity effects also bias the outcome's lag, which inflates the ratio.
+        pvalue = bootstrap_pvalue(wide, narrow, _DRAWS)
+        return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, f"bootstrap, {_DRAWS} draws")
+    pvalue = float(stats.f.sf(np.expm1(statistic / n_rows) * left / df, df, left))
+    method = f"F form of the uncorrected likelihoods' ratio, {left:g} residual df"
+    return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, method)
+
+
+def _at_one_smoothness(full: FitState, restricted: FitState) -> tuple[float, float] | None:
+    """Both fits' penalised maxima at the full fit's penalties, if they have the same such curves.
+
+    With each at its own penalties, the ratio would mix the restriction with a change of smoothness.
+    """
+    smoother, other = full.record.smoother, restricted.record.smoother
+    same = (
+        type(smoother) is type(other)
+        and full.layout.varying_names == restricted.layout.varying_names
+    )
+    if not (
+        same and smoother and smoother.needs_refit_to_compare and full.live and restricted.live
+    ):
+        return None
+    heights = []
+    for live in (full.live, restricted.live):
+        refit = LiveFit(live.design, smoother, FitOptions(live.options.corrected))
+        plain = smoother.for_testing(
+            refit.estimator, np.zeros(len(full.layout.varying), bool), False
+        )
+        heights.append(plain.maximise(refit.estimate.theta, MAXITER).llf)
+    return heights[0], heights[1]
+
+
+def _curves_nest(full: FitState, restricted: FitState) -> bool:
+    """Whether the smoothers are the same, or splines of which the first has all the knots."""
+    rich, poor = full.record.smoother, restricted.record.smoother
+    if rich is None or poor is None:
+        return False
+
+    def bases(smoother: Smoother) -> dict[str, Basis]:
+        state = full if smoother is rich else restricted
+        return dict(zip(state.layout.varying_names, stored_table(state).bases))
+
+    return rich.nests(poor, bases)

@@ -1,0 +1,65 @@
+"""Hausman's test in the regression form of Mundlak (1978)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.estimator import MAXITER, Estimate
+from spatialpanel.estimators.projection import entity_sums, flat, independent_columns
+from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.inference.covariance import Covariance
+
+
+def mundlak_statistic(
+    estimator: QuasiLikelihood,
+    estimate: Estimate,
+    columns: Array,
+    covariance_of: Callable[[Scores], Covariance],
+    time_effects: bool = False,
+) -> tuple[float, int]:
+    """The Wald statistic for adding the entities' means of ``columns``, and its df.
+
+    With ``time_effects`` the regression also has a dummy for each period.
+    """
+    if time_effects:
+        estimator = _with_period_dummies(estimator)
+    sample = estimator.sample
+    observed = sample.observed[:, :, None]
+    means = (entity_sums(columns) / np.maximum(entity_sums(1.0 * observed), 1))[:, None] * observed
+    # Period dummies and trends have the same mean for every entity, and add nothing.
+    present = np.concatenate([observed, sample.exog, sample.varying, means], axis=2)[
+        sample.observed
+    ]
+    norms = np.maximum(np.linalg.norm(present, axis=0), 1e-300)
+    kept = np.flatnonzero(independent_columns(present / norms)).tolist()
+    first_mean = present.shape[1] - means.shape[2]
+    means = means[:, :, [position - first_mean for position in kept if position >= first_mean]]
+    if not means.shape[2]:
+        raise ValueError(
+            "No regressor's mean differs between entities, so there is nothing to test."
+        )
+    wider = estimator.with_curves(estimator.curves, np.concatenate([means, sample.exog], axis=2))
+    fit = wider.maximise(estimate.theta, MAXITER)
+    scores = wider.equations(fit)
+    covariance = covariance_of(scores)
+    df = means.shape[2]
+    own = slice(scores.n_basis, scores.n_basis + df)
+    statistic = fit.coefs[:df] @ np.linalg.solve(covariance.joint()[own, own], fit.coefs[:df])
+    # These coefficients are estimated from N means, and maximum likelihood counts none as spent.
+    spent = len(kept) - sample.exog.shape[2] - int((~sample.centred).sum())
+    return float(statistic * max(1 - spent / len(observed), 0)), df
+
+
+def _with_period_dummies(estimator: QuasiLikelihood) -> QuasiLikelihood:
+    """The estimator with those of the periods' dummies that its regressors and curves lack."""
+    sample, fixed = estimator.sample, estimator.fixed
+    periods = np.eye(sample.y.shape[1]) * sample.observed[:, :, None]
+    columns = [sample.exog, sample.varying, estimator.curves.columns, periods]
+    rows = flat(fixed.remove(np.concatenate(columns, axis=2)))
+    new = independent_columns(rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300))
+    exog = np.concatenate([sample.exog, periods[:, :, new[-periods.shape[2] :]]], axis=2)
+    return estimator.with_curves(estimator.curves, exog)

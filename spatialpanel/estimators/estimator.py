@@ -1,0 +1,271 @@
+"""What an estimator is, and what it finds.
+
+A vector called ``psi`` holds the parameters as estimators see them. It differs from the public
+``params`` only in the effects' block, which is in units of the errors' variance.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.curves import Curves
+from spatialpanel.estimators.error_covariance import Errors, ErrorsAt
+from spatialpanel.estimators.error_solvers import errors_on, fixed_effects
+from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.estimators.streamed import Columns
+from spatialpanel.parts.dynamics import System
+from spatialpanel.parts.parameters import Parameters
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+
+MAXITER = 100
+SMALL_PANEL = 500  # rows, beyond which curves bias the other parameters by little
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point in the parameter space."""
+
+    basis_coefs: Array
+    coefs: Array  # of the regressors and of the outcome's lags in time
+    outcome: Array  # the outcome filter's parameters
+    theta: Array  # those of the errors and of the effects
+    sigma2: float
+    llf: float = np.nan  # for an estimator that has a likelihood
+    converged: bool = True
+    distance: float = np.nan  # for one that minimises the instruments' moments
+
+    @property
+    def psi(self) -> Array:
+        return np.concatenate([self.coefs, self.outcome, self.theta, [self.sigma2]])
+
+    @classmethod
+    def from_psi(cls, psi: Array, parameters: Parameters) -> Estimate:
+        """The point that ``psi`` describes, as yet without basis coefficients."""
+        spans = [("regressors", "dynamics"), ("outcome",), ("errors", "effects")]
+        coefs, outcome, theta = (psi[parameters.span(*blocks)] for blocks in spans)
+        return cls(np.zeros(0), coefs, outcome, theta, float(psi[parameters.span("variance")][0]))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A fit taken apart. Arrays have shape (N, T) unless they say otherwise."""
+
+    partial: Array  # A y less the terms with constant coefficients
+    curves: Array  # the varying terms' contribution
+    errors: Array  # the composite error v, with any random effect
+    innovations: Array  # (N, T) or (N, T + 1), in units of sigma
+    weighted: ErrorsAt  # the metric at the estimate
+
+
+class Objective(Protocol):
+    """What an estimator optimises for one outcome. A smoother chooses its size by this."""
+
+    filter_penalty: Array  # which takes effect with ``penalise``
+
+    def penalise(self, penalty: Array, discount: int) -> None:
+        """Add ``penalty`` times each squared basis coefficient to the sum of squares."""
+
+    def concentrated(self, theta: Array) -> Estimate:
+        """The best estimate at these error parameters. Its ``llf`` compares curves' sizes."""
+
+    def maximise(self, start: Array | None = None) -> Estimate:
+        """The same, with the error parameters estimated too."""
+
+    def products(self, at: Estimate) -> Array:
+        """The weighted cross-products of the basis, the regressors and the residual."""
+
+    def filter_products(self, at: Estimate) -> Array:
+        """A linear filter's information times sigma2, without its penalty, given the rest."""
+
+
+class Estimator(ABC):
+    """A model's parts on one sample, and a way to estimate them for any outcome.
+
+    It holds all that depends on the design alone, so that a new outcome costs little.
+    """
+
+    # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
+    bootstrap_methods: ClassVar[dict[str, str]] = {}
+    corrected = True  # whether it counts what the fixed effects use up
+    constant = 0.0  # what its likelihood adds, if it has one
+    maximum: Estimate  # the latest solution, before any correction
+
+    def __init__(
+        self, sample: Sample, structure: Structure, fixed: FixedEffects | None = None
+    ) -> None:
+        self.sample, self.structure = sample, structure
+        self.outcome = structure.outcome.on(sample.w)
+        # Where rho is a curve: the penalty on each of the filter's parameters, the lighter one of
+        # the fit around which its bands lie, and the filter's effective df.
+        self.filter_penalty: Array = np.zeros(len(self.outcome.names))
+        self.band_penalty: Array = self.filter_penalty
+        self.filter_df = float(len(self.outcome.names))
+        self._project(fixed or fixed_effects(sample, structure))
+        self._attach(Curves(sample, self.fixed))
+
+    def _project(self, fixed: FixedEffects) -> None:
+        self.fixed = fixed
+        self.errors = self.counted = errors_on(self.sample, self.structure, fixed)
+        self.space = self.errors.space
+
+    def rebind(self, fixed: FixedEffects) -> None:
+        """Project out ``fixed`` from now on, as when the factors in it have moved."""
+        self._project(fixed)
+        self.curves.fixed = fixed
+        self._attach(self.curves)
+
+    def _attach(self, curves: Curves) -> None:
+        self.curves, scale = curves, self.sample.scale
+        self.parameters = self.structure.parameters(
+            [""] * self.sample.exog.shape[2], "", [] if scale is None else [""] * scale.shape[1]
+        )
+        self.n_coefs = self.parameters.count("regressors", "dynamics")
+
+    def with_curves(self, curves: Curves, exog: Array | None = None) -> Self:
+        """A copy with other curves and, if given, other constant regressors."""
+        other = copy.copy(self)
+        if exog is not None:
+            other.sample = replace(curves.sample, exog=exog)
+        other._attach(curves)
+        return other
+
+    @abstractmethod
+    def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
+        """The estimate from the sample's own outcome, searched from theta = ``start``."""
+
+    @abstractmethod
+    def at(self, psi: Array) -> Estimate:
+        """The estimate with these parameters, as if ``solve`` had found them."""
+
+    @abstractmethod
+    def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
+        """A picklable function that estimates again, from an outcome drawn at ``estimate``."""
+
+    @abstractmethod
+    def objective_of(self, y: Array, outcome_columns: Array | None = None) -> Objective:
+        """The objective of an outcome, whose ``outcome_columns`` may have been made already."""
+
+    @abstractmethod
+    def equations(self, estimate: Estimate) -> Any:
+        """The ``EstimatingEquations`` around an estimate."""
+
+    @abstractmethod
+    def gain(self, full: Estimate, restricted: Estimate) -> float:
+        """The statistic that compares two optima of the objective, such as a likelihood ratio."""
+
+    def start_from(self, objective: Any) -> None:  # noqa: B027
+        """Let later searches start where this objective's ended, if that saves work."""
+
+    def remarks(self) -> list[str]:
+        """Notes for the summary of the latest solution."""
+        return []
+
+    def doubts(self) -> list[str]:
+        """Warnings about the latest solution."""
+        return []
+
+    def outcome_columns(self, y: Array) -> Array:
+        """The columns that depend on y, with the effects and any smoother's fit removed."""
+        lags, columns = self.structure.dynamics.columns(self.sample, y), self.outcome.columns(y)
+        return self.curves.prepare(np.concatenate([lags, columns], 2) if lags.size else columns)
+
+    @property
+    def discount(self) -> int:
+        """The residuals that are not counted: if any, one for each unpenalised coefficient."""
+        return self.curves.discounts_df * (self.n_coefs + int((self.curves.penalty == 0).sum()))
+
+    @property
+    def variance_df(self) -> float:
+        """The number by which the estimate of sigma2 divides the sum of squares."""
+        return self.residual_df if self.curves.discounts_df else self.counted.rank
+
+    @property
+    def residual_df(self) -> float:
+        """The number of residuals that the effects, the regressors and the curves leave free."""
+        return self.errors.rank - self.n_coefs - self.curves.df
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the other parameters must allow for the data that the curves spend."""
+        return self.curves.discounts_df and self.sample.nobs <= SMALL_PANEL
+
+    @property
+    def basis(self) -> Columns:
+        """The curves' columns, which are streamed if they are large and this estimator can."""
+        return self.curves.columns
+
+    @property
+    def metric(self) -> Errors:
+        return self.curves.metric(self.errors)
+
+    def regressors(self, y: Array) -> Array:
+        """The columns that have constant coefficients."""
+        lags = self.structure.dynamics.columns(self.sample, y) * self.sample.observed[:, :, None]
+        return np.concatenate([self.sample.exog, lags], 2)
+
+    def system(self, estimate: Estimate) -> System:
+        lags = estimate.coefs[self.parameters.span("dynamics")]
+        return self.structure.dynamics.system(self.outcome, estimate.outcome, lags)
+
+    def admits(self, psi: Array) -> bool:
+        at = Estimate.from_psi(psi, self.parameters)
+        return self.outcome.contains(at.outcome) and self.space.contains(at.theta) and at.sigma2 > 0
+
+    def on_edge(self, estimate: Estimate) -> Array:
+        """Which elements of psi lie on the edge of their space."""
+        edge = self.parameters.mask("outcome") & self.outcome.on_edge(estimate.outcome)
+        edge[self.parameters.span("errors", "effects")] = self.space.on_edge(estimate.theta)
+        return edge
+
+    def to_params(self, psi: Array) -> tuple[Array, Array]:
+        """The public parameters, and their Jacobian in psi."""
+        params, jacobian = psi.copy(), np.eye(len(psi))
+        own = self.parameters.span("effects", "variance")
+        params[own], jacobian[own, own] = self.space.effects.to_public(psi[own])
+        return params, jacobian
+
+    def from_params(self, params: Array) -> Array:
+        psi, own = params.copy(), self.parameters.span("effects", "variance")
+        psi[own] = self.space.effects.from_public(params[own])
+        return psi
+
+    def partial(self, estimate: Estimate, y: Array) -> Array:
+        """A y less the terms with constant coefficients, on the observed cells."""
+        filtered = self.outcome.apply(estimate.outcome, y)
+        return (filtered - self.regressors(y) @ estimate.coefs) * self.sample.observed
+
+    def residuals(self, estimate: Estimate, y: Array | None = None) -> Residuals:
+        partial = self.partial(estimate, self.sample.y if y is None else y)
+        spline = self.curves.fitted(estimate.basis_coefs)
+        left = (partial - spline)[:, :, None]
+        weighted = self.metric.at(estimate.theta)
+        innovations = weighted.innovations(self.curves.remove(left))
+        return Residuals(
+            partial=partial,
+            curves=spline + self.curves.smooth(left)[:, :, 0],
+            errors=weighted.colour(innovations)[:, :, 0],
+            innovations=innovations[:, :, 0] / np.sqrt(estimate.sigma2),
+            weighted=weighted,
+        )
+
+    def left(self, estimate: Estimate, y: Array) -> Array:
+        """The same as ``partial``, less the basis columns' fit: the effects and the errors."""
+        return self.partial(estimate, y) - self.curves.fitted(estimate.basis_coefs)
+
+    def entity_means(self, left: Array, theta: Array) -> Array | None:
+        """What a second stage is fitted to, from effects and errors ``left`` (N, T, k)."""
+        effects, observed = self.space.effects, self.sample.observed
+        means = effects.mean_residuals(left, observed)
+        if means is None or self.fixed.is_empty:
+            return means
+        # An unknown outcome counts as zero in its neighbours' equations, which must be undone.
+        known = self.errors.at(theta).purge(left) * observed[:, :, None]
+        return effects.mean_residuals(known, observed)

@@ -1,0 +1,117 @@
+"""Name the regressors that the effects absorb, or that are collinear."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialpanel._checks import Array, listing, warn
+from spatialpanel._random import probe_rng
+from spatialpanel.estimators.curves import absorbed_intercept
+from spatialpanel.estimators.projection import FixedEffects, flat
+from spatialpanel.estimators.streamed import blocks
+from spatialpanel.parts.sample import NEGLIGIBLE, SINGLE_ROUNDING, Sample
+from spatialpanel.parts.structure import Structure
+
+_ABSORBED = 1e-10
+_COLLINEAR = 5e-7
+
+
+def check_identified(
+    sample: Sample,
+    structure: Structure,
+    fixed: FixedEffects,
+    names: Sequence[str],
+    varying_names: Sequence[str],
+    outcome_name: str,
+) -> None:
+    """Raise unless the regressors, and a straight line for each curve, have full rank."""
+    if structure.effects.period_df and structure.is_spatial:
+        _refuse_equal_weights(sample)
+    parts = [sample.exog, structure.dynamics.columns(sample, sample.y)]
+    labels = list(names)
+    if varying_names:
+        by = sample.by[sample.observed]
+        by = (sample.by - by.mean(axis=0)) / by.std(axis=0)
+        levels = (
+            np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
+        ) & ~sample.centred
+        parts += [sample.varying[:, :, levels], sample.varying * by]
+        curves = [f"the curve of {name}" for name in varying_names]
+        labels += [*np.compress(levels, curves).tolist(), *curves]
+    columns = np.concatenate([*parts, sample.y[:, :, None]], axis=2)
+    del parts
+    free = sample.nobs - fixed.count
+    if free < columns.shape[2] + 2:
+        raise ValueError(
+            f"There are too few observations: {sample.nobs} rows leave {free} degrees of freedom "
+            f"after the effects, for {columns.shape[2] - 1} coefficients and the spatial terms."
+        )
+    raw = np.sqrt(np.einsum("itk,itk->k", columns, columns))
+    purged = fixed.remove(columns)
+    # The triangles of blocks of rows have the same triangle as the whole, and need no copy of it.
+    purged = np.vstack([np.linalg.qr(flat(purged[block]), mode="r") for block in blocks(purged)])
+    norms = np.linalg.norm(purged, axis=0)
+    rounded = np.zeros(len(raw), bool)
+    for j in np.flatnonzero((norms > _ABSORBED * raw) & (norms <= SINGLE_ROUNDING * raw)):
+        rounded[j] = _is_rounding(
+            columns[:, :, j][sample.observed], norms[j], [*labels, outcome_name][j]
+        )
+    lost = np.flatnonzero((norms <= _ABSORBED * raw) | rounded)
+    if lost.size:
+        everything = [*labels, outcome_name]
+        reason = "is zero in every row that is used. Drop it."
+        if raw[lost[0]]:
+            reason = structure.effects.why_absorbed(columns[:, :, lost[0]], sample.observed)
+        if rounded[lost[0]]:
+            reason += " What variation it has is rounding in single precision."
+        if len(names) <= lost[0] < len(labels):
+            reason += " To estimate only its changes along u, put I(x * u) in the formula."
+        rest = listing(dict.fromkeys(everything[j] for j in lost[1:]))
+        others = f" These are absorbed too: {rest}." if rest else ""
+        raise ValueError(f"{everything[lost[0]]!r} {reason}{others}")
+    triangle = np.asarray(np.linalg.qr(purged / norms, mode="r"))
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
+    if dependent.size and dependent[0] < len(labels):
+        last = dependent[0]
+        weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
+        involved = dict.fromkeys(labels[j] for j in [*np.flatnonzero(np.abs(weights) > 1e-5), last])
+        given = " once the effects are removed" if structure.effects.dummies else ""
+        raise ValueError(
+            f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one of them. "
+            "A term in `varying` includes its constant part, so it needs no place in the formula."
+            if varying_names
+            else f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one."
+        )
+    if abs(triangle[-1, -1]) < 1e-10:
+        raise ValueError(f"The regressors explain {outcome_name!r} exactly: no error is left.")
+
+
+def _is_rounding(values: Array, left: float, name: str) -> bool:
+    """Whether the little that the effects leave of a column, of length ``left``, is rounding.
+
+    That is certain where the values are stored in single precision. Values in double precision may
+    have been computed from such ones, or may be exact, so they get a warning.
+    """
+    if left > NEGLIGIBLE * np.linalg.norm(values - values.mean()):
+        return False  # a large mean, beside which all of the variation is small
+    if (values == values.astype(np.float32)).all() and (values % 1).any():
+        return True
+    warn(
+        f"Once the effects are removed, {name!r} varies only past its sixth digit. If that is "
+        "rounding in single precision, the effects absorb it and its estimate means nothing: "
+        "drop it."
+    )
+    return False
+
+
+def _refuse_equal_weights(sample: Sample) -> None:
+    """Around each period's mean such weights only rescale, so the likelihood is flat in rho."""
+    probe = probe_rng().standard_normal(sample.y.size).reshape(sample.y.shape)
+    probe, lagged = (values - values.mean(axis=0) for values in (probe, sample.w.lag(probe)))
+    if np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * np.vdot(probe, probe) * np.vdot(lagged, lagged):
+        raise ValueError(
+            "All the entities are equal neighbours, so the time effects absorb the spatial term. "
+            "Use other weights, or leave out the time effects."
+        )

@@ -1,0 +1,77 @@
+"""The instruments' estimating equations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
+from spatialpanel.estimators.estimator import Estimate
+from spatialpanel.estimators.projection import cross
+from spatialpanel.numerics.traces import Traces, quadratic_traces
+
+if TYPE_CHECKING:
+    from spatialpanel.estimators.iv.estimator import InstrumentalVariables
+
+
+class MomentEquations(EstimatingEquations):
+    """The coefficients' equations are linear. Those of the variances are their own errors.
+
+    A variance's moments are taken on the pilot's residuals. They answer the pilot's error wherever
+    a regressor is endogenous, which gives them a linear part too (Kelejian and Prucha, 2010).
+    """
+
+    effort = 0.15
+
+    def __init__(self, estimator: InstrumentalVariables, estimate: Estimate) -> None:
+        super().__init__(estimator, estimate)
+        self.quadratic = slice(self.n_mean, None)
+        self._objective, self._stage, self._moments = (
+            estimator.objective,
+            estimator.stage,
+            estimator.moments,
+        )
+        self._errors = self.residuals.errors[:, :, None]
+        values = np.append(estimate.theta, estimate.sigma2)
+        self._response = self._moments.response(values, self._errors, self.free[self.quadratic])
+
+    @cached_property
+    def linear_part(self) -> Array:
+        objective, pilot = self._objective, self._objective.pilot
+        images = self._moments.forms(self.estimate.theta, self._errors)[..., 0]
+        columns = self.estimator.fixed.remove(objective.columns[:, :, :-1])
+        slopes = -2 * cross(columns, np.moveaxis(images, 0, 2))
+        gram = pilot.moments[:, :-1].T @ pilot.moments[:, :-1]
+        gram += np.diag(objective.ridge)
+        weights = pilot.fitted(
+            inverse_on(gram, np.ones(len(gram), bool)) @ slopes @ self._response.T
+        )
+        own = self.residuals.weighted.linear_part(weights[:, : self._errors.shape[1]]) * self.sigma
+        return np.concatenate([self._stage.fitted() / self.sigma, own], axis=2)
+
+    def forms(self, probes: Array) -> tuple[Array, Array]:
+        weighted = self.residuals.weighted
+        images = self._moments.forms(self.estimate.theta, weighted.colour(probes))
+        mixed = np.tensordot(self._response * self.estimate.sigma2, images, 1)
+        return np.stack([weighted.linear_part(image) for image in mixed]), np.zeros(probes.shape[2])
+
+    @cached_property
+    def traces(self) -> Traces:
+        estimator, shape = self.estimator, self.residuals.innovations.shape
+        sample, w = estimator.sample, estimator.sample.w
+        if not estimator.space.size:  # the one form is a multiple of the projection
+            size, rank = self.estimate.sigma2 / estimator.errors.rank, estimator.errors.rank
+            diagonal = sample.observed[:, :, None] * size * rank / sample.nobs
+            return Traces(np.array([[size**2 * rank]]), np.stack([diagonal] * 2), 0.0, 0.0)
+        return quadratic_traces(
+            self.forms, shape, w.shape[1], estimator.errors.exchangeable, w.period(0)
+        )
+
+    @cached_property
+    def data_information(self) -> Array:
+        information, moments = np.eye(len(self.free)), self._stage.moments[:, :-1]
+        information[: self.n_mean, : self.n_mean] = moments.T @ moments / self.estimate.sigma2
+        return information

@@ -1,0 +1,272 @@
+"""Spatial 2SLS, EC2SLS, GS2SLS and two-step GMM, as one estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress
+from typing import Self
+
+import numpy as np
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.estimators.curves import Curves, RoughCurves
+from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
+from spatialpanel.estimators.factors import (
+    Components,
+    FactorProjection,
+    count_in,
+    free_shape,
+    most_factors,
+)
+from spatialpanel.estimators.iv.equations import MomentEquations
+from spatialpanel.estimators.iv.error_moments import ErrorMoments
+from spatialpanel.estimators.iv.instruments import Instruments, joined, squares
+from spatialpanel.estimators.iv.objective import Stage, TwoStage
+from spatialpanel.estimators.iv.options import IvOptions
+from spatialpanel.estimators.projection import cross, flat, independent_columns
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+
+_ROUNDS, _SETTLED = 200, 1e-6
+_RECOUNTS = 3
+
+
+class InstrumentalVariables(Estimator):
+    """``endogenous`` marks, and ``names`` names, the constant and then the varying regressors.
+
+    The ``names`` go on with those of the outcome's lags in time and in space. ``needs_outside``
+    marks the regressors that the model's own instruments cannot stand in for: all the endogenous
+    ones, but for the spatial lags of others among them.
+    """
+
+    objective: TwoStage  # that of the latest solution
+    stage: Stage  # and its last step
+
+    def __init__(
+        self,
+        sample: Sample,
+        structure: Structure,
+        endogenous: Array,
+        names: Sequence[str],
+        options: IvOptions,
+        needs_outside: Array,
+    ) -> None:
+        self.options, self.names, self._needs_outside = options, list(names), needs_outside
+        super().__init__(sample, structure)
+        self.effects = self.fixed
+        self.instruments = Instruments(
+            sample, endogenous, self.fixed, options, self.outcome.operators
+        )
+        self._refuse_unidentified()
+        self._first_errors: Array | None = None
+        if structure.factors:
+            self._find_factors()
+
+    def _attach(self, curves: Curves) -> None:
+        super()._attach(curves)
+        for name in ("_of_curves", "moments"):
+            vars(self).pop(name, None)
+        self._spans: dict[bytes, Array] = {}
+
+    def with_curves(self, curves: Curves, exog: Array | None = None) -> Self:
+        other = super().with_curves(curves, exog)
+        if exog is not None:  # a curve that is held constant keeps its instruments
+            other._held = self._of_curves
+        return other
+
+    _held: Array | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {
+            key: value for key, value in vars(self).items() if key not in ("objective", "stage")
+        }
+
+    @cached_property
+    def _of_curves(self) -> Array:
+        if self._held is not None:
+            return self._held
+        return joined(self.instruments.for_curves(self.curves), self.instruments.for_rho())
+
+    @cached_property
+    def moments(self) -> ErrorMoments:
+        return ErrorMoments(self)
+
+    def span(self, theta: Array) -> Array:
+        """The instruments' basis among the innovations."""
+        key = theta.tobytes()
+        if key not in self._spans:
+            kept = dict(list(self._spans.items())[:1])
+            self._spans = {**kept, key: self.instruments.span(self.errors, theta, self._of_curves)}
+        return self._spans[key]
+
+    def instrumented(self) -> tuple[Array, list[str], int]:
+        """The columns (N, T, k) that need instruments, their names, and how many are regressors."""
+        sample, instruments, y = self.sample, self.instruments, self.sample.y
+        marks = np.append(instruments.of_exog, instruments.of_curves)
+        own = self.outcome.regressors(np.zeros(len(self.outcome.names)), y)
+        columns = joined(
+            sample.exog[:, :, instruments.of_exog],
+            sample.varying[:, :, instruments.of_curves],
+            self.structure.dynamics.columns(sample, y),
+            # Of a curve of rho, only the level is judged.
+            np.delete(own, slice(1, self.outcome.n_hidden), axis=2),
+        )
+        names = [name for name, mark in zip(self.names, marks) if mark] + self.names[len(marks) :]
+        return columns * sample.observed[:, :, None], names, int(marks.sum())
+
+    def _refuse_unidentified(self) -> None:
+        sample, instruments = self.sample, self.instruments
+        columns, names, count = self.instrumented()
+        rough = RoughCurves(sample, self.fixed)
+        own = joined(sample.exog[:, :, ~instruments.of_exog], instruments.for_curves(rough, False))
+
+        def independent(values: Array, blocks: Array) -> Array:
+            """Of the ``blocks`` after the exogenous regressors."""
+            sizes = np.sqrt(np.append(squares(own), squares(blocks)) + 1e-300)
+            return independent_columns(values / sizes, 1e-9)[own.shape[2] :]
+
+        marks = np.append(instruments.of_exog, instruments.of_curves)
+        plain = list(compress(names[:count], self._needs_outside[marks]))
+        if plain:
+            outside = instruments.outside
+            useful = int(independent(flat(self.fixed.remove(joined(own, outside))), outside).sum())
+            if useful < len(plain):
+                idle = outside.shape[2] - useful
+                raise ValueError(
+                    f"The model is not identified: {listing(plain[useful:])} lacks an instrument. "
+                    f"Each endogenous column ({listing(plain)}) needs one in instruments=."
+                    + f" The effects and the regressors absorb {idle} of those given."
+                    * bool(idle)
+                )
+        theta = np.zeros(self.space.size)
+        span = instruments.span(self.errors, theta, instruments.for_strength(rough))
+        found = independent(
+            cross(span, self.errors.at(theta).innovations(joined(own, columns))), columns
+        )
+        if not found.all():
+            raise ValueError(
+                f"The model is not identified: {listing(np.compress(~found, names))} lacks an "
+                "instrument. Add exogenous regressors or instruments that differ between "
+                "neighbours, or raise spatial_lags or time_lags."
+            )
+
+    def _find_factors(self) -> None:
+        """The first stage of Kripfganz and Sarafidis (2025): the factors of its residuals."""
+        most = most_factors(self.effects, self.structure.factors)
+        rough = self.with_curves(RoughCurves(self.sample, self.fixed))
+        objective = rough.objective_of(self.sample.y)
+        if (span := self.instruments.defactored_span(rough._of_curves)) is not None:
+            objective.pilot = replace(objective.pilot, span=span)
+        left = objective.pilot_errors()
+        if self.structure.factors == "ic":
+            most = self._count_factors(rough, left[:, :, 0], most)
+        if most:
+            found = Components.of(left[:, :, 0], most)
+            self.rebind(FactorProjection(self.effects, found, both=self.options.steps == 1))
+            self._first_errors = self.fixed.remove(left)[:, :, 0]
+
+    def _count_factors(self, rough: InstrumentalVariables, left: Array, most: int) -> int:
+        """A fit that ignores factors hides some, so they are counted again with one to spare."""
+        shape, y = free_shape(self.effects), self.sample.y
+        for _ in range(_RECOUNTS):
+            found = Components.of(left, min(count_in(left, shape, most) + 1, most))
+            rough.rebind(FactorProjection(self.effects, found))
+            left = rough.left(rough.objective_of(y).maximise(), y)
+            left = self.effects.remove(left[:, :, None])[:, :, 0]
+        return count_in(left, shape, most)
+
+    @property
+    def variance_df(self) -> float:
+        return self.residual_df - self.filter_df
+
+    @property
+    def is_small(self) -> bool:
+        return False
+
+    @property
+    def inflation(self) -> float:
+        """The rows over the residuals that the effects leave free."""
+        return self.sample.nobs / self.errors.rank
+
+    def gain(self, full: Estimate, restricted: Estimate) -> float:
+        return (restricted.distance - full.distance) / full.sigma2
+
+    def objective_of(self, y: Array, outcome_columns: Array | None = None) -> TwoStage:
+        return TwoStage(self, y)
+
+    def first_errors(self, objective: TwoStage) -> Array:
+        """The residuals (N, S) from which the moments' covariance is estimated."""
+        if self._first_errors is not None and self.options.steps == 2:
+            return self._first_errors
+        return self._one_step_errors(objective, objective.maximise())
+
+    def _one_step_errors(self, objective: TwoStage, first: Estimate) -> Array:
+        stage = objective.stage(first.theta)
+        return stage.residuals(stage.slopes(objective.ridge)[0])
+
+    def _last_step(self, objective: TwoStage, errors: Array | None) -> tuple[Estimate, Stage]:
+        estimate = objective.maximise()
+        stage = objective.stage(estimate.theta)
+        if self.options.steps == 2:
+            errors = self._one_step_errors(objective, estimate) if errors is None else errors
+            self.options.check_groups(stage.span.shape[2], self.sample.y.shape[1], "steps=2")
+            spread = self.options.spread(stage.span, errors, self.inflation)
+            stage = replace(stage, root=np.linalg.cholesky(spread / estimate.sigma2))
+            estimate = replace(objective.estimate_of(stage, estimate.theta), sigma2=estimate.sigma2)
+        return replace(estimate, llf=np.nan), stage
+
+    def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
+        settled = (
+            self._settle_factors() if self.fixed.n_factors and self.options.steps == 1 else True
+        )
+        self.objective = objective = self.objective_of(self.sample.y)
+        first = objective.maximise()
+        self.curves.settle(lambda: objective.products(first)[:-1, :-1])
+        estimate, self.stage = self._last_step(objective, self._first_errors)
+        self.maximum = replace(estimate, converged=settled)
+        return self.maximum
+
+    def _settle_factors(self) -> bool:
+        """Without a second step, the errors' factors and the coefficients are made to agree."""
+        for _ in range(_ROUNDS):
+            assert isinstance(self.fixed, FactorProjection)
+            left = self.left(self.objective_of(self.sample.y).maximise(), self.sample.y)
+            found = Components.of(
+                self.fixed.common(left[:, :, None])[:, :, 0], self.fixed.n_factors
+            )
+            if found.distance(self.fixed.components) < _SETTLED:
+                return True
+            self.rebind(FactorProjection(self.effects, found))
+        return False
+
+    def at(self, psi: Array) -> Estimate:
+        solved, given = self.solve(), Estimate.from_psi(psi, self.parameters)
+        size, moments = len(solved.basis_coefs), self.stage.moments
+        basis = moments[:, :size]
+        moved = moments[:, size:-1] @ (given.psi - solved.psi)[: moments.shape[1] - size - 1]
+        change = np.linalg.solve(basis.T @ basis + np.diag(self.curves.penalty), basis.T @ moved)
+        return replace(given, basis_coefs=solved.basis_coefs - change)
+
+    def refit(self, y: Array) -> Estimate:
+        return self._last_step(self.objective_of(y), None)[0]
+
+    def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
+        return self.refit
+
+    def equations(self, estimate: Estimate) -> MomentEquations:
+        return MomentEquations(self, estimate)
+
+    def on_edge(self, estimate: Estimate) -> Array:
+        # Nothing holds the outcome filter's parameters inside their space, so they have no edge.
+        return super().on_edge(estimate) & ~self.parameters.mask("outcome")
+
+    def doubts(self) -> list[str]:
+        if self.outcome.contains(self.maximum.outcome):
+            return []
+        return [
+            f"The estimate of {listing(self.outcome.names)} lies outside the stable range, so "
+            "there are no impacts, and predictions mean nothing. Check first_stage(). Without "
+            "endogenous regressors, estimator='ml' keeps it inside."
+        ]

@@ -1,0 +1,100 @@
+"""The instruments' strength, and tests of their validity and of their need."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, stats
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.iv.estimator import InstrumentalVariables
+from spatialpanel.estimators.iv.instruments import joined, orthonormal
+from spatialpanel.estimators.iv.objective import Stage
+from spatialpanel.estimators.projection import cross
+
+WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
+
+
+def _beyond(moments: Array) -> Array:
+    """A basis of the instruments' combinations that explain none of these regressors."""
+    sizes = np.linalg.norm(moments, axis=0)
+    if not sizes.any():
+        return np.eye(len(moments))
+    return linalg.null_space((moments[:, sizes > 0] / sizes[sizes > 0]).T, rcond=1e-9)
+
+
+def strengths(estimator: InstrumentalVariables) -> dict[str, tuple[float, ...]]:
+    """Each instrumented column's effective F, its df and p-value, and its partial R2.
+
+    A column is first rid of what the other regressors' instruments explain (Sanderson and
+    Windmeijer, 2016). The F is that of Montiel Olea and Pflueger (2013): what the remaining
+    instruments explain, over what its robust covariance lets them explain by chance.
+    """
+    instruments, theta = estimator.instruments, estimator.maximum.theta
+    suspect, names, _ = estimator.instrumented()
+    curves = estimator.curves.columns[:, :, ~instruments.of_curves[estimator.curves.owners()]]
+    own = joined(suspect, estimator.sample.exog[:, :, ~instruments.of_exog], curves)
+    columns, span = estimator.errors.at(theta).innovations(own), estimator.span(theta)
+    if instruments.of_curves.any() or estimator.outcome.n_hidden:
+        span = instruments.span(estimator.errors, theta, instruments.for_strength(estimator.curves))
+    found: dict[str, tuple[float, ...]] = {}
+    moments = cross(span, columns)
+    scale = np.maximum(np.linalg.norm(moments, axis=0), 1e-300)
+    for k, name in enumerate(names):
+        others, weights = np.arange(len(scale)) != k, np.ones(len(scale))
+        slopes = np.linalg.lstsq((moments / scale)[:, others], moments[:, k], rcond=1e-9)[0]
+        weights[others] = -slopes / scale[others]
+        explained, beyond = moments @ weights, _beyond(moments[:, others])
+        noise = columns @ weights - span @ explained
+        spread = beyond.T @ estimator.options.spread(span, noise, estimator.inflation) @ beyond
+        spread *= estimator.errors.rank / max(estimator.errors.rank - len(moments), 1)
+        size, chance = explained @ explained, max(np.trace(spread), 1e-300)
+        df = chance**2 / max(np.square(spread).sum(), 1e-300)
+        pvalue = stats.chi2.sf(df * size / chance, df)
+        share = size / (size + np.square(noise).sum())
+        found[name] = (float(size / chance), beyond.shape[1], float(pvalue), float(share))
+    return found
+
+
+def _score_test(
+    estimator: InstrumentalVariables, directions: Array, errors: Array, purpose: str
+) -> tuple[float, int]:
+    """Whether the errors are orthogonal to orthonormal ``directions`` that explain no regressor."""
+    options, count = estimator.options, directions.shape[2]
+    options.check_groups(count, estimator.sample.y.shape[1], purpose)
+    moments = np.einsum("ism,is->m", directions, errors)
+    if options.identical:
+        spread = np.eye(count) * np.square(errors).sum() / estimator.variance_df
+    else:
+        spread = options.spread(directions, errors, estimator.inflation)
+    return float(moments @ np.linalg.solve(spread, moments)), count
+
+
+def overidentification(estimator: InstrumentalVariables) -> tuple[float, int]:
+    """Hansen's J, in the form that needs only the surplus moments, and its df."""
+    stage = estimator.objective.stage(estimator.maximum.theta)
+    surplus = _beyond(stage.moments[:, :-1])
+    if not surplus.size:
+        raise ValueError(
+            "The model is exactly identified, so there is nothing to test. Add instruments, or "
+            "raise spatial_lags."
+        )
+    errors = estimator.first_errors(estimator.objective)
+    return _score_test(estimator, stage.span @ surplus, errors, "Hansen's test")
+
+
+def exogeneity(estimator: InstrumentalVariables) -> tuple[float, int]:
+    """The score form of Durbin, Wu and Hausman's test, and its df. W y stays instrumented."""
+    suspect, _, count = estimator.instrumented()
+    if not count:
+        raise ValueError("No regressor is endogenous, so there is nothing to test.")
+    theta, objective = estimator.maximum.theta, estimator.objective
+    stage, whiten = objective.stage(theta), estimator.errors.at(theta).innovations
+    suspect = whiten(suspect[:, :, :count])
+    own = stage.columns[:, :, : len(objective.penalty)]
+    trusting = Stage(stage.columns, orthonormal(joined(stage.span, suspect, own)))
+    # Under the null, what the instruments explain of the suspects adds nothing to the regressors.
+    explained = cross(trusting.span, stage.span) @ cross(stage.span, suspect)
+    beyond = _beyond(trusting.moments[:, :-1])
+    directions = orthonormal(trusting.span @ (beyond @ (beyond.T @ explained)))
+    errors = trusting.residuals(trusting.slopes(objective.ridge)[0])
+    return _score_test(estimator, directions, errors, "The test of exogeneity")

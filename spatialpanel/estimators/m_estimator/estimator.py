@@ -1,0 +1,202 @@
+"""Recentred scores as an estimator, and their linearisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.curves import Curves
+from spatialpanel.estimators.estimator import Estimate
+from spatialpanel.estimators.m_estimator.feedback import Feedback
+from spatialpanel.estimators.m_estimator.roots import Equations
+from spatialpanel.estimators.m_estimator.score_means import (
+    EXACT_ANCHOR_ENTRIES,
+    EXACT_SEARCH_ENTRIES,
+    ExactMeans,
+    ProbedMeans,
+    SeriesMeans,
+)
+from spatialpanel.estimators.qml.concentrated import Likelihood
+from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.numerics.traces import Traces
+
+Means = Callable[[Array], Array]
+# A root has come to rest when it moves by less than this, with probed or with exact anchors.
+_MOST_ANCHORS, _SETTLED, _SETTLED_EXACTLY = 12, 1e-3, 1e-7
+_NO_ROOT = (
+    "The recentred equations have no root inside the parameter space. That happens when the panel "
+    "is too short for so persistent an outcome, or when the regressors explain little. Difference "
+    "the outcome, add periods or regressors, or use estimator='ml'."
+)
+
+
+class MEstimator(QuasiLikelihood):
+    """Moves from the likelihood's maximum to the nearest root of the recentred scores.
+
+    The likelihood serves only as the start, and to choose the curves' size.
+    """
+
+    bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "wild"}
+
+    @property
+    def corrects_lags(self) -> bool:
+        return True
+
+    def _attach(self, curves: Curves) -> None:
+        super()._attach(curves)
+        self._other_root: Array | None = None
+
+    def point_of(self, estimate: Estimate) -> Array:
+        return estimate.psi[self.parameters.span("dynamics", "errors")]
+
+    @cached_property
+    def _series(self) -> SeriesMeans | None:
+        return SeriesMeans(self) if SeriesMeans.applies(self) else None
+
+    def means_near(self, point: Array, precise: bool = False) -> Means:
+        """The quickest way to the scores' means that is accurate around this point."""
+        if self._series is not None and np.isfinite(self._series(1.03 * point)).all():
+            return self._series
+        if ExactMeans.entries(self) <= (EXACT_ANCHOR_ENTRIES if precise else EXACT_SEARCH_ENTRIES):
+            return ExactMeans(self)
+        return ProbedMeans(self, point, precise)
+
+    def debiased(
+        self,
+        peak: Estimate,
+        likelihood: Likelihood,
+        y: Array | None = None,
+        traces: Traces | None = None,
+    ) -> Estimate:
+        start = self.point_of(peak)
+        equations = Equations(self, self.means_near(start), self.sample.y if y is None else y)
+        root = equations.root_from(start)
+        if root is None:
+            root = next(equations.roots_around(0 * start), None)
+        root = self._anchored(equations, root)
+        if root is not None and y is None:
+            self._other_root = other = next(equations.roots_around(root, root), None)
+            # Only the regressors' spatial lags tell rho from lambda, so they decide.
+            means, misfit = equations.means, equations.misfit
+            if other is not None and self.space.size and misfit(other) < misfit(root):
+                if (better := self._anchored(equations, other)) is None:
+                    equations.means = means
+                else:
+                    root, self._other_root = better, root
+        return self.estimate_at(equations, root)
+
+    def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
+        """Probed means are close only near their anchor, so that follows the root to rest."""
+        is_exact = ExactMeans.entries(self) <= EXACT_ANCHOR_ENTRIES
+        settled = _SETTLED_EXACTLY if is_exact else _SETTLED
+        for _ in range(_MOST_ANCHORS):
+            if root is None or not isinstance(equations.means, ProbedMeans):
+                break
+            anchor, equations.means = root, self.means_near(root)
+            root = equations.root_from(anchor)
+            if root is not None and np.abs(root - anchor).max() < settled:
+                break
+        return root
+
+    def estimate_at(self, equations: Equations, root: Array | None) -> Estimate:
+        if root is None:
+            raise ValueError(_NO_ROOT)
+        slopes = equations.slopes(root)
+        basis, coefs = np.split(slopes, [self.curves.columns.shape[2]])
+        ssr = equations.at(slopes, root, equations.means(root))[1] + equations.penalty @ slopes**2
+        ssr += equations.point_penalty @ root**2
+        psi = np.concatenate([coefs, root, [ssr / (self.errors.rank - self.discount)]])
+        return replace(Estimate.from_psi(psi, self.parameters), basis_coefs=basis)
+
+    def _settled(self, estimate: Estimate) -> Estimate:
+        return replace(super()._settled(estimate), llf=np.nan)
+
+    def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
+        point = self.point_of(estimate)
+        return _Refit(self, self.means_near(point), point)
+
+    def equations(
+        self, estimate: Estimate, y: Array | None = None, traces: Traces | None = None
+    ) -> Scores:
+        return AdjustedScores(self, estimate)
+
+    def remarks(self) -> list[str]:
+        return []
+
+    def doubts(self) -> list[str]:
+        if self._other_root is None:
+            return []
+        return [
+            "The recentred equations have several roots. Another has the lags and spatial "
+            f"parameters {self._other_root.round(3).tolist()}. The data hardly tell them apart: "
+            "add regressors that matter, or drop a spatial term."
+        ]
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """A bootstrap's draws follow the root that the fit chose."""
+
+    estimator: MEstimator
+    means: Means
+    point: Array
+
+    def __call__(self, y: Array) -> Estimate:
+        equations = Equations(self.estimator, self.means, y)
+        return self.estimator.estimate_at(equations, equations.root_from(self.point))
+
+
+class AdjustedScores(Scores):
+    """The likelihood's scores, less the entities' weights times their squared residuals."""
+
+    effort = 0.15  # which keeps a standard error within a quarter of a percent
+
+    def __init__(self, estimator: MEstimator, estimate: Estimate) -> None:
+        super().__init__(estimator, estimator.errors, estimate)
+        self._lags_feed_back, self.quadratic = True, slice(self.span("dynamics").start, None)
+        self._point = estimator.point_of(estimate)
+        self._equations = Equations(estimator, estimator.means_near(self._point, True), self._y)
+        self._weights = self._equations.means(self._point)
+        self._feedback = Feedback(estimator, self._point)
+
+    def forms(self, probes: Array) -> tuple[Array, Array]:
+        feedback = self._feedback
+        errors = feedback.project(probes)
+        images = [
+            feedback.project((one + other) / 2 - weights[:, None, None] * errors)
+            for one, other, weights in zip(feedback(errors), feedback(errors, True), self._weights)
+        ]
+        return np.stack([*images, errors / (2 * self.estimate.sigma2)]), np.zeros(probes.shape[2])
+
+    def _find_traces(self) -> Traces:
+        """Each entity's share of a recentred equation has mean zero. No covariance needs more."""
+        size, sample = len(self._point) + 1, self.estimator.sample
+        diagonals = np.zeros((2, *sample.y.shape, size))
+        share = self.estimator.errors.rank / sample.nobs
+        diagonals[..., -1] = sample.observed * share / (2 * self.estimate.sigma2)
+        return Traces(np.full((size, size), np.nan), diagonals, 0.0, 0.0)
+
+    @cached_property
+    def data_information(self) -> Array:
+        """The observed one, which unlike a likelihood's is not symmetric."""
+        estimate, equations = self.estimate, self._equations
+        k, sigma2 = equations.n_linear, estimate.sigma2
+        values = np.concatenate([estimate.basis_coefs, estimate.psi[:-1]])
+        sizes = np.sqrt(equations.gram(self._point).diagonal()[:k] + 1e-300)
+        steps = np.append(1e-2 * self.sigma / sizes, 1e-6 * equations.units)
+
+        def scaled(at: Array) -> Array:
+            moved = (at[k:] != self._point).any()
+            weights = equations.means(at[k:]) if moved else self._weights
+            found, ssr = equations.at(at[:k], at[k:], weights)
+            return np.append(found / sigma2, ssr / (2 * sigma2**2))
+
+        falls = [(scaled(values - m) - scaled(values + m)) / (2 * m.sum()) for m in np.diag(steps)]
+        last = np.append(np.zeros(len(values)), self.estimator.errors.rank / (2 * sigma2**2))
+        return np.column_stack([*falls, last])

@@ -1,0 +1,120 @@
+"""The matrix C: the sum of the projection M's diagonal blocks, less a multiple of the identity."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from spatialpanel._checks import Array, check_size
+from spatialpanel._random import probe_rng
+from spatialpanel.estimators.error_covariance import Errors
+from spatialpanel.numerics.probes import colour_count, spread_probes
+from spatialpanel.parts.outcome import LowRank, OutcomeFilter
+
+MOST_CORRECTION_ENTRIES = 50_000_000
+EXACT_ENTITIES = 400
+_FEW_GAPS = 12
+_CHECKED_COLOURS = 8
+
+
+class BlockSums:
+    """Finds a C for each kind of period: exactly where its rank is low, and else through probes."""
+
+    def __init__(self, counted: Errors, anchor: Array, outcome: OutcomeFilter, effort: int) -> None:
+        self._counted, self._errors = counted, counted.at(anchor)
+        self._outcome, self._w, self.effort = outcome, outcome.w, effort
+        self._size, first = self._w.shape[0], self._w.period(0)
+        many = (~counted.fixed.observed).sum() > _FEW_GAPS
+        suits = many and self._size > EXACT_ENTITIES and not first.is_dense
+        self._usual = colour_count(first) if suits else self._size
+
+    @property
+    def _count(self) -> int:
+        return self.effort * self._usual
+
+    @property
+    def is_probed(self) -> bool:
+        return 2 * self._count <= self._size
+
+    @property
+    def can_double(self) -> bool:
+        width = 2 * self._count if 4 * self._count <= self._size else self._size
+        return self._size * width * (self._w.kinds.max() + 1) <= MOST_CORRECTION_ENTRIES
+
+    def _period(self, kind: int) -> int:
+        return int(np.argmax(self._w.kinds == kind))
+
+    def _times(self, kind: int, vectors: Array, transpose: bool = False) -> Array:
+        periods, fixed = np.flatnonzero(self._w.kinds == kind), self._counted.fixed
+        visited = periods[:1] if self._counted.exchangeable else periods
+        total = np.zeros(vectors.shape)
+        chunk = max(4, 2_000_000 // fixed.observed.size)
+        for start in range(0, vectors.shape[1], chunk):
+            block = slice(start, start + chunk)
+            for t in visited:
+                total[:, block] += self._block(t, vectors[:, block], transpose)
+        return len(periods) * (total / len(visited) - fixed.share * vectors)
+
+    def _block(self, t: int, vectors: Array, transpose: bool) -> Array:
+        """M's diagonal block of period t, times ``vectors``."""
+        if not (self._counted.space.size or self._counted.fixed.complete):
+            return self._counted.fixed.remove_within(t, vectors)
+        values = np.zeros((*self._w.shape, vectors.shape[1]))
+        values[:, t] = vectors
+        return self._errors.purge(values, transpose)[:, t]
+
+    def correction(self, kind: int) -> LowRank:
+        t = self._period(kind)
+        if not self.is_probed:
+            left = self._range(kind)
+            return LowRank(t, left, self._times(kind, left))
+        self._check(self._count)
+        probes = spread_probes(self._w.period(t), self._count)
+        constant = np.full((self._size, 1), self._size**-0.5)
+        right = [self._local_times(kind, probes), -self._along_constant(kind) * constant]
+        return LowRank(t, np.hstack([probes, constant]), np.hstack(right))
+
+    def _along_constant(self, kind: int) -> float:
+        """Time effects take this multiple of the projection on the constant out of C."""
+        fixed = self._counted.fixed
+        return float(fixed.sides_lost[1] * fixed.share * (self._w.kinds == kind).sum())
+
+    def _local_times(self, kind: int, vectors: Array) -> Array:
+        """C without that part, whose entries do not fade with distance, times ``vectors``."""
+        return self._times(kind, vectors) + self._along_constant(kind) * vectors.mean(axis=0)
+
+    def _range(self, kind: int) -> Array:
+        """An orthonormal basis of the rows of C, from ever wider sketches."""
+        width = 4
+        while 4 * width <= self._size:
+            self._check(width)
+            sketch = probe_rng().standard_normal((self._size, width))
+            axes, values, _ = linalg.svd(self._times(kind, sketch, True), full_matrices=False)
+            if values[-1] < 1e-9:
+                return axes[:, values > 1e-9]
+            width *= 4
+        self._check(self._size)
+        return np.eye(self._size)
+
+    def slope_error(self, values: Array) -> Array:
+        """The deviation of each tr(C G_k) that the probes cause, from new signs on a few."""
+        variances, rng = np.zeros(len(values)), probe_rng(1)
+        for kind in range((self._w.kinds.max() + 1) * self.is_probed):
+            t = self._period(kind)
+            some = spread_probes(self._w.period(t), self._count)[:, :_CHECKED_COLOURS]
+            pair = np.hstack([some, some * rng.choice([-1.0, 1.0], (self._size, 1))])
+            right = self._local_times(kind, pair)
+            alone = self._outcome.on(self._w.periods(slice(t, t + 1)))
+            for k, image in enumerate(alone.feedbacks(values, right[:, None])):
+                one, other = np.hsplit(pair * image[:, 0], 2)
+                variances[k] += np.square(one - other).sum() * self._size / np.count_nonzero(some)
+        return np.sqrt(variances)
+
+    def _check(self, width: int) -> None:
+        check_size(
+            "The entities times the directions that gaps affect",
+            self._size * width,
+            MOST_CORRECTION_ENTRIES,
+            32.0 * self._size * width,
+            "Drop the entities that have gaps.",
+        )

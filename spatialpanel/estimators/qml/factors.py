@@ -1,0 +1,187 @@
+"""The likelihood with common factors (Shi and Lee, 2017; Bai and Li, 2021).
+
+The factors and their loadings are concentrated out. Projecting both out of the scores' means, as
+for effects, removes the biases of order 1 / N and 1 / T that those papers derive.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
+from spatialpanel.estimators.curves import RoughCurves
+from spatialpanel.estimators.error_solvers import errors_on, fixed_effects
+from spatialpanel.estimators.estimator import MAXITER, Estimate
+from spatialpanel.estimators.factors import (
+    Components,
+    FactorProjection,
+    criterion_penalty,
+    free_shape,
+    most_factors,
+)
+from spatialpanel.estimators.projection import FixedEffects, cross
+from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.jacobian import Jacobian
+from spatialpanel.parts.error_structure import ErrorStructure
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+
+_ROUNDS, _STEPS, _SETTLED = 100, 15, 2e-5
+_RANDOM_STARTS, _SAME_PEAK = 2, 0.05
+
+
+@dataclass(frozen=True)
+class _Peak:
+    height: float  # the concentrated log-likelihood
+    components: Components
+
+
+class _NoPeak(Exception):
+    """Without a penalty, the filter's coefficients on a basis head for the edge of their space."""
+
+
+class FactorSearch:
+    """Climbs the plain concentrated likelihood from several starts. Curves are rough cubics.
+
+    Nothing penalises the filter's parameters yet. With ``straight``, those on a basis keep only
+    their level and their slope.
+    """
+
+    def __init__(
+        self, sample: Sample, structure: Structure, effects: FixedEffects, straight: bool
+    ) -> None:
+        self._is_straight = straight
+        # Newton's method needs few steps, unless it creeps along an edge of several parameters.
+        self._steps = _STEPS if len(structure.outcome.names) > 1 else MAXITER
+        self._effects, self._outcome = effects, structure.outcome.on(sample.w)
+        lags, rough = structure.dynamics.columns(sample, sample.y), RoughCurves(sample, effects)
+        linear = np.concatenate([rough.columns, sample.exog, lags], axis=2)
+        self._k, self._rank = linear.shape[2], math.prod(free_shape(effects))
+        self._columns = effects.remove(np.concatenate([linear, self._outcome.columns(sample.y)], 2))
+        self._columns[:, :, : self._k] /= np.linalg.norm(
+            self._columns[:, :, : self._k], axis=(0, 1)
+        )
+        plain = errors_on(sample, replace(structure, errors=ErrorStructure()), effects)
+        self._jacobian = Jacobian(self._outcome, plain, np.zeros(0))
+
+    def _step(self, fixed: FixedEffects, count: int) -> _Peak:
+        """The best coefficients given ``fixed``, and then the best factors given those."""
+        projected, k = fixed.remove(self._columns), self._k
+        gram = cross(projected, projected)
+        slopes = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
+        squares, jacobian = gram[k:, k:] - gram[k:, :k] @ slopes, self._jacobian
+        if self._is_straight:
+            wiggles = np.arange(3, 1 + self._outcome.n_hidden)
+            squares[wiggles, wiggles] += 1e6 * squares[1, 1]
+        start = jacobian.start(squares, self._rank)
+        best = self._outcome.maximise(squares, self._rank, jacobian, start, False, self._steps)
+        if not best.converged and self._outcome.n_hidden and not self._is_straight:
+            raise _NoPeak
+        values = best.at
+        filtered = self._outcome.coefficients(values)[0]
+        left = self._columns @ np.append(-slopes @ filtered, filtered)
+        found = Components.of(left, count)
+        ssr = max(np.vdot(left, left) - np.vdot(found.loadings, found.loadings), 1e-300)
+        return _Peak(jacobian(values)[0] - self._rank / 2 * math.log(ssr), found)
+
+    def _climb(self, start: Components, best: _Peak | None) -> _Peak:
+        count = start.factors.shape[1]
+        peak = self._step(FactorProjection(self._effects, start, both=False), count)
+        for _ in range(_ROUNDS):
+            if best is not None and peak.components.distance(best.components) < _SAME_PEAK:
+                break
+            # Gauss and Newton's step is the quicker. Holding the loadings free never goes down.
+            step = self._step(FactorProjection(self._effects, peak.components), count)
+            if step.height < peak.height:
+                step = self._step(FactorProjection(self._effects, peak.components, False), count)
+            gain, peak = step.height - peak.height, step
+            if gain < 1e-3:
+                break
+        return peak if best is None or peak.height > best.height else best
+
+    def highest(self, count: int) -> _Peak:
+        """From the components of the plain residuals, of y, of the regressors, and random ones."""
+        first = self._step(self._effects, count)
+        if not count:
+            return first
+        outcome, rng = self._columns[:, :, self._k], probe_rng()
+        regressors = self._columns[:, :, : self._k + 1].transpose(2, 0, 1)
+        regressors = regressors / np.linalg.norm(regressors, axis=(1, 2), keepdims=True)
+        best = self._climb(first.components, None)
+        spans = [
+            Components.of(v.reshape(-1, v.shape[-1]), count).factors for v in (outcome, regressors)
+        ]
+        spans += [
+            np.linalg.qr(rng.standard_normal(spans[0].shape))[0] for _ in range(_RANDOM_STARTS)
+        ]
+        for span in spans:
+            best = self._climb(Components(span, outcome @ span), best)
+        return best
+
+    def chosen(self, most: int) -> _Peak:
+        """The count that the criterion prefers. The search ends after two that bring no gain."""
+        best, least, paid, since = self.highest(0), 0.0, 0.0, 0
+        floor = best.height
+        for count in range(1, most + 1):
+            peak, paid = (
+                self.highest(count),
+                paid + criterion_penalty(free_shape(self._effects), count),
+            )
+            criterion, since = paid - 2 * (peak.height - floor) / self._rank, since + 1
+            if criterion < least:
+                best, least, since = peak, criterion, 0
+            if since == 2:
+                break
+        return best
+
+
+def with_factors(sample: Sample, structure: Structure, corrected: bool) -> QuasiLikelihood:
+    """The estimator of a model that asks for factors. The criterion may find none."""
+    effects = fixed_effects(sample, structure)
+    most = most_factors(effects, structure.factors)
+    for straight in (False, True):
+        search = FactorSearch(sample, structure, effects, straight)
+        with suppress(_NoPeak):
+            found = (search.chosen if structure.factors == "ic" else search.highest)(
+                most
+            ).components
+            break
+    if not found.factors.size:
+        return QuasiLikelihood(sample, structure, corrected, effects)
+    return FactorLikelihood(sample, structure, corrected, FactorProjection(effects, found))
+
+
+class FactorLikelihood(QuasiLikelihood):
+    """Fits with the projection off the factors, and moves them, until the two agree."""
+
+    fixed: FactorProjection
+
+    def maximise(self, start: Array | None, maxiter: int) -> Estimate:
+        for _ in range(_ROUNDS):
+            self.objective = self.likelihood(self.sample.y)
+            estimate = self.objective.maximise(start, maxiter)
+            found, start = self._components_at(estimate), estimate.theta
+            moved = np.abs(start - self.anchored_at).max(initial=0) * self.jacobian.needs_anchor
+            if found.distance(self.fixed.components) + moved < _SETTLED:
+                return estimate
+            self.anchored_at = start
+            self.rebind(FactorProjection(self.fixed.effects, found))
+        return replace(super().maximise(start, maxiter), converged=False)
+
+    def _components_at(self, estimate: Estimate) -> Components:
+        """Those of the filtered residuals, since correlated errors would pass for factors."""
+        error_filter, common = self.errors.filter_at(estimate.theta), self.fixed.common
+        white = error_filter.whiten(common(self.left(estimate, self.sample.y)[:, :, None]))
+        found = Components.of(common(white)[:, :, 0], self.fixed.n_factors)
+        spatial = self.space.filter_params(estimate.theta)[0]
+        loadings = self.errors.filter.w.period(0).solve(spatial, found.loadings)
+        return replace(found, loadings=loadings)
+
+    def at(self, psi: Array) -> Estimate:
+        self.maximise(None, MAXITER)
+        return super().at(psi)

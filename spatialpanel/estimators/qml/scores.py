@@ -1,0 +1,173 @@
+"""Every score as a linear plus a quadratic form in the standardised innovations e.
+
+A regressor z = a + G v that depends on the errors has the loading L'P a / sigma and the form
+L'P G L. A parameter of the errors has -L' dP L / 2, and sigma2 has L'P L / (2 sigma2). The
+information and all the sandwiches follow, for every model at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.error_covariance import Errors
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.qml.jacobian import drift
+from spatialpanel.estimators.qml.kronecker_traces import (
+    kronecker_traces,
+    traces_by_period,
+    two_sided_traces,
+)
+from spatialpanel.estimators.streamed import Streamed, by_entity, joined
+from spatialpanel.numerics.traces import Traces, quadratic_traces
+
+Operator = Callable[[Array], Array]
+
+
+class Scores(EstimatingEquations):
+    """The likelihood's estimating equations. ``counted`` are the errors as it counts them.
+
+    A bootstrap draw passes its own ``y``, and the ``traces`` of the fit that it was drawn from.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        counted: Errors,
+        estimate: Estimate,
+        y: Array | None = None,
+        traces: Traces | None = None,
+    ) -> None:
+        super().__init__(estimator, estimate, y)
+        self.known_traces, self._counted = traces, counted
+        same = counted is estimator.errors and estimator.space.size > 0
+        self.errors = self.residuals.weighted if same else counted.at(estimate.theta)
+        # A random effect is in every lag of y, so the lags' scores then have quadratic forms too.
+        # Fixed effects leave the lags predetermined.
+        n_random = estimator.space.effects.n_innovations
+        self._lags_feed_back = n_random * estimator.parameters.count("dynamics") > 0
+        self._system = estimator.system(estimate)
+        self.quadratic = slice(self.span("dynamics" if n_random else "outcome").start, None)
+        # Where the projection and G do not commute, the Hessian has one more trace.
+        self._skewed = not (
+            counted.fixed.is_empty or (counted.commutes and not estimator.sample.w.kinds.any())
+        )
+
+    def _feedbacks(self, values: Array, transpose: bool = False) -> list[Array]:
+        if self._lags_feed_back:
+            return self._system.feedbacks(values, transpose)
+        return self.estimator.outcome.feedbacks(self.estimate.outcome, values, transpose)
+
+    @cached_property
+    def _linear(self) -> tuple[Array, Array]:
+        """The loadings, and their part of the information."""
+        estimator, curves, weighted = self.estimator, self.estimator.curves, self.residuals.weighted
+        own = estimator.outcome.regressors(self.estimate.outcome, self._y)
+        own = np.concatenate([estimator.regressors(self._y), own], axis=2)
+        feedbacks = self._feedbacks(self.residuals.errors[:, :, None])
+        for position, feedback in enumerate(feedbacks, self.quadratic.start - self.n_basis):
+            own[:, :, position] -= feedback[:, :, 0]
+        columns = by_entity(partial(np.multiply, 1 / self.sigma), joined(estimator.basis, own))
+        if isinstance(columns, Streamed):  # the errors are then white, and P is the projection
+            columns = estimator.fixed.remove(columns)
+            self.linear_products = cross(columns, columns)
+            return columns, self.linear_products
+        columns = curves.remove(estimator.fixed.remove(columns))
+        image = weighted.precision(columns)
+        return weighted.linear_part(curves.remove_transposed(image)), cross(columns, image)
+
+    @property
+    def linear_part(self) -> Array:
+        """Shape (N, S, basis and mean parameters)."""
+        return self._linear[0]
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[Operator, Operator, float] | None]:
+        """P on both sides of each error parameter, for its derivative; None on an edge."""
+        theta, counted = self.estimate.theta, self._counted
+        steps, lower, _ = counted.space.steps(theta)
+        pairs: list[tuple[Operator, Operator, float] | None] = []
+        for k, free in enumerate(self.free[self.span("errors", "effects")]):
+            above, below = theta.copy(), theta.copy()
+            above[k], below[k] = theta[k] + steps[k], max(theta[k] - steps[k], lower[k])
+            gap = above[k] - below[k]
+            pairs.append(
+                (counted.precision(above), counted.precision(below), gap) if free else None
+            )
+        return pairs
+
+    def forms(self, probes: Array) -> tuple[Array, Array]:
+        """Each Q_k times ``probes``, and the terms of each tr(M G_j (I - M) G_k)."""
+        errors = self.errors
+        coloured = errors.colour(probes)
+        weighted = errors.precision(coloured)
+        projected = errors.linear_part(weighted)
+        size = len(self.estimate.outcome)
+        images, extra = [], np.zeros((size, size, probes.shape[2]))
+        if size:
+            fed, fed_back = (
+                self._feedbacks(errors.colour(projected)),
+                self._feedbacks(weighted, True),
+            )
+            for forward, backward in zip(fed, fed_back):
+                backward = errors.purge(backward, transpose=True)
+                images.append(errors.innovations(forward) + errors.linear_part(backward))
+            if self._skewed:
+                for k, forward in enumerate(fed[-size:]):
+                    removed = forward - errors.purge(forward)
+                    extra[k] = [np.einsum("itm,itm->m", back, removed) for back in fed_back[-size:]]
+        for pair in self._neighbours:
+            if pair is None:
+                images.append(np.zeros(probes.shape))
+            else:
+                above, below, gap = pair
+                images.append(errors.linear_part(below(coloured) - above(coloured)) / gap)
+        images.append(projected / self.estimate.sigma2)
+        return np.stack(images) / 2, extra
+
+    @property
+    def traces(self) -> Traces:
+        if self.known_traces is None:
+            self.known_traces = self._find_traces()
+        return self.known_traces
+
+    def _find_traces(self) -> Traces:
+        w = self.estimator.sample.w
+        exchangeable = self._counted.exchangeable and not w.kinds.any() and not self._lags_feed_back
+        if exchangeable and (
+            quick := kronecker_traces(self.estimator, self._counted, self.estimate)
+        ):
+            return quick
+        for shortcut in (two_sided_traces, traces_by_period):
+            if quick := shortcut(self.estimator, self._counted, self.estimate):
+                return quick
+        shape = self.residuals.innovations.shape
+        traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))
+        if w.shape[0] > 500:
+            self.__dict__.pop("_neighbours", None)  # each can hold several dense N x N matrices
+        return traces
+
+    @cached_property
+    def data_information(self) -> Array:
+        """Minus the expected derivatives of the scores."""
+        information = np.zeros((len(self.free), len(self.free)))
+        information[: self.n_mean, : self.n_mean] = self._linear[1]
+        information[self.quadratic, self.quadratic] += 2 * self.traces.products
+        if self._skewed:
+            own, extra = self.span("outcome"), np.atleast_2d(self.traces.extra)
+            information[own, own] += (extra + extra.T) / 2
+        return information + self.drift
+
+    @cached_property
+    def drift(self) -> Array:
+        """The part of the information that comes from moving the Jacobian's anchor."""
+        found, at = np.zeros((len(self.free), len(self.free))), self.estimate
+        found[self.span("outcome"), self.span("errors", "effects")] = drift(
+            self.estimator.outcome, self._counted, at.outcome, at.theta
+        )
+        return found

@@ -1,0 +1,52 @@
+"""The bias that penalised curves cause in a small panel, and its correction.
+
+Curves take up directions of the errors, as effects do. With H their hat matrix, a score with the
+quadratic form Q has the mean -tr(H Q). A curve in time removes just the smooth common movements
+that speak for a spatial parameter, which then comes out too low. Restricted maximum likelihood has
+the same term for variances.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.qml.concentrated import Likelihood
+from spatialpanel.estimators.qml.scores import Scores
+
+
+def score_bias_of(scores: Scores) -> Array:
+    """Minus the means of the scores of the filters' and the effects' parameters."""
+    size = scores.span("regressors").stop
+    linear_part = scores.linear_part[:, :, :size]
+    inverse = inverse_on(
+        cross(linear_part, linear_part) + np.diag(scores.prior()[:size]), np.ones(size, bool)
+    )
+    traces = np.einsum("qism,ism->q", scores.forms(linear_part)[0], linear_part @ inverse)
+    return traces[-1 - scores.estimator.parameters.count("outcome", "effects") : -1]
+
+
+def corrected(
+    estimator: Estimator, estimate: Estimate, likelihood: Likelihood, score_bias: Array
+) -> Estimate:
+    """One Newton step for those parameters, unless it would leave their space."""
+    own, free = estimator.parameters.span("outcome", "effects"), ~estimator.on_edge(estimate)
+    move = inverse_on(-likelihood.derivatives(estimate.psi)[1], free)[:, own] @ score_bias
+    # The variance already counts the linear coefficients. It now counts the spatial ones too, and
+    # half a degree for each penalty, which its bound at a straight line often holds.
+    spent = estimator.parameters.count("outcome", "errors") + estimator.sample.varying.shape[2] / 2
+    move[-1] = spent / max(estimator.residual_df, 1) * estimate.sigma2
+    if not estimator.admits(estimate.psi + move):
+        return estimate
+    moved = likelihood.at(estimate.psi + move)
+    if not estimator.outcome.is_linear:
+        # The coefficients are not linear in such a filter's parameters, so the step misses them by
+        # an amount that grows with the outcome's mean.
+        coefs = likelihood.concentrated(moved.theta, rho=moved.outcome).coefs
+        moved = likelihood.at(replace(moved, coefs=coefs).psi)
+    return replace(moved, converged=estimate.converged)

@@ -1,0 +1,68 @@
+"""The sandwich of Feng, Li and Zhu, whose meat comes from resampled scores."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.projection import cross, entity_sums
+from spatialpanel.estimators.qml.concentrated import Likelihood
+from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.inference.covariance import Covariance
+from spatialpanel.inference.observed_information import observed_information
+from spatialpanel.inference.resampling import Resampler
+from spatialpanel.parts.dynamics import previous
+
+
+class ScoreBootstrapCovariance(Covariance):
+    """Resample whole entities, rebuild y, and evaluate the score at the estimate.
+
+    An entity's mean and its deviations from it are standardised separately. One factor for both
+    would hand a calm entity the inflated noise of a volatile one, and overstate every error.
+    """
+
+    def __init__(self, scores: Scores, likelihood: Likelihood, reps: int, seed: int) -> None:
+        super().__init__(scores)
+        self._drift = scores.drift
+        self._likelihood, self._reps, self._seed = likelihood, reps, seed
+
+    @cached_property
+    def information(self) -> Array:
+        found = observed_information(self.scores, self._likelihood)
+        return self.scores.data_information if found is None else found + self._drift
+
+    def meat(self, extra: Array) -> Array:
+        scores = self.scores
+        resampler = Resampler(scores.estimator, scores.estimate, unbiased=False)
+        rng = np.random.default_rng(self._seed)
+        chunk = max(8, 300_000 // scores.estimator.sample.y.size)
+        sizes = [min(chunk, self._reps - done) for done in range(0, self._reps, chunk)]
+        draws = [self._scores_at(resampler.draw("entity", rng, size), extra) for size in sizes]
+        return np.atleast_2d(np.cov(np.hstack(draws)))
+
+    def _scores_at(self, y: Array, extra: Array) -> Array:
+        """The scores (parameters, draws) of outcomes (N, T, draws), less their constant terms."""
+        estimator, estimate = self.scores.estimator, self.scores.estimate
+        sample, weighted = estimator.sample, self.scores.residuals.weighted
+        lagged = sample.w.lag(y)
+        endogenous = [lagged]
+        if sample.initial is not None:
+            endogenous.insert(0, previous(y, sample.initial[:, :1]))
+        fixed = np.concatenate([estimator.curves.columns, sample.exog], axis=2)
+        slopes = np.concatenate([estimate.basis_coefs, estimate.coefs, estimate.outcome])
+        errors = y - (fixed @ slopes[: fixed.shape[2]])[:, :, None]
+        for slope, column in zip(slopes[fixed.shape[2] :], endogenous):
+            errors -= slope * column
+        image = weighted.precision(errors) / estimate.sigma2
+        assert weighted.deviation is not None and sample.scale is not None
+        return np.vstack(
+            [
+                cross(fixed, image),
+                *[np.einsum("itm,itm->m", column, image) for column in endogenous],
+                (sample.scale * weighted.deviation).T @ entity_sums(image) ** 2 * estimate.sigma2,
+                np.einsum("itm,itm->m", errors, image) / (2 * estimate.sigma2),
+                cross(extra, weighted.linear_part(image)) * self.scores.sigma,
+            ]
+        )

@@ -1,0 +1,231 @@
+"""The usual tests for choosing a model, in one table."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpanel._checks import listing, warn
+from spatialpanel.diagnostics.hausman import hausman
+from spatialpanel.diagnostics.nesting import require_common_factor
+from spatialpanel.estimators.projection import FixedEffects, flat, independent_columns
+from spatialpanel.models.base import PanelModel
+from spatialpanel.models.error import SpatialError
+from spatialpanel.models.lag import SpatialLag
+from spatialpanel.models.lm_tests import lm_tests
+from spatialpanel.panel.layout import source_names
+from spatialpanel.panel.scope import caller_scope
+
+Row = tuple[float, float, float]  # the statistic, the p-value and the df, as a test unpacks
+
+# Whether each kind of fixed effects has entity dummies, and whether it has time dummies.
+_DUMMIES = {
+    "pooled": (False, False),
+    "fixed": (True, False),
+    "time": (False, True),
+    "twoway": (True, True),
+}
+_LM_NULLS = {
+    "lag": "no spatial lag",
+    "error": "no spatial error",
+    "robust lag": "no spatial lag, whatever the error",
+    "robust error": "no spatial error, whatever the lag",
+}
+
+
+def specification_tests(
+    formula: str,
+    data: Any,
+    *,
+    w: Any,
+    entity: Any = None,
+    time: Any = None,
+    effects: str = "fixed",
+    cov_type: str = "sandwich",
+    cov_kwds: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The tests that choose among the lag, error and Durbin models, and among their effects.
+
+    Parameters
+    ----------
+    formula, data, w, entity, time, effects
+        As for :meth:`SpatialLag.from_formula`.
+    cov_type, cov_kwds
+        The covariance of the Wald tests, as for ``fit``. With ``"cluster"`` Hausman's test uses
+        it too. The other tests assume independent errors of one variance.
+    **options
+        As for :func:`lm_tests`. ``durbin`` names the terms whose lags enter the Durbin model: by
+        default all that have constant coefficients.
+
+    Returns
+    -------
+    DataFrame
+        Each test's ``statistic``, ``df`` and ``pvalue``, and its ``null`` in words. A test that
+        does not exist for this model is NaN, and a warning says why.
+
+    Notes
+    -----
+    The LM tests start from the model with no spatial term. All the others start from the Durbin
+    model. Each kind of effect is tested beside the other kind, if ``effects`` has that.
+    """
+    scope = caller_scope(options.pop("eval_env", 0))
+    has_curves = any(options.get(name) is not None for name in ("varying", "smooth"))
+    durbin = options.pop("durbin", str(formula).partition("~")[2] if has_curves else True)
+    if durbin is False:
+        raise ValueError("These tests start from a Durbin model, so durbin cannot be False.")
+    if options.get("durbin_w") is not None:
+        raise ValueError(
+            "These tests are not available with durbin_w=: only a Durbin model with one matrix "
+            "holds the error model. Fit the models, and use compare_lr_test or wald_test."
+        )
+    options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
+    lagrange = lm_tests(formula, data, effects=effects, **options)
+    rows = {
+        f"LM {name}": (*lagrange.loc[name, ["statistic", "pvalue", "df"]], null)
+        for name, null in _LM_NULLS.items()
+    }
+    candidates = _Candidates(formula, data, options, effects, durbin, cov_type, cov_kwds)
+    reasons: dict[str, list[str]] = {}
+    with warnings.catch_warnings():
+        # The LM tests have warned of the data. The rest concerns fits that the user never sees.
+        warnings.simplefilter("ignore", UserWarning)
+        candidates.durbin(effects)  # without this fit there is no table, so its errors are raised
+        for name, (test, null) in candidates.tests().items():
+            try:
+                rows[name] = (*test(), null)
+            except ValueError as error:
+                rows[name] = (np.nan, np.nan, np.nan, null)
+                reasons.setdefault(str(error), []).append(name)
+    for reason, names in reasons.items():
+        warn(f"No result for {listing(names)}. {reason}")
+    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue", "df", "null"])
+    return table[["statistic", "df", "pvalue", "null"]].rename_axis("test")
+
+
+class _Candidates:
+    """The models around one formula, each fitted at most once."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        options: dict[str, Any],
+        effects: str,
+        durbin: Any,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+    ) -> None:
+        self._formula, self._data, self._options = formula, data, options
+        self._effects, self._lagged = effects, durbin
+        self._covariance: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds}
+        self.fit = cache(self._fit)
+
+    def tests(self) -> dict[str, tuple[Callable[[], Any], str]]:
+        """For each row, the test and its null."""
+        entities, periods = _DUMMIES.get(self._effects, (True, False))
+        kind = {dummies: name for name, dummies in _DUMMIES.items()}
+        durbin, to_lag, to_error = self.durbin, "the lag model", "the error model"
+
+        def against(wide: str, narrow: str) -> Callable[[], Any]:
+            return lambda: durbin(wide).compare_lr_test(durbin(narrow))
+
+        return {
+            "LR Durbin vs lag": (self._ratio_to_lag, f"{to_lag} is enough"),
+            "Wald Durbin vs lag": (lambda: self._wald(False), f"{to_lag} is enough"),
+            "LR Durbin vs error": (self._ratio_to_error, f"{to_error} is enough"),
+            "Wald Durbin vs error": (lambda: self._wald(True), f"{to_error} is enough"),
+            "Hausman": (
+                lambda: hausman(durbin(kind[True, periods]), durbin("random")),
+                "random entity effects are enough",
+            ),
+            "LR entity effects": (
+                against(kind[True, periods], kind[False, periods]),
+                "no entity effects",
+            ),
+            "LR time effects": (
+                against(kind[entities, True], kind[entities, False]),
+                "no time effects",
+            ),
+        }
+
+    def durbin(self, effects: str) -> Any:
+        return self.fit(SpatialLag, effects, True)
+
+    def _fit(self, model: type[PanelModel], effects: str, durbin: bool) -> Any:
+        known = {"varying", "eval_env", *inspect.signature(model).parameters}
+        if lacking := [
+            name for name, value in self._options.items() if name not in known and value
+        ]:
+            raise ValueError(f"{model.__name__} has no form with {listing(lacking)}.")
+        options = {name: value for name, value in self._options.items() if name in known}
+        options |= {"effects": effects, "durbin": self._lagged if durbin else False}
+        try:
+            built = model.from_formula(self._formula, self._data, **options)
+        except ValueError:
+            if not (absorbed := self._absorbed(effects)):
+                raise
+            built = model.from_formula(self._formula, self._data, drop_cols=absorbed, **options)
+        # Only the Wald tests and, with clusters, Hausman's read a covariance.
+        clustered = effects == "random" and self._covariance["cov_type"] == "cluster"
+        is_read = durbin and (effects == self._effects or clustered)
+        res = built.fit(**self._covariance if is_read else {})
+        if not res.converged:
+            raise ValueError(f"{model.__name__} with effects={effects!r} did not converge.")
+        return res
+
+    def _absorbed(self, effects: str) -> list[str]:
+        """The formula's columns that other effects than the user's would absorb."""
+        if effects == self._effects or effects not in _DUMMIES:
+            return []
+        pooled = SpatialLag.from_formula(
+            self._formula, self._data, effects="pooled", **self._options
+        )
+        sample, layout = pooled._live().design.sample, pooled._layout
+        left = flat(FixedEffects(sample.observed, *_DUMMIES[effects]).remove(sample.exog))
+        kept = independent_columns(left / np.linalg.norm(flat(sample.exog), axis=0))
+        names = np.compress(~kept, source_names(layout.exog)).tolist()
+        return [name for name in names if name != layout.intercept]
+
+    def _error_model(self) -> Any:
+        effects = "random-spatial" if self._effects == "random" else self._effects
+        return self.fit(SpatialError, effects, False)
+
+    def _ratio_to_lag(self) -> Any:
+        return self.durbin(self._effects).compare_lr_test(
+            self.fit(SpatialLag, self._effects, False)
+        )
+
+    def _ratio_to_error(self) -> Any:
+        return self.durbin(self._effects).compare_lr_test(self._error_model())
+
+    def _wald(self, common_factor: bool) -> Row:
+        """That each W.x is zero, or minus rho times x, on the scale of a chi-squared."""
+        res = self.durbin(self._effects)
+        layout = res._state.layout
+        if common_factor:
+            require_common_factor(res._state, self._error_model()._state)
+        if any(lagged for _, lagged in layout.varying):
+            raise ValueError("Some Durbin terms are curves: test those with curve_summary().")
+        restrictions = [
+            f"W.{name}" + f" + rho * {name}" * (common_factor and (name, False) in layout.exog)
+            for name, lagged in layout.exog
+            if lagged
+        ]
+        if not restrictions:
+            raise ValueError("No regressor has a spatial lag of its own.")
+        df = len(restrictions)
+        statistic = float(res.wald_test(", ".join(restrictions), use_f=False).statistic)
+        # With few clusters the fit's own tests use the F law, and so does this one.
+        left = res._state.record.cov_df
+        pvalue = (
+            stats.chi2.sf(statistic, df) if left is None else stats.f.sf(statistic / df, df, left)
+        )
+        return statistic, float(pvalue), df

@@ -1,0 +1,140 @@
+"""The spatial operator of a whole panel, in which each period has its own matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
+from spatialpanel.numerics.stable_range import StableRange
+
+
+class PanelOperator:
+    """Period t uses ``matrices[which[t]]``. Values have shape (N, T) or (N, T, k).
+
+    It carries the model's ``others``: further operators under the keys "lag:name", "durbin:name"
+    and "error". Where rho varies, it is ``shapes`` (N or 1, T, K) times its coefficients.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[SpatialMatrix],
+        which: Array,
+        others: Mapping[str, PanelOperator] | None = None,
+        shapes: Array | None = None,
+    ) -> None:
+        self.others, self.shapes = dict(others or {}), shapes
+        used, self.which = np.unique(which, return_inverse=True)
+        self.matrices = [matrices[position] for position in used]
+        self.counts = np.bincount(self.which)
+        self.shape = (self.matrices[0].size, len(self.which))
+        self.is_constant = len(self.matrices) == 1
+        self.stable = StableRange([matrix.spectrum for matrix in self.matrices])
+
+    def period(self, t: int) -> SpatialMatrix:
+        return self.matrices[self.which[t]]
+
+    def periods(self, selection: slice | Array) -> PanelOperator:
+        others = {key: other.periods(selection) for key, other in self.others.items()}
+        shapes = None if self.shapes is None else self.shapes[:, selection]
+        return PanelOperator(self.matrices, self.which[selection], others, shapes)
+
+    def carrying(self, others: Mapping[str, PanelOperator], shapes: Array | None) -> PanelOperator:
+        return PanelOperator(self.matrices, self.which, others, shapes)
+
+    @property
+    def for_errors(self) -> PanelOperator:
+        return self.others.get("error", self)
+
+    @property
+    def extra(self) -> list[PanelOperator]:
+        """Those of the outcome's further lags."""
+        return [other for key, other in self.others.items() if key.startswith("lag:")]
+
+    @property
+    def durbin(self) -> dict[bool | str, PanelOperator]:
+        """Those of the regressors' lags: by name, or under True if there is one without a name."""
+        named = {key[7:] or True: w for key, w in self.others.items() if key.startswith("durbin:")}
+        return named or {True: self}
+
+    @property
+    def carriers(self) -> list[PanelOperator]:
+        """Those that carry a cell's outcome or regressors into other equations."""
+        return [self, *(other for key, other in self.others.items() if key != "error")]
+
+    @cached_property
+    def all_links(self) -> SpatialMatrix:
+        """One matrix with the links of every period, and those of the ``others``."""
+        distinct = {id(one): one for w in [self, *self.others.values()] for one in w.matrices}
+        if len(distinct) == 1:
+            return self.matrices[0]
+        sizes = (abs(one.sparse) for one in distinct.values())
+        return SpatialMatrix(sum(one / (one.sum() or 1.0) for one in sizes))
+
+    @cached_property
+    def kinds(self) -> Array:
+        """A number for each period, which is the same where all the weights and shapes are."""
+        marks = [self.which, *(other.which for other in self.others.values())]
+        if self.shapes is not None:
+            periods = [column.tobytes() for column in np.moveaxis(self.shapes, 1, 0)]
+            marks.append(np.array([periods.index(one) for one in periods]))
+        if not np.any(marks):
+            return np.zeros(len(self.which), int)
+        return np.unique(marks, axis=1, return_inverse=True)[1].ravel()
+
+    @property
+    def bound(self) -> float:
+        """I - rho W is invertible in every period for |rho| below this."""
+        return self.stable.bound
+
+    def _each(self, action: Callable[[SpatialMatrix, Array], Array], values: Array) -> Array:
+        if self.is_constant:
+            return action(self.matrices[0], values.reshape(len(values), -1)).reshape(values.shape)
+        result = np.empty(values.shape)
+        for position, matrix in enumerate(self.matrices):
+            mine = self.which == position
+            block = values[:, mine]
+            result[:, mine] = action(matrix, block.reshape(len(block), -1)).reshape(block.shape)
+        return result
+
+    def lag(self, values: Array, transpose: bool = False) -> Array:
+        """W values, period by period."""
+        return self._each(lambda matrix, block: matrix.times(block, transpose), values)
+
+    def solve(self, rho: float, values: Array, transpose: bool = False) -> Array:
+        """(I - rho W)^-1 values."""
+        return self._each(lambda matrix, block: matrix.solve(rho, block, transpose), values)
+
+    def exponential(self, alpha: float, values: Array) -> Array:
+        """exp(alpha W) values, by steps short enough for the series not to cancel."""
+        steps = max(1, math.ceil(abs(alpha) / self.bound))
+        for _ in range(steps):
+            term, values = values, values.copy()
+            for k in range(1, 100):
+                term = self.lag(term) * (alpha / (steps * k))
+                values += term
+                if np.abs(term).max() <= 1e-15 * np.abs(values).max():
+                    break
+        return values
+
+    def logdet(self, rho: float, rough: bool = False) -> Array:
+        """log|I - rho W| summed over the periods, and its two derivatives."""
+        if self.is_constant:
+            return self.shape[1] * self.matrices[0].logdet(rho, rough)
+        return self.counts @ np.array([matrix.logdet(rho, rough) for matrix in self.matrices])
+
+    @cached_property
+    def stacked(self) -> sparse.csr_array:
+        """The sparse operator on cells numbered i T + t."""
+        blocks = [
+            sparse.kron(matrix.sparse, sparse.diags_array(1.0 * (self.which == position)), "csr")
+            for position, matrix in enumerate(self.matrices)
+        ]
+        stacked = sparse.csr_array(sum(blocks[1:], blocks[0]))
+        stacked.eliminate_zeros()
+        return stacked

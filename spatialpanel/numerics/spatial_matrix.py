@@ -1,0 +1,246 @@
+"""The linear algebra of one weights matrix: solves, log-determinants and traces."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from spatialpanel._checks import Array
+from spatialpanel.numerics.banded import BandedPencil, narrow_order
+from spatialpanel.numerics.chebyshev import USUAL_NODE, StableFunction
+from spatialpanel.numerics.deflation import Deflation, deflate
+from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.stable_range import Spectrum, StableRange
+
+_SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
+_DENSE_SHARE = 0.1
+_LARGE_DENSE, _DEFLATED_SHARE = 1_500, 0.99
+_ITERATED = 40
+_BANDED, _BAND_SHARE = 40_000, 0.4  # W's sparse factors are so light that only a thin band wins
+_EXACT_POWERS = 8
+_POWER_PROBES = 32
+_KEPT_ROWS, _MOST_KEPT = 100_000, 48
+
+
+def inner(one: Any, other: Any) -> float:
+    """tr(one' other), for dense matrices or sparse ones that store no entry twice."""
+    if one is other and sparse.issparse(one):
+        return float(one.data @ one.data)
+    product = one * other
+    # A sparse matrix's own sum would sort its entries first.
+    return float((product.data if sparse.issparse(product) else product).sum())
+
+
+class SpatialMatrix:
+    """A weights matrix W with its costly by-products cached. G stands for W (I - rho W)^-1."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.sparse = matrix
+        self.size: int = matrix.shape[0]
+        self.is_dense = self.size <= _SMALL or matrix.nnz > _DENSE_SHARE * self.size**2
+        self._values: Any = matrix.toarray() if self.is_dense else matrix
+        self.spectrum = Spectrum(matrix)
+        self.stable = StableRange([self.spectrum])
+        self._factors: dict[float, Factor] = {}
+        self._traces: dict[int, Array] = {}
+        self.kept: dict[str, Any] = {}  # what later layers work out from this matrix alone
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_factors": {}}
+
+    @property
+    def values(self) -> Any:
+        """W, dense or sparse as suits it."""
+        return self._values
+
+    def times(self, values: Array, transpose: bool = False) -> Array:
+        """W @ values, for values of shape (N,) or (N, k)."""
+        return (self._values.T if transpose else self._values) @ values
+
+    def shifted(self, rho: float) -> Any:
+        """I - rho W, dense or sparse as W is."""
+        identity = np.eye(self.size) if self.is_dense else sparse.eye_array(self.size)
+        return identity - rho * self._values
+
+    def solve(self, rho: float, values: Array, transpose: bool = False) -> Array:
+        """(I - rho W)^-1 @ values."""
+        if rho == 0:
+            return values
+        factor = self._factors.get(rho)
+        few = values.size <= _ITERATED * self.size  # a factorisation pays only for many columns
+        deflation = self._deflation_at(rho) if few else None
+        if deflation and (solved := deflation.solve(rho, values, transpose)) is not None:
+            return solved
+        if factor is None:
+            factor = Factor(self.shifted(rho))
+            # Keep at least two, for rho and lambda. A rho that changes needs one for each period.
+            spare = 1 if self.is_dense and self.size > _SMALL else _KEPT_ROWS // self.size
+            kept = list(self._factors.items())[-min(max(spare, 1), _MOST_KEPT) :]
+            self._factors = dict([*kept, (rho, factor)])
+        return factor.solve(values, transpose)
+
+    def spill(self, rho: float, probes: Array, transpose: bool = False) -> Array:
+        """G or G' times ``probes``, as closely as a trace needs."""
+        if deflation := self._deflation_at(rho):
+            return deflation.spill(rho, probes, transpose)
+        return self.times(self.solve(rho, probes, transpose), transpose)
+
+    @cached_property
+    def symmetriser(self) -> Array | None:
+        """The d > 0 for which diag(d) W diag(1/d) is symmetric, if there is one."""
+        forward, backward = self.sparse.sorted_indices(), sparse.csr_array(self.sparse.T)
+        backward.sort_indices()
+        same_links = np.array_equal(forward.indptr, backward.indptr) and np.array_equal(
+            forward.indices, backward.indices
+        )
+        if not same_links or (forward.data * backward.data <= 0).any():
+            return None
+        # Along a link log d rises by half the log of W_ij / W_ji. Sum that down a spanning
+        # forest, doubling the reach of each node's pointer until it is a root.
+        rise = forward.copy()
+        rise.data = np.log(forward.data / backward.data) / 2
+        # Built from its parts, it gets the 32-bit indices that SciPy 1.13 needs here.
+        parts = (np.abs(forward.data), forward.indices, forward.indptr)
+        links = sparse.csr_matrix(parts, forward.shape)
+        roots = np.unique(csgraph.connected_components(links)[1], return_index=True)[1]
+        parent = csgraph.dijkstra(links, indices=roots, min_only=True, return_predecessors=True)[1]
+        parent[roots] = roots
+        level = np.asarray(sparse.csr_matrix(rise)[parent, np.arange(self.size)]).ravel()
+        while (parent[parent] != parent).any():
+            level, parent = level + level[parent], parent[parent]
+        rows = np.repeat(np.arange(self.size), np.diff(rise.indptr))
+        consistent = np.allclose(level[rise.indices] - level[rows], rise.data, rtol=0, atol=1e-11)
+        return np.exp(level) if consistent else None
+
+    def symmetrised(self) -> Array:
+        """diag(d) W diag(1/d) as a dense array, where there is a symmetriser d."""
+        assert self.symmetriser is not None
+        return self.symmetriser[:, None] * self.sparse.toarray() / self.symmetriser
+
+    @cached_property
+    def eigenvalues(self) -> Array | None:
+        """All eigenvalues of a small matrix; None for a large one."""
+        if self.size > _SMALL:
+            return None
+        values = np.linalg.eigvals(self._values)
+        return values.real.copy() if np.abs(values.imag).max() < 1e-9 else values
+
+    def logdet(self, rho: float, rough: bool = False) -> Array:
+        """log|I - rho W| and its two derivatives, -tr G and -tr G^2.
+
+        With ``rough`` a large matrix gives a four-term series, which is enough to start a
+        search and needs no factorisation.
+        """
+        if self.eigenvalues is not None:
+            gap = 1 - rho * self.eigenvalues
+            ratio = self.eigenvalues / gap
+            return np.array([np.log(gap).sum(), -ratio.sum(), -(ratio @ ratio)]).real
+        if deflation := self._deflation_at(rho):
+            return deflation.logdet(rho)
+        if rough or rho == 0:
+            terms = self.power_traces(4)[2:] * rho ** np.arange(3)
+            return -np.array(
+                [rho**2 * terms @ [1 / 2, 1 / 3, 1 / 4], rho * terms.sum(), terms @ [1, 2, 3]]
+            )
+        return self._logdet(rho)
+
+    def _deflation_at(self, rho: float) -> Deflation | None:
+        return self._deflation if abs(rho) < _DEFLATED_SHARE * self.stable.bound else None
+
+    @cached_property
+    def _deflation(self) -> Deflation | None:
+        if not self.is_dense or self.size <= _LARGE_DENSE:
+            return None
+        return deflate(self._values, self.stable.bound)
+
+    @cached_property
+    def _logdet(self) -> StableFunction:
+        return StableFunction(self._exact_logdet, self.stable)
+
+    @cached_property
+    def _reordered(self) -> tuple[sparse.csc_array, float]:
+        """W + iI in an order that keeps factors sparse, and a log-determinant found on the way.
+
+        The two parts share one pattern, so each I - rho W needs only new values.
+        """
+        factor = Factor(self.shifted(USUAL_NODE * self.stable.bound))
+        order = factor.ordering
+        both = self.sparse[order][:, order] + 1j * sparse.eye_array(self.size)
+        return sparse.csc_array(both), factor.logdet
+
+    @cached_property
+    def _band(self) -> BandedPencil | None:
+        order = narrow_order([self.sparse], _BAND_SHARE) if self.size <= _BANDED else None
+        if order is None or (scale := self.symmetriser) is None:
+            return None
+        similar = self.sparse.copy()
+        similar.data *= np.repeat(scale, np.diff(similar.indptr)) / scale[similar.indices]
+        return BandedPencil([similar], order)
+
+    def _exact_logdet(self, rho: float) -> float:
+        if self.is_dense:
+            return Factor(self.shifted(rho)).logdet
+        if self._band and (found := self._band.logdet(np.array([-rho]))) is not None:
+            return found
+        both, at_node = self._reordered
+        if abs(rho / self.stable.bound - USUAL_NODE) < 1e-15:
+            return at_node
+        parts = (both.data.imag - rho * both.data.real, both.indices, both.indptr)
+        return Factor(sparse.csc_matrix(parts, both.shape), ordered=True).logdet
+
+    def total_spillover(self, rho: float) -> float:
+        """The sum of all the entries of G."""
+        if self._unmoved_sum is not None:
+            return self._unmoved_sum / (1 - rho)
+        return float(self._total_spillover(rho)[0])
+
+    @cached_property
+    def _unmoved_sum(self) -> float | None:
+        """The sum of W, if a further lag leaves its row sums as they are."""
+        row_sums = self.times(np.ones(self.size))
+        return (
+            float(row_sums.sum()) if np.abs(self.times(row_sums) - row_sums).max() < 1e-12 else None
+        )
+
+    @cached_property
+    def _total_spillover(self) -> StableFunction:
+        return StableFunction(self._exact_total_spillover, self.stable)
+
+    def _exact_total_spillover(self, rho: float) -> float:
+        return float(self.times(self.solve(rho, np.ones((self.size, 1)))).sum())
+
+    def power_traces(self, order: int) -> Array:
+        """tr W^k for k = 0..order.
+
+        For a large matrix the powers past the eighth come from seeded probes. They serve a
+        series in which each is divided by k!, so their error is negligible.
+        """
+        if order not in self._traces:
+            if self.eigenvalues is not None:
+                traces = (self.eigenvalues ** np.arange(order + 1)[:, None]).sum(axis=1).real
+            else:
+                traces = self._large_power_traces(order)
+            self._traces[order] = traces
+        return self._traces[order]
+
+    def _large_power_traces(self, order: int) -> Array:
+        traces = np.zeros(order + 1)
+        traces[0] = self.size
+        lower = self._values
+        exact = min(order, _EXACT_POWERS)
+        for k in range(2, exact + 1):
+            upper = lower @ self._values if k % 2 else lower
+            traces[k] = inner(lower, upper.T)
+            lower = upper
+        if order > exact:
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.size, _POWER_PROBES))
+            image = probes
+            for k in range(1, order + 1):
+                image = self.times(image)
+                if k > exact:
+                    traces[k] = np.vdot(probes, image) / _POWER_PROBES
+        return traces

@@ -1,0 +1,147 @@
+"""Traces and diagonals of quadratic forms that are known only as operators.
+
+Any set of probes z with E sum(z z') = I gives tr(Q R) as the sum of (Q z)'(R z), and the
+diagonal of Q as the sum of z * Q z. A small panel uses unit vectors, which is exact. A large one
+uses seeded random signs until the traces are good to a quarter of a percent, which is an eighth
+of a percent in a standard error. Probes of many entities in several periods stop at twice that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
+from spatialpanel.numerics.probes import dominant_directions
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix, inner
+
+# From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
+Forms = Callable[[Array], tuple[Array, Array]]
+
+SMALL_CELLS = 2_000  # up to so many, no trace depends on the order of the entities
+EXACT_ENTRIES = 2_500_000
+TOLERANCE, MANY_ENTITIES = 0.0025, 1_000
+_CHUNK_ENTRIES = 200_000
+_LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
+
+
+@dataclass(frozen=True)
+class Traces:
+    """``diagonals`` (2, N, S, forms) holds two independent estimates, whose product is unbiased."""
+
+    products: Array
+    diagonals: Array
+    extra: Array | float
+    error: float  # the relative standard error of the traces; zero where they are exact
+
+
+def quadratic_traces(
+    forms: Forms,
+    shape: tuple[int, int],
+    n_periods: int,
+    exchangeable: bool,
+    matrix: SpatialMatrix,
+    guesses: list[sparse.csr_array] | None = None,
+    besides: Array | float = 0.0,
+) -> Traces:
+    """The traces for innovations of ``shape``.
+
+    Where the periods are ``exchangeable``, unit vectors in the first stand for those in all.
+    ``guesses`` are sparse symmetric matrices close to the forms. Their traces are exact, so the
+    probes have only the difference to estimate. ``besides`` is what the caller will add to the
+    trace of each form's square, beside which their error is judged.
+    """
+    size = shape[0] * shape[1]
+    slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
+    if not exchangeable:
+        slabs = [(slab, 1) for slab in range(shape[1])]
+    exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
+    exact |= shape[1] > 1 and size <= SMALL_CELLS
+    basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
+    products = np.zeros((1, 1))
+    extra: Array | float = 0.0
+    diagonal: Array = np.zeros(1)
+    for probes, weight in _directed_probes(basis, slabs, shape):
+        images, terms = forms(probes)
+        flat = images.reshape(len(images), -1)
+        products = products + weight * flat @ flat.T
+        diagonal = diagonal + weight * np.einsum("qism,ism->isq", images, probes)
+        extra += weight * terms.sum(axis=-1)
+    if guesses and not exact:
+        products = np.array([[inner(one, other) for other in guesses] for one in guesses])
+        diagonal = np.stack([guess.diagonal() for guess in guesses], 1).reshape(*shape, -1)
+    diagonals, error = np.stack([diagonal, diagonal]), 0.0
+    if not exact:
+        rest = _random_part(forms, shape, basis, guesses, np.diag(products) + besides)
+        products, extra, error = products + rest.products, extra + rest.extra, rest.error
+        diagonals = rest.diagonals + diagonal
+    if exchangeable:
+        diagonals[:, :, :n_periods] = diagonals[:, :, :n_periods].mean(axis=2, keepdims=True)
+    return Traces(products, diagonals, extra, error)
+
+
+def _directed_probes(
+    basis: Array, slabs: list[tuple[int, int]], shape: tuple[int, int]
+) -> Iterator[tuple[Array, int]]:
+    width = max(16, _CHUNK_ENTRIES // (shape[0] * shape[1]))
+    for weight in sorted({weight for _, weight in slabs}):
+        chosen = np.array([slab for slab, its_weight in slabs if its_weight == weight])
+        count = len(chosen) * basis.shape[1]
+        for start in range(0, count, width):
+            slab, vector = np.divmod(np.arange(start, min(start + width, count)), basis.shape[1])
+            probes = np.zeros((*shape, len(slab)))
+            probes[:, chosen[slab], np.arange(len(slab))] = basis[:, vector]
+            yield probes, weight
+
+
+def _random_part(
+    forms: Forms,
+    shape: tuple[int, int],
+    basis: Array,
+    guesses: list[sparse.csr_array] | None,
+    known: Array,
+) -> Traces:
+    """The traces on the complement of ``basis``, less those of the ``guesses``."""
+    # Only a large panel's narrow batches could line up with a map. Others keep 0.1.0's numbers.
+    rng = probe_rng() if shape[0] > MANY_ENTITIES else np.random.default_rng(0)
+    size = shape[0] * shape[1]
+    batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
+    # On a large map the fewest probes are often enough, and their error tells how many more are.
+    width = fewest = min(batch, _LEAST_PROBES) if shape[0] > MANY_ENTITIES else batch
+    tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)
+    products: list[Array] = []
+    extra, diagonals = 0.0, np.zeros(1)
+    while True:
+        probes = rng.integers(0, 2, (*shape, width), dtype=np.int8) * 2.0 - 1
+        if basis.size:
+            probes -= np.tensordot(basis, np.tensordot(basis.T, probes, 1), 1)
+        images, terms = forms(probes)
+        found = _products_by_probe(images)
+        if guesses:
+            guessed = np.reshape([g @ probes.reshape(size, width) for g in guesses], images.shape)
+            found, images = found - _products_by_probe(guessed), images - guessed
+        products.extend(found)
+        extra += terms.sum(axis=-1)
+        halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
+        diagonals = diagonals + halves.transpose(3, 1, 2, 0)
+        count = len(products)
+        if count >= _LEAST_PROBES:
+            own = np.diagonal(products, axis1=1, axis2=2)
+            total = np.maximum(known + own.mean(axis=0), 1e-300)
+            error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
+            if error <= tolerance or (count >= 64 and count * size >= _MOST_ENTRIES):
+                return Traces(
+                    np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
+                )
+            lacking = min(batch, count * ((error / tolerance) ** 2 - 1))
+            width = min(batch, fewest * (1 + int(lacking / fewest)))
+
+
+def _products_by_probe(images: Array) -> Array:
+    """From (forms, N, S, probes) to (probes, forms, forms)."""
+    by_probe = images.reshape(len(images), -1, images.shape[-1]).transpose(2, 0, 1).copy()
+    return by_probe @ by_probe.transpose(0, 2, 1)

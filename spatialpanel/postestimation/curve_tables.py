@@ -1,0 +1,224 @@
+"""The curves' values with bands, their summary, and their constant counterparts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatialpanel._checks import Array, check_choice, check_count
+from spatialpanel.estimators.curves import absorbed_intercept
+from spatialpanel.fitting.record import QUANTILES, ByValues
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.constancy import held_constant
+from spatialpanel.inference.curve_table import CurveTable, blocks_of
+from spatialpanel.postestimation.curve_grids import (
+    by_values,
+    for_index,
+    labels_at,
+    read_grid,
+    resolve_grids,
+)
+from spatialpanel.postestimation.curve_values import (
+    CurveValues,
+    curve_values,
+    mean_rows,
+    stored_table,
+    warn_of_withheld,
+)
+from spatialpanel.postestimation.rho_curve import curve_views, own_share
+
+_TEST_POINTS = 40
+
+
+def band_table(state: FitState) -> CurveTable | None:
+    """The less smooth curves for simultaneous bands, where a rule chose their size."""
+    record = state.record
+    if record.rule and record.band_curves is None:
+        live = state.needing_data("A simultaneous band")
+        reader = live.band_reader()
+        record.band_curves = record.curves if reader is None else reader.table(live.covariance)
+    return record.band_curves
+
+
+def curve_frame(
+    state: FitState, grid: Any, alpha: float, band: str, base: Any = None, derivative: int = 0
+) -> pd.DataFrame:
+    """Rows by term and point."""
+    views = curve_views(state)
+    return pd.concat(
+        _own_curves(
+            view,
+            own_share(view, views, grid, "grid"),
+            alpha,
+            band,
+            own_share(view, views, base, "base"),
+            derivative,
+        )
+        for view in views
+    )
+
+
+def _own_curves(
+    state: FitState, grid: Any, alpha: float, band: str, base: Any, derivative: int
+) -> pd.DataFrame:
+    check_choice("band", band, ("pointwise", "simultaneous"))
+    check_count("derivative", derivative, 0)
+    points, labels = resolve_grids(state, grid)
+    less = None if base is None else [_base_points(state, k, base) for k in range(len(points))]
+
+    def values_at(at: Sequence[Array], table: CurveTable | None = None) -> CurveValues:
+        return curve_values(state, at, table, derivative, less)
+
+    values = values_at(points)
+    frame = values.frame(state, by_term(state.layout.varying_names, labels), alpha)
+    if band == "simultaneous":
+        # The supremum runs over the whole range, so a band does not depend on where it is read.
+        everywhere, richer = (
+            [np.union1d(by.grid, by.ends) for by in by_values(state)],
+            band_table(state),
+        )
+        values = values if richer is None else values_at(points, richer)
+        same = all(map(np.array_equal, points, everywhere))
+        whole = values if same else values_at(everywhere, richer)
+        drawn, df = ~(whole.blank | whole.withheld), state.record.cov_df
+        critical = [
+            whole.table.supremum(whole.design[rows][drawn[rows]], alpha, df)
+            if drawn[rows].any()
+            else np.nan
+            for rows in blocks_of([len(at) for at in everywhere])
+        ]
+        # Where a point has fewer degrees of freedom, it keeps the same tail probability.
+        tails = stats.t.sf(np.repeat(critical, [len(at) for at in points]), df or np.inf)
+        half = values.se * stats.t.isf(tails, values.df)
+        wider = ~values.withheld
+        frame["lower"] = np.minimum(frame["lower"], np.where(wider, values.centre - half, np.nan))
+        frame["upper"] = np.maximum(frame["upper"], np.where(wider, values.centre + half, np.nan))
+    warn_of_withheld(state, frame)
+    return frame
+
+
+def by_term(names: Sequence[str], labels: Sequence[pd.Index]) -> pd.MultiIndex:
+    """The index of a table in which each term has its own points."""
+    if all(own.equals(labels[0]) for own in labels):
+        return pd.MultiIndex.from_product([names, labels[0]], names=["term", "at"])
+    terms = np.repeat(np.array(names, object), [len(own) for own in labels])
+    return pd.MultiIndex.from_arrays(
+        [terms, labels[0].append(list(labels[1:]))], names=["term", "at"]
+    )
+
+
+def _base_points(state: FitState, curve: int, base: Any) -> Array | None:
+    """The point from which a curve is measured, in the form that ``curve_values`` takes."""
+    own, values = for_index(state, curve, base, "base"), by_values(state)[curve]
+    if own is None:
+        return None
+    if isinstance(own, str) and own == "mean":
+        return np.zeros(0)
+    points = read_grid(state, curve, base, "base")[0]
+    if len(points) != 1 or not values.ends[0] <= points[0] <= values.ends[1]:
+        low, high = labels_at(state, curve, values.ends)
+        raise ValueError(f"base must be 'mean' or one value from {low} to {high}, not {own!r}.")
+    return points
+
+
+def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
+    """Rows by term: the curve's mean, its effective df, and tests that it is zero or constant."""
+    return pd.concat(_own_summary(view, alpha) for view in curve_views(state))
+
+
+def _own_summary(state: FitState, alpha: float) -> pd.DataFrame:
+    by, table, record = by_values(state), stored_table(state), state.record
+    if record.curve_df is None:
+        record.curve_df = state.needing_data("curve_summary()").estimator.curves.df_by_curve()
+    means = mean_rows(state)[0]
+    index = pd.Index(state.layout.varying_names, name="term")
+    found = CurveValues.of(state, table, means)
+    centred = np.array(state.layout.centred)
+    frame = replace(found, withheld=unknowable(table)).frame(state, index, alpha)
+    frame.iloc[centred] = [0.0, 0.0, np.nan, 0.0, 0.0]
+    points = [spread_points(values) for values in by]
+    values = curve_values(state, points, table)
+    tests = []
+    for curve, rows in enumerate(blocks_of([len(at) for at in points])):
+        used = np.arange(rows.start, rows.stop)[~(values.blank | values.withheld)[rows]]
+        plain = table.embedded(
+            curve, table.bases[curve](points[curve][used - rows.start]).toarray()
+        )
+        inflation = np.abs(values.design[used]).sum(axis=1, keepdims=True) / np.maximum(
+            np.abs(plain).sum(axis=1, keepdims=True), 1e-300
+        )
+        tests.append(
+            [
+                squares_test(table, shape, inflation, values.df[used])[1]
+                for shape in (plain, plain - means[curve])
+            ]
+        )
+    p_zero, p_constant = np.transpose(tests)
+    return frame.assign(edf=record.curve_df, p_zero=p_zero, p_constant=p_constant)
+
+
+def unknowable(table: CurveTable) -> Array:
+    """Which curves the covariance says nothing of, at any point."""
+    if table.reliability is None:
+        return np.zeros(len(table.bases), bool)
+    return np.array([not rows[1].any() for rows in table.reliability])
+
+
+def spread_points(values: ByValues) -> Array:
+    """Points that are spread about as the rows are, or all of an index's few values."""
+    if len(values.grid) < _TEST_POINTS:
+        return values.grid
+    known = np.concatenate([values.grid[:1], values.quantiles, values.grid[-1:]])
+    return np.interp((np.arange(_TEST_POINTS) + 0.5) / _TEST_POINTS, [0, *QUANTILES, 1], known)
+
+
+def squares_test(
+    table: CurveTable, rows: Array, inflation: Array, df: Array
+) -> tuple[float, float, float]:
+    """The test that ``rows`` of the curves are all zero, by the sum of their squared t values.
+
+    Under the null the rows have no smoothing bias, so the sum is a mixture of chi-squares whose
+    weights come from their sampling covariance. Satterthwaite's approximation matches two moments.
+    The answer is the chi-squared statistic, its p-value and its df.
+    """
+    scaled = rows * inflation
+    cov = scaled @ table.sampling_cov @ scaled.T
+    variances = np.diag(cov)
+    if len(rows) < 2 or not variances.max() > 0:
+        return np.nan, np.nan, np.nan
+    # Where a difference is known almost exactly, it must not count as if it were informative.
+    scale = np.sqrt(np.maximum(variances, 0.1 * np.median(variances)))
+    cov = cov / scale / scale[:, None]
+    ratio = np.square(rows @ table.centre / scale).sum() / np.trace(cov)
+    own_df, error_df = np.trace(cov) ** 2 / np.square(cov).sum(), float(np.median(df))
+    pvalue = (
+        stats.chi2.sf(ratio * own_df, own_df)
+        if np.isinf(error_df)
+        else stats.f.sf(ratio, own_df, error_df)
+    )
+    return float(ratio * own_df), float(pvalue), float(own_df)
+
+
+def constant_estimates(state: FitState) -> Array:
+    """Each varying term's coefficient when it alone is held constant. A centred curve's is zero."""
+    if state.record.constant_curves is None:
+        estimator = state.needing_data("The constant-coefficient fit").estimator
+        sample, found = estimator.sample, np.zeros(len(state.layout.varying))
+        for curve in np.flatnonzero(~sample.centred):
+            constant = held_constant(estimator, np.arange(len(found)) == curve)
+            estimate = constant.solve(estimator.maximum.theta)
+            if curve == absorbed_intercept(sample, estimator.fixed):
+                residuals = constant.residuals(estimate)
+                found[curve] = np.vdot(
+                    estimator.fixed.level_weights(),
+                    residuals.partial - residuals.curves - residuals.errors,
+                )
+            else:
+                found[curve] = estimate.coefs[sample.exog.shape[2]]
+        state.record.constant_curves = found
+    return state.record.constant_curves

@@ -1,0 +1,217 @@
+"""The curves at given points, with all that their errors need."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, listing, warn
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.curve_table import CurveTable
+from spatialpanel.postestimation.curve_grids import by_values
+
+# Kernel errors at more points than this are interpolated from a fine grid.
+_MOST_EXACT_POINTS = 120
+# A robust variance from fewer effective groups than the first is withheld. Up to the second it is
+# corrected in full, and the correction fades out by the third.
+_FEWEST_GROUPS, _FEW_GROUPS, _MANY_GROUPS = 3.0, 15.0, 25.0
+
+
+@dataclass(frozen=True)
+class CurveValues:
+    """Linear functions of the curves, a row each. ``design`` maps the table's errors to theirs."""
+
+    coef: Array
+    centre: Array
+    table: CurveTable
+    design: Array
+    df: Array  # of each row's t distribution; infinite for the normal
+    blank: Array  # rows of which the data say nothing
+    withheld: Array  # rows that have an estimate, but no error that can be trusted
+    inflation: Array  # the factor on each robust error for few groups, which ``design`` holds
+
+    @classmethod
+    def of(cls, state: FitState, table: CurveTable, design: Array) -> CurveValues:
+        df, unmarked = (
+            np.full(len(design), state.record.cov_df or np.inf, float),
+            np.zeros(len(design), bool),
+        )
+        coef, centre = design @ table.coefs, design @ table.centre
+        return cls(coef, centre, table, design, df, unmarked, unmarked, np.ones(len(design)))
+
+    @property
+    def se(self) -> Array:
+        variances = (self.design @ self.table.own_cov * self.design).sum(axis=1)
+        return np.sqrt(np.maximum(variances, 0))
+
+    @property
+    def draws(self) -> Array | None:
+        if self.table.draws is None:
+            return None
+        return self.centre + (self.table.draws - self.table.centre) @ self.design.T
+
+    def followed_by(self, other: CurveValues) -> CurveValues:
+        """These rows, and then others from the same table."""
+        rows = (field.name for field in fields(self) if field.name != "table")
+        joined = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in rows
+        }
+        return CurveValues(table=self.table, **joined)
+
+    def frame(self, state: FitState, index: pd.Index, alpha: float) -> pd.DataFrame:
+        frame = state.table(index, self.coef, self.se, alpha, self.centre, self.draws, self.df)
+        return masked(frame, self.blank, self.withheld)
+
+
+def masked(frame: pd.DataFrame, blank: Array, withheld: Array) -> pd.DataFrame:
+    """The table with NaN in ``blank`` rows, and in all but ``coef`` of ``withheld`` ones."""
+    frame.iloc[blank], frame.iloc[withheld, 1:] = np.nan, np.nan
+    return frame
+
+
+def warn_of_withheld(state: FitState, frame: pd.DataFrame) -> None:
+    """Name the curves whose robust errors are withheld somewhere in a table."""
+    lacking = frame["lower"].isna() & frame["coef"].notna()
+    if lacking.any():
+        warn(withheld_note(state, frame.index.get_level_values(0)[lacking].unique()))
+
+
+def withheld_note(state: FitState, names: Any) -> str:
+    """Why the errors of these curves are NaN."""
+    cause = "fewer than three clusters inform them"
+    if state.record.cov_type == "driscoll-kraay":
+        cause = (
+            "few periods inform them, as is always so for a curve in time: the fit leaves those "
+            "periods' scores at zero. Use cov_type='cluster'"
+        )
+    return f"The {state.record.cov_type} errors of {listing(names)} are withheld where {cause}."
+
+
+def stored_table(state: FitState) -> CurveTable:
+    """The splines, or the kernel curves on a fine grid."""
+    if state.record.curves is None:
+        live = state.needing_data("A curve")
+        state.record.curves = live.reader().table(live.covariance)
+    return state.record.curves
+
+
+def mean_rows(state: FitState) -> Array:
+    """The rows (2, curves, coefficients) that give each curve's mean, and its mean slope."""
+    table = stored_table(state)
+    if state.record.curve_means is None:
+        sample, parts = state.needing_data("A curve's mean").design.sample, []
+        for curve, (basis, values) in enumerate(zip(table.bases, by_values(state))):
+            by = sample.index(curve)
+            parts.append(basis.means(by[~values.is_blank(by)]))
+        state.record.curve_means = np.hstack(parts)
+    means = state.record.curve_means
+    return np.stack(
+        [table.embedded(k, means[:, table.block(k)]) for k in range(len(table.bases))], axis=1
+    )
+
+
+def _means_of(state: FitState, table: CurveTable, curve: int, order: int) -> Array:
+    """The sample's means of one curve's basis functions in ``table``, or of their slopes."""
+    if order > 1:
+        raise ValueError("base='mean' is available for a curve and its first derivative only.")
+    if np.array_equal(table.bases[curve].knots, stored_table(state).bases[curve].knots):
+        return mean_rows(state)[order, curve, table.block(curve)]
+    by = state.needing_data("A simultaneous band around base='mean'").design.sample.index(curve)
+    return table.bases[curve].means(by[~by_values(state)[curve].is_blank(by)])[order]
+
+
+def point_values(state: FitState, points: Sequence[Array]) -> tuple[Array, Array]:
+    """The curves and the centres of their bands, exact wherever the data are at hand."""
+    live = state.live
+    if live is None or live.smoother.is_parametric:
+        table = stored_table(state)
+        coef, centre = (
+            np.concatenate([table.values(k, at, coefs) for k, at in enumerate(points)])
+            for coefs in (table.coefs, table.centre)
+        )
+        return coef, centre
+    # Kernel curves share one index, and so their points.
+    places = np.unique(points[0], return_inverse=True)[1]
+    found = live.reader(points[0]).read(live.estimate, live.design.sample.y)
+    coef, centre = (part.reshape(len(points), -1)[:, places].ravel() for part in found)
+    return coef, centre
+
+
+def curve_values(
+    state: FitState,
+    points: Sequence[Array],
+    table: CurveTable | None = None,
+    derivative: int | Sequence[int] = 0,
+    less: Sequence[Array | None] | None = None,
+) -> CurveValues:
+    """Each curve at its points, curve after curve, from ``table`` if one is given.
+
+    ``less`` says for each curve which value to subtract: that at one point, that of the sample's
+    mean for no points, or none for None.
+    """
+    live, exact = state.live, False
+    if (
+        table is None
+        and live is not None
+        and not live.smoother.is_parametric
+        and not np.any(derivative)
+        and less is None
+    ):
+        exact = bool(state.record.draws) or len(points[0]) > _MOST_EXACT_POINTS
+        table = None if exact else live.table_at(points[0])
+    table, by = table or stored_table(state), by_values(state)
+    orders = np.broadcast_to(derivative, len(points)).tolist()
+    rows = [
+        table.embedded(k, table.bases[k].derivative(at, orders[k])) for k, at in enumerate(points)
+    ]
+    blank = [values.is_blank(at) for values, at in zip(by, points)]
+    for k, base in enumerate(less or ()):
+        if base is not None and not len(base):
+            rows[k] = rows[k] - table.embedded(k, _means_of(state, table, k, orders[k])[None])
+        elif base is not None:
+            rows[k] = rows[k] - table.embedded(k, table.bases[k].derivative(base, orders[k]))
+            blank[k] = blank[k] | by[k].is_blank(base).any()
+    values = replace(CurveValues.of(state, table, np.vstack(rows)), blank=np.concatenate(blank))
+    if exact:
+        coef, centre = point_values(state, points)
+        values = replace(values, coef=coef, centre=centre)
+    return values if table.reliability is None else _guarded(values, points, less)
+
+
+def _guarded(values: CurveValues, points: Sequence[Array], less: Any) -> CurveValues:
+    """Correct robust errors where few groups inform a point.
+
+    The fit pulls those groups' residuals towards zero, so with G of them the variance is too small
+    by about 1 / G, and has G - 1 degrees of freedom. It is also never taken below the model's own.
+    """
+    table = values.table
+    assert table.reliability is not None
+    counts, floors = [], []
+    for k, (at, (probes, count, floor)) in enumerate(zip(points, table.reliability)):
+        single = less is not None and less[k] is not None and len(less[k]) == 1
+        counts.append(
+            np.minimum(
+                np.interp(at, probes, count),
+                np.interp(less[k][0], probes, count) if single else np.inf,
+            )
+        )
+        floors.append(np.exp(np.interp(at, probes, np.log(np.maximum(floor, 1e-300)))))
+    count, floor = np.concatenate(counts), np.concatenate(floors)
+    withheld, count = count < _FEWEST_GROUPS, np.maximum(count, _FEWEST_GROUPS)
+    share = np.clip((_MANY_GROUPS - count) / (_MANY_GROUPS - _FEW_GROUPS), 0, 1)
+    plain = np.vstack(
+        [table.embedded(k, table.bases[k](at).toarray()) for k, at in enumerate(points)]
+    )
+    robust, total = (
+        np.maximum((plain @ cov * plain).sum(axis=1), 1e-300)
+        for cov in (table.sampling_cov, table.own_cov)
+    )
+    added = np.maximum(robust * count / (count - 1), floor) - robust
+    inflation = np.where(withheld, 1, np.sqrt(1 + share * added / total))
+    df = 1 / np.maximum(share / (count - 1) + (1 - share) / values.df, 1 / values.df)
+    design = values.design * inflation[:, None]
+    return replace(values, design=design, df=df, withheld=withheld, inflation=inflation)

@@ -1,0 +1,168 @@
+"""The outcome's path in given periods, and its uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.panel.columns import with_entity_means
+
+_SHOCK_DRAWS, _SHOCK_ENTRIES, _LEAST_SHOCK_DRAWS = 4_000, 8_000_000, 200
+
+
+@dataclass(frozen=True)
+class Future:
+    """The periods that follow the sample, on a grid of shape (N, H)."""
+
+    w: PanelOperator
+    exog: Array
+    curves: Any  # the sparse map from the curves' coefficients to their contribution
+    known: Array  # the cells that have their regressors
+    unknown: Array  # the other cells that exist
+
+    def terms(self, estimate: Estimate, curve_coefs: Array) -> Array:
+        """What the regressors add to each cell. An unknown one takes its entity's mean."""
+        terms = self.exog @ estimate.coefs[: self.exog.shape[2]]
+        terms += (self.curves @ curve_coefs).reshape(terms.shape)
+        return with_entity_means(terms * self.known, self.known, self.unknown)
+
+
+class Forecaster:
+    """Forecasts given the data. Entity effects and the last errors are estimated from them."""
+
+    def __init__(self, estimator: Estimator, estimate: Estimate, past_curves: Any) -> None:
+        """``past_curves`` maps the curves' coefficients to their contribution in the sample."""
+        self._estimator, self._estimate = estimator, estimate
+        self._past_curves = past_curves
+        self._errors = estimator.errors.at(estimate.theta)
+
+    def effects_in(self, left: Array) -> tuple[Array, Array, Array]:
+        """The entity effects (N, k), time effects (T, k) and errors in ``left`` (N, T, k)."""
+        estimator = self._estimator
+        lasting, own = self._errors.split(self._errors.innovations(left))
+        entities, periods = lasting[:, -1], np.zeros(left.shape[1:])
+        if estimator.fixed.absorbs_constant:
+            for k, column in enumerate(np.moveaxis(left - own, 2, 0)):
+                entity, time = estimator.fixed.estimates(column)
+                entities[:, k], periods[:, k] = (e if e.size else 0 for e in (entity, time))
+        means = estimator.entity_means(left, self._estimate.theta)
+        return entities if means is None else means, periods, own
+
+    def common_in(self, left: Array) -> Array:
+        """The common factors' part (N, T, k) of ``left``."""
+        fixed = self._estimator.fixed
+        return fixed.common(left - self._errors.purge(left) if fixed.n_factors else left)
+
+    def _carried(self, left: Array) -> tuple[Array, Array]:
+        """What lasts beyond the sample: the effects and the last errors, each (N, k)."""
+        entities, periods, own = self.effects_in(left)
+        return entities + periods.mean(axis=0) + self.common_in(left).mean(axis=1), own[:, -1]
+
+    def left(self, estimate: Estimate, curve_coefs: Array) -> Array:
+        """The effects and errors (N, T, 1) that the sample has at these parameters."""
+        sample = self._estimator.sample
+        past = (self._past_curves @ curve_coefs).reshape(sample.y.shape)
+        return ((self._estimator.partial(estimate, sample.y) - past) * sample.observed)[:, :, None]
+
+    def coming_errors(self, w: PanelOperator, theta: Array, last: Array, shocks: Array) -> Array:
+        """The errors (N, H, k) that these shocks cause, after the ``last`` ones (N, k)."""
+        spatial, serial = self._estimator.space.filter_params(theta)
+        errors = np.empty(shocks.shape)
+        for t in range(shocks.shape[1]):
+            errors[:, t] = last = w.for_errors.period(t).solve(
+                spatial, serial * last + shocks[:, t]
+            )
+        return errors
+
+    def simulated_errors(self, shape: tuple[int, int]) -> Iterator[tuple[Array, Array, Array]]:
+        """Seeded batches of the sample's random effects and errors, and of shocks of ``shape``.
+
+        All are in units of sigma, and scaled so that their squares add up to variances.
+        """
+        rng, sample = np.random.default_rng(0), self._estimator.sample
+        n_entities, n_slabs = (
+            len(sample.y),
+            sample.y.shape[1] + self._estimator.space.effects.n_innovations,
+        )
+        size = n_entities * (n_slabs + shape[1])
+        n_draws = int(np.clip(_SHOCK_ENTRIES // size, _LEAST_SHOCK_DRAWS, _SHOCK_DRAWS))
+        width = min(n_draws, max(1, 1_000_000 // size))
+        n_batches = -(-n_draws // width)
+        signs = np.array([-1.0, 1.0]) / np.sqrt(n_batches * width)
+        for _ in range(n_batches):
+            lasting, own = self._errors.split(rng.choice(signs, (n_entities, n_slabs, width)))
+            yield lasting, own, rng.choice(signs, (*shape, width))
+
+    def _run(
+        self,
+        future: Future,
+        estimate: Estimate,
+        inputs: Array,
+        last_error: Array,
+        shocks: Array,
+        initial: Array | None,
+    ) -> Array:
+        errors = self.coming_errors(future.w, estimate.theta, last_error, shocks)
+        system = replace(
+            self._estimator.system(estimate), outcome=self._estimator.structure.outcome.on(future.w)
+        )
+        return system.solve(inputs + errors, initial)
+
+    def mean(self, future: Future, estimate: Estimate, curve_coefs: Array) -> Array:
+        """The forecast at any parameters. The estimator of the effects stays as fitted."""
+        sample = self._estimator.sample
+        effects, last_error = self._carried(self.left(estimate, curve_coefs))
+        inputs = future.terms(estimate, curve_coefs) + effects
+        last = sample.y[:, -1]
+        initial = np.column_stack([last, sample.w.period(-1).times(last)])
+        calm = np.zeros((*inputs.shape, 1))
+        return self._run(future, estimate, inputs[:, :, None], last_error, calm, initial)[:, :, 0]
+
+    def shock_variance(self, future: Future) -> Array:
+        """The variance due to coming errors and to those that blur the effects, by seeded draws."""
+        sample, estimate = self._estimator.sample, self._estimate
+        total = np.zeros(future.w.shape)
+        for lasting, own, shocks in self.simulated_errors(future.w.shape):
+            effects, last_error = self._carried((lasting + own) * sample.observed[:, :, None])
+            blur = (lasting[:, -1] - effects)[:, None]
+            misses = self._run(future, estimate, blur, own[:, -1] - last_error, shocks, None)
+            total += (misses**2).sum(axis=2)
+        return estimate.sigma2 * total
+
+    def common_variance(self, future: Future, inputs: Array) -> Array:
+        """The variance due to coming common shocks, whose ``time_impulses`` are the inputs."""
+        calm = np.zeros(inputs.shape)
+        responses = self._run(future, self._estimate, inputs, calm[:, 0], calm, None)
+        return (responses**2).sum(axis=2)
+
+
+def time_impulses(shocks: Array, loadings: Array, unseen: Array) -> Array:
+    """Inputs (N, H, k) whose squared responses add up to the variance due to unseen common shocks.
+
+    Those are taken as independent draws like the fitted ``shocks`` (T, r), time effects or factors.
+    Each has one impulse for each ``unseen`` period, and one for the error of the fitted ones' mean,
+    which stands in for them all.
+    """
+    impulses = np.column_stack([np.diag(unseen)[:, unseen], unseen * len(shocks) ** -0.5])
+    sizes = loadings * shocks.std(axis=0, ddof=1)
+    return np.einsum("ir,hk->ihrk", sizes, impulses).reshape(len(sizes), len(unseen), -1)
+
+
+def delta_variance(function: Callable[[Array], Array], values: Array, cov: Array) -> Array:
+    """The variance of ``function(values)`` by the delta method.
+
+    The derivatives are numerical, along the principal axes of the values' correlations.
+    """
+    centre = function(values)
+    scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
+    variance = np.zeros(centre.shape)
+    for move in (scale[:, None] * axes * np.sqrt(np.abs(sizes))).T[sizes > 1e-10]:
+        variance += ((function(values + 1e-4 * move) - centre) / 1e-4) ** 2
+    return variance

@@ -1,0 +1,142 @@
+"""Impacts with their errors, for rows that each have a coefficient and its Durbin coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel.fitting.state import FitState
+from spatialpanel.postestimation.curve_values import CurveValues, masked
+from spatialpanel.postestimation.long_run import long_run_system, summed_lags
+from spatialpanel.postestimation.multipliers import Multipliers, impact_draws, impact_errors
+
+
+def multipliers_of(state: FitState, horizon: str) -> Multipliers:
+    """The fit's, once it is known to have impacts at this horizon."""
+    check_choice("horizon", horizon, ("short", "long"))
+    layout, system = state.layout, state.system()
+    if not system.outcome.contains(system.values):
+        raise ValueError(
+            "The estimate of rho lies outside the stable range, so there are no impacts."
+        )
+    system = long_run_system(state) if horizon == "long" else system
+    return Multipliers(system, ~layout.absent[:, layout.first :], horizon == "long")
+
+
+@dataclass(frozen=True)
+class ImpactRows:
+    """Each row's coefficients are sums of parameters and of curves' ``values``.
+
+    An entry (rows, lagged, places) adds the parameters or values at ``places`` to those rows'
+    coefficient b, or to their coefficient d of the lag that ``lagged`` names. Where the multipliers
+    have scales, ``owners`` gives the row of each of the values, which are then basis coefficients.
+    """
+
+    state: FitState  # a whole one
+    n_rows: int
+    entries: list[tuple[Any, bool | str, Any]]
+    values: CurveValues | None = None
+    owners: Array | None = None
+
+    @property
+    def _width(self) -> int:
+        return (
+            1 + len(self.state.operator.durbin) + (0 if self.owners is None else len(self.owners))
+        )
+
+    def _picks(self) -> sparse.csr_array:
+        keys = [False, *self.state.operator.durbin]
+        pairs = [
+            np.broadcast_arrays(self._width * np.atleast_1d(rows) + keys.index(lagged), places)
+            for rows, lagged, places in self.entries
+        ]
+        if self.owners is not None:
+            own = np.flatnonzero(self.owners >= 0)
+            rows = self._width * self.owners[own] + len(keys) + own
+            pairs.append(np.broadcast_arrays(rows, len(self.state.record.params) + own))
+        rows, places = np.concatenate([np.zeros((2, 0), int), *map(np.array, pairs)], axis=1)
+        width = len(self.state.record.params) + (
+            0 if self.values is None else len(self.values.coef)
+        )
+        return sparse.csr_array(
+            (np.ones(len(rows)), (rows, places)), (self._width * self.n_rows, width)
+        )
+
+    def frame(
+        self, multipliers: Multipliers, alpha: float, turn: Array | None = None
+    ) -> pd.DataFrame:
+        """Each row's impacts in turn. ``turn`` leads from the fit's drivers to the multipliers'."""
+        state, values, picks = self.state, self.values, self._picks()
+        record, width = state.record, self._width
+
+        def pairs(vectors: Array) -> Array:
+            """From vectors (..., parameters and values) to (..., rows, b and each d)."""
+            return (picks @ vectors.T).T.reshape(*vectors.shape[:-1], self.n_rows, width)
+
+        def drivers(vectors: Array) -> Array:
+            found = state.drivers(vectors)
+            if multipliers.long_run:
+                own = vectors[..., state.layout.parameters.span("outcome")]
+                found = np.concatenate([summed_lags(state, vectors), own], axis=-1)
+            return found if turn is None else found @ turn.T
+
+        coef = centre = record.params
+        if record.rho_curve is not None:
+            centre = record.rho_curve.centre.copy()
+        cov, moves, draws = record.cov, np.eye(len(coef)), record.draws.get("params")
+        blank = withheld = np.zeros(self.n_rows, bool)
+        df = None
+        if values is not None:
+            coef, centre = np.append(coef, values.coef), np.append(centre, values.centre)
+            cov, moves, redrawn = (
+                values.table.cov,
+                linalg.block_diag(moves, values.design.T),
+                values.draws,
+            )
+            draws = None if draws is None or redrawn is None else np.hstack([draws, redrawn])
+            blank, withheld, rarity = (
+                pairs(np.append(np.zeros(len(record.params)), marks)).max(axis=1)
+                for marks in (values.blank, values.withheld, 1 / values.df)
+            )
+            if record.cov_df is not None:
+                df = 1 / np.maximum(rarity, 1 / record.cov_df)
+        at = around = multipliers(drivers(coef))
+        if record.rho_curve is not None:
+            around = multipliers(drivers(centre))
+            if not np.isfinite(around).all():  # a less smooth rho can lack a long run
+                around, centre[: len(record.params)] = at, record.params
+        if draws is None:
+            shifts = drivers(moves), pairs(moves)
+            se = impact_errors(
+                around, multipliers.slopes(drivers(centre)), pairs(centre), shifts, cov
+            )
+        else:
+            draws = _stable(impact_draws(multipliers, drivers(draws), pairs(draws)))
+            se, draws = draws.std(axis=0, ddof=1), draws.reshape(len(draws), draws[0].size)
+        coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
+        df = None if df is None else np.repeat(df, len(at))
+        frame = state.table(pd.RangeIndex(len(coef)), coef, se.ravel(), alpha, centre, draws, df)
+        # On the edge the multiplier is all but infinite, and its size is that of the search's
+        # margin.
+        blank = (blank > 0) | state.drivers(record.on_edge).any()
+        return masked(frame, np.repeat(blank, len(at)), np.repeat(withheld > 0, len(at)))
+
+
+def _stable(draws: Array) -> Array:
+    stable = np.isfinite(draws).all(axis=(1, 2))
+    if not stable.all():
+        warn(
+            f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no "
+            "such impacts. "
+            + (
+                "The intervals leave them out, and so understate the uncertainty."
+                if stable.sum() > 1
+                else "The errors and intervals are NaN."
+            )
+        )
+    return draws[stable] if stable.sum() > 1 else np.full(draws.shape, np.nan)

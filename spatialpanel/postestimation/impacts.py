@@ -1,0 +1,240 @@
+"""Tables of direct, indirect and total impacts."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from spatialpanel._checks import Array, check_choice, check_count, listing, warn
+from spatialpanel._limits import MOST_ORDERS
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.curve_table import blocks_of
+from spatialpanel.panel.inputs import ONES
+from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.other_weights import widened
+from spatialpanel.parts.lag_filter import LagFilter
+from spatialpanel.postestimation.curve_grids import by_values, resolve_grids
+from spatialpanel.postestimation.curve_impacts import CellCurves
+from spatialpanel.postestimation.curve_tables import unknowable
+from spatialpanel.postestimation.curve_values import (
+    CurveValues,
+    curve_values,
+    mean_rows,
+    stored_table,
+    warn_of_withheld,
+)
+from spatialpanel.postestimation.impact_errors import ImpactRows, multipliers_of
+from spatialpanel.postestimation.multipliers import EFFECTS, ENTITY_EFFECTS, Multipliers
+from spatialpanel.postestimation.rho_curve import curve_views, own_share, rho_view
+
+_BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
+
+
+def _variables(layout: Layout) -> list[str]:
+    """The variable behind each curve. A smooth term's is its index."""
+    return [by if name == ONES else name for (name, _), by in zip(layout.varying, layout.by)]
+
+
+def _mean_values(state: FitState) -> CurveValues:
+    """Each curve's mean over the sample. For a smooth term it is that of its slope."""
+    table, (levels, slopes) = stored_table(state), mean_rows(state)
+    smooth = np.array([name == ONES for name, _ in state.layout.varying])
+    values = CurveValues.of(state, table, np.where(smooth[:, None], slopes, levels))
+    return replace(values, withheld=unknowable(table))
+
+
+def _mean_rows(state: FitState, varying: bool) -> tuple[list[str], ImpactRows]:
+    """The terms' names, and a row for each."""
+    check_choice("varying", varying, (False, True))
+    layout, n_params = state.layout, len(state.record.params)
+    curved = _variables(layout)
+    terms = [name for name, _ in layout.exog if name not in curved] + curved * varying
+    terms = [name for name in dict.fromkeys(terms) if name != layout.intercept]
+    if bases := [name for name in terms if _BASIS_COLUMN.match(name)]:
+        warn(
+            f"{listing(bases, 3)} are columns of a spline basis, whose impacts mean nothing one "
+            "by one. For the impact of the variable itself, name it in smooth= and pass "
+            "varying=True."
+        )
+    sources = [(*source, k) for k, source in enumerate(layout.exog)]
+    sources += [
+        (name, lagged, n_params + k)
+        for k, (name, (_, lagged)) in enumerate(zip(curved, layout.varying))
+    ]
+    entries = [(terms.index(name), lagged, k) for name, lagged, k in sources if name in terms]
+    values = _mean_values(state) if varying and curved else None
+    smooth = {
+        by: own
+        for own, by, (name, _) in zip(layout.varying_names, layout.by, layout.varying)
+        if name == ONES
+    }
+    return [smooth.get(t, t) for t in terms], ImpactRows(state, len(terms), entries, values)
+
+
+def impact_frame(
+    state: FitState,
+    horizon: str,
+    alpha: float,
+    varying: bool,
+    by: str | None = None,
+    orders: int = 5,
+) -> pd.DataFrame:
+    """Rows by term and effect, and then by whatever ``by`` splits them into."""
+    state = state.whole
+    (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
+    if by is not None:
+        multipliers, labels = _split(state, multipliers, by, orders)
+    layout, cells = state.layout, None
+    # A curve's mean serves the whole sample, unless rho moves along the same index.
+    with_rho = layout.rho is not None and layout.rho.name in layout.by
+    if rows.values is not None and (with_rho or by not in (None, "order")):
+        rows, cells = _by_cell(rows)
+        multipliers = replace(multipliers, scales=cells.scales)
+    frame = rows.frame(multipliers, alpha)
+    if by is None:
+        return frame.set_axis(
+            pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
+        )
+    if cells is not None and multipliers.groups is not None:
+        frame = cells.checked(frame, multipliers.groups, alpha)
+    effects = ENTITY_EFFECTS if multipliers.entities else EFFECTS
+    order = np.arange(len(frame)).reshape(len(terms), len(labels), len(effects)).swapaxes(1, 2)
+    index = pd.MultiIndex.from_product(
+        [terms, effects, labels], names=["term", "effect", labels.name]
+    )
+    return frame.iloc[order.ravel()].set_axis(index)
+
+
+def _by_cell(means: ImpactRows) -> tuple[ImpactRows, CellCurves]:
+    """The same rows, with each curve's values in the cells in place of its mean."""
+    state, n_params = means.state, len(means.state.record.params)
+    row_of = {place - n_params: row for row, _, place in means.entries}
+    cells = CellCurves(state, [row_of.get(k, -1) for k in range(len(state.layout.varying))])
+    constant = [entry for entry in means.entries if entry[2] < n_params]
+    return ImpactRows(state, means.n_rows, constant, cells.values, cells.owners), cells
+
+
+def _split(
+    state: FitState, whole: Multipliers, by: str, orders: int
+) -> tuple[Multipliers, pd.Index]:
+    check_choice("by", by, ("entity", "order", "period", "group"))
+    layout, shape = state.layout, whole.exists.shape
+    if by == "entity":
+        return replace(whole, entities=True), layout.entities
+    if by == "order":
+        check_count("orders", orders, 1, MOST_ORDERS)
+        return replace(whole, orders=orders + 1), pd.Index(
+            [*range(orders + 1), "beyond"], name="order"
+        )
+    if by == "period":
+        labels = layout.periods.labels[layout.first :].rename(layout.time_name)
+        return replace(whole, groups=np.broadcast_to(np.arange(shape[1]), shape)), labels
+    if layout.rho is None or layout.rho.levels is None:
+        raise ValueError("by='group' needs a model whose rho_by is a category.")
+    groups = np.broadcast_to(layout.rho.values, shape).astype(int)
+    return replace(whole, groups=groups), layout.rho.levels.rename(layout.rho.name)
+
+
+def curves_with_impacts(state: FitState) -> list[int]:
+    """The curves of regressors. A Durbin term's belongs to its regressor's, if that has one."""
+    layout = state.layout
+    keys = [(name, by) for (name, _), by in zip(layout.varying, layout.by)]
+    found = [
+        k
+        for k in range(len(by_values(state)))
+        if keys.index(keys[k]) == k and keys[k][0] != layout.intercept
+    ]
+    if not found:
+        raise ValueError(
+            "Only the intercept varies in this model, and it has no impact. For the impacts of "
+            "its index, use smooth=."
+        )
+    return found
+
+
+def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -> pd.DataFrame:
+    """Rows by term, effect and point: of the varying terms, and along rho's curve of all others."""
+    state, view, views = state.whole, rho_view(state), curve_views(state)
+    multipliers, frames = multipliers_of(state, horizon), []
+    along = (
+        None if view is None else _AlongRho(view, own_share(view, views, grid, "grid"), multipliers)
+    )
+    layout = state.layout
+    if along is None or any(name != layout.intercept for name, _ in layout.varying):
+        frames.append(
+            _of_varying_terms(
+                state, own_share(state, views, grid, "grid"), multipliers, alpha, along
+            )
+        )
+    if along is not None:
+        terms, rows = _mean_rows(state, False)
+        found = pd.concat(rows.frame(along.multipliers, alpha, turn) for turn in along.turns)
+        order = np.arange(len(found)).reshape(len(along.turns), -1).T
+        index = pd.MultiIndex.from_product(
+            [terms, EFFECTS, along.labels], names=["term", "effect", "at"]
+        )
+        frames.append(found.iloc[order.ravel()].set_axis(index))
+    frame = pd.concat(frames)
+    warn_of_withheld(state, frame)
+    return frame
+
+
+class _AlongRho:
+    """The multipliers of a constant rho, and for each point the map to their drivers."""
+
+    def __init__(self, view: FitState, grid: Any, fitted: Multipliers) -> None:
+        layout, system = view.layout, fitted.system
+        assert layout.rho is not None
+        (points,), (self.labels,) = resolve_grids(view, grid)
+        w, self.name, self._rho = system.outcome.w, layout.rho.name, layout.rho
+        plain = widened(LagFilter(), list(w.others), None).on(w.carrying(w.others, None))
+        self.multipliers = replace(fitted, system=replace(system, outcome=plain))
+        self._sizes = len(system.lags), len(w.extra)
+        self.turns = self.turns_at(points)
+
+    def turns_at(self, points: Array) -> list[Array]:
+        before, after = map(np.eye, self._sizes)
+        return [linalg.block_diag(before, row[None], after) for row in self._rho.shapes(points)]
+
+
+def _of_varying_terms(
+    state: FitState, grid: Any, multipliers: Multipliers, alpha: float, along_rho: _AlongRho | None
+) -> pd.DataFrame:
+    """A term's other curves are held at their means. So is rho's, unless it has the same index."""
+    layout, n_params, variables = state.layout, len(state.record.params), _variables(state.layout)
+    shown, (points, labels) = curves_with_impacts(state), resolve_grids(state, grid)
+    values = curve_values(state, points, None, [int(name == ONES) for name, _ in layout.varying])
+    blocks, rows = blocks_of([len(at) for at in points]), blocks_of([len(points[k]) for k in shown])
+    n_values, index = len(values.coef), []
+    entries: list[tuple[Any, bool | str, Any]] = []
+    for curve, own in zip(shown, rows):
+        mine = np.arange(own.start, own.stop)
+        entries += [
+            (mine, lagged, k)
+            for k, (name, lagged) in enumerate(layout.exog)
+            if name == variables[curve]
+        ]
+        for k, (_, lagged) in enumerate(layout.varying):
+            if variables[k] == variables[curve]:
+                along = layout.by[k] == layout.by[curve]
+                places = np.arange(blocks[k].start, blocks[k].stop) if along else n_values + k
+                entries.append((mine, lagged, n_params + places))
+        index += [
+            (layout.varying_names[curve], effect, at) for effect in EFFECTS for at in labels[curve]
+        ]
+    if len(set(layout.by)) > 1:
+        values = values.followed_by(_mean_values(state))
+    found = ImpactRows(state, rows[-1].stop, entries, values)
+    frame = found.frame(multipliers, alpha)
+    order = np.arange(len(frame)).reshape(-1, len(EFFECTS))
+    for curve, own in zip(shown, rows):
+        if along_rho is not None and layout.by[curve] == along_rho.name:
+            for places, turn in zip(order[own], along_rho.turns_at(points[curve])):
+                frame.iloc[places] = found.frame(along_rho.multipliers, alpha, turn).iloc[places]
+    frame = frame.iloc[np.concatenate([order[own].T.ravel() for own in rows])]
+    return frame.set_axis(pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"]))

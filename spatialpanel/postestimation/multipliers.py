@@ -1,0 +1,122 @@
+"""Direct, indirect and total impacts of LeSage and Pace (2009).
+
+A regressor with coefficient b and a spatial lag with coefficient d have the impact matrix
+K (b I + d W), where K is the inverse of the outcome filter. The direct impact is the mean of its
+diagonal and the total impact the mean of its row sums, so each is linear in b and d.
+With several matrices for the regressors' lags there is a d for each.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.parts.dynamics import System
+from spatialpanel.postestimation import impact_matrices
+
+EFFECTS = ("direct", "indirect", "total")
+ENTITY_EFFECTS = ("direct", "received", "sent")
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """Averages over the cells (N, T) that ``exists`` marks.
+
+    They depend on the "drivers": the coefficients of the outcome's lags in time, followed by the
+    parameters of the outcome filter. At most one of three fields splits the averages: by
+    the cells' ``groups`` (N, T), by entity, or into so many ``orders`` and the rest. With
+    ``scales``, which gives those of a period, each of the curves' basis functions has its own.
+    """
+
+    system: System
+    exists: Array
+    long_run: bool
+    groups: Array | None = None
+    entities: bool = False
+    orders: int = 0
+    scales: Callable[[int], impact_matrices.Scales] | None = None
+
+    def __call__(self, drivers: Array) -> Array:
+        """What multiplies b and each d, in three rows for each average. NaN if unstable."""
+        lags, values = np.split(drivers, [len(self.system.lags)])
+        outcome, factor = self.system.outcome, 1.0
+        stable = outcome.contains(values)
+        if self.long_run:
+            values, factor = replace(self.system, values=values, lags=lags).steady_state()
+        if not (stable and outcome.contains(values)):
+            values, factor = np.zeros(len(values)), np.nan
+        found = self._averages(values) * factor
+        own, received = found[:, 0], found[:, 1]
+        last = found[:, 2] - own if self.entities else received
+        return np.stack([own, received - own, last], axis=1).reshape(3 * len(found), -1)
+
+    def _averages(self, values: Array) -> Array:
+        """Of the diagonals, row sums and perhaps column sums: (averages, 2 or 3, b and each d)."""
+        outcome, exists = self.system.outcome, self.exists
+        w, n_cells = outcome.w, int(exists.sum())
+        in_detail = self.entities or self.groups is not None or self.scales
+        if outcome.has_multipliers and w.durbin.get(True) is w and not in_detail:
+            whole = outcome.multipliers(values, n_cells)[None]
+        elif self.entities:
+            total = sum(self._cells(values)) / np.maximum(exists.sum(axis=1), 1)
+            return total.transpose(2, 0, 1)
+        else:
+            groups = np.zeros(exists.shape, int) if self.groups is None else self.groups
+            sizes = np.bincount(groups[exists], minlength=groups.max() + 1)
+            total = sum(
+                found[:2] @ (own[:, None] == np.arange(len(sizes)))
+                for own, found in zip(groups.T, self._cells(values))
+            )
+            whole = (total / np.maximum(sizes, 1)).transpose(2, 0, 1)
+        if not self.orders:
+            return whole
+        kinds = np.arange(w.shape[1]) if self.scales else w.kinds
+        _, periods, counts = np.unique(kinds, return_index=True, return_counts=True)
+        steps = [
+            impact_matrices.by_order(outcome, values, t, exists[:, t], self.orders, self._scales(t))
+            for t in periods
+        ]
+        first = np.tensordot(counts, steps, 1) / n_cells
+        return np.concatenate([first, whole - first.sum(axis=0)])
+
+    def _scales(self, t: int) -> impact_matrices.Scales:
+        return self.scales(t) if self.scales else []
+
+    def _cells(self, values: Array) -> Iterator[Array]:
+        """Each period's diagonals, row sums and column sums, of shape (3, matrices, N)."""
+        outcome, known = self.system.outcome, {}
+        for t, (kind, exists) in enumerate(zip(outcome.w.kinds, self.exists.T)):
+            if (key := (kind, exists.tobytes())) not in known:
+                known[key] = impact_matrices.by_entity(outcome, values, t, exists)
+            yield impact_matrices.scaled_by_entity(
+                outcome, values, t, exists, known[key], self._scales(t)
+            )
+
+    def slopes(self, drivers: Array) -> Array:
+        """The derivatives in the drivers, along a new first axis."""
+        own = np.array([1, self.system.outcome.w.bound])[: len(self.system.lags)]
+        moves = np.diag(1e-6 * np.concatenate([own, self.system.outcome.units]))
+        slopes = [(self(drivers + m) - self(drivers - m)) / (2 * m.sum()) for m in moves]
+        return np.array(slopes) if slopes else self(drivers)[None][:0]
+
+
+def impact_errors(
+    multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array], cov: Array
+) -> Array:
+    """Delta-method errors (rows, effects) of the impacts of ``coefs``: b, each d.
+
+    ``moves`` are the derivatives of the drivers (values, drivers) and of the coefficients
+    (values, rows, b and each d) in the values whose covariance is ``cov``.
+    """
+    through_drivers = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
+    gradients = moves[1] @ multipliers.T + through_drivers
+    variances = (gradients * np.tensordot(cov, gradients, 1)).sum(axis=0)
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def impact_draws(multipliers: Multipliers, drivers: Array, coefs: Array) -> Array:
+    """Impacts (draws, rows, effects), from each draw's drivers and coefficients."""
+    return coefs @ np.array([multipliers(at).T for at in drivers])

@@ -1,0 +1,45 @@
+"""How much of the outcome a fit explains."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.fitting.state import FitState
+from spatialpanel.postestimation.prediction import predict_sample
+
+_KINDS = ("fit", "within", "between", "overall")
+
+
+def rsquared_of(state: FitState) -> dict[str, float]:
+    """The four measures. They are NaN if the data were removed by a version that lacked them."""
+    record = state.record
+    if record.rsquared is None and state.live is not None:
+        record.rsquared = dict(zip(_KINDS, _measures(state)))
+    return record.rsquared or dict.fromkeys(_KINDS, np.nan)
+
+
+def _measures(state: FitState) -> list[float]:
+    design, record = state.needing_data("rsquared").design, state.record
+    assert record.resid is not None
+    cells, shape = design.rows.cells, design.sample.y.shape
+    y, resid = design.sample.y.ravel()[cells], record.resid.ravel()[cells]
+    mean = predict_sample(state, dynamic=False).to_numpy()
+    # Effects with a location also hold the time-invariant terms, which belong to the prediction.
+    effects = record.entity_effects if record.mean_residuals is None else record.mean_residuals
+    if effects is not None:
+        inputs = np.nan_to_num(effects)[:, None, None] * np.ones((*shape, 1))
+        mean = mean - state.system().step(inputs).ravel()[cells]
+    entity = np.unique(cells // shape[1], return_inverse=True)[1]
+    both = np.stack([y, mean])
+    means = np.stack([np.bincount(entity, values) / np.bincount(entity) for values in both])
+    least = 1e-9 * y.std()
+    return [
+        float(1 - resid @ resid / (len(y) * y.var())),
+        *(_squared_correlation(pair, least) for pair in (both - means[:, entity], means, both)),
+    ]
+
+
+def _squared_correlation(pair: Array, least: float) -> float:
+    """NaN if either row varies by no more than rounding."""
+    return float(np.corrcoef(pair)[0, 1] ** 2) if pair.std(axis=1).min() > least else np.nan

@@ -1,0 +1,1 @@
+"""Summaries, regression tables, their file formats, and plots."""

@@ -1,0 +1,161 @@
+"""What a regression table says of one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel.fitting.state import FitState
+from spatialpanel.reporting.comparison_rows import Cell, Label
+from spatialpanel.reporting.summary import (
+    curve_means,
+    describe_estimator,
+    describe_model,
+    describe_smoother,
+)
+from spatialpanel.reporting.text_tables import number, probability
+
+_STARS = (0.1, 0.05, 0.01)
+_RSQUARED = {
+    "R-squared": "rsquared",
+    "R-squared, within": "rsquared_within",
+    "R-squared, between": "rsquared_between",
+    "R-squared, overall": "rsquared_overall",
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """How an estimate is printed."""
+
+    digits: int
+    stars: bool
+    statistic: str
+    exponents: bool
+
+    def cell(self, coef: float, se: float, pvalue: float, lacking: str) -> Cell:
+        """The estimate, and below it the statistic or the reason why there is none."""
+        marks = "*" * (self.stars * sum(pvalue < level for level in _STARS))
+        below = number(se, self.digits, self.exponents)
+        if self.statistic == "t":
+            below = f"{coef / se:.2f}" if se > 0 else ""
+        elif self.statistic == "p":
+            below = probability(pvalue)
+        return number(coef, self.digits, self.exponents) + marks, f"({below or lacking})"
+
+    @property
+    def note(self) -> str:
+        words = {"se": "Standard errors", "t": "t values", "p": "p-values"}[self.statistic]
+        return f"{words} in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01" * self.stars
+
+
+class Column:
+    """One fit's cells. ``state`` is None for the results of other statsmodels models."""
+
+    def __init__(self, fit: Any, style: Style) -> None:
+        self.fit, self._style = fit, style
+        self.state: FitState | None = getattr(fit, "_state", None)
+
+    @cached_property
+    def means(self) -> pd.DataFrame | None:
+        return None if self.state is None else curve_means(self.state)
+
+    @property
+    def is_dynamic(self) -> bool:
+        return self.state is not None and bool(self.state.layout.first)
+
+    def _label(self, name: str) -> Label:
+        """A lag or a scale coefficient belongs to its variable, and is renamed with it."""
+        if self.state is not None:
+            layout = self.state.layout
+            variables = {layout.outcome, *layout.scale}
+            variables |= {own for own, _ in layout.exog + layout.varying}
+            if name not in variables and name.startswith(("W.", "L.", "scale.")):
+                for place in (k + 1 for k, mark in enumerate(name) if mark == "."):
+                    if name[place:] in variables:
+                        return Label(name[place:], name[:place])
+        return Label(name)
+
+    def coefficients(self) -> dict[Label, Cell]:
+        fit, means = self.fit, self.means
+        names = getattr(fit.params, "index", None)
+        names = fit.model.exog_names if names is None else names
+        rows = list(zip(names, fit.params, fit.bse, fit.pvalues))
+        curves = self.state.layout.varying_names if self.state else []
+        if means is not None:
+            rows += means.loc[means["se"] != 0, ["coef", "se", "pvalue"]].itertuples()
+        cells = {
+            str(name): self._style.cell(coef, se, p, "withheld" if name in curves else "on edge")
+            for name, coef, se, p in rows
+        }
+        cells |= {name: ("varies", "") for name in curves if name not in cells}
+        return {self._label(name): cell for name, cell in cells.items()}
+
+    def impacts(self, horizon: str) -> pd.DataFrame | None:
+        """None if the fit has no such impacts: it is foreign, static or not stable."""
+        if self.state is None or (horizon == "long" and not self.is_dynamic):
+            return None
+        try:
+            return self.fit.impacts(horizon, varying=self.means is not None)
+        except ValueError as error:
+            if "stable" not in str(error):
+                raise
+            return None
+
+    def impact_cells(
+        self, frame: pd.DataFrame | None, effect: str, before: str
+    ) -> dict[Label, Cell]:
+        cells: dict[Label, Cell] = {}
+        for (term, kind), row in () if frame is None else frame.iterrows():
+            if kind == effect:
+                cell = self._style.cell(row.coef, row.se, row.pvalue, "withheld")
+                # Without a lag of any kind, an indirect impact is zero by construction.
+                cells[Label(term, before)] = (
+                    cell if np.isfinite(row.coef) and row.se else (cell[0], "")
+                )
+        return cells
+
+    def facts(self, rsquared: bool) -> dict[Label, str]:
+        fit, state = self.fit, self.state
+        facts = {"Outcome": str(fit.model.endog_names), "Model": type(fit.model).__name__}
+        facts |= dict.fromkeys(
+            ["Effects", "Weights", "Varying terms", "Varying by", "Smoother"], ""
+        )
+        if state is not None:
+            layout, weights = state.layout, state.layout.weights.weights
+            facts["Model"], facts["Effects"] = describe_model(layout), layout.structure.effects.key
+            facts["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
+            facts["Varying terms"] = ", ".join(layout.varying_names)
+            facts["Varying by"] = layout.index_names
+            smoother = ",".join(describe_smoother(state.record).split(",")[:2])
+            facts["Smoother"] = smoother.partition(" (")[0]
+        factors = None if state is None else state.record.factors
+        facts["Factors"] = "" if factors is None else str(factors.shape[1])
+        facts["Estimator"] = "" if state is None else describe_estimator(state.record)
+        facts["Covariance"] = _covariance(state) if state else str(getattr(fit, "cov_type", ""))
+        facts["Observations"] = str(int(fit.nobs))
+        facts["Entities"] = "" if state is None else str(len(state.layout.entities))
+        measures = {key: (name, 3) for key, name in _RSQUARED.items() if rsquared}
+        for key, (name, digits) in (
+            measures | {"Log-likelihood": ("llf", 2), "AIC": ("aic", 2)}
+        ).items():
+            try:
+                facts[key] = f"{getattr(fit, name):.{digits}f}".replace("nan", "")
+            except (AttributeError, NotImplementedError):  # not all of statsmodels' results have it
+                facts[key] = ""
+        rows = {Label(key): text for key, text in facts.items()}
+        for term, row in () if self.means is None else self.means.iterrows():
+            rows[Label(str(term), after=": edf")] = f"{row.edf:.1f}"
+            rows[Label(str(term), after=": p, constant")] = probability(row.p_constant)
+        return rows
+
+
+def _covariance(state: FitState) -> str:
+    """A label that no other covariance has. Plain "cluster" means by entity."""
+    record = state.record
+    by_entity = record.cov_text == f"cluster, {len(state.layout.entities):,} clusters"
+    return record.cov_type if by_entity else record.cov_text

@@ -1,0 +1,235 @@
+"""Figures of curves, impacts, quantile coefficients and spatial dependence."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, require
+from spatialpanel.diagnostics.moran import read_column, scatter_points
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.inputs import ONES
+from spatialpanel.panel.scope import caller_scope
+from spatialpanel.postestimation.curve_grids import (
+    by_values,
+    for_index,
+    labels_at,
+    named_among,
+    read_grid,
+)
+from spatialpanel.postestimation.curve_tables import constant_estimates, curve_frame
+from spatialpanel.postestimation.impacts import impact_curve_frame
+from spatialpanel.postestimation.rho_curve import constant_rho, curve_views, own_share
+
+_MOST_RUG_TICKS = 1_000
+_CROWDED = 0.15  # the share of an axis below which the middle half of the rows cannot be read
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would take a pair of dollar signs for mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _axes_for(terms: list[str], ax: Any) -> list[Any]:
+    """One axes for each term: the user's, or those of a new figure."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < len(terms):
+            raise ValueError(
+                f"There are {len(terms)} terms to draw on {len(axes)} axes. Pass as many axes, or "
+                "choose with terms=."
+            )
+        return axes[: len(terms)]
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    columns = min(len(terms), 2 if len(terms) == 4 else 3)
+    rows = -(-len(terms) // columns)
+    figure = pyplot.figure(figsize=(5.2 * columns, 3.8 * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(len(terms))]
+
+
+def _draw(
+    ax: Any, x: Array, frame: pd.DataFrame, label: str, band: str | None, colour: str
+) -> None:
+    order = np.argsort(x)
+    x, frame = x[order], frame.iloc[order]
+    ax.plot(x, frame["coef"].to_numpy(), color=colour, label=label)
+    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.2, lw=0, label=band)
+
+
+def _finish(axes: list[Any]) -> Any:
+    axes[0].legend(fontsize="small")
+    return axes[0].figure
+
+
+def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
+    """The axis of a curve's index, on a scale that suits it, with a rug of the rows."""
+    layout, values = state.layout, by_values(state)[curve]
+    ax.set_xlabel(_literal(layout.by[curve]))
+    if layout.by_is_time[curve] and not layout.periods.numeric:
+        ticks = values.grid[:: -(-len(values.grid) // 5)]
+        names = [str(label).removesuffix(" 00:00:00") for label in labels_at(state, curve, ticks)]
+        ax.set_xticks(ticks, list(map(_literal, names)))
+    elif layout.by_is_time[curve]:
+        ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
+    else:
+        _choose_scale(ax, x, values.quantiles)
+    if state.live is not None:
+        sample, limits = state.live.design.sample, ax.get_xlim()
+        rows = np.sort(sample.index(curve)[sample.varying[:, :, curve][sample.observed] != 0])
+        marks = np.unique(
+            rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_RUG_TICKS)).astype(int)]
+        )
+        opacity = float(np.clip(60 / len(marks), 0.15, 0.8))
+        ax.vlines(marks, 0, 0.03, "k", alpha=opacity, lw=0.8, transform=ax.get_xaxis_transform())
+        ax.set_xlim(limits)
+
+
+def _choose_scale(ax: Any, x: Array, quantiles: Array) -> None:
+    """Logarithmic, or nearly so around zero, if half the rows would crowd into a corner."""
+    spread = quantiles[3] - quantiles[1]
+    if not 0 < spread < _CROWDED * np.ptp(x) or abs(quantiles[2]) > np.ptp(x):
+        return
+    ticker = require("matplotlib.ticker", "plot", "Plotting")
+    if x.min() > 0:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if x.max() < 300 * x.min() else (1,))
+        )
+    else:
+        ax.set_xscale("asinh", linear_width=spread)
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    ax.set_xlabel(f"{ax.get_xlabel()} ({ax.get_xscale()} scale)")
+
+
+def plot_curves(
+    state: FitState,
+    terms: Any,
+    grid: Any,
+    alpha: float,
+    band: str,
+    constant: bool,
+    ax: Any,
+    base: Any,
+    derivative: int,
+) -> Any:
+    """One panel for each varying term."""
+    frame, views = curve_frame(state, grid, alpha, band, base, derivative), curve_views(state)
+    places = [(view, curve) for view in views for curve in range(len(by_values(view)))]
+    aliases = [view.layout.curve_aliases[curve] for view, curve in places]
+    chosen = named_among(aliases, terms)
+    axes = _axes_for([aliases[k][0] for k in chosen], ax)
+    for axis, (view, curve) in zip(axes, [places[k] for k in chosen]):
+        layout, own_base = view.layout, own_share(view, views, base, "base")
+        term = layout.varying_names[curve]
+        x = read_grid(view, curve, own_share(view, views, grid, "grid"))[0]
+        _draw(axis, x, frame.xs(term), "estimate", f"{1 - alpha:.0%} {band} band", "C0")
+        if constant:
+            if derivative or for_index(view, curve, own_base, "base") is not None:
+                level = 0.0
+            else:
+                level = constant_estimates(state)[curve] if view is state else constant_rho(state)
+            axis.axhline(level, color="C1", ls="--", label="constant coefficient")
+        kinds = {layout.intercept: "intercept of", ONES: "effect on"}
+        kinds |= {} if view is state else {"rho": "spillover of"}
+        label = f"{kinds.get(layout.varying[curve][0], 'coefficient in')} {layout.outcome}"
+        label = f"derivative {derivative} of the {label}" if derivative else label
+        axis.set(
+            title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
+        )
+        _label_by(axis, view, curve, x)
+    return _finish(axes)
+
+
+def plot_impacts(
+    state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any
+) -> Any:
+    """One panel for each term whose impacts vary, with all three of them."""
+    frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
+    views, names = curve_views(state), list(frame.index.unique("term"))
+    # A term without a curve of its own follows rho's.
+    places = [
+        (state, layout.varying_names.index(name))
+        if name in layout.varying_names
+        else (views[-1], 0)
+        for name in names
+    ]
+    aliases = [
+        layout.curve_aliases[curve] if name in layout.varying_names else [name]
+        for name, (_, curve) in zip(names, places)
+    ]
+    chosen = named_among(aliases, terms)
+    axes = _axes_for([names[k] for k in chosen], ax)
+    for axis, term, (view, curve) in zip(
+        axes, *([of[k] for k in chosen] for of in (names, places))
+    ):
+        x = read_grid(view, curve, own_share(view, views, grid, "grid"))[0]
+        for k, effect in enumerate(frame.index.unique("effect")):
+            _draw(axis, x, frame.xs(term).xs(effect), effect, None, f"C{k}")
+        axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
+        axis.set_ylabel(_literal(f"{horizon}-run " * layout.first + f"impact on {layout.outcome}"))
+        _label_by(axis, view, curve, x)
+    return _finish(axes)
+
+
+def plot_quantiles(frame: pd.DataFrame, alpha: float, band: str, ax: Any) -> Any:
+    """One panel for each scale term, against the quantile."""
+    terms = list(frame.index.unique("term"))
+    axes = _axes_for(terms, ax)
+    for axis, term in zip(axes, terms):
+        part = frame.xs(term, level="term")
+        _draw(axis, part.index.to_numpy(), part, "estimate", f"{1 - alpha:.0%} {band} band", "C0")
+        axis.axhline(0, color="0.5", lw=0.8)
+        axis.set(
+            title=_literal(term), xlabel="quantile q", ylabel="coefficient in the entity effect"
+        )
+    return _finish(axes)
+
+
+def plot_moran(
+    column: Any,
+    data: Any = None,
+    *,
+    w: Any,
+    entity: Any = None,
+    time: Any = None,
+    periods: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw Moran's scatter plot, and return the matplotlib figure.
+
+    Each point is an entity: its standardised value, against the spatial lag of those. If the
+    weights' rows sum to one, the slope of the line is Moran's I. Otherwise, as with islands, it is
+    I times the mean row sum, and the title gives both.
+
+    Parameters
+    ----------
+    column, data, w, entity, time
+        As for :func:`moran`.
+    periods : period or sequence, optional
+        One panel is drawn for each. By default the first and the last.
+    ax : matplotlib axes, optional
+        One for each period.
+    """
+    variable = read_column(column, data, entity, time, caller_scope(0))
+    name, panels = variable.name, scatter_points(variable, w, periods)
+    if ax is not None and np.size(ax) < len(panels):
+        raise ValueError(
+            f"There are {len(panels)} periods to draw on {np.size(ax)} axes. Pass as many axes, or "
+            "choose with periods=."
+        )
+    axes = _axes_for(list(panels), ax)
+    for axis, (title, (values, lags)) in zip(axes, panels.items()):
+        axis.axhline(0, color="0.5", lw=0.8)
+        axis.axvline(0, color="0.5", lw=0.8)
+        axis.scatter(values, lags, s=float(np.clip(2000 / len(values), 3, 20)), alpha=0.7, lw=0)
+        ends = np.array([values.min(), values.max()])
+        axis.plot(ends, np.polyval(np.polyfit(values, lags, 1), ends), color="C1")
+        axis.set(
+            title=_literal(title),
+            xlabel=_literal(f"{name}, standardised"),
+            ylabel="its spatial lag",
+        )
+    return axes[0].figure

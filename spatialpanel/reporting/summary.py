@@ -1,0 +1,198 @@
+"""What the summary of a fit says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, listing
+from spatialpanel.diagnostics.assumptions import assumptions_of
+from spatialpanel.fitting.record import QUANTILES, Record
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.other_weights import option_of
+from spatialpanel.postestimation.curve_grids import by_values, labels_at
+from spatialpanel.postestimation.curve_tables import summary_frame
+from spatialpanel.postestimation.curve_values import curve_values, withheld_note
+from spatialpanel.postestimation.long_run import describe_stability
+from spatialpanel.postestimation.rho_curve import curve_views
+
+_MOST_KERNEL_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class SummaryContents:
+    """What a summary says. Its tables have the columns of statsmodels' summaries."""
+
+    facts: dict[str, str]
+    params: pd.DataFrame
+    on_edge: Array
+    curves: pd.DataFrame | None  # in rows by term and by the quantile of the index
+    means: pd.DataFrame | None  # in rows by term
+    notes: list[str]
+
+
+def describe_model(layout: Layout) -> str:
+    """The model's kind, in words."""
+    factors = ", common factors" * bool(layout.structure.factors)
+    return layout.structure.describe() + ", Durbin" * layout.has_durbin + factors
+
+
+def describe_estimator(record: Record) -> str:
+    """The estimator in words, unless it is the default."""
+    iv = "two-step GMM" if record.estimator_options.get("steps") == 2 else "instruments, one step"
+    return {"ml": "", "robust": "recentred scores", "iv": iv}[record.estimator]
+
+
+def describe_smoother(record: Record) -> str:
+    """The smoother and its size, in words."""
+    return "" if record.smoother is None else record.smoother.describe(record.rule)
+
+
+def renamed(layout: Layout, xname: Any) -> list[str]:
+    """The parameters' names, of which ``xname`` replaces the coefficients' or all."""
+    names = layout.param_names
+    if xname is None:
+        return names
+    given = [xname] if isinstance(xname, str) else [str(name) for name in xname]
+    if len(given) not in (len(layout.coef_names), len(names)):
+        raise ValueError(
+            f"xname has {len(given)} names. Give {len(layout.coef_names)} for the coefficients, or "
+            f"{len(names)} for all of {listing(names)}."
+        )
+    return given + names[len(given) :]
+
+
+def contents_of(
+    state: FitState,
+    coefs: pd.DataFrame,
+    criteria: tuple[float, float],
+    alpha: float,
+    yname: str | None,
+) -> SummaryContents:
+    """The facts of the fit, its parameters, its curves at a few quantiles, and the notes."""
+    layout, record = state.layout, state.record
+    facts = _facts(state, criteria)
+    if yname is not None:
+        facts["Dep. Variable"] = str(yname)
+    tables = [_curve_table(view, alpha) for view in curve_views(state) if view.record.by]
+    curves = pd.concat(tables) if tables else None
+    if curves is not None and curves.index.names[1] is None:
+        curves = curves.rename_axis(["", "their index"])
+    notes = [*layout.notes, *record.notes]
+    notes += record.smoother.summary_notes if record.smoother else ()
+    if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
+        notes.append(withheld_note(state, curves.index.get_level_values(0)[lacking].unique()))
+    checks = record.assumptions if state.live is None else assumptions_of(state)
+    if flagged := [name for name, row in (checks or {}).items() if row[2]]:
+        notes.append(f"Assumptions in doubt: {'; '.join(flagged)}. See check_assumptions().")
+    limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())
+    coefs = coefs.assign(lower=limits[:, 0], upper=limits[:, 1])
+    params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
+    return SummaryContents(facts, params, record.on_edge, curves, curve_means(state, alpha), notes)
+
+
+def _with_statistic(
+    state: FitState, frame: pd.DataFrame, centre: Array, alpha: float
+) -> pd.DataFrame:
+    letter = "z" if state.record.cov_df is None else "t"
+    frame = frame.set_axis(
+        ["coef", "std err", f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
+    )
+    frame.insert(2, letter, centre / frame["std err"].where(frame["std err"] > 0))
+    return frame
+
+
+def _curve_table(state: FitState, alpha: float) -> pd.DataFrame:
+    layout, points = state.layout, [values.quantiles for values in by_values(state)]
+    places = [
+        (name, f"{_as_text(label)} ({level:.0%})")
+        for curve, name in enumerate(layout.varying_names)
+        for label, level in zip(labels_at(state, curve, points[curve]), QUANTILES)
+    ]
+    index = pd.MultiIndex.from_tuples(
+        places, names=["", layout.by[0] if len(set(layout.by)) == 1 else "their index"]
+    )
+    values = curve_values(state, points)
+    table = _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
+    # An index with few values has the same one at several quantiles.
+    return table[np.concatenate([np.diff(at, prepend=-np.inf) > 0 for at in points])]
+
+
+def _as_text(label: Any) -> str:
+    return f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
+
+
+def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
+    """``curve_summary``, unless it needs removed data, or a kernel's costly errors on many rows."""
+    record = state.record
+    if record.by is None:
+        return record.rho_curve and summary_frame(state, alpha)
+    if state.live is None and record.curve_means is None:
+        return None
+    if (
+        record.smoother
+        and not record.smoother.is_parametric
+        and state.layout.nobs > _MOST_KERNEL_ROWS
+    ):
+        return None
+    return summary_frame(state, alpha)
+
+
+def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
+    layout, record = state.layout, state.record
+    structure = layout.structure
+    n_periods = len(layout.periods) - layout.first
+    size = f"{layout.nobs:,} (N = {len(layout.entities):,}, T = {n_periods:,}"
+    facts = {
+        "Dep. Variable": layout.outcome,
+        "Model": describe_model(layout),
+        "Effects": structure.effects.key,
+        "No. Observations": size + (", after the initial period)" if layout.first else ")"),
+        "Weights": layout.weights.description,
+    }
+    if layout.n_gaps:
+        kind = "absent" if layout.n_gaps == layout.absent.sum() else "unobserved"
+        facts["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
+    if record.smoother is not None:
+        facts["Smoother"] = (
+            f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
+        )
+    if structure.factors:
+        count = 0 if record.factors is None else record.factors.shape[1]
+        facts["Factors"] = f"{count}" + ", by the information criterion" * (
+            structure.factors == "ic"
+        )
+    if record.first_stage is not None:
+        options = record.estimator_options
+        facts["Instrumented"] = ", ".join(record.first_stage) or "none"
+        facts["Instruments"] = (
+            f"{', '.join(['exogenous regressors', *layout.instruments])}; "
+            f"{options['spatial_lags']} spatial and {options['time_lags']} time lags"
+        )
+    if estimator := describe_estimator(record):
+        facts["Estimator"] = estimator
+    elif structure.effects.dummies:
+        lags = "; Yu, de Jong and Lee" * (structure.effects.absorbs_entities and layout.first)
+        facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
+    if layout.dummies and not estimator:
+        uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"
+        if structure.effects.dummies and record.corrected:
+            own = structure.effects.dummies[0].word
+            uncorrected = f"{facts['Bias correction']}, for the {own} effects only; {uncorrected}"
+        facts["Bias correction"] = uncorrected
+    facts["Covariance Type"] = record.cov_text
+    if not np.isnan(record.llf):
+        aic, bic = criteria
+        facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
+    if layout.rho is not None:
+        facts["Rho varies by"] = layout.rho.name
+    facts |= {option_of(role): other.description for role, other in layout.other_weights.items()}
+    own_values = state.whole.record.params[layout.parameters.span("outcome")]
+    facts.update(structure.outcome.facts(own_values, layout.weights.description))
+    if stability := describe_stability(state):
+        facts["Dynamics"] = stability
+    return facts

@@ -1,0 +1,328 @@
+"""The approximations for large panels, each switched on early and held to the exact fit.
+
+The bounds are those that the manual promises: 1% of a standard error in an estimate, and 1% in a
+standard error. Paths that only save memory must agree to rounding.
+"""
+
+import pickle
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import spatialpanel as sp
+from spatialpanel.curves import kernel_curves
+from spatialpanel.estimators import projection, stationary, streamed
+from spatialpanel.estimators.m_estimator import estimator as recentred
+from spatialpanel.estimators.m_estimator import score_means as means
+from spatialpanel.estimators.qml import block_sums
+from spatialpanel.estimators.qml import nickell_bias as nickell
+from spatialpanel.numerics import banded as pencil
+from spatialpanel.numerics import factorisation as factor
+from spatialpanel.numerics import newton as search
+from spatialpanel.numerics import powers as diagonals
+from spatialpanel.numerics import spatial_matrix as matrix
+from spatialpanel.numerics import traces
+from spatialpanel.numerics.deflation import deflate
+from tests.panels import CURVED, build, quietly, random_weights, simulate
+
+N = 420
+MAPS = {"contiguous": random_weights(N), "nearest": random_weights(N, kind="asymmetric")}
+
+
+def fitted(model, data, w, cov_type="sandwich", **options):
+    return quietly(quietly(build, model, data, w, **options).fit, cov_type=cov_type)
+
+
+def assert_close(fast, exact, share=0.01):
+    assert (np.abs(fast.params - exact.params) / exact.bse).max() < share
+    assert_allclose(fast.bse, exact.bse, rtol=share)
+
+
+def with_gaps(data, share):
+    """Every entity keeps its last row."""
+    return data[
+        (np.random.default_rng(0).random(len(data)) >= share) | (data["t"] == data["t"].max())
+    ]
+
+
+@pytest.mark.parametrize(
+    ("weights", "rho", "share", "options"),
+    [
+        ("contiguous", 0.5, 0.05, {}),
+        ("contiguous", -0.6, 0.1, {"effects": "twoway"}),
+        ("nearest", 0.4, 0.05, {"missing": "absent"}),
+        ("nearest", 0.8, 0.2, {}),
+        ("contiguous", 0.3, 0.05, {"effects": "random"}),
+    ],
+)
+def test_probes_of_the_gaps_match_the_exact_projection(monkeypatch, weights, rho, share, options):
+    w = MAPS[weights]
+    data = with_gaps(simulate(w, 4, rho=rho, bend=False), share)
+    fast, again = (fitted(sp.SpatialLag, data, w, **options) for _ in range(2))
+    assert fast.params.equals(again.params) and fast.bse.equals(again.bse)
+    assert fast._state.live.estimator.jacobian.is_probed or rho == 0.8 or "effects" in options
+    monkeypatch.setattr(block_sums, "EXACT_ENTITIES", N)
+    assert_close(fast, fitted(sp.SpatialLag, data, w, **options))
+
+
+@pytest.mark.parametrize(
+    ("model", "effects"),
+    [
+        (sp.SpatialLag, "fixed"),
+        (sp.SpatialError, "fixed"),
+        (sp.SpatialError, "random"),
+        (sp.MESS, "fixed"),
+    ],
+)
+@pytest.mark.parametrize("rho", [0.2, 0.8])
+def test_a_short_first_batch_of_probes_keeps_the_errors(monkeypatch, model, effects, rho):
+    w = MAPS["contiguous"]
+    data = simulate(w, 3, rho=rho, bend=False)
+    exact = fitted(model, data, w, effects=effects)
+    monkeypatch.setattr(traces, "EXACT_ENTRIES", 0)
+    monkeypatch.setattr(traces, "MANY_ENTITIES", 0)
+    fast = fitted(model, data, w, effects=effects)
+    assert fast._state.live.scores.traces.error > 0
+    assert_close(fast, exact)
+
+
+def test_the_summary_says_when_memory_allows_too_few_probes(monkeypatch):
+    w = sp.Weights.lattice(21, 20).sparse.toarray()
+    monkeypatch.setattr(block_sums, "MOST_CORRECTION_ENTRIES", 70 * N)
+    res = fitted(sp.SpatialLag, with_gaps(simulate(w, 4, rho=0.95, bend=False), 0.3), w)
+    assert "of a standard error" in " ".join(str(res.summary()).split())
+
+
+def test_sparse_elimination_finds_the_rank_of_many_gaps(monkeypatch):
+    w = MAPS["nearest"]
+    data = with_gaps(simulate(w, 6, rho=0.4, bend=False), 0.25)
+    monkeypatch.setattr(projection, "_DENSE_COLUMNS", 10**9)
+    exact = fitted(sp.SpatialLag, data, w, effects="twoway")
+    monkeypatch.setattr(projection, "_DENSE_COLUMNS", 0)
+    fast = fitted(sp.SpatialLag, data, w, effects="twoway")
+    assert fast.df_resid == exact.df_resid
+    assert_close(fast, exact, 1e-6)
+
+
+def test_full_rows_are_eliminated_last_with_the_same_result():
+    rng, size = np.random.default_rng(0), 1_200
+    dense = np.eye(size) - 0.4 * np.eye(size, k=1) - 0.3 * np.eye(size, k=-1)
+    dense[[3, 700]] += rng.random((2, size)) / size
+    dense[:, [3, 700]] += rng.random((size, 2)) / size
+    found, values = factor.Factor(sparse.csr_array(dense)), rng.random((size, 2))
+    assert sorted(found.ordering[-2:]) == [3, 700]
+    assert_allclose(found.logdet, np.linalg.slogdet(dense)[1])
+    assert_allclose(dense @ found.solve(values), values)
+    assert_allclose(dense.T @ found.solve(values, transpose=True), values)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [(sp.SpatialError, {}), (sp.SpatialLag, {"spatial_error": True})]
+)
+def test_random_effects_beside_spatial_errors_need_only_the_means(monkeypatch, model, options):
+    w = random_weights(210, kind="asymmetric")
+    data = simulate(w, 3, rho=0.4, bend=False)
+    monkeypatch.setattr(traces, "MANY_ENTITIES", 0)
+    fast = fitted(model, data, w, effects="random", **options)
+    monkeypatch.setattr(traces, "MANY_ENTITIES", N)
+    monkeypatch.setattr(pencil, "_WIDEST", 0)
+    assert_close(fast, fitted(model, data, w, effects="random", **options), 1e-4)
+
+
+@pytest.mark.parametrize(("spatial", "serial"), [(0.3, 0.3), (-0.5, 0.2)])
+def test_space_time_errors_without_dense_matrices(monkeypatch, spatial, serial):
+    w, rng = random_weights(300), np.random.default_rng(0)
+    spread, errors = np.linalg.inv(np.eye(300) - spatial * w), [np.zeros(300)]
+    for _ in range(60):
+        errors.append(spread @ (serial * errors[-1] + rng.standard_t(6, 300)))
+    data = simulate(w, 8, rho=0, bend=False)
+    data["y"] = data["x"] + np.array(errors[-8:])[data["t"] - data["t"].min(), data["id"]]
+    exact = fitted(sp.SpatialError, data, w, serial=True)
+    monkeypatch.setattr(stationary, "DENSE_ENTITIES", 0)
+    monkeypatch.setattr(stationary, "MOST_ENTITIES", {"symmetric": 0})
+    assert_close(fitted(sp.SpatialError, data, w, serial=True), exact)
+
+
+def distances(size, **options):
+    points = np.random.default_rng(1).random((size, 2))
+    return sp.Weights.from_coordinates(points, decay="inverse", **options).sparse.toarray()
+
+
+@pytest.mark.parametrize(
+    ("model", "rho", "normalize"),
+    [(sp.SpatialLag, 0.7, "row"), (sp.SpatialLag, -0.5, "spectral"), (sp.SpatialError, 0.5, "row")],
+)
+def test_dense_weights_by_their_dominant_directions(monkeypatch, model, rho, normalize):
+    w = distances(N, normalize=normalize)
+    data = simulate(w, 10, rho=rho, bend=False)
+    exact = fitted(model, data, w)
+    monkeypatch.setattr(matrix, "_LARGE_DENSE", 0)
+    shared = sp.Weights(w, normalize=None)
+    fast, again = (fitted(model, data, shared) for _ in range(2))
+    assert fast._state.live.estimator.sample.w.period(0)._deflation is not None
+    assert fast.params.equals(again.params) and fast.bse.equals(again.bse)
+    assert_close(fast, exact)
+    assert_allclose(fast.impacts()["coef"], exact.impacts()["coef"], rtol=1e-3)
+
+
+def test_dense_weights_that_act_locally_keep_the_exact_path():
+    assert deflate(distances(N, power=3, normalize="row"), 1.0) is None
+
+
+@pytest.mark.parametrize("stretch", [1, 5])
+def test_inverse_distance_among_thousands_takes_the_fast_path(stretch):
+    points = np.random.default_rng(4).random((3_000, 2)) * [stretch, 1]
+    w = sp.Weights.from_coordinates(points, decay="inverse", normalize="row").sparse.toarray()
+    exact = np.linalg.slogdet(np.eye(len(w)) - 0.6 * w)[1]
+    assert_allclose(deflate(w, 1.0).logdet(0.6)[0], exact, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "cov_type", "options"),
+    [
+        (sp.SpatialLag, "sandwich", {}),
+        (sp.SpatialLag, "cluster", {"smoother": sp.Spline(), "effects": "twoway"}),
+        (sp.SpatialLag, "robust", {"smoother": sp.Spline(), "varying": "1 + z"}),
+        (sp.SpatialLag, "oim", {"dynamic": True}),
+        (sp.MESS, "driscoll-kraay", {"effects": "pooled"}),
+        (sp.SpatialError, "nonrobust", {"smoother": sp.Spline()}),
+    ],
+)
+def test_a_streamed_basis_changes_nothing(monkeypatch, model, cov_type, options):
+    w = random_weights(60)
+    data = simulate(w, 10, rho=0.4)
+
+    def tables():
+        res = fitted(model, data, w, cov_type, **{**CURVED, **options})
+        pickle.dumps(res._state.live.estimator)  # as for a bootstrap's workers
+        return res.params, res.bse, quietly(res.curves, band="simultaneous"), res.resid
+
+    held = tables()
+    monkeypatch.setattr(streamed, "MOST_HELD", 0)
+    monkeypatch.setattr(streamed, "_BLOCK_ROWS", 170)
+    for found, expected in zip(tables(), held):
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_a_large_basis_is_never_held():
+    sim = sp.datasets.simulate_random_effects_lag(400, 250, rng=0)
+    options = {**sim.options, "effects": "fixed", "smoother": sp.PenalizedSpline(40)}
+    model = sp.SpatialLag.from_formula(sim.formula, sim.data, **options)
+    tracemalloc.start()
+    quietly(model.fit).curves(band="simultaneous")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(sim.data) * 80  # one copy of two curves' columns
+
+
+@pytest.mark.parametrize(
+    ("skewed", "gaps", "options"),
+    [
+        (False, 0, {"smoother": sp.LocalLinear(0.3), "varying": "1 + z"}),
+        (True, 0, {"smoother": sp.LocalLinear("rot"), "effects": "twoway"}),
+        (False, 0.03, {"smoother": sp.LocalLinear(0.15, "gaussian")}),
+        (False, 0, {"smoother": sp.LocalLinear(0.3), "effects": "pooled"}),
+    ],
+)
+def test_binned_kernel_errors_match_the_exact_ones(monkeypatch, skewed, gaps, options):
+    w = random_weights(150)
+    data = with_gaps(simulate(w, 20, rho=0.4), gaps)
+    data = data.assign(u=np.exp(1.5 * data["u"] / data["u"].std())) if skewed else data
+    grid = data["u"].quantile([0, 0.01, 0.2, 0.5, 0.9, 0.99]).to_numpy()
+    exact = fitted(sp.SpatialLag, data, w, **{**CURVED, **options}).curves(grid)
+    monkeypatch.setattr(kernel_curves, "BINNED_ROWS", 0)
+    res = fitted(sp.SpatialLag, data, w, **{**CURVED, **options})
+    assert res._state.live.estimator.curves._binned is not None
+    assert_allclose(res.curves(grid)["coef"], exact["coef"])
+    assert_allclose(res.curves(grid)["se"], exact["se"], rtol=0.01)
+
+
+def test_the_vertex_of_a_scan_is_exact_for_a_parabola():
+    points = np.array([-1.0, 0.1, 0.5, 2.0])
+    assert_allclose(search.vertex(points, -((points - 0.4) ** 2), 2), 0.4)
+    assert search.vertex(points, points, 3) == 2
+
+
+def test_probes_do_not_repeat_a_map_drawn_from_a_plain_seed(monkeypatch):
+    """Sixteen signs for each entity from seed 0 would split such a map into east and west."""
+    monkeypatch.setattr(traces, "_LEAST_PROBES", 16)
+    size = 12_000
+    points = np.random.default_rng(0).random((size, 2))
+    w = sp.Weights.from_coordinates(points, k=6)
+    seen = []
+
+    def forms(probes):
+        seen.append(probes[:, 0])
+        return probes[None], np.zeros(probes.shape[2])
+
+    traces.quadratic_traces(forms, (size, 1), 1, True, matrix.SpatialMatrix(w.sparse))
+    assert seen[0].shape == (size, 16)
+    # Independent signs have correlations of about 1 / sqrt(size) = 0.009.
+    assert np.abs(np.corrcoef(points.T, seen[0].T)[:2, 2:]).max() < 0.05
+
+
+@pytest.mark.parametrize("estimator", ["ml", "robust"])
+@pytest.mark.parametrize("effects", ["fixed", "twoway"])
+def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(monkeypatch, estimator, effects):
+    w = random_weights(330)
+    data = with_gaps(simulate(w, 9, bend=False, rho=0.3, gamma=0.5), 0.1)
+
+    def fit():
+        model = quietly(build, sp.SpatialLag, data, w, dynamic=True, effects=effects)
+        return quietly(model.fit, estimator=estimator)
+
+    with monkeypatch.context() as patch:
+        for module in (means, recentred):
+            patch.setattr(module, "EXACT_ANCHOR_ENTRIES", 0)
+        fast = fit()
+    monkeypatch.setattr(nickell, "_PROBES", 2_000)
+    exact = fit()
+    assert (fast.params != exact.params).any()
+    assert_close(fast, exact)
+
+
+@pytest.mark.parametrize(
+    ("w", "rho", "gamma"),
+    [
+        pytest.param([random_weights(600, seed) for seed in range(5)], 0.5, 0.3, id="changing"),
+        pytest.param(
+            [0 * np.eye(600)] * 2 + [random_weights(600)] * 3, 0.5, 0.3, id="linked later"
+        ),
+        pytest.param(random_weights(600), 0.3, 0.62, id="root near one"),
+    ],
+)
+def test_probes_of_the_dynamic_bias_match_its_exact_sum(monkeypatch, w, rho, gamma):
+    data = simulate(w, 5, bend=False, rho=rho, gamma=gamma)
+    fast = fitted(sp.SpatialLag, data, w, dynamic=True)
+    monkeypatch.setattr(nickell, "_PROBES", 2_000)
+    exact = fitted(sp.SpatialLag, data, w, dynamic=True)
+    assert (fast.params != exact.params).any()
+    assert_close(fast, exact)
+
+
+@pytest.mark.parametrize(
+    ("weights", "rho", "gamma"),
+    [
+        (random_weights, 0.8, 0.1),
+        (random_weights, 0.5, 0.3),
+        (partial(distances, power=3, normalize="row"), 0.8, 0.1),
+    ],
+)
+def test_probed_diagonals_of_the_robust_estimator_match_the_exact_ones(
+    monkeypatch, weights, rho, gamma
+):
+    w = weights(700)
+    data = simulate(w, 10, bend=False, rho=rho, gamma=gamma)
+
+    def fit():
+        return quietly(build(sp.SpatialLag, data, w, dynamic=True).fit, estimator="robust")
+
+    fast = fit()
+    monkeypatch.setattr(diagonals, "_EXACT_ENTITIES", 700)
+    exact = fit()
+    assert (fast.params != exact.params).any()
+    assert_close(fast, exact)
