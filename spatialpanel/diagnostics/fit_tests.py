@@ -14,8 +14,7 @@ from spatialpanel.inference.constancy import constancy_test
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.curve_grids import by_values, chosen_curves
 from spatialpanel.postestimation.curve_tables import spread_points, squares_test
-from spatialpanel.postestimation.curve_values import mean_rows, stored_table
-from spatialpanel.postestimation.rho_curve import rho_view
+from spatialpanel.postestimation.curve_values import mean_rows, with_parameter_curves
 
 
 def constancy(
@@ -29,7 +28,8 @@ def constancy(
         if len(named) > 1:
             raise ValueError("rho has a test of its own. Ask for it apart: test_constancy('rho').")
         return _constant_rho(state)
-    layout, chosen = state.layout, chosen_curves(state, terms)
+    layout = state.layout
+    chosen = [k for k in chosen_curves(state, terms) if k < len(layout.varying)]
     live, held = state.needing_data("test_constancy()"), np.isin(range(len(layout.varying)), chosen)
     full = live.smoother.for_testing(live.estimator, held, bool(state.record.rule))
     terms, indices = ([items[k] for k in chosen] for items in (layout.varying_names, layout.by))
@@ -51,10 +51,10 @@ def constancy(
 
 def _constant_rho(state: FitState) -> HypothesisTest:
     """A Wald test under the fit's own covariance, which needs no draws."""
-    layout, record, view = state.layout, state.record, rho_view(state)
+    layout, record = state.layout, state.record
     assert layout.rho is not None
     error_df = record.cov_df or np.inf
-    if view is None:
+    if not layout.rho.curves:
         start = layout.parameters.span("outcome").start
         own = slice(start, start + len(layout.rho.names))
         if record.on_edge[own].any():
@@ -68,8 +68,11 @@ def _constant_rho(state: FitState) -> HypothesisTest:
             else stats.f.sf(statistic / df, df, error_df)
         )
     else:
-        table = stored_table(view)
-        rows = table.bases[0](spread_points(by_values(view)[0])).toarray() - mean_rows(view)[0]
+        table, last = with_parameter_curves(state), len(layout.varying)
+        rows = table.embedded(
+            last, table.bases[last](spread_points(by_values(state)[last])).toarray()
+        )
+        rows = rows - mean_rows(state, table)[0, last]
         statistic, pvalue, df = squares_test(table, rows, np.ones((1, 1)), np.array([error_df]))
     method = "chi-squared" if np.isinf(error_df) else f"F, with {error_df} df for the error"
     null = f"rho does not vary with {layout.rho.name}"

@@ -83,17 +83,17 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
         return _ratio_of_effects(full, restricted)
     _require_terms(full, restricted, set())
     _require_one_transformation(full.record, restricted.record)
-    sizes = [len(state.record.params) + state.record.df_curves for state in (full, restricted)]
+    sizes = [len(state.layout.param_names) + state.record.df_curves for state in (full, restricted)]
     df, floor = sizes[0] - sizes[1], restricted.record.llf_max
     ceiling, alike = full.record.llf_max, _at_one_smoothness(full, restricted)
     if alike is not None:
-        (ceiling, floor), df = alike, len(full.record.params) - len(restricted.record.params)
+        (ceiling, floor), df = alike, len(full.shown.params) - len(restricted.shown.params)
     if df <= 0:
         raise not_nested("it has no fewer parameters")
     if full.record.rule and full.layout.varying != restricted.layout.varying:
         warn("The curves' size was chosen from the data, so prefer test_constancy() to this test.")
-    if full.record.rho_curve is not None:
-        warn("The curve of rho is smoothed, so the p-value is only a rough guide.")
+    for curve in full.layout.curves[len(full.layout.varying) :]:
+        warn(f"The curve of {curve.name} is smoothed, so the p-value is only a rough guide.")
     statistic = 2 * (ceiling - floor)
     if (
         alike is None

@@ -82,19 +82,21 @@ class EstimatingEquations(ABC):
         return prior / self.estimate.sigma2
 
     @property
-    def hidden(self) -> slice:
-        """The places of the coefficients of rho's curve."""
-        start = self.span("outcome").start
-        return slice(start, start + self.estimator.outcome.n_hidden)
+    def on_basis(self) -> Array:
+        """The places of the parameters that are coefficients on a basis."""
+        return self.n_basis + self.estimator.parameters.on_basis
 
-    def easing(self, share: float = 1.0) -> Array:
-        """From psi to psi with rho's curve under this ``share`` of its bands' lighter penalty."""
-        easing = np.eye(len(self.free))
+    def undersmoothing(self, share: float = 1.0) -> Array:
+        """The linear map from psi to its estimate under a lighter penalty on the filter.
+
+        That penalty is ``share`` times the one around which intervals lie.
+        """
+        change = np.eye(len(self.free))
         lighter = self.prior(None, share * self.estimator.band_penalty)
         if self.estimator.filter_penalty.any():
             bread = inverse_on(self.data_information + np.diag(lighter), self.free)
-            easing[self.hidden] += bread[self.hidden] * (self.prior() - lighter)
-        return easing[self.n_basis :, self.n_basis :]
+            change[self.on_basis] += bread[self.on_basis] * (self.prior() - lighter)
+        return change[self.n_basis :, self.n_basis :]
 
     @property
     def information(self) -> Array:

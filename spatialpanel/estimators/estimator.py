@@ -103,8 +103,8 @@ class Estimator(ABC):
     ) -> None:
         self.sample, self.structure = sample, structure
         self.outcome = structure.outcome.on(sample.w)
-        # Where rho is a curve: the penalty on each of the filter's parameters, the lighter one of
-        # the fit around which its bands lie, and the filter's effective df.
+        # The penalty on each of the filter's parameters, the lighter one of the fit around which
+        # their intervals lie, and the filter's effective df.
         self.filter_penalty: Array = np.zeros(len(self.outcome.names))
         self.band_penalty: Array = self.filter_penalty
         self.filter_df = float(len(self.outcome.names))

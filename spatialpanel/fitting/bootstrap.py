@@ -11,9 +11,9 @@ from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel.estimators.estimator import Estimate
 from spatialpanel.fitting.findings import MeanResiduals
 from spatialpanel.fitting.live_fit import LiveFit
-from spatialpanel.fitting.record import Record, RhoRecord
+from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
-from spatialpanel.inference.curve_table import CurveReader, CurveTable
+from spatialpanel.inference.curve_table import CurveReader, CurveTable, around_centre
 from spatialpanel.inference.resampling import METHODS
 
 
@@ -49,12 +49,11 @@ def bootstrapped(
         estimator, estimate, [*statistics.values()], reps, method, rng, n_jobs, progress
     )
     draws = dict(zip(statistics, found.values))
-    rho_curve, shown = (
-        _redrawn_rho(live, record.rho_curve, draws["params"]),
-        live.design.layout.shown,
-    )
-    params = draws["params"] if rho_curve is None or rho_curve.draws is None else rho_curve.draws
-    draws["params"] = params[:, shown]
+    own = estimator.parameters.on_basis
+    allowance = None if record.undersmoothed is None else record.undersmoothed.bias
+    params = draws["params"] @ live.scores.undersmoothing().T
+    params, cov = around_centre(params, record.centre[own], allowance, own)
+    draws["params"] = params
     tables: dict[str, Any] = {}
     bias = None if record.curves is None else record.curves.bias
     for name, reader in readers.items():
@@ -71,28 +70,13 @@ def bootstrapped(
     free = ~record.on_edge
     return replace(
         record,
-        cov=np.atleast_2d(np.cov(draws["params"].T)) * np.outer(free, free),
+        cov=cov * np.outer(free, free),
         cov_type="bootstrap",
         cov_options={"reps": reps, "method": method},
         cov_text=text,
         cov_df=None,
         draws=draws,
         assumptions=None,
-        rho_curve=rho_curve,
         n_failed=found.n_failed,
         **tables,
     )
-
-
-def _redrawn_rho(live: LiveFit, found: RhoRecord | None, draws: Array) -> RhoRecord | None:
-    """As for other curves, the draws give the spread, and the allowance for smoothing is added."""
-    if found is None:
-        return None
-    own, draws = live.design.layout.hidden, draws.copy()
-    eased = draws @ live.scores.easing()[own].T
-    noise = np.random.default_rng(0).standard_normal((len(eased), found.bias.shape[1]))
-    draws[:, own] = eased - eased.mean(axis=0) + found.centre[own]
-    cov = np.cov(draws.T)
-    cov[own, own] += found.bias @ found.bias.T
-    draws[:, own] += noise @ found.bias.T
-    return replace(found, cov=cov, draws=draws)

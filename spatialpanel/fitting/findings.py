@@ -14,7 +14,7 @@ from spatialpanel.estimators.factors import Components
 from spatialpanel.estimators.iv.instrument_tests import strengths
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import doubts_about, entanglement, remarks_on
-from spatialpanel.fitting.record import Record, RhoRecord
+from spatialpanel.fitting.record import Record, Undersmoothed
 from spatialpanel.fitting.support import index_values
 from spatialpanel.parts.effects import FittedEffects
 
@@ -35,17 +35,15 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = curves.cov[: len(params), : len(params)]
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
-    cov, shown, rho_curve = (cov + cov.T) / 2, layout.shown, None
-    if estimator.outcome.n_hidden:
-        rho_curve = _rho_record(live, params, cov)
+    cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     first_stage = strengths(estimator) if live.options.estimator == "iv" else None
     last = sample.filled_y[:, -1]
     return Record(
-        params=params[shown],
-        cov=cov[np.ix_(shown, shown)],
-        on_edge=~scores.free[own][shown],
+        params=params,
+        cov=cov,
+        on_edge=~scores.free[own],
         corrected=estimator.corrected,
         converged=estimate.converged,
         estimator=live.options.estimator,
@@ -53,7 +51,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         first_stage=first_stage,
         factors=None if common is None else common.factors * sample.y.shape[1] ** 0.5,
         loadings=None if common is None else common.loadings / sample.y.shape[1] ** 0.5,
-        rho_curve=rho_curve,
+        undersmoothed=undersmoothed,
         is_small=estimator.is_small,
         llf=estimate.llf,
         llf_max=estimator.maximum.llf,
@@ -64,7 +62,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
             float(np.abs(used).sum()),
             float(used @ used),
         ),
-        df_curves=estimator.curves.df + (rho_curve.df if rho_curve else 0),
+        df_curves=estimator.curves.df + (undersmoothed.df if undersmoothed else 0),
         df_resid=estimator.residual_df - estimator.filter_df - estimator.parameters.count("errors"),
         cov_type=cov_type,
         cov_options=cov_options,
@@ -96,20 +94,20 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     )
 
 
-def _rho_record(live: LiveFit, params: Array, cov: Array) -> RhoRecord:
+def _undersmoothed(live: LiveFit) -> Undersmoothed | None:
     estimator, scores, psi = live.estimator, live.scores, live.estimate.psi
-    own, eased, freed = live.design.layout.hidden, scores.easing(), scores.easing(_HARDLY_ANY)
+    if not len(own := estimator.parameters.on_basis):
+        return None
+    eased, freed = scores.undersmoothing(), scores.undersmoothing(_HARDLY_ANY)
     move = eased @ psi - psi
-    # Impacts need a stable curve, which a lighter penalty does not ensure.
+    # Impacts need a point inside the parameter space, which a lighter penalty does not ensure.
     share = next((s for s in (1, 0.8, 0.6, 0.4, 0.2) if estimator.admits(psi + 1.05 * s * move)), 0)
-    return RhoRecord(
-        params=params,
+    return Undersmoothed(
         centre=estimator.to_params(psi + share * move)[0],
-        cov=cov,
-        bias=live.covariance.reported(live.covariance.extra(None)[1])[1][scores.hidden],
-        df=estimator.filter_df - len(live.estimate.outcome) + estimator.outcome.n_hidden,
+        bias=live.covariance.reported(live.covariance.extra(None)[1])[1][scores.on_basis],
+        df=estimator.filter_df - len(live.estimate.outcome) + len(own),
         rough=(freed @ psi)[own],
-        lift=freed[own, own] @ np.linalg.inv(eased[own, own]),
+        lift=freed[np.ix_(own, own)] @ np.linalg.inv(eased[np.ix_(own, own)]),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.curves.rho_curve import choose_rho_penalty
+from spatialpanel.curves.reml import choose_filter_penalty
 from spatialpanel.curves.smoother import Selection, Smoother, select
 from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
@@ -101,7 +101,7 @@ class LiveFit:
     @cached_property
     def selection(self) -> Selection:
         base = _estimator_of(self.design, self.options)
-        choose_rho_penalty(base)
+        choose_filter_penalty(base)
         return select(base, self.asked, self.design.layout.curve_aliases)
 
     @cached_property

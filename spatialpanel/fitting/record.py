@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,24 +30,24 @@ class ByValues:
 
 
 @dataclass(frozen=True)
-class RhoRecord:
-    """Where rho is a curve: all the parameters, with its coefficients that users do not see."""
+class Undersmoothed:
+    """Where some parameters are penalised: the less biased estimates around which intervals lie.
 
-    params: Array
-    centre: Array  # the same with the coefficients around which its bands lie
-    cov: Array  # of ``centre``
-    bias: Array  # a root of the allowance for smoothing in those coefficients' covariance
-    df: float
-    rough: Array  # its coefficients without a penalty, around which simultaneous bands lie
-    lift: Array  # the linear map from the errors of ``centre`` in those coefficients to theirs
-    draws: Array | None = None
+    The record's covariance and draws are then those of ``centre``.
+    """
+
+    centre: Array  # all the parameters, with a lighter penalty on those
+    bias: Array  # a root of what smoothing adds to the penalised ones' covariance
+    df: float  # their effective degrees of freedom
+    rough: Array  # their values without a penalty, around which simultaneous bands lie
+    lift: Array  # the linear map from their errors in ``centre`` to their errors in ``rough``
 
 
 @dataclass
 class Record:
     """The fields after ``n_failed`` are filled in on first use, since they can be costly."""
 
-    params: Array
+    params: Array  # with any coefficients on a basis, which only the presentation leaves out
     cov: Array  # zero for the parameters on an edge
     on_edge: Array
     corrected: bool
@@ -79,7 +79,7 @@ class Record:
     first_stage: dict[str, tuple[float, ...]] | None = None
     factors: Array | None = None  # (T, r)
     loadings: Array | None = None  # (N, r)
-    rho_curve: RhoRecord | None = None
+    undersmoothed: Undersmoothed | None = None
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
@@ -90,3 +90,14 @@ class Record:
     band_curves: CurveTable | None = None
     constant_curves: Array | None = None
     curve_means: Array | None = None  # (2, coefficients): the means of the bases and their slopes
+
+    @property
+    def centre(self) -> Array:
+        """The parameters around which intervals lie."""
+        return self.params if self.undersmoothed is None else self.undersmoothed.centre
+
+    def of(self, kept: Array) -> Record:
+        """The record with only the parameters that the mask marks."""
+        draws = {k: v[:, kept] if k == "params" else v for k, v in self.draws.items()}
+        params, cov, edge = self.params[kept], self.cov[np.ix_(kept, kept)], self.on_edge[kept]
+        return replace(self, params=params, cov=cov, on_edge=edge, draws=draws)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,7 @@ class FitState:
     layout: Layout
     record: Record
     live: LiveFit | None
+    parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
 
     def needing_data(self, purpose: str) -> LiveFit:
         if self.live is None:
@@ -45,26 +46,19 @@ class FitState:
             return self.live.design.sample.w
         return self.layout.sample_operator()
 
-    @cached_property
-    def whole(self) -> FitState:
-        """The state whose parameters include the coefficients of rho's curve."""
-        record, hidden = self.record, self.record.rho_curve
-        if hidden is None or len(record.params) == len(hidden.params):
-            return self
-        on_edge = np.zeros(len(hidden.params), bool)
-        on_edge[self.layout.shown] = record.on_edge
-        draws = record.draws if hidden.draws is None else {**record.draws, "params": hidden.draws}
-        record = replace(record, params=hidden.params, cov=hidden.cov, on_edge=on_edge, draws=draws)
-        return replace(self, record=record)
+    @property
+    def shown(self) -> Record:
+        """The record of the parameters that tables list."""
+        return self.record.of(self.layout.parameters.shown)
 
     def drivers(self, values: Array | None = None) -> Array:
         """The parameters through which inputs reach the outcome, along the last axis."""
-        values = self.whole.record.params if values is None else values
+        values = self.record.params if values is None else values
         return values[..., self.layout.parameters.span("dynamics", "outcome")]
 
     def system(self, w: PanelOperator | None = None, params: Array | None = None) -> System:
         """How the outcome answers its inputs: by default as fitted, and on the sample's weights."""
-        params = self.whole.record.params if params is None else params
+        params = self.record.params if params is None else params
         structure, span = self.layout.structure, self.layout.parameters.span
         outcome = structure.outcome.on(self.operator if w is None else w)
         return structure.dynamics.system(outcome, params[span("outcome")], params[span("dynamics")])

@@ -83,17 +83,17 @@ class Covariance(ABC):
         the Bayesian covariance, which covers on average along a curve (Marra and Wood, 2012).
         """
         scores = self.scores
-        places = np.r_[: scores.n_basis, scores.hidden]
+        places = np.r_[: scores.n_basis, scores.on_basis]
         return response[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
 
     def reported(self, carried: Array) -> tuple[Array, Array]:
-        """The response and allowance of (basis coefficients, psi); for rho's curve, its bands'."""
+        """Response and allowance of (basis coefficients, psi), with penalised psi undersmoothed."""
         scores, lighter = self.scores, self.scores.estimator.band_penalty
         response = self.response(carried)[: len(scores.free)]
         bias = self.allowance(response)
         if scores.estimator.filter_penalty.any():
-            response[scores.hidden] = own = self.response(carried, None, lighter)[scores.hidden]
-            bias[scores.hidden] = self.allowance(own, None, lighter)
+            response[scores.on_basis] = own = self.response(carried, None, lighter)[scores.on_basis]
+            bias[scores.on_basis] = self.allowance(own, None, lighter)
         return response, bias
 
     def joint(self) -> Array:

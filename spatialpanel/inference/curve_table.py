@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimate, Estimator
@@ -14,6 +15,7 @@ from spatialpanel.smoothing.spline import Basis
 
 _SUPREMUM_DRAWS = 20_000
 _PROBES = 40
+_RELIABLE = np.array([[0.0], [1e12], [0.0]])  # the reliability of a curve that all groups inform
 
 
 @dataclass(frozen=True)
@@ -70,23 +72,43 @@ class CurveTable:
         param_draws: Array,
         bias: Array | None,
     ) -> CurveTable:
-        # A smoothed curve comes back from each draw smoothed again; only the spread is wanted.
-        draws = draws - draws.mean(axis=0) + centre
-        if bias is None:
-            return cls(bases, coefs, centre, np.cov(np.hstack([param_draws, draws]).T), draws)
-        # Refits repeat the fitted curve's bias, so the allowance for the true one's is added.
-        bias = np.vstack([np.zeros((param_draws.shape[1], bias.shape[1])), bias[-len(coefs) :]])
-        cov = np.cov(np.hstack([param_draws, draws]).T) + bias @ bias.T
-        noise = np.random.default_rng(0).standard_normal((len(draws), bias.shape[1]))
-        return cls(bases, coefs, centre, cov, draws + noise @ bias[-len(coefs) :].T, bias)
+        draws, cov = around_centre(np.hstack([param_draws, draws]), centre, bias)
+        if bias is not None:
+            bias = np.pad(bias[-len(coefs) :], ((param_draws.shape[1], 0), (0, 0)))
+        return cls(bases, coefs, centre, cov, draws[:, -len(coefs) :], bias)
+
+    @classmethod
+    def joined(cls, tables: Sequence[CurveTable]) -> CurveTable:
+        """The curves of several tables, for results that each concern a single curve."""
+        if len(tables) == 1:
+            return tables[0]
+        count = max(0 if one.draws is None else len(one.draws) for one in tables)
+        draws = [
+            np.full((count, len(one.coefs)), np.nan) if one.draws is None else one.draws
+            for one in tables
+        ]
+        biases = [
+            np.zeros((len(one.coefs), 0)) if one.bias is None else one.bias[-len(one.coefs) :]
+            for one in tables
+        ]
+        reliability = [k for one in tables for k in one.reliability or [_RELIABLE] * len(one.bases)]
+        return cls(
+            [basis for one in tables for basis in one.bases],
+            np.concatenate([one.coefs for one in tables]),
+            np.concatenate([one.centre for one in tables]),
+            linalg.block_diag(*(one.own_cov for one in tables)),
+            np.hstack(draws) if count else None,
+            linalg.block_diag(*biases),
+            reliability if any(one.reliability for one in tables) else None,
+        )
 
     def supremum(self, design: Array, alpha: float, df: int | None) -> float:
         """The 1 - alpha quantile of the largest |t| over the rows of ``design``."""
-        if self.draws is not None:
-            deviations = (self.draws - self.centre) @ design.T
+        used = np.abs(design).any(axis=0)
+        if self.draws is not None and np.isfinite(self.draws[:, used]).all():
+            deviations = (self.draws - self.centre)[:, used] @ design[:, used].T
             statistics = np.abs(deviations) / np.maximum(deviations.std(axis=0, ddof=1), 1e-300)
             return float(np.quantile(statistics.max(axis=1), 1 - alpha, method="weibull"))
-        used = np.abs(design).any(axis=0)
         values, vectors = np.linalg.eigh(self.own_cov[np.ix_(used, used)])
         root = design[:, used] @ (vectors * np.sqrt(np.maximum(values, 0)))
         root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
@@ -102,6 +124,26 @@ class CurveTable:
         if df is not None:
             largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
         return float(np.quantile(largest, 1 - alpha))
+
+
+def around_centre(
+    draws: Array, centre: Array, bias: Array | None, places: Array | None = None
+) -> tuple[Array, Array]:
+    """Bootstrap draws and their covariance, with the ``places`` (by default the last) smoothed.
+
+    A smoothed estimate comes back from each draw smoothed again, so only its spread is kept, around
+    ``centre``. Refits cannot show the true curve's bias, whose root ``bias`` is therefore added.
+    """
+    places = np.arange(-len(centre), 0) if places is None else places
+    draws = draws.copy()
+    draws[:, places] += centre - draws[:, places].mean(axis=0)
+    cov = np.atleast_2d(np.cov(draws.T))
+    if bias is not None:
+        own = bias[-len(centre) :]
+        cov[np.ix_(places, places)] += own @ own.T
+        noise = np.random.default_rng(0).standard_normal((len(draws), own.shape[1]))
+        draws[:, places] += noise @ own.T
+    return draws, cov
 
 
 def blocks_of(sizes: Sequence[int]) -> list[slice]:

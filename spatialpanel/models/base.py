@@ -131,11 +131,7 @@ class PanelModel(LikelihoodModel):
         smoother = smoother_of(smoother, structure, inputs.curves)
         design = build_design(inputs, w, structure, missing, other_w)
         structure = design.layout.structure
-        if structure.outcome.n_hidden and smoother and not smoother.is_parametric:
-            raise ValueError(
-                "LocalLinear is not available beside a curve of rho. Use PenalizedSpline() or "
-                "Spline()."
-            )
+        structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
         fixed = fixed_effects(design.sample, structure)
         design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
         layout, sample = design.layout, design.sample
@@ -286,19 +282,19 @@ class PanelModel(LikelihoodModel):
         values = np.array(params, float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ValueError(f"{name} must hold {len(names)} finite values, for {names}.")
-        if self._layout.shown.all():
+        if self._layout.parameters.shown.all():
             return values
-        live = live or self._live()  # rho's curve stays as it was last fitted
+        live = live or self._live()  # coefficients on a basis stay as they were last fitted
         whole = live.estimator.to_params(live.estimate.psi)[0]
-        whole[self._layout.shown] = values
+        whole[self._layout.parameters.shown] = values
         return whole
 
     def loglike(self, params: Any) -> float:
         """The quasi-log-likelihood, with the curves and the fixed effects profiled out.
 
         It has the bias correction and the smoother's size of the latest fit, or before any fit
-        the defaults. Common factors and a curve of rho stay as fitted. Outside the parameter space
-        it is minus infinity.
+        the defaults. Common factors and what ``rho_by`` gave stay as fitted. Outside the parameter
+        space it is minus infinity.
         """
         estimator = self._likelihood()
         psi = estimator.from_params(self._checked(params))
@@ -306,11 +302,13 @@ class PanelModel(LikelihoodModel):
 
     def score(self, params: Any) -> Array:
         """The gradient of ``loglike``."""
-        return self._likelihood().derivatives(self._inside(params))[0][self._layout.shown]
+        return self._likelihood().derivatives(self._inside(params))[0][
+            self._layout.parameters.shown
+        ]
 
     def hessian(self, params: Any) -> Array:
         """The matrix of second derivatives of ``loglike``."""
-        shown = self._layout.shown
+        shown = self._layout.parameters.shown
         return self._likelihood().derivatives(self._inside(params))[1][np.ix_(shown, shown)]
 
     def information(self, params: Any) -> Array:
@@ -325,7 +323,9 @@ class PanelModel(LikelihoodModel):
         product is not a covariance: use ``cov_type`` for that.
         """
         cells = self._live().design.rows.cells
-        return self._likelihood().row_scores(self._inside(params), cells)[:, self._layout.shown]
+        return self._likelihood().row_scores(self._inside(params), cells)[
+            :, self._layout.parameters.shown
+        ]
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Array:
         """The reduced-form mean at ``params``, with the curves and effects that suit them.
@@ -471,7 +471,7 @@ def _restore(state: dict[str, Any]) -> Any:
     live = (
         None
         if saved.design is None
-        else LiveFit(saved.design, saved.smoother, options, (record.rho_curve or record).params)
+        else LiveFit(saved.design, saved.smoother, options, record.params)
     )
     return model_class._results_from(FitState(saved.layout, record, live))
 

@@ -87,8 +87,7 @@ def account_for_gaps(
 
 def check_names(layout: Layout) -> None:
     """Refuse a name that two parameters would share."""
-    curves = layout.varying_names + ["rho"] * bool(layout.structure.outcome.n_hidden)
-    for names in (layout.param_names, curves):
+    for names in (layout.param_names, [curve.name for curve in layout.curves]):
         twice = [name for name, count in Counter(names).items() if count > 1]
         if twice:
             raise ValueError(

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 
-import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, operator_of
+from spatialpanel.panel.curve_label import CurveLabel
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
@@ -115,9 +115,18 @@ class Layout:
             for source, name, by in zip(self.varying, source_names(self.varying), self.by)
         ]
 
-    @property
-    def centred(self) -> list[bool]:
-        return centred_curves(self.varying)
+    @cached_property
+    def curves(self) -> list[CurveLabel]:
+        """All that is shown as a curve: the varying terms, and then parameters that vary."""
+        roles = {self.intercept: "intercept of", ONES: "effect on"}
+        centred = centred_curves(self.varying)
+        found = [
+            CurveLabel(aliases, by, is_time, roles.get(name, "coefficient in"), is_centred)
+            for aliases, by, is_time, (name, _), is_centred in zip(
+                self.curve_aliases, self.by, self.by_is_time, self.varying, centred
+            )
+        ]
+        return found + (self.rho.curves if self.rho else [])
 
     @property
     def curve_aliases(self) -> list[list[str]]:
@@ -137,19 +146,7 @@ class Layout:
     @property
     def param_names(self) -> list[str]:
         """Those that users see."""
-        return list(compress(self.parameters.names, self.shown))
-
-    @property
-    def hidden(self) -> slice:
-        """The places of the coefficients of rho's curve among the parameters."""
-        start = self.parameters.span("outcome").start
-        return slice(start, start + self.structure.outcome.n_hidden)
-
-    @property
-    def shown(self) -> Array:
-        marks = np.ones(len(self.parameters), bool)
-        marks[self.hidden] = False
-        return marks
+        return list(compress(self.parameters.names, self.parameters.shown))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
-from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.weights.labels import label_key, match_labels
 
@@ -115,7 +114,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     operator = operator_of(weights, others, exists)
     if layout.rho is not None:
         values = positions[None] if layout.rho.is_time else grids[_RHO]
-        operator = operator.carrying(operator.others, _rho_shapes(layout.rho, values, given))
+        operator = operator.carrying(operator.others, layout.rho.new_shapes(values, given))
     by = np.empty((*given.shape, len(layout.by)))
     for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
         by[:, :, curve] = positions if is_time else grids[_BY + name]
@@ -160,24 +159,6 @@ def _among_the_fitted(layout: Layout, entities: pd.Index, w: Any) -> Array:
     places = np.full(len(entities), -1)
     places[known] = match_labels(entities[known], layout.entities, "the fitted model")
     return places
-
-
-def _rho_shapes(rho: RhoIndex, values: Array, given: Array) -> Array:
-    if rho.basis is None:
-        codes = values.round()
-        # Groups of periods, such as before and after a reform, keep the form that the fit has.
-        return rho.shapes(
-            np.where(given, codes, 0).max(axis=0)[None] if len(rho.values) == 1 else codes
-        )
-    low, high = rho.values.min(), rho.values.max()
-    if len(rho.values) == 1 and not rho.is_time:
-        values = np.where(given, values, values.min()).max(axis=0)[None]
-    if (((values < low) | (values > high)) & given).any():
-        warn(
-            f"Some values of {rho.name!r} are outside the fitted range. rho is held at its end "
-            "values there."
-        )
-    return rho.shapes(values.clip(low, high))
 
 
 def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:

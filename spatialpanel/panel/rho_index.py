@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, listing, plain
+from spatialpanel._checks import Array, listing, plain, warn
 from spatialpanel._limits import MOST_RHO_GROUPS
 from spatialpanel.panel.columns import is_text, refuse_numbers_as_text, to_numbers
+from spatialpanel.panel.curve_label import CurveLabel
 from spatialpanel.smoothing.penalty import following_the_data, level_slope_and_wiggles
 from spatialpanel.smoothing.spline import Basis
 from spatialpanel.weights.labels import as_labels
@@ -81,6 +82,30 @@ class RhoIndex:
         if self.basis is None:
             return 1.0 * (values[..., None] == np.arange(len(self.names)))
         return (self.basis(values.ravel()) @ self.mapping).reshape(*values.shape, -1)
+
+    def new_shapes(self, values: Array, given: Array) -> Array:
+        """``shapes`` for new rows (N or 1, H), whose ``given`` cells (N, H) have values."""
+        if self.basis is None:
+            codes = values.round()
+            # Groups of periods, such as before and after a reform, keep the form that the fit has.
+            return self.shapes(
+                np.where(given, codes, 0).max(axis=0)[None] if len(self.values) == 1 else codes
+            )
+        low, high = self.values.min(), self.values.max()
+        if len(self.values) == 1 and not self.is_time:
+            values = np.where(given, values, values.min()).max(axis=0)[None]
+        if (((values < low) | (values > high)) & given).any():
+            warn(
+                f"Some values of {self.name!r} are outside the fitted range. rho is held at its "
+                "end values there."
+            )
+        return self.shapes(values.clip(low, high))
+
+    @property
+    def curves(self) -> list[CurveLabel]:
+        """The label of rho, if it is a curve."""
+        label = CurveLabel(["rho"], self.name, self.is_time, "spillover of")
+        return [] if self.basis is None else [label]
 
     def outline(self) -> Array | None:
         """A curve's shapes at its own points, or for many of those all along its range."""

@@ -52,10 +52,11 @@ class OutcomeFilter(Part):
     edge_cause: ClassVar[str] = (
         f"The impacts are withheld, and predictions cannot be trusted. {TOO_STRONG}"
     )
+    without_peak: ClassVar[str] = ""  # what to say if the data cannot support its basis
     takes_dynamics: ClassVar[bool] = False
     is_costly: ClassVar[bool] = False  # whether a search should ask for few log-determinants
     has_multipliers: ClassVar[bool] = True  # otherwise impacts come from each period's solves
-    n_hidden = 0  # the first so many parameters are a curve's coefficients, which users do not see
+    n_basis = 0  # the first so many parameters are coefficients on a basis, and may be penalised
     w: PanelOperator
 
     def on(self, w: PanelOperator) -> Self:
@@ -117,6 +118,9 @@ class OutcomeFilter(Part):
     def doubts(self, values: Array) -> list[str]:
         """Warnings about an estimate."""
         return []
+
+    def refuse_smoother(self, is_parametric: bool) -> None:
+        """Raise if this filter has no sound estimator beside curves of this kind."""
 
     def lag_names(self, outcome: str) -> list[str]:
         """The names of the columns that the parameters multiply."""

@@ -10,15 +10,23 @@ from spatialpanel._checks import Array
 
 
 class Parameters:
-    """Named blocks of any length, in the order of the vector. Each part adds one."""
+    """Named blocks of any length, in the order of the vector. Each part adds one.
 
-    def __init__(self, blocks: Mapping[str, Sequence[str]]) -> None:
+    The places ``on_basis`` hold coefficients on a spline basis, which may carry a penalty. They
+    mean little one by one, so tables of parameters give only those that ``shown`` marks.
+    """
+
+    def __init__(self, blocks: Mapping[str, Sequence[str]], on_basis: Mapping[str, int]) -> None:
+        """``on_basis`` says how many of the first parameters of a block are such coefficients."""
         self.names = [name for names in blocks.values() for name in names]
         self._ends: dict[str, tuple[int, int]] = {}
         start = 0
         for block, names in blocks.items():
             self._ends[block] = (start, start + len(names))
             start += len(names)
+        places = [self._ends[block][0] + k for block in on_basis for k in range(on_basis[block])]
+        self.on_basis = np.array(places, int)
+        self.shown = ~np.isin(np.arange(start), self.on_basis)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -41,10 +41,14 @@ class SeveralLags(OutcomeFilter):
 
     key, title = "several lags", "spatial lag"
     takes_dynamics, is_costly, has_multipliers = True, True, False
+    without_peak = (
+        "The data cannot support a curve of rho: the likelihood has no peak in its level and "
+        "slope. Look for outliers in the outcome and in rho_by, or let rho differ by group."
+    )
 
     def __init__(self, names: Sequence[str], plain: Array, outline: Array | None = None) -> None:
         self.names, self.plain, self.outline = tuple(names), plain, outline
-        self.n_hidden = 0 if outline is None else outline.shape[1]
+        self.n_basis = 0 if outline is None else outline.shape[1]
 
     def state(self) -> dict[str, Any]:
         return {"key": self.key, "names": self.names, "plain": self.plain, "outline": self.outline}
@@ -68,7 +72,14 @@ class SeveralLags(OutcomeFilter):
 
     def lag_names(self, outcome: str) -> list[str]:
         names = super().lag_names(outcome)
-        return [f"W.{outcome}", *names[self.n_hidden :]] if self.n_hidden else names
+        return [f"W.{outcome}", *names[self.n_basis :]] if self.n_basis else names
+
+    def refuse_smoother(self, is_parametric: bool) -> None:
+        if self.n_basis and not is_parametric:
+            raise ValueError(
+                "LocalLinear is not available beside a curve of rho. Use PenalizedSpline() or "
+                "Spline()."
+            )
 
     def _rhos(self, values: Array) -> Array:
         """Each value that the first matrix's rho takes, as a share of its range."""
@@ -191,7 +202,7 @@ class SeveralLags(OutcomeFilter):
             return term(values, rough) + self._barrier(values)
 
         return super().maximise(
-            squares, rank, guarded if self.n_hidden else term, start, rough, maxiter
+            squares, rank, guarded if self.n_basis else term, start, rough, maxiter
         )
 
     def _barrier(self, values: Array) -> Array | float:
@@ -215,7 +226,7 @@ class SeveralLags(OutcomeFilter):
             "Its errors cannot be trusted there. A common trend often causes this: use time "
             "effects."
         )
-        return [held] if self.n_hidden and np.abs(self._rhos(values)).max() > _SOFT_EDGE else []
+        return [held] if self.n_basis and np.abs(self._rhos(values)).max() > _SOFT_EDGE else []
 
     def largest_root(self, values: Array, lags: Array) -> float:
         """As the plain filter's: the largest eigenvalue of the companion form in any one period."""

@@ -53,5 +53,6 @@ class Structure:
                 "errors": self.errors.names,
                 "effects": self.effects.names(scale),
                 "variance": ["sigma2"],
-            }
+            },
+            {"outcome": self.outcome.n_basis},
         )

@@ -14,19 +14,21 @@ from spatialpanel._limits import MOST_GRID_POINTS
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.periods import find_steps
+from spatialpanel.postestimation.rho_curve import parameter_curves
 from spatialpanel.weights.labels import as_labels
 
 
 def by_values(state: FitState) -> Sequence[ByValues]:
     """Where each curve's index lies, for a model that has curves."""
-    if state.record.by is None:
+    if not state.layout.curves:
         raise ValueError("This model has no curves. Fit it with varying= and by=, or smooth=.")
-    return state.record.by
+    return [*(state.record.by or ()), *(curve.by for curve in parameter_curves(state))]
 
 
 def chosen_curves(state: FitState, terms: Any) -> list[int]:
     """The curves that the user named, or all."""
-    return named_among(state.layout.curve_aliases[: len(by_values(state))], terms)
+    curves = state.layout.curves[: len(by_values(state))]
+    return named_among([curve.aliases for curve in curves], terms)
 
 
 def named_among(aliases: Sequence[Sequence[str]], terms: Any) -> list[int]:
@@ -51,14 +53,14 @@ def named_among(aliases: Sequence[Sequence[str]], terms: Any) -> list[int]:
 def labels_at(state: FitState, curve: int, points: Array) -> pd.Index:
     """Points of a curve's index as the user knows them: periods keep their labels."""
     periods = state.layout.periods
-    if state.layout.by_is_time[curve] and not periods.numeric:
+    if state.layout.curves[curve].is_time and not periods.numeric:
         return periods.labels[find_steps(periods.positions, points)]
     return pd.Index(points)
 
 
 def for_index(state: FitState, curve: int, given: Any, option: str) -> Any:
     """An option's value for this curve, where a mapping gives it by index."""
-    indices = list(dict.fromkeys(state.layout.by))
+    indices = list(dict.fromkeys(one.by for one in state.layout.curves))
     if not isinstance(given, Mapping):
         if (
             len(indices) > 1
@@ -75,7 +77,7 @@ def for_index(state: FitState, curve: int, given: Any, option: str) -> Any:
                 f"{option} names {name!r}, which is not one of the indices {listing(indices)}."
                 + suggestion(name, indices)
             )
-    return given.get(state.layout.by[curve])
+    return given.get(state.layout.curves[curve].by)
 
 
 def read_grid(
@@ -88,7 +90,7 @@ def read_grid(
     if isinstance(grid, Sized):
         check_count("The number of points in grid", len(grid), 0, MOST_GRID_POINTS)
     labels = as_labels(grid if types.is_list_like(grid) else [grid])
-    periods, is_time = state.layout.periods, state.layout.by_is_time[curve]
+    periods, is_time = state.layout.periods, state.layout.curves[curve].is_time
     are_codes = is_time and not periods.numeric and labels.isin(periods.labels).all()
     if types.is_numeric_dtype(labels) and not (are_codes and periods.categories is None):
         points = labels.to_numpy(float)
@@ -103,7 +105,7 @@ def read_grid(
         points = np.array([np.nan])
     if not len(points) or not np.isfinite(points).all():
         raise ValueError(
-            f"{option} must hold finite values of {state.layout.by[curve]!r}, not {grid!r}."
+            f"{option} must hold finite values of {state.layout.curves[curve].by!r}, not {grid!r}."
         )
     return points, labels
 
@@ -116,9 +118,9 @@ def resolve_grids(state: FitState, grid: Any) -> tuple[list[Array], list[pd.Inde
 
 def inside_range(state: FitState, points: Sequence[Array]) -> list[Array]:
     """Each curve's points, moved to the nearest end of its range with a warning if beyond it."""
-    warned = set()
-    for curve, (at, values) in enumerate(zip(points, by_values(state))):
-        ends, name = values.ends, state.layout.by[curve]
+    warned, by = set(), by_values(state)
+    for curve, (at, values) in enumerate(zip(points, by)):
+        ends, name = values.ends, state.layout.curves[curve].by
         slack = 1e-9 * (ends[1] - ends[0])
         outside = (at < ends[0] - slack) | (at > ends[1] + slack)
         if outside.any() and name not in warned:
@@ -128,4 +130,4 @@ def inside_range(state: FitState, points: Sequence[Array]) -> list[Array]:
                 f"{outside.sum():,} values of {name!r} are outside the fitted range, "
                 f"{low} to {high}. The curves are held at their end values there."
             )
-    return [np.clip(at, *values.ends) for at, values in zip(points, by_values(state))]
+    return [np.clip(at, *values.ends) for at, values in zip(points, by)]

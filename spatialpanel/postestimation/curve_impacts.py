@@ -31,7 +31,8 @@ class CellCurves:
 
     def __init__(self, state: FitState, rows: list[int]) -> None:
         layout, self._state, self._rows = state.layout, state, rows
-        self._table, self._means = stored_table(state), mean_rows(state)
+        self._table = stored_table(state)
+        self._means = mean_rows(state, self._table)
         self._orders = [int(name == ONES) for name, _ in layout.varying]
         self._places = [[False, *state.operator.durbin].index(key) for _, key in layout.varying]
         self._indices = [self._index(curve) for curve in range(len(rows))]

@@ -29,43 +29,30 @@ from spatialpanel.postestimation.curve_values import (
     mean_rows,
     stored_table,
     warn_of_withheld,
+    with_parameter_curves,
 )
-from spatialpanel.postestimation.rho_curve import curve_views, own_share
+from spatialpanel.postestimation.rho_curve import parameter_curves
 
 _TEST_POINTS = 40
 
 
 def band_table(state: FitState) -> CurveTable | None:
-    """The less smooth curves for simultaneous bands, where a rule chose their size."""
+    """The less smooth curves for simultaneous bands, unless the smoother's size was given."""
     record = state.record
     if record.rule and record.band_curves is None:
         live = state.needing_data("A simultaneous band")
         reader = live.band_reader()
         record.band_curves = record.curves if reader is None else reader.table(live.covariance)
-    return record.band_curves
+    if not (others := [curve.band_table for curve in parameter_curves(state)]):
+        return record.band_curves
+    own = [record.band_curves or stored_table(state)] if state.layout.varying else []
+    return CurveTable.joined([*own, *others])
 
 
 def curve_frame(
     state: FitState, grid: Any, alpha: float, band: str, base: Any = None, derivative: int = 0
 ) -> pd.DataFrame:
     """Rows by term and point."""
-    views = curve_views(state)
-    return pd.concat(
-        _own_curves(
-            view,
-            own_share(view, views, grid, "grid"),
-            alpha,
-            band,
-            own_share(view, views, base, "base"),
-            derivative,
-        )
-        for view in views
-    )
-
-
-def _own_curves(
-    state: FitState, grid: Any, alpha: float, band: str, base: Any, derivative: int
-) -> pd.DataFrame:
     check_choice("band", band, ("pointwise", "simultaneous"))
     check_count("derivative", derivative, 0)
     points, labels = resolve_grids(state, grid)
@@ -75,7 +62,8 @@ def _own_curves(
         return curve_values(state, at, table, derivative, less)
 
     values = values_at(points)
-    frame = values.frame(state, by_term(state.layout.varying_names, labels), alpha)
+    names = [curve.name for curve in state.layout.curves]
+    frame = values.frame(state, by_term(names, labels), alpha)
     if band == "simultaneous":
         # The supremum runs over the whole range, so a band does not depend on where it is read.
         everywhere, richer = (
@@ -128,17 +116,14 @@ def _base_points(state: FitState, curve: int, base: Any) -> Array | None:
 
 def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     """Rows by term: the curve's mean, its effective df, and tests that it is zero or constant."""
-    return pd.concat(_own_summary(view, alpha) for view in curve_views(state))
-
-
-def _own_summary(state: FitState, alpha: float) -> pd.DataFrame:
-    by, table, record = by_values(state), stored_table(state), state.record
+    by, table, record = by_values(state), with_parameter_curves(state), state.record
     if record.curve_df is None:
         record.curve_df = state.needing_data("curve_summary()").estimator.curves.df_by_curve()
-    means = mean_rows(state)[0]
-    index = pd.Index(state.layout.varying_names, name="term")
+    edf = [*record.curve_df, *(curve.df for curve in parameter_curves(state))]
+    means = mean_rows(state, table)[0]
+    index = pd.Index([curve.name for curve in state.layout.curves], name="term")
     found = CurveValues.of(state, table, means)
-    centred = np.array(state.layout.centred)
+    centred = np.array([curve.is_centred for curve in state.layout.curves])
     frame = replace(found, withheld=unknowable(table)).frame(state, index, alpha)
     frame.iloc[centred] = [0.0, 0.0, np.nan, 0.0, 0.0]
     points = [spread_points(values) for values in by]
@@ -159,7 +144,7 @@ def _own_summary(state: FitState, alpha: float) -> pd.DataFrame:
             ]
         )
     p_zero, p_constant = np.transpose(tests)
-    return frame.assign(edf=record.curve_df, p_zero=p_zero, p_constant=p_constant)
+    return frame.assign(edf=edf, p_zero=p_zero, p_constant=p_constant)
 
 
 def unknowable(table: CurveTable) -> Array:
@@ -202,6 +187,13 @@ def squares_test(
         else stats.f.sf(ratio, own_df, error_df)
     )
     return float(ratio * own_df), float(pvalue), float(own_df)
+
+
+def constant_estimate(state: FitState, curve: int) -> float:
+    """A curve's value when it alone is held constant."""
+    if (beyond := curve - len(state.layout.varying)) >= 0:
+        return parameter_curves(state)[beyond].held_constant()
+    return float(constant_estimates(state)[curve])
 
 
 def constant_estimates(state: FitState) -> Array:

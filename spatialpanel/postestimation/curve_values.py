@@ -13,6 +13,8 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.postestimation.curve_grids import by_values
+from spatialpanel.postestimation.rho_curve import parameter_curves
+from spatialpanel.smoothing.spline import Basis
 
 # Kernel errors at more points than this are interpolated from a fine grid.
 _MOST_EXACT_POINTS = 120
@@ -92,36 +94,44 @@ def withheld_note(state: FitState, names: Any) -> str:
 
 
 def stored_table(state: FitState) -> CurveTable:
-    """The splines, or the kernel curves on a fine grid."""
+    """The varying terms' splines or kernel curves, with their covariance with the parameters."""
     if state.record.curves is None:
         live = state.needing_data("A curve")
         state.record.curves = live.reader().table(live.covariance)
     return state.record.curves
 
 
-def mean_rows(state: FitState) -> Array:
-    """The rows (2, curves, coefficients) that give each curve's mean, and its mean slope."""
-    table = stored_table(state)
-    if state.record.curve_means is None:
-        sample, parts = state.needing_data("A curve's mean").design.sample, []
-        for curve, (basis, values) in enumerate(zip(table.bases, by_values(state))):
-            by = sample.index(curve)
-            parts.append(basis.means(by[~values.is_blank(by)]))
-        state.record.curve_means = np.hstack(parts)
-    means = state.record.curve_means
-    return np.stack(
-        [table.embedded(k, means[:, table.block(k)]) for k in range(len(table.bases))], axis=1
-    )
+def with_parameter_curves(state: FitState, table: CurveTable | None = None) -> CurveTable:
+    """All of ``Layout.curves``. The varying terms come from ``table``, or else the stored one."""
+    own = [table or stored_table(state)] if state.layout.varying else []
+    return CurveTable.joined([*own, *(curve.table for curve in parameter_curves(state))])
+
+
+def mean_rows(state: FitState, table: CurveTable) -> Array:
+    """The rows (2, curves, coefficients of ``table``) that give curves' means and mean slopes."""
+    record = state.record
+    if record.by and record.curve_means is None:
+        bases = enumerate(stored_table(state).bases)
+        record.curve_means = np.hstack([_sample_means(state, k, basis) for k, basis in bases])
+    own = [] if record.curve_means is None else [record.curve_means]
+    means = np.hstack([*own, *(curve.means for curve in parameter_curves(state))])
+    rows = [table.embedded(k, means[:, table.block(k)]) for k in range(len(table.bases))]
+    return np.stack(rows, axis=1)
+
+
+def _sample_means(state: FitState, curve: int, basis: Basis) -> Array:
+    by = state.needing_data("This mean of a curve").design.sample.index(curve)
+    return basis.means(by[~by_values(state)[curve].is_blank(by)])
 
 
 def _means_of(state: FitState, table: CurveTable, curve: int, order: int) -> Array:
     """The sample's means of one curve's basis functions in ``table``, or of their slopes."""
     if order > 1:
         raise ValueError("base='mean' is available for a curve and its first derivative only.")
-    if np.array_equal(table.bases[curve].knots, stored_table(state).bases[curve].knots):
-        return mean_rows(state)[order, curve, table.block(curve)]
-    by = state.needing_data("A simultaneous band around base='mean'").design.sample.index(curve)
-    return table.bases[curve].means(by[~by_values(state)[curve].is_blank(by)])[order]
+    stored = with_parameter_curves(state)
+    if np.array_equal(table.bases[curve].knots, stored.bases[curve].knots):
+        return mean_rows(state, stored)[order, curve, stored.block(curve)]
+    return _sample_means(state, curve, table.bases[curve])[order]
 
 
 def point_values(state: FitState, points: Sequence[Array]) -> tuple[Array, Array]:
@@ -153,17 +163,12 @@ def curve_values(
     ``less`` says for each curve which value to subtract: that at one point, that of the sample's
     mean for no points, or none for None.
     """
-    live, exact = state.live, False
-    if (
-        table is None
-        and live is not None
-        and not live.smoother.is_parametric
-        and not np.any(derivative)
-        and less is None
-    ):
+    live, exact, smoother = state.live, False, state.record.smoother
+    is_kernel = smoother is not None and not smoother.is_parametric
+    if table is None and live and is_kernel and not np.any(derivative) and less is None:
         exact = bool(state.record.draws) or len(points[0]) > _MOST_EXACT_POINTS
         table = None if exact else live.table_at(points[0])
-    table, by = table or stored_table(state), by_values(state)
+    table, by = table or with_parameter_curves(state), by_values(state)
     orders = np.broadcast_to(derivative, len(points)).tolist()
     rows = [
         table.embedded(k, table.bases[k].derivative(at, orders[k])) for k, at in enumerate(points)

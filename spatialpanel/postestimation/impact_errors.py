@@ -37,7 +37,7 @@ class ImpactRows:
     have scales, ``owners`` gives the row of each of the values, which are then basis coefficients.
     """
 
-    state: FitState  # a whole one
+    state: FitState
     n_rows: int
     entries: list[tuple[Any, bool | str, Any]]
     values: CurveValues | None = None
@@ -68,9 +68,14 @@ class ImpactRows:
         )
 
     def frame(
-        self, multipliers: Multipliers, alpha: float, turn: Array | None = None
+        self, multipliers: Multipliers, alpha: float, to_system: Array | None = None
     ) -> pd.DataFrame:
-        """Each row's impacts in turn. ``turn`` leads from the fit's drivers to the multipliers'."""
+        """The table of all impacts, row after row.
+
+        The multipliers depend on the coefficients of the outcome's lags and on the filter's
+        parameters. Where they belong to another system than the fit's, the matrix ``to_system``
+        gives that system's parameters from the fit's.
+        """
         state, values, picks = self.state, self.values, self._picks()
         record, width = state.record, self._width
 
@@ -83,11 +88,9 @@ class ImpactRows:
             if multipliers.long_run:
                 own = vectors[..., state.layout.parameters.span("outcome")]
                 found = np.concatenate([summed_lags(state, vectors), own], axis=-1)
-            return found if turn is None else found @ turn.T
+            return found if to_system is None else found @ to_system.T
 
-        coef = centre = record.params
-        if record.rho_curve is not None:
-            centre = record.rho_curve.centre.copy()
+        coef, centre = record.params, record.centre.copy()
         cov, moves, draws = record.cov, np.eye(len(coef)), record.draws.get("params")
         blank = withheld = np.zeros(self.n_rows, bool)
         df = None
@@ -106,9 +109,9 @@ class ImpactRows:
             if record.cov_df is not None:
                 df = 1 / np.maximum(rarity, 1 / record.cov_df)
         at = around = multipliers(drivers(coef))
-        if record.rho_curve is not None:
+        if record.undersmoothed is not None:
             around = multipliers(drivers(centre))
-            if not np.isfinite(around).all():  # a less smooth rho can lack a long run
+            if not np.isfinite(around).all():  # the less smooth estimate can lack a long run
                 around, centre[: len(record.params)] = at, record.params
         if draws is None:
             shifts = drivers(moves), pairs(moves)

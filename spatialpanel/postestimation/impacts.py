@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from spatialpanel._checks import Array, check_choice, check_count, listing, warn
 from spatialpanel._limits import MOST_ORDERS
@@ -16,9 +15,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import blocks_of
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
-from spatialpanel.panel.other_weights import widened
-from spatialpanel.parts.lag_filter import LagFilter
-from spatialpanel.postestimation.curve_grids import by_values, resolve_grids
+from spatialpanel.postestimation.curve_grids import resolve_grids
 from spatialpanel.postestimation.curve_impacts import CellCurves
 from spatialpanel.postestimation.curve_tables import unknowable
 from spatialpanel.postestimation.curve_values import (
@@ -30,7 +27,7 @@ from spatialpanel.postestimation.curve_values import (
 )
 from spatialpanel.postestimation.impact_errors import ImpactRows, multipliers_of
 from spatialpanel.postestimation.multipliers import EFFECTS, ENTITY_EFFECTS, Multipliers
-from spatialpanel.postestimation.rho_curve import curve_views, own_share, rho_view
+from spatialpanel.postestimation.rho_curve import parameter_curves
 
 _BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
 
@@ -42,7 +39,8 @@ def _variables(layout: Layout) -> list[str]:
 
 def _mean_values(state: FitState) -> CurveValues:
     """Each curve's mean over the sample. For a smooth term it is that of its slope."""
-    table, (levels, slopes) = stored_table(state), mean_rows(state)
+    table = stored_table(state)
+    levels, slopes = mean_rows(state, table)
     smooth = np.array([name == ONES for name, _ in state.layout.varying])
     values = CurveValues.of(state, table, np.where(smooth[:, None], slopes, levels))
     return replace(values, withheld=unknowable(table))
@@ -85,7 +83,6 @@ def impact_frame(
     orders: int = 5,
 ) -> pd.DataFrame:
     """Rows by term and effect, and then by whatever ``by`` splits them into."""
-    state = state.whole
     (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
     if by is not None:
         multipliers, labels = _split(state, multipliers, by, orders)
@@ -145,9 +142,7 @@ def curves_with_impacts(state: FitState) -> list[int]:
     layout = state.layout
     keys = [(name, by) for (name, _), by in zip(layout.varying, layout.by)]
     found = [
-        k
-        for k in range(len(by_values(state)))
-        if keys.index(keys[k]) == k and keys[k][0] != layout.intercept
+        k for k in range(len(keys)) if keys.index(keys[k]) == k and keys[k][0] != layout.intercept
     ]
     if not found:
         raise ValueError(
@@ -158,25 +153,17 @@ def curves_with_impacts(state: FitState) -> list[int]:
 
 
 def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -> pd.DataFrame:
-    """Rows by term, effect and point: of the varying terms, and along rho's curve of all others."""
-    state, view, views = state.whole, rho_view(state), curve_views(state)
+    """Rows by term, effect and point: of the varying terms, and along a parameter's of the rest."""
+    layout, (points, labels) = state.layout, resolve_grids(state, grid)
     multipliers, frames = multipliers_of(state, horizon), []
-    along = (
-        None if view is None else _AlongRho(view, own_share(view, views, grid, "grid"), multipliers)
-    )
-    layout = state.layout
-    if along is None or any(name != layout.intercept for name, _ in layout.varying):
-        frames.append(
-            _of_varying_terms(
-                state, own_share(state, views, grid, "grid"), multipliers, alpha, along
-            )
-        )
-    if along is not None:
+    if not parameter_curves(state) or any(name != layout.intercept for name, _ in layout.varying):
+        frames.append(_of_varying_terms(state, points, labels, multipliers, alpha))
+    if parameter_curves(state):
         terms, rows = _mean_rows(state, False)
-        found = pd.concat(rows.frame(along.multipliers, alpha, turn) for turn in along.turns)
-        order = np.arange(len(found)).reshape(len(along.turns), -1).T
+        found = pd.concat(_at_point(rows, multipliers, alpha, at) for at in points[-1])
+        order = np.arange(len(found)).reshape(len(points[-1]), -1).T
         index = pd.MultiIndex.from_product(
-            [terms, EFFECTS, along.labels], names=["term", "effect", "at"]
+            [terms, EFFECTS, labels[-1]], names=["term", "effect", "at"]
         )
         frames.append(found.iloc[order.ravel()].set_axis(index))
     frame = pd.concat(frames)
@@ -184,31 +171,25 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
     return frame
 
 
-class _AlongRho:
-    """The multipliers of a constant rho, and for each point the map to their drivers."""
-
-    def __init__(self, view: FitState, grid: Any, fitted: Multipliers) -> None:
-        layout, system = view.layout, fitted.system
-        assert layout.rho is not None
-        (points,), (self.labels,) = resolve_grids(view, grid)
-        w, self.name, self._rho = system.outcome.w, layout.rho.name, layout.rho
-        plain = widened(LagFilter(), list(w.others), None).on(w.carrying(w.others, None))
-        self.multipliers = replace(fitted, system=replace(system, outcome=plain))
-        self._sizes = len(system.lags), len(w.extra)
-        self.turns = self.turns_at(points)
-
-    def turns_at(self, points: Array) -> list[Array]:
-        before, after = map(np.eye, self._sizes)
-        return [linalg.block_diag(before, row[None], after) for row in self._rho.shapes(points)]
+def _at_point(rows: ImpactRows, fitted: Multipliers, alpha: float, point: float) -> pd.DataFrame:
+    """The impacts if the parameter that varies had its value at this point in every cell."""
+    (curve,), system = parameter_curves(rows.state), fitted.system
+    constant = replace(fitted, system=curve.constant_system(system))
+    return rows.frame(constant, alpha, curve.to_constant(system, point))
 
 
 def _of_varying_terms(
-    state: FitState, grid: Any, multipliers: Multipliers, alpha: float, along_rho: _AlongRho | None
+    state: FitState,
+    points: list[Array],
+    labels: list[pd.Index],
+    multipliers: Multipliers,
+    alpha: float,
 ) -> pd.DataFrame:
-    """A term's other curves are held at their means. So is rho's, unless it has the same index."""
+    """A term's other curves are held at their means. A parameter's follows an index it shares."""
     layout, n_params, variables = state.layout, len(state.record.params), _variables(state.layout)
-    shown, (points, labels) = curves_with_impacts(state), resolve_grids(state, grid)
-    values = curve_values(state, points, None, [int(name == ONES) for name, _ in layout.varying])
+    shown, points = curves_with_impacts(state), points[: len(variables)]
+    table = stored_table(state) if parameter_curves(state) else None
+    values = curve_values(state, points, table, [int(name == ONES) for name, _ in layout.varying])
     blocks, rows = blocks_of([len(at) for at in points]), blocks_of([len(points[k]) for k in shown])
     n_values, index = len(values.coef), []
     entries: list[tuple[Any, bool | str, Any]] = []
@@ -233,8 +214,8 @@ def _of_varying_terms(
     frame = found.frame(multipliers, alpha)
     order = np.arange(len(frame)).reshape(-1, len(EFFECTS))
     for curve, own in zip(shown, rows):
-        if along_rho is not None and layout.by[curve] == along_rho.name:
-            for places, turn in zip(order[own], along_rho.turns_at(points[curve])):
-                frame.iloc[places] = found.frame(along_rho.multipliers, alpha, turn).iloc[places]
+        if any(other.by == layout.by[curve] for other in layout.curves[len(variables) :]):
+            for places, at in zip(order[own], points[curve]):
+                frame.iloc[places] = _at_point(found, multipliers, alpha, at).iloc[places]
     frame = frame.iloc[np.concatenate([order[own].T.ravel() for own in rows])]
     return frame.set_axis(pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"]))

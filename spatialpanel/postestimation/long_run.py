@@ -20,7 +20,7 @@ def largest_root(state: FitState) -> float | None:
     if lags.nonlinear:
         return np.nan if state.layout.first else None
     system: Any = state.system()
-    coefs = lags.weights @ state.whole.record.params
+    coefs = lags.weights @ state.record.params
     return float(system.outcome.largest_root(system.values, coefs))
 
 

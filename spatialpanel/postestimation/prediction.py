@@ -25,7 +25,6 @@ def predict(
     state: FitState, data: Any, transform: bool, w: Any, dynamic: bool
 ) -> tuple[pd.Series, NewData | None]:
     """The mean of each row, and the new rows on their grid if there are any."""
-    state = state.whole
     if state.drivers(state.record.on_edge).any():
         warn("The spatial parameter is on the edge of its space, so predictions cannot be trusted.")
     if data is None or not transform:
@@ -49,7 +48,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
 
     ``exog`` holds other values for the columns of ``model.exog``.
     """
-    state, live = state.whole, state.needing_data("predict() without new_data")
+    live = state.needing_data("predict() without new_data")
     assert state.record.resid is not None
     system = live.estimator.system(live.estimate)
     sample, rows, record = live.design.sample, live.design.rows, state.record
@@ -59,7 +58,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
         exog, varying, by, known = sample.known_regressors()
         terms = exog @ live.estimate.coefs[state.layout.parameters.span("regressors")]
         if state.layout.varying:
-            ends = np.array([values.ends for values in by_values(state)]).T
+            ends = np.array([values.ends for values in state.record.by or ()]).T
             terms += _varying_terms(state, varying, by_curve_points(by.clip(*ends)))
         inputs = with_entity_means(terms, known, ~known & ~sample.absent)
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
@@ -181,12 +180,8 @@ def _varying_terms(state: FitState, varying: Array, points: list[Array]) -> Arra
 def points_of_rows(state: FitState, new: NewData) -> list[Array]:
     """`by` in each cell; a cell with no values takes any point inside the range."""
     used = new.given | new.varying.any(axis=2)
-    return inside_range(
-        state,
-        by_curve_points(
-            np.where(used[:, :, None], new.by, [values.grid[0] for values in by_values(state)])
-        ),
-    )
+    inside = [values.grid[0] for values in state.record.by or ()]
+    return inside_range(state, by_curve_points(np.where(used[:, :, None], new.by, inside)))
 
 
 def warn_of_new_time_effects(new: NewData, what: str = "time effect") -> None:

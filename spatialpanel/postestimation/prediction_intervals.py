@@ -66,7 +66,6 @@ def _common_shocks(state: FitState) -> list[tuple[Array, Array]]:
 
 def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) -> pd.DataFrame:
     """Forecasts for the periods that directly follow the sample."""
-    state = state.whole
     layout, record = state.layout, state.record
     if not layout.structure.needs_consecutive:
         raise ValueError("forecast() needs a dynamic model or serial errors. Use predict().")
@@ -111,7 +110,6 @@ def prediction_results(
     state: FitState, mean: pd.Series, new: NewData | None, dynamic: bool
 ) -> PredictionResults:
     """``mean`` with its variance, and the variance of an outcome around it."""
-    state = state.whole
     fit, layout = _Uncertain(state, "get_prediction()"), state.layout
     sample, cells = fit.live.design.sample, fit.live.design.rows.cells
     if new is None:

@@ -1,89 +1,90 @@
-"""Rho's curve as a fit of its own, so that all that serves other curves serves it."""
+"""Where rho is a curve, the parts that join it to the list of a fit's curves."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from spatialpanel._checks import listing, suggestion
+from spatialpanel._checks import Array
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.state import FitState
 from spatialpanel.fitting.support import values_of
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.other_weights import widened
+from spatialpanel.parts.dynamics import System
 from spatialpanel.parts.lag_filter import LagFilter
 
 
-def rho_view(state: FitState) -> FitState | None:
-    """A state without data whose one curve is rho, if that is a curve."""
-    layout, found, index = state.layout, state.record.rho_curve, state.layout.rho
-    if found is None or index is None or index.basis is None or index.mapping is None:
-        return None
-    own, mapping, exists = layout.hidden, index.mapping, ~layout.absent[:, layout.first :]
-    by = np.broadcast_to(index.values, exists.shape)[exists]
-    table = CurveTable(
-        [index.basis],
-        mapping @ found.params[own],
-        mapping @ found.centre[own],
-        mapping @ found.cov[own, own] @ mapping.T,
-        None if found.draws is None else found.draws[:, own] @ mapping.T,
-        mapping @ found.bias,
-    )
-    lift = mapping @ found.lift
-    spread = lift @ (found.cov[own, own] - found.bias @ found.bias.T) @ lift.T
-    record = replace(
-        state.record,
-        rho_curve=None,
-        smoother=None,
-        rule=None,
-        constant_curves=None,
-        band_curves=CurveTable([index.basis], table.coefs, mapping @ found.rough, spread),
-        by=[values_of(by, index.is_time, even=False)],
-        curves=table,
-        curve_df=np.array([found.df]),
-        curve_means=index.basis.means(by),
-    )
-    named = replace(layout, varying=[("rho", False)], by=[index.name], by_is_time=[index.is_time])
-    return FitState(named, record, None)
+class ParameterCurve:
+    """A curve that is a linear function of the parameters, so its errors follow from theirs."""
 
+    def __init__(self, state: FitState) -> None:
+        layout, rho, found = state.layout, state.layout.rho, state.record.undersmoothed
+        assert rho and rho.basis and rho.mapping is not None and found
+        self._state, self._rho, self._found, self._map = state, rho, found, rho.mapping
+        self._own, self._bases, self.df = layout.parameters.on_basis, [rho.basis], found.df
+        exists = ~layout.absent[:, layout.first :]
+        self.index = np.broadcast_to(rho.values, exists.shape)[exists]
 
-def curve_views(state: FitState) -> list[FitState]:
-    """The states that hold the fit's curves: its own, and then rho's."""
-    view = rho_view(state)
-    return [state] if view is None else [view] if state.record.by is None else [state, view]
+    @cached_property
+    def by(self) -> ByValues:
+        return values_of(self.index, self._rho.is_time, even=False)
 
+    @cached_property
+    def means(self) -> Array:
+        return self._bases[0].means(self.index)
 
-def own_share(view: FitState, views: list[FitState], given: Any, option: str) -> Any:
-    """What an option that may be a mapping by index says to one of the views."""
-    indices = list(dict.fromkeys(name for one in views for name in one.layout.by))
-    if len(views) == 1 or given is None or (isinstance(given, str) and given == "mean"):
-        return given
-    if not isinstance(given, Mapping):
-        if len(indices) > 1:
-            raise ValueError(
-                f"The curves run along {listing(indices)}, so {option} must be a mapping by index."
-            )
-        return given
-    for name in given.keys() - set(indices):
-        raise ValueError(
-            f"{option} names {name!r}, which is not one of the indices {listing(indices)}."
-            + suggestion(name, indices)
+    @property
+    def table(self) -> CurveTable:
+        record, own, mapping = self._state.record, self._own, self._map
+        return CurveTable(
+            self._bases,
+            mapping @ record.params[own],
+            mapping @ record.centre[own],
+            mapping @ record.cov[np.ix_(own, own)] @ mapping.T,
+            record.draws["params"][:, own] @ mapping.T if record.draws else None,
+            mapping @ self._found.bias,
         )
-    return {name: value for name, value in given.items() if name in view.layout.by}
+
+    @property
+    def band_table(self) -> CurveTable:
+        """The curve without a penalty, around which simultaneous bands lie."""
+        record, found, own = self._state.record, self._found, self._own
+        lift, cov = self._map @ found.lift, record.cov[np.ix_(own, own)] - found.bias @ found.bias.T
+        coefs, centre = self._map @ record.params[own], self._map @ found.rough
+        return CurveTable(self._bases, coefs, centre, lift @ cov @ lift.T)
+
+    def held_constant(self) -> float:
+        """The estimate of rho when it does not vary; NaN once the data are gone."""
+        live, layout = self._state.live, self._state.layout
+        if live is None:
+            return np.nan
+        outcome = self.constant_system(self._state.system()).outcome
+        layout = replace(layout, rho=None, structure=replace(layout.structure, outcome=outcome))
+        design = Design(layout, replace(live.design.sample, w=outcome.w), live.design.rows)
+        plain = LiveFit(design, live.selection.smoother, replace(live.options, start_params=None))
+        return float(plain.estimate.outcome[0])
+
+    def constant_system(self, system: System) -> System:
+        """The system in which one rho serves all cells."""
+        w = system.outcome.w
+        plain = widened(LagFilter(), list(w.others), None).on(w.carrying(w.others, None))
+        return replace(system, outcome=plain)
+
+    def to_constant(self, system: System, point: float) -> Array:
+        """The matrix that turns the system's lags and filter parameters into those of the constant
+        system whose rho is the curve's value at this point."""
+        row = self._rho.shapes(np.array([point]))
+        return linalg.block_diag(np.eye(len(system.lags)), row, np.eye(len(system.outcome.w.extra)))
 
 
-def constant_rho(state: FitState) -> float:
-    """The estimate of rho when it is held constant; NaN once the data are gone."""
-    if state.live is None:
-        return np.nan
-    live, layout = state.live, state.layout
-    sample, outcome = live.design.sample, widened(LagFilter(), list(layout.other_weights), None)
-    layout = replace(layout, rho=None, structure=replace(layout.structure, outcome=outcome))
-    sample = replace(sample, w=sample.w.carrying(sample.w.others, None))
-    design = Design(layout, sample, live.design.rows)
-    plain = LiveFit(design, live.selection.smoother, replace(live.options, start_params=None))
-    return float(plain.estimate.outcome[0])
+def parameter_curves(state: FitState) -> list[ParameterCurve]:
+    """Those that follow the varying terms in ``Layout.curves``."""
+    if state.record.undersmoothed is not None and not state.parameter_curves:
+        state.parameter_curves.append(ParameterCurve(state))
+    return state.parameter_curves

@@ -10,18 +10,17 @@ import pandas as pd
 from spatialpanel._checks import Array, require
 from spatialpanel.diagnostics.moran import read_column, scatter_points
 from spatialpanel.fitting.state import FitState
-from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.postestimation.curve_grids import (
     by_values,
+    chosen_curves,
     for_index,
     labels_at,
     named_among,
     read_grid,
 )
-from spatialpanel.postestimation.curve_tables import constant_estimates, curve_frame
+from spatialpanel.postestimation.curve_tables import constant_estimate, curve_frame
 from spatialpanel.postestimation.impacts import impact_curve_frame
-from spatialpanel.postestimation.rho_curve import constant_rho, curve_views, own_share
 
 _MOST_RUG_TICKS = 1_000
 _CROWDED = 0.15  # the share of an axis below which the middle half of the rows cannot be read
@@ -66,16 +65,16 @@ def _finish(axes: list[Any]) -> Any:
 def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
     """The axis of a curve's index, on a scale that suits it, with a rug of the rows."""
     layout, values = state.layout, by_values(state)[curve]
-    ax.set_xlabel(_literal(layout.by[curve]))
-    if layout.by_is_time[curve] and not layout.periods.numeric:
+    ax.set_xlabel(_literal(layout.curves[curve].by))
+    if layout.curves[curve].is_time and not layout.periods.numeric:
         ticks = values.grid[:: -(-len(values.grid) // 5)]
         names = [str(label).removesuffix(" 00:00:00") for label in labels_at(state, curve, ticks)]
         ax.set_xticks(ticks, list(map(_literal, names)))
-    elif layout.by_is_time[curve]:
+    elif layout.curves[curve].is_time:
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     else:
         _choose_scale(ax, x, values.quantiles)
-    if state.live is not None:
+    if state.live is not None and curve < len(layout.varying):
         sample, limits = state.live.design.sample, ax.get_xlim()
         rows = np.sort(sample.index(curve)[sample.varying[:, :, curve][sample.observed] != 0])
         marks = np.unique(
@@ -116,30 +115,22 @@ def plot_curves(
     derivative: int,
 ) -> Any:
     """One panel for each varying term."""
-    frame, views = curve_frame(state, grid, alpha, band, base, derivative), curve_views(state)
-    places = [(view, curve) for view in views for curve in range(len(by_values(view)))]
-    aliases = [view.layout.curve_aliases[curve] for view, curve in places]
-    chosen = named_among(aliases, terms)
-    axes = _axes_for([aliases[k][0] for k in chosen], ax)
-    for axis, (view, curve) in zip(axes, [places[k] for k in chosen]):
-        layout, own_base = view.layout, own_share(view, views, base, "base")
-        term = layout.varying_names[curve]
-        x = read_grid(view, curve, own_share(view, views, grid, "grid"))[0]
+    frame, layout = curve_frame(state, grid, alpha, band, base, derivative), state.layout
+    chosen = chosen_curves(state, terms)
+    axes = _axes_for([layout.curves[curve].name for curve in chosen], ax)
+    for axis, curve in zip(axes, chosen):
+        term, x = layout.curves[curve].name, read_grid(state, curve, grid)[0]
         _draw(axis, x, frame.xs(term), "estimate", f"{1 - alpha:.0%} {band} band", "C0")
         if constant:
-            if derivative or for_index(view, curve, own_base, "base") is not None:
-                level = 0.0
-            else:
-                level = constant_estimates(state)[curve] if view is state else constant_rho(state)
+            is_change = derivative or for_index(state, curve, base, "base") is not None
+            level = 0.0 if is_change else constant_estimate(state, curve)
             axis.axhline(level, color="C1", ls="--", label="constant coefficient")
-        kinds = {layout.intercept: "intercept of", ONES: "effect on"}
-        kinds |= {} if view is state else {"rho": "spillover of"}
-        label = f"{kinds.get(layout.varying[curve][0], 'coefficient in')} {layout.outcome}"
+        label = f"{layout.curves[curve].role} {layout.outcome}"
         label = f"derivative {derivative} of the {label}" if derivative else label
         axis.set(
             title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
         )
-        _label_by(axis, view, curve, x)
+        _label_by(axis, state, curve, x)
     return _finish(axes)
 
 
@@ -148,29 +139,19 @@ def plot_impacts(
 ) -> Any:
     """One panel for each term whose impacts vary, with all three of them."""
     frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
-    views, names = curve_views(state), list(frame.index.unique("term"))
-    # A term without a curve of its own follows rho's.
-    places = [
-        (state, layout.varying_names.index(name))
-        if name in layout.varying_names
-        else (views[-1], 0)
-        for name in names
-    ]
-    aliases = [
-        layout.curve_aliases[curve] if name in layout.varying_names else [name]
-        for name, (_, curve) in zip(names, places)
-    ]
-    chosen = named_among(aliases, terms)
-    axes = _axes_for([names[k] for k in chosen], ax)
-    for axis, term, (view, curve) in zip(
-        axes, *([of[k] for k in chosen] for of in (names, places))
-    ):
-        x = read_grid(view, curve, own_share(view, views, grid, "grid"))[0]
+    names, own = list(frame.index.unique("term")), layout.varying_names
+    aliases = [layout.curve_aliases[own.index(name)] if name in own else [name] for name in names]
+    chosen = [names[k] for k in named_among(aliases, terms)]
+    axes = _axes_for(chosen, ax)
+    for axis, term in zip(axes, chosen):
+        # A term without a curve of its own follows that of the parameter, which is the last.
+        curve = own.index(term) if term in own else len(own)
+        x = read_grid(state, curve, grid)[0]
         for k, effect in enumerate(frame.index.unique("effect")):
             _draw(axis, x, frame.xs(term).xs(effect), effect, None, f"C{k}")
         axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
         axis.set_ylabel(_literal(f"{horizon}-run " * layout.first + f"impact on {layout.outcome}"))
-        _label_by(axis, view, curve, x)
+        _label_by(axis, state, curve, x)
     return _finish(axes)
 
 

@@ -18,7 +18,6 @@ from spatialpanel.postestimation.curve_grids import by_values, labels_at
 from spatialpanel.postestimation.curve_tables import summary_frame
 from spatialpanel.postestimation.curve_values import curve_values, withheld_note
 from spatialpanel.postestimation.long_run import describe_stability
-from spatialpanel.postestimation.rho_curve import curve_views
 
 _MOST_KERNEL_ROWS = 20_000
 
@@ -78,10 +77,7 @@ def contents_of(
     facts = _facts(state, criteria)
     if yname is not None:
         facts["Dep. Variable"] = str(yname)
-    tables = [_curve_table(view, alpha) for view in curve_views(state) if view.record.by]
-    curves = pd.concat(tables) if tables else None
-    if curves is not None and curves.index.names[1] is None:
-        curves = curves.rename_axis(["", "their index"])
+    curves = _curve_table(state, alpha) if layout.curves else None
     notes = [*layout.notes, *record.notes]
     notes += record.smoother.summary_notes if record.smoother else ()
     if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
@@ -92,7 +88,9 @@ def contents_of(
     limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())
     coefs = coefs.assign(lower=limits[:, 0], upper=limits[:, 1])
     params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
-    return SummaryContents(facts, params, record.on_edge, curves, curve_means(state, alpha), notes)
+    return SummaryContents(
+        facts, params, state.shown.on_edge, curves, curve_means(state, alpha), notes
+    )
 
 
 def _with_statistic(
@@ -109,13 +107,12 @@ def _with_statistic(
 def _curve_table(state: FitState, alpha: float) -> pd.DataFrame:
     layout, points = state.layout, [values.quantiles for values in by_values(state)]
     places = [
-        (name, f"{_as_text(label)} ({level:.0%})")
-        for curve, name in enumerate(layout.varying_names)
-        for label, level in zip(labels_at(state, curve, points[curve]), QUANTILES)
+        (curve.name, f"{_as_text(label)} ({level:.0%})")
+        for k, curve in enumerate(layout.curves)
+        for label, level in zip(labels_at(state, k, points[k]), QUANTILES)
     ]
-    index = pd.MultiIndex.from_tuples(
-        places, names=["", layout.by[0] if len(set(layout.by)) == 1 else "their index"]
-    )
+    first, *others = dict.fromkeys(curve.by for curve in layout.curves)
+    index = pd.MultiIndex.from_tuples(places, names=["", "their index" if others else first])
     values = curve_values(state, points)
     table = _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
     # An index with few values has the same one at several quantiles.
@@ -129,9 +126,7 @@ def _as_text(label: Any) -> str:
 def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
     """``curve_summary``, unless it needs removed data, or a kernel's costly errors on many rows."""
     record = state.record
-    if record.by is None:
-        return record.rho_curve and summary_frame(state, alpha)
-    if state.live is None and record.curve_means is None:
+    if not state.layout.curves or (record.by and state.live is None and record.curve_means is None):
         return None
     if (
         record.smoother
@@ -191,7 +186,7 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     if layout.rho is not None:
         facts["Rho varies by"] = layout.rho.name
     facts |= {option_of(role): other.description for role, other in layout.other_weights.items()}
-    own_values = state.whole.record.params[layout.parameters.span("outcome")]
+    own_values = state.record.params[layout.parameters.span("outcome")]
     facts.update(structure.outcome.facts(own_values, layout.weights.description))
     if stability := describe_stability(state):
         facts["Dynamics"] = stability

@@ -52,7 +52,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
     model: Any
 
     def __init__(self, model: Any, state: FitState) -> None:
-        record, layout = state.record, state.layout
+        record, layout = state.shown, state.layout
         # statsmodels' tables expect one of a fitted model's exog_names for each parameter.
         model.data = copy.copy(model.data)
         model.data._cache = dict(model.data._cache)  # which holds the names, and would be shared
@@ -130,7 +130,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
         """The parameters of each bootstrap draw; None before ``bootstrap``."""
-        draws = self._state.record.draws.get("params")
+        draws = self._state.shown.draws.get("params")
         names = self._state.layout.param_names
         return None if draws is None else pd.DataFrame(draws, columns=names, copy=True)
 
@@ -143,7 +143,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         other: Any = None,
     ) -> Array:
         """The covariance of the parameters, as in statsmodels. It is NaN for one on an edge."""
-        record = self._state.record
+        record = self._state.shown
         if r_matrix is None or cov_p is not None or not record.on_edge.any():
             return super().cov_params(r_matrix, column, scale, cov_p, other)
         # Zero times NaN is NaN, which would spoil tests that leave such a parameter alone.
@@ -157,7 +157,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals; percentile intervals after a bootstrap."""
         check_probability("alpha", alpha)
-        record = self._state.record
+        record = self._state.shown
         if "params" not in record.draws:
             return self._state.allowing_for_skewness(super().conf_int(alpha))
         return np.where(
@@ -247,7 +247,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
     def _summary_parts(
         self, alpha: float, title: str | None, yname: str | None, xname: Any
     ) -> tuple[str, SummaryContents]:
-        draws = self._state.record.draws.get("params")
+        draws = self._state.shown.draws.get("params")
         index = pd.Index(renamed(self._state.layout, xname))
         coefs = self._state.table(index, self.params, self.bse, alpha, draws=draws)
         title = title or f"{type(self.model).__name__} Regression Results"

@@ -15,7 +15,7 @@ from typing import Any
 from spatialpanel._version import __version__
 from spatialpanel.curves import local_linear, penalized, spline  # noqa: F401
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.fitting.record import ByValues, Record, RhoRecord
+from spatialpanel.fitting.record import ByValues, Record, Undersmoothed
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.design import Design
@@ -188,7 +188,7 @@ RECORD = _object(
     *("estimator_options", "first_stage", "factors", "loadings"),
     *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
-    rho_curve=_object(RhoRecord, "params", "centre", "cov", "bias", "df", "rough", "lift", "draws"),
+    undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
     curves=CURVES,
     band_curves=CURVES,
 )

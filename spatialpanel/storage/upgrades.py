@@ -95,8 +95,26 @@ def _from_format_3(state: State) -> State:
         **state,
         "layout": {**state["layout"], "formulas": formulas},
         "sample": state["sample"] and {**state["sample"], "unused": None},
-        "record": state["record"] and {**state["record"], "unfiltered_effects": None},
+        "record": state["record"] and _with_one_parameter_vector(state["record"]),
         "format": 4,
+    }
+
+
+def _with_one_parameter_vector(record: State) -> State:
+    """Format 3 kept a second vector, which also held the coefficients of rho's curve."""
+    whole = record["rho_curve"]
+    record = {**record, "unfiltered_effects": None, "undersmoothed": whole}
+    if whole is None:
+        return record
+    # Those coefficients stand where the two vectors first differ, and are never on an edge.
+    start = np.argmax(whole["params"][: len(record["params"])] != record["params"])
+    on_edge = np.insert(record["on_edge"], [start] * len(whole["rough"]), False)
+    draws = record["draws"] | ({} if whole["draws"] is None else {"params": whole["draws"]})
+    return record | {
+        "params": whole["params"],
+        "cov": whole["cov"],
+        "on_edge": on_edge,
+        "draws": draws,
     }
 
 

@@ -110,8 +110,8 @@ class InstrumentalVariables(Estimator):
             sample.exog[:, :, instruments.of_exog],
             sample.varying[:, :, instruments.of_curves],
             self.structure.dynamics.columns(sample, y),
-            # Of a curve of rho, only the level is judged.
-            np.delete(own, slice(1, self.outcome.n_hidden), axis=2),
+            # Of coefficients on a basis, only the first is judged, which is the level.
+            np.delete(own, slice(1, self.outcome.n_basis), axis=2),
         )
         names = [name for name, mark in zip(self.names, marks) if mark] + self.names[len(marks) :]
         return columns * sample.observed[:, :, None], names, int(marks.sum())

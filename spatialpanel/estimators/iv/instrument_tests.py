@@ -34,7 +34,7 @@ def strengths(estimator: InstrumentalVariables) -> dict[str, tuple[float, ...]]:
     curves = estimator.curves.columns[:, :, ~instruments.of_curves[estimator.curves.owners()]]
     own = joined(suspect, estimator.sample.exog[:, :, ~instruments.of_exog], curves)
     columns, span = estimator.errors.at(theta).innovations(own), estimator.span(theta)
-    if instruments.of_curves.any() or estimator.outcome.n_hidden:
+    if instruments.of_curves.any() or estimator.outcome.n_basis:
         span = instruments.span(estimator.errors, theta, instruments.for_strength(estimator.curves))
     found: dict[str, tuple[float, ...]] = {}
     moments = cross(span, columns)

@@ -76,11 +76,11 @@ class FactorSearch:
         slopes = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
         squares, jacobian = gram[k:, k:] - gram[k:, :k] @ slopes, self._jacobian
         if self._is_straight:
-            wiggles = np.arange(3, 1 + self._outcome.n_hidden)
+            wiggles = np.arange(3, 1 + self._outcome.n_basis)
             squares[wiggles, wiggles] += 1e6 * squares[1, 1]
         start = jacobian.start(squares, self._rank)
         best = self._outcome.maximise(squares, self._rank, jacobian, start, False, self._steps)
-        if not best.converged and self._outcome.n_hidden and not self._is_straight:
+        if not best.converged and self._outcome.n_basis and not self._is_straight:
             raise _NoPeak
         values = best.at
         filtered = self._outcome.coefficients(values)[0]

@@ -1,0 +1,20 @@
+"""How a curve is named in tables and plots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CurveLabel:
+    """``aliases`` are the names by which users may choose the curve, its own first."""
+
+    aliases: list[str]
+    by: str  # the name of its index
+    is_time: bool
+    role: str  # what it is to the outcome, as in "coefficient in"
+    is_centred: bool = False  # whether it averages zero, since something else has its level
+
+    @property
+    def name(self) -> str:
+        return self.aliases[0]
