@@ -82,6 +82,16 @@ def test_few_files_ask_what_kind_a_part_is():
     assert "options.py" in asking and len(asking) <= 10, asking
 
 
+def test_few_files_know_that_rho_can_be_a_curve():
+    knows = re.compile(
+        r"curve of rho|rho's curve|rho is a curve|rho_curve\b(?! import)|rho\.(basis|curves)"
+    )
+    paths = [path for path in ROOT.rglob("*.py") if knows.search(path.read_text(encoding="utf-8"))]
+    # The public docstrings in these two folders tell users of it.
+    paths = [path for path in paths if path.parent.name not in ("models", "results")]
+    assert len(paths) <= 6, paths
+
+
 def public_objects():
     """The public classes and functions, and the members that this package defines, by name."""
     found = {

@@ -88,48 +88,19 @@ class PanelModel(LikelihoodModel):
             # A user's subclass is saved as the public class that it derives from.
             cls._saved_as, _PUBLIC_CLASSES[cls.__name__] = cls.__name__, cls
 
-    def __init__(
-        self,
-        structure: Structure,
-        endog: Any,
-        exog: Any,
-        w: Any,
-        entity: Any,
-        time: Any,
-        exog_varying: Any,
-        by: Any,
-        smoother: Smoother | None,
-        durbin: Any,
-        missing: str,
-        smooth: Any,
-        scale: Any = None,
-        endogenous: Any = None,
-        instruments: Any = None,
-        rho_by: Any = None,
-        **other_w: Any,
-    ) -> None:
-        if other_w.get("error_w") is not None and not structure.errors.spatial_names:
+    def __init__(self, structure: Structure, arguments: Mapping[str, Any]) -> None:
+        """``arguments`` are those of the public class, by name. Each class has only some."""
+        data = {name: arguments.get(name) for name in _parameters_of(from_arrays)}
+        other_w = {name: arguments.get(name) for name in ("extra_w", "durbin_w", "error_w")}
+        if other_w["error_w"] is not None and not structure.errors.spatial_names:
             raise ValueError(
                 "error_w needs spatial errors, as with SpatialLag(spatial_error=True)."
             )
-        if other_w.get("durbin_w") is not None and (durbin is None or durbin is False):
-            durbin = True
-        inputs = from_arrays(
-            endog,
-            exog,
-            entity,
-            time,
-            exog_varying,
-            by,
-            durbin,
-            scale,
-            smooth,
-            endogenous,
-            instruments,
-            rho_by,
-        )
-        smoother = smoother_of(smoother, structure, inputs.curves)
-        design = build_design(inputs, w, structure, missing, other_w)
+        if other_w["durbin_w"] is not None and (data["durbin"] is None or data["durbin"] is False):
+            data["durbin"] = True
+        inputs = from_arrays(**data)
+        smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
+        design = build_design(inputs, arguments["w"], structure, arguments["missing"], other_w)
         structure = design.layout.structure
         structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
         fixed = fixed_effects(design.sample, structure)
@@ -480,5 +451,5 @@ _restore.__module__ = "spatialpanel"  # the one name that saved files depend on
 
 
 @cache
-def _parameters_of(model_class: type) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(model_class).parameters
+def _parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(function).parameters

@@ -76,21 +76,4 @@ class SpatialError(PanelModel):
         check_choice("spatial", spatial, FLAG)
         check_choice("serial", serial, FLAG)
         structure = structure_of(OutcomeFilter(), effects, False, spatial, serial, factors=factors)
-        super().__init__(
-            structure,
-            endog,
-            exog,
-            w,
-            entity,
-            time,
-            exog_varying,
-            by,
-            smoother,
-            durbin,
-            missing,
-            smooth,
-            endogenous=endogenous,
-            instruments=instruments,
-            durbin_w=durbin_w,
-            error_w=error_w,
-        )
+        super().__init__(structure, locals())

@@ -92,23 +92,4 @@ class SpatialLag(PanelModel):
         structure = structure_of(
             self._outcome_filter, effects, dynamic, spatial_error, factors=factors
         )
-        super().__init__(
-            structure,
-            endog,
-            exog,
-            w,
-            entity,
-            time,
-            exog_varying,
-            by,
-            smoother,
-            durbin,
-            missing,
-            smooth,
-            endogenous=endogenous,
-            instruments=instruments,
-            rho_by=rho_by,
-            extra_w=extra_w,
-            durbin_w=durbin_w,
-            error_w=error_w,
-        )
+        super().__init__(structure, locals())

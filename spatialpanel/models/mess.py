@@ -66,19 +66,4 @@ class MESS(PanelModel):
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         structure = structure_of(ExponentialFilter(), effects, factors=factors)
-        super().__init__(
-            structure,
-            endog,
-            exog,
-            w,
-            entity,
-            time,
-            exog_varying,
-            by,
-            smoother,
-            durbin,
-            missing,
-            smooth,
-            extra_w=extra_w,
-            durbin_w=durbin_w,
-        )
+        super().__init__(structure, locals())

@@ -73,19 +73,4 @@ class SpatialQuantile(PanelModel):
         check_choice("effects", effects, ("location-scale",))
         check_choice("dynamic", dynamic, FLAG)
         structure = structure_of(LagFilter(), effects, dynamic)
-        super().__init__(
-            structure,
-            endog,
-            exog,
-            w,
-            entity,
-            time,
-            exog_varying,
-            by,
-            smoother,
-            durbin,
-            missing,
-            smooth,
-            scale,
-            durbin_w=durbin_w,
-        )
+        super().__init__(structure, locals())

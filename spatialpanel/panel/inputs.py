@@ -65,7 +65,7 @@ def from_arrays(
     exog: Any,
     entity: Any,
     time: Any,
-    varying: Any,
+    exog_varying: Any,
     by: Any,
     durbin: Any,
     scale: Any,
@@ -107,7 +107,7 @@ def from_arrays(
         return CurveGroup(name, values, terms)
 
     exog_names, curves, lagged = read(exog, "exog", "x"), [], []
-    for position, (name, terms, values) in enumerate(_by_index(varying, by)):
+    for position, (name, terms, values) in enumerate(_by_index(exog_varying, by)):
         names = read(terms, "exog_varying", "z" if name is None else f"z{position + 1}_")
         if not names:
             raise ValueError(

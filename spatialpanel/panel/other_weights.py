@@ -89,7 +89,7 @@ def widened(outcome: OutcomeFilter, roles: list[str], rho: RhoIndex | None) -> O
     if not outcome.is_linear:
         return SeveralExponentials([*outcome.names, *extra])
     names = [*(outcome.names if rho is None else rho.names), *extra]
-    by_group = rho is not None and rho.basis is None
+    by_group = rho is not None and rho.levels is not None
     plain = 1.0 * (np.arange(len(names)) < (len(names) - len(extra) if by_group else 1))
     kind = LagByPeriod if rho is not None and len(rho.values) == 1 and not extra else SeveralLags
     return kind(names, plain, None if rho is None else rho.outline())

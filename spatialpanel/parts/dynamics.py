@@ -59,18 +59,29 @@ class System:
         return None
 
 
+@dataclass(frozen=True)
 class Recursion(System):
-    """A filter with lags of the outcome. ``lags`` holds gamma, and delta if present.
+    """A filter with a lag polynomial: A y(t) = sum of (gamma_k + delta_k W) y(t - k) + input(t).
 
-    Where the weights change, W y(t-1) uses those of period t - 1, as in Lee and Yu (2012).
+    For each of the ``order`` earlier periods in turn, ``lags`` holds gamma_k, and delta_k if the
+    model has those. Where the weights change, W y(t - k) uses those of period t - k, as in Lee and
+    Yu (2012).
     """
 
     outcome: Any
+    order: int = 1
+
+    @property
+    def polynomial(self) -> Array:
+        """gamma_k and delta_k, of shape (order, 2). A delta is zero where the model has none."""
+        coefs = np.zeros((self.order, 2))
+        coefs[:, : len(self.lags) // self.order] = self.lags.reshape(self.order, -1)
+        return coefs
 
     @property
     def persistence(self) -> tuple[float, float]:
-        """gamma and delta, zero where absent."""
-        gamma, delta = [*self.lags.tolist(), 0.0][:2]
+        """The sum of the gammas, and that of the deltas."""
+        gamma, delta = self.polynomial.sum(axis=0).tolist()
         return gamma, delta
 
     def steady_state(self) -> tuple[Array, float]:
@@ -81,37 +92,40 @@ class Recursion(System):
         return (self.values + delta * self.outcome.plain) / (1 - gamma), 1 / (1 - gamma)
 
     def solve(self, inputs: Array, initial: Array | None = None) -> Array:
-        gamma, delta = self.persistence
-        carried = 0.0 if initial is None else (initial @ [gamma, delta])[:, None]
-        y = np.empty(inputs.shape)
-        for t in range(inputs.shape[1]):
-            matrix = self.outcome.w.period(t)
-            y[:, t] = current = self.outcome.solve_period(self.values, t, inputs[:, t] + carried)
-            carried = gamma * current + delta * matrix.times(current) if delta else gamma * current
+        """``initial`` (N, 2 order) holds y and W y in the periods before, the latest first."""
+        coefs, y = self.polynomial, np.array(inputs, float)
+        for t in range(min(self.order, y.shape[1]) if initial is not None else 0):
+            y[:, t] += (np.asarray(initial)[:, : coefs[t:].size] @ coefs[t:].ravel())[:, None]
+        for t in range(y.shape[1]):
+            y[:, t] = current = self.outcome.solve_period(self.values, t, y[:, t])
+            lagged = self.outcome.w.period(t).times(current) if coefs[:, 1].any() else 0.0
+            for later, (gamma, delta) in enumerate(coefs[: y.shape[1] - t - 1].tolist(), t + 1):
+                y[:, later] += gamma * current + delta * lagged
         return y
 
     def _solve_transposed(self, values: Array) -> Array:
-        gamma, delta = self.persistence
-        result, later = np.empty(values.shape), np.zeros(values[:, 0].shape)
-        for t in reversed(range(values.shape[1])):
-            total = values[:, t] + gamma * later
-            if delta:
-                total += delta * self.outcome.w.period(t).times(later, transpose=True)
-            result[:, t] = later = self.outcome.solve_period(self.values, t, total, True)
+        coefs, result = self.polynomial, np.array(values, float)
+        for t in reversed(range(result.shape[1])):
+            total = result[:, t]
+            for later, (gamma, delta) in enumerate(
+                coefs[: result.shape[1] - t - 1].tolist(), t + 1
+            ):
+                total = total + gamma * result[:, later]
+                if delta:
+                    total += delta * self.outcome.w.period(t).times(result[:, later], True)
+            result[:, t] = self.outcome.solve_period(self.values, t, total, True)
         return result
 
     def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
-        lag, has_delta = self.outcome.w.lag, len(self.lags) > 1
-        if transpose:
-            later = previous(errors, transpose=True)
-            parts = [
-                later,
-                *([lag(later, True)] if has_delta else []),
-                *self.outcome.lags_of(errors, True),
-            ]
-            return [self._solve_transposed(part) for part in parts]
-        y = self.solve(errors)
-        return [previous(y), *([previous(lag(y))] if has_delta else []), *self.outcome.lags_of(y)]
+        lag, has_delta = self.outcome.w.lag, len(self.lags) > self.order
+        parts: list[Array] = []
+        y = errors if transpose else self.solve(errors)
+        shifted = [y, lag(y)] if has_delta and not transpose else [y]
+        for _ in range(self.order):
+            shifted = [previous(one, transpose=transpose) for one in shifted]
+            parts += [*shifted, lag(shifted[0], True)] if has_delta and transpose else shifted
+        parts += self.outcome.lags_of(y, transpose)
+        return [self._solve_transposed(part) for part in parts] if transpose else parts
 
     def delayed_feedbacks(self, errors: Array) -> list[Array]:
         """The part of ``feedbacks`` that is due to the errors of earlier periods."""
@@ -120,7 +134,7 @@ class Recursion(System):
         return parts[:count] + [whole - part for whole, part in zip(parts[count:], at_once)]
 
     def largest_root(self) -> float:
-        return float(self.outcome.largest_root(self.values, np.array([self.persistence])))
+        return float(self.outcome.largest_root(self.values, self.polynomial))
 
 
 class Dynamics(Part):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from spatialpanel._checks import Array, listing
@@ -19,9 +17,8 @@ def largest_root(state: FitState) -> float | None:
         return state.record.largest_root
     if lags.nonlinear:
         return np.nan if state.layout.first else None
-    system: Any = state.system()
-    coefs = lags.weights @ state.record.params
-    return float(system.outcome.largest_root(system.values, coefs))
+    system, coefs = state.system(), lags.weights @ state.record.params
+    return Recursion(system.outcome, system.values, coefs.ravel(), len(coefs)).largest_root()
 
 
 def describe_stability(state: FitState) -> str:

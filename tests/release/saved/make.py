@@ -22,6 +22,8 @@ SPECS = {
     "SpatialError": {"formula": "y ~ center(x) + z", "serial": True, "effects": "twoway"},
     "SpatialQuantile": {"formula": "y ~ x + z + s"},
 }
+# Further results, each under the name of its class and what it adds.
+MORE = {"SpatialLag-rho": {"formula": "y ~ x", "varying": "0 + z", "by": "u", "rho_by": "t"}}
 
 
 def fingerprint(res):
@@ -40,9 +42,9 @@ def fingerprint(res):
 
 def main():
     expected = {}
-    for name, options in SPECS.items():
-        res = quietly(build(getattr(sp, name), DATA, W, **options).fit)
-        res = res.bootstrap(10, rng=0) if name in ("SpatialLag", "SpatialQuantile") else res
+    for name, options in (SPECS | MORE).items():
+        res = quietly(build(getattr(sp, name.split("-")[0]), DATA, W, **options).fit)
+        res = res.bootstrap(10, rng=0) if name not in ("MESS", "SpatialError") else res
         for suffix, bare in (("", False), ("-bare", True)):
             path = FOLDER / f"format{FORMAT}-{name}{suffix}.pickle"
             res.save(path, remove_data=bare)
