@@ -171,10 +171,8 @@ class KernelCurves(Curves):
         carried = core.T @ (design.T @ design)
         coefs, effects = 2 * coefs - carried @ coefs, np.zeros((0, coefs.shape[1]))
         if self.fixed.count:
-            smooth, shared = (
-                core + core.T - carried @ core,
-                sparse.csr_array(self._dummies.T @ design),
-            )
+            smooth = core + core.T - carried @ core
+            shared = sparse.csr_array(self._dummies.T @ design)
             own = self._dummies.T @ self._dummies
 
             def normal(effects: Array) -> Array:
@@ -226,10 +224,8 @@ class KernelReader(CurveReader):
         super().__init__(estimator, estimate)
         self._curves = cast(KernelCurves, estimator.curves)
         self._fit = self._curves.smoother.at(points)
-        self.bases, self._points = (
-            [Basis.through(points)] * estimator.sample.varying.shape[2],
-            points,
-        )
+        self.bases = [Basis.through(points)] * estimator.sample.varying.shape[2]
+        self._points = points
 
     def _probes(self, curve: int) -> Array:
         return self._points

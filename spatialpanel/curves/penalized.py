@@ -117,10 +117,8 @@ class PenalizedSpline(Smoother):
         given = by_curve("penalty", self.penalty, names, "reml")
         curves = self._curves_on(base.sample, base.fixed)
         curves.weights = np.array([_weights(value) for value in given])
-        estimator, open_curves = (
-            base.with_curves(curves),
-            np.array([isinstance(v, str) for v in given]),
-        )
+        estimator = base.with_curves(curves)
+        open_curves = np.array([isinstance(v, str) for v in given])
         try:
             theta = PenaltySearch(estimator, open_curves, self.select).run()
         except (DegenerateFit, np.linalg.LinAlgError) as error:

@@ -22,7 +22,7 @@ from spatialpanel.smoothing.penalty import Ridge
 from spatialpanel.smoothing.spline import Basis
 
 # Bands lie around a fit with this share of the penalty, and at least this many effective df.
-# Around the estimate itself they fail wherever a gentle bend has been shrunk to a line.
+# Around the estimate itself they fail wherever a gentle curvature has been shrunk to a line.
 _BAND_SHARE, _BAND_DF = 0.5, 7.0
 _INFINITE = 1e9  # times a column's sum of squares, this penalty leaves a billionth of it
 WIGGLES, SLOPE, LEVEL = range(3)
@@ -91,10 +91,8 @@ class PenalizedCurves(SplineCurves):
 
     def weights_for(self, df: float) -> Array:
         """The weight on each curve's wiggles that gives it ``df`` in all, whatever the outcome."""
-        products, weights = (
-            np.pad(self._products, (0, 1)),
-            np.where([True, False, False], self.weights, 0),
-        )
+        products = np.pad(self._products, (0, 1))
+        weights = np.where([True, False, False], self.weights, 0)
         return np.array(
             [
                 self.ridge(products, curve, WIGGLES, weights).weight_for(df - 2) / unit
@@ -131,8 +129,9 @@ class PenalizedCurves(SplineCurves):
         )
         return self._by_column(weights)
 
-    def easing(self, lighter: Array) -> Array:
-        """From the basis coefficients to all coefficients' change under a ``lighter`` penalty."""
+    def undersmoothing(self, lighter: Array) -> Array:
+        """The matrix that, times the basis coefficients, gives the change of every coefficient when
+        the model is fitted again with the ``lighter`` penalty."""
         return self._shrinkage(lighter)[:, : len(lighter)] * (self.penalty - lighter)
 
 
@@ -143,10 +142,10 @@ class PenalizedReader(SplineReader):
         super().__init__(estimator, estimate)
         curves = cast(PenalizedCurves, estimator.curves)
         self.penalty = curves.band_penalty()
-        self._easing = curves.easing(self.penalty)
+        self._change = curves.undersmoothing(self.penalty)
 
     def read(self, estimate: Estimate, y: Array) -> tuple[Array, Array]:
-        basis, coefs = np.split(self._easing @ estimate.basis_coefs, [len(estimate.basis_coefs)])
+        basis, coefs = np.split(self._change @ estimate.basis_coefs, [len(estimate.basis_coefs)])
         eased = replace(
             estimate, basis_coefs=estimate.basis_coefs + basis, coefs=estimate.coefs + coefs
         )

@@ -81,10 +81,8 @@ class _FilterSearch(_Search):
         self._scale = float(np.square(lags).sum(axis=(0, 1))[self._block].mean())
         self._weight, self._own_df = 1e-2 * self._scale, np.inf
         rough.filter_penalty = self._weight * self._marks
-        self._objective, self._unpenalised = (
-            rough.objective_of(rough.sample.y),
-            rough.curves.penalty,
-        )
+        self._objective = rough.objective_of(rough.sample.y)
+        self._unpenalised = rough.curves.penalty
 
     def _fit(self, theta: Array | None, search: bool) -> Estimate:
         self._objective.filter_penalty = self._weight * self._marks

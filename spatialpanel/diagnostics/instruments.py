@@ -19,10 +19,8 @@ def first_stage_frame(state: FitState) -> pd.DataFrame:
     """Rows by instrumented column."""
     _require_instruments(state, "first_stage()")
     rows = state.record.first_stage or {}
-    index, columns = (
-        pd.Index(list(rows), name="column"),
-        ["statistic", "df", "pvalue", "partial_r2"],
-    )
+    index = pd.Index(list(rows), name="column")
+    columns = ["statistic", "df", "pvalue", "partial_r2"]
     frame = pd.DataFrame(list(rows.values()), index, columns)
     return frame.assign(weak=frame["statistic"] < instrument_tests.WEAK)
 

@@ -64,10 +64,8 @@ class ResidualChecks:
         if min(between_df, within_df) < 2:
             return NO_TEST
         explained = (sizes.sum(axis=1) ** 2 / np.maximum(counts, 1)).sum()
-        between, within = (
-            explained - sizes.sum() ** 2 / known.sum(),
-            np.square(sizes).sum() - explained,
-        )
+        between = explained - sizes.sum() ** 2 / known.sum()
+        within = np.square(sizes).sum() - explained
         statistic = between / between_df / max(within / within_df, 1e-300)
         return float(statistic), float(stats.f.sf(statistic, between_df, within_df))
 

@@ -52,7 +52,7 @@ class FitState:
         return self.record.of(self.layout.parameters.shown)
 
     def drivers(self, values: Array | None = None) -> Array:
-        """The parameters through which inputs reach the outcome, along the last axis."""
+        """The coefficients of the outcome's lags and the filter's parameters (last axis)."""
         values = self.record.params if values is None else values
         return values[..., self.layout.parameters.span("dynamics", "outcome")]
 

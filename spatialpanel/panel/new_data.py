@@ -91,11 +91,9 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         refuse_infinite(name, values, entity, time)
     complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
     given = index.grid(complete)[:, skipped:]
-    positions, labels, in_sample = (
-        positions[skipped:],
-        own.periods.labels[skipped:],
-        in_sample[skipped:],
-    )
+    positions = positions[skipped:]
+    labels = own.periods.labels[skipped:]
+    in_sample = in_sample[skipped:]
 
     weights = _weights(layout, w, positions, labels, in_sample, given)
     others = {

@@ -66,10 +66,8 @@ def curve_frame(
     frame = values.frame(state, by_term(names, labels), alpha)
     if band == "simultaneous":
         # The supremum runs over the whole range, so a band does not depend on where it is read.
-        everywhere, richer = (
-            [np.union1d(by.grid, by.ends) for by in by_values(state)],
-            band_table(state),
-        )
+        everywhere = [np.union1d(by.grid, by.ends) for by in by_values(state)]
+        richer = band_table(state)
         values = values if richer is None else values_at(points, richer)
         same = all(map(np.array_equal, points, everywhere))
         whole = values if same else values_at(everywhere, richer)

@@ -38,10 +38,8 @@ class CurveValues:
 
     @classmethod
     def of(cls, state: FitState, table: CurveTable, design: Array) -> CurveValues:
-        df, unmarked = (
-            np.full(len(design), state.record.cov_df or np.inf, float),
-            np.zeros(len(design), bool),
-        )
+        df = np.full(len(design), state.record.cov_df or np.inf, float)
+        unmarked = np.zeros(len(design), bool)
         coef, centre = design @ table.coefs, design @ table.centre
         return cls(coef, centre, table, design, df, unmarked, unmarked, np.ones(len(design)))
 

@@ -86,10 +86,8 @@ class Forecaster:
         All are in units of sigma, and scaled so that their squares add up to variances.
         """
         rng, sample = np.random.default_rng(0), self._estimator.sample
-        n_entities, n_slabs = (
-            len(sample.y),
-            sample.y.shape[1] + self._estimator.space.effects.n_innovations,
-        )
+        n_entities = len(sample.y)
+        n_slabs = sample.y.shape[1] + self._estimator.space.effects.n_innovations
         size = n_entities * (n_slabs + shape[1])
         n_draws = int(np.clip(_SHOCK_ENTRIES // size, _LEAST_SHOCK_DRAWS, _SHOCK_DRAWS))
         width = min(n_draws, max(1, 1_000_000 // size))

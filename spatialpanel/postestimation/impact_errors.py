@@ -96,11 +96,9 @@ class ImpactRows:
         df = None
         if values is not None:
             coef, centre = np.append(coef, values.coef), np.append(centre, values.centre)
-            cov, moves, redrawn = (
-                values.table.cov,
-                linalg.block_diag(moves, values.design.T),
-                values.draws,
-            )
+            cov = values.table.cov
+            moves = linalg.block_diag(moves, values.design.T)
+            redrawn = values.draws
             draws = None if draws is None or redrawn is None else np.hstack([draws, redrawn])
             blank, withheld, rarity = (
                 pairs(np.append(np.zeros(len(record.params)), marks)).max(axis=1)

@@ -44,11 +44,9 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
 
     For many entities, the diagonals' terms past the fourth power of S come from seeded probes.
     """
-    size, ones, matrices = (
-        len(exists),
-        1.0 * exists,
-        [w.period(t) for w in outcome.w.durbin.values()],
-    )
+    size = len(exists)
+    ones = 1.0 * exists
+    matrices = [w.period(t) for w in outcome.w.durbin.values()]
     received = outcome.solve_period(
         values, t, np.column_stack([ones, *(m.times(ones) for m in matrices)])
     ).T

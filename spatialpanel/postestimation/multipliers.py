@@ -23,12 +23,12 @@ ENTITY_EFFECTS = ("direct", "received", "sent")
 
 @dataclass(frozen=True)
 class Multipliers:
-    """Averages over the cells (N, T) that ``exists`` marks.
+    """The mean direct and total impact of a coefficient of one, over the cells that ``exists``.
 
-    They depend on the "drivers": the coefficients of the outcome's lags in time, followed by the
-    parameters of the outcome filter. At most one of three fields splits the averages: by
-    the cells' ``groups`` (N, T), by entity, or into so many ``orders`` and the rest. With
-    ``scales``, which gives those of a period, each of the curves' basis functions has its own.
+    They are functions of the "drivers": the coefficients of the outcome's lags in time, followed by
+    the parameters of the outcome filter. At most one field splits the means: by the cells'
+    ``groups`` (N, T), by entity, or into the parts that have travelled so many ``orders`` of links.
+    ``scales`` gives the curves' basis functions in a period, which then have multipliers too.
     """
 
     system: System

@@ -111,11 +111,9 @@ class LocalFit:
         n_terms = points.n_terms
         self.solver = np.empty((len(at), n_terms, 2 * n_terms))
         self._levels: list[tuple[Array | slice, KernelSums]] = []
-        self.at, self.widths, self.widened = (
-            at,
-            np.full(len(at), float(width)),
-            np.zeros(len(at), bool),
-        )
+        self.at = at
+        self.widths = np.full(len(at), float(width))
+        self.widened = np.zeros(len(at), bool)
         squares = np.column_stack([points.products(points.regressors), points.counts])
         pending = np.arange(len(at))
         while True:
