@@ -48,7 +48,7 @@ def in_turn(*jobs):
     return [sorted(own, key=lambda run: run["seconds"])[1] for own in zip(*runs)]
 
 
-def row(work, ours, beside="", seconds=None, goal=""):
+def row(work, ours, beside="", seconds=None):
     """Memory is shown only where the process did nothing else."""
     seconds = seconds or min(ours["others"], default=None)
     return {
@@ -57,7 +57,6 @@ def row(work, ours, beside="", seconds=None, goal=""):
         "Peak MB": "" if ours["others"] else f"{ours['peak']:.0f}",
         "Beside": f"{beside}: {seconds:.3g} s" if seconds else "",
         "Ratio": f"{ours['seconds'] / seconds:.3g}" if seconds else "",
-        "Goal": goal,
     }
 
 
@@ -67,13 +66,13 @@ def beside_spreg(workload, name, kind):
 
 
 def against_spreg():
-    for name, goal in (("ncovr", 0.033), ("produc", 1)):
+    for name in ("ncovr", "produc"):
         for kind in CLASSIC:
             both = beside_spreg("classic", name, kind)
-            yield row(f"{name}: {kind}", both, "spreg", goal=goal)
+            yield row(f"{name}: {kind}", both, "spreg")
     for kind in ("lag, fixed", "error, fixed"):
         both = beside_spreg("from_arrays", "produc", kind)
-        yield row(f"produc: {kind}, from spreg's arrays", both, "spreg", goal=1)
+        yield row(f"produc: {kind}, from spreg's arrays", both, "spreg")
     both = measure(
         job("least_squares", name="produc"),
         job("in_spreg", name="produc", kind="error, fixed", generation=0),
@@ -83,38 +82,38 @@ def against_spreg():
 
 def beyond_plain():
     two_way = {"effects": "twoway"}
-    for work, options, goal in [
-        ("5% of rows missing", FEATURES["5% gaps"], 10),
-        ("the same, as absent entities", {"gaps": 0.05, "missing": "absent"}, 10),
-        ("error, two-way", FEATURES["error, two-way"], 3),
-        ("error, random", {"kind": "error, random"}, 5),
-        ("lag and error, two-way", {"kind": "lag and error", **two_way}, 6),
-        ("rho over time", FEATURES["rho over time"], 3),
-        ("rho in four groups", FEATURES["rho in four groups"], 40),
-        ("second-order neighbours too", FEATURES["second-order neighbours too"], 40),
+    for work, options in [
+        ("5% of rows missing", FEATURES["5% gaps"]),
+        ("the same, as absent entities", {"gaps": 0.05, "missing": "absent"}),
+        ("error, two-way", FEATURES["error, two-way"]),
+        ("error, random", {"kind": "error, random"}),
+        ("lag and error, two-way", {"kind": "lag and error", **two_way}),
+        ("rho over time", FEATURES["rho over time"]),
+        ("rho in four groups", FEATURES["rho in four groups"]),
+        ("second-order neighbours too", FEATURES["second-order neighbours too"]),
     ]:
-        yield row(f"ncovr: {work}", measure(job(**options), job()), "plain", goal=goal)
-    for n, goal in ((10_000, 10), (100_000, "")):
+        yield row(f"ncovr: {work}", measure(job(**options), job()), "plain")
+    for n in (10_000, 100_000):
         both = measure(job(n=n, t=5, gaps=0.05), job(n=n, t=5))
-        yield row(f"{n:,} x 5: 5% of rows missing", both, "plain", goal=goal)
+        yield row(f"{n:,} x 5: 5% of rows missing", both, "plain")
     size = {"n": 3_000, "t": 30, "shocks": True}
     both = measure(job(**size, factors=2), job(**size, **two_way))
-    yield row("3,000 x 30: two factors", both, "two-way effects", goal=10)
+    yield row("3,000 x 30: two factors", both, "two-way effects")
     million = partial(job, n=100_000, t=10, weights="lattice", impacts=False)
-    for name, estimator, goal in (("2SLS", "iv", 1), ("the robust estimator", "robust", "")):
+    for name, estimator in (("2SLS", "iv"), ("the M-estimator", "robust")):
         work, plain = f"100,000 x 10: {name}, without impacts", measure(million())["seconds"]
-        yield row(work, measure(million(estimator=estimator)), "the likelihood", plain, goal)
+        yield row(work, measure(million(estimator=estimator)), "the likelihood", plain)
 
 
 def dense(release=None):
-    for work, one, goal in [
-        ("ncovr: space-time error", job(kind="space-time error"), 0.25),
-        ("3,000 x 10: inverse distance", job(n=3_000, t=10, weights="inverse distance"), 0.33),
+    for work, one in [
+        ("ncovr: space-time error", job(kind="space-time error")),
+        ("3,000 x 10: inverse distance", job(n=3_000, t=10, weights="inverse distance")),
     ]:
         before = release and measure(one, checkout=release)["seconds"]
-        yield row(work, measure(one), "version 0.1.0", before, goal)
+        yield row(work, measure(one), "version 0.1.0", before)
     both = measure(job("second_fit", n=3_000, t=10), job(n=3_000, t=10))
-    yield row("A second fit on those weights", both, "plain, on contiguity", goal=3)
+    yield row("A second fit on those weights", both, "plain, on contiguity")
     yield row("50,000 x 4: space-time error", measure(job(kind="space-time error", n=50_000)))
 
 
@@ -122,13 +121,13 @@ def large():
     curved = partial(job, "curved", kind="lag, fixed", n=100_000, tables=True)
     for smoother, name in (("default", "default curves"), ("Spline", "Spline() curves")):
         million, search = in_turn(curved(t=10, smoother=smoother), job("bare_search", n=100_000))
-        work, goal = f"100,000 x 10: two {name}", "2.5; 1,000 MB"
-        yield row(work, million, "a bare search", search["seconds"], goal)
+        work = f"100,000 x 10: two {name}"
+        yield row(work, million, "a bare search", search["seconds"])
         ten = measure(curved(t=100, smoother=smoother))
-        yield row("The same in 100 periods", ten, "10 periods", million["seconds"], "15; 8,000 MB")
+        yield row("The same in 100 periods", ten, "10 periods", million["seconds"])
     kernel = partial(curved, n=10_000, t=10, smoother="LocalLinear")
     alone = measure(kernel(tables=False))["seconds"]
-    yield row("10,000 x 10: two local linear curves", measure(kernel()), "its fit", alone, 2)
+    yield row("10,000 x 10: two local linear curves", measure(kernel()), "its fit", alone)
     yield row("aqi: SpatialQuantile, nine quantiles", measure(job("air_quality")))
     one, two = (measure(job("bootstrap", name="ncovr", reps=999, n_jobs=k)) for k in (1, 2))
     yield row("ncovr: 999 bootstrap draws, two workers", two, "one process", one["seconds"])
