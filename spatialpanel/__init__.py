@@ -18,6 +18,7 @@ from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.models.mess import MESS
 from spatialpanel.models.quantile import SpatialQuantile
 from spatialpanel.models.specification_tests import specification_tests
+from spatialpanel.numerics.thresholds import exact
 from spatialpanel.reporting.comparison import compare
 from spatialpanel.reporting.export import table
 from spatialpanel.reporting.plots import plot_moran
@@ -39,6 +40,7 @@ __all__ = [
     "Weights",
     "compare",
     "datasets",
+    "exact",
     "hausman",
     "lm_tests",
     "load",

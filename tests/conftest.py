@@ -1,4 +1,5 @@
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import matplotlib
@@ -7,6 +8,7 @@ from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
 import spatialpanel as sp
+from spatialpanel.numerics.thresholds import override
 
 matplotlib.use("Agg")
 
@@ -31,6 +33,13 @@ def shared():
     if not Path(name).is_dir():
         pytest.fail(f"SPATIALPANEL_DATA is {name!r}, which is not a folder")
     return Path(name).resolve()
+
+
+@pytest.fixture
+def set_thresholds():
+    """Changes sizes in the table of thresholds until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **sizes: stack.enter_context(override(**sizes))
 
 
 @pytest.fixture

@@ -15,14 +15,13 @@ from spatialpanel.estimators.error_covariance import Errors, SeparableErrors
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.inference.curve_table import CurveReader
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.binned import BinnedSmoother, nodes_for
 from spatialpanel.smoothing.local_linear import KernelSmoother, LocalFit, Points
 from spatialpanel.smoothing.spline import Basis
 
-_DIRECT_ENTRIES = 400_000
 _FINE_POINTS = 60
-BINNED_ROWS, _MOST_NODES = 10_000, 3_000
 
 
 def points_of(sample: Sample, fixed: FixedEffects) -> Points:
@@ -82,7 +81,7 @@ class KernelCurves(Curves):
     @cached_property
     def _direct(self) -> Array | None:
         """The inverse of D'(I - S)'(I - S)D, where it is small enough to form."""
-        if self._dummies.shape[0] * self._dummies.shape[1] > _DIRECT_ENTRIES:
+        if self._dummies.shape[0] * self._dummies.shape[1] > thresholds().exact_dummy_entries:
             return None
         smoothed = self._rough(self._dummies.toarray())
         return linalg.inv(smoothed.T @ smoothed + self._pin @ self._pin.T)
@@ -157,9 +156,9 @@ class KernelCurves(Curves):
         nodes, points = nodes_for(self.smoother), self.smoother.points
         size = len(nodes) * points.n_terms
         many = (
-            points.n_rows > BINNED_ROWS
+            points.n_rows > thresholds().exact_kernel_rows
             and len(nodes) > 1
-            and size < min(_MOST_NODES, points.n_rows / 4)
+            and size < min(thresholds().binned_nodes, points.n_rows / 4)
         )
         return BinnedSmoother(self.smoother, nodes) if many else None
 

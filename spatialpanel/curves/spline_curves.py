@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators import streamed
 from spatialpanel.estimators.curves import Curves, absorbed_intercept
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.projection import FixedEffects, cross, flat
 from spatialpanel.estimators.streamed import Streamed, joined, mixed
 from spatialpanel.inference.curve_table import CurveReader, blocks_of
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import Basis
 
@@ -49,7 +49,7 @@ class SplineCurves(Curves):
         is_plain = all(np.array_equal(matrix, np.eye(len(matrix))) for matrix in self.maps)
         make = partial(_columns_of, self._designs, None if is_plain else self.maps, sample.varying)
         self.basis = Streamed((*sample.y.shape, self.blocks[-1].stop), make)
-        if sample.y.size * self.df <= streamed.MOST_HELD:
+        if sample.y.size * self.df <= thresholds().held_entries:
             self.basis, self._designs = np.asarray(self.basis), []
 
     def fitted(self, coefs: Array) -> Array:

@@ -16,6 +16,7 @@ from spatialpanel.estimators.error_filter import FilterAt
 from spatialpanel.estimators.projection import dummies, flat
 from spatialpanel.numerics.banded import BandedPencil, narrow_order
 from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.thresholds import thresholds
 
 
 class MixedErrors(Errors):
@@ -55,12 +56,13 @@ class MixedErrors(Errors):
         dense_weights = self.filter.spatial and self.filter.w.period(0).is_dense
         dense_start = self.filter.spatial and self.filter.serial
         size = len(self._design[1])
-        return size <= 200 or dense_start or (dense_weights and size <= 3 * self.filter.w.shape[0])
+        is_small = size <= thresholds().dense_effects
+        return is_small or dense_start or (dense_weights and size <= 3 * self.filter.w.shape[0])
 
     @cached_property
     def _products(self) -> list[Any]:
         products = [left.T @ right for left, right in product(self._pieces, repeat=2)]
-        small = len(self._design[1]) <= 600
+        small = len(self._design[1]) <= thresholds().dense_effect_products
         return [matrix.toarray() for matrix in products] if self._is_dense and small else products
 
     @cached_property

@@ -13,9 +13,9 @@ from scipy.linalg import lapack
 from spatialpanel._checks import Array, check_size
 from spatialpanel.estimators.streamed import Columns, Streamed, blocks, by_entity
 from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.thresholds import thresholds
 
 MOST_NUISANCE_PAIRS = 100_000_000
-_DENSE_COLUMNS = 500
 
 
 def flat(values: Columns) -> Array:
@@ -55,7 +55,7 @@ def dummies(observed: Array, axis: int) -> sparse.csr_array:
 def _independent(gram: sparse.csr_array) -> Array:
     """A largest independent set of columns, from the products of columns no longer than 1."""
     size = gram.shape[0]
-    if size <= _DENSE_COLUMNS or gram.nnz > 0.05 * size**2:
+    if size <= thresholds().dense_columns or gram.nnz > 0.05 * size**2:
         _, pivots, rank, _ = lapack.dpstrf(gram.toarray(), tol=1e-10)
         return np.sort(pivots[:rank] - 1)
     # A column that the earlier ones span leaves a pivot of about the size of this ridge.

@@ -16,9 +16,9 @@ from scipy import linalg, sparse
 from spatialpanel._checks import Array, check_size
 from spatialpanel.numerics.matrix_functions import TwoSided
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
+from spatialpanel.numerics.thresholds import thresholds
 
 MOST_ENTITIES = {"symmetric": 8_000, "asymmetric": 2_500}  # for dense matrices
-DENSE_ENTITIES = 1_000
 _DIGITS, _HIGH_DEGREE, _MOST_DEGREE = 10 * math.log(10), 60, 1_000
 
 
@@ -75,7 +75,8 @@ class StationaryCovariance:
     ) -> TwoSided | None:
         """A ``kernel`` of two roots of A as an operator, where that beats dense matrices."""
         matrix, stable = self._matrix, self._matrix.stable
-        if matrix.size <= DENSE_ENTITIES or matrix.is_dense or matrix.symmetriser is None:
+        is_small = matrix.size <= thresholds().exact_stationary_entities
+        if is_small or matrix.is_dense or matrix.symmetriser is None:
             return None
         lowest = (
             stable.lower_end(spatial - abs(serial) * stable.bound) if spatial < 0 else -stable.bound

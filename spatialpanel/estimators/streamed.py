@@ -11,7 +11,6 @@ import numpy as np
 
 from spatialpanel._checks import Array
 
-MOST_HELD = 4_000_000  # entries of a basis, past which it is streamed
 _BLOCK_ROWS = 4_096
 
 

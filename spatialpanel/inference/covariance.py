@@ -14,10 +14,9 @@ from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weig
 from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.estimators.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.inference.resampling import Innovations
-from spatialpanel.numerics.traces import SMALL_CELLS
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.sample import is_constant_along
 
-_EXACT_ENTRIES = 4_000_000
 FEW_CLUSTERS, FEW_PERIODS = 20, 25
 # The error of the sign probes falls with their number times that of the clusters.
 _LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
@@ -189,7 +188,7 @@ class GroupedCovariance(Covariance):
             self._linear_places(extra),
             [],
         )
-        chunk = max(16, _EXACT_ENTRIES // self._groups.size)
+        chunk = max(16, thresholds().cluster_entries // self._groups.size)
         for response in rows:
             sums = []
             for part in np.split(response[:, places], range(chunk, len(response), chunk)):
@@ -240,9 +239,9 @@ class ClusterCovariance(GroupedCovariance):
         effort = self.scores.effort
         n_probes = max(_LEAST_PROBES, int(effort * _PROBED_CLUSTERS) // n_clusters)
         if (
-            n_clusters * self._groups.size <= effort**2 * _EXACT_ENTRIES
+            n_clusters * self._groups.size <= effort**2 * thresholds().cluster_entries
             or n_clusters <= 2 * n_probes
-            or self._groups.size <= SMALL_CELLS
+            or self._groups.size <= thresholds().exact_cells
         ):
             one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
         else:

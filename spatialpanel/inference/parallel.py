@@ -14,6 +14,7 @@ from tqdm import tqdm
 from spatialpanel._checks import Array, check_count
 from spatialpanel._limits import MOST_DRAWS, MOST_WORKERS
 from spatialpanel.numerics.threads import one_thread
+from spatialpanel.numerics.thresholds import override, thresholds
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 8
@@ -52,7 +53,8 @@ def run_draws(
         if workers == 1:
             return _run(job, seed, range(reps), bar.update)
         # As one array the job is memory-mapped for processes and scattered for Dask, once.
-        payload = np.frombuffer(pickle.dumps(job, pickle.HIGHEST_PROTOCOL), np.uint8)
+        packed = pickle.dumps((job, vars(thresholds())), pickle.HIGHEST_PROTOCOL)
+        payload = np.frombuffer(packed, np.uint8)
         token = uuid.uuid4().hex
         size = -(-reps // (workers * _BATCHES_PER_WORKER))
         batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
@@ -66,11 +68,13 @@ def run_draws(
 
 
 def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any]:
-    job = _unpacked.get(token)
-    if job is None:
+    found = _unpacked.get(token)
+    if found is None:
         _unpacked.clear()
-        job = _unpacked[token] = pickle.loads(payload.tobytes())
-    return _run(job, seed, draws, lambda: None)
+        found = _unpacked[token] = pickle.loads(payload.tobytes())
+    job, sizes = found
+    with override(**sizes):
+        return _run(job, seed, draws, lambda: None)
 
 
 def _run(

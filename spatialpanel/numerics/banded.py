@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.thresholds import thresholds
 
-_WIDEST = 300  # past this, a general sparse factorisation has less to do
 _SWEEPS = 3
 
 
@@ -67,7 +67,7 @@ def narrow_order(matrices: Sequence[sparse.csr_array], share: float = 1.0) -> Ar
         return int(np.abs(place[links.row] - place[links.col]).max())
 
     first = csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    if width(first) > 3 * share * _WIDEST:
+    if width(first) > 3 * share * thresholds().band_width:
         return None
     # That order depends much on its start. Each sweep of the mainland starts where the last ended.
     orders, start = [first], first[len(first) // 2]
@@ -76,7 +76,7 @@ def narrow_order(matrices: Sequence[sparse.csr_array], share: float = 1.0) -> Ar
         orders.append(np.concatenate([swept, first[~np.isin(first, swept)]]))
         start = swept[-1]
     best = min(orders, key=width)
-    return best if width(best) < share * _WIDEST else None
+    return best if width(best) < share * thresholds().band_width else None
 
 
 def _pattern(matrices: Sequence[sparse.csr_array]) -> sparse.csr_matrix:

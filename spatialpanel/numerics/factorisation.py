@@ -9,10 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from spatialpanel._checks import Array
-
-# Up to this size an explicit inverse is the quickest way to solve many times.
-_INVERTED = 200
-_FULL = 1_000  # entries in a row, past which it would slow the search for an order
+from spatialpanel.numerics.thresholds import thresholds
 
 
 class Factor:
@@ -36,7 +33,8 @@ class Factor:
 
     def _decomposition(self) -> Any:
         if self._lu is None and self._is_sparse and not self._ordered:
-            full = np.diff(sparse.csr_array(self._matrix).indptr) > max(_FULL, 10 * self._size**0.5)
+            most = max(thresholds().sparse_row_entries, 10 * self._size**0.5)
+            full = np.diff(sparse.csr_array(self._matrix).indptr) > most
             if 0 < full.sum() < self._size / 4:
                 self._lu = _Bordered(sparse.csr_array(self._matrix), full)
         if self._lu is None and self._is_sparse:
@@ -50,7 +48,7 @@ class Factor:
             )
         elif self._lu is None:
             self._lu = linalg.lu_factor(self._matrix, check_finite=False)
-            if self._size > _INVERTED:
+            if self._size > thresholds().inverted_rows:
                 self._matrix = None  # as large as its factors, and no longer needed
         return self._lu
 
@@ -75,7 +73,7 @@ class Factor:
         """Solve for the columns of ``values``, of shape (size, k)."""
         if self._is_sparse:
             return self._decomposition().solve(values, "T" if transpose else "N")
-        if self._size > _INVERTED:
+        if self._size > thresholds().inverted_rows:
             return linalg.lu_solve(self._decomposition(), values, transpose, check_finite=False)
         if self._inverse is None:
             self._inverse = np.linalg.inv(self._matrix)

@@ -8,10 +8,10 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs, splu
 
 from spatialpanel._checks import warn
+from spatialpanel.numerics.thresholds import thresholds
 
 # Row sums this close to one are a row-normalised matrix that was stored with few digits.
 _ROUNDED_ROW_SUM = 5e-3
-_DENSE_EIGENVALUES, _DENSE_AS_LAST_RESORT = 200, 2_000
 _MOST_POWERS, _MOST_GROWTH = 200, 1_000
 
 
@@ -87,17 +87,17 @@ def _growth_rate(sizes: sparse.csr_array) -> float:
 def _largest_modulus(matrix: sparse.csr_array) -> float:
     """By the usual eigenvalue solvers; 0 if they do not converge."""
     size, is_signed = matrix.shape[0], (matrix.data < 0).any()
-    if size > _DENSE_EIGENVALUES:
+    if size > thresholds().dense_eigenvalues:
         # The radius of a non-negative matrix is its rightmost eigenvalue, which is simpler to find.
         which, start = "LM" if is_signed else "LR", 1 + np.random.default_rng(0).random(size)
         # Give up early where another method is at hand.
-        restarts = 100 if size <= _DENSE_AS_LAST_RESORT else None if is_signed else 1_000
+        restarts = 100 if size <= thresholds().dense_last_resort else None if is_signed else 1_000
         try:
             return float(
                 abs(eigs(matrix, 1, which=which, v0=start, tol=1e-10, maxiter=restarts)[0][0])
             )
         except ArpackError:
-            if not is_signed or size > _DENSE_AS_LAST_RESORT:
+            if not is_signed or size > thresholds().dense_last_resort:
                 return 0.0
     return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
 

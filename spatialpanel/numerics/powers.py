@@ -6,11 +6,11 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.probes import colour_count, dominant_directions, spread_probes
-from spatialpanel.numerics.spatial_matrix import SpatialMatrix
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix
+from spatialpanel.numerics.thresholds import thresholds
 
 MOST_TERMS = 800
-_EXACT_ENTITIES = 500
-_EXACT_POWERS, _FILL, _DENSE_ENTITIES = 8, 30_000_000, 4_000
+_EXACT_POWERS, _FILL = 8, 30_000_000
 _MOST_COLOURS, _LITTLE = 256, 0.5
 
 
@@ -23,18 +23,17 @@ class PowerDiagonals:
 
     def __init__(self, matrix: SpatialMatrix) -> None:
         self._matrix, self._bound, size = matrix, matrix.stable.bound, matrix.size
-        if size <= _EXACT_ENTITIES:
+        if size <= thresholds().exact_diagonal_entities:
             self._probes, self._exact = np.eye(size), []
         else:
             self._probes, self._exact = self._spread_probes(), self._low_powers()
         self._image, self._column_sums = self._probes, np.ones(size)
         self._rows = np.zeros((2, 0, size))
 
-    @classmethod
-    def of(cls, matrix: SpatialMatrix) -> PowerDiagonals:
-        if "diagonals" not in matrix.kept:
-            matrix.kept["diagonals"] = cls(matrix)
-        return matrix.kept["diagonals"]
+    @staticmethod
+    @cached_on_matrix
+    def of(matrix: SpatialMatrix) -> PowerDiagonals:
+        return PowerDiagonals(matrix)
 
     def _spread_probes(self) -> Array:
         """Dominant directions blur the colours, so they are taken only if they leave little."""
@@ -46,7 +45,7 @@ class PowerDiagonals:
 
     def _low_powers(self) -> list[Array]:
         step = self._matrix.sparse * self._bound
-        if dense := self._matrix.is_dense and step.shape[0] <= _DENSE_ENTITIES:
+        if dense := self._matrix.is_dense and step.shape[0] <= thresholds().dense_power_entities:
             step = step.toarray()
         found, lower = [np.ones(step.shape[0]), step.diagonal()], step
         for k in range(2, _EXACT_POWERS + 1):

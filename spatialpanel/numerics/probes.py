@@ -14,11 +14,12 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
-from spatialpanel.numerics.spatial_matrix import SpatialMatrix
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix
+from spatialpanel.numerics.thresholds import thresholds
 
 _LEAST_COLOURS, _MOST_COLOURS = 64, 512
 _SAMPLED, _MOST_STEPS, _CHUNK_ENTRIES = 50, 12, 2_000_000
-_DEFLATED, MANY_NEIGHBOURS = 40, 40
+_DEFLATED = 40
 
 
 def colour_count(matrix: SpatialMatrix) -> int:
@@ -30,20 +31,19 @@ def spread_probes(matrix: SpatialMatrix, count: int) -> Array:
     """Probes Z (N, count) with E Z Z' = I."""
     probes = np.zeros((matrix.size, count))
     signs = probe_rng().choice([-1.0, 1.0], matrix.size)
-    probes[np.arange(matrix.size), _kept_colours(matrix, count)] = signs
+    probes[np.arange(matrix.size), _colours(matrix, count)] = signs
     return probes
 
 
+@cached_on_matrix
 def dominant_directions(matrix: SpatialMatrix) -> Array:
     """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
-    if matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size or matrix.size < 2 * _DEFLATED:
+    if matrix.sparse.nnz < thresholds().few_neighbours * matrix.size or matrix.size < 2 * _DEFLATED:
         return np.zeros((matrix.size, 0))
-    if "dominant" not in matrix.kept:
-        basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
-        for _ in range(3):
-            basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
-        matrix.kept["dominant"] = basis
-    return matrix.kept["dominant"]
+    basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
+    for _ in range(3):
+        basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
+    return basis
 
 
 def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Array]:
@@ -56,7 +56,7 @@ def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Arr
     colours, signs = np.arange(len(entities)), np.ones(len(entities))
     if len(entities) > 2 * count:
         cycle = min(cells.shape[1], count)
-        colours = _kept_colours(matrix, count // cycle)[entities] * cycle + periods % cycle
+        colours = _colours(matrix, count // cycle)[entities] * cycle + periods % cycle
         colours = np.unique(colours, return_inverse=True)[1]
         signs = probe_rng().choice([-1.0, 1.0], len(entities))
     count, width = colours.max() + 1, max(1, _CHUNK_ENTRIES // cells.size)
@@ -67,19 +67,12 @@ def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Arr
         yield probes
 
 
-def _kept_colours(matrix: SpatialMatrix, count: int) -> Array:
-    if (key := f"{count} colours") not in matrix.kept:
-        matrix.kept[key] = _colours(matrix, count)
-    return matrix.kept[key]
-
-
+@cached_on_matrix
 def _walk(matrix: SpatialMatrix) -> sparse.csr_array:
     """The chances of a step along a link in either direction, or of staying."""
-    if "walk" not in matrix.kept:
-        links = abs(matrix.sparse) + abs(matrix.sparse.T)
-        shares = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-300)) @ links
-        matrix.kept["walk"] = sparse.csr_array(shares + sparse.eye_array(matrix.size)) / 2
-    return matrix.kept["walk"]
+    links = abs(matrix.sparse) + abs(matrix.sparse.T)
+    shares = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-300)) @ links
+    return sparse.csr_array(shares + sparse.eye_array(matrix.size)) / 2
 
 
 def _after(matrix: SpatialMatrix, starts: Array, steps: int) -> sparse.csr_array:
@@ -96,6 +89,7 @@ def _reached(matrix: SpatialMatrix, steps: int) -> float:
     return _after(matrix, starts, steps).nnz / _SAMPLED
 
 
+@cached_on_matrix
 def _colours(matrix: SpatialMatrix, count: int) -> Array:
     """Give each entity in turn the colour that a short walk from it is least likely to meet.
 

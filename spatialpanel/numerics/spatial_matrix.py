@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,15 +16,27 @@ from spatialpanel.numerics.chebyshev import USUAL_NODE, StableFunction
 from spatialpanel.numerics.deflation import Deflation, deflate
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.stable_range import Spectrum, StableRange
+from spatialpanel.numerics.thresholds import thresholds
 
-_SMALL = 200  # up to this N, dense algebra and eigenvalues beat sparse algebra
-_DENSE_SHARE = 0.1
-_LARGE_DENSE, _DEFLATED_SHARE = 1_500, 0.99
-_ITERATED = 40
-_BANDED, _BAND_SHARE = 40_000, 0.4  # W's sparse factors are so light that only a thin band wins
+_DEFLATED_SHARE = 0.99  # of rho's range, beyond which a deflated series converges too slowly
+_BAND_SHARE = 0.4  # W's sparse factors are so light that only a thin band wins
 _EXACT_POWERS = 8
 _POWER_PROBES = 32
 _KEPT_ROWS, _MOST_KEPT = 100_000, 48
+Result = TypeVar("Result")
+
+
+def cached_on_matrix(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Keep a result on the matrix it came from, for use under the same thresholds only."""
+
+    @wraps(function)
+    def cached(matrix: SpatialMatrix, *arguments: int) -> Result:
+        key = function.__qualname__, arguments, thresholds()
+        if key not in matrix.kept:
+            matrix.kept[key] = function(matrix, *arguments)
+        return matrix.kept[key]
+
+    return cached
 
 
 def inner(one: Any, other: Any) -> float:
@@ -41,44 +54,39 @@ class SpatialMatrix:
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.sparse = matrix
         self.size: int = matrix.shape[0]
-        self.is_dense = self.size <= _SMALL or matrix.nnz > _DENSE_SHARE * self.size**2
-        self._values: Any = matrix.toarray() if self.is_dense else matrix
+        self._is_small = self.size <= thresholds().dense_entities
+        self.is_dense = self._is_small or matrix.nnz > thresholds().sparse_share * self.size**2
+        self.values: Any = matrix.toarray() if self.is_dense else matrix
         self.spectrum = Spectrum(matrix)
         self.stable = StableRange([self.spectrum])
         self._factors: dict[float, Factor] = {}
-        self._traces: dict[int, Array] = {}
-        self.kept: dict[str, Any] = {}  # what later layers work out from this matrix alone
+        self.kept: dict[Any, Any] = {}  # what later layers work out from this matrix alone
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_factors": {}}
 
-    @property
-    def values(self) -> Any:
-        """W, dense or sparse as suits it."""
-        return self._values
-
     def times(self, values: Array, transpose: bool = False) -> Array:
         """W @ values, for values of shape (N,) or (N, k)."""
-        return (self._values.T if transpose else self._values) @ values
+        return (self.values.T if transpose else self.values) @ values
 
     def shifted(self, rho: float) -> Any:
         """I - rho W, dense or sparse as W is."""
         identity = np.eye(self.size) if self.is_dense else sparse.eye_array(self.size)
-        return identity - rho * self._values
+        return identity - rho * self.values
 
     def solve(self, rho: float, values: Array, transpose: bool = False) -> Array:
         """(I - rho W)^-1 @ values."""
         if rho == 0:
             return values
         factor = self._factors.get(rho)
-        few = values.size <= _ITERATED * self.size  # a factorisation pays only for many columns
+        few = values.size <= thresholds().iterated_columns * self.size
         deflation = self._deflation_at(rho) if few else None
         if deflation and (solved := deflation.solve(rho, values, transpose)) is not None:
             return solved
         if factor is None:
             factor = Factor(self.shifted(rho))
             # Keep at least two, for rho and lambda. A rho that changes needs one for each period.
-            spare = 1 if self.is_dense and self.size > _SMALL else _KEPT_ROWS // self.size
+            spare = 1 if self.is_dense and not self._is_small else _KEPT_ROWS // self.size
             kept = list(self._factors.items())[-min(max(spare, 1), _MOST_KEPT) :]
             self._factors = dict([*kept, (rho, factor)])
         return factor.solve(values, transpose)
@@ -121,12 +129,14 @@ class SpatialMatrix:
         assert self.symmetriser is not None
         return self.symmetriser[:, None] * self.sparse.toarray() / self.symmetriser
 
-    @cached_property
+    @property
     def eigenvalues(self) -> Array | None:
         """All eigenvalues of a small matrix; None for a large one."""
-        if self.size > _SMALL:
-            return None
-        values = np.linalg.eigvals(self._values)
+        return self._eigenvalues if self.size <= thresholds().exact_logdet_entities else None
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        values = np.linalg.eigvals(self.sparse.toarray())
         return values.real.copy() if np.abs(values.imag).max() < 1e-9 else values
 
     def logdet(self, rho: float, rough: bool = False) -> Array:
@@ -146,18 +156,18 @@ class SpatialMatrix:
             return -np.array(
                 [rho**2 * terms @ [1 / 2, 1 / 3, 1 / 4], rho * terms.sum(), terms @ [1, 2, 3]]
             )
-        return self._logdet(rho)
+        return self._logdet()(rho)
 
     def _deflation_at(self, rho: float) -> Deflation | None:
-        return self._deflation if abs(rho) < _DEFLATED_SHARE * self.stable.bound else None
+        is_large = self.is_dense and self.size > thresholds().exact_dense_entities
+        is_inside = is_large and abs(rho) < _DEFLATED_SHARE * self.stable.bound
+        return self._deflation() if is_inside else None
 
-    @cached_property
+    @cached_on_matrix
     def _deflation(self) -> Deflation | None:
-        if not self.is_dense or self.size <= _LARGE_DENSE:
-            return None
-        return deflate(self._values, self.stable.bound)
+        return deflate(self.values, self.stable.bound)
 
-    @cached_property
+    @cached_on_matrix
     def _logdet(self) -> StableFunction:
         return StableFunction(self._exact_logdet, self.stable)
 
@@ -174,7 +184,8 @@ class SpatialMatrix:
 
     @cached_property
     def _band(self) -> BandedPencil | None:
-        order = narrow_order([self.sparse], _BAND_SHARE) if self.size <= _BANDED else None
+        is_tried = self.size <= thresholds().banded_entities
+        order = narrow_order([self.sparse], _BAND_SHARE) if is_tried else None
         if order is None or (scale := self.symmetriser) is None:
             return None
         similar = self.sparse.copy()
@@ -196,7 +207,7 @@ class SpatialMatrix:
         """The sum of all the entries of G."""
         if self._unmoved_sum is not None:
             return self._unmoved_sum / (1 - rho)
-        return float(self._total_spillover(rho)[0])
+        return float(self._total_spillover()(rho)[0])
 
     @cached_property
     def _unmoved_sum(self) -> float | None:
@@ -206,34 +217,28 @@ class SpatialMatrix:
             float(row_sums.sum()) if np.abs(self.times(row_sums) - row_sums).max() < 1e-12 else None
         )
 
-    @cached_property
+    @cached_on_matrix
     def _total_spillover(self) -> StableFunction:
         return StableFunction(self._exact_total_spillover, self.stable)
 
     def _exact_total_spillover(self, rho: float) -> float:
         return float(self.times(self.solve(rho, np.ones((self.size, 1)))).sum())
 
+    @cached_on_matrix
     def power_traces(self, order: int) -> Array:
         """tr W^k for k = 0..order.
 
         For a large matrix the powers past the eighth come from seeded probes. They serve a
         series in which each is divided by k!, so their error is negligible.
         """
-        if order not in self._traces:
-            if self.eigenvalues is not None:
-                traces = (self.eigenvalues ** np.arange(order + 1)[:, None]).sum(axis=1).real
-            else:
-                traces = self._large_power_traces(order)
-            self._traces[order] = traces
-        return self._traces[order]
-
-    def _large_power_traces(self, order: int) -> Array:
+        if self.eigenvalues is not None:
+            return (self.eigenvalues ** np.arange(order + 1)[:, None]).sum(axis=1).real
         traces = np.zeros(order + 1)
         traces[0] = self.size
-        lower = self._values
+        lower = self.values
         exact = min(order, _EXACT_POWERS)
         for k in range(2, exact + 1):
-            upper = lower @ self._values if k % 2 else lower
+            upper = lower @ self.values if k % 2 else lower
             traces[k] = inner(lower, upper.T)
             lower = upper
         if order > exact:

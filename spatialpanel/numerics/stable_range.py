@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, eigs
 
 from spatialpanel.numerics.normalize import spectral_radius
+from spatialpanel.numerics.thresholds import thresholds
 
-_DENSE_EIGENVALUES = 200
 _USUAL_SHARE = 0.95
 
 
@@ -66,7 +66,7 @@ class Spectrum:
         Going by the real part keeps every eigenvalue of I - rho W in the right half-plane.
         """
         size = self._matrix.shape[0]
-        if size <= _DENSE_EIGENVALUES:
+        if size <= thresholds().dense_eigenvalues:
             values = np.linalg.eigvals(self._matrix.toarray())
         else:
             start = np.random.default_rng(0).standard_normal(size)

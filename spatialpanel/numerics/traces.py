@@ -18,13 +18,12 @@ from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 from spatialpanel.numerics.probes import dominant_directions
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix, inner
+from spatialpanel.numerics.thresholds import thresholds
 
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
 Forms = Callable[[Array], tuple[Array, Array]]
 
-SMALL_CELLS = 2_000  # up to so many, no trace depends on the order of the entities
-EXACT_ENTRIES = 2_500_000
-TOLERANCE, MANY_ENTITIES = 0.0025, 1_000
+TOLERANCE = 0.0025
 _CHUNK_ENTRIES = 200_000
 _LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
 
@@ -59,8 +58,9 @@ def quadratic_traces(
     slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
     if not exchangeable:
         slabs = [(slab, 1) for slab in range(shape[1])]
-    exact = size * shape[0] * len(slabs) <= EXACT_ENTRIES or shape[0] * len(slabs) <= 400
-    exact |= shape[1] > 1 and size <= SMALL_CELLS
+    n_vectors = shape[0] * len(slabs)
+    exact = size * n_vectors <= thresholds().exact_trace_entries or n_vectors <= 400
+    exact |= shape[1] > 1 and size <= thresholds().exact_cells
     basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
     products = np.zeros((1, 1))
     extra: Array | float = 0.0
@@ -106,13 +106,14 @@ def _random_part(
     known: Array,
 ) -> Traces:
     """The traces on the complement of ``basis``, less those of the ``guesses``."""
-    # Only a large panel's narrow batches could line up with a map. Others keep 0.1.0's numbers.
-    rng = probe_rng() if shape[0] > MANY_ENTITIES else np.random.default_rng(0)
+    is_large = shape[0] > thresholds().exact_mean_entities
+    # Only a large panel's narrow batches could line up with a map drawn from a plain seed.
+    rng = probe_rng() if is_large else np.random.default_rng(0)
     size = shape[0] * shape[1]
     batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
     # On a large map the fewest probes are often enough, and their error tells how many more are.
-    width = fewest = min(batch, _LEAST_PROBES) if shape[0] > MANY_ENTITIES else batch
-    tolerance = TOLERANCE * (2 if shape[0] > MANY_ENTITIES and shape[1] > 1 else 1)
+    width = fewest = min(batch, _LEAST_PROBES) if is_large else batch
+    tolerance = TOLERANCE * (2 if is_large and shape[1] > 1 else 1)
     products: list[Array] = []
     extra, diagonals = 0.0, np.zeros(1)
     while True:

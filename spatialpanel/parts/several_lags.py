@@ -19,10 +19,11 @@ from spatialpanel._random import probe_rng
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term
 
-_STEP, _PROBES, _DENSE_EIGENVALUES = 1e-5, 32, 300
+_STEP, _PROBES = 1e-5, 32
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 _SOFT_EDGE = 0.95  # beyond this share of its range, a curve is pushed back
 
@@ -166,7 +167,8 @@ class SeveralLags(OutcomeFilter):
     def _logdet(self, values: Array, t: int) -> Array:
         """The value and the gradient are exact. A large matrix's Hessian comes from probes."""
         factor, size = self._kept_factor(values, t), self.w.shape[0]
-        if any(w.period(t).is_dense for w in self.operators):
+        is_small = size <= thresholds().exact_logdet_entities
+        if is_small or any(w.period(t).is_dense for w in self.operators):
             inverse = factor.solve(np.eye(size))
             rows = [np.broadcast_to(self.shapes[:, t], (size, self.n_varying))]
             rows += [np.ones((size, 1))] * len(self.w.extra)
@@ -241,7 +243,7 @@ class SeveralLags(OutcomeFilter):
             size = len(lags) * self.w.shape[0]
             operator = (
                 step(np.eye(size))
-                if size <= _DENSE_EIGENVALUES
+                if size <= thresholds().dense_filter_eigenvalues
                 else LinearOperator((size, size), step, dtype=float)
             )
             return abs(_extreme_eigenvalue(operator, "LM", 1e-3))
@@ -256,7 +258,7 @@ def _dense(matrix: Any) -> Array:
 def _extreme_eigenvalue(matrix: Any, which: str, tolerance: float) -> complex:
     """That with the largest modulus ("LM") or real part ("LR"); NaN if it cannot be found."""
     size = matrix.shape[0]
-    if size <= _DENSE_EIGENVALUES:
+    if size <= thresholds().dense_filter_eigenvalues:
         values = np.linalg.eigvals(_dense(matrix))
         return complex(values[np.argmax(np.abs(values) if which == "LM" else values.real)])
     try:

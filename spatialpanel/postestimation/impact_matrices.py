@@ -13,9 +13,10 @@ from scipy import sparse
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel._random import probe_rng
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.outcome import OutcomeFilter
 
-_EXACT_ENTITIES, _PROBES, _EXACT_POWERS, _MOST_INVERTED = 1_000, 64, 4, 10_000
+_PROBES, _EXACT_POWERS, _MOST_INVERTED = 64, 4, 10_000
 # For each curve: the place of its matrix among the identity and the W_j, and the values (N, m) of
 # its basis functions at the entities of one period.
 Scales = list[tuple[int, Array]]
@@ -51,7 +52,8 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
         values, t, np.column_stack([ones, *(m.times(ones) for m in matrices)])
     ).T
     sent = outcome.solve_period(values, t, ones[:, None], True)[:, 0]
-    if size <= _EXACT_ENTITIES or not sparse.issparse(spread := outcome.spread(values, t)):
+    is_small = size <= thresholds().exact_impact_entities
+    if is_small or not sparse.issparse(spread := outcome.spread(values, t)):
         inverse = outcome.solve_period(values, t, np.eye(size))
         own = np.array(
             [inverse.diagonal(), *((m.values.T * inverse).sum(axis=1) for m in matrices)]

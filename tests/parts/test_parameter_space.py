@@ -7,7 +7,6 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import spatialpanel as sp
-from spatialpanel.numerics import spatial_matrix as matrix
 from spatialpanel.numerics import stable_range as stability
 from tests.dense import Dense
 from tests.panels import build, quietly, random_weights, simulate
@@ -52,10 +51,9 @@ def test_an_estimate_below_minus_one_is_the_dense_maximum(model, options, truth,
 
 
 @pytest.mark.parametrize("large", [False, True])
-def test_impacts_below_minus_one_are_those_of_the_full_matrix(monkeypatch, large):
+def test_impacts_below_minus_one_are_those_of_the_full_matrix(set_thresholds, large):
     if large:
-        monkeypatch.setattr(matrix, "_SMALL", 0)
-        monkeypatch.setattr(stability, "_DENSE_EIGENVALUES", 0)
+        set_thresholds(dense_entities=0, exact_logdet_entities=0, dense_eigenvalues=0)
     w = inverse_distances(50)
     data = simulate(w, 8, rho=-1.8, bend=False).drop([5, 77])
     res = quietly(build, sp.SpatialLag, data, w).fit()

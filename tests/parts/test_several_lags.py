@@ -10,8 +10,6 @@ from scipy import linalg, optimize
 from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
-from spatialpanel.numerics import spatial_matrix as matrix
-from spatialpanel.postestimation import impact_matrices as cell_impacts
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
 N, T = 20, 6
@@ -181,12 +179,12 @@ def test_other_weights_for_the_errors_give_the_literal_maximum():
 @pytest.mark.parametrize(
     "options", [{"rho_by": "kind", "extra_w": {"other": OTHER}}, {"rho_by": "s"}]
 )
-def test_the_paths_for_large_sparse_weights_agree(options, monkeypatch):
+def test_the_paths_for_large_sparse_weights_agree(options, set_thresholds):
     exact = build(sp.SpatialLag, DATA, W, durbin=True, **options).fit()
     impacts = exact.impacts()
-    monkeypatch.setattr(matrix, "_SMALL", 5)
-    monkeypatch.setattr(matrix, "_DENSE_SHARE", 1)
-    monkeypatch.setattr(cell_impacts, "_EXACT_ENTITIES", 5)
+    set_thresholds(
+        dense_entities=5, exact_logdet_entities=5, sparse_share=1, exact_impact_entities=5
+    )
     res = build(sp.SpatialLag, DATA, W, durbin=True, **options).fit()
     assert (np.abs(res.params - exact.params) < 0.01 * exact.bse).all()
     assert_allclose(res.impacts()[["coef", "se"]], impacts[["coef", "se"]], rtol=0.01, atol=1e-3)

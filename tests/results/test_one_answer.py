@@ -72,13 +72,14 @@ def test_a_late_policy_fits_beside_a_curve_of_rho_and_has_no_impact_before_it():
     assert table.isna().tolist() == [True] * 7 + [False] * 2
 
 
-def test_probed_direct_impacts_take_the_durbin_matrix_on_the_right_side(monkeypatch):
+def test_probed_direct_impacts_take_the_durbin_matrix_on_the_right(monkeypatch, set_thresholds):
     w, other = (random_weights(256, seed, "asymmetric") for seed in (0, 1))
     res = build(sp.SpatialLag, simulate(w, 3, rho=0.8), w, durbin_w=other).fit()
     exact = res.impacts(by="entity")["coef"]
     # The columns of a Hadamard matrix are signs that leave no noise.
     signs = SimpleNamespace(choice=lambda *_: linalg.hadamard(256))
-    for name, value in {"_EXACT_ENTITIES": 0, "_PROBES": 256, "probe_rng": lambda: signs}.items():
+    set_thresholds(exact_impact_entities=0)
+    for name, value in {"_PROBES": 256, "probe_rng": lambda: signs}.items():
         monkeypatch.setattr(impact_matrices, name, value)
     assert_allclose(res.impacts(by="entity")["coef"], exact, atol=1e-10)
 

@@ -14,16 +14,11 @@ from spatialpanel.estimators.curves import Curves
 from spatialpanel.estimators.estimator import Estimate
 from spatialpanel.estimators.m_estimator.feedback import Feedback
 from spatialpanel.estimators.m_estimator.roots import Equations
-from spatialpanel.estimators.m_estimator.score_means import (
-    EXACT_ANCHOR_ENTRIES,
-    EXACT_SEARCH_ENTRIES,
-    ExactMeans,
-    ProbedMeans,
-    SeriesMeans,
-)
+from spatialpanel.estimators.m_estimator.score_means import ExactMeans, ProbedMeans, SeriesMeans
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces
 
 Means = Callable[[Array], Array]
@@ -63,7 +58,8 @@ class MEstimator(QuasiLikelihood):
         """The quickest way to the scores' means that is accurate around this point."""
         if self._series is not None and np.isfinite(self._series(1.03 * point)).all():
             return self._series
-        if ExactMeans.entries(self) <= (EXACT_ANCHOR_ENTRIES if precise else EXACT_SEARCH_ENTRIES):
+        most = thresholds().exact_anchor_entries if precise else thresholds().search_entries
+        if ExactMeans.entries(self) <= most:
             return ExactMeans(self)
         return ProbedMeans(self, point, precise)
 
@@ -93,7 +89,7 @@ class MEstimator(QuasiLikelihood):
 
     def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
         """Probed means are close only near their anchor, so that follows the root to rest."""
-        is_exact = ExactMeans.entries(self) <= EXACT_ANCHOR_ENTRIES
+        is_exact = ExactMeans.entries(self) <= thresholds().exact_anchor_entries
         settled = _SETTLED_EXACTLY if is_exact else _SETTLED
         for _ in range(_MOST_ANCHORS):
             if root is None or not isinstance(equations.means, ProbedMeans):

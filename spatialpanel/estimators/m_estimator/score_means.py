@@ -24,14 +24,12 @@ from spatialpanel.estimators.projection import cross
 from spatialpanel.estimators.streamed import mixed
 from spatialpanel.numerics.powers import MOST_TERMS, PowerDiagonals
 from spatialpanel.numerics.probes import cell_probes
+from spatialpanel.numerics.thresholds import thresholds
 
 _NEGLIGIBLE = 1e-8
 _ANCHOR_PROBES = 1024
 # The rough probes run at each step of the search, so a large panel, which needs fewer, gets fewer.
 _ROUGH_PROBES, _ROUGH_ENTRIES, _PRECISE_FACTOR = (8, 32), 1_000_000, 8
-# Up to the first size every step of a search is exact. Up to the second, its anchors and the
-# standard errors are, which gives the same root.
-EXACT_SEARCH_ENTRIES, EXACT_ANCHOR_ENTRIES = 300_000, 5_000_000
 
 
 class SeriesMeans:
@@ -204,7 +202,7 @@ class ProbedMeans:
         batches = partial(cell_probes, estimator.sample.w.all_links, feedback.active)
         self._weights, self._scale = (
             _ExactDiagonals(feedback)
-            if ExactMeans.entries(estimator) <= EXACT_ANCHOR_ENTRIES
+            if ExactMeans.entries(estimator) <= thresholds().exact_anchor_entries
             else _ProbedDiagonals(feedback, partial(batches, _ANCHOR_PROBES))
         ).weights()
         count = int(np.clip(_ROUGH_ENTRIES // feedback.active.size, *_ROUGH_PROBES))

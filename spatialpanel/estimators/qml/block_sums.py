@@ -9,11 +9,10 @@ from spatialpanel._checks import Array, check_size
 from spatialpanel._random import probe_rng
 from spatialpanel.estimators.error_covariance import Errors
 from spatialpanel.numerics.probes import colour_count, spread_probes
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
 
 MOST_CORRECTION_ENTRIES = 50_000_000
-EXACT_ENTITIES = 400
-_FEW_GAPS = 12
 _CHECKED_COLOURS = 8
 
 
@@ -24,8 +23,8 @@ class BlockSums:
         self._counted, self._errors = counted, counted.at(anchor)
         self._outcome, self._w, self.effort = outcome, outcome.w, effort
         self._size, first = self._w.shape[0], self._w.period(0)
-        many = (~counted.fixed.observed).sum() > _FEW_GAPS
-        suits = many and self._size > EXACT_ENTITIES and not first.is_dense
+        many = (~counted.fixed.observed).sum() > thresholds().few_gaps
+        suits = many and self._size > thresholds().exact_gap_entities and not first.is_dense
         self._usual = colour_count(first) if suits else self._size
 
     @property

@@ -15,10 +15,9 @@ from scipy import linalg, sparse
 from spatialpanel._checks import Array
 from spatialpanel.estimators.error_covariance import Errors
 from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.numerics import traces
 from spatialpanel.numerics.factorisation import Factor
-from spatialpanel.numerics.probes import MANY_NEIGHBOURS
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 from spatialpanel.parts.outcome import OutcomeFilter
 
@@ -67,7 +66,7 @@ def _random_effect_traces(
     if (
         of_outcome is None
         or not (counted.fixed.is_empty and space.n_filter == 1 and space.size == 2)
-        or n_entities <= traces.MANY_ENTITIES
+        or n_entities <= thresholds().exact_mean_entities
         or w.for_errors is not w
         or w.period(0).is_dense
     ):
@@ -200,7 +199,7 @@ def _filter_traces(outcome: OutcomeFilter, values: Array) -> Traces:
         return np.stack([*np.mean(both, axis=0), probes]), np.zeros(probes.shape[2])
 
     guesses, spread = None, alone.spread(values, 0)
-    if sparse.issparse(spread) and spread.nnz < MANY_NEIGHBOURS * matrix.size:
+    if sparse.issparse(spread) and spread.nnz < thresholds().few_neighbours * matrix.size:
         identity = sparse.eye_array(matrix.size, format="csr")
         series = [alone.spread(unit, 0) @ (identity + spread) / 2 for unit in np.eye(len(values))]
         guesses = [*(part + part.T for part in series), identity]
@@ -224,7 +223,7 @@ def _spatial_traces(
         return np.stack([*map(project, images), values])[:, :, None], np.zeros(values.shape[1])
 
     guesses = None
-    if not matrix.is_dense and matrix.sparse.nnz < MANY_NEIGHBOURS * matrix.size:
+    if not matrix.is_dense and matrix.sparse.nnz < thresholds().few_neighbours * matrix.size:
         square = matrix.sparse @ matrix.sparse
         series = [sign / 2 * (matrix.sparse + at * square) for sign, at in spillovers]
         guesses = [*(part + part.T for part in series), sparse.eye_array(matrix.size, format="csr")]

@@ -22,10 +22,8 @@ from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.probes import cell_probes
-from spatialpanel.numerics.traces import SMALL_CELLS
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.dynamics import Recursion
-
-_PROBES = 256
 
 
 def has_long_panel_limit(system: Any) -> bool:
@@ -80,7 +78,8 @@ def _finite_sum(system: Recursion, period_df: int) -> Array:
     """The exact means over the T periods, for changing weights or a near unit root."""
     n_entities, n_periods = system.outcome.w.shape
     traces = np.zeros(len(system.lags) + len(system.values))
-    for probes in cell_probes(system.outcome.w.all_links, np.ones((n_entities, 1), bool), _PROBES):
+    everyone = np.ones((n_entities, 1), bool)
+    for probes in cell_probes(system.outcome.w.all_links, everyone, thresholds().exact_bias_pairs):
         probes = probes - period_df * probes.mean(axis=0)
         for block in np.array_split(probes, -(-probes.size * n_periods // 4_000_000), axis=2):
             lasting = np.repeat(block, n_periods, axis=1)
@@ -96,7 +95,8 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
     """
     traces = np.zeros(len(system.lags) + len(system.values))
-    count = observed.size if observed.size <= SMALL_CELLS else _PROBES
+    is_small = observed.size <= thresholds().exact_cells
+    count = observed.size if is_small else thresholds().exact_bias_pairs
     for probes in cell_probes(system.outcome.w.all_links, observed, count):
         removed = probes - errors.purge(probes)
         parts = system.delayed_feedbacks(removed)

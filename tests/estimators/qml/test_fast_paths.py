@@ -7,13 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.curves import kernel_curves as curves
 from spatialpanel.estimators import projection as effects
 from spatialpanel.estimators import stationary
 from spatialpanel.estimators.qml import block_sums
-from spatialpanel.inference import covariance
-from spatialpanel.numerics import spatial_matrix as matrix
-from spatialpanel.numerics import traces
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
 N = 420
@@ -47,7 +43,7 @@ WEIGHTS = {
         ("nearest", sp.SpatialLag, {"missing": "unobserved"}),
     ],
 )
-def test_fast_paths_match_exact_ones_and_repeat(monkeypatch, weights, model, options):
+def test_fast_paths_match_exact_ones_and_repeat(set_thresholds, weights, model, options):
     w = WEIGHTS[weights]
     data = simulate(w, 3 + bool(options.get("dynamic")), rho=0.5, bend="by" in options)
     data = data.drop([5, 500, 900] if "missing" in options else [])
@@ -56,13 +52,10 @@ def test_fast_paths_match_exact_ones_and_repeat(monkeypatch, weights, model, opt
         res = quietly(build, model, data, w, **options).fit()
         return res, res.impacts()
 
-    monkeypatch.setattr(traces, "EXACT_ENTRIES", 0)
-    monkeypatch.setattr(traces, "SMALL_CELLS", 0)
+    set_thresholds(exact_trace_entries=0, exact_cells=0)
     (fast, fast_impacts), (again, _) = fit(), fit()
-    monkeypatch.setattr(traces, "EXACT_ENTRIES", 10**9)
-    monkeypatch.setattr(matrix, "_SMALL", N)
-    monkeypatch.setattr(curves, "_DIRECT_ENTRIES", 10**9)
-    exact, exact_impacts = fit()
+    with sp.exact():
+        exact, exact_impacts = fit()
     assert fast._state.live.scores.traces.error > 0 == exact._state.live.scores.traces.error
     assert_allclose(fast.params, exact.params, rtol=0, atol=1e-6)
     assert_allclose(fast.bse, exact.bse, rtol=0.005)
@@ -71,11 +64,11 @@ def test_fast_paths_match_exact_ones_and_repeat(monkeypatch, weights, model, opt
     assert fast.params.equals(again.params) and fast.bse.equals(again.bse)
 
 
-def test_cluster_errors_from_random_signs_match_the_exact_ones(monkeypatch):
+def test_cluster_errors_from_random_signs_match_the_exact_ones(set_thresholds):
     w = WEIGHTS["contiguous"]
     model = build(sp.SpatialLag, simulate(w, 6, rho=0.5, bend=False), w)
     exact = model.fit(cov_type="cluster")
-    monkeypatch.setattr(covariance, "_EXACT_ENTRIES", 0)
+    set_thresholds(cluster_entries=0)
     assert_allclose(model.fit(cov_type="cluster").bse, exact.bse, rtol=0.005)
 
 
