@@ -60,6 +60,10 @@ def test_nothing_reaches_back_up_by_name():
     assert users == {"_checks.py", "values.py"}
 
 
+def test_no_import_circle_hides_behind_type_checking():
+    assert not [p.name for p in ROOT.rglob("*.py") if "TYPE_CHECKING" in p.read_text("utf-8")]
+
+
 def asks_for_a_kind(node):
     """isinstance of a part, a comparison of a part's key, or a flag that stands for one kind."""
     kinds = {cls.__name__ for family in Part.__subclasses__() for cls in family.members.values()}

@@ -18,7 +18,7 @@ from spatialpanel.smoothing.spline import Basis
 class Selection:
     """An estimator with curves of a definite size, and the smoother that gives them again."""
 
-    estimator: Any  # of the class that was given to ``resolve``
+    estimator: Estimator  # of the class that was given to ``resolve``
     smoother: Smoother | None
     start: Array | None = None  # error parameters near the estimate's
     notes: tuple[str, ...] = ()

@@ -12,14 +12,20 @@ from spatialpanel._checks import Array, check_choice, check_count
 from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
 from spatialpanel.curves.smoother import Selection, Smoother, by_curve
 from spatialpanel.curves.spline_curves import RicherSplineReader, SplineCurves, SplineReader
-from spatialpanel.curves.spline_size import DfSearch, unsupported, usable_objective, with_spline
+from spatialpanel.curves.spline_size import (
+    DfSearch,
+    SplineSettings,
+    unsupported,
+    usable_objective,
+    with_spline,
+)
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.smoothing.spline import Basis
 
 
 @dataclass(frozen=True)
-class Spline(Smoother):
+class Spline(SplineSettings):
     """Curves as B-splines without a penalty, estimated inside the likelihood.
 
     Parameters
@@ -43,10 +49,6 @@ class Spline(Smoother):
     """
 
     key = "spline"
-
-    df: int | str | Mapping[str, int] = "bic"
-    degree: int = 3
-    knots: str = "uniform"
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 0, MOST_SPLINE_DEGREE)

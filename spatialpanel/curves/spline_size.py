@@ -4,29 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.curves.smoother import Selection
+from spatialpanel.curves.smoother import Selection, Smoother
 from spatialpanel.curves.spline_curves import SplineCurves
 from spatialpanel.estimators.estimator import Estimator, Objective
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.spline import MOST_DF, Basis, criterion, scan_df
 
-if TYPE_CHECKING:
-    from spatialpanel.curves.spline import Spline
-
 _PILOT_DF = 8
 # A df whose criterion at the pilot's error parameters is this near the best gets a full fit.
 _CLOSE = 2.0
 
 
+@dataclass(frozen=True)
+class SplineSettings(Smoother):
+    """The arguments of ``Spline``."""
+
+    df: int | str | Mapping[str, int] = "bic"
+    degree: int = 3
+    knots: str = "uniform"
+
+
 def with_spline(
-    base: Estimator, spline: Spline, df: int | Sequence[int], firmly: bool
+    base: Estimator, spline: SplineSettings, df: int | Sequence[int], firmly: bool
 ) -> Estimator | None:
     """``base`` with splines of this df, or None if the values of by cannot support them."""
     sample = base.sample
@@ -58,7 +63,7 @@ def usable_objective(estimator: Estimator, outcome: Array | None = None) -> Obje
         return None
 
 
-def unsupported(base: Estimator, spline: Spline) -> str:
+def unsupported(base: Estimator, spline: SplineSettings) -> str:
     """Why the data cannot support the spline, and the nearest one that they can."""
     n_values = min(distinct_counts(base.sample))
     asked = max(spline.df.values()) if isinstance(spline.df, Mapping) else spline.df
@@ -79,7 +84,7 @@ def unsupported(base: Estimator, spline: Spline) -> str:
 class DfSearch:
     """Scores every df at a pilot's error parameters, then fits the close ones in full."""
 
-    def __init__(self, base: Estimator, spline: Spline, names: list[str]) -> None:
+    def __init__(self, base: Estimator, spline: SplineSettings, names: list[str]) -> None:
         sample = base.sample
         self._base, self._names, self._counts = base, names, distinct_counts(sample)
         self._n_values = max(self._counts)

@@ -10,7 +10,7 @@ from spatialpanel.diagnostics.residual_checks import ResidualChecks
 from spatialpanel.estimators.iv.instrument_tests import WEAK
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.covariance import FEW_CLUSTERS, FEW_PERIODS
+from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.postestimation.long_run import largest_root
 
 Check = tuple[float, float, bool, str]
@@ -36,8 +36,8 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     sides = live.estimator.fixed.sides
     fresh = checks.without_persistence()
     consecutive = layout.periods.consecutive[layout.first :]
-    cover = record.cov_options.get("method", record.cov_type)
-    by_entity = cover in ("cluster", "entity", "driscoll-kraay") or "seed" in record.cov_options
+    covariance = covariance_class(record.cov_type).for_model(layout.structure)
+    covariance = covariance.analytic(record.cov_options, len(sample.y))[0]
     # Serial correlation biases a lag of the outcome, unless that lag has instruments.
     exact, serial = not layout.first or record.estimator == "iv", "fit(cov_type='cluster')"
     if not exact:
@@ -64,12 +64,12 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     rows = {
         "serial correlation": (
             checks.serial(consecutive, sides and sides[0]),
-            by_entity and exact,
+            covariance.allows_serial_correlation and exact,
             serial,
         ),
         "unequal variances": (
             checks.unequal(),
-            by_entity or cover in ("robust", "wild"),
+            covariance.allows_heteroskedasticity,
             "fit(cov_type='robust') or fit(cov_type='cluster')",
         ),
         "variances follow the weights": (
@@ -115,15 +115,7 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         elif record.estimator_options.get("spatial_lags") != 1:
             advice += ", or fewer, as with spatial_lags=1"
         rows["weak instruments"] = (least, least < WEAK, advice)
-    if record.cov_type == "cluster":
-        count = int(record.cov_options["clusters"].max()) + 1
-        rows["few clusters"] = (
-            count,
-            count < FEW_CLUSTERS,
-            "smaller groups, or bootstrap(method='wild')",
-        )
-    if record.cov_type == "driscoll-kraay":
-        rows["few periods"] = (n_periods, n_periods < FEW_PERIODS, "fit(cov_type='cluster')")
+    rows |= covariance_class(record.cov_type).rules(record.cov_options, n_periods)
     return {
         name: (float(value), np.nan, bool(flag), advice * bool(flag))
         for name, (value, flag, advice) in rows.items()

@@ -10,12 +10,10 @@ from scipy import stats
 
 from spatialpanel.diagnostics.likelihood_ratio import require_same_data
 from spatialpanel.diagnostics.mundlak import mundlak_statistic
-from spatialpanel.fitting.live_fit import covariance_of
 from spatialpanel.fitting.state import state_of
+from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.inputs import ONES
-
-_ASSUMED_BY_BOOTSTRAP = {"residual": "sandwich", "wild": "robust", "entity": "cluster"}
 
 
 def hausman(fixed: Any, random: Any) -> HypothesisTest:
@@ -41,7 +39,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     """
     within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
     one, other = within.layout, pooled.layout
-    if not one.structure.effects.absorbs_entities or not other.structure.effects.n_innovations:
+    if not one.structure.effects.absorbs_entities or not other.structure.effects.is_random:
         raise ValueError(
             "hausman(fixed, random) takes a fit with effects='fixed' and then one with random "
             f"effects, not {one.structure.effects.key!r} and {other.structure.effects.key!r}. The "
@@ -80,14 +78,11 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         axis=2,
     )
     record = pooled.record
-    cov_type, clusters = record.cov_type, record.cov_options.get("clusters")
-    if cov_type == "bootstrap":
-        cov_type = _ASSUMED_BY_BOOTSTRAP[record.cov_options["method"]]
-        clusters = np.arange(len(sample.y)) if cov_type == "cluster" else None
-    covariance = partial(covariance_of, cov_type=cov_type, options={"clusters": clusters})
+    kind, options = covariance_class(record.cov_type).analytic(record.cov_options, len(sample.y))
+    covariance, clusters = partial(kind.build, options=options), options.get("clusters")
     time_effects = bool(one.structure.effects.period_df)
     statistic, df = mundlak_statistic(
-        live.estimator, live.estimate, columns, covariance, time_effects
+        live.likelihood, live.estimate, columns, covariance, time_effects
     )
     null = "the entity effects are uncorrelated with the regressors"
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import pandas as pd
 from scipy import stats
 
 from spatialpanel.estimators.iv import instrument_tests
+from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 
@@ -13,6 +16,11 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 def _require_instruments(state: FitState, purpose: str) -> None:
     if state.record.estimator != "iv":
         raise ValueError(f"{purpose} needs a fit with estimator='iv'.")
+
+
+def _estimator(state: FitState, purpose: str) -> InstrumentalVariables:
+    _require_instruments(state, purpose)
+    return cast(InstrumentalVariables, state.needing_data(purpose).estimator)
 
 
 def first_stage_frame(state: FitState) -> pd.DataFrame:
@@ -38,16 +46,12 @@ def _test(state: FitState, name: str, null: str, statistic: float, df: int) -> H
 
 def overidentification(state: FitState) -> HypothesisTest:
     """Hansen's test."""
-    _require_instruments(state, "test_overidentification()")
-    found = instrument_tests.overidentification(
-        state.needing_data("test_overidentification()").estimator
-    )
+    found = instrument_tests.overidentification(_estimator(state, "test_overidentification()"))
     return _test(state, "Hansen's test", "all the instruments are valid", *found)
 
 
 def exogeneity(state: FitState) -> HypothesisTest:
     """Durbin, Wu and Hausman's test."""
-    _require_instruments(state, "test_exogeneity()")
-    found = instrument_tests.exogeneity(state.needing_data("test_exogeneity()").estimator)
+    found = instrument_tests.exogeneity(_estimator(state, "test_exogeneity()"))
     null = f"{', '.join(state.layout.endogenous)} could be taken as exogenous"
     return _test(state, "Durbin-Wu-Hausman test", null, *found)

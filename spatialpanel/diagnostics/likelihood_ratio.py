@@ -160,7 +160,7 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
     therefore turned into the F statistic, which is exact in a linear model.
     """
     effects = [state.layout.structure.effects for state in (full, restricted)]
-    if any(own.n_innovations for own in effects):
+    if any(own.is_random for own in effects):
         raise ValueError(
             "A likelihood ratio does not compare fixed with random effects. Use hausman(), or test "
             "each against effects='pooled'."
@@ -178,7 +178,7 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
             state.needing_data("A test of fixed effects").design,
             (full if alike else state).record.smoother,
             FitOptions(corrected=False),
-        ).estimator
+        ).likelihood
         for state in (full, restricted)
     )
     n_rows = wide.counted.rank

@@ -92,7 +92,7 @@ def require_common_factor(full: FitState, restricted: FitState) -> None:
     if not same_weights(full.operator, restricted.operator.for_errors):
         raise not_nested("its errors have other weights than this model's spatial lag")
     effects = layout.structure.effects
-    if effects.n_innovations and not effects.filtered:
+    if effects.is_random and not effects.filtered:
         raise not_nested(
             "a Durbin model spreads its random effects as it does its errors. Fit the error model "
             "with effects='random-spatial'"

@@ -28,7 +28,7 @@ class Errors(ABC):
 
     def __init__(self, space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -> None:
         self.space, self.filter, self.fixed = space, error_filter, fixed
-        self.random, self.filtered_effect = space.effects.n_innovations > 0, space.effects.filtered
+        self.random, self.filtered_effect = space.effects.is_random, space.effects.filtered
 
     @property
     def rank(self) -> int:

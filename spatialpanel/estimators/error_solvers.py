@@ -42,7 +42,7 @@ def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Erro
     # A filter carries the errors of cells without an equation to others, so those stay in play.
     # An absent entity has no neighbours, and under serial errors it goes on as an island.
     # So does a random effect, whose share in an unknown outcome reaches later periods.
-    carries = spatial or (structure.effects.n_innovations and structure.dynamics.initial_periods)
+    carries = spatial or (structure.effects.is_random and structure.dynamics.initial_periods)
     active = ~sample.absent if carries else sample.observed
     if serial:
         active = np.ones_like(active)
@@ -64,7 +64,7 @@ def ignoring_effects(errors: Errors, sample: Sample, structure: Structure) -> tu
 
 
 def _solver(space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -> Errors:
-    random, filtered = space.effects.n_innovations, space.effects.filtered
+    random, filtered = space.effects.is_random, space.effects.filtered
     only_entities = fixed.balanced and fixed.entity and not fixed.time
     commuting = only_entities and error_filter.w.is_constant
     kind: type[Errors] = MixedErrors

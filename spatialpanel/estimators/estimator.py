@@ -20,11 +20,13 @@ from spatialpanel.estimators.error_covariance import Errors, ErrorsAt
 from spatialpanel.estimators.error_solvers import errors_on, fixed_effects
 from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.estimators.streamed import Columns
+from spatialpanel.panel.design import Design
 from spatialpanel.parts.dynamics import System
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
+Refusals = list[tuple[object, str]]  # whether each applies, and what the estimator cannot take
 MAXITER = 100
 SMALL_PANEL = 500  # rows, beyond which curves bias the other parameters by little
 
@@ -92,11 +94,30 @@ class Estimator(ABC):
     It holds all that depends on the design alone, so that a new outcome costs little.
     """
 
+    key: ClassVar[str]  # the value of ``estimator`` in ``fit`` and in saved files
+    has_likelihood: ClassVar[bool] = True
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
     bootstrap_methods: ClassVar[dict[str, str]] = {}
     corrected = True  # whether it counts what the fixed effects use up
     constant = 0.0  # what its likelihood adds, if it has one
+    clusters_by_default = False  # whether it presumes heteroskedasticity, unlike the sandwich
     maximum: Estimate  # the latest solution, before any correction
+
+    @classmethod
+    @abstractmethod
+    def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> Estimator:
+        """The estimator of a model, with the ``options`` that ``read`` gave."""
+
+    @classmethod
+    def refusals(cls, design: Design, cov_type: str) -> Refusals:
+        return []
+
+    @classmethod
+    def read(
+        cls, given: dict[str, Any], design: Design, cov_type: str, cov_options: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Check the estimator's own arguments of ``fit``, and turn them into plain values."""
+        return {}
 
     def __init__(
         self, sample: Sample, structure: Structure, fixed: FixedEffects | None = None

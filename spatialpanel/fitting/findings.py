@@ -11,6 +11,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.curves import absorbed_intercept
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.factors import Components
+from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.estimators.iv.instrument_tests import strengths
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import doubts_about, entanglement, remarks_on
@@ -38,7 +39,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.system(estimate).largest_root()
-    first_stage = strengths(estimator) if live.options.estimator == "iv" else None
+    first_stage = strengths(estimator) if isinstance(estimator, InstrumentalVariables) else None
     last = sample.filled_y[:, -1]
     return Record(
         params=params,

@@ -11,25 +11,19 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.curves.reml import choose_filter_penalty
 from spatialpanel.curves.smoother import Selection, Smoother, select
+from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
-from spatialpanel.estimators.iv.options import IvOptions
 from spatialpanel.estimators.m_estimator.estimator import MEstimator
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
-from spatialpanel.estimators.qml.factors import with_factors
+from spatialpanel.estimators.qml.factors import FactorLikelihood
 from spatialpanel.inference.covariance import (
-    ClusterCovariance,
     Covariance,
-    DriscollKraayCovariance,
-    MomentCovariance,
 )
+from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
-from spatialpanel.inference.observed_information import ObservedCovariance
-from spatialpanel.inference.score_bootstrap import ScoreBootstrapCovariance
 from spatialpanel.inference.two_step_gmm import EfficientCovariance
-from spatialpanel.inference.white import WhiteCovariance
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.layout import source_names
 
 
 @dataclass(frozen=True)
@@ -45,43 +39,9 @@ class FitOptions:
     estimator_options: dict[str, Any] = field(default_factory=dict)
 
 
-ESTIMATORS = ("ml", "robust", "iv")
-
-
-def _estimator_of(design: Design, options: FitOptions) -> Estimator:
-    sample, layout = design.sample, design.layout
-    structure = layout.structure
-    if options.estimator == "iv":
-        sources = layout.exog + layout.varying
-        suspect = np.array([name in layout.endogenous for name, _ in sources], bool)
-        is_lag = np.array([bool(lag) and (name, False) in sources for name, lag in sources], bool)
-        names = source_names(layout.exog) + layout.varying_names
-        names += structure.dynamics.names(layout.outcome) + structure.outcome.lag_names(
-            layout.outcome
-        )
-        settings = IvOptions(**options.estimator_options)
-        return InstrumentalVariables(sample, structure, suspect, names, settings, suspect & ~is_lag)
-    if options.estimator == "robust":
-        return MEstimator(sample, structure, options.corrected)
-    return (with_factors if structure.factors else QuasiLikelihood)(
-        sample, structure, options.corrected
-    )
-
-
-def covariance_of(scores: Any, cov_type: str, options: dict[str, Any]) -> Covariance:
-    """The covariance of this type, for an estimator's equations at its latest solution."""
-    if cov_type == "cluster":
-        return ClusterCovariance(scores, options["clusters"])
-    if cov_type == "driscoll-kraay":
-        return DriscollKraayCovariance(scores, options["maxlags"], options.get("times"))
-    if cov_type == "robust":
-        return WhiteCovariance(scores)
-    if cov_type == "oim":
-        return ObservedCovariance(scores, scores.estimator.objective)
-    if "seed" in options:
-        objective = scores.estimator.objective
-        return ScoreBootstrapCovariance(scores, objective, options["reps"], options["seed"])
-    return MomentCovariance(scores, gaussian=cov_type == "nonrobust")
+ESTIMATORS: dict[str, type[Estimator]] = {
+    kind.key: kind for kind in (QuasiLikelihood, MEstimator, InstrumentalVariables)
+}
 
 
 class LiveFit:
@@ -100,7 +60,10 @@ class LiveFit:
 
     @cached_property
     def selection(self) -> Selection:
-        base = _estimator_of(self.design, self.options)
+        kind = ESTIMATORS[self.options.estimator]
+        if kind is QuasiLikelihood and self.design.layout.structure.factors:
+            kind = FactorLikelihood
+        base = kind.build(self.design, self.options.corrected, self.options.estimator_options)
         choose_filter_penalty(base)
         return select(base, self.asked, self.design.layout.curve_aliases)
 
@@ -115,32 +78,27 @@ class LiveFit:
         return estimator.solve(start, self.options.maxiter)
 
     @property
-    def estimator(self) -> Any:
+    def estimator(self) -> Estimator:
         """The estimator as solving leaves it, which is with its objective at the estimate."""
         self.estimate  # noqa: B018
         return self.selection.estimator
 
+    @property
+    def likelihood(self) -> QuasiLikelihood:
+        """The estimator of a fit that is known not to use instruments."""
+        assert isinstance(self.estimator, QuasiLikelihood)
+        return self.estimator
+
     @cached_property
-    def scores(self) -> Any:
+    def scores(self) -> EstimatingEquations:
         return self.estimator.equations(self.estimate)
 
     @cached_property
     def covariance(self) -> Covariance:
-        found = self._of_equations()
-        return (
-            EfficientCovariance(found)
-            if self.options.estimator_options.get("steps") == 2
-            else found
-        )
-
-    def _of_equations(self) -> Covariance:
-        cov_type, options = self.options.cov_type, self.options.cov_options
-        if cov_type == "bootstrap" and (
-            self.options.estimator == "robust" or self.options.estimator_options.get("steps") == 2
-        ):
-            # This covariance only stands in until the draws replace it.
-            cov_type, options = "cluster", {"clusters": np.arange(len(self.design.sample.y))}
-        return covariance_of(self.scores, cov_type, options)
+        kind = covariance_class(self.options.cov_type).for_model(self.design.layout.structure)
+        found = kind.build(self.scores, self.options.cov_options)
+        is_two_step = self.options.estimator_options.get("steps") == 2
+        return EfficientCovariance(found) if is_two_step else found
 
     @property
     def smoother(self) -> Smoother:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.estimators.equations import inverse_on
 from spatialpanel.estimators.iv.instrument_tests import WEAK
+from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
@@ -60,12 +62,11 @@ def _flat_likelihood(live: LiveFit) -> list[str]:
     The expected information takes the effects to be independent of the initial values. Effects
     that are not can stand in for persistence, which leaves a ridge in the likelihood.
     """
-    estimator, layout = live.estimator, live.design.layout
-    is_random = layout.structure.effects.n_innovations
-    if live.options.estimator != "ml" or not (layout.first and is_random):
+    layout = live.design.layout
+    if live.options.estimator != "ml" or not (layout.first and layout.structure.effects.is_random):
         return []
-    scores = live.scores
-    observed = observed_information(scores, estimator.objective)
+    scores = cast(Scores, live.scores)
+    observed = observed_information(scores)
     if observed is None:
         return []
     found, expected = (

@@ -5,30 +5,75 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
+from pandas import DataFrame
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights, inverse_on
+from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
 from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.estimators.streamed import Streamed, by_entity, joined, mixed
+from spatialpanel.inference.cluster_groups import clusters_label, entity_clusters
 from spatialpanel.inference.resampling import Innovations
 from spatialpanel.numerics.thresholds import thresholds
-from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.panel.design import Design
+from spatialpanel.parts.structure import Structure
 
-FEW_CLUSTERS, FEW_PERIODS = 20, 25
+_FEW_CLUSTERS = 20
 # The error of the sign probes falls with their number times that of the clusters.
 _LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
 
 
-class Covariance(ABC):
-    """The covariance of the estimates, and of other linear functions of the residuals."""
+Options = dict[str, Any]  # plain values and arrays, which are saved with the results
+Rules = dict[str, tuple[float, bool, str]]  # by name: a value, whether it is flagged, and advice
 
+
+class Covariance(ABC):
+    """The covariance of the estimates, and of other linear functions of the residuals.
+
+    A subclass that sets ``key`` is a ``cov_type``. It needs only ``meat`` to serve the parameters,
+    the curves and the impacts.
+    """
+
+    members: ClassVar[dict[str, type[Covariance]]] = {}
+    key: ClassVar[str]  # in saved files, so it must never change
+    keywords: ClassVar[tuple[str, ...]] = ()  # those that it takes in ``cov_kwds``
+    allows_heteroskedasticity: ClassVar[bool] = False
+    allows_serial_correlation: ClassVar[bool] = False
     df: int | None = None  # of the t distribution for intervals; None for the normal
+
+    def __init_subclass__(cls) -> None:
+        if "key" in vars(cls):
+            cls.members[cls.key] = cls
 
     def __init__(self, scores: EstimatingEquations) -> None:
         self.scores = scores
+
+    @classmethod
+    def for_model(cls, structure: Structure) -> type[Covariance]:
+        """The class that computes this ``cov_type`` for a model with these parts."""
+        return cls
+
+    @classmethod
+    def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
+        """The options and the description for the ``given`` keywords. Raises to refuse a model."""
+        return given, cls.key
+
+    @classmethod
+    def build(cls, scores: EstimatingEquations, options: Options) -> Covariance:
+        return cls(scores, **options)
+
+    @classmethod
+    def analytic(cls, options: Options, n_entities: int) -> tuple[type[Covariance], Options]:
+        """This covariance or, for a bootstrap, the formula that makes the same assumptions."""
+        return cls, options
+
+    @classmethod
+    def rules(cls, options: Options, n_periods: int) -> Rules:
+        """The rows that this covariance adds to ``check_assumptions``."""
+        return {}
 
     def doubts(self) -> list[str]:
         """Warnings that there are too few groups for this covariance."""
@@ -44,13 +89,13 @@ class Covariance(ABC):
 
     @abstractmethod
     def meat(self, extra: Array) -> Array:
-        """The covariance of the scores, followed by that of ``extra``' e."""
+        """The joint covariance of the scores and of the innovations' sums weighted by ``extra``."""
 
     def extra(self, weights: Array | None) -> tuple[Array, Array]:
-        """Loadings of the estimates weights' residual, and minus their slopes in the parameters.
+        """Linearise further estimates, such as kernel curves, that are weighted sums of residuals.
 
-        ``weights`` (N, T, m) define further estimates, such as kernel curves. They err through
-        the errors, and through the error of the parameters that the residual was formed with.
+        For ``weights`` (N, T, m), it returns their coefficients (N, S, m) on the innovations, and
+        minus their Jacobian (m, n_mean) in the parameters, which is called ``carried`` below.
         """
         scores = self.scores
         if weights is None:
@@ -63,7 +108,7 @@ class Covariance(ABC):
     def response(
         self, carried: Array, penalty: Array | None = None, of_filter: Array | None = None
     ) -> Array:
-        """How (basis coefficients, psi, further estimates) answer (scores, further loadings' e)."""
+        """The sandwich's bread, for the basis coefficients, psi and the estimates of ``extra``."""
         scores = self.scores
         bread = inverse_on(
             self.information + np.diag(scores.prior(penalty, of_filter)), scores.free
@@ -86,7 +131,7 @@ class Covariance(ABC):
         return response[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
 
     def reported(self, carried: Array) -> tuple[Array, Array]:
-        """Response and allowance of (basis coefficients, psi), with penalised psi undersmoothed."""
+        """The bread and the bias allowance behind the tables, which undersmooth penalised psi."""
         scores, lighter = self.scores, self.scores.estimator.band_penalty
         response = self.response(carried)[: len(scores.free)]
         bias = self.allowance(response)
@@ -121,11 +166,13 @@ class Covariance(ABC):
 
 
 class MomentCovariance(Covariance):
-    """Independent, identically distributed innovations; ``gaussian`` ones or any others."""
+    """Independent, identically distributed innovations, with their own skewness and kurtosis."""
 
-    def __init__(self, scores: EstimatingEquations, gaussian: bool) -> None:
-        super().__init__(scores)
-        self._gaussian = gaussian
+    _gaussian = False
+
+    @classmethod
+    def build(cls, scores: EstimatingEquations, options: Options) -> Covariance:
+        return cls(scores)
 
     def meat(self, extra: Array) -> Array:
         scores, traces = self.scores, self.scores.traces
@@ -164,8 +211,16 @@ class MomentCovariance(Covariance):
         return meat
 
 
+class NormalCovariance(MomentCovariance):
+    """Independent normal innovations with one variance."""
+
+    key, _gaussian = "nonrobust", True
+
+
 class GroupedCovariance(Covariance):
     """Sums each score's terms within groups of innovations."""
+
+    allows_heteroskedasticity = True
 
     def __init__(self, scores: EstimatingEquations, groups: Array) -> None:
         super().__init__(scores)
@@ -229,6 +284,20 @@ class ClusterCovariance(GroupedCovariance):
     each cluster's sum over its pairs, which is added here.
     """
 
+    key, keywords, allows_serial_correlation = "cluster", ("groups",), True
+
+    @classmethod
+    def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
+        clusters = entity_clusters(given.get("groups"), design, frame)
+        label = clusters_label(given.get("groups"), clusters)
+        return {"clusters": clusters}, f"cluster, {clusters.max() + 1:,} clusters{label}"
+
+    @classmethod
+    def rules(cls, options: Options, n_periods: int) -> Rules:
+        count = int(options["clusters"].max()) + 1
+        advice = "smaller groups, or bootstrap(method='wild')"
+        return {"few clusters": (count, count < _FEW_CLUSTERS, advice)}
+
     def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
         n_slabs = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_slabs, axis=1))
@@ -274,36 +343,4 @@ class ClusterCovariance(GroupedCovariance):
             f"With only {count} clusters the standard errors are very noisy, and often too "
             "small. Use smaller clusters, or bootstrap(method='wild')."
         )
-        return [few] if count < FEW_CLUSTERS else []
-
-
-class DriscollKraayCovariance(GroupedCovariance):
-    """Scores summed by period, with Bartlett weights on their autocovariances.
-
-    Lags are differences of the periods' ``times``, which by default are 0, 1, 2, ...
-    """
-
-    def __init__(
-        self, scores: EstimatingEquations, maxlags: int, times: Array | None = None
-    ) -> None:
-        n_entities, n_periods = scores.residuals.innovations.shape
-        super().__init__(scores, np.tile(np.arange(n_periods), (n_entities, 1)))
-        self._kernel = bartlett_weights(n_periods, maxlags, times)
-        self._overlap = float(np.square(self._kernel).sum() / n_periods)
-        # Centring the sums removes this share of their variance; it is 1 / T without lags.
-        self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())
-
-    def withholds(self, index: Array) -> bool:
-        # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
-        return is_constant_along(index, self.scores.estimator.sample.observed, axis=0)
-
-    def doubts(self) -> list[str]:
-        few = (
-            f"Driscoll-Kraay errors need many periods, and from only {len(self._kernel)} they "
-            "are often too small. Use cov_type='cluster'."
-        )
-        return [few] if len(self._kernel) < FEW_PERIODS else []
-
-    def meat(self, extra: Array) -> Array:
-        one, other = self._terms(extra)
-        return self._inflation * one.T @ self._kernel @ other
+        return [few] if count < _FEW_CLUSTERS else []

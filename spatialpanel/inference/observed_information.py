@@ -8,9 +8,9 @@ from scipy.linalg import lapack
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.qml.concentrated import Likelihood
+from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
-from spatialpanel.inference.covariance import MomentCovariance
+from spatialpanel.inference.covariance import NormalCovariance
 
 
 def is_definite(matrix: Array) -> bool:
@@ -18,11 +18,12 @@ def is_definite(matrix: Array) -> bool:
     return lapack.dpotrf(matrix)[1] == 0
 
 
-def observed_information(scores: EstimatingEquations, likelihood: Likelihood) -> Array | None:
+def observed_information(scores: EstimatingEquations) -> Array | None:
     """Minus the Hessian, with the basis coefficients put back in; None if it is not definite."""
     estimator = scores.estimator
+    assert isinstance(estimator, QuasiLikelihood)
     n_basis = scores.n_basis
-    profiled = -likelihood.derivatives(scores.estimate.psi)[1]
+    profiled = -estimator.objective.derivatives(scores.estimate.psi)[1]
     if not is_definite(profiled[np.ix_(*[scores.free[n_basis:]] * 2)]):
         return None
     # The basis is exogenous, so its rows of the information are those of the expected one.
@@ -35,12 +36,14 @@ def observed_information(scores: EstimatingEquations, likelihood: Likelihood) ->
     return np.block([[own, shared], [shared.T, rest]])
 
 
-class ObservedCovariance(MomentCovariance):
+class ObservedCovariance(NormalCovariance):
     """The inverse of the observed information. It is right for normal errors with one variance."""
 
-    def __init__(self, scores: Scores, likelihood: Likelihood) -> None:
-        super().__init__(scores, gaussian=True)
-        found = observed_information(scores, likelihood)
+    key = "oim"
+
+    def __init__(self, scores: Scores) -> None:
+        super().__init__(scores)
+        found = observed_information(scores)
         if found is None:
             raise ValueError(
                 "The likelihood's Hessian is not negative definite at the estimate. Use "

@@ -5,14 +5,16 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from pandas import DataFrame
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.projection import cross, entity_sums
-from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.scores import Scores
-from spatialpanel.inference.covariance import Covariance
+from spatialpanel.inference.covariance import Covariance, Options
 from spatialpanel.inference.observed_information import observed_information
+from spatialpanel.inference.parallel import check_draws, entropy_of
 from spatialpanel.inference.resampling import Resampler
+from spatialpanel.panel.design import Design
 from spatialpanel.parts.dynamics import previous
 
 
@@ -23,14 +25,23 @@ class ScoreBootstrapCovariance(Covariance):
     would hand a calm entity the inflated noise of a volatile one, and overstate every error.
     """
 
-    def __init__(self, scores: Scores, likelihood: Likelihood, reps: int, seed: int) -> None:
+    keywords = ("reps", "rng")
+    allows_heteroskedasticity = allows_serial_correlation = True
+
+    @classmethod
+    def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
+        reps = given.get("reps", 500)
+        check_draws(reps, None)
+        seed = entropy_of(given.get("rng", 0))
+        return {"reps": reps, "seed": seed}, f"sandwich, from {reps:,} resampled scores"
+
+    def __init__(self, scores: Scores, reps: int, seed: int) -> None:
         super().__init__(scores)
-        self._drift = scores.drift
-        self._likelihood, self._reps, self._seed = likelihood, reps, seed
+        self._drift, self._reps, self._seed = scores.drift, reps, seed
 
     @cached_property
     def information(self) -> Array:
-        found = observed_information(self.scores, self._likelihood)
+        found = observed_information(self.scores)
         return self.scores.data_information if found is None else found + self._drift
 
     def meat(self, extra: Array) -> Array:

@@ -26,11 +26,11 @@ class EfficientCovariance(Covariance):
 
     def meat(self, extra: Array) -> Array:
         meat, own = self._grouped.meat(extra), slice(self.scores.n_mean)
-        # Turning the whole matrix, rather than replacing a block, keeps it positive.
+        # Transforming the whole matrix, rather than replacing a block, keeps it positive.
         found, wanted = (_root(matrix[own, own]) for matrix in (meat, self.information))
-        turn = np.eye(len(meat))
-        turn[own, own] = wanted @ np.linalg.pinv(found)
-        return turn @ meat @ turn.T
+        transform = np.eye(len(meat))
+        transform[own, own] = wanted @ np.linalg.pinv(found)
+        return transform @ meat @ transform.T
 
 
 def _root(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The covariance for unequal variances."""
+"""The covariance that is robust to heteroskedasticity."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ class WhiteCovariance(GroupedCovariance):
     A quadratic score also has the terms 2 Q_ij e_i e_j of each pair of innovations. Their variance
     is a trace of the forms scaled by the residuals, less the diagonal's part.
     """
+
+    key = "robust"
 
     def __init__(self, scores: EstimatingEquations) -> None:
         estimator, shape = scores.estimator, scores.residuals.innovations.shape

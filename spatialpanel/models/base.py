@@ -22,12 +22,13 @@ from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import MAXITER
 from spatialpanel.estimators.factors import most_factors
 from spatialpanel.estimators.identification import check_identified
+from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.findings import record_of
-from spatialpanel.fitting.live_fit import FitOptions, LiveFit
+from spatialpanel.fitting.live_fit import ESTIMATORS, FitOptions, LiveFit
 from spatialpanel.fitting.state import FitState
-from spatialpanel.models import estimator_options
+from spatialpanel.inference.covariance_types import covariance_options
 from spatialpanel.models.conventions import check_optimiser, without_columns
-from spatialpanel.models.covariance_options import covariance_options
+from spatialpanel.models.estimator_options import check_estimator, chosen_estimator
 from spatialpanel.models.options import FLAG, smoother_of
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.design import Design, build_design
@@ -241,10 +242,10 @@ class PanelModel(LikelihoodModel):
             raise ValueError("This model's data have been removed.")
         return self._live_fit
 
-    def _likelihood(self) -> Any:
+    def _likelihood(self) -> QuasiLikelihood:
         if self._layout.has_instruments:
             raise ValueError("A model with endogenous regressors or instruments has no likelihood.")
-        return self._live().estimator
+        return self._live().likelihood
 
     def _checked(self, params: Any, name: str = "params", live: LiveFit | None = None) -> Array:
         names = self._layout.param_names
@@ -398,15 +399,12 @@ class PanelModel(LikelihoodModel):
             "time_lags": time_lags,
             "instrument_factors": instrument_factors,
         }
-        name = estimator_options.chosen_estimator(estimator, design, settings)
-        cov_type = estimator_options.default_covariance(name, cov_type, steps)
-        estimator_options.check_estimator(name, design, self._smoother, cov_type, bias_correction)
+        name = chosen_estimator(estimator, design, settings)
+        if cov_type == "sandwich" and (ESTIMATORS[name].clusters_by_default or steps == 2):
+            cov_type = "cluster"
+        check_estimator(name, design, self._smoother, cov_type, bias_correction)
         options, text = covariance_options(cov_type, keywords, design, self._frame)
-        settings = (
-            estimator_options.iv_settings(settings, design, cov_type, options)
-            if name == "iv"
-            else {}
-        )
+        settings = ESTIMATORS[name].read(settings, design, cov_type, options)
         start = None if start_params is None else self._checked(start_params, "start_params")
         live = LiveFit(
             design,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from scipy import stats
@@ -63,7 +63,9 @@ def lm_tests(
     plain = QuasiLikelihood(sample, replace(structure, outcome=OutcomeFilter()), True, fixed)
     neither = select(plain, model._smoother, model._layout.curve_aliases).estimator
     both = QuasiLikelihood(sample, replace(structure, errors=SpatialErrors()), True, fixed)
-    statistics = lagrange_statistics(both.with_curves(neither.curves), neither)
+    statistics = lagrange_statistics(
+        both.with_curves(neither.curves), cast(QuasiLikelihood, neither)
+    )
     return pd.DataFrame(
         {"statistic": statistics, "df": 1, "pvalue": stats.chi2.sf(statistics, 1)},
         pd.Index(["lag", "error", "robust lag", "robust error"], name="test"),

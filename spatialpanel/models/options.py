@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from spatialpanel._checks import check_choice, check_count
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.smoother import Smoother
@@ -21,7 +20,7 @@ from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
 from spatialpanel.parts.random_effects import FilteredEffects, LocationScaleEffects, RandomEffects
-from spatialpanel.parts.structure import Structure
+from spatialpanel.parts.structure import Structure, factor_count
 
 FLAG = (False, True)
 EFFECTS = ("fixed", "time", "twoway", "random", "pooled")
@@ -75,15 +74,6 @@ def structure_of(
         errors,
         factor_count("factors", factors),
     )
-
-
-def factor_count(name: str, value: Any) -> int | str:
-    """A number of factors, or "ic"."""
-    if isinstance(value, str):
-        check_choice(name, value, ("ic",))
-        return value
-    check_count(name, value or 0, 0)
-    return int(value or 0)
 
 
 def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -> Smoother | None:

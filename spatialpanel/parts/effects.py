@@ -52,14 +52,18 @@ class Effects(Part):
     dummies: ClassVar[tuple[Dummies, ...]] = ()
     # One if each entity has a level of its own, fixed or random, which its residuals then lose.
     entity_df: ClassVar[int] = 0
-    # The number of innovations that each entity has beside those of its cells.
-    n_innovations: ClassVar[int] = 0
+    is_random: ClassVar[bool] = False  # whether they are a component of the errors
     # The number of directions in each period that the dummies remove.
     period_df: ClassVar[int] = 0
     # Whether all that differs between entities is lost. That also ties y(t-1) to later errors.
     absorbs_entities: ClassVar[bool] = False
     filtered: ClassVar[bool] = False  # whether they pass through the errors' spatial filter
     edge_cause: ClassVar[str] = "The data show no such variation between the entities' effects."
+
+    @property
+    def n_innovations(self) -> int:
+        """The number of innovations that each entity has beside those of its periods."""
+        return int(self.is_random)
 
     def names(self, scale: Sequence[str]) -> list[str]:
         return []

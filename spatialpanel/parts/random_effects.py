@@ -19,7 +19,7 @@ class RandomEffects(Effects):
     """Effects with one variance. Their parameter is the ratio sigma2_entity / sigma2."""
 
     key = "random"
-    entity_df = n_innovations = 1
+    entity_df, is_random = 1, True
     box_limit = 30.0
     _n_periods: int
 
@@ -78,7 +78,7 @@ class LocationScaleEffects(Effects):
     """
 
     key = "location-scale"
-    entity_df = n_innovations = 1
+    entity_df, is_random = 1, True
     box_limit: ClassVar[float] = 1e7
     edge_cause: ClassVar[str] = (
         "A scale coefficient cannot be negative: the effects' spread has no such part, or falls "

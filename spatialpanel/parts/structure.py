@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from spatialpanel._checks import check_choice, check_count
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import ErrorStructure
@@ -56,3 +58,12 @@ class Structure:
             },
             {"outcome": self.outcome.n_basis},
         )
+
+
+def factor_count(name: str, value: Any) -> int | str:
+    """A number of factors, or "ic"."""
+    if isinstance(value, str):
+        check_choice(name, value, ("ic",))
+        return value
+    check_count(name, value or 0, 0)
+    return int(value or 0)

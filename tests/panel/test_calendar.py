@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.inference.covariance import bartlett_weights
+from spatialpanel.estimators.equations import bartlett_weights
 from spatialpanel.panel.periods import Periods
 from tests.panels import build, quietly, random_weights, simulate
 

@@ -3,37 +3,32 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
-from spatialpanel.estimators.estimator import Estimate
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.iv.objective import Stage, TwoStage
 from spatialpanel.estimators.projection import cross
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 
-if TYPE_CHECKING:
-    from spatialpanel.estimators.iv.estimator import InstrumentalVariables
-
 
 class MomentEquations(EstimatingEquations):
-    """The coefficients' equations are linear. Those of the variances are their own errors.
+    """Linear moments for the coefficients, and quadratic moments for the variance parameters.
 
-    A variance's moments are taken on the pilot's residuals. They answer the pilot's error wherever
-    a regressor is endogenous, which gives them a linear part too (Kelejian and Prucha, 2010).
+    The quadratic moments use the residuals of a first 2SLS fit, the pilot. With an endogenous
+    regressor its estimation error adds a linear term to them (Kelejian and Prucha, 2010).
     """
 
     effort = 0.15
 
-    def __init__(self, estimator: InstrumentalVariables, estimate: Estimate) -> None:
+    def __init__(
+        self, estimator: Estimator, estimate: Estimate, objective: TwoStage, stage: Stage
+    ) -> None:
         super().__init__(estimator, estimate)
         self.quadratic = slice(self.n_mean, None)
-        self._objective, self._stage, self._moments = (
-            estimator.objective,
-            estimator.stage,
-            estimator.moments,
-        )
+        self._objective, self._stage, self._moments = objective, stage, objective.error_moments
         self._errors = self.residuals.errors[:, :, None]
         values = np.append(estimate.theta, estimate.sigma2)
         self._response = self._moments.response(values, self._errors, self.free[self.quadratic])

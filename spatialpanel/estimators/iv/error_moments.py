@@ -25,7 +25,7 @@ class ErrorMoments:
     def __init__(self, estimator: Estimator) -> None:
         sample, self._space = estimator.sample, estimator.space
         self._w, self._observed = sample.w.for_errors, sample.observed[:, :, None]
-        self.random = bool(self._space.effects.n_innovations)
+        self.random = self._space.effects.is_random
         self._filtered = estimator.errors.filtered_effect
         self.within = estimator.fixed
         if self.random:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from spatialpanel._checks import Array, listing
+from spatialpanel._checks import Array, check_count, listing
+from spatialpanel._limits import MOST_INSTRUMENT_LAGS
 from spatialpanel.estimators.curves import Curves, RoughCurves
-from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
+from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator, Refusals
 from spatialpanel.estimators.factors import (
     Components,
     FactorProjection,
@@ -26,34 +27,99 @@ from spatialpanel.estimators.iv.instruments import Instruments, joined, squares
 from spatialpanel.estimators.iv.objective import Stage, TwoStage
 from spatialpanel.estimators.iv.options import IvOptions
 from spatialpanel.estimators.projection import cross, flat, independent_columns
-from spatialpanel.parts.sample import Sample
-from spatialpanel.parts.structure import Structure
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import source_names
+from spatialpanel.parts.structure import factor_count
 
 _ROUNDS, _SETTLED = 200, 1e-6
 _RECOUNTS = 3
 
 
 class InstrumentalVariables(Estimator):
-    """``endogenous`` marks, and ``names`` names, the constant and then the varying regressors.
+    """Instruments for the endogenous regressors and the outcome's lags, and GMM for the errors."""
 
-    The ``names`` go on with those of the outcome's lags in time and in space. ``needs_outside``
-    marks the regressors that the model's own instruments cannot stand in for: all the endogenous
-    ones, but for the spatial lags of others among them.
-    """
-
+    key, has_likelihood = "iv", False
     objective: TwoStage  # that of the latest solution
     stage: Stage  # and its last step
 
-    def __init__(
-        self,
-        sample: Sample,
-        structure: Structure,
-        endogenous: Array,
-        names: Sequence[str],
-        options: IvOptions,
-        needs_outside: Array,
-    ) -> None:
-        self.options, self.names, self._needs_outside = options, list(names), needs_outside
+    @classmethod
+    def refusals(cls, design: Design, cov_type: str) -> Refusals:
+        structure, sample = design.layout.structure, design.sample
+        spatial_errors = bool(structure.errors.spatial_names)
+        return [
+            (
+                not structure.outcome.is_linear,
+                f"the {structure.outcome.title} model, which is not linear in its parameters. "
+                "Use SpatialLag",
+            ),
+            (sample.scale is not None, "SpatialQuantile. Use SpatialLag with effects='random'"),
+            (
+                spatial_errors and not (sample.observed.all() and sample.w.for_errors.is_constant),
+                "spatial errors beside gaps or changing weights, which their moments do not "
+                "allow. Leave out the spatial errors, and use cov_type='cluster' with regions as "
+                "groups",
+            ),
+            (
+                spatial_errors and structure.factors,
+                "spatial errors beside factors=. Use one of them, or estimator='ml'",
+            ),
+        ]
+
+    @classmethod
+    def read(
+        cls, given: dict[str, Any], design: Design, cov_type: str, cov_options: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The fields of ``IvOptions``."""
+        structure, (n_entities, n_periods) = design.layout.structure, design.sample.y.shape
+        settings: dict[str, Any] = {
+            "steps": 1,
+            "spatial_lags": 2,
+            "time_lags": design.layout.first,
+            "instrument_factors": structure.factors,
+            **{key: value for key, value in given.items() if value is not None},
+        }
+        check_count("steps", settings["steps"], 1, 2)
+        check_count("spatial_lags", settings["spatial_lags"], 0, MOST_INSTRUMENT_LAGS)
+        check_count("time_lags", settings["time_lags"], 0, min(MOST_INSTRUMENT_LAGS, n_periods - 1))
+        if settings["time_lags"]:
+            design.layout.periods.require_consecutive("time_lags")
+        if (
+            factor_count("instrument_factors", settings["instrument_factors"])
+            and not design.sample.observed.all()
+        ):
+            raise ValueError("instrument_factors needs a complete panel.")
+        if settings["steps"] == 2 and cov_type not in ("cluster", "robust", "bootstrap"):
+            raise ValueError(
+                f"steps=2 takes its weights from cov_type='cluster' or 'robust', not {cov_type!r}."
+            )
+        clusters = cov_options.get("clusters")
+        identical = cov_type in ("sandwich", "nonrobust")
+        # A random effect is in all of an entity's rows, so no row has a variance of its own.
+        if clusters is None and (cov_type == "bootstrap" or structure.effects.is_random):
+            clusters = np.arange(n_entities)
+        return {
+            **settings,
+            "identical": identical,
+            "clusters": clusters,
+            "maxlags": cov_options.get("maxlags"),
+            **({"times": cov_options["times"]} if "times" in cov_options else {}),
+        }
+
+    @classmethod
+    def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> Self:
+        return cls(design, IvOptions(**options))
+
+    def __init__(self, design: Design, options: IvOptions) -> None:
+        sample, layout, structure = design.sample, design.layout, design.layout.structure
+        self.options, self.clusters_by_default = options, options.steps == 2
+        sources = layout.exog + layout.varying
+        endogenous = np.array([name in layout.endogenous for name, _ in sources], bool)
+        is_lag = np.array([bool(lag) and (name, False) in sources for name, lag in sources], bool)
+        # The spatial lag of an endogenous regressor needs no outside instrument of its own.
+        self._needs_outside = endogenous & ~is_lag
+        self.names = source_names(layout.exog) + layout.varying_names
+        self.names += structure.dynamics.names(layout.outcome)
+        self.names += structure.outcome.lag_names(layout.outcome)
         super().__init__(sample, structure)
         self.effects = self.fixed
         self.instruments = Instruments(
@@ -194,7 +260,7 @@ class InstrumentalVariables(Estimator):
         return (restricted.distance - full.distance) / full.sigma2
 
     def objective_of(self, y: Array, outcome_columns: Array | None = None) -> TwoStage:
-        return TwoStage(self, y)
+        return TwoStage(self, y, self.span, self.moments)
 
     def first_errors(self, objective: TwoStage) -> Array:
         """The residuals (N, S) from which the moments' covariance is estimated."""
@@ -256,7 +322,7 @@ class InstrumentalVariables(Estimator):
         return self.refit
 
     def equations(self, estimate: Estimate) -> MomentEquations:
-        return MomentEquations(self, estimate)
+        return MomentEquations(self, estimate, self.objective, self.stage)
 
     def on_edge(self, estimate: Estimate) -> Array:
         # Nothing holds the outcome filter's parameters inside their space, so they have no edge.

@@ -162,7 +162,7 @@ class Instruments:
         """
         weighted, observed = errors.at(theta), self._sample.observed[:, :, None]
         core = self._core
-        if errors.space.effects.n_innovations:
+        if errors.space.effects.is_random:
             means = (entity_sums(core) / np.maximum(observed.sum(axis=1), 1))[:, None] * observed
             core = joined(core - means, means)
         if errors.space.n_filter:

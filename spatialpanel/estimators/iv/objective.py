@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import inverse_on
-from spatialpanel.estimators.estimator import Estimate
+from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.iv.error_moments import ErrorMoments
 from spatialpanel.estimators.iv.instruments import joined, orthonormal, squares
 from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.parts.outcome import DegenerateFit
-
-if TYPE_CHECKING:
-    from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 
 
 @dataclass(frozen=True)
@@ -58,9 +56,15 @@ class Stage:
 
 
 class TwoStage:
-    """The ``Objective`` of instruments. Its coefficients are the basis's, then those of psi."""
+    """The 2SLS ``Objective``. Its coefficients are those of the curves' basis, then those of psi.
 
-    def __init__(self, estimator: InstrumentalVariables, y: Array) -> None:
+    ``span`` gives an orthonormal basis of the instruments at given error parameters.
+    """
+
+    def __init__(
+        self, estimator: Estimator, y: Array, span: Callable[[Array], Array], moments: ErrorMoments
+    ) -> None:
+        self._span, self.error_moments = span, moments
         self._estimator, self.penalty = estimator, estimator.curves.penalty
         own = estimator.outcome.regressors(np.zeros(len(estimator.outcome.names)), y)
         self.columns = joined(estimator.curves.columns, estimator.regressors(y), own, y[:, :, None])
@@ -85,9 +89,8 @@ class TwoStage:
 
     def stage(self, theta: Array) -> Stage:
         if theta.tobytes() not in self._stages:
-            estimator = self._estimator
-            columns = estimator.errors.at(theta).innovations(self.columns)
-            self._stages = {theta.tobytes(): Stage(columns, estimator.span(theta))}
+            columns = self._estimator.errors.at(theta).innovations(self.columns)
+            self._stages = {theta.tobytes(): Stage(columns, self._span(theta))}
         return self._stages[theta.tobytes()]
 
     def penalise(self, penalty: Array, discount: int) -> None:
@@ -117,7 +120,7 @@ class TwoStage:
         estimator = self._estimator
         if not estimator.space.size:
             return self.concentrated(np.zeros(0))
-        values = estimator.moments.estimate(
+        values = self.error_moments.estimate(
             self.pilot_errors(), estimator.errors.rank - estimator.variance_df
         )
         if not estimator.space.n_filter:
@@ -130,7 +133,7 @@ class TwoStage:
 
         The pilot's stay where those regressions are weak: with curves, lags, gaps or few entities.
         """
-        estimator, moments = self._estimator, self._estimator.moments
+        estimator, moments = self._estimator, self.error_moments
         n_entities, size = len(self.columns), self.columns.shape[2]
         plain = estimator.fixed.balanced and not (
             self.ridge.any() or len(self.penalty) or estimator.parameters.count("dynamics")

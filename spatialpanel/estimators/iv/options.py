@@ -26,9 +26,9 @@ class IvOptions:
     times: Array | None = None
 
     def spread(self, directions: Array, errors: Array, inflation: float) -> Array:
-        """The covariance of directions' errors, for ``directions`` (N, S, m) and residuals (N, S).
+        """The moments' covariance, for instruments ``directions`` (N, S, m) and residuals (N, S).
 
-        ``inflation`` undoes what the effects took from single residuals. Groups need none.
+        ``inflation`` corrects unclustered residuals for the degrees of freedom of the effects.
         """
         terms = directions * errors[:, :, None]
         if self.clusters is not None:

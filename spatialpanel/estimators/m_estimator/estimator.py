@@ -11,7 +11,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.curves import Curves
-from spatialpanel.estimators.estimator import Estimate
+from spatialpanel.estimators.estimator import Estimate, Refusals
 from spatialpanel.estimators.m_estimator.feedback import Feedback
 from spatialpanel.estimators.m_estimator.roots import Equations
 from spatialpanel.estimators.m_estimator.score_means import ExactMeans, ProbedMeans, SeriesMeans
@@ -20,6 +20,7 @@ from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces
+from spatialpanel.panel.design import Design
 
 Means = Callable[[Array], Array]
 # A root has come to rest when it moves by less than this, with probed or with exact anchors.
@@ -37,7 +38,33 @@ class MEstimator(QuasiLikelihood):
     The likelihood serves only as the start, and to choose the curves' size.
     """
 
+    key, has_likelihood, clusters_by_default = "robust", False, True
     bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "wild"}
+
+    @classmethod
+    def refusals(cls, design: Design, cov_type: str) -> Refusals:
+        structure = design.layout.structure
+        return [
+            (
+                not structure.is_spatial,
+                "a model without a spatial parameter, which has no such bias. Use "
+                "cov_type='cluster'",
+            ),
+            (
+                structure.effects.is_random,
+                f"effects={structure.effects.key!r}, where one draw cannot tell an effect's "
+                "variance. Use SpatialLag or SpatialError with effects='fixed'",
+            ),
+            (
+                structure.factors,
+                "factors=, whose estimates unequal variances bias too. Use estimator='iv'",
+            ),
+            (
+                cov_type in ("nonrobust", "driscoll-kraay"),
+                f"cov_type={cov_type!r}. Use 'cluster', which is its default, 'robust' or "
+                "'bootstrap'",
+            ),
+        ]
 
     @property
     def corrects_lags(self) -> bool:

@@ -22,6 +22,7 @@ from spatialpanel.estimators.qml.nickell_bias import debias, has_long_panel_limi
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.estimators.streamed import Columns, joined
 from spatialpanel.numerics.traces import Traces
+from spatialpanel.panel.design import Design
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
@@ -29,6 +30,7 @@ from spatialpanel.parts.structure import Structure
 class QuasiLikelihood(Estimator):
     """Maximises the Gaussian likelihood. ``corrected`` counts what the fixed effects use up."""
 
+    key = "ml"
     objective: Likelihood  # that of the latest solution
     _probing_error = 0.0  # in its standard errors
 
@@ -42,6 +44,10 @@ class QuasiLikelihood(Estimator):
         self.corrected = corrected
         self.anchored_at: Array | float = 0.0
         super().__init__(sample, structure, fixed)
+
+    @classmethod
+    def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> QuasiLikelihood:
+        return cls(design.sample, design.layout.structure, corrected)
 
     def _project(self, fixed: FixedEffects) -> None:
         super()._project(fixed)
@@ -208,12 +214,12 @@ class QuasiLikelihood(Estimator):
     def row_scores(self, params: Array, cells: Array) -> Array:
         """The score's share (cells, parameters) in each of the cells that have an equation."""
         if (
-            self.space.effects.n_innovations
+            self.space.effects.is_random
             or (self.errors.filter.active != self.sample.observed).any()
         ):
             cause = (
                 "random effects"
-                if self.space.effects.n_innovations
+                if self.space.effects.is_random
                 else "correlated errors in the gaps"
             )
             raise ValueError(

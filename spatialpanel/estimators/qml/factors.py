@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from spatialpanel.estimators.factors import (
 from spatialpanel.estimators.projection import FixedEffects, cross
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.jacobian import Jacobian
+from spatialpanel.panel.design import Design
 from spatialpanel.parts.error_structure import ErrorStructure
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
@@ -140,26 +142,27 @@ class FactorSearch:
         return best
 
 
-def with_factors(sample: Sample, structure: Structure, corrected: bool) -> QuasiLikelihood:
-    """The estimator of a model that asks for factors. The criterion may find none."""
-    effects = fixed_effects(sample, structure)
-    most = most_factors(effects, structure.factors)
-    for straight in (False, True):
-        search = FactorSearch(sample, structure, effects, straight)
-        with suppress(_NoPeak):
-            found = (search.chosen if structure.factors == "ic" else search.highest)(
-                most
-            ).components
-            break
-    if not found.factors.size:
-        return QuasiLikelihood(sample, structure, corrected, effects)
-    return FactorLikelihood(sample, structure, corrected, FactorProjection(effects, found))
-
-
 class FactorLikelihood(QuasiLikelihood):
     """Fits with the projection off the factors, and moves them, until the two agree."""
 
     fixed: FactorProjection
+
+    @classmethod
+    def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> QuasiLikelihood:
+        """If the criterion finds no factors, this is the plain likelihood."""
+        sample, structure = design.sample, design.layout.structure
+        effects = fixed_effects(sample, structure)
+        most = most_factors(effects, structure.factors)
+        for straight in (False, True):
+            search = FactorSearch(sample, structure, effects, straight)
+            with suppress(_NoPeak):
+                found = (search.chosen if structure.factors == "ic" else search.highest)(
+                    most
+                ).components
+                break
+        if not found.factors.size:
+            return QuasiLikelihood(sample, structure, corrected, effects)
+        return cls(sample, structure, corrected, FactorProjection(effects, found))
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         for _ in range(_ROUNDS):

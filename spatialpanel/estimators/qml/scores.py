@@ -49,10 +49,10 @@ class Scores(EstimatingEquations):
         self.errors = self.residuals.weighted if same else counted.at(estimate.theta)
         # A random effect is in every lag of y, so the lags' scores then have quadratic forms too.
         # Fixed effects leave the lags predetermined.
-        n_random = estimator.space.effects.n_innovations
-        self._lags_feed_back = n_random * estimator.parameters.count("dynamics") > 0
+        is_random = estimator.space.effects.is_random
+        self._lags_feed_back = is_random and estimator.parameters.count("dynamics") > 0
         self._system = estimator.system(estimate)
-        self.quadratic = slice(self.span("dynamics" if n_random else "outcome").start, None)
+        self.quadratic = slice(self.span("dynamics" if is_random else "outcome").start, None)
         # Where the projection and G do not commute, the Hessian has one more trace.
         self._skewed = not (
             counted.fixed.is_empty or (counted.commutes and not estimator.sample.w.kinds.any())

@@ -1,0 +1,107 @@
+"""The table of the values of ``cov_type``, and the two that choose among other covariances."""
+
+from __future__ import annotations
+
+import numpy as np
+from pandas import DataFrame
+
+from spatialpanel._checks import check_choice, listing, suggestion
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.inference.covariance import (
+    ClusterCovariance,
+    Covariance,
+    MomentCovariance,
+    NormalCovariance,
+    Options,
+)
+from spatialpanel.inference.driscoll_kraay import DriscollKraayCovariance
+from spatialpanel.inference.observed_information import ObservedCovariance
+from spatialpanel.inference.parallel import check_draws
+from spatialpanel.inference.score_bootstrap import ScoreBootstrapCovariance
+from spatialpanel.inference.white import WhiteCovariance
+from spatialpanel.panel.design import Design
+from spatialpanel.parts.random_effects import LocationScaleEffects
+from spatialpanel.parts.structure import Structure
+
+# Other programs' names, for which the nearest spelling would be bad advice.
+_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("white", "hc0", "hc1", "hc2", "hc3", "heteroskedastic"),
+        "For unequal variances use 'robust' or 'cluster'. The default 'sandwich' allows for "
+        "errors that are not normal.",
+    ),
+    **dict.fromkeys(
+        ("hac", "hac-panel", "hac-groupsum", "kernel", "newey-west"),
+        "For serial correlation use 'cluster', or with many periods 'driscoll-kraay'.",
+    ),
+}
+
+
+class SandwichCovariance(MomentCovariance):
+    """The default. Location-scale effects have no formula for it, so their scores are resampled."""
+
+    key = "sandwich"
+
+    @classmethod
+    def for_model(cls, structure: Structure) -> type[Covariance]:
+        resampled = isinstance(structure.effects, LocationScaleEffects)
+        return ScoreBootstrapCovariance if resampled else cls
+
+
+class BootstrapCovariance(MomentCovariance):
+    """The estimator's default covariance, which stands in until bootstrap draws replace it."""
+
+    key, keywords = "bootstrap", ("reps", "method", "rng", "n_jobs", "progress")
+
+    @classmethod
+    def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
+        check_draws(given.get("reps", 500), given.get("n_jobs"))
+        return {}, cls.key
+
+    @classmethod
+    def build(cls, scores: EstimatingEquations, options: Options) -> Covariance:
+        if scores.estimator.clusters_by_default:
+            return ClusterCovariance(scores, np.arange(len(scores.estimator.sample.y)))
+        return cls(scores)
+
+    @classmethod
+    def analytic(cls, options: Options, n_entities: int) -> tuple[type[Covariance], Options]:
+        if options["method"] == "entity":
+            return ClusterCovariance, {"clusters": np.arange(n_entities)}
+        return WhiteCovariance if options["method"] == "wild" else SandwichCovariance, {}
+
+
+# In the order in which messages list them. Any other subclass with a key follows.
+_BUILT_IN = (
+    SandwichCovariance,
+    NormalCovariance,
+    ObservedCovariance,
+    WhiteCovariance,
+    ClusterCovariance,
+    DriscollKraayCovariance,
+    BootstrapCovariance,
+)
+
+
+def covariance_class(cov_type: str) -> type[Covariance]:
+    """The class whose key is ``cov_type``."""
+    names = list(dict.fromkeys([*(kind.key for kind in _BUILT_IN), *Covariance.members]))
+    if isinstance(cov_type, str) and cov_type not in names and cov_type.casefold() in _OTHER_NAMES:
+        advice = _OTHER_NAMES[cov_type.casefold()]
+        raise ValueError(f"cov_type={cov_type!r} is not one of {listing(names)}. {advice}")
+    check_choice("cov_type", cov_type, names)
+    return Covariance.members[cov_type]
+
+
+def covariance_options(
+    cov_type: str, given: Options, design: Design, frame: DataFrame | None
+) -> tuple[Options, str]:
+    """Check ``cov_type`` and ``cov_kwds``. Returns the covariance's options and description."""
+    kind = covariance_class(cov_type).for_model(design.layout.structure)
+    for name in given:
+        if name not in kind.keywords:
+            raise TypeError(
+                f"cov_type={cov_type!r} has no keyword {name!r}. It takes "
+                f"{listing(kind.keywords) or 'none'}.{suggestion(name, kind.keywords)}"
+            )
+    return kind.read(given, design, frame)
