@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.estimator import Estimator
 from spatialpanel.estimators.projection import FixedEffects
 
 MOST_CHOSEN = 8
@@ -135,3 +137,20 @@ class FactorProjection(FixedEffects):
 
     def level_weights(self) -> Array:
         return self.effects.level_weights()
+
+
+def alternate(
+    estimator: Estimator, fit: Callable[[], tuple[Components, float]], rounds: int, tolerance: float
+) -> bool:
+    """Estimate the coefficients and the factors in turn (Bai, 2009). True if they converge.
+
+    ``fit`` estimates with the current factors projected out. It returns the principal components
+    of its residuals, and the change in anything else that must converge.
+    """
+    for _ in range(rounds):
+        assert isinstance(estimator.fixed, FactorProjection)
+        found, change = fit()
+        if found.distance(estimator.fixed.components) + change < tolerance:
+            return True
+        estimator.rebind(FactorProjection(estimator.fixed.effects, found))
+    return False

@@ -111,7 +111,7 @@ class PanelModel(LikelihoodModel):
             sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome
         )
         if structure.factors:
-            most_factors(fixed, structure.factors)
+            most_factors(fixed, structure.factors.asked)
         for note in layout.notes:
             warn(note)
         self._attach(layout, design, smoother)

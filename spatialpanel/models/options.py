@@ -16,11 +16,12 @@ from spatialpanel.parts.error_structure import (
     SpaceTimeErrors,
     SpatialErrors,
 )
+from spatialpanel.parts.factors import CommonFactors, factors_of
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
 from spatialpanel.parts.random_effects import FilteredEffects, LocationScaleEffects, RandomEffects
-from spatialpanel.parts.structure import Structure, factor_count
+from spatialpanel.parts.structure import Structure
 
 FLAG = (False, True)
 EFFECTS = ("fixed", "time", "twoway", "random", "pooled")
@@ -45,13 +46,23 @@ REFUSED: list[tuple[type[Part], type[Part], str]] = [
     ),
     (LocalLinear, OwnLag, _KERNEL),
     (LocalLinear, LocationScaleEffects, _KERNEL),
-]
-
-
-_WITHOUT_FACTORS = [
-    (RandomEffects, "random effects, since the loadings are fixed. Use effects='fixed'"),
-    (SerialErrors, "serial=True, whose persistence the factors would take. Use a dynamic model"),
-    (LocalLinear, "LocalLinear. Use PenalizedSpline() or Spline()"),
+    (
+        CommonFactors,
+        RandomEffects,
+        "factors= is not available with random effects, since the loadings are fixed. Use "
+        "effects='fixed'.",
+    ),
+    (
+        CommonFactors,
+        SerialErrors,
+        "factors= is not available with serial=True, whose persistence the factors would take. "
+        "Use a dynamic model.",
+    ),
+    (
+        CommonFactors,
+        LocalLinear,
+        "factors= is not available with LocalLinear. Use PenalizedSpline() or Spline().",
+    ),
 ]
 
 
@@ -72,7 +83,7 @@ def structure_of(
         Effects.members[effects](),
         _DYNAMICS[dynamic](),
         errors,
-        factor_count("factors", factors),
+        factors_of(factors),
     )
 
 
@@ -89,9 +100,6 @@ def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -
     for *pair, reason in REFUSED:
         if all(any(isinstance(part, kind) for part in parts) for kind in pair):
             raise ValueError(reason)
-    for kind, what in _WITHOUT_FACTORS if structure.factors else ():
-        if any(isinstance(part, kind) for part in parts):
-            raise ValueError(f"factors= is not available with {what}.")
     if isinstance(smoother, LocalLinear) and (len(curves) > 1 or curves[0].terms == [ONES]):
         raise ValueError(
             "LocalLinear is not available with several indices or with smooth terms, since its "

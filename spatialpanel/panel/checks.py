@@ -71,10 +71,6 @@ def account_for_gaps(
     found = f"{int(gaps.sum()):,} of {gaps.size:,} cells are missing: {index.describe(gaps)}."
     if missing == "raise":
         raise ValueError(f"{found} Pass missing='unobserved' or 'absent', {BALANCE}.")
-    if structure.factors:
-        raise ValueError(
-            f"factors= needs a complete panel, but {found} Either {BALANCE}, or use time effects."
-        )
     for part in structure.parts:
         part.refuse_gaps(found, bool(unknown.any()))
     if unknown.any():

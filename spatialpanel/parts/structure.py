@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from spatialpanel._checks import check_choice, check_count
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import ErrorStructure
+from spatialpanel.parts.factors import Factors
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.part import Part
@@ -23,11 +22,11 @@ class Structure:
     effects: Effects
     dynamics: Dynamics = field(default_factory=Dynamics)
     errors: ErrorStructure = field(default_factory=ErrorStructure)
-    factors: int | str = 0  # the number of common factors, or "ic" to choose it
+    factors: Factors = field(default_factory=Factors)
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.dynamics, self.outcome, self.errors, self.effects
+        return self.factors, self.dynamics, self.outcome, self.errors, self.effects
 
     @property
     def is_spatial(self) -> bool:
@@ -58,12 +57,3 @@ class Structure:
             },
             {"outcome": self.outcome.n_basis},
         )
-
-
-def factor_count(name: str, value: Any) -> int | str:
-    """A number of factors, or "ic"."""
-    if isinstance(value, str):
-        check_choice(name, value, ("ic",))
-        return value
-    check_count(name, value or 0, 0)
-    return int(value or 0)

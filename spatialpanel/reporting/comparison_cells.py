@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.layout import source_names
 from spatialpanel.reporting.comparison_rows import Cell, Label
 from spatialpanel.reporting.summary import (
     curve_means,
@@ -68,17 +69,15 @@ class Column:
     def is_dynamic(self) -> bool:
         return self.state is not None and bool(self.state.layout.first)
 
-    def _label(self, name: str) -> Label:
+    def _labels(self) -> dict[str, Label]:
         """A lag or a scale coefficient belongs to its variable, and is renamed with it."""
-        if self.state is not None:
-            layout = self.state.layout
-            variables = {layout.outcome, *layout.scale}
-            variables |= {own for own, _ in layout.exog + layout.varying}
-            if name not in variables and name.startswith(("W.", "L.", "scale.")):
-                for place in (k + 1 for k, mark in enumerate(name) if mark == "."):
-                    if name[place:] in variables:
-                        return Label(name[place:], name[:place])
-        return Label(name)
+        if self.state is None:
+            return {}
+        layout, sources = self.state.layout, self.state.layout.exog + self.state.layout.varying
+        variables = dict(zip(source_names(sources), (own for own, _ in sources)))
+        variables |= dict.fromkeys(layout.structure.dynamics.names(layout.outcome), layout.outcome)
+        variables |= zip(layout.structure.effects.names(layout.scale), layout.scale)
+        return {name: Label(own, name.removesuffix(own)) for name, own in variables.items()}
 
     def coefficients(self) -> dict[Label, Cell]:
         fit, means = self.fit, self.means
@@ -93,7 +92,8 @@ class Column:
             for name, coef, se, p in rows
         }
         cells |= {name: ("varies", "") for name in curves if name not in cells}
-        return {self._label(name): cell for name, cell in cells.items()}
+        labels = self._labels()
+        return {labels.get(name, Label(name)): cell for name, cell in cells.items()}
 
     def impacts(self, horizon: str) -> pd.DataFrame | None:
         """None if the fit has no such impacts: it is foreign, static or not stable."""

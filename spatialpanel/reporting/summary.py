@@ -158,9 +158,8 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
         )
     if structure.factors:
         count = 0 if record.factors is None else record.factors.shape[1]
-        facts["Factors"] = f"{count}" + ", by the information criterion" * (
-            structure.factors == "ic"
-        )
+        chosen = ", by the information criterion" * structure.factors.is_chosen
+        facts["Factors"] = f"{count}{chosen}"
     if record.first_stage is not None:
         options = record.estimator_options
         facts["Instrumented"] = ", ".join(record.first_stage) or "none"

@@ -33,6 +33,7 @@ from spatialpanel.parts import (  # noqa: F401
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import ErrorStructure
+from spatialpanel.parts.factors import factors_of
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
 from spatialpanel.parts.sample import Sample
@@ -125,7 +126,7 @@ LAYOUT = _object(
     *("formula", "terms", "row_order", "dummies", "endogenous", "instruments"),
     structure=_object(
         Structure,
-        "factors",
+        factors=Codec(lambda factors: factors.asked, factors_of),
         outcome=_part(OutcomeFilter),
         effects=_part(Effects),
         dynamics=_part(Dynamics),

@@ -17,6 +17,7 @@ from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator, Refu
 from spatialpanel.estimators.factors import (
     Components,
     FactorProjection,
+    alternate,
     count_in,
     free_shape,
     most_factors,
@@ -29,7 +30,7 @@ from spatialpanel.estimators.iv.options import IvOptions
 from spatialpanel.estimators.projection import cross, flat, independent_columns
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import source_names
-from spatialpanel.parts.structure import factor_count
+from spatialpanel.parts.factors import factors_of
 
 _ROUNDS, _SETTLED = 200, 1e-6
 _RECOUNTS = 3
@@ -75,7 +76,7 @@ class InstrumentalVariables(Estimator):
             "steps": 1,
             "spatial_lags": 2,
             "time_lags": design.layout.first,
-            "instrument_factors": structure.factors,
+            "instrument_factors": structure.factors.asked,
             **{key: value for key, value in given.items() if value is not None},
         }
         check_count("steps", settings["steps"], 1, 2)
@@ -84,7 +85,7 @@ class InstrumentalVariables(Estimator):
         if settings["time_lags"]:
             design.layout.periods.require_consecutive("time_lags")
         if (
-            factor_count("instrument_factors", settings["instrument_factors"])
+            factors_of(settings["instrument_factors"], "instrument_factors")
             and not design.sample.observed.all()
         ):
             raise ValueError("instrument_factors needs a complete panel.")
@@ -220,13 +221,13 @@ class InstrumentalVariables(Estimator):
 
     def _find_factors(self) -> None:
         """The first stage of Kripfganz and Sarafidis (2025): the factors of its residuals."""
-        most = most_factors(self.effects, self.structure.factors)
+        most = most_factors(self.effects, self.structure.factors.asked)
         rough = self.with_curves(RoughCurves(self.sample, self.fixed))
         objective = rough.objective_of(self.sample.y)
         if (span := self.instruments.defactored_span(rough._of_curves)) is not None:
             objective.pilot = replace(objective.pilot, span=span)
         left = objective.pilot_errors()
-        if self.structure.factors == "ic":
+        if self.structure.factors.is_chosen:
             most = self._count_factors(rough, left[:, :, 0], most)
         if most:
             found = Components.of(left[:, :, 0], most)
@@ -284,9 +285,9 @@ class InstrumentalVariables(Estimator):
         return replace(estimate, llf=np.nan), stage
 
     def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
-        settled = (
-            self._settle_factors() if self.fixed.n_factors and self.options.steps == 1 else True
-        )
+        # Two-step GMM keeps the factors of its first step.
+        iterates = self.fixed.n_factors and self.options.steps == 1
+        settled = not iterates or alternate(self, self._fit_given_factors, _ROUNDS, _SETTLED)
         self.objective = objective = self.objective_of(self.sample.y)
         first = objective.maximise()
         self.curves.settle(lambda: objective.products(first)[:-1, :-1])
@@ -294,18 +295,10 @@ class InstrumentalVariables(Estimator):
         self.maximum = replace(estimate, converged=settled)
         return self.maximum
 
-    def _settle_factors(self) -> bool:
-        """Without a second step, the errors' factors and the coefficients are made to agree."""
-        for _ in range(_ROUNDS):
-            assert isinstance(self.fixed, FactorProjection)
-            left = self.left(self.objective_of(self.sample.y).maximise(), self.sample.y)
-            found = Components.of(
-                self.fixed.common(left[:, :, None])[:, :, 0], self.fixed.n_factors
-            )
-            if found.distance(self.fixed.components) < _SETTLED:
-                return True
-            self.rebind(FactorProjection(self.effects, found))
-        return False
+    def _fit_given_factors(self) -> tuple[Components, float]:
+        left = self.left(self.objective_of(self.sample.y).maximise(), self.sample.y)
+        common = self.fixed.common(left[:, :, None])[:, :, 0]
+        return Components.of(common, self.fixed.n_factors), 0.0
 
     def at(self, psi: Array) -> Estimate:
         solved, given = self.solve(), Estimate.from_psi(psi, self.parameters)

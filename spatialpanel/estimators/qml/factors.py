@@ -21,6 +21,7 @@ from spatialpanel.estimators.estimator import MAXITER, Estimate
 from spatialpanel.estimators.factors import (
     Components,
     FactorProjection,
+    alternate,
     criterion_penalty,
     free_shape,
     most_factors,
@@ -48,7 +49,7 @@ class _NoPeak(Exception):
 
 
 class FactorSearch:
-    """Climbs the plain concentrated likelihood from several starts. Curves are rough cubics.
+    """Starting values: the concentrated likelihood's best local maximum, with cubics for curves.
 
     Nothing penalises the filter's parameters yet. With ``straight``, those on a basis keep only
     their level and their slope.
@@ -143,41 +144,46 @@ class FactorSearch:
 
 
 class FactorLikelihood(QuasiLikelihood):
-    """Fits with the projection off the factors, and moves them, until the two agree."""
+    """Alternates between the likelihood given the factors, and the factors given its residuals."""
 
     fixed: FactorProjection
+    _latest: Estimate  # of the alternation
 
     @classmethod
     def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> QuasiLikelihood:
         """If the criterion finds no factors, this is the plain likelihood."""
         sample, structure = design.sample, design.layout.structure
         effects = fixed_effects(sample, structure)
-        most = most_factors(effects, structure.factors)
+        most = most_factors(effects, structure.factors.asked)
         for straight in (False, True):
             search = FactorSearch(sample, structure, effects, straight)
+            highest = search.chosen if structure.factors.is_chosen else search.highest
             with suppress(_NoPeak):
-                found = (search.chosen if structure.factors == "ic" else search.highest)(
-                    most
-                ).components
+                found = highest(most).components
                 break
         if not found.factors.size:
             return QuasiLikelihood(sample, structure, corrected, effects)
         return cls(sample, structure, corrected, FactorProjection(effects, found))
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
-        for _ in range(_ROUNDS):
+        def fit() -> tuple[Components, float]:
+            nonlocal start
             self.objective = self.likelihood(self.sample.y)
-            estimate = self.objective.maximise(start, maxiter)
-            found, start = self._components_at(estimate), estimate.theta
-            moved = np.abs(start - self.anchored_at).max(initial=0) * self.jacobian.needs_anchor
-            if found.distance(self.fixed.components) + moved < _SETTLED:
-                return estimate
-            self.anchored_at = start
-            self.rebind(FactorProjection(self.fixed.effects, found))
+            self._latest = self.objective.maximise(start, maxiter)
+            start = self._latest.theta
+            change = np.abs(start - self.anchored_at).max(initial=0) * self.jacobian.needs_anchor
+            return self._components_at(self._latest), change
+
+        if alternate(self, fit, _ROUNDS, _SETTLED):
+            return self._latest
         return replace(super().maximise(start, maxiter), converged=False)
 
+    def rebind(self, fixed: FixedEffects) -> None:
+        self.anchored_at = self._latest.theta
+        super().rebind(fixed)
+
     def _components_at(self, estimate: Estimate) -> Components:
-        """Those of the filtered residuals, since correlated errors would pass for factors."""
+        """Principal components of the whitened residuals, since spatial errors mimic factors."""
         error_filter, common = self.errors.filter_at(estimate.theta), self.fixed.common
         white = error_filter.whiten(common(self.left(estimate, self.sample.y)[:, :, None]))
         found = Components.of(common(white)[:, :, 0], self.fixed.n_factors)
