@@ -150,7 +150,7 @@ def test_the_default_errors_repeat_and_agree_with_the_information():
     assert fit(SIM).bse.equals(RES.bse)
     ratio = RES.bse / RES.model.fit(cov_type="nonrobust").bse
     is_scale = ratio.index.str.startswith("scale")  # these rest on the kurtosis of 63 effects
-    assert_allclose(ratio[~is_scale], 1, rtol=0.3)
+    assert_allclose(ratio[~is_scale], 1, rtol=0.12)
     assert_allclose(ratio[is_scale], 1, rtol=0.6)
 
 

@@ -44,12 +44,13 @@ def test_draws_centre_on_the_estimate_with_the_sandwichs_spread(name, method):
     drawn = res.bootstrap(100, method, rng=0)
     assert drawn.params.equals(res.params) and drawn.cov_type == "bootstrap"
     assert (abs(drawn.bootstrap_params.mean() - res.params) < 0.75 * res.bse).all()
-    assert_allclose(drawn.bse, res.bse, rtol=0.4)
+    # 100 draws leave an error of 7%. Resampling only 40 entities' histories adds to it.
+    assert_allclose(drawn.bse, res.bse, rtol=0.35 if method == "entity" else 0.25)
     grid = [-0.5, 0.5]
     assert_allclose(drawn.curves(grid)["coef"], res.curves(grid)["coef"])
-    assert_allclose(drawn.curves(grid)["se"], res.curves(grid)["se"], rtol=0.4)
-    assert_allclose(drawn.impacts()["se"], res.impacts()["se"], rtol=0.4)
-    assert_allclose(drawn.impact_curves(grid)["se"], res.impact_curves(grid)["se"], rtol=0.4)
+    assert_allclose(drawn.curves(grid)["se"], res.curves(grid)["se"], rtol=0.25)
+    assert_allclose(drawn.impacts()["se"], res.impacts()["se"], rtol=0.25)
+    assert_allclose(drawn.impact_curves(grid)["se"], res.impact_curves(grid)["se"], rtol=0.25)
 
 
 def test_errors_and_intervals_are_those_of_the_draws():

@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+
+import spatialpanel as sp
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "replication"))
 import curve_bands
@@ -51,14 +54,25 @@ def test_intervals_cover(draw, cell):
 
 
 @pytest.mark.parametrize("model", intervals.MODELS)
-def test_bootstrap_intervals_cover(model):
-    assert (
-        run(intervals.draw_bootstrap, 6, model=model, method="residual")
-        .filter(like="covers")
-        .to_numpy(float)
-        .mean()
-        > 0.8
+def test_bootstrap_intervals_are_the_analytic_ones_that_cover(model):
+    """Coverage would need hundreds of bootstraps, so one is compared with the intervals above.
+
+    With 399 draws, a standard error is uncertain by 3.5%, and a limit by 0.13 standard errors.
+    """
+    simulate, size, *_ = intervals.MODELS[model]
+    res = intervals.fit(getattr(sp, model), simulate(*size, rng=0))
+    drawn = res.bootstrap(399, rng=0, progress=False)
+    # The scale's errors rest on the kurtosis of a few effects, which the two estimate differently.
+    names = res.params.index[~res.params.index.str.startswith("scale")]
+    assert_allclose(drawn.bse[names], res.bse[names], rtol=0.14)
+    assert_allclose(
+        (drawn.conf_int() - res.conf_int()).div(res.bse, axis=0).loc[names], 0, atol=0.5
     )
+    if res.smoother is not None:
+        found, expected = (fit.curves([0.2, 0.5, 0.8]) for fit in (drawn, res))
+        assert_allclose(found["se"], expected["se"], rtol=0.14)
+        for limit in ("lower", "upper"):
+            assert_allclose((found[limit] - expected[limit]) / expected["se"], 0, atol=0.5)
 
 
 @pytest.mark.parametrize("smoother", ["Spline", "LocalLinear"])

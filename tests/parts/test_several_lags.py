@@ -10,6 +10,7 @@ from scipy import linalg, optimize
 from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
+from spatialpanel.inference.resampling import Resampler
 from tests.panels import CURVED, build, quietly, random_weights, simulate
 
 N, T = 20, 6
@@ -234,15 +235,28 @@ SECOND_LAG = {"extra_w": {"other": OTHER}}
         ({"rho_by": "kind", **SECOND_LAG, "spatial_error": True, "error_w": OTHER}, "iv"),
     ],
 )
-def test_it_composes_with_the_other_parts(options, estimator):
+def test_it_composes_with_the_other_parts(options, estimator, monkeypatch):
     data = LONG.sample(len(LONG) - options.get("gaps", 0), random_state=0)
     options = {key: value for key, value in options.items() if key != "gaps"}
     res = quietly(quietly(build, sp.SpatialLag, data, W, **options).fit, estimator=estimator)
     assert res.converged and abs(res.params["x"] - 1) < 0.25 and "term " not in str(res.summary())
     horizon = "long" if "dynamic" in options else "short"
     again = pickle.loads(pickle.dumps(res))
+    outcomes, draw = [], Resampler.draw
+    monkeypatch.setattr(Resampler, "draw", lambda *a: outcomes.append(draw(*a)) or outcomes[-1])
     drawn = quietly(again.bootstrap, 12, rng=0)
-    assert_allclose(drawn.bse["x"], res.bse["x"], rtol=0.7)
+    # Twelve draws say little about a standard error. But their mean sigma2 rests on all their rows,
+    # so it shows whether the resampled errors have the right size. Its error is about 3%.
+    assert_allclose(drawn.bootstrap_params["sigma2"].mean(), res.params["sigma2"], rtol=0.1)
+    # A draw is a new fit to its outcome, but for what it holds fixed, such as penalties or factors.
+    first = pd.DataFrame(outcomes[0][:, :, 0])
+    first.columns += LONG["t"].nunique() - first.shape[1]  # an initial period is not drawn
+    y = first.stack().reindex(pd.MultiIndex.from_frame(data[["id", "t"]])).to_numpy()
+    resampled = data.assign(y=np.where(np.isnan(y), data["y"], y))
+    refit = quietly(quietly(build, sp.SpatialLag, resampled, W, **options).fit, estimator=estimator)
+    gap = (drawn.bootstrap_params["x"].iloc[0] - refit.params["x"]) / res.bse["x"]
+    exact = options.get("rho_by") == "kind" and estimator != "iv"
+    assert abs(gap) < (1e-5 if exact else 0.25)
     assert np.isfinite(quietly(drawn.impacts, horizon).to_numpy()).all()
     assert np.isfinite(res.get_prediction().se_mean).all()
     assert_allclose(res.model.fit(estimator=estimator).params, res.params)

@@ -156,8 +156,10 @@ def test_all_that_a_fit_offers_works(options):
     assert_allclose(res.model.predict(res.params), res.predict())
     again = pickle.loads(pickle.dumps(res))
     assert_allclose(again.predict(DATA.drop(columns="z")).dropna(), res.predict(), atol=1e-7)
-    drawn = again.bootstrap(40, "wild", rng=0)
-    assert_allclose(drawn.bse["rho"], res.bse["rho"], rtol=0.7)
+    drawn = again.bootstrap(200, "wild", rng=0)
+    # The wild bootstrap estimates White's covariance. With 200 draws its own error is 5%.
+    white = fit(**{**options, "how": {**options.get("how", {}), "cov_type": "robust"}})
+    assert_allclose(drawn.bse[["k", "rho"]], white.bse[["k", "rho"]], rtol=0.25)
     assert_allclose(drawn.test_overidentification()[0], res.test_overidentification()[0])
     again.remove_data()
     pd.testing.assert_frame_equal(again.first_stage(), res.first_stage())

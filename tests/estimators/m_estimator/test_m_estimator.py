@@ -157,8 +157,8 @@ def test_it_has_all_that_a_fit_has_but_a_likelihood():
     assert res.test_constancy("z", reps=19, rng=0).pvalue == 0.05
     drawn = res.bootstrap(60, rng=0)
     assert "wild" in drawn.cov_kwds["description"]
-    assert_allclose(drawn.bse[:-1], res.bse[:-1], rtol=0.45)
-    assert_allclose(model.fit(estimator="robust", cov_type="robust").bse, res.bse, rtol=0.45)
+    assert_allclose(drawn.bse[:-1], res.bse[:-1], rtol=0.27)  # three errors of 60 draws
+    assert_allclose(model.fit(estimator="robust", cov_type="robust").bse, res.bse, rtol=0.25)
     again = pickle.loads(pickle.dumps(res))
     assert_allclose(again.bootstrap(5, rng=0).bse, res.bootstrap(5, rng=0).bse, rtol=1e-6)
     with pytest.raises(ValueError, match="needs a likelihood"):

@@ -114,8 +114,9 @@ def test_all_that_a_fit_offers_works(model, options, truth):
     assert res.converged and abs(res.params["x"] - 1) < 0.25
     again = pickle.loads(pickle.dumps(res))
     assert_allclose(again.predict(data).dropna(), res.predict(), atol=1e-7)
-    assert_allclose(again.bootstrap(30, rng=0).bse["x"], res.bse["x"], rtol=0.45)
-    assert_allclose(res.model.fit(cov_type="cluster").bse["x"], res.bse["x"], rtol=0.45)
+    # Three times the simulation error of 100 draws.
+    assert_allclose(again.bootstrap(100, rng=0).bse["x"], res.bse["x"], rtol=0.21)
+    assert_allclose(res.model.fit(cov_type="cluster").bse["x"], res.bse["x"], rtol=0.15)
     later = data[data["t"] == T - 1].assign(t=T)
     inside = res.get_prediction(later.assign(t=T - 1)).se_mean
     with pytest.warns(UserWarning, match="no fitted factors"):
