@@ -47,9 +47,8 @@ class Components:
 
 def free_shape(effects: FixedEffects) -> tuple[int, int]:
     """The entities and the periods that a complete panel's effects leave."""
-    return effects.observed.shape[0] - effects.sides_lost[1], effects.observed.shape[
-        1
-    ] - effects.sides_lost[0]
+    n_entities, n_periods = effects.observed.shape
+    return n_entities - effects.sides_lost[1], n_periods - effects.sides_lost[0]
 
 
 def most_factors(effects: FixedEffects, asked: int | str, name: str = "factors") -> int:

@@ -42,6 +42,7 @@ class Covariance(ABC):
     keywords: ClassVar[tuple[str, ...]] = ()  # those that it takes in ``cov_kwds``
     allows_heteroskedasticity: ClassVar[bool] = False
     allows_serial_correlation: ClassVar[bool] = False
+    why_withheld: ClassVar[str] = "fewer than three clusters inform them"  # of a curve's errors
     df: int | None = None  # of the t distribution for intervals; None for the normal
 
     def __init_subclass__(cls) -> None:

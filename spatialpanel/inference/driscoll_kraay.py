@@ -24,6 +24,10 @@ class DriscollKraayCovariance(GroupedCovariance):
     """
 
     key, keywords, allows_serial_correlation = "driscoll-kraay", ("maxlags", "distance"), True
+    why_withheld = (
+        "few periods inform them, as is always so for a curve in time: the fit leaves those "
+        "periods' scores at zero. Use cov_type='cluster'"
+    )
 
     @classmethod
     def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:

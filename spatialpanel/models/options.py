@@ -36,6 +36,11 @@ _KERNEL = (
     "LocalLinear is not available for dynamic models or SpatialQuantile, whose corrections and "
     "errors are derived for a parametric mean. Use PenalizedSpline() or Spline()."
 )
+_NO_FACTORS = [
+    (RandomEffects, "random effects, since the loadings are fixed. Use effects='fixed'"),
+    (SerialErrors, "serial=True, whose persistence the factors would take. Use a dynamic model"),
+    (LocalLinear, "LocalLinear. Use PenalizedSpline() or Spline()"),
+]
 # Pairs of parts that have no sound estimator together, and what to tell the user.
 REFUSED: list[tuple[type[Part], type[Part], str]] = [
     (
@@ -46,23 +51,7 @@ REFUSED: list[tuple[type[Part], type[Part], str]] = [
     ),
     (LocalLinear, OwnLag, _KERNEL),
     (LocalLinear, LocationScaleEffects, _KERNEL),
-    (
-        CommonFactors,
-        RandomEffects,
-        "factors= is not available with random effects, since the loadings are fixed. Use "
-        "effects='fixed'.",
-    ),
-    (
-        CommonFactors,
-        SerialErrors,
-        "factors= is not available with serial=True, whose persistence the factors would take. "
-        "Use a dynamic model.",
-    ),
-    (
-        CommonFactors,
-        LocalLinear,
-        "factors= is not available with LocalLinear. Use PenalizedSpline() or Spline().",
-    ),
+    *((CommonFactors, kind, f"factors= is not available with {why}.") for kind, why in _NO_FACTORS),
 ]
 
 
@@ -79,11 +68,7 @@ def structure_of(
         raise ValueError(f"A dynamic model needs the spatial lag filter, not the {outcome.title}.")
     errors = _ERRORS[bool(spatial), bool(serial)]()
     return Structure(
-        outcome,
-        Effects.members[effects](),
-        _DYNAMICS[dynamic](),
-        errors,
-        factors_of(factors),
+        outcome, Effects.members[effects](), _DYNAMICS[dynamic](), errors, factors_of(factors)
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.rho_curve import parameter_curves
@@ -82,12 +83,7 @@ def warn_of_withheld(state: FitState, frame: pd.DataFrame) -> None:
 
 def withheld_note(state: FitState, names: Any) -> str:
     """Why the errors of these curves are NaN."""
-    cause = "fewer than three clusters inform them"
-    if state.record.cov_type == "driscoll-kraay":
-        cause = (
-            "few periods inform them, as is always so for a curve in time: the fit leaves those "
-            "periods' scores at zero. Use cov_type='cluster'"
-        )
+    cause = covariance_class(state.record.cov_type).why_withheld
     return f"The {state.record.cov_type} errors of {listing(names)} are withheld where {cause}."
 
 

@@ -15,7 +15,7 @@ WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 
 
 def _beyond(moments: Array) -> Array:
-    """A basis of the instruments' combinations that explain none of these regressors."""
+    """A basis of the overidentifying restrictions, given the instruments' products with X."""
     sizes = np.linalg.norm(moments, axis=0)
     if not sizes.any():
         return np.eye(len(moments))

@@ -25,8 +25,8 @@ def orthonormal(columns: Array, sizes: Array | None = None) -> Array:
     scale = np.where(kept, 1 / np.sqrt(np.where(kept, own, 1)), 0)
     values, axes = np.linalg.eigh(gram * scale * scale[:, None])
     used = values > _REPEATED
-    turn = scale[:, None] * axes[:, used] / np.sqrt(values[used])
-    return (flat(columns) @ turn).reshape(*columns.shape[:2], turn.shape[1])
+    rotation = scale[:, None] * axes[:, used] / np.sqrt(values[used])
+    return (flat(columns) @ rotation).reshape(*columns.shape[:2], rotation.shape[1])
 
 
 def joined(*blocks: Array) -> Array:

@@ -21,7 +21,7 @@ from spatialpanel.parts.outcome import DegenerateFit
 
 @dataclass(frozen=True)
 class Stage:
-    """``columns`` hold the regressors and then y, and ``span`` is the instruments' basis."""
+    """A 2SLS or GMM fit of the last of ``columns`` on the rest, with instruments ``span``."""
 
     columns: Array
     span: Array
