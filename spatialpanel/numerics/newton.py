@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.derivatives import gradient_and_hessian
 
 _STEP, _LEFT = 5e-4, 1e-7
 _LAST_MOVE = 5e-5  # Newton's method squares the error, so one more step this short is enough
@@ -22,33 +22,6 @@ class Maximum:
     at: Any
     value: float
     converged: bool
-
-
-def derivatives(
-    function: Callable[[Array], Any], at: Array, steps: Array, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """The gradient (d, ...) and Hessian (d, d, ...) by central differences inside a box.
-
-    Near a face the stencil moves inwards, and the gradient is carried back along the Hessian.
-    """
-    centre = np.clip(at, lower + steps, upper - steps)
-    middle = np.asarray(function(centre))
-    moves = np.diag(steps)
-    gradient = np.empty((len(at), *middle.shape))
-    hessian = np.empty((len(at), *gradient.shape))
-    curvatures = []
-    for i, move in enumerate(moves):
-        above, below = function(centre + move), function(centre - move)
-        curvatures.append(above + below - 2 * middle)
-        gradient[i] = (above - below) / (2 * steps[i])
-        hessian[i, i] = curvatures[i] / steps[i] ** 2
-    for i, j in combinations(range(len(at)), 2):
-        move = moves[i] + moves[j]
-        both = function(centre + move) + function(centre - move) - 2 * middle
-        hessian[i, j] = hessian[j, i] = (both - curvatures[i] - curvatures[j]) / (
-            2 * steps[i] * steps[j]
-        )
-    return gradient + np.einsum("i,i...->...", at - centre, hessian), hessian
 
 
 def vertex(points: Array, heights: Array, peak: int) -> float:
@@ -78,7 +51,7 @@ def maximise_in_box(
     for _ in range(maxiter):
         value = remembered(at)
         unit = np.maximum(1, np.abs(at) / 4)
-        gradient, hessian = derivatives(remembered, at, _STEP * unit, lower, upper)
+        gradient, hessian = gradient_and_hessian(remembered, at, _STEP * unit, lower, upper)
         move = _ascent(gradient * unit, hessian * unit * unit[:, None], at, lower, upper) * unit
         # The last two moves show at what rate the error is squared, and so what this one leaves.
         length = np.abs(move / unit).max()

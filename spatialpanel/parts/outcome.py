@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.newton import Maximum, maximise_in_region, maximise_on_interval
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.error_structure import TOO_STRONG
@@ -216,12 +217,7 @@ class _IntegratedTraces:
     def __call__(self, values: Array, rough: bool) -> Array:
         nodes = np.zeros(1) if rough else _NODES
         slopes = np.array([self._traces(values * (node + 1) / 2) for node in nodes])
-        curvatures = np.array(
-            [
-                (self._traces(values + move) - self._traces(values - move)) / (2 * move.sum())
-                for move in np.diag(1e-7 * self.outcome.units)
-            ]
-        )
+        curvatures = first_derivatives(self._traces, values, 1e-7 * self.outcome.units)
         value = (slopes[0] if rough else _NODE_WEIGHTS @ slopes / 2) @ values
         return np.concatenate(
             [[value], self._traces(values), (curvatures + curvatures.T).ravel() / 2]

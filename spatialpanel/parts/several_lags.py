@@ -16,6 +16,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -178,11 +179,11 @@ class SeveralLags(OutcomeFilter):
             return jet(factor.logdet, -gradient, -hessian)
         probes = probe_rng().choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
         hessian = self._traces(values, t, probes, probes, True)[1:]
-        gradient = np.zeros(len(values))
-        for k, move in enumerate(np.diag(_STEP * self.units)):
-            if hessian[k, k]:  # a group or a stretch of the curve may not occur in this period
-                above, below = (self._factor(values + side * move, t).logdet for side in (1, -1))
-                gradient[k] = (above - below) / (2 * move[k])
+        # A group or a stretch of the curve may not occur in this period, and then needs no step.
+        gradient, steps = np.zeros(len(values)), _STEP * self.units * (hessian.diagonal() != 0)
+        gradient[steps > 0] = first_derivatives(
+            lambda at: self._factor(at, t).logdet, values, steps
+        )
         return jet(factor.logdet, gradient, -hessian)
 
     def correction(self, matrices: Sequence[LowRank]) -> Term:

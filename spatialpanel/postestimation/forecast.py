@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.columns import with_entity_means
 
@@ -160,7 +161,7 @@ def delta_variance(function: Callable[[Array], Array], values: Array, cov: Array
     centre = function(values)
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
     sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
-    variance = np.zeros(centre.shape)
-    for move in (scale[:, None] * axes * np.sqrt(np.abs(sizes))).T[sizes > 1e-10]:
-        variance += ((function(values + 1e-4 * move) - centre) / 1e-4) ** 2
-    return variance
+    moves = (scale[:, None] * axes * np.sqrt(np.abs(sizes)))[:, sizes > 1e-10]
+    zero = np.zeros(moves.shape[1])
+    slopes = first_derivatives(lambda z: function(values + moves @ z), zero, zero + 1e-4, centre)
+    return sum(np.square(slopes), np.zeros(centre.shape))

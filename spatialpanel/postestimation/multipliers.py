@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.parts.dynamics import System
 from spatialpanel.postestimation import impact_matrices
 
@@ -98,9 +99,8 @@ class Multipliers:
     def slopes(self, drivers: Array) -> Array:
         """The derivatives in the drivers, along a new first axis."""
         own = np.array([1, self.system.outcome.w.bound])[: len(self.system.lags)]
-        moves = np.diag(1e-6 * np.concatenate([own, self.system.outcome.units]))
-        slopes = [(self(drivers + m) - self(drivers - m)) / (2 * m.sum()) for m in moves]
-        return np.array(slopes) if slopes else self(drivers)[None][:0]
+        steps = 1e-6 * np.concatenate([own, self.system.outcome.units])
+        return first_derivatives(self, drivers, steps) if len(steps) else self(drivers)[None][:0]
 
 
 def impact_errors(

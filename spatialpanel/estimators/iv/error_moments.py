@@ -14,6 +14,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import Estimator
 from spatialpanel.estimators.projection import entity_sums
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.parts.effects import EntityEffects
 
 _INSIDE = 1 - 1e-5
@@ -102,15 +103,12 @@ class ErrorMoments:
 
     def response(self, values: Array, errors: Array, free: Array) -> Array:
         """How the ``free`` values answer a change in each moment, of shape (values, moments)."""
-        moves = np.diag(1e-6 * np.append(self._space.units, values[-1]))
 
         def gap(at: Array) -> Array:
             found = self.found(at[:-1], errors) if self._space.n_filter else 0.0
             return self.expected(at) - found
 
-        slopes = np.column_stack(
-            [(gap(values + m) - gap(values - m)) / (2 * m.sum()) for m in moves]
-        )
+        slopes = first_derivatives(gap, values, 1e-6 * np.append(self._space.units, values[-1])).T
         # The means' squares serve the effects' ratio alone, which fits them exactly.
         weights = slopes.T.copy()
         if self.random:

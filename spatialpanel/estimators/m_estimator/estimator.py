@@ -18,6 +18,7 @@ from spatialpanel.estimators.m_estimator.score_means import ExactMeans, ProbedMe
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
@@ -220,6 +221,5 @@ class AdjustedScores(Scores):
             found, ssr = equations.at(at[:k], at[k:], weights)
             return np.append(found / sigma2, ssr / (2 * sigma2**2))
 
-        falls = [(scaled(values - m) - scaled(values + m)) / (2 * m.sum()) for m in np.diag(steps)]
         last = np.append(np.zeros(len(values)), self.estimator.errors.rank / (2 * sigma2**2))
-        return np.column_stack([*falls, last])
+        return np.column_stack([-first_derivatives(scaled, values, steps).T, last])

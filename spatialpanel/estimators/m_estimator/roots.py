@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +12,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimator
 from spatialpanel.estimators.m_estimator.feedback import split_point
 from spatialpanel.estimators.projection import flat
+from spatialpanel.numerics.derivatives import first_derivatives
 
 _STEP, _CLOSE, _MOST_STEPS = 1e-6, 1e-8, 25
 _SEARCHED_AXES = 4
@@ -102,10 +103,10 @@ class Equations:
 
         The recentred equation of a lag also crosses zero upwards, at too large a value.
         """
-        values = self(point, share)
+        equations, values = partial(self, share=share), self(point, share)
         for step in range(_MOST_STEPS * np.isfinite(values).all()):
-            moved = [self(point + move, share) for move in np.diag(_STEP * self.units)]
-            fall = (values - np.array(moved)).T / _STEP
+            slopes = first_derivatives(equations, point, _STEP * self.units, values)
+            fall = -slopes.T * self.units
             if not np.isfinite(fall).all():
                 return None
             move = np.linalg.lstsq(fall, values, rcond=None)[0]

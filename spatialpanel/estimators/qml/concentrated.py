@@ -23,12 +23,8 @@ from spatialpanel.estimators.estimator import MAXITER, Estimate
 from spatialpanel.estimators.projection import cross
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.estimators.streamed import Columns, mixed
-from spatialpanel.numerics.newton import (
-    Maximum,
-    derivatives,
-    maximise_in_box,
-    vertex,
-)
+from spatialpanel.numerics.derivatives import gradient_and_hessian
+from spatialpanel.numerics.newton import Maximum, maximise_in_box, vertex
 from spatialpanel.parts.error_space import ErrorSpace
 from spatialpanel.parts.outcome import DegenerateFit, OutcomeFilter
 from spatialpanel.parts.parameters import Parameters
@@ -264,7 +260,7 @@ class Likelihood:
 
         squares = _partial_out(self._moments(theta)[0], self._n_basis)[1]
         half_ssr, slopes = weights @ squares @ weights / 2, weights @ squares @ moves
-        first, second = derivatives(summary, theta, *self._space.steps(theta))
+        first, second = gradient_and_hessian(summary, theta, *self._space.steps(theta))
         mean, error = span("regressors", "outcome"), span("errors", "effects")
         falls = np.concatenate([slopes, first[:, 0]])
 

@@ -21,6 +21,7 @@ from spatialpanel.estimators.qml.jacobian import PROBING_ERROR, Jacobian
 from spatialpanel.estimators.qml.nickell_bias import debias, has_long_panel_limit
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.estimators.streamed import Columns, joined
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.sample import Sample
@@ -232,10 +233,8 @@ class QuasiLikelihood(Estimator):
             return -(residuals.innovations.ravel()[cells] ** 2) / 2
 
         total, hessian = self.derivatives(params)
-        moves = np.diag(1e-7 * np.maximum(np.abs(params), np.abs(np.diag(hessian)) ** -0.5))
-        shares = np.column_stack(
-            [(heights(params + m) - heights(params - m)) / (2 * m.sum()) for m in moves]
-        )
+        steps = 1e-7 * np.maximum(np.abs(params), np.abs(np.diag(hessian)) ** -0.5)
+        shares = first_derivatives(heights, params, steps).T
         return shares + (total - shares.sum(axis=0)) / len(shares)
 
 

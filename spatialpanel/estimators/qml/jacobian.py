@@ -15,6 +15,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimators.error_covariance import Errors
 from spatialpanel.estimators.qml.block_sums import BlockSums
+from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, low_rank_traces
 
 PROBING_ERROR = 0.003  # the share of a standard error by which probes may move an estimate
@@ -124,11 +125,8 @@ def drift(outcome: OutcomeFilter, counted: Errors, values: Array, theta: Array) 
     if counted.fixed.balanced or counted.commutes or not found.size:
         return found
     steps, lower, _ = counted.space.steps(theta)
-    for k, move in enumerate(np.diag(steps)):
-        ends = theta + move, np.maximum(theta - move, lower)
-        above, below = (
-            low_rank_traces(outcome, Jacobian(outcome, counted, end)._matrices, values)
-            for end in ends
-        )
-        found[:, k] = (above - below) / (ends[0] - ends[1])[k]
-    return found
+
+    def traces(anchor: Array) -> Array:
+        return low_rank_traces(outcome, Jacobian(outcome, counted, anchor)._matrices, values)
+
+    return first_derivatives(traces, theta, steps, lower=lower).T
