@@ -65,6 +65,9 @@ class SpatialMatrix:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_factors": {}}
 
+    def dense(self) -> Array:
+        return self.values if self.is_dense else self.sparse.toarray()
+
     def times(self, values: Array, transpose: bool = False) -> Array:
         """W @ values, for values of shape (N,) or (N, k)."""
         return (self.values.T if transpose else self.values) @ values
@@ -136,7 +139,7 @@ class SpatialMatrix:
 
     @cached_property
     def _eigenvalues(self) -> Array:
-        values = np.linalg.eigvals(self.sparse.toarray())
+        values = np.linalg.eigvals(self.dense())
         return values.real.copy() if np.abs(values.imag).max() < 1e-9 else values
 
     def logdet(self, rho: float, rough: bool = False) -> Array:

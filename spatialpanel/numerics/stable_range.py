@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import ArpackError, eigs
 
-from spatialpanel.numerics.normalize import spectral_radius
+from spatialpanel.numerics.eigenvalues import extreme_eigenvalue, spectral_radius
 from spatialpanel.numerics.thresholds import thresholds
 
 _USUAL_SHARE = 0.95
@@ -65,24 +63,8 @@ class Spectrum:
         A complex pair never makes I - rho W singular, but it can come arbitrarily close to it.
         Going by the real part keeps every eigenvalue of I - rho W in the right half-plane.
         """
-        size = self._matrix.shape[0]
-        if size <= thresholds().dense_eigenvalues:
-            values = np.linalg.eigvals(self._matrix.toarray())
-        else:
-            start = np.random.default_rng(0).standard_normal(size)
-            try:
-                values = eigs(
-                    self._matrix,
-                    1,
-                    which="SR",
-                    v0=start,
-                    ncv=40,
-                    tol=1e-9,
-                    return_eigenvectors=False,
-                )
-            except ArpackError:
-                return -self.radius
-        least = float(values.real.min())
+        dense_size = thresholds().dense_eigenvalues
+        least = float(extreme_eigenvalue(self._matrix, "SR", dense_size, ncv=40, tol=1e-9).real)
         # Links that never lead back to where they began have only zero eigenvalues.
         has_own_end = -(1 - 1e-8) * self.radius < least < -1e-6 * self.radius
         return least if has_own_end else -self.radius

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialpanel._checks import Array, listing, suggestion
-from spatialpanel.numerics.normalize import rows_sum_to_one
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.inputs import INTERCEPT, ONES, Inputs
 from spatialpanel.panel.layout import Source, source_names
 from spatialpanel.parts.sample import is_constant_along
 from spatialpanel.parts.structure import Structure
+from spatialpanel.weights.normalize import rows_sum_to_one
 
 
 @dataclass(frozen=True)

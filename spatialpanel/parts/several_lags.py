@@ -12,11 +12,12 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+from scipy.sparse.linalg import LinearOperator
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.eigenvalues import extreme_eigenvalue
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -121,7 +122,7 @@ class SeveralLags(OutcomeFilter):
     def spread(self, values: Array, t: int) -> Any:
         matrices = [w.period(t) for w in self.operators]
         is_dense = any(matrix.is_dense for matrix in matrices)
-        own, *extra = (_dense(m.values) if is_dense else m.sparse for m in matrices)
+        own, *extra = (m.dense() if is_dense else m.sparse for m in matrices)
         rows = np.broadcast_to(self.shapes[:, t] @ values[: self.n_varying], own.shape[0])
         own = rows[:, None] * own if is_dense else sparse.diags_array(rows) @ own
         return sum((value * one for value, one in zip(values[self.n_varying :], extra)), own)
@@ -233,6 +234,7 @@ class SeveralLags(OutcomeFilter):
 
     def largest_root(self, values: Array, lags: Array) -> float:
         """As the plain filter's: the largest eigenvalue of the companion form in any one period."""
+        dense_size = thresholds().dense_filter_eigenvalues
 
         def root(t: int) -> float:
             def step(past: Array) -> Array:
@@ -242,38 +244,18 @@ class SeveralLags(OutcomeFilter):
                 return np.concatenate([latest, *past[:-1]])
 
             size = len(lags) * self.w.shape[0]
-            operator = (
-                step(np.eye(size))
-                if size <= thresholds().dense_filter_eigenvalues
-                else LinearOperator((size, size), step, dtype=float)
-            )
-            return abs(_extreme_eigenvalue(operator, "LM", 1e-3))
+            operator = LinearOperator((size, size), step, matmat=step, dtype=float)
+            return abs(extreme_eigenvalue(operator, "LM", dense_size, tol=1e-3))
 
         return max(map(root, self._periods[0]))
 
 
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def _extreme_eigenvalue(matrix: Any, which: str, tolerance: float) -> complex:
-    """That with the largest modulus ("LM") or real part ("LR"); NaN if it cannot be found."""
-    size = matrix.shape[0]
-    if size <= thresholds().dense_filter_eigenvalues:
-        values = np.linalg.eigvals(_dense(matrix))
-        return complex(values[np.argmax(np.abs(values) if which == "LM" else values.real)])
-    try:
-        start = probe_rng().random(size)
-        return complex(
-            eigs(matrix, 1, which=which, v0=start, tol=tolerance, return_eigenvectors=False)[0]
-        )
-    except ArpackError:
-        return complex(np.nan)
-
-
 def _is_stable(spread: Any) -> bool:
     """Whether every eigenvalue of I - S lies in the right half-plane. Small row sums prove it."""
-    return abs(spread).sum(axis=1).max() < 1 or _extreme_eigenvalue(spread, "LR", 1e-5).real < 1
+    if abs(spread).sum(axis=1).max() < 1:
+        return True
+    dense_size = thresholds().dense_filter_eigenvalues
+    return extreme_eigenvalue(spread, "LR", dense_size, tol=1e-5).real < 1
 
 
 class LagByPeriod(SeveralLags):

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse as scipy_sparse
 
 from spatialpanel._checks import Array, check_choice, listing, plain, warn
-from spatialpanel.numerics.normalize import normalize_rows, rows_sum_to_one, spectral_radius
+from spatialpanel.numerics.eigenvalues import spectral_radius
 from spatialpanel.weights import builders
 from spatialpanel.weights.derived import Derived
 from spatialpanel.weights.describe import WeightsSummary, describe
@@ -21,6 +21,7 @@ from spatialpanel.weights.files.write import write_weights
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
 from spatialpanel.weights.maps import point_array, row_labels
+from spatialpanel.weights.normalize import normalize_rows, rows_sum_to_one
 from spatialpanel.weights.polygons import polygon_contiguity
 from spatialpanel.weights.sources import check_distinct, to_matrix
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 import spatialpanel as sp
-from spatialpanel.numerics.normalize import spectral_radius
+from spatialpanel.numerics.eigenvalues import spectral_radius
 from tests.panels import build, simulate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from spatialpanel.numerics.normalize import spectral_radius
+from spatialpanel.numerics.eigenvalues import spectral_radius
 from spatialpanel.weights import Weights
 
 IDS = ["c", "a", "b", "d"]

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array, listing, plain, warn
-from spatialpanel.numerics.normalize import rows_sum_to_one
 from spatialpanel.weights.column_names import DISTANCE, named, names_cost
 from spatialpanel.weights.edges import mirrored
 from spatialpanel.weights.files.cells import first_number
 from spatialpanel.weights.files.contents import Contents, Options
 from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
+from spatialpanel.weights.normalize import rows_sum_to_one
 from spatialpanel.weights.sources import check_distinct
 
 _MOST_PROBED = 50

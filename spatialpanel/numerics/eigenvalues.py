@@ -1,6 +1,6 @@
-"""Row and spectral normalisation."""
+"""Extreme eigenvalues, and the spectral radius of a weights matrix."""
 
-from __future__ import annotations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,26 +8,26 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs, splu
 
 from spatialpanel._checks import warn
+from spatialpanel._random import probe_rng
 from spatialpanel.numerics.thresholds import thresholds
 
-# Row sums this close to one are a row-normalised matrix that was stored with few digits.
-_ROUNDED_ROW_SUM = 5e-3
 _MOST_POWERS, _MOST_GROWTH = 200, 1_000
 
 
-def rows_sum_to_one(matrix: sparse.csr_array, tolerance: float = _ROUNDED_ROW_SUM) -> bool:
-    """Whether the weights are non-negative and each row but an island's sums to one."""
-    sums = (matrix @ np.ones(matrix.shape[1]))[np.diff(matrix.indptr) > 0]
-    return bool((matrix.data >= 0).all() and (np.abs(sums - 1) <= tolerance).all())
+def extreme_eigenvalue(matrix: Any, which: str, dense_size: int, **options: Any) -> complex:
+    """That of largest modulus ("LM"), or of largest or smallest real part ("LR", "SR").
 
-
-def normalize_rows(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Divide each row by its sum. Islands keep their empty rows."""
-    if (matrix.data < 0).any():
-        raise ValueError("Negative weights cannot be row-normalised. Use normalize='spectral'.")
-    scaled = matrix.copy()
-    scaled.data = scaled.data / np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
-    return scaled
+    Past ``dense_size`` it comes from ARPACK with these ``options``, and is NaN if that fails.
+    """
+    size = matrix.shape[0]
+    if size <= dense_size:
+        values = np.linalg.eigvals(matrix @ np.eye(size))
+        return values[{"LM": abs(values), "LR": values.real, "SR": -values.real}[which].argmax()]
+    try:
+        start = probe_rng().random(size)
+        return eigs(matrix, 1, which=which, v0=start, return_eigenvectors=False, **options)[0]
+    except ArpackError:
+        return np.nan
 
 
 def spectral_radius(matrix: sparse.csr_array, exact: bool = False) -> float:
@@ -38,9 +38,9 @@ def spectral_radius(matrix: sparse.csr_array, exact: bool = False) -> float:
     """
     if matrix.nnz == 0:
         return 1.0
-    if rows_sum_to_one(matrix, 1e-12) and (
-        not exact or np.diff(matrix.indptr)[matrix.indices].all()
-    ):
+    has_links, sums = np.diff(matrix.indptr) > 0, matrix @ np.ones(matrix.shape[1])
+    is_stochastic = matrix.data.min() >= 0 and np.abs(sums[has_links] - 1).max() <= 1e-12
+    if is_stochastic and (not exact or has_links[matrix.indices].all()):
         return 1.0
     sizes = abs(matrix)
     row_sums = sizes.sum(axis=1)
@@ -87,19 +87,15 @@ def _growth_rate(sizes: sparse.csr_array) -> float:
 def _largest_modulus(matrix: sparse.csr_array) -> float:
     """By the usual eigenvalue solvers; 0 if they do not converge."""
     size, is_signed = matrix.shape[0], (matrix.data < 0).any()
-    if size > thresholds().dense_eigenvalues:
-        # The radius of a non-negative matrix is its rightmost eigenvalue, which is simpler to find.
-        which, start = "LM" if is_signed else "LR", 1 + np.random.default_rng(0).random(size)
-        # Give up early where another method is at hand.
-        restarts = 100 if size <= thresholds().dense_last_resort else None if is_signed else 1_000
-        try:
-            return float(
-                abs(eigs(matrix, 1, which=which, v0=start, tol=1e-10, maxiter=restarts)[0][0])
-            )
-        except ArpackError:
-            if not is_signed or size > thresholds().dense_last_resort:
-                return 0.0
-    return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
+    dense_size, is_small = thresholds().dense_eigenvalues, size <= thresholds().dense_last_resort
+    # The radius of a non-negative matrix is its rightmost eigenvalue, which ARPACK finds sooner.
+    which = "LM" if is_signed or size <= dense_size else "LR"
+    # Give up early where another method is at hand.
+    restarts = 100 if is_small else None if is_signed else 1_000
+    found = extreme_eigenvalue(matrix, which, dense_size, tol=1e-10, maxiter=restarts)
+    if np.isnan(found) and is_signed and is_small:
+        found = extreme_eigenvalue(matrix, "LM", size)
+    return float(np.nan_to_num(abs(found)))
 
 
 def _by_bisection(matrix: sparse.csr_array) -> float:
