@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from spatialpanel._checks import Array
+
 _ENTROPY = 0x9B1D_64F3_C7A2_58E0_3D4F_A6C1
 
 
@@ -12,3 +14,8 @@ def probe_rng(stream: int = 0) -> np.random.Generator:
     that was simulated from the same seed, and would then not be random with respect to them.
     """
     return np.random.default_rng([_ENTROPY, stream])
+
+
+def random_signs(*shape: int, stream: int = 0) -> Array:
+    """Rademacher probes z, for which z'Xz is Hutchinson's unbiased estimate of the trace of X."""
+    return probe_rng(stream).choice([-1.0, 1.0], shape)

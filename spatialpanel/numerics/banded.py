@@ -1,4 +1,4 @@
-"""Many positive definite sums of the same sparse matrices, in one narrow band."""
+"""Banded Cholesky factorisations of many linear combinations of the same sparse matrices."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ def narrow_order(matrices: Sequence[sparse.csr_array], share: float = 1.0) -> Ar
     first = csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
     if width(first) > 3 * share * thresholds().band_width:
         return None
-    # That order depends much on its start. Each sweep of the mainland starts where the last ended.
+    # That order depends much on its start. Each breadth-first search starts where the last ended.
     orders, start = [first], first[len(first) // 2]
     for _ in range(_SWEEPS):
         swept = csgraph.breadth_first_order(pattern, start, return_predecessors=False)

@@ -23,10 +23,10 @@ USUAL_NODE = math.tanh((_FIRST_EDGE + 2) / 2)  # the upper end of that piece
 class Interpolant:
     """A function on (lower, upper) with two derivatives, from a few exact values.
 
-    In s, the poles that real eigenvalues cause lie at least pi from the real axis, so twelve
-    nodes give about nine digits on every piece, up to the edges. Complex eigenvalues can lie
-    closer; the degree then doubles. Pieces are built on first use, at fixed nodes, so a value
-    never depends on what was asked before.
+    The variable is s = 2 atanh(x), for x scaled to (-1, 1). In s, the poles of log|I - x W| from
+    real eigenvalues lie at least pi from the real axis, so twelve nodes give about nine digits on
+    every piece. Complex eigenvalues can lie closer; the degree then doubles. Pieces are built on
+    first use, at fixed nodes, so a value never depends on what was asked before.
 
     With ``integrate``, the interpolant is the integral of ``function`` from the middle.
     """

@@ -1,22 +1,34 @@
-"""Large dense weights, of which a few directions carry nearly all of every power.
+"""Deflation of large dense weights, such as inverse distances, that have few large eigenvalues.
 
-Those directions are found once. What they leave has small eigenvalues, so short series give the
-log-determinant and solves, at the cost of a few products with W in place of factorisations.
+Their dominant subspace is found once. The other eigenvalues are small, so short power series give
+the log-determinant and solves, at the cost of a few products with W in place of factorisations.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from spatialpanel._checks import Array
-from spatialpanel._random import probe_rng
+from spatialpanel._random import probe_rng, random_signs
 
-_LEAST_DIRECTIONS, _PROBES, _SWEEPS, _TERMS = 96, 48, 4, 8
+_LEAST_DIRECTIONS, _PROBES, _SWEEPS, _TERMS = 96, 48, 5, 8
 # The error of tr G over the root of tr W^2. Times the root of T / 2, it bounds the share of a
 # standard error by which rho moves.
 _TOLERANCE = 4e-4
 _MOST_STEPS, _KEPT = 40, 15
+
+
+def dominant_subspace(times: Callable[[Array], Array], image: Array, sweeps: int) -> list[Array]:
+    """By subspace iteration from the columns of ``image``: an orthonormal basis, and its image."""
+    for _ in range(sweeps):
+        sizes, axes = np.linalg.eigh(image.T @ image)
+        kept = sizes > 1e-8 * sizes[-1]
+        basis = image @ (axes[:, kept] / np.sqrt(sizes[kept]))
+        image = times(basis).astype(float, copy=False)
+    return [basis, image]
 
 
 def deflate(values: Array, bound: float) -> Deflation | None:
@@ -39,7 +51,7 @@ class Deflation:
         self._powers: dict[tuple[bool, bytes], list[Array]] = {}
         basis, image = self._dominant(False)
         self._roots = np.linalg.eigvals(basis.T @ image) * bound
-        probes = probe_rng(1).choice([-1.0, 1.0], (len(values), _PROBES))
+        probes = random_signs(len(values), _PROBES, stream=1)
         block = np.hstack([basis, probes - basis @ (basis.T @ probes)])
         image, forms = block.astype(np.float32), np.zeros((_TERMS + 1, block.shape[1]))
         for k in range(1, _TERMS + 1):
@@ -54,15 +66,11 @@ class Deflation:
         self.error = float(noise + np.abs(rest[-2:]).sum()) / max(abs(traces[2]), 1e-300) ** 0.5
 
     def _dominant(self, transpose: bool) -> tuple[Array, Array]:
-        """Orthonormal directions that W or W' stretches most, and their images."""
+        """A basis of the dominant subspace of W or W', and that matrix times the basis."""
         if transpose not in self._directions:
             scaled = self._scaled.T if transpose else self._scaled
-            image = probe_rng().standard_normal((len(scaled), self._count))
-            for _ in range(_SWEEPS + 1):
-                sizes, axes = np.linalg.eigh(image.T @ image)
-                kept = sizes > 1e-8 * sizes[-1]
-                basis = image @ (axes[:, kept] / np.sqrt(sizes[kept]))
-                image = (scaled @ basis.astype(np.float32)).astype(float)
+            start = probe_rng().standard_normal((len(scaled), self._count))
+            basis, image = dominant_subspace(lambda x: scaled @ x.astype("float32"), start, _SWEEPS)
             self._directions[transpose] = basis, image / self._bound
         return self._directions[transpose]
 
@@ -96,7 +104,7 @@ class Deflation:
         return (jet - [self._rest.deriv(k)(share) for k in range(3)]) / self._bound ** np.arange(3)
 
     def solve(self, rho: float, values: Array, transpose: bool) -> Array | None:
-        """(I - rho W)^-1 values, by repeated corrections; None if they do not settle."""
+        """(I - rho W)^-1 values, by iterative refinement; None if that does not converge."""
         right, left = self._dominant(transpose)
         matrix = self._values.T if transpose else self._values
         core = rho * np.linalg.inv(np.eye(left.shape[1]) - rho * right.T @ left)

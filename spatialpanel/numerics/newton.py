@@ -68,7 +68,7 @@ def maximise_in_box(
 
 
 def _ascent(gradient: Array, hessian: Array, at: Array, lower: Array, upper: Array) -> Array:
-    """A Newton move that goes uphill and does not push against a face."""
+    """A Newton step that goes uphill, with the coordinates at an active bound held fixed."""
     on_lower, on_upper = at <= lower, at >= upper
     free = ~(on_lower & (gradient <= 0) | on_upper & (gradient >= 0))
     while free.any():

@@ -6,11 +6,16 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.probes import colour_count, dominant_directions, spread_probes
-from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix
+from spatialpanel.numerics.spatial_matrix import (
+    EXACT_POWERS,
+    SpatialMatrix,
+    cached_on_matrix,
+    exact_diagonals,
+)
 from spatialpanel.numerics.thresholds import thresholds
 
 MOST_TERMS = 800
-_EXACT_POWERS, _FILL = 8, 30_000_000
+_MOST_MULTIPLICATIONS = 30_000_000  # in a sparse product that gives an exact power
 _MOST_COLOURS, _LITTLE = 256, 0.5
 
 
@@ -24,7 +29,7 @@ class PowerDiagonals:
     def __init__(self, matrix: SpatialMatrix) -> None:
         self._matrix, self._bound, size = matrix, matrix.stable.bound, matrix.size
         if size <= thresholds().exact_diagonal_entities:
-            self._probes, self._exact = np.eye(size), []
+            self._probes, self._exact = np.eye(size), np.zeros((0, size))
         else:
             self._probes, self._exact = self._spread_probes(), self._low_powers()
         self._image, self._column_sums = self._probes, np.ones(size)
@@ -36,25 +41,18 @@ class PowerDiagonals:
         return PowerDiagonals(matrix)
 
     def _spread_probes(self) -> Array:
-        """Dominant directions blur the colours, so they are taken only if they leave little."""
+        """Coloured probes, off W's dominant subspace if the other eigenvalues are small."""
         matrix, basis = self._matrix, dominant_directions(self._matrix)
         probes = spread_probes(matrix, min(colour_count(matrix), _MOST_COLOURS))
         if basis.size and np.linalg.norm(matrix.times(basis), -2) * self._bound < _LITTLE:
             return np.hstack([basis, probes - basis @ (basis.T @ probes)])
         return probes
 
-    def _low_powers(self) -> list[Array]:
-        step = self._matrix.sparse * self._bound
-        if dense := self._matrix.is_dense and step.shape[0] <= thresholds().dense_power_entities:
-            step = step.toarray()
-        found, lower = [np.ones(step.shape[0]), step.diagonal()], step
-        for k in range(2, _EXACT_POWERS + 1):
-            if k % 2 and not dense and lower.nnz * step.nnz > _FILL * step.shape[0]:
-                break
-            upper = lower @ step if k % 2 else lower
-            found.append((lower * upper.T).sum(axis=1))
-            lower = upper
-        return found
+    def _low_powers(self) -> Array:
+        matrix = self._matrix
+        fits = matrix.size <= thresholds().dense_power_entities
+        step = (matrix.values if fits else matrix.sparse) * self._bound
+        return exact_diagonals(step, EXACT_POWERS + 1, work=_MOST_MULTIPLICATIONS)[:, 0]
 
     def combined(self, series: Array, centred: bool) -> Array:
         """The diagonals of power series (k, terms) in V, if ``centred`` less their column means."""

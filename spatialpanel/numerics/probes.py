@@ -1,4 +1,4 @@
-"""Probes that estimate traces closely, because the entities in each lie far apart.
+"""Probing by graph colouring, which estimates traces more closely than plain random signs.
 
 Each entity has a colour, and a probe holds random signs on the entities of one colour. Summed over
 the probes, z'Xz is the trace of X plus its entries between entities of the same colour. For a
@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel._random import probe_rng
+from spatialpanel._random import random_signs
+from spatialpanel.numerics.deflation import dominant_subspace
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix
 from spatialpanel.numerics.thresholds import thresholds
 
@@ -30,20 +31,18 @@ def colour_count(matrix: SpatialMatrix) -> int:
 def spread_probes(matrix: SpatialMatrix, count: int) -> Array:
     """Probes Z (N, count) with E Z Z' = I."""
     probes = np.zeros((matrix.size, count))
-    signs = probe_rng().choice([-1.0, 1.0], matrix.size)
+    signs = random_signs(matrix.size)
     probes[np.arange(matrix.size), _colours(matrix, count)] = signs
     return probes
 
 
 @cached_on_matrix
 def dominant_directions(matrix: SpatialMatrix) -> Array:
-    """Directions to probe exactly. With many neighbours, a few of them carry most of a trace."""
+    """The dominant subspace of W + W'. With many neighbours, it carries most of a trace."""
     if matrix.sparse.nnz < thresholds().few_neighbours * matrix.size or matrix.size < 2 * _DEFLATED:
         return np.zeros((matrix.size, 0))
-    basis = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
-    for _ in range(3):
-        basis = np.linalg.qr(matrix.times(basis) + matrix.times(basis, transpose=True))[0]
-    return basis
+    start = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
+    return dominant_subspace(lambda x: matrix.times(x) + matrix.times(x, True), start, 4)[0]
 
 
 def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Array]:
@@ -58,7 +57,7 @@ def cell_probes(matrix: SpatialMatrix, cells: Array, count: int) -> Iterator[Arr
         cycle = min(cells.shape[1], count)
         colours = _colours(matrix, count // cycle)[entities] * cycle + periods % cycle
         colours = np.unique(colours, return_inverse=True)[1]
-        signs = probe_rng().choice([-1.0, 1.0], len(entities))
+        signs = random_signs(len(entities))
     count, width = colours.max() + 1, max(1, _CHUNK_ENTRIES // cells.size)
     for start in range(0, count, width):
         probes = np.zeros((*cells.shape, min(width, count - start)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
+from spatialpanel._random import random_signs
 from spatialpanel.numerics.banded import BandedPencil, narrow_order
 from spatialpanel.numerics.chebyshev import USUAL_NODE, StableFunction
 from spatialpanel.numerics.deflation import Deflation, deflate
@@ -20,8 +21,7 @@ from spatialpanel.numerics.thresholds import thresholds
 
 _DEFLATED_SHARE = 0.99  # of rho's range, beyond which a deflated series converges too slowly
 _BAND_SHARE = 0.4  # W's sparse factors are so light that only a thin band wins
-_EXACT_POWERS = 8
-_POWER_PROBES = 32
+EXACT_POWERS, _POWER_PROBES = 8, 32
 _KEPT_ROWS, _MOST_KEPT = 100_000, 48
 Result = TypeVar("Result")
 
@@ -39,13 +39,24 @@ def cached_on_matrix(function: Callable[..., Result]) -> Callable[..., Result]:
     return cached
 
 
-def inner(one: Any, other: Any) -> float:
-    """tr(one' other), for dense matrices or sparse ones that store no entry twice."""
-    if one is other and sparse.issparse(one):
-        return float(one.data @ one.data)
-    product = one * other
-    # A sparse matrix's own sum would sort its entries first.
-    return float((product.data if sparse.issparse(product) else product).sum())
+def exact_diagonals(matrix: Any, count: int, lags: Sequence[Any] = (), work: Any = np.inf) -> Array:
+    """The exact diagonals (count, 1 + lags, N) of M^k and of M^k times each of ``lags``.
+
+    Each needs only powers of half its order. They end before a sparse product that would take
+    more multiplications than ``work``.
+    """
+    ones, left = np.ones(matrix.shape[0]), matrix
+    rights = [left, *(left @ lag for lag in lags)]
+    found = [[ones, *(lag.diagonal() for lag in lags)], [right.diagonal() for right in rights]]
+    for k in range(2, count):
+        if k % 2:
+            if sparse.issparse(left) and left.nnz * matrix.nnz > work * len(ones):
+                break
+            left = left @ matrix
+        elif k > 2:
+            rights = [left, *(left @ lag for lag in lags)]
+        found.append([(left * right.T) @ ones for right in rights])
+    return np.array(found[:count])
 
 
 class SpatialMatrix:
@@ -95,7 +106,7 @@ class SpatialMatrix:
         return factor.solve(values, transpose)
 
     def spill(self, rho: float, probes: Array, transpose: bool = False) -> Array:
-        """G or G' times ``probes``, as closely as a trace needs."""
+        """G or G' times ``probes``, to the accuracy that a stochastic trace estimate needs."""
         if deflation := self._deflation_at(rho):
             return deflation.spill(rho, probes, transpose)
         return self.times(self.solve(rho, probes, transpose), transpose)
@@ -214,7 +225,7 @@ class SpatialMatrix:
 
     @cached_property
     def _unmoved_sum(self) -> float | None:
-        """The sum of W, if a further lag leaves its row sums as they are."""
+        """The sum of W if W W 1 = W 1, as for row-normalised weights, and otherwise None."""
         row_sums = self.times(np.ones(self.size))
         return (
             float(row_sums.sum()) if np.abs(self.times(row_sums) - row_sums).max() < 1e-12 else None
@@ -236,19 +247,12 @@ class SpatialMatrix:
         """
         if self.eigenvalues is not None:
             return (self.eigenvalues ** np.arange(order + 1)[:, None]).sum(axis=1).real
-        traces = np.zeros(order + 1)
-        traces[0] = self.size
-        lower = self.values
-        exact = min(order, _EXACT_POWERS)
-        for k in range(2, exact + 1):
-            upper = lower @ self.values if k % 2 else lower
-            traces[k] = inner(lower, upper.T)
-            lower = upper
-        if order > exact:
-            probes = np.random.default_rng(0).choice([-1.0, 1.0], (self.size, _POWER_PROBES))
-            image = probes
-            for k in range(1, order + 1):
-                image = self.times(image)
-                if k > exact:
-                    traces[k] = np.vdot(probes, image) / _POWER_PROBES
+        traces = exact_diagonals(self.values, min(order, EXACT_POWERS) + 1).sum(axis=(1, 2))
+        if order <= EXACT_POWERS:
+            return traces
+        image = probes = random_signs(self.size, _POWER_PROBES)
+        for k in range(1, order + 1):
+            image = self.times(image)
+            if k > EXACT_POWERS:
+                traces = np.append(traces, np.vdot(probes, image) / _POWER_PROBES)
         return traces

@@ -1,4 +1,4 @@
-"""Traces and diagonals of quadratic forms that are known only as operators.
+"""Hutchinson's estimator of the traces and diagonals of matrices known only by their products.
 
 Any set of probes z with E sum(z z') = I gives tr(Q R) as the sum of (Q z)'(R z), and the
 diagonal of Q as the sum of z * Q z. A small panel uses unit vectors, which is exact. A large one
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 from spatialpanel.numerics.probes import dominant_directions
-from spatialpanel.numerics.spatial_matrix import SpatialMatrix, inner
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.thresholds import thresholds
 
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
@@ -47,12 +48,11 @@ def quadratic_traces(
     guesses: list[sparse.csr_array] | None = None,
     besides: Array | float = 0.0,
 ) -> Traces:
-    """The traces for innovations of ``shape``.
+    """tr(Q R) for each pair of the scores' quadratic forms, in errors of this ``shape``.
 
     Where the periods are ``exchangeable``, unit vectors in the first stand for those in all.
-    ``guesses`` are sparse symmetric matrices close to the forms. Their traces are exact, so the
-    probes have only the difference to estimate. ``besides`` is what the caller will add to the
-    trace of each form's square, beside which their error is judged.
+    ``guesses`` are control variates: sparse symmetric matrices close to the forms, whose traces
+    are exact. The caller will add ``besides`` to each tr(Q Q), and the tolerance is for that sum.
     """
     size = shape[0] * shape[1]
     slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
@@ -82,6 +82,15 @@ def quadratic_traces(
     if exchangeable:
         diagonals[:, :, :n_periods] = diagonals[:, :, :n_periods].mean(axis=2, keepdims=True)
     return Traces(products, diagonals, extra, error)
+
+
+def inner(one: Any, other: Any) -> float:
+    """tr(one' other), for dense matrices or sparse ones that store no entry twice."""
+    if one is other and sparse.issparse(one):
+        return float(one.data @ one.data)
+    product = one * other
+    # A sparse matrix's own sum would sort its entries first.
+    return float((product.data if sparse.issparse(product) else product).sum())
 
 
 def _directed_probes(

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from spatialpanel._checks import Array
-from spatialpanel._random import probe_rng
+from spatialpanel._random import random_signs
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.eigenvalues import extreme_eigenvalue
 from spatialpanel.numerics.factorisation import Factor
@@ -178,7 +178,7 @@ class SeveralLags(OutcomeFilter):
             gradient = np.concatenate([one.diagonal() @ own for own, one in parts])
             hessian = np.block([[a.T @ (g * h.T) @ b for b, h in parts] for a, g in parts])
             return jet(factor.logdet, -gradient, -hessian)
-        probes = probe_rng().choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
+        probes = random_signs(size, _PROBES) / _PROBES**0.5
         hessian = self._traces(values, t, probes, probes, True)[1:]
         # A group or a stretch of the curve may not occur in this period, and then needs no step.
         gradient, steps = np.zeros(len(values)), _STEP * self.units * (hessian.diagonal() != 0)

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array, check_size
-from spatialpanel._random import probe_rng
+from spatialpanel._random import random_signs
+from spatialpanel.numerics.spatial_matrix import exact_diagonals
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.outcome import OutcomeFilter
 
@@ -26,18 +27,6 @@ def _lags(outcome: OutcomeFilter, t: int) -> list[Any]:
     """The identity, and each W_j."""
     matrices = [w.period(t).sparse for w in outcome.w.durbin.values()]
     return [sparse.eye_array(outcome.w.shape[0], format="csr"), *matrices]
-
-
-def _diagonals(spread: Any, lags: list[Any], count: int) -> Array:
-    """Those (count, lags, N) of S^q times each of ``lags``, from powers of half that order."""
-    size = spread.shape[0]
-    powers = [sparse.eye_array(size, format="csr") if sparse.issparse(spread) else np.eye(size)]
-    for _ in range(count // 2):
-        powers.append(powers[-1] @ spread)
-    right = [[(power @ lag).T for lag in lags] for power in powers[: (count + 1) // 2]]
-    return np.array(
-        [[(powers[(q + 1) // 2] * one).sum(axis=1) for one in right[q // 2]] for q in range(count)]
-    )
 
 
 def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> Array:
@@ -60,11 +49,11 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
         )
     else:
         lags, terms = _lags(outcome, t), outcome.series(_EXACT_POWERS + 1)
-        probes = probe_rng().choice([-1.0, 1.0], (size, _PROBES)) / _PROBES**0.5
+        probes = random_signs(size, _PROBES) / _PROBES**0.5
         rest, power = outcome.solve_period(values, t, probes, True), probes
         for term in terms:
             rest, power = rest - term * power, spread.T @ power
-        own = np.tensordot(terms, _diagonals(spread, lags, len(terms)), 1)
+        own = np.tensordot(terms, exact_diagonals(spread, len(terms), lags[1:]), 1)
         own += [np.einsum("im,im->i", lag.T @ rest, probes) for lag in lags]
     return np.array([own, received, [sent, *(m.times(sent, True) for m in matrices)]]) * exists
 
@@ -108,6 +97,6 @@ def by_order(
     for _ in range(count):
         sums.append([sent @ (lag @ exists) for lag in lags])
         sent = spread.T @ sent
-    found = np.stack([_diagonals(spread, lags, count) @ exists, np.array(sums)], axis=1)
+    found = np.stack([exact_diagonals(spread, count, lags[1:]) @ exists, np.array(sums)], axis=1)
     found *= outcome.series(count)[:, None, None]
     return np.where(lagged, np.concatenate([0 * found[:1], found[:-1]]), found)  # W_j is a step too

@@ -47,7 +47,9 @@ def test_the_exponential_and_its_trace_match_scipy(kind):
         atol=1e-11,
     )
     terms = np.cumprod([1, *(alpha / np.arange(1, 21))])
-    assert matrix.power_traces(20) @ terms == pytest.approx(np.trace(exact), rel=1e-6)
+    # For the cycles, 32 probes of the ninth power have the deviation (1.5^9 / 9!) sqrt(N / 32),
+    # which is 1e-6 of the trace.
+    assert matrix.power_traces(20) @ terms == pytest.approx(np.trace(exact), rel=3e-6)
 
 
 @pytest.mark.parametrize("banded", [True, False])

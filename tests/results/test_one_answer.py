@@ -1,7 +1,6 @@
 """Two ways to ask one thing agree. The expected values are the other way's, or dense algebra's."""
 
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -77,10 +76,9 @@ def test_probed_direct_impacts_take_the_durbin_matrix_on_the_right(monkeypatch, 
     res = build(sp.SpatialLag, simulate(w, 3, rho=0.8), w, durbin_w=other).fit()
     exact = res.impacts(by="entity")["coef"]
     # The columns of a Hadamard matrix are signs that leave no noise.
-    signs = SimpleNamespace(choice=lambda *_: linalg.hadamard(256))
     set_thresholds(exact_impact_entities=0)
-    for name, value in {"_PROBES": 256, "probe_rng": lambda: signs}.items():
-        monkeypatch.setattr(impact_matrices, name, value)
+    monkeypatch.setattr(impact_matrices, "_PROBES", 256)
+    monkeypatch.setattr(impact_matrices, "random_signs", lambda *_: 1.0 * linalg.hadamard(256))
     assert_allclose(res.impacts(by="entity")["coef"], exact, atol=1e-10)
 
 
