@@ -138,7 +138,7 @@ def test_without_scale_the_effects_are_ordinary_random_effects():
 
 def test_resampled_scores_are_the_models_own_scores():
     live = RES._state.live
-    extra = np.zeros((*live.scores.loadings.shape[:2], 0))
+    extra = np.zeros((*live.scores.linear_part.shape[:2], 0))
     draws = np.stack([live.design.sample.y, 1.01 * live.design.sample.y], axis=2)
     found = live.covariance._scores_at(draws, extra)
     psi = RES.params.to_numpy()

@@ -60,6 +60,7 @@ def as_format_3(res):
     state = pickle.loads(res.__reduce__()[1][0]["state"])
     for formula in state["layout"]["formulas"].values():
         formula["namespace"] = formula["namespace"]["packed"]
+    state["record"]["rho_curve"] = state["record"].pop("undersmoothed")
     return {**state, "format": 3, "version": "0.2.0"}
 
 
