@@ -16,6 +16,7 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
 from spatialpanel.inference.observed_information import observed_information
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import TOLERANCE
 
 _FLAT = 1.4  # chance alone seldom takes the ratio of the two errors past this
@@ -66,6 +67,9 @@ def _flat_likelihood(live: LiveFit) -> list[str]:
     if live.options.estimator != "ml" or not (layout.first and layout.structure.effects.is_random):
         return []
     scores = cast(Scores, live.scores)
+    # The expected information needs traces. A covariance that did without them is not too small.
+    if scores.known_traces is None and layout.nobs > thresholds().exact_cells:
+        return []
     observed = observed_information(scores)
     if observed is None:
         return []
