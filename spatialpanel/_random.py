@@ -16,6 +16,11 @@ def probe_rng(stream: int = 0) -> np.random.Generator:
     return np.random.default_rng([_ENTROPY, stream])
 
 
+def sign_probes(size: int, count: int) -> Array:
+    """Probes Z (size, count) with E Z Z' = I, so that tr(Z'X Z) estimates the trace of X."""
+    return random_signs(size, count) / count**0.5
+
+
 def random_signs(*shape: int, stream: int = 0) -> Array:
-    """Rademacher probes z, for which z'Xz is Hutchinson's unbiased estimate of the trace of X."""
+    """Rademacher variables, of which all of Hutchinson's trace estimates here are made."""
     return probe_rng(stream).choice([-1.0, 1.0], shape)

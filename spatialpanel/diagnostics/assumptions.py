@@ -49,7 +49,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     )
     robust = _ROBUST
     if record.factors is not None:
-        common = f"factors={record.factors.shape[1] + 1}; report how rho moves with the count"
+        common = f"factors={record.n_factors + 1}; report how rho moves with the count"
         robust = "fit(estimator='iv', cov_type='cluster'), without a spatial error"
     spatial = "durbin=True, or " * (not sample.has_durbin) + "other weights"
     if not layout.structure.errors.spatial_names:

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from spatialpanel.diagnostics.residual_bootstrap import residual_tests
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.constancy import constancy_test
-from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue
 from spatialpanel.postestimation.curve_grids import by_values, chosen_curves
 from spatialpanel.postestimation.curve_tables import spread_points, squares_test
 from spatialpanel.postestimation.curve_values import mean_rows, with_parameter_curves
@@ -62,11 +61,7 @@ def _constant_rho(state: FitState) -> HypothesisTest:
         contrasts = np.diff(np.eye(len(record.params))[own], axis=0)
         gaps, df = contrasts @ record.params, float(len(contrasts))
         statistic = float(gaps @ np.linalg.solve(contrasts @ record.cov @ contrasts.T, gaps))
-        pvalue = (
-            stats.chi2.sf(statistic, df)
-            if np.isinf(error_df)
-            else stats.f.sf(statistic / df, df, error_df)
-        )
+        pvalue = wald_pvalue(statistic, df, error_df)
     else:
         table, last = with_parameter_curves(state), len(layout.varying)
         rows = table.embedded(

@@ -19,10 +19,10 @@ def lagrange_statistics(both: QuasiLikelihood, neither: QuasiLikelihood) -> Arra
     for every kind of effects, with gaps, and with weights that change.
     """
     y = neither.sample.y
-    null: Estimate = neither.likelihood(y).maximise()
+    null: Estimate = neither.objective_of(y).maximise()
     theta = np.concatenate([[0.0], null.theta])
     both.anchor(theta)
-    likelihood = both.likelihood(y)
+    likelihood = both.objective_of(y)
     estimate = likelihood.concentrated(theta, rho=np.zeros(1))
     # The variance counts the regressors' degrees of freedom, as in least squares.
     estimate = replace(estimate, sigma2=estimate.sigma2 * both.variance_df / both.residual_df)

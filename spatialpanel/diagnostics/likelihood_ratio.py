@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from spatialpanel._checks import listing, warn
+from spatialpanel._checks import Array, listing, warn
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.diagnostics.likelihood_ratio_draws import bootstrap_pvalue
 from spatialpanel.diagnostics.nesting import (
     absorbed_names,
     lag_stands_for_error,
@@ -16,16 +15,19 @@ from spatialpanel.diagnostics.nesting import (
     same_weights,
     weights_in_use,
 )
-from spatialpanel.estimators.estimator import MAXITER
+from spatialpanel.estimators.estimator import MAXITER, Estimate
+from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.bootstrap import bootstrap
+from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
 from spatialpanel.postestimation.curve_values import stored_table
 from spatialpanel.smoothing.spline import Basis
 
 _NAME, _NULL = "Likelihood ratio test", "the restricted model holds"
 _DRAWS = 199
+_NO_COMPARISON = "These likelihoods do not compare, because they transform the data differently. "
 _OTHER_TRANSFORMATION = (
     "That happens if their gaps are treated differently, if only one has a spatial lag of "
     "unobserved cells, or if serial errors are differenced for entity effects in only one."
@@ -69,10 +71,7 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     other_effects = (
         full.layout.structure.effects.dummies != restricted.layout.structure.effects.dummies
     )
-    counts = {
-        0 if state.record.factors is None else state.record.factors.shape[1]
-        for state in (full, restricted)
-    }
+    counts = {full.record.n_factors, restricted.record.n_factors}
     if len(counts) > 1 or (other_effects and counts != {0}):
         raise ValueError(
             "Fits with common factors compare only if they have as many of them, and the same "
@@ -142,14 +141,9 @@ def _require_terms(full: FitState, restricted: FitState, absorbed: set[str]) -> 
 def _require_one_transformation(one: Record, other: Record) -> None:
     """Refuse two likelihoods, with the same fixed effects, that are densities of different data."""
     if not np.allclose(one.likelihood_basis[:3], other.likelihood_basis[:3]):
-        raise ValueError(
-            "These likelihoods do not compare, because they transform the data differently. "
-            + (
-                "Give both fits the same bias_correction."
-                if one.corrected != other.corrected
-                else _OTHER_TRANSFORMATION
-            )
-        )
+        same = one.corrected == other.corrected
+        cause = _OTHER_TRANSFORMATION if same else "Give both fits the same bias_correction."
+        raise ValueError(_NO_COMPARISON + cause)
 
 
 def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
@@ -170,23 +164,17 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
         if f"{dummies.word} effects" not in absorbed:
             raise not_nested(f"it alone has {dummies.word} effects")
     _require_terms(full, restricted, absorbed)
-    alike = type(full.record.smoother) is type(restricted.record.smoother) and (
-        full.layout.varying_names == restricted.layout.varying_names
-    )
     wide, narrow = (
         LiveFit(
             state.needing_data("A test of fixed effects").design,
-            (full if alike else state).record.smoother,
+            (full if _same_curves(full, restricted) else state).record.smoother,
             FitOptions(corrected=False),
         ).likelihood
         for state in (full, restricted)
     )
     n_rows = wide.counted.rank
     if not np.allclose([n_rows, wide.constant], [narrow.counted.rank, narrow.constant]):
-        raise ValueError(
-            "These likelihoods do not compare, because they transform the data differently. "
-            + _OTHER_TRANSFORMATION
-        )
+        raise ValueError(_NO_COMPARISON + _OTHER_TRANSFORMATION)
     left, more = (
         own.residual_df - own.filter_df - own.parameters.count("errors") for own in (wide, narrow)
     )
@@ -195,11 +183,28 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
         raise not_nested("it has no fewer parameters")
     if full.layout.first and effects[0].absorbs_entities and not effects[1].absorbs_entities:
         # Entity effects also bias the outcome's lag, which inflates the ratio.
-        pvalue = bootstrap_pvalue(wide, narrow, _DRAWS)
+        pvalue = _bootstrap_pvalue(wide, narrow)
         return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, f"bootstrap, {_DRAWS} draws")
     pvalue = float(stats.f.sf(np.expm1(statistic / n_rows) * left / df, df, left))
     method = f"F form of the uncorrected likelihoods' ratio, {left:g} residual df"
     return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, method)
+
+
+def _bootstrap_pvalue(full: QuasiLikelihood, restricted: QuasiLikelihood) -> float:
+    """Among seeded draws from the restricted model, for two fits without a bias correction."""
+
+    def ratio(estimate: Estimate, y: Array) -> Array:
+        return np.array(full.objective_of(y).maximise(full.maximum.theta).llf - estimate.llf)
+
+    y = restricted.sample.y
+    found = ratio(restricted.objective_of(y).maximise(restricted.maximum.theta), y)
+    draws = bootstrap(restricted, restricted.maximum, [ratio], _DRAWS, "residual", 0, 1, False)
+    return upper_tail(float(found), draws.values[0])
+
+
+def _same_curves(one: FitState, other: FitState) -> bool:
+    same_kind = type(one.record.smoother) is type(other.record.smoother)
+    return same_kind and one.layout.varying_names == other.layout.varying_names
 
 
 def _at_one_smoothness(full: FitState, restricted: FitState) -> tuple[float, float] | None:
@@ -207,11 +212,7 @@ def _at_one_smoothness(full: FitState, restricted: FitState) -> tuple[float, flo
 
     With each at its own penalties, the ratio would mix the restriction with a change of smoothness.
     """
-    smoother, other = full.record.smoother, restricted.record.smoother
-    same = (
-        type(smoother) is type(other)
-        and full.layout.varying_names == restricted.layout.varying_names
-    )
+    smoother, same = full.record.smoother, _same_curves(full, restricted)
     if not (
         same and smoother and smoother.needs_refit_to_compare and full.live and restricted.live
     ):

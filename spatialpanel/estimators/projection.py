@@ -151,7 +151,7 @@ class FixedEffects:
     def gram(self) -> Factor:
         """D'D."""
         gram = self.columns.T @ self.columns
-        return Factor(gram.toarray() if self.count <= 200 else gram)
+        return Factor(gram.toarray() if self.count <= thresholds().dense_effects else gram)
 
     def remove(self, values: Any) -> Any:
         """M values. It may return ``values`` itself. A balanced panel's may be streamed."""

@@ -19,7 +19,7 @@ from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import TOLERANCE
 
-_FLAT = 1.4  # chance alone seldom takes the ratio of the two errors past this
+_FLAT = 1.4  # a rule of thumb for the ratio of the two standard errors
 
 
 def doubts_about(

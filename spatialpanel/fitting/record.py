@@ -92,6 +92,10 @@ class Record:
     curve_means: Array | None = None  # (2, coefficients): the means of the bases and their slopes
 
     @property
+    def n_factors(self) -> int:
+        return 0 if self.factors is None else self.factors.shape[1]
+
+    @property
     def centre(self) -> Array:
         """The parameters around which intervals lie."""
         return self.params if self.undersmoothed is None else self.undersmoothed.centre

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from spatialpanel._checks import Array
 
@@ -61,3 +62,10 @@ class HypothesisTest:
 def upper_tail(statistic: float, draws: Array) -> float:
     """The Monte Carlo p-value, which counts the sample as one of the draws."""
     return float((1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws)))
+
+
+def wald_pvalue(statistic: float, df: float, error_df: float | None) -> float:
+    """From the chi-squared law, or from the F law if the covariance has finite ``error_df``."""
+    if error_df is None or np.isinf(error_df):
+        return float(stats.chi2.sf(statistic, df))
+    return float(stats.f.sf(statistic / df, df, error_df))

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from spatialpanel._checks import listing, warn
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.nesting import require_common_factor
 from spatialpanel.estimators.projection import FixedEffects, flat, independent_columns
+from spatialpanel.inference.hypothesis import wald_pvalue
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
@@ -224,8 +224,4 @@ class _Candidates:
         df = len(restrictions)
         statistic = float(res.wald_test(", ".join(restrictions), use_f=False).statistic)
         # With few clusters the fit's own tests use the F law, and so does this one.
-        left = res._state.record.cov_df
-        pvalue = (
-            stats.chi2.sf(statistic, df) if left is None else stats.f.sf(statistic / df, df, left)
-        )
-        return statistic, float(pvalue), df
+        return statistic, wald_pvalue(statistic, df, res._state.record.cov_df), df

@@ -74,7 +74,7 @@ class Deflation:
             self._directions[transpose] = basis, image / self._bound
         return self._directions[transpose]
 
-    def spill(self, rho: float, probes: Array, transpose: bool) -> Array:
+    def g_times(self, rho: float, probes: Array, transpose: bool) -> Array:
         """G or G' times ``probes``, to four digits. Their powers are kept, and serve any rho."""
         key = transpose, probes.tobytes()
         basis, image = self._dominant(transpose)

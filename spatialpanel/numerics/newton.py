@@ -1,9 +1,10 @@
-"""Maximisers for the few nonlinear parameters of a concentrated likelihood."""
+"""Newton's method, for the few nonlinear parameters of a likelihood or of estimating equations."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -35,51 +36,91 @@ def vertex(points: Array, heights: Array, peak: int) -> float:
     return float(points[peak] + move)
 
 
+def remembered(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """The function, evaluated only once at each point."""
+    known = cache(lambda key: function(np.frombuffer(key).copy()))
+    return lambda point: known(point.astype(float).tobytes())
+
+
+def newton(
+    merit: Callable[[Array], float],
+    step: Callable[[Array], tuple[Array, Any]],
+    start: Array,
+    maxiter: int,
+    bounds: tuple[Any, Any] = (-np.inf, np.inf),
+    rounding: float = 0.0,
+) -> Maximum:
+    """Newton's method with a backtracking line search, projected onto the ``bounds``.
+
+    ``step`` gives the move from a point, and a tolerance. A move is cut to a third until ``merit``
+    rises, or falls by less than the share ``rounding``. One within the tolerance ends the search.
+    """
+    at, value = start, merit(start)
+    for _ in range(maxiter):
+        move, tolerance = step(at)
+        while True:
+            trial = np.clip(at + move, *bounds)
+            if (np.abs(trial - at) < tolerance).all():
+                return Maximum(trial, value, True)
+            if (height := merit(trial)) > value - rounding * abs(value):
+                break
+            move = move / 3
+        at, value = trial, height
+    return Maximum(at, value, False)
+
+
 def maximise_in_box(
     function: Callable[[Array], float], start: Array, lower: Array, upper: Array, maxiter: int
 ) -> Maximum:
-    """Projected Newton steps, for coordinates whose natural unit is about one."""
-    known: dict[bytes, float] = {}
+    """With numerical derivatives, for coordinates whose natural unit is about one."""
+    function, before = remembered(function), 0.0
 
-    def remembered(point: Array) -> float:
-        key = point.tobytes()
-        if key not in known:
-            known[key] = function(point)
-        return known[key]
-
-    at, before = np.clip(start, lower, upper), 0.0
-    for _ in range(maxiter):
-        value = remembered(at)
+    def step(at: Array) -> tuple[Array, Any]:
+        nonlocal before
         unit = np.maximum(1, np.abs(at) / 4)
-        gradient, hessian = gradient_and_hessian(remembered, at, _STEP * unit, lower, upper)
-        move = _ascent(gradient * unit, hessian * unit * unit[:, None], at, lower, upper) * unit
+        gradient, hessian = gradient_and_hessian(function, at, _STEP * unit, lower, upper)
+        move = _ascent(gradient * unit, hessian * unit * unit[:, None], at <= lower, at >= upper)
         # The last two moves show at what rate the error is squared, and so what this one leaves.
-        length = np.abs(move / unit).max()
+        length = np.abs(move).max()
         is_last, before = length**3 < _LEFT * before**2 and length < 2 * _STEP, length
-        while True:
-            trial = np.clip(at + move, lower, upper)
-            if is_last or (np.abs(trial - at) < _LAST_MOVE * unit).all():
-                return Maximum(trial, value, True)
-            if remembered(trial) > value:
-                break
-            move = move / 3
-        at = trial
-    return Maximum(at, remembered(at), False)
+        return move * unit, np.inf if is_last else _LAST_MOVE * unit
+
+    return newton(function, step, np.clip(start, lower, upper), maxiter, (lower, upper))
 
 
-def _ascent(gradient: Array, hessian: Array, at: Array, lower: Array, upper: Array) -> Array:
+def maximise_in_region(
+    function: Callable[[Array], Array],
+    start: Array,
+    units: Array,
+    contains: Callable[[Array], bool],
+    maxiter: int,
+) -> Maximum:
+    """Where ``contains`` holds. ``function`` gives its value, gradient and Hessian in a row."""
+    function, size, unbounded = remembered(function), len(start), np.zeros(len(start), bool)
+
+    def merit(at: Array) -> float:
+        return function(at)[0] if at is start or contains(at) else -np.inf
+
+    def step(at: Array) -> tuple[Array, Array]:
+        _, gradient, hessian = np.split(function(at), [1, 1 + size])
+        hessian = hessian.reshape(size, size) * units * units[:, None]
+        return _ascent(gradient * units, hessian, unbounded, unbounded) * units, 1e-9 * units
+
+    return newton(merit, step, start, maxiter, rounding=1e-12)
+
+
+def _ascent(gradient: Array, hessian: Array, on_lower: Array, on_upper: Array) -> Array:
     """A Newton step that goes uphill, with the coordinates at an active bound held fixed."""
-    on_lower, on_upper = at <= lower, at >= upper
     free = ~(on_lower & (gradient <= 0) | on_upper & (gradient >= 0))
     while free.any():
         curvatures, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
-        move = np.zeros(len(at))
+        move = np.zeros(len(gradient))
         move[free] = axes @ (gradient[free] @ axes / np.maximum(np.abs(curvatures), 1e-8))
         blocked = on_lower & (move < 0) | on_upper & (move > 0)
         if not blocked.any():
             return move / max(1.0, np.abs(move).max())
         free &= ~blocked
-    return np.zeros(len(at))
+    return np.zeros(len(gradient))
 
 
 def maximise_on_interval(
@@ -89,9 +130,9 @@ def maximise_on_interval(
     upper: float,
     maxiter: int,
 ) -> Maximum:
-    """Newton steps on [lower, upper] inside a shrinking bracket.
+    """For one parameter, a shrinking bracket does the line search's work in plain floats.
 
-    ``function`` gives its value and two derivatives.
+    This is the innermost loop of most fits. ``function`` gives its value and two derivatives.
     """
     at, low, high = start, lower, upper
     value = -np.inf
@@ -105,33 +146,3 @@ def maximise_on_interval(
         if abs(move) < 1e-7 * min(at - lower, upper - at) + 1e-11 * (upper - lower):
             return Maximum(at, value + move * (slope + curvature * move / 2), True)
     return Maximum(at, value, False)
-
-
-def maximise_in_region(
-    function: Callable[[Array], Array],
-    start: Array,
-    units: Array,
-    contains: Callable[[Array], bool],
-    maxiter: int,
-) -> Maximum:
-    """Newton steps that are shortened until they go uphill and stay where ``contains`` holds.
-
-    ``function`` gives its value, gradient and Hessian in one flat vector.
-    """
-    size, unbounded = len(start), np.full(len(start), np.inf)
-    at, here = start, function(start)
-    for _ in range(maxiter):
-        gradient, hessian = here[1 : 1 + size], here[1 + size :].reshape(size, size)
-        move = _ascent(
-            gradient * units, hessian * units * units[:, None], at, -unbounded, unbounded
-        )
-        while True:
-            trial = at + move * units
-            if np.abs(move).max() < 1e-9:
-                return Maximum(at, here[0], True)
-            # Close to the top, the rise is smaller than the value's rounding error.
-            if contains(trial) and (there := function(trial))[0] > here[0] - 1e-12 * abs(here[0]):
-                break
-            move = move / 3
-        at, here = trial, there
-    return Maximum(at, here[0], False)

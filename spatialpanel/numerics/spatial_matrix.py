@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
-from spatialpanel._random import random_signs
+from spatialpanel._random import sign_probes
 from spatialpanel.numerics.banded import BandedPencil, narrow_order
 from spatialpanel.numerics.chebyshev import USUAL_NODE, StableFunction
 from spatialpanel.numerics.deflation import Deflation, deflate
@@ -105,11 +105,11 @@ class SpatialMatrix:
             self._factors = dict([*kept, (rho, factor)])
         return factor.solve(values, transpose)
 
-    def spill(self, rho: float, probes: Array, transpose: bool = False) -> Array:
-        """G or G' times ``probes``, to the accuracy that a stochastic trace estimate needs."""
-        if deflation := self._deflation_at(rho):
-            return deflation.spill(rho, probes, transpose)
-        return self.times(self.solve(rho, probes, transpose), transpose)
+    def g_times(self, rho: float, x: Array, transpose: bool = False, rough: bool = False) -> Array:
+        """G x or G' x. A ``rough`` one has the four digits that a stochastic trace needs."""
+        if rough and (deflation := self._deflation_at(rho)):
+            return deflation.g_times(rho, x, transpose)
+        return self.times(self.solve(rho, x, transpose), transpose)
 
     @cached_property
     def symmetriser(self) -> Array | None:
@@ -236,7 +236,7 @@ class SpatialMatrix:
         return StableFunction(self._exact_total_spillover, self.stable)
 
     def _exact_total_spillover(self, rho: float) -> float:
-        return float(self.times(self.solve(rho, np.ones((self.size, 1)))).sum())
+        return float(self.g_times(rho, np.ones((self.size, 1))).sum())
 
     @cached_on_matrix
     def power_traces(self, order: int) -> Array:
@@ -250,9 +250,9 @@ class SpatialMatrix:
         traces = exact_diagonals(self.values, min(order, EXACT_POWERS) + 1).sum(axis=(1, 2))
         if order <= EXACT_POWERS:
             return traces
-        image = probes = random_signs(self.size, _POWER_PROBES)
+        image = probes = sign_probes(self.size, _POWER_PROBES)
         for k in range(1, order + 1):
             image = self.times(image)
             if k > EXACT_POWERS:
-                traces = np.append(traces, np.vdot(probes, image) / _POWER_PROBES)
+                traces = np.append(traces, np.vdot(probes, image))
         return traces

@@ -15,6 +15,7 @@ class Thresholds:
     exact_logdet_entities: int = 200  # log|I - rho W| comes from all the eigenvalues of W
     exact_dense_entities: int = 1_500  # a dense W is factorised, and beyond it deflated
     exact_trace_entries: int = 2_500_000  # of the unit vectors for the traces in standard errors
+    exact_probes: int = 400  # so few unit vectors are used at any size
     exact_cells: int = 2_000  # no trace of a panel depends on the order of its entities
     exact_mean_entities: int = 1_000  # traces take no short cuts through the entities' means
     exact_gap_entities: int = 400  # the likelihood's correction for missing cells has no probes
@@ -24,6 +25,7 @@ class Thresholds:
     exact_impact_entities: int = 1_000  # each entity's direct impact has no probes
     exact_stationary_entities: int = 1_000  # space-time errors have a dense covariance
     exact_kernel_rows: int = 10_000  # a kernel curve's standard errors are not binned
+    exact_kernel_points: int = 120  # nor interpolated from a fine grid
     exact_dummy_entries: int = 400_000  # the effects beside a kernel curve are solved directly
     search_entries: int = 300_000  # each step towards the M-estimator's root has no probes
     cluster_entries: int = 4_000_000  # clusters times cells, for sums over all pairs of clusters
@@ -34,7 +36,7 @@ class Thresholds:
     sparse_share: float = 0.1  # of nonzero entries, for a larger W to be held as a sparse one
     dense_power_entities: int = 4_000  # the powers of a dense W are dense products
     dense_columns: int = 500  # a dense factorisation finds the rank of the dummies
-    dense_effects: int = 200  # the equations for the effects beside correlated errors are dense
+    dense_effects: int = 200  # the equations for the effects are dense
     dense_effect_products: int = 600  # where they are dense, so are the products that they sum
     dense_eigenvalues: int = 200  # an extreme eigenvalue of W is picked from all of them
     dense_filter_eigenvalues: int = 300  # the same for a filter with several spatial lags
@@ -44,6 +46,7 @@ class Thresholds:
     iterated_columns: int = 40  # solves with a deflated W iterate, and beyond it factorise
     band_width: int = 300  # a banded Cholesky factorisation beats a general sparse one
     banded_entities: int = 40_000  # a band is tried for log|I - rho W|
+    kept_precisions: int = 500  # entities whose error precisions are kept for the next trace
     held_entries: int = 4_000_000  # a spline basis is held in memory, and beyond it streamed
 
 

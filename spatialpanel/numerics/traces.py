@@ -59,7 +59,7 @@ def quadratic_traces(
     if not exchangeable:
         slabs = [(slab, 1) for slab in range(shape[1])]
     n_vectors = shape[0] * len(slabs)
-    exact = size * n_vectors <= thresholds().exact_trace_entries or n_vectors <= 400
+    exact = n_vectors <= max(thresholds().exact_trace_entries / size, thresholds().exact_probes)
     exact |= shape[1] > 1 and size <= thresholds().exact_cells
     basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
     products = np.zeros((1, 1))

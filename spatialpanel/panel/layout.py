@@ -76,6 +76,11 @@ class Layout:
         return self.structure.dynamics.initial_periods
 
     @property
+    def period_labels(self) -> pd.Index:
+        """Those of the periods that have equations."""
+        return self.periods.labels[self.first :].rename(self.time_name)
+
+    @property
     def has_durbin(self) -> bool:
         return any(lagged for _, lagged in self.exog + self.varying)
 

@@ -146,7 +146,7 @@ class _Correction:
         return jet / self._bound ** np.arange(3)
 
     def _trace(self, rho: float) -> float:
-        solved = (np.vdot(part.left, m.times(m.solve(rho, part.right))) for m, part in self._others)
+        solved = (np.vdot(part.left, m.g_times(rho, part.right)) for m, part in self._others)
         return float(sum(solved, self._unmoved / (1 - rho) if self._unmoved else 0.0))
 
     def __call__(self, values: Array, rough: bool) -> Array:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +25,6 @@ from spatialpanel.parts.part import Part
 # From the parameters, and whether a rough value will do, to a jet.
 Term = Callable[[Array, bool], Array]
 _INSIDE = 1e-6  # a search stops this share short of an edge
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
 class DegenerateFit(ValueError):
@@ -59,6 +59,7 @@ class OutcomeFilter(Part):
     has_multipliers: ClassVar[bool] = True  # otherwise impacts come from each period's solves
     n_basis = 0  # the first so many parameters are coefficients on a basis, and may be penalised
     w: PanelOperator
+    _quadrature = np.polynomial.legendre.leggauss(20)
 
     def on(self, w: PanelOperator) -> Self:
         return self._with(w=w)
@@ -161,7 +162,28 @@ class OutcomeFilter(Part):
 
     def correction(self, matrices: Sequence[LowRank]) -> Term:
         """The integral from zero of the sum of tr(C G_k) over ``matrices``, as a jet."""
-        return _IntegratedTraces(self, matrices)
+        return partial(self._integral, matrices)
+
+    def _integral(self, matrices: Sequence[LowRank], values: Array, rough: bool) -> Array:
+        """By quadrature along the ray from zero, which stays inside a star-shaped space."""
+        (nodes, weights), here = self._quadrature, self.traces_and_slopes(matrices, values)
+        along = (self.traces(matrices, values * (node + 1) / 2) for node in nodes)
+        mean = here[0] if rough else weights @ np.array(list(along)) / 2
+        return jet(float(mean @ values), here[0], here[1:])
+
+    def traces(self, matrices: Sequence[LowRank], values: Array) -> Array:
+        """The sum of tr(C G_k) over ``matrices``, for each k."""
+        total = np.zeros(len(values))
+        for part in matrices:
+            alone = self.on(self.w.periods(slice(part.period, part.period + 1)))
+            images = alone.feedbacks(values, part.right[:, None])
+            total += [np.vdot(part.left, image) for image in images]
+        return total
+
+    def traces_and_slopes(self, matrices: Sequence[LowRank], values: Array) -> Array:
+        """Those sums in the first row, and their derivatives in each parameter below."""
+        traces = partial(self.traces, matrices)
+        return np.vstack([traces(values), first_derivatives(traces, values, 1e-7 * self.units)])
 
     def profile(self, squares: Array, rank: int, values: Array, term: Array) -> Array:
         """The jet of term - rank / 2 log(c' squares c), where c are the coefficients."""
@@ -194,34 +216,9 @@ def _positive(ssr: float) -> float:
     return ssr
 
 
-def low_rank_traces(outcome: OutcomeFilter, matrices: Sequence[LowRank], values: Array) -> Array:
-    """The sum of tr(C G_k) over ``matrices``, for each k."""
-    total = np.zeros(len(values))
-    for part in matrices:
-        alone = outcome.on(outcome.w.periods(slice(part.period, part.period + 1)))
-        images = alone.feedbacks(values, part.right[:, None])
-        total += [np.vdot(part.left, image) for image in images]
-    return total
-
-
-@dataclass(frozen=True)
-class _IntegratedTraces:
-    """Integrates along the ray from zero, which stays inside any star-shaped parameter space."""
-
-    outcome: OutcomeFilter
-    matrices: Sequence[LowRank]
-
-    def _traces(self, values: Array) -> Array:
-        return low_rank_traces(self.outcome, self.matrices, values)
-
-    def __call__(self, values: Array, rough: bool) -> Array:
-        nodes = np.zeros(1) if rough else _NODES
-        slopes = np.array([self._traces(values * (node + 1) / 2) for node in nodes])
-        curvatures = first_derivatives(self._traces, values, 1e-7 * self.outcome.units)
-        value = (slopes[0] if rough else _NODE_WEIGHTS @ slopes / 2) @ values
-        return np.concatenate(
-            [[value], self._traces(values), (curvatures + curvatures.T).ravel() / 2]
-        )
+def jet(value: float, gradient: Array, hessian: Array) -> Array:
+    """The three in one flat vector, with the Hessian made symmetric."""
+    return np.concatenate([[value], gradient, (hessian + hessian.T).ravel() / 2])
 
 
 class ScalarFilter(OutcomeFilter):

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from spatialpanel._checks import Array
-from spatialpanel._random import random_signs
+from spatialpanel._random import sign_probes
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.eigenvalues import extreme_eigenvalue
 from spatialpanel.numerics.factorisation import Factor
@@ -23,16 +23,10 @@ from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.lag_filter import LagFilter
-from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term
+from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term, jet
 
 _STEP, _PROBES = 1e-5, 32
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 _SOFT_EDGE = 0.95  # beyond this share of its range, a curve is pushed back
-
-
-def jet(value: float, gradient: Array, hessian: Array) -> Array:
-    """The three in one flat vector, with the Hessian made symmetric."""
-    return np.concatenate([[value], gradient, (hessian + hessian.T).ravel() / 2])
 
 
 class SeveralLags(OutcomeFilter):
@@ -44,6 +38,7 @@ class SeveralLags(OutcomeFilter):
 
     key, title = "several lags", "spatial lag"
     takes_dynamics, is_costly, has_multipliers = True, True, False
+    _quadrature = np.polynomial.legendre.leggauss(8)
     without_peak = (
         "The data cannot support a curve of rho: the likelihood has no peak in its level and "
         "slope. Look for outliers in the outcome and in rho_by, or let rho differ by group."
@@ -178,7 +173,7 @@ class SeveralLags(OutcomeFilter):
             gradient = np.concatenate([one.diagonal() @ own for own, one in parts])
             hessian = np.block([[a.T @ (g * h.T) @ b for b, h in parts] for a, g in parts])
             return jet(factor.logdet, -gradient, -hessian)
-        probes = random_signs(size, _PROBES) / _PROBES**0.5
+        probes = sign_probes(size, _PROBES)
         hessian = self._traces(values, t, probes, probes, True)[1:]
         # A group or a stretch of the curve may not occur in this period, and then needs no step.
         gradient, steps = np.zeros(len(values)), _STEP * self.units * (hessian.diagonal() != 0)
@@ -187,17 +182,11 @@ class SeveralLags(OutcomeFilter):
         )
         return jet(factor.logdet, gradient, -hessian)
 
-    def correction(self, matrices: Sequence[LowRank]) -> Term:
-        return partial(self._correction, matrices)
+    def traces(self, matrices: Sequence[LowRank], values: Array) -> Array:
+        return np.sum([self._traces(values, c.period, c.left, c.right, False) for c in matrices], 0)
 
-    def _correction(self, matrices: Sequence[LowRank], values: Array, rough: bool) -> Array:
-        def traces(at: Array, twice: bool) -> Any:
-            return sum(self._traces(at, c.period, c.left, c.right, twice) for c in matrices)
-
-        nodes = [] if rough else [traces(values * (node + 1) / 2, False) for node in _NODES]
-        found = traces(values, True)
-        slopes = _NODE_WEIGHTS @ np.array(nodes) / 2 if nodes else found[0]
-        return jet(slopes @ values, found[0], found[1:])
+    def traces_and_slopes(self, matrices: Sequence[LowRank], values: Array) -> Array:
+        return np.sum([self._traces(values, c.period, c.left, c.right, True) for c in matrices], 0)
 
     def maximise(
         self, squares: Array, rank: int, term: Term, start: Array, rough: bool, maxiter: int

@@ -16,6 +16,7 @@ from spatialpanel.fitting.record import QUANTILES, ByValues
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.constancy import held_constant
 from spatialpanel.inference.curve_table import CurveTable, blocks_of
+from spatialpanel.inference.hypothesis import wald_pvalue
 from spatialpanel.postestimation.curve_grids import (
     by_values,
     for_index,
@@ -178,13 +179,8 @@ def squares_test(
     scale = np.sqrt(np.maximum(variances, 0.1 * np.median(variances)))
     cov = cov / scale / scale[:, None]
     ratio = np.square(rows @ table.centre / scale).sum() / np.trace(cov)
-    own_df, error_df = np.trace(cov) ** 2 / np.square(cov).sum(), float(np.median(df))
-    pvalue = (
-        stats.chi2.sf(ratio * own_df, own_df)
-        if np.isinf(error_df)
-        else stats.f.sf(ratio, own_df, error_df)
-    )
-    return float(ratio * own_df), float(pvalue), float(own_df)
+    own_df = float(np.trace(cov) ** 2 / np.square(cov).sum())
+    return float(ratio * own_df), wald_pvalue(ratio * own_df, own_df, np.median(df)), own_df
 
 
 def constant_estimate(state: FitState, curve: int) -> float:

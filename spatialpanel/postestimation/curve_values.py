@@ -13,12 +13,11 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveTable
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.rho_curve import parameter_curves
 from spatialpanel.smoothing.spline import Basis
 
-# Kernel errors at more points than this are interpolated from a fine grid.
-_MOST_EXACT_POINTS = 120
 # A robust variance from fewer effective groups than the first is withheld. Up to the second it is
 # corrected in full, and the correction fades out by the third.
 _FEWEST_GROUPS, _FEW_GROUPS, _MANY_GROUPS = 3.0, 15.0, 25.0
@@ -160,7 +159,7 @@ def curve_values(
     live, exact, smoother = state.live, False, state.record.smoother
     is_kernel = smoother is not None and not smoother.is_parametric
     if table is None and live and is_kernel and not np.any(derivative) and less is None:
-        exact = bool(state.record.draws) or len(points[0]) > _MOST_EXACT_POINTS
+        exact = bool(state.record.draws) or len(points[0]) > thresholds().exact_kernel_points
         table = None if exact else live.table_at(points[0])
     table, by = table or with_parameter_curves(state), by_values(state)
     orders = np.broadcast_to(derivative, len(points)).tolist()

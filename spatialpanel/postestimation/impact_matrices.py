@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array, check_size
-from spatialpanel._random import random_signs
+from spatialpanel._random import sign_probes
 from spatialpanel.numerics.spatial_matrix import exact_diagonals
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.outcome import OutcomeFilter
@@ -49,7 +49,7 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
         )
     else:
         lags, terms = _lags(outcome, t), outcome.series(_EXACT_POWERS + 1)
-        probes = random_signs(size, _PROBES) / _PROBES**0.5
+        probes = sign_probes(size, _PROBES)
         rest, power = outcome.solve_period(values, t, probes, True), probes
         for term in terms:
             rest, power = rest - term * power, spread.T @ power

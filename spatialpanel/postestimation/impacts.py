@@ -129,8 +129,8 @@ def _split(
             [*range(orders + 1), "beyond"], name="order"
         )
     if by == "period":
-        labels = layout.periods.labels[layout.first :].rename(layout.time_name)
-        return replace(whole, groups=np.broadcast_to(np.arange(shape[1]), shape)), labels
+        periods = np.broadcast_to(np.arange(shape[1]), shape)
+        return replace(whole, groups=periods), layout.period_labels
     if layout.rho is None or layout.rho.levels is None:
         raise ValueError("by='group' needs a model whose rho_by is a category.")
     groups = np.broadcast_to(layout.rho.values, shape).astype(int)

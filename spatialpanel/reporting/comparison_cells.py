@@ -133,8 +133,7 @@ class Column:
             facts["Varying by"] = layout.index_names
             smoother = ",".join(describe_smoother(state.record).split(",")[:2])
             facts["Smoother"] = smoother.partition(" (")[0]
-        factors = None if state is None else state.record.factors
-        facts["Factors"] = "" if factors is None else str(factors.shape[1])
+        facts["Factors"] = str((state and state.record.n_factors) or "")
         facts["Estimator"] = "" if state is None else describe_estimator(state.record)
         facts["Covariance"] = _covariance(state) if state else str(getattr(fit, "cov_type", ""))
         facts["Observations"] = str(int(fit.nobs))

@@ -157,9 +157,8 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
         )
     if structure.factors:
-        count = 0 if record.factors is None else record.factors.shape[1]
         chosen = ", by the information criterion" * structure.factors.is_chosen
-        facts["Factors"] = f"{count}{chosen}"
+        facts["Factors"] = f"{record.n_factors}{chosen}"
     if record.first_stage is not None:
         options = record.estimator_options
         facts["Instrumented"] = ", ".join(record.first_stage) or "none"

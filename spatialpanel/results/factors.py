@@ -19,8 +19,7 @@ class Factors:
     @property
     def n_factors(self) -> int:
         """The number of common factors, as given or as the criterion chose it."""
-        factors = self._state.record.factors
-        return 0 if factors is None else factors.shape[1]
+        return self._state.record.n_factors
 
     def _by_factor(self, values: Array | None, index: pd.Index) -> pd.DataFrame | None:
         names = [f"factor {k + 1}" for k in range(self.n_factors)]
@@ -32,9 +31,7 @@ class Factors:
 
         They are orthogonal, with a mean square of one. Only their span is identified.
         """
-        layout = self._state.layout
-        index = layout.periods.labels[layout.first :].rename(layout.time_name)
-        return self._by_factor(self._state.record.factors, index)
+        return self._by_factor(self._state.record.factors, self._state.layout.period_labels)
 
     @property
     def loadings(self) -> pd.DataFrame | None:

@@ -123,8 +123,7 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
     @property
     def time_effects(self) -> pd.Series | None:
         """The time effects, which sum to zero beside entity effects; None if there are none."""
-        effects, layout = self._state.record.time_effects, self._state.layout
-        index = layout.periods.labels[layout.first :].rename(layout.time_name)
+        effects, index = self._state.record.time_effects, self._state.layout.period_labels
         return None if effects is None else pd.Series(effects, index, name="effect", copy=True)
 
     @property

@@ -142,7 +142,7 @@ def test_resampled_scores_are_the_models_own_scores():
     draws = np.stack([live.design.sample.y, 1.01 * live.design.sample.y], axis=2)
     found = live.covariance._scores_at(draws, extra)
     psi = RES.params.to_numpy()
-    exact = [live.estimator.likelihood(draws[:, :, k]).derivatives(psi)[0] for k in range(2)]
+    exact = [live.estimator.objective_of(draws[:, :, k]).derivatives(psi)[0] for k in range(2)]
     assert_allclose(found[:, 1] - found[:, 0], exact[1] - exact[0], rtol=1e-4, atol=1e-4)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from itertools import count
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,6 +15,7 @@ from spatialpanel.estimators.estimator import Estimator
 from spatialpanel.estimators.m_estimator.feedback import split_point
 from spatialpanel.estimators.projection import flat
 from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.newton import newton, remembered
 
 _STEP, _CLOSE, _MOST_STEPS = 1e-6, 1e-8, 25
 _SEARCHED_AXES = 4
@@ -103,32 +106,29 @@ class Equations:
 
         The recentred equation of a lag also crosses zero upwards, at too large a value.
         """
-        equations, values = partial(self, share=share), self(point, share)
-        for step in range(_MOST_STEPS * np.isfinite(values).all()):
-            slopes = first_derivatives(equations, point, _STEP * self.units, values)
-            fall = -slopes.T * self.units
+        equations, steps, is_root = remembered(partial(self, share=share)), count(), False
+
+        def step(at: Array) -> tuple[Array, Any]:
+            nonlocal is_root
+            values, give_up = equations(at), (0 * at, np.inf)
+            fall = -first_derivatives(equations, at, _STEP * self.units, values).T * self.units
             if not np.isfinite(fall).all():
-                return None
+                return give_up
             move = np.linalg.lstsq(fall, values, rcond=None)[0]
-            falls = np.linalg.eigvals(fall).real.min() > 0
+            falls, length = np.linalg.eigvals(fall).real.min() > 0, np.abs(move).max()
             if known is not None and (
-                np.abs((point - known) / self.units + move).max() < _SAME
-                or (step > 1 and not falls)
+                np.abs((at - known) / self.units + move).max() < _SAME
+                or (next(steps) > 1 and not falls)
             ):
-                return None
-            if np.abs(move).max() ** 2 < _CLOSE / 10:  # Newton's method squares the error
-                solved = np.abs(values - fall @ move).max() < _CLOSE
-                return point + move * self.units if falls and solved else None
-            move *= min(1, 0.4 / np.abs(move).max())
-            for _ in range(4):
-                trial = self(point + move * self.units, share)
-                if trial @ trial < values @ values:
-                    break
-                move /= 3
-            else:
-                return None
-            point, values = point + move * self.units, trial
-        return None
+                return give_up
+            if length**2 < _CLOSE / 10:  # Newton's method squares the error
+                is_root = falls and np.abs(values - fall @ move).max() < _CLOSE
+                return move * self.units, np.inf
+            # A move that does not help even at a fiftieth of its length leads to no root.
+            return move * min(1, 0.4 / length) * self.units, min(length, 0.4) / 50 * self.units
+
+        found = newton(lambda at: -equations(at) @ equations(at), step, point, _MOST_STEPS)
+        return found.at if is_root else None
 
     def roots_around(self, start: Array, known: Array | None = None) -> Iterator[Array]:
         """Roots other than ``known``, searched from each side of each parameter's range."""

@@ -105,9 +105,6 @@ class QuasiLikelihood(Estimator):
         return 2 * (full.llf - restricted.llf)
 
     def objective_of(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
-        return self.likelihood(y, outcome_columns)
-
-    def likelihood(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
         if outcome_columns is None:
             outcome_columns = self.outcome_columns(y)
         columns = joined(self._design, outcome_columns)
@@ -125,7 +122,7 @@ class QuasiLikelihood(Estimator):
         """Fit the sample's own outcome, moving the anchor to the estimate until they agree."""
         columns = self.outcome_columns(self.sample.y)
         for _ in range(20):
-            self.objective = self.likelihood(self.sample.y, columns)
+            self.objective = self.objective_of(self.sample.y, columns)
             estimate = self.objective.maximise(start, maxiter)
             stays = start is not None and np.allclose(start, estimate.theta, rtol=1e-7, atol=1e-8)
             if (stays or not self.jacobian.needs_anchor) and not self._refine(estimate):
@@ -152,9 +149,9 @@ class QuasiLikelihood(Estimator):
     def at(self, psi: Array) -> Estimate:
         point = Estimate.from_psi(psi, self.parameters)
         self.anchor(point.theta)
-        self.objective = self.likelihood(self.sample.y)
+        self.objective = self.objective_of(self.sample.y)
         if self._refine(point):
-            self.objective = self.likelihood(self.sample.y)
+            self.objective = self.objective_of(self.sample.y)
         self.maximum = self._settled(self.objective.at(psi))
         return self.maximum
 
@@ -247,5 +244,5 @@ class _Refit:
     traces: Traces | None
 
     def __call__(self, y: Array) -> Estimate:
-        likelihood = self.estimator.likelihood(y)
+        likelihood = self.estimator.objective_of(y)
         return self.estimator.debiased(likelihood.maximise(self.theta), likelihood, y, self.traces)

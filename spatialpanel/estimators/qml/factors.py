@@ -168,7 +168,7 @@ class FactorLikelihood(QuasiLikelihood):
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         def fit() -> tuple[Components, float]:
             nonlocal start
-            self.objective = self.likelihood(self.sample.y)
+            self.objective = self.objective_of(self.sample.y)
             self._latest = self.objective.maximise(start, maxiter)
             start = self._latest.theta
             change = np.abs(start - self.anchored_at).max(initial=0) * self.jacobian.needs_anchor

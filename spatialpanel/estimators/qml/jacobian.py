@@ -16,7 +16,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.error_covariance import Errors
 from spatialpanel.estimators.qml.block_sums import BlockSums
 from spatialpanel.numerics.derivatives import first_derivatives
-from spatialpanel.parts.outcome import LowRank, OutcomeFilter, low_rank_traces
+from spatialpanel.parts.outcome import LowRank, OutcomeFilter
 
 PROBING_ERROR = 0.003  # the share of a standard error by which probes may move an estimate
 
@@ -127,6 +127,6 @@ def drift(outcome: OutcomeFilter, counted: Errors, values: Array, theta: Array) 
     steps, lower, _ = counted.space.steps(theta)
 
     def traces(anchor: Array) -> Array:
-        return low_rank_traces(outcome, Jacobian(outcome, counted, anchor)._matrices, values)
+        return outcome.traces(Jacobian(outcome, counted, anchor)._matrices, values)
 
     return first_derivatives(traces, theta, steps, lower=lower).T

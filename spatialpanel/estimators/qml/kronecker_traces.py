@@ -79,7 +79,7 @@ def _random_effect_traces(
 
     def fed(which: int, values: Array, transpose: bool) -> Array:
         sign, at = spillovers[which]
-        return sign * matrix.times(matrix.solve(at, values, transpose), transpose)
+        return sign * matrix.g_times(at, values, transpose)
 
     def forms(probes: Array) -> tuple[Array, Array]:
         mixed = probes[:, 0] + mixing @ probes[:, 1]
@@ -130,10 +130,7 @@ def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
     in_time = 1 - np.square(along).sum(axis=1)
     scale = np.append(np.ones(len(spillovers)), 1 / (2 * estimate.sigma2))
     fed, fed_back = (
-        [
-            sign * matrix.times(matrix.solve(at, across, flip), flip)
-            for sign, at in spillovers[:size]
-        ]
+        [sign * matrix.g_times(at, across, flip) for sign, at in spillovers[:size]]
         for flip in (False, True)
     )
     extra = [[np.vdot(back, one - across @ (across.T @ one)) for back in fed_back] for one in fed]
@@ -176,8 +173,7 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
         near, (second + second[:, None]) / 2, (first - first[:, None]) / np.where(near, 1, gaps)
     )
     fed, back = (
-        np.array([matrix.times(matrix.solve(rho, across, flip), flip) for rho in rhos])
-        for flip in (False, True)
+        np.array([matrix.g_times(rho, across, flip) for rho in rhos]) for flip in (False, True)
     )
     lost, within = np.einsum("tia,sia->ts", back, fed), across.T @ fed
     kept = whole - lost - lost.T + np.einsum("tab,sba->ts", within, within)
@@ -217,7 +213,7 @@ def _spatial_traces(
     def forms(probes: Array) -> tuple[Array, Array]:
         values = project(probes[:, 0])
         images = [
-            sign / 2 * sum(matrix.spill(at, values, t) for t in (False, True))
+            sign / 2 * sum(matrix.g_times(at, values, t, rough=True) for t in (False, True))
             for sign, at in spillovers
         ]
         return np.stack([*map(project, images), values])[:, :, None], np.zeros(values.shape[1])

@@ -24,6 +24,7 @@ from spatialpanel.estimators.qml.kronecker_traces import (
     two_sided_traces,
 )
 from spatialpanel.estimators.streamed import Streamed, by_entity, joined
+from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 
 Operator = Callable[[Array], Array]
@@ -148,7 +149,7 @@ class Scores(EstimatingEquations):
                 return quick
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))
-        if w.shape[0] > 500:
+        if w.shape[0] > thresholds().kept_precisions:
             self.__dict__.pop("_neighbours", None)  # each can hold several dense N x N matrices
         return traces
 
