@@ -1,7 +1,5 @@
 """Argument checks and messages that every layer shares."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import numbers

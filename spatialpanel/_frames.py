@@ -1,7 +1,5 @@
 """Take polars' frames and columns wherever pandas' are taken."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Curves by a kernel smoother beside fixed effects, and how to read them off a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from typing import cast

@@ -1,7 +1,5 @@
 """The local linear smoother."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The default smoother: splines whose smoothness the data choose, curve by curve."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -98,10 +96,10 @@ class PenalizedSpline(Smoother):
     def _curves_on(self, sample: Sample, fixed: FixedEffects) -> PenalizedCurves:
         built: dict[int, tuple[Basis, Array]] = {}
         bases, maps, intercept = [], [], absorbed_intercept(sample, fixed)
-        for k, twin in enumerate(sample.twins):
+        for k, first in enumerate(sample.same_index):
             # Rows in which the regressor is zero say nothing of its curve, so they place no knots.
             informs = sample.varying[:, :, k][sample.observed] != 0
-            key = twin if informs.all() else -1 - k
+            key = first if informs.all() else -1 - k
             if key not in built:
                 by = sample.index(k)
                 basis = following_the_data(by[informs], self.df, self.degree, self.knots)

@@ -29,7 +29,7 @@ WIGGLES, SLOPE, LEVEL = range(3)
 
 
 class PenalizedCurves(SplineCurves):
-    """Each curve's columns are its level, if it has one, its slope and its wiggles.
+    """Each curve's columns are its level, if it has one, its slope and its nonlinear "wiggles".
 
     ``weights`` (curves, 3) hold the penalties on the wiggles, the slope and the level. They are
     relative to the mean square of the curve's regressor, so that its units do not matter.
@@ -146,7 +146,7 @@ class PenalizedReader(SplineReader):
 
     def read(self, estimate: Estimate, y: Array) -> tuple[Array, Array]:
         basis, coefs = np.split(self._change @ estimate.basis_coefs, [len(estimate.basis_coefs)])
-        eased = replace(
+        lighter_fit = replace(
             estimate, basis_coefs=estimate.basis_coefs + basis, coefs=estimate.coefs + coefs
         )
-        return super().read(estimate, y)[0], super().read(eased, y)[0]
+        return super().read(estimate, y)[0], super().read(lighter_fit, y)[0]

@@ -1,7 +1,5 @@
 """Choose the penalties by restricted maximum likelihood (REML), in turn with all else."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from typing import cast
@@ -92,10 +90,10 @@ class _FilterSearch(_Search):
     def _update(self, fit: Estimate) -> None:
         # The least squares problem with the same information, solution and sum of squares.
         rank, products = self._estimator.errors.rank, self._objective.filter_products(fit)
-        pulls = (products + np.diag(self._weight * self._marks)) @ fit.outcome
-        total = fit.sigma2 * rank + pulls @ fit.outcome
-        whole = np.block([[products, pulls[:, None]], [pulls, total]])
-        self._ridge = Ridge.of(whole, np.zeros(len(pulls)), self._block)
+        with_outcome = (products + np.diag(self._weight * self._marks)) @ fit.outcome
+        total = fit.sigma2 * rank + with_outcome @ fit.outcome
+        whole = np.block([[products, with_outcome[:, None]], [with_outcome, total]])
+        self._ridge = Ridge.of(whole, np.zeros(len(with_outcome)), self._block)
         self._weight = min(self._ridge.best(rank), _INFINITE * self._scale)
         self._own_df = float(self._ridge.df(self._weight))
 
@@ -191,6 +189,10 @@ class PenaltySearch(_Search):
                     if kind == WIGGLES:
                         gain = 2 * ridge.gain(curves.weights[k, kind] * curves.units[k], self._free)
                     else:
-                        gain = self._free * (ridge.pulls**2 / ridge.sizes).sum() / ridge.ssr
+                        gain = (
+                            self._free
+                            * (ridge.with_outcome**2 / ridge.eigenvalues).sum()
+                            / ridge.ssr
+                        )
                     if gain < threshold:
                         curves.weights[k, kind] = np.inf

@@ -1,7 +1,5 @@
 """The smoother with B-splines of one size."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast

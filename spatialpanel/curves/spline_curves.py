@@ -1,7 +1,5 @@
 """Curves as coefficients on B-splines, and how to read them off a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import compress
@@ -43,14 +41,19 @@ class SplineCurves(Curves):
         self.df = float(self.blocks[-1].stop)
         shared: dict[tuple[int, int], sparse.csr_array] = {}
         for k, basis in enumerate(bases):
-            if (key := (sample.twins[k], id(basis))) not in shared:
-                shared[key] = basis(sample.by[:, :, k].ravel())
-        self._designs = [shared[key] for key in zip(sample.twins, map(id, bases))]
+            if (key := (sample.same_index[k], id(basis))) not in shared:
+                shared[key] = self._design(k)
+        self._designs = [shared[key] for key in zip(sample.same_index, map(id, bases))]
         is_plain = all(np.array_equal(matrix, np.eye(len(matrix))) for matrix in self.maps)
         make = partial(_columns_of, self._designs, None if is_plain else self.maps, sample.varying)
         self.basis = Streamed((*sample.y.shape, self.blocks[-1].stop), make)
         if sample.y.size * self.df <= thresholds().held_entries:
             self.basis, self._designs = np.asarray(self.basis), []
+
+    def _design(self, curve: int) -> sparse.csr_array:
+        """A curve's basis functions in all N T cells."""
+        index = self.sample.index_grid(curve)
+        return self.bases[curve](index.reshape(-1, *index.shape[2:]))
 
     def fitted(self, coefs: Array) -> Array:
         if not self._designs:
@@ -77,7 +80,7 @@ class SplineCurves(Curves):
         return np.repeat(np.arange(len(self.maps)), [matrix.shape[1] for matrix in self.maps])
 
     def columns_with(self, curve: int, regressor: Array) -> Array:
-        shapes = self.bases[curve](self.sample.by[:, :, curve].ravel()) @ self.maps[curve]
+        shapes = self._design(curve) @ self.maps[curve]
         return shapes.reshape(*regressor.shape, -1) * regressor[:, :, None]
 
     def df_by_curve(self) -> Array:

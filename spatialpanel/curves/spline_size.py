@@ -1,7 +1,5 @@
 """Give an estimator splines, choosing their df where a rule asks for it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -35,24 +33,24 @@ def with_spline(
 ) -> Estimator | None:
     """``base`` with splines of this df, or None if the values of by cannot support them."""
     sample = base.sample
-    sizes = np.broadcast_to(df, len(sample.twins)).tolist()
+    sizes = np.broadcast_to(df, len(sample.same_index)).tolist()
     if sum(sizes) + base.n_coefs + 2 >= base.errors.rank:
         return None
     bases = {}
-    for curve, size in dict.fromkeys(zip(sample.twins, sizes)):
+    for curve, size in dict.fromkeys(zip(sample.same_index, sizes)):
         by = sample.index(curve)
         bases[curve, size] = Basis.spanning(by, size, spline.degree, spline.knots)
         if not bases[curve, size].supported(by, firmly):
             return None
     return base.with_curves(
-        SplineCurves(sample, base.fixed, [bases[key] for key in zip(sample.twins, sizes)])
+        SplineCurves(sample, base.fixed, [bases[key] for key in zip(sample.same_index, sizes)])
     )
 
 
 def distinct_counts(sample: Sample) -> list[int]:
     """The number of distinct values of each curve's index."""
-    counts = {curve: len(np.unique(sample.index(curve))) for curve in set(sample.twins)}
-    return [counts[curve] for curve in sample.twins]
+    counts = {curve: len(np.unique(sample.index(curve))) for curve in set(sample.same_index)}
+    return [counts[curve] for curve in sample.same_index]
 
 
 def usable_objective(estimator: Estimator, outcome: Array | None = None) -> Objective | None:

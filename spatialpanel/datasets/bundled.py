@@ -1,7 +1,5 @@
 """Real panels of the 48 contiguous US states."""
 
-from __future__ import annotations
-
 from importlib import resources
 
 import pandas as pd

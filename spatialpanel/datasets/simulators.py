@@ -4,8 +4,6 @@ Each takes the panel's size, the design's parameters, and ``rng``, a seed or a g
 replaces the paper's weights and sets the number of entities.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field

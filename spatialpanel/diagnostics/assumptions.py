@@ -1,7 +1,5 @@
 """Which of a fit's assumptions are in doubt, and the call that answers each."""
 
-from __future__ import annotations
-
 from itertools import takewhile
 
 import numpy as np

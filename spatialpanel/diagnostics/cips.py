@@ -1,7 +1,5 @@
 """Pesaran's (2007) panel unit root statistic, for series that depend on each other."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array

@@ -1,7 +1,5 @@
 """The bootstrap tests that a fitted model offers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Hausman's test of random against fixed effects."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

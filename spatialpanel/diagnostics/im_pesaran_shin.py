@@ -1,7 +1,5 @@
 """The panel unit root statistics of Im, Pesaran and Shin (2003)."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The tables and tests of a fit by instruments."""
 
-from __future__ import annotations
-
 from typing import cast
 
 import pandas as pd

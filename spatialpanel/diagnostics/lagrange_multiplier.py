@@ -1,7 +1,5 @@
 """Lagrange multiplier tests for a spatial lag and a spatial error (Anselin and others, 1996)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The likelihood ratio test between two fits."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import stats
 

@@ -1,7 +1,5 @@
 """The spatial dependence of a variable, before any model is fitted."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Moran's I of one cross-section, and its law without spatial dependence (Cliff and Ord, 1981)."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

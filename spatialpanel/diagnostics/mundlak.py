@@ -1,7 +1,5 @@
 """Hausman's test in the regression form of Mundlak (1978)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

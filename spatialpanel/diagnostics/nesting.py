@@ -1,12 +1,10 @@
 """Whether one fit's model is a special case of another's, where their names do not show it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array, listing
 from spatialpanel._random import probe_rng
-from spatialpanel.estimators.projection import flat
+from spatialpanel.estimators.projection import unit_columns
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -40,12 +38,10 @@ def same_weights(one: PanelOperator, other: PanelOperator) -> bool:
 def _spanned(live: LiveFit, columns: Array) -> Array:
     """Which ``columns`` (N, T, k) are sums of a model's regressors and fixed effects."""
     sample, fixed = live.design.sample, live.estimator.fixed
-    own = np.concatenate([sample.exog, sample.varying], axis=2)
-    own = flat(fixed.remove(own)) / np.maximum(np.linalg.norm(flat(own), axis=0), 1e-300)
+    own = unit_columns(np.concatenate([sample.exog, sample.varying], axis=2), fixed)
     basis, sizes, _ = np.linalg.svd(own, full_matrices=False)
-    basis, left = basis[:, sizes > 1e-9], flat(fixed.remove(columns))
-    left = left - basis @ (basis.T @ left)
-    return np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(flat(columns), axis=0)
+    basis, left = basis[:, sizes > 1e-9], unit_columns(columns, fixed)
+    return np.linalg.norm(left - basis @ (basis.T @ left), axis=0) <= 1e-6
 
 
 def _mean_terms(state: FitState) -> tuple[list[str], Array]:

@@ -1,7 +1,5 @@
 """Bootstrap tests of the dependence that is left in the residuals."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

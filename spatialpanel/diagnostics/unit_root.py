@@ -1,7 +1,5 @@
 """The panel unit root tests."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

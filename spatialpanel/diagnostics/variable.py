@@ -1,7 +1,5 @@
 """One variable of a panel, as the functions that describe the data take it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

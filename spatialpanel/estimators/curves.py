@@ -97,11 +97,13 @@ class RoughCurves(Curves):
         super().__init__(sample, fixed)
         self._shapes = []
         for curve in range(sample.varying.shape[2]):
-            by, ranks = sample.index(curve), np.zeros(sample.y.shape)
-            ranks[sample.observed] = 2 * stats.rankdata(by) / (len(by) + 1) - 1
-            shapes = np.polynomial.legendre.legvander(ranks, min(3, len(np.unique(by)) - 1))
+            cubics = [np.ones((*sample.y.shape, 1))]
+            for by in sample.index(curve).reshape(sample.nobs, -1).T:
+                ranks, degree = np.zeros(sample.y.shape), min(3, len(np.unique(by)) - 1)
+                ranks[sample.observed] = 2 * stats.rankdata(by) / (len(by) + 1) - 1
+                cubics.append(np.polynomial.legendre.legvander(ranks, degree)[:, :, 1:])
             levelless = sample.centred[curve] or curve == absorbed_intercept(sample, fixed)
-            self._shapes.append(shapes[:, :, int(levelless) :])
+            self._shapes.append(np.concatenate(cubics, axis=2)[:, :, int(levelless) :])
         own = [self.columns_with(k, sample.varying[:, :, k]) for k in range(len(self._shapes))]
         self.basis = np.concatenate([self.basis, *own], axis=2)
         if own:

@@ -1,7 +1,5 @@
 """Space-time errors beside entity effects, through their differences in time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Regressors that repeat the effects, and regressors that stand in for them."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

@@ -1,13 +1,12 @@
 """What covariances need to know of an estimator: its estimating equations, linearised.
 
-Each equation is a linear plus a quadratic form in the standardised innovations e:
+Each equation is a linear plus a quadratic form in the standardised innovations e, which have the
+shape (N, S): one for each period and, under random effects, one more for the entity's effect.
 
-    equation_k = loading_k' e + e' Q_k e - tr Q_k
+    equation_k = a_k' e + e' Q_k e - tr Q_k
 
 Vectors here hold the basis coefficients first, and then psi.
 """
-
-from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -52,7 +51,7 @@ class EstimatingEquations(ABC):
     @property
     @abstractmethod
     def linear_part(self) -> Array:
-        """The linear forms (N, S, k) of the first k equations, which include the mean's."""
+        """The vectors a_k (N, S, k) of the first k equations, which include the mean's."""
 
     @cached_property
     def linear_products(self) -> Array:
@@ -73,7 +72,7 @@ class EstimatingEquations(ABC):
         """Minus the expected derivative of the equations in the parameters, without any penalty."""
 
     def prior(self, penalty: Array | None = None, of_filter: Array | None = None) -> Array:
-        """What penalties on basis and filter, by default the fit's, add to the diagonal."""
+        """What the penalties, by default the fit's, add to the information's diagonal."""
         prior = np.zeros(len(self.free))
         prior[: self.n_basis] = self.estimator.curves.penalty if penalty is None else penalty
         prior[self.span("outcome")] = (

@@ -82,7 +82,7 @@ class ErrorsAt:
             self.deviation = np.sqrt(errors.space.effect_variance(theta))[:, None]
 
     def colour(self, innovations: Array) -> Array:
-        """L innovations."""
+        """The errors L e that these innovations e cause."""
         own = innovations[:, : self.n_periods]
         if self.deviation is None:
             return self._filter.colour(own)

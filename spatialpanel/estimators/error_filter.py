@@ -1,7 +1,5 @@
 """The filter F that turns spatially and serially correlated errors into innovations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -112,7 +110,7 @@ class FilterAt:
         return result
 
     def colour(self, values: Array, transpose: bool = False) -> Array:
-        """C values or C' values, where C C' is the inverse of F'F."""
+        """Undo ``whiten``: C values or C' values, where C C' is the inverse of F'F."""
         values = self._mask(values)
         if not self._filter.serial:
             return self._w.solve(self._spatial, values, transpose) if self._spatial else values

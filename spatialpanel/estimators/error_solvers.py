@@ -1,7 +1,5 @@
 """Choose the quickest exact way to solve with the errors' covariance on a sample."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

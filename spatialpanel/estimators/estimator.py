@@ -200,7 +200,7 @@ class Estimator(ABC):
 
     @property
     def discount(self) -> int:
-        """The residuals that are not counted: if any, one for each unpenalised coefficient."""
+        """The degrees of freedom that REML takes off: one for each unpenalised coefficient."""
         return self.curves.discounts_df * (self.n_coefs + int((self.curves.penalty == 0).sum()))
 
     @property
@@ -259,7 +259,7 @@ class Estimator(ABC):
         return psi
 
     def partial(self, estimate: Estimate, y: Array) -> Array:
-        """A y less the terms with constant coefficients, on the observed cells."""
+        """The partial residual: A y less the terms with constant coefficients."""
         filtered = self.outcome.apply(estimate.outcome, y)
         return (filtered - self.regressors(y) @ estimate.coefs) * self.sample.observed
 
@@ -278,7 +278,7 @@ class Estimator(ABC):
         )
 
     def left(self, estimate: Estimate, y: Array) -> Array:
-        """The same as ``partial``, less the basis columns' fit: the effects and the errors."""
+        """The effects plus the errors: A y less all the regressors' terms and the splines."""
         return self.partial(estimate, y) - self.curves.fitted(estimate.basis_coefs)
 
     def entity_means(self, left: Array, theta: Array) -> Array | None:

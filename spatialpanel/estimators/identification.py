@@ -1,7 +1,5 @@
 """Name the regressors that the effects absorb, or that are collinear."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

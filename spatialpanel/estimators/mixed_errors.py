@@ -1,7 +1,5 @@
 """Errors whose effects must be solved for anew at each theta."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from itertools import product

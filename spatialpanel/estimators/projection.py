@@ -1,7 +1,5 @@
 """Fixed effects and other nuisance columns, and the projection that removes them."""
 
-from __future__ import annotations
-
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any

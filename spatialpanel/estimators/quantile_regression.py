@@ -1,7 +1,5 @@
 """Exact quantile regression whose coefficients are free or share one sign."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog

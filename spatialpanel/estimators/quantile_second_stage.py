@@ -1,7 +1,5 @@
 """The quantiles of the entity effects: the second stage of Feng, Li and Zhu."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -4,8 +4,6 @@ With S = I - lambda W and A = phi S^-1, the filtered error S v(t) has covariance
 where Gamma = I + A Gamma A'.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """Columns too large to hold, which are made a few entities at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Spatial errors beside time effects, without a factorisation at each step."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Replace a fit's covariances by the spread of bootstrap draws."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

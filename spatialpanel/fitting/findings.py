@@ -1,7 +1,5 @@
 """Run a fit, and write down what it found."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -99,8 +97,8 @@ def _undersmoothed(live: LiveFit) -> Undersmoothed | None:
     estimator, scores, psi = live.estimator, live.scores, live.estimate.psi
     if not len(own := estimator.parameters.on_basis):
         return None
-    eased, freed = scores.undersmoothing(), scores.undersmoothing(_HARDLY_ANY)
-    move = eased @ psi - psi
+    lighter_fit, freed = scores.undersmoothing(), scores.undersmoothing(_HARDLY_ANY)
+    move = lighter_fit @ psi - psi
     # Impacts need a point inside the parameter space, which a lighter penalty does not ensure.
     share = next((s for s in (1, 0.8, 0.6, 0.4, 0.2) if estimator.admits(psi + 1.05 * s * move)), 0)
     return Undersmoothed(
@@ -108,7 +106,7 @@ def _undersmoothed(live: LiveFit) -> Undersmoothed | None:
         bias=live.covariance.reported(live.covariance.extra(None)[1])[1][scores.on_basis],
         df=estimator.filter_df - len(live.estimate.outcome) + len(own),
         rough=(freed @ psi)[own],
-        lift=freed[np.ix_(own, own)] @ np.linalg.inv(eased[np.ix_(own, own)]),
+        lift=freed[np.ix_(own, own)] @ np.linalg.inv(lighter_fit[np.ix_(own, own)]),
     )
 
 

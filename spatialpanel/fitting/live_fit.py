@@ -1,7 +1,5 @@
 """The working parts behind a fit. They need the data, and are rebuilt after loading."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any

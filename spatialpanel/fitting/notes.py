@@ -1,7 +1,5 @@
 """What a summary must say about a fit, and which of it is also a warning."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import cast
 

@@ -1,7 +1,5 @@
 """What every table, plot and test of a result is computed from."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -51,8 +49,8 @@ class FitState:
         """The record of the parameters that tables list."""
         return self.record.of(self.layout.parameters.shown)
 
-    def drivers(self, values: Array | None = None) -> Array:
-        """The coefficients of the outcome's lags and the filter's parameters (last axis)."""
+    def ar_params(self, values: Array | None = None) -> Array:
+        """The autoregressive parameters (last axis): those of the lags in time, then in space."""
         values = self.record.params if values is None else values
         return values[..., self.layout.parameters.span("dynamics", "outcome")]
 

@@ -1,7 +1,5 @@
 """Where the data inform each curve: its default grid, and the stretches where they say nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -30,10 +28,10 @@ def is_skewed(quantiles: Array, ends: Array) -> bool:
 def index_values(sample: Sample, layout: Layout, even: bool) -> list[ByValues]:
     """Each curve's. With ``even``, a grid takes even steps unless its index is skewed."""
     found: list[ByValues] = []
-    for curve, twin in enumerate(sample.twins):
+    for curve, first in enumerate(sample.same_index):
         by, blanks = sample.index(curve), _blanks(sample, layout, curve)
-        if twin < curve:
-            found.append(replace(found[twin], blanks=blanks))
+        if first < curve:
+            found.append(replace(found[first], blanks=blanks))
             continue
         found.append(replace(values_of(by, layout.by_is_time[curve], even), blanks=blanks))
     return found

@@ -1,7 +1,5 @@
 """Refit a model to outcomes drawn from it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Read the ``groups`` of a clustered covariance."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Mapping
 from typing import Any

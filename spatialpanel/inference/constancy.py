@@ -1,7 +1,5 @@
 """The test that curves are flat, by what they gain in the estimator's objective."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -93,10 +93,10 @@ class Covariance(ABC):
         """The joint covariance of the scores and of the innovations' sums weighted by ``extra``."""
 
     def extra(self, weights: Array | None) -> tuple[Array, Array]:
-        """Linearise further estimates, such as kernel curves, that are weighted sums of residuals.
+        """Linearise m further estimates, such as kernel curves, that are sums of residuals.
 
-        For ``weights`` (N, T, m), it returns their coefficients (N, S, m) on the innovations, and
-        minus their Jacobian (m, n_mean) in the parameters, which is called ``carried`` below.
+        ``weights`` (N, T, m) are those of the sums. It returns the estimates' coefficients
+        (N, S, m) on the innovations, and minus their ``jacobian`` (m, n_mean) in the parameters.
         """
         scores = self.scores
         if weights is None:
@@ -106,50 +106,48 @@ class Covariance(ABC):
         )
         return linear_part, cross(weights, scores.mean_columns())
 
-    def response(
-        self, carried: Array, penalty: Array | None = None, of_filter: Array | None = None
+    def bread(
+        self, jacobian: Array, penalty: Array | None = None, of_filter: Array | None = None
     ) -> Array:
         """The sandwich's bread, for the basis coefficients, psi and the estimates of ``extra``."""
         scores = self.scores
-        bread = inverse_on(
-            self.information + np.diag(scores.prior(penalty, of_filter)), scores.free
-        )
-        response = np.eye(len(bread) + len(carried))
-        response[: len(bread), : len(bread)] = bread
-        response[len(bread) :, : len(bread)] = -carried @ bread[: scores.n_mean]
-        return response
+        information = self.information + np.diag(scores.prior(penalty, of_filter))
+        size, bread = len(information), np.eye(len(information) + len(jacobian))
+        bread[:size, :size] = inverse_on(information, scores.free)
+        bread[size:, :size] = -jacobian @ bread[: scores.n_mean, :size]
+        return bread
 
     def allowance(
-        self, response: Array, penalty: Array | None = None, of_filter: Array | None = None
+        self, bread: Array, penalty: Array | None = None, of_filter: Array | None = None
     ) -> Array:
-        """A root of the covariance that the penalty's bias adds to estimates with this response.
+        """A root of the covariance that the penalty's bias adds to estimates with this bread.
 
         A penalty is a normal prior on the coefficients. Adding its variance to the scores' gives
         the Bayesian covariance, which covers on average along a curve (Marra and Wood, 2012).
         """
         scores = self.scores
         places = np.r_[: scores.n_basis, scores.on_basis]
-        return response[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
+        return bread[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
 
-    def reported(self, carried: Array) -> tuple[Array, Array]:
-        """The bread and the bias allowance behind the tables, which undersmooth penalised psi."""
+    def reported(self, jacobian: Array) -> tuple[Array, Array]:
+        """The bread and the bias allowance of the parameters, undersmoothed where penalised."""
         scores, lighter = self.scores, self.scores.estimator.band_penalty
-        response = self.response(carried)[: len(scores.free)]
-        bias = self.allowance(response)
+        bread = self.bread(jacobian)[: len(scores.free)]
+        bias = self.allowance(bread)
         if scores.estimator.filter_penalty.any():
-            response[scores.on_basis] = own = self.response(carried, None, lighter)[scores.on_basis]
+            bread[scores.on_basis] = own = self.bread(jacobian, None, lighter)[scores.on_basis]
             bias[scores.on_basis] = self.allowance(own, None, lighter)
-        return response, bias
+        return bread, bias
 
     def joint(self) -> Array:
         """The covariance of (basis coefficients, psi)."""
-        extra, carried = self.extra(None)
-        response, bias = self.reported(carried)
-        joint = response @ self.meat(extra) @ response.T + bias @ bias.T
+        extra, jacobian = self.extra(None)
+        bread, bias = self.reported(jacobian)
+        joint = bread @ self.meat(extra) @ bread.T + bias @ bias.T
         return (joint + joint.T) / 2
 
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
-        """How far to trust the variances of estimates with these ``rows`` of a response.
+        """How far to trust the variances of estimates with these ``rows`` of a bread.
 
         Each answer has two rows: the effective number of independent groups behind each estimate,
         and its variance under the model's own errors. Only a covariance with ``df`` is asked.
@@ -245,9 +243,9 @@ class GroupedCovariance(Covariance):
             [],
         )
         chunk = max(16, thresholds().cluster_entries // self._groups.size)
-        for response in rows:
+        for bread in rows:
             sums = []
-            for part in np.split(response[:, places], range(chunk, len(response), chunk)):
+            for part in np.split(bread[:, places], range(chunk, len(bread), chunk)):
                 shares = self._summing @ flat(by_entity(np.square, mixed(columns, part.T)))
                 sums.append([shares.sum(axis=0), np.square(shares).sum(axis=0)])
             total, squares = np.hstack(sums)
@@ -300,8 +298,8 @@ class ClusterCovariance(GroupedCovariance):
         return {"few clusters": (count, count < _FEW_CLUSTERS, advice)}
 
     def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
-        n_slabs = scores.residuals.innovations.shape[1]
-        super().__init__(scores, np.repeat(clusters[:, None], n_slabs, axis=1))
+        n_each = scores.residuals.innovations.shape[1]
+        super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
 
     @cached_property
     def _pair_variance(self) -> Array:

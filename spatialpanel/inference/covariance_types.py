@@ -1,7 +1,5 @@
 """The table of the values of ``cov_type``, and the two that choose among other covariances."""
 
-from __future__ import annotations
-
 import numpy as np
 from pandas import DataFrame
 
@@ -27,7 +25,7 @@ from spatialpanel.parts.structure import Structure
 _OTHER_NAMES = {
     **dict.fromkeys(
         ("white", "hc0", "hc1", "hc2", "hc3", "heteroskedastic"),
-        "For unequal variances use 'robust' or 'cluster'. The default 'sandwich' allows for "
+        "For heteroskedasticity use 'robust' or 'cluster'. The default 'sandwich' allows for "
         "errors that are not normal.",
     ),
     **dict.fromkeys(

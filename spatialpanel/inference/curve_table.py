@@ -182,13 +182,13 @@ class CurveReader:
 
     def table(self, covariance: Covariance) -> CurveTable:
         scores, sample = covariance.scores, self.estimator.sample
-        extra, carried = covariance.extra(self.weights())
+        extra, jacobian = covariance.extra(self.weights())
         to_params = self.estimator.to_params(scores.estimate.psi)[1]
         cuts = [scores.n_basis, len(scores.free)]
-        of_params, allowed = (to_params @ part[cuts[0] :] for part in covariance.reported(carried))
-        of_centre = self._assemble(*np.split(covariance.response(carried, self.penalty), cuts)[::2])
-        response = np.vstack([of_params, of_centre])
-        cov, bias = response @ covariance.meat(extra) @ response.T, None
+        of_params, allowed = (to_params @ part[cuts[0] :] for part in covariance.reported(jacobian))
+        of_centre = self._assemble(*np.split(covariance.bread(jacobian, self.penalty), cuts)[::2])
+        bread = np.vstack([of_params, of_centre])
+        cov, bias = bread @ covariance.meat(extra) @ bread.T, None
         if self.penalty is not None or allowed.any():
             bias = np.vstack([allowed, covariance.allowance(of_centre, self.penalty)])
             cov += bias @ bias.T
@@ -200,7 +200,7 @@ class CurveReader:
         points = [self._probes(curve) for curve in range(len(self.bases))]
         rows = [self.bases[k](at) @ of_centre[table.block(k)] for k, at in enumerate(points)]
         reliability = [
-            np.vstack([at, found * (not covariance.withholds(sample.by[:, :, k]))])
+            np.vstack([at, found * (not covariance.withholds(sample.index_grid(k)))])
             for k, (at, found) in enumerate(zip(points, covariance.reliability(rows, extra)))
         ]
         return replace(table, reliability=reliability)

@@ -1,7 +1,5 @@
 """Driscoll and Kraay's (1998) covariance, for dependence across entities and over time."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

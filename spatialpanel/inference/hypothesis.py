@@ -1,7 +1,5 @@
 """The object that every hypothesis test returns."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The observed information, whose inverse Stata prints as the covariance."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 

@@ -1,7 +1,5 @@
 """Run seeded draws on joblib, with the same numbers for any number of workers."""
 
-from __future__ import annotations
-
 import pickle
 import uuid
 from collections.abc import Callable

@@ -3,8 +3,6 @@
 Each coefficient's error, times the density at its quantile, is a Brownian bridge in q.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

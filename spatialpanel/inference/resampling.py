@@ -1,7 +1,5 @@
 """The estimated innovations: their higher moments, and new outcomes drawn from them."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -65,7 +63,7 @@ class Innovations:
         return np.array(skews), np.maximum(kurtoses, np.square(skews) - 2)
 
     @property
-    def slabs(self) -> Array:
+    def stacked(self) -> Array:
         """The cells' innovations and then any effects', of shape (N, S)."""
         return self.own if self.effects is None else np.column_stack([self.own, self.effects])
 
@@ -90,7 +88,7 @@ class Innovations:
     def _flipped(self, clusters: Array, rng: np.random.Generator, size: int) -> Array:
         """The innovations (N, S, size) times a random sign for each cluster of entities."""
         signs = rng.choice([-1.0, 1.0], (clusters.max() + 1, size))
-        return self.slabs[:, :, None] * signs[clusters, None]
+        return self.stacked[:, :, None] * signs[clusters, None]
 
     def draw(self, method: Method, rng: np.random.Generator, size: int) -> Array:
         """New innovations of shape (N, S, size)."""

@@ -1,7 +1,5 @@
 """The sandwich of Feng, Li and Zhu, whose meat comes from resampled scores."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

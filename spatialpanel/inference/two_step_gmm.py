@@ -1,7 +1,5 @@
 """The covariance of two-step GMM."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array

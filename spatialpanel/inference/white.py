@@ -1,7 +1,5 @@
 """The covariance that is robust to heteroskedasticity."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array
@@ -28,7 +26,10 @@ class WhiteCovariance(GroupedCovariance):
         self.df = max(round(estimator.residual_df), 1)
         self._inflation = estimator.variance_df / max(estimator.residual_df, 1)
         found = Innovations(estimator, scores.residuals)
-        self._innovations, self._variances = found.slabs[:, :, None], found.variances()[:, :, None]
+        self._innovations, self._variances = (
+            found.stacked[:, :, None],
+            found.variances()[:, :, None],
+        )
 
     def meat(self, extra: Array) -> Array:
         scores, sizes = self.scores, np.abs(self._innovations)

@@ -355,13 +355,13 @@ class PanelModel(LikelihoodModel):
         maxiter : int
             The most Newton steps.
         estimator : {"ml", "robust", "iv"}, optional
-            ``"robust"`` solves recentred scores, which stay unbiased under unequal variances and in
+            ``"robust"`` is the M-estimator, which stays consistent under heteroskedasticity and in
             short dynamic panels. ``"iv"`` uses instruments and moments, and is the default with
             ``endogenous`` or ``instruments``. Neither has a likelihood.
         cov_type : str
             ``"sandwich"``, ``"nonrobust"``, ``"oim"``, ``"robust"``, ``"cluster"``,
             ``"driscoll-kraay"`` or ``"bootstrap"``. The default allows for errors that are not
-            normal, but not for unequal variances. For ``estimator="robust"`` and for ``steps=2``
+            normal, but not for heteroskedasticity. For ``estimator="robust"`` and for ``steps=2``
             the default is ``"cluster"``, by entity.
         cov_kwds : dict, optional
             ``groups`` for ``"cluster"``, ``maxlags`` and ``distance`` for ``"driscoll-kraay"``, the

@@ -1,7 +1,5 @@
 """Arguments that statsmodels' ``from_formula`` and ``fit`` take, and what they mean here."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

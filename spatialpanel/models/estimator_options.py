@@ -1,7 +1,5 @@
 """Check ``estimator`` against the model and the other arguments of ``fit``."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from spatialpanel._checks import check_choice, listing

@@ -1,7 +1,5 @@
 """Lagrange multiplier tests from a formula, which they turn into a model."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, cast
 

@@ -1,7 +1,5 @@
 """The matrix exponential model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from spatialpanel._checks import check_choice

@@ -1,7 +1,5 @@
 """From a model's options to its parts. This module knows the kinds, and which clash."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from spatialpanel.curves.local_linear import LocalLinear

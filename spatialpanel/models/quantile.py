@@ -1,7 +1,5 @@
 """The dynamic spatial lag model with location-scale effects."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from spatialpanel._checks import check_choice

@@ -1,7 +1,5 @@
 """The usual tests for choosing a model, in one table."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,7 +12,7 @@ import pandas as pd
 from spatialpanel._checks import listing, warn
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.nesting import require_common_factor
-from spatialpanel.estimators.projection import FixedEffects, flat, independent_columns
+from spatialpanel.estimators.projection import FixedEffects, independent_columns, unit_columns
 from spatialpanel.inference.hypothesis import wald_pvalue
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.error import SpatialError
@@ -189,8 +187,8 @@ class _Candidates:
             self._formula, self._data, effects="pooled", **self._options
         )
         sample, layout = pooled._live().design.sample, pooled._layout
-        left = flat(FixedEffects(sample.observed, *_DUMMIES[effects]).remove(sample.exog))
-        kept = independent_columns(left / np.linalg.norm(flat(sample.exog), axis=0))
+        fixed = FixedEffects(sample.observed, *_DUMMIES[effects])
+        kept = independent_columns(unit_columns(sample.exog, fixed))
         names = np.compress(~kept, source_names(layout.exog)).tolist()
         return [name for name in names if name != layout.intercept]
 

@@ -1,7 +1,5 @@
 """Banded Cholesky factorisations of many linear combinations of the same sparse matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Piecewise Chebyshev interpolation of a costly function of the spatial parameter."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Factorisations of square matrices, dense or sparse, behind one interface."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

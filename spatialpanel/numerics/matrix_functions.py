@@ -5,8 +5,6 @@ K = sum of c_jk T_j(W) T_k(W)'. With g(x)^2 = k(x, x), K = g(W) G g(W)'. G is th
 symmetric W and close to it for a normalised one, so a few Lanczos steps give any function of G.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

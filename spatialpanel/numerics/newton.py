@@ -1,7 +1,5 @@
 """Newton's method, for the few nonlinear parameters of a likelihood or of estimating equations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

@@ -5,8 +5,6 @@ the probes, z'Xz is the trace of X plus its entries between entities of the same
 function of W those fade exponentially with the distance (Tang and Saad, 2012).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

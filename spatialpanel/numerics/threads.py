@@ -1,7 +1,5 @@
 """Keep BLAS to one thread where more would be slower, or would change the last digits."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any

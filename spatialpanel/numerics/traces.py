@@ -6,8 +6,6 @@ uses seeded random signs until the traces are good to a quarter of a percent, wh
 of a percent in a standard error. Probes of many entities in several periods stop at twice that.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -55,17 +53,18 @@ def quadratic_traces(
     are exact. The caller will add ``besides`` to each tr(Q Q), and the tolerance is for that sum.
     """
     size = shape[0] * shape[1]
-    slabs = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
+    # The periods that get unit vectors, each with the number of periods that it stands for.
+    periods = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
     if not exchangeable:
-        slabs = [(slab, 1) for slab in range(shape[1])]
-    n_vectors = shape[0] * len(slabs)
+        periods = [(period, 1) for period in range(shape[1])]
+    n_vectors = shape[0] * len(periods)
     exact = n_vectors <= max(thresholds().exact_trace_entries / size, thresholds().exact_probes)
     exact |= shape[1] > 1 and size <= thresholds().exact_cells
     basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
     products = np.zeros((1, 1))
     extra: Array | float = 0.0
     diagonal: Array = np.zeros(1)
-    for probes, weight in _directed_probes(basis, slabs, shape):
+    for probes, weight in _directed_probes(basis, periods, shape):
         images, terms = forms(probes)
         flat = images.reshape(len(images), -1)
         products = products + weight * flat @ flat.T
@@ -94,16 +93,16 @@ def inner(one: Any, other: Any) -> float:
 
 
 def _directed_probes(
-    basis: Array, slabs: list[tuple[int, int]], shape: tuple[int, int]
+    basis: Array, periods: list[tuple[int, int]], shape: tuple[int, int]
 ) -> Iterator[tuple[Array, int]]:
     width = max(16, _CHUNK_ENTRIES // (shape[0] * shape[1]))
-    for weight in sorted({weight for _, weight in slabs}):
-        chosen = np.array([slab for slab, its_weight in slabs if its_weight == weight])
+    for weight in sorted({weight for _, weight in periods}):
+        chosen = np.array([period for period, its_weight in periods if its_weight == weight])
         count = len(chosen) * basis.shape[1]
         for start in range(0, count, width):
-            slab, vector = np.divmod(np.arange(start, min(start + width, count)), basis.shape[1])
-            probes = np.zeros((*shape, len(slab)))
-            probes[:, chosen[slab], np.arange(len(slab))] = basis[:, vector]
+            period, vector = np.divmod(np.arange(start, min(start + width, count)), basis.shape[1])
+            probes = np.zeros((*shape, len(period)))
+            probes[:, chosen[period], np.arange(len(period))] = basis[:, vector]
             yield probes, weight
 
 

@@ -1,7 +1,5 @@
 """Match weights to the panel's entities and periods."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -4,8 +4,6 @@ Labels often have several readings: 200412 is a number, a month and a week. The 
 the fewest gaps between the periods is taken.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 

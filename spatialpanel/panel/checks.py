@@ -1,7 +1,5 @@
 """Refuse a panel that the model cannot take, and word the warnings about one that it can."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

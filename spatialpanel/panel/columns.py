@@ -1,7 +1,5 @@
 """Read users' columns as numbers or categories, and refuse those that would be misread."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -112,9 +110,3 @@ def refuse_infinite(name: Any, values: Array, entity: Any, time: Any) -> None:
             "zero, or a division by zero, is the usual cause. Use another transformation, or set "
             "those values to NaN to treat them as missing."
         )
-
-
-def with_entity_means(values: Array, known: Array, lacking: Array) -> Array:
-    """(N, T) values in which each ``lacking`` cell has the mean of its entity's known ones."""
-    means = (values * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    return np.where(lacking, means[:, None], values)

@@ -1,7 +1,5 @@
 """How a curve is named in tables and plots."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

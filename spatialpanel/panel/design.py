@@ -19,7 +19,6 @@ from spatialpanel.panel.checks import (
     coded_periods,
     refuse_outcome_as_regressor,
 )
-from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES, CurveGroup, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
@@ -29,7 +28,7 @@ from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms
 from spatialpanel.parts.part import BALANCE
-from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.parts.sample import Sample, is_constant_along, with_entity_means
 from spatialpanel.parts.structure import Structure
 
 

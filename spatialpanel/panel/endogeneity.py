@@ -1,7 +1,5 @@
 """Which columns ``endogenous=`` stands for."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Turn a model's formulas into the arrays that its constructor takes."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from itertools import compress

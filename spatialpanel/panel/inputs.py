@@ -1,7 +1,5 @@
 """A model's variables as named columns in the user's row order."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -4,8 +4,6 @@ A formula engine sees only complete rows, in no particular order. Each call is t
 beforehand on all the rows, and hidden behind a column name that spells out the call.
 """
 
-from __future__ import annotations
-
 import ast
 import re
 from collections import ChainMap
@@ -93,7 +91,7 @@ class Lags:
         periods = self.index.periods
         self._calendar = calendar or periods
         self._counts = periods.counts if calendar is None else calendar.count(periods.labels)
-        self.reach = 0  # no call so far has looked back by more periods
+        self.longest = 0  # no call so far has looked back by more periods
         self.doubts: list[str] = []
 
     def _sources(self, k: int) -> Array:
@@ -109,7 +107,7 @@ class Lags:
                 f"A lag of {k} is measured in the time column's own units here, which makes it "
                 f"{steps} periods. Write {steps} for that, or else number the periods 1, 2, 3, ..."
             )
-        self.reach += steps
+        self.longest += steps
         values = pd.Series(values, self._rows.index)
         return pd.Series(values.array.take(self._sources(steps), allow_fill=True), values.index)
 
@@ -141,13 +139,13 @@ class Lags:
 
         The first periods are always emptied, so only those after a gap are warned of.
         """
-        start, periods = self.reach, self.index.periods
+        start, periods = self.longest, self.index.periods
         values = self(name)
         filled = np.zeros(len(periods), bool)
         filled[self.index.time_codes[~pd.isna(values)[self._rows.index]]] = True
-        back = np.arange(1, min(self.reach - start, len(periods)) + 1)
+        back = np.arange(1, min(self.longest - start, len(periods)) + 1)
         cut = (periods.find(periods.counts[:, None] - back) < 0).any(axis=1) & ~filled
-        late = cut & (periods.counts > self.reach - start - 0.5)
+        late = cut & (periods.counts > self.longest - start - 0.5)
         idle = periods.labels[cut | ~np.maximum.accumulate(filled)].tolist()
         if not late.any():
             return values, idle, ""
@@ -158,10 +156,10 @@ class Lags:
 
     def lacking(self, name: str, wanted: Array) -> tuple[Any, str]:
         """A call's values, and which earlier rows the first ``wanted`` row without one needs."""
-        start, index = self.reach, self.index
+        start, index = self.longest, self.index
         values = self(name)
         empty = np.flatnonzero(pd.isna(values)[: len(wanted)] & wanted)
-        for k in range(self.reach - start, 0, -1) if len(empty) else ():
+        for k in range(self.longest - start, 0, -1) if len(empty) else ():
             rows = empty[self._sources(k)[empty] < 0]
             if len(rows):
                 first = index.time_codes[rows].min()
@@ -185,7 +183,9 @@ def recent(history: pd.DataFrame, text: str, scope: Mapping[str, Any]) -> pd.Dat
     for name in calls_in(text):
         lags(name)
     periods, codes = lags.index.periods, lags.index.time_codes
-    return history[(codes >= len(periods) - lags.reach) | ~pd.Series(codes).duplicated().to_numpy()]
+    return history[
+        (codes >= len(periods) - lags.longest) | ~pd.Series(codes).duplicated().to_numpy()
+    ]
 
 
 def doubts_about_subset(whole: PanelIndex, kept: PanelIndex, has_calls: bool) -> list[str]:

@@ -1,7 +1,5 @@
 """The names and labels of a model: all that is kept of it when its data are removed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress

@@ -1,7 +1,5 @@
 """Put new rows on the grid of a fitted model's entities."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +9,7 @@ import pandas as pd
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, align, operator_of
-from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers, with_entity_means
+from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
 from spatialpanel.panel.design import regressor_block, weights_by_period
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
@@ -19,6 +17,7 @@ from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.panel.row_order import RowOrder
+from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.weights.labels import label_key, match_labels
 
 _BY = "`by` "  # a prefix that no regressor can have

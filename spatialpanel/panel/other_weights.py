@@ -1,7 +1,5 @@
 """A model's further weights, and the outcome filter that they and ``rho_by`` call for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

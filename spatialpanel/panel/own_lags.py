@@ -1,7 +1,5 @@
 """The terms of a formula that hold the outcome's past, such as ``lag(y, 2)``."""
 
-from __future__ import annotations
-
 import ast
 from dataclasses import dataclass
 

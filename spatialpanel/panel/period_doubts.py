@@ -1,7 +1,5 @@
 """Period labels that can be read, but that leave the order of time or a step in doubt."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array

@@ -1,7 +1,5 @@
 """Formulas that are valid, but do not mean what their author is likely to have meant."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

@@ -3,8 +3,6 @@
 An engine takes longer to read such a formula than a small panel takes to fit.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Which entity each row of unlabelled weights stands for, and whether that is in doubt."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from dataclasses import dataclass

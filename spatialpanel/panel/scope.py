@@ -1,7 +1,5 @@
 """The names that a formula may use beside the columns of its data."""
 
-from __future__ import annotations
-
 import sys
 from collections import ChainMap
 from collections.abc import Mapping

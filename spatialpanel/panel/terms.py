@@ -1,7 +1,5 @@
 """Decide which columns and spatial lags enter, dropping those that evidently cannot."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Read periods that are written as text, or as codes of digits."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from datetime import date

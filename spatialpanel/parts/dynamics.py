@@ -1,7 +1,5 @@
 """How the outcome answers its inputs: y(t) = A^-1 [gamma y(t-1) + delta W y(t-1) + input(t)]."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -48,7 +46,7 @@ class System:
         return self.outcome.invert(self.values, inputs)
 
     def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
-        """The parts of the lags' and the filter's regressors that are due to all errors so far."""
+        """How much of each endogenous regressor, such as y(t-1) and W y, the errors cause."""
         return self.outcome.feedbacks(self.values, errors, transpose)
 
     def steady_state(self) -> tuple[Array, float]:

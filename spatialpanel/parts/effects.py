@@ -1,7 +1,5 @@
 """Effects that are parameters of their own, and so are projected out of the data."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self

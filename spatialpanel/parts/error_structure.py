@@ -1,7 +1,5 @@
 """How the errors depend on each other: v(t) = lambda W v(t) + phi v(t-1) + e(t)."""
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 from spatialpanel._checks import Array

@@ -1,7 +1,5 @@
 """The matrix exponential: A = exp(alpha W)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial

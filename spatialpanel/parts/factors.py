@@ -1,7 +1,5 @@
 """Common factors, or interactive fixed effects: shocks on which each entity has a loading."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

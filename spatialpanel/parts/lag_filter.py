@@ -1,7 +1,5 @@
 """The spatial lag: A = I - rho W."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

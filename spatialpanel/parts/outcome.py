@@ -5,8 +5,6 @@ a function's value, gradient and Hessian stacked along the first axis: 1 + p + p
 parameters.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -105,7 +103,7 @@ class OutcomeFilter(Part):
         return np.full(len(self.names), self.w.bound)
 
     def spread(self, values: Array, t: int) -> Any:
-        """The matrix S of period t, of which A^-1 is a power series with the ``series`` terms."""
+        """The matrix S, such as rho W, for which A^-1 in period t is a power ``series`` in S."""
         if self.names:
             raise ValueError(f"The {self.title} model has no impacts in detail.")
         return 0 * self.w.period(t).values

@@ -1,7 +1,5 @@
 """The one description of the parameter vector."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What every part of a model can be asked."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any, ClassVar, Self
 

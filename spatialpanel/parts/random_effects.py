@@ -1,7 +1,5 @@
 """Entity effects that are random, and so are part of the errors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar

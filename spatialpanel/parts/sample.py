@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Sample:
     y: Array  # (N, T)
     exog: Array  # (N, T, k), with Durbin lags and without lags of y
     varying: Array  # (N, T, p)
-    by: Array  # (N, T, p): the index of each curve
+    by: Array  # (N, T, m): the columns of the curves' indices, by default one for each curve
     centred: Array  # (p,): the curves that average zero, since something else has their level
     observed: Array  # (N, T): the cells that have an equation
     w: PanelOperator
@@ -37,8 +38,10 @@ class Sample:
     unknown_lag: Array | None = None
     instruments: Array | None = None  # (N, T, m): those from outside the model
     before: Array | None = None  # (N, k + p + m): exog, varying and instruments in the first period
-    # (cells, k + 2 p): exog, varying and by in the cells that are known but have no equation
+    # (cells, k + p + m): exog, varying and by in the cells that are known but have no equation
     unused: Array | None = None
+    # For each curve, the columns of ``by`` that make up its index, if any index has several.
+    by_columns: tuple[tuple[int, ...], ...] | None = None
 
     def known_regressors(self) -> tuple[Array, Array, Array, Array]:
         """exog, varying and by with the ``unused`` cells put back, and the cells they cover."""
@@ -53,34 +56,35 @@ class Sample:
     @property
     def filled_y(self) -> Array:
         """The outcome with its entity's mean for each unknown value, as a start for predictions."""
-        known = ~self.unknown & ~self.absent
-        means = (self.y * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-        return np.where(self.unknown, means[:, None], self.y)
+        return with_entity_means(self.y, ~self.unknown & ~self.absent, self.unknown)
 
     @property
     def nobs(self) -> int:
         return int(self.observed.sum())
 
+    def index_grid(self, curve: int) -> Array:
+        """A curve's index in all cells: (N, T), or (N, T, d) if it has several columns."""
+        columns = (curve,) if self.by_columns is None else self.by_columns[curve]
+        return self.by[:, :, columns[0] if len(columns) == 1 else list(columns)]
+
     def index(self, curve: int) -> Array:
-        """A curve's index in the cells that have an equation."""
-        return self.by[:, :, curve][self.observed]
+        """The same in the cells that have an equation: (rows,) or (rows, d)."""
+        return self.index_grid(curve)[self.observed]
 
     @cached_property
-    def twins(self) -> list[int]:
+    def same_index(self) -> list[int]:
         """For each curve, the first that has the same index, and so can share its work."""
-        indices = np.moveaxis(self.by, 2, 0)
+        indices = [self.index_grid(curve) for curve in range(self.varying.shape[2])]
         return [
             next(k for k in range(own + 1) if k == own or np.array_equal(indices[k], index))
             for own, index in enumerate(indices)
         ]
 
     def keeping_curves(self, kept: Array) -> Sample:
-        return replace(
-            self,
-            varying=self.varying[:, :, kept],
-            by=self.by[:, :, kept],
-            centred=self.centred[kept],
-        )
+        fewer = replace(self, varying=self.varying[:, :, kept], centred=self.centred[kept])
+        if self.by_columns is None:
+            return replace(fewer, by=self.by[:, :, kept])
+        return replace(fewer, by_columns=tuple(compress(self.by_columns, kept)))
 
 
 def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
@@ -94,3 +98,9 @@ def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
     size = np.abs(values).max()
     rounding = min(SINGLE_ROUNDING * size, NEGLIGIBLE * (highest.max() - lowest.min()))
     return bool((highest - lowest <= max(1e-12 * size, rounding)).all())
+
+
+def with_entity_means(values: Array, known: Array, lacking: Array) -> Array:
+    """(N, T) values in which each ``lacking`` cell has the mean of its entity's known ones."""
+    means = (values * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    return np.where(lacking, means[:, None], values)

@@ -1,7 +1,5 @@
 """The matrix exponential of several matrices: A = exp(sum of alpha_k W_k)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import product

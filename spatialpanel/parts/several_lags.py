@@ -4,8 +4,6 @@ In each period A = I - diag(r) W - sum of rho_k W_k, where r is the weights' ``s
 first parameters. A row's r belongs to the entity that receives the spillover.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self

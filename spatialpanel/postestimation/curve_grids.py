@@ -1,7 +1,5 @@
 """The curves and the points that a user asks for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Impacts of curves where each cell has its own coefficient, for means over some of the cells."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +7,8 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
-from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.inputs import ONES
+from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.curve_tables import unknowable
 from spatialpanel.postestimation.curve_values import (

@@ -1,7 +1,5 @@
 """The curves' values with bands, their summary, and their constant counterparts."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

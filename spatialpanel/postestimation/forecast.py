@@ -1,7 +1,5 @@
 """The outcome's path in given periods, and its uncertainty."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +10,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.panel_operator import PanelOperator
-from spatialpanel.panel.columns import with_entity_means
+from spatialpanel.parts.sample import with_entity_means
 
 _SHOCK_DRAWS, _SHOCK_ENTRIES, _LEAST_SHOCK_DRAWS = 4_000, 8_000_000, 200
 
@@ -88,14 +86,14 @@ class Forecaster:
         """
         rng, sample = np.random.default_rng(0), self._estimator.sample
         n_entities = len(sample.y)
-        n_slabs = sample.y.shape[1] + self._estimator.space.effects.n_innovations
-        size = n_entities * (n_slabs + shape[1])
+        n_each = sample.y.shape[1] + self._estimator.space.effects.n_innovations
+        size = n_entities * (n_each + shape[1])
         n_draws = int(np.clip(_SHOCK_ENTRIES // size, _LEAST_SHOCK_DRAWS, _SHOCK_DRAWS))
         width = min(n_draws, max(1, 1_000_000 // size))
         n_batches = -(-n_draws // width)
         signs = np.array([-1.0, 1.0]) / np.sqrt(n_batches * width)
         for _ in range(n_batches):
-            lasting, own = self._errors.split(rng.choice(signs, (n_entities, n_slabs, width)))
+            lasting, own = self._errors.split(rng.choice(signs, (n_entities, n_each, width)))
             yield lasting, own, rng.choice(signs, (*shape, width))
 
     def _run(
@@ -124,13 +122,15 @@ class Forecaster:
         return self._run(future, estimate, inputs[:, :, None], last_error, calm, initial)[:, :, 0]
 
     def shock_variance(self, future: Future) -> Array:
-        """The variance due to coming errors and to those that blur the effects, by seeded draws."""
+        """The variance due to future errors and to estimating the effects, by seeded draws."""
         sample, estimate = self._estimator.sample, self._estimate
         total = np.zeros(future.w.shape)
         for lasting, own, shocks in self.simulated_errors(future.w.shape):
             effects, last_error = self._carried((lasting + own) * sample.observed[:, :, None])
-            blur = (lasting[:, -1] - effects)[:, None]
-            misses = self._run(future, estimate, blur, own[:, -1] - last_error, shocks, None)
+            effect_errors = (lasting[:, -1] - effects)[:, None]
+            misses = self._run(
+                future, estimate, effect_errors, own[:, -1] - last_error, shocks, None
+            )
             total += (misses**2).sum(axis=2)
         return estimate.sigma2 * total
 

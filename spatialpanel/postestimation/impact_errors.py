@@ -1,7 +1,5 @@
 """Impacts with their errors, for rows that each have a coefficient and its Durbin coefficients."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,8 +81,8 @@ class ImpactRows:
             """From vectors (..., parameters and values) to (..., rows, b and each d)."""
             return (picks @ vectors.T).T.reshape(*vectors.shape[:-1], self.n_rows, width)
 
-        def drivers(vectors: Array) -> Array:
-            found = state.drivers(vectors)
+        def ar_params(vectors: Array) -> Array:
+            found = state.ar_params(vectors)
             if multipliers.long_run:
                 own = vectors[..., state.layout.parameters.span("outcome")]
                 found = np.concatenate([summed_lags(state, vectors), own], axis=-1)
@@ -98,33 +96,33 @@ class ImpactRows:
             coef, centre = np.append(coef, values.coef), np.append(centre, values.centre)
             cov = values.table.cov
             moves = linalg.block_diag(moves, values.design.T)
-            redrawn = values.draws
-            draws = None if draws is None or redrawn is None else np.hstack([draws, redrawn])
+            of_curves = values.draws
+            draws = None if draws is None or of_curves is None else np.hstack([draws, of_curves])
             blank, withheld, rarity = (
                 pairs(np.append(np.zeros(len(record.params)), marks)).max(axis=1)
                 for marks in (values.blank, values.withheld, 1 / values.df)
             )
             if record.cov_df is not None:
                 df = 1 / np.maximum(rarity, 1 / record.cov_df)
-        at = around = multipliers(drivers(coef))
+        at = around = multipliers(ar_params(coef))
         if record.undersmoothed is not None:
-            around = multipliers(drivers(centre))
+            around = multipliers(ar_params(centre))
             if not np.isfinite(around).all():  # the less smooth estimate can lack a long run
                 around, centre[: len(record.params)] = at, record.params
         if draws is None:
-            shifts = drivers(moves), pairs(moves)
+            shifts = ar_params(moves), pairs(moves)
             se = impact_errors(
-                around, multipliers.slopes(drivers(centre)), pairs(centre), shifts, cov
+                around, multipliers.slopes(ar_params(centre)), pairs(centre), shifts, cov
             )
         else:
-            draws = _stable(impact_draws(multipliers, drivers(draws), pairs(draws)))
+            draws = _stable(impact_draws(multipliers, ar_params(draws), pairs(draws)))
             se, draws = draws.std(axis=0, ddof=1), draws.reshape(len(draws), draws[0].size)
         coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
         df = None if df is None else np.repeat(df, len(at))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se.ravel(), alpha, centre, draws, df)
         # On the edge the multiplier is all but infinite, and its size is that of the search's
         # margin.
-        blank = (blank > 0) | state.drivers(record.on_edge).any()
+        blank = (blank > 0) | state.ar_params(record.on_edge).any()
         return masked(frame, np.repeat(blank, len(at)), np.repeat(withheld > 0, len(at)))
 
 

@@ -4,8 +4,6 @@ The matrices are K and each K W_j, where K is the inverse of the outcome filter 
 regressors. K is a power series in the filter's ``spread`` S.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

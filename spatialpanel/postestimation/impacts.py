@@ -1,7 +1,5 @@
 """Tables of direct, indirect and total impacts."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from typing import Any

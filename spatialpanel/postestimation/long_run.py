@@ -1,7 +1,5 @@
 """Whether a fitted process settles, and where, given all the lags of its outcome."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array, listing

@@ -6,8 +6,6 @@ diagonal and the total impact the mean of its row sums, so each is linear in b a
 With several matrices for the regressors' lags there is a d for each.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -26,8 +24,8 @@ ENTITY_EFFECTS = ("direct", "received", "sent")
 class Multipliers:
     """The mean direct and total impact of a coefficient of one, over the cells that ``exists``.
 
-    They are functions of the "drivers": the coefficients of the outcome's lags in time, followed by
-    the parameters of the outcome filter. At most one field splits the means: by the cells'
+    They are functions of the autoregressive parameters: the coefficients of the outcome's lags in
+    time, and then rho or its like. At most one field splits the means: by the cells'
     ``groups`` (N, T), by entity, or into the parts that have travelled so many ``orders`` of links.
     ``scales`` gives the curves' basis functions in a period, which then have multipliers too.
     """
@@ -40,9 +38,9 @@ class Multipliers:
     orders: int = 0
     scales: Callable[[int], impact_matrices.Scales] | None = None
 
-    def __call__(self, drivers: Array) -> Array:
-        """What multiplies b and each d, in three rows for each average. NaN if unstable."""
-        lags, values = np.split(drivers, [len(self.system.lags)])
+    def __call__(self, ar_params: Array) -> Array:
+        """The impacts (3 averages, coefficients) of a unit of b and of each d. NaN if unstable."""
+        lags, values = np.split(ar_params, [len(self.system.lags)])
         outcome, factor = self.system.outcome, 1.0
         stable = outcome.contains(values)
         if self.long_run:
@@ -96,27 +94,30 @@ class Multipliers:
                 outcome, values, t, exists, known[key], self._scales(t)
             )
 
-    def slopes(self, drivers: Array) -> Array:
-        """The derivatives in the drivers, along a new first axis."""
+    def slopes(self, ar_params: Array) -> Array:
+        """The derivatives in the autoregressive parameters, along a new first axis."""
         own = np.array([1, self.system.outcome.w.bound])[: len(self.system.lags)]
         steps = 1e-6 * np.concatenate([own, self.system.outcome.units])
-        return first_derivatives(self, drivers, steps) if len(steps) else self(drivers)[None][:0]
+        return (
+            first_derivatives(self, ar_params, steps) if len(steps) else self(ar_params)[None][:0]
+        )
 
 
 def impact_errors(
     multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array], cov: Array
 ) -> Array:
-    """Delta-method errors (rows, effects) of the impacts of ``coefs``: b, each d.
+    """Delta-method standard errors (rows, effects) of the impacts.
 
-    ``moves`` are the derivatives of the drivers (values, drivers) and of the coefficients
-    (values, rows, b and each d) in the values whose covariance is ``cov``.
+    Each row of ``coefs`` holds a regressor's coefficient and its Durbin coefficients. ``cov`` is
+    the covariance of n estimates. ``moves`` are the derivatives in those of the autoregressive
+    parameters (n, parameters), and of the coefficients (n, rows, coefficients).
     """
-    through_drivers = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
-    gradients = moves[1] @ multipliers.T + through_drivers
+    through_ar = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
+    gradients = moves[1] @ multipliers.T + through_ar
     variances = (gradients * np.tensordot(cov, gradients, 1)).sum(axis=0)
     return np.sqrt(np.maximum(variances, 0))
 
 
-def impact_draws(multipliers: Multipliers, drivers: Array, coefs: Array) -> Array:
-    """Impacts (draws, rows, effects), from each draw's drivers and coefficients."""
-    return coefs @ np.array([multipliers(at).T for at in drivers])
+def impact_draws(multipliers: Multipliers, ar_params: Array, coefs: Array) -> Array:
+    """Impacts (draws, rows, effects), from each draw's parameters and coefficients."""
+    return coefs @ np.array([multipliers(at).T for at in ar_params])

@@ -1,7 +1,5 @@
 """Reduced-form means of the sample, or of new rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,10 +11,10 @@ from spatialpanel._frames import to_pandas
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
-from spatialpanel.panel.columns import with_entity_means
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
+from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.curve_grids import by_values, inside_range
 from spatialpanel.postestimation.curve_values import point_values
 
@@ -25,7 +23,7 @@ def predict(
     state: FitState, data: Any, transform: bool, w: Any, dynamic: bool
 ) -> tuple[pd.Series, NewData | None]:
     """The mean of each row, and the new rows on their grid if there are any."""
-    if state.drivers(state.record.on_edge).any():
+    if state.ar_params(state.record.on_edge).any():
         warn("The spatial parameter is on the edge of its space, so predictions cannot be trusted.")
     if data is None or not transform:
         if w is not None:

@@ -1,7 +1,5 @@
 """Standard errors of predicted means, and forecasts with their intervals."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -151,11 +149,11 @@ def prediction_results(
     of_mean, of_outcome = delta_variance(mean_at, fit.values, fit.cov), np.zeros(rows.w.shape)
     estimate = fit.live.estimate
     for lasting, own, shocks in fit.forecaster.simulated_errors(rows.w.shape):
-        blur = (
+        effect_errors = (
             effects((lasting + own) * sample.observed[:, :, None]) - drawn(lasting[:, -1])[:, None]
         )
         errors = fit.forecaster.coming_errors(rows.w, estimate.theta, drawn(own[:, -1]), shocks)
-        of_mean += estimate.sigma2 * (respond(blur) ** 2).sum(axis=2)
+        of_mean += estimate.sigma2 * (respond(effect_errors) ** 2).sum(axis=2)
         of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
     for common in _common_shocks(state) if (places < 0).any() else ():
         loadings = common[1] if new is None else common[1][new.fitted]

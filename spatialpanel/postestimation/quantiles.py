@@ -1,7 +1,5 @@
 """Tables of the quantile model's second stage."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Where rho is a curve, the parts that join it to the list of a fit's curves."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """How much of the outcome a fit explains."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array

@@ -1,7 +1,5 @@
 """Where the rule that scale coefficients are not negative shapes a result, or is broken by one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A table as LaTeX for a paper, with the rules of the booktabs package."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The rows of a regression table, and the user's choice of their names and order."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

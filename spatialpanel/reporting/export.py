@@ -1,7 +1,5 @@
 """A finished table, and the formats in which it goes into a paper."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Sequence
 from typing import Any

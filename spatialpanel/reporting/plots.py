@@ -1,7 +1,5 @@
 """Figures of curves, impacts, quantile coefficients and spatial dependence."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """statsmodels' two kinds of summary, in which names stay text in every format."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Callable

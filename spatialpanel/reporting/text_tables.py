@@ -1,7 +1,5 @@
 """Render cells of text, so that names stay text in every format."""
 
-from __future__ import annotations
-
 import html
 import math
 import re

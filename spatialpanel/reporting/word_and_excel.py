@@ -1,7 +1,5 @@
 """A table as a Word document or an Excel workbook, in which every cell is text."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

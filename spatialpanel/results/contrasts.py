@@ -1,7 +1,5 @@
 """Tests of the formula's terms: each as a whole, and a category's levels in pairs."""
 
-from __future__ import annotations
-
 import re
 from itertools import combinations
 from typing import Any

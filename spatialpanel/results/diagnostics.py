@@ -1,7 +1,5 @@
 """The methods of results that question the fit."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

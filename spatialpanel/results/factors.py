@@ -1,7 +1,5 @@
 """The members of results that show the common factors."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """The members of results that say how well the model fits."""
 
-from __future__ import annotations
-
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.rsquared import rsquared_of
 

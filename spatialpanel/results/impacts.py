@@ -1,7 +1,5 @@
 """The methods of results that say how a change in a regressor spreads."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

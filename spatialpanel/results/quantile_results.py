@@ -1,7 +1,5 @@
 """Results with the second stage of the quantile model."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +15,7 @@ class QuantileResults(Results):
     """The results of :class:`SpatialQuantile`, which add the quantiles of the entity effects.
 
     Here ``entity_effects`` are the time-invariant terms plus each entity's mean residual. After
-    ``bootstrap``, the errors and intervals below come from redrawing both stages.
+    ``bootstrap``, the errors and intervals below come from bootstrapping both stages.
     """
 
     @cached_property

@@ -1,7 +1,5 @@
 """Nonlinear restrictions in words, as their tangents at the estimate."""
 
-from __future__ import annotations
-
 import ast
 import operator
 import re

@@ -1,7 +1,5 @@
 """The results of every model."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Any

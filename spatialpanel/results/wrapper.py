@@ -1,7 +1,5 @@
 """The statsmodels wrapper that puts labels on a result's arrays."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Choose a bandwidth, and refuse one that the data cannot support."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

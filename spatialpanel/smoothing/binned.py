@@ -5,8 +5,6 @@ lines. The smoother is then B K B', with a sparse B and a small K. Where the dat
 value is a node and nothing is lost.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 
@@ -21,8 +19,8 @@ _NODES_PER_WIDTH = 20
 def nodes_for(smoother: KernelSmoother) -> Array:
     """The first value in each narrow bin, and the last one before any empty bin."""
     values = smoother.points.values
-    reach = min(smoother.width * EQUIVALENT_WIDTH[smoother.kernel], smoother.points.span / 2)
-    steps = np.diff(np.floor((values - values[0]) * _NODES_PER_WIDTH / reach))
+    half_width = min(smoother.width * EQUIVALENT_WIDTH[smoother.kernel], smoother.points.span / 2)
+    steps = np.diff(np.floor((values - values[0]) * _NODES_PER_WIDTH / half_width))
     return values[np.append(True, steps > 0) | np.append(steps > 1, True)]
 
 

@@ -1,7 +1,5 @@
 """Kernel-weighted sums at many points, in time linear in the data."""
 
-from __future__ import annotations
-
 from math import comb
 
 import numpy as np
@@ -68,9 +66,9 @@ class KernelSums:
         return values
 
 
-def _window(sources: Array, targets: Array, reach: float) -> tuple[Array, Array]:
-    return np.searchsorted(sources, targets - reach, "right"), np.searchsorted(
-        sources, targets + reach, "left"
+def _window(sources: Array, targets: Array, half_width: float) -> tuple[Array, Array]:
+    return np.searchsorted(sources, targets - half_width, "right"), np.searchsorted(
+        sources, targets + half_width, "left"
     )
 
 

@@ -1,7 +1,5 @@
 """Local linear regression with varying coefficients, as a linear operator."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -24,7 +22,7 @@ class Points:
 
     Each of ``absorbing`` gives every row a code, where rows with one code share a fixed effect
     beside a varying intercept. Across a gap in by that no code straddles, a step in that curve
-    and a step in the effects look alike, unless the windows beside the gap reach over it.
+    and a step in the effects look alike, unless the windows beside the gap half_width over it.
     """
 
     def __init__(self, by: Array, regressors: Array, absorbing: Sequence[Array] = ()) -> None:
@@ -45,7 +43,7 @@ class Points:
         )
         open_gaps = np.any([~self._straddled(codes) for codes in absorbing], axis=0)
         gaps = np.pad(np.diff(self.values) * open_gaps, 1)
-        self._least_reach = 1.1 * np.maximum(gaps[:-1], gaps[1:])
+        self._least_half_width = 1.1 * np.maximum(gaps[:-1], gaps[1:])
 
     def _straddled(self, codes: Array) -> Array:
         """For each gap between values, whether some code has rows on both sides."""
@@ -65,11 +63,13 @@ class Points:
 
     def suffices(self, at: Array, width: float, kernel: str, least: int) -> Array:
         """Whether each window gives real weight to ``least`` rows, and spans the gaps it must."""
-        reach = width * EQUIVALENT_WIDTH[kernel]
+        half_width = width * EQUIVALENT_WIDTH[kernel]
         total = np.concatenate([[0], np.cumsum(self.counts)])
-        last = np.searchsorted(self.values, at + reach, "left")
-        nearby = total[last] - total[np.searchsorted(self.values, at - reach, "right")]
-        return (nearby >= least) & (reach >= np.interp(at, self.values, self._least_reach))
+        last = np.searchsorted(self.values, at + half_width, "left")
+        nearby = total[last] - total[np.searchsorted(self.values, at - half_width, "right")]
+        return (nearby >= least) & (
+            half_width >= np.interp(at, self.values, self._least_half_width)
+        )
 
     @property
     def comfortable(self) -> int:

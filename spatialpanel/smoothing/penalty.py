@@ -52,8 +52,8 @@ def level_slope_and_wiggles(basis: Basis, by: Array) -> Array:
     centres = basis.centres
     # The spacing of the breaks, which unlike that of the centres does not shrink at the two ends.
     spacing = np.interp(centres[1:-1], (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks))
-    reach = (centres[2:] - centres[:-2]) / 2
-    hinges = np.maximum(centres[:, None] - centres[1:-1], 0) * np.sqrt(reach / spacing) / spacing
+    spans = (centres[2:] - centres[:-2]) / 2
+    hinges = np.maximum(centres[:, None] - centres[1:-1], 0) * np.sqrt(spans / spacing) / spacing
     columns = np.column_stack([np.ones(basis.df), (centres - by.mean()) / by.std(), hinges])
     design = basis(by)
     gram = (design.T @ design).toarray()
@@ -69,12 +69,12 @@ def level_slope_and_wiggles(basis: Basis, by: Array) -> Array:
 class Ridge:
     """One block of penalised coefficients, with all the other columns partialled out.
 
-    Along the axes of its cross-products, which have the eigenvalues ``sizes``, the outcome has the
-    cross-products ``pulls``. Without the block, the penalised sum of squares is ``ssr``.
+    The block is rotated so that X'X is diagonal, with these ``eigenvalues``. X'y is then
+    ``with_outcome``. Without the block, the penalised sum of squares is ``ssr``.
     """
 
-    sizes: Array
-    pulls: Array
+    eigenvalues: Array
+    with_outcome: Array
     ssr: float
 
     @classmethod
@@ -89,28 +89,28 @@ class Ridge:
             root = linalg.cholesky(others, lower=True, check_finite=False)
             shared = linalg.solve_triangular(root, shared, lower=True, check_finite=False)
             left = left - shared.T @ shared
-        sizes, axes = np.linalg.eigh(left[:-1, :-1])
-        known = sizes > 1e-12 * products.diagonal()[block].max()
-        return cls(sizes[known], (left[-1, :-1] @ axes)[known], float(left[-1, -1]))
+        eigenvalues, axes = np.linalg.eigh(left[:-1, :-1])
+        known = eigenvalues > 1e-12 * products.diagonal()[block].max()
+        return cls(eigenvalues[known], (left[-1, :-1] @ axes)[known], float(left[-1, -1]))
 
     def df(self, weight: Array | float) -> Array:
-        return (self.sizes / (self.sizes + np.asarray(weight)[..., None])).sum(axis=-1)
+        return (self.eigenvalues / (self.eigenvalues + np.asarray(weight)[..., None])).sum(axis=-1)
 
     def gain(self, weight: Array | float, free: float) -> Array:
         """Twice the restricted log-likelihood, less its value without the block."""
         weight = np.asarray(weight)[..., None]
-        explained = (self.pulls**2 / (self.sizes + weight)).sum(axis=-1) / self.ssr
-        return -free * np.log(np.maximum(1 - explained, 1e-15)) - np.log1p(self.sizes / weight).sum(
-            axis=-1
-        )
+        explained = (self.with_outcome**2 / (self.eigenvalues + weight)).sum(axis=-1) / self.ssr
+        return -free * np.log(np.maximum(1 - explained, 1e-15)) - np.log1p(
+            self.eigenvalues / weight
+        ).sum(axis=-1)
 
     def _grid(self) -> Array:
         """Log weights from almost no shrinkage to almost all."""
-        return np.arange(np.log(self.sizes[0]) - 12, np.log(self.sizes[-1]) + 7, _STEP)
+        return np.arange(np.log(self.eigenvalues[0]) - 12, np.log(self.eigenvalues[-1]) + 7, _STEP)
 
     def best(self, free: float) -> float:
         """The weight with the highest restricted likelihood; infinity if the block adds nothing."""
-        if not len(self.sizes):
+        if not len(self.eigenvalues):
             return np.inf
         grid = self._grid()
         peak = int(np.argmax(self.gain(np.exp(grid), free)))
@@ -124,7 +124,7 @@ class Ridge:
 
     def weight_for(self, df: float) -> float:
         """The weight that leaves the block about ``df`` degrees of freedom, or all but all."""
-        if not len(self.sizes):
+        if not len(self.eigenvalues):
             return np.inf
-        grid, wanted = self._grid(), min(df, len(self.sizes) - 0.05)
+        grid, wanted = self._grid(), min(df, len(self.eigenvalues) - 0.05)
         return float(np.exp(np.interp(-wanted, -self.df(np.exp(grid)), grid)))

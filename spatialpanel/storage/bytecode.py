@@ -1,7 +1,5 @@
 """Tell whether saved bytecode is this Python's. Building or running another's can crash it."""
 
-from __future__ import annotations
-
 import dis
 import opcode
 import sys

@@ -1,7 +1,5 @@
 """Read and write the pickles that hold saved results."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import pickle

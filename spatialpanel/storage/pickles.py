@@ -1,7 +1,5 @@
 """Seal a state with its checksum, and unpickle what another Python or pandas may have written."""
 
-from __future__ import annotations
-
 import datetime
 import hashlib
 import io

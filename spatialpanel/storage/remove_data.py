@@ -1,7 +1,5 @@
 """A fit that outlives its data."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from spatialpanel.diagnostics.assumptions import assumptions_of

@@ -1,7 +1,5 @@
 """Bring the states of older formats up to the current one, as plain values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

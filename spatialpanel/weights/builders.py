@@ -1,7 +1,5 @@
 """Build unnormalised sparse matrices from grids."""
 
-from __future__ import annotations
-
 from scipy import sparse
 
 from spatialpanel._checks import check_choice, check_count

@@ -1,7 +1,5 @@
 """What the name of a column suggests about it. The content has the last word."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Weights that applied papers build from variables, or from other weights."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any, Self
 

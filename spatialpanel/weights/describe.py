@@ -1,7 +1,5 @@
 """A summary of a weights matrix, as text and as HTML."""
 
-from __future__ import annotations
-
 import html
 from dataclasses import dataclass
 

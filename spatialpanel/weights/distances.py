@@ -1,7 +1,5 @@
 """Link points by distance, on a plane or on the globe."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 
@@ -36,14 +34,14 @@ def distance_weights(
     unknown = ~np.isfinite(points).all(axis=1)
     if unknown.any():
         raise ValueError(f"These have missing or infinite coordinates: {listing(labels[unknown])}.")
-    reach = np.inf if radius is None else radius * (1 + _SAME_DISTANCE)
+    cutoff = np.inf if radius is None else radius * (1 + _SAME_DISTANCE)
     if lonlat:
         # Chords through the globe rank pairs as great circles do, so a KD-tree serves.
         points = _on_globe(points, labels)
-        angle = reach / (2 * EARTH_RADIUS_KM)
-        reach = 2 * EARTH_RADIUS_KM * np.sin(angle) if angle < np.pi / 2 else np.inf
+        angle = cutoff / (2 * EARTH_RADIUS_KM)
+        cutoff = 2 * EARTH_RADIUS_KM * np.sin(angle) if angle < np.pi / 2 else np.inf
     tree = KDTree(points)
-    rows, columns = _within(tree, reach) if k is None else _nearest(tree, k, reach, ties, labels)
+    rows, columns = _within(tree, cutoff) if k is None else _nearest(tree, k, cutoff, ties, labels)
     distances = np.linalg.norm(points[rows] - points[columns], axis=1)
     if lonlat:
         half_chord = np.minimum(distances / (2 * EARTH_RADIUS_KM), 1)
@@ -111,22 +109,22 @@ def _on_globe(degrees: Array, labels: pd.Index) -> Array:
     return EARTH_RADIUS_KM * unit
 
 
-def _within(tree: KDTree, reach: float) -> tuple[Array, Array]:
-    count = tree.n**2 if np.isinf(reach) else int(tree.count_neighbors(tree, reach))
+def _within(tree: KDTree, cutoff: float) -> tuple[Array, Array]:
+    count = tree.n**2 if np.isinf(cutoff) else int(tree.count_neighbors(tree, cutoff))
     check_links("Links between points", count - tree.n, _FEWER_LINKS)
-    first, second = tree.query_pairs(reach, output_type="ndarray").T
+    first, second = tree.query_pairs(cutoff, output_type="ndarray").T
     return np.r_[first, second], np.r_[second, first]
 
 
 def _nearest(
-    tree: KDTree, k: int, reach: float, ties: str | None, labels: pd.Index
+    tree: KDTree, k: int, cutoff: float, ties: str | None, labels: pd.Index
 ) -> tuple[Array, Array]:
     check_links("Links between points", tree.n * int(k), _FEWER_LINKS)
     # Each point finds itself, so its k-th neighbour is the (k + 1)-th point found.
     last = tree.query(tree.data, [k + 1])[0][:, 0]
     # Large coordinates, such as metres on a national grid, carry large rounding errors.
     slack = _SAME_DISTANCE * last + 8 * np.spacing(np.abs(tree.data).max())
-    bound = np.minimum(last + slack, reach)
+    bound = np.minimum(last + slack, cutoff)
     counts = tree.query_ball_point(tree.data, bound, return_length=True)
     advice = "Many points coincide or tie: check the coordinates."
     check_links("Links between points", int(counts.sum()) - tree.n, advice)

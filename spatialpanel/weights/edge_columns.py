@@ -1,7 +1,5 @@
 """Say what each column of an edge list is for: an end, the weight, the period, or nothing."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from collections.abc import Sequence

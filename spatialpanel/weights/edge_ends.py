@@ -1,7 +1,5 @@
 """Find the two columns of a table that hold the ends of its links."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

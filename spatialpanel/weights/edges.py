@@ -1,7 +1,5 @@
 """Assemble a sparse matrix from a list of links."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

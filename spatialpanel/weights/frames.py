@@ -1,7 +1,5 @@
 """Turn the frames of polars and xarray into pandas', so that their labels count alike."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Match entity labels that are spelt differently in the data and in the weights."""
 
-from __future__ import annotations
-
 import difflib
 import numbers
 import re

@@ -1,7 +1,5 @@
 """The sizes past which a build or a file is refused before it takes any memory."""
 
-from __future__ import annotations
-
 from spatialpanel._checks import check_size
 
 MOST_ENTITIES = 10_000_000

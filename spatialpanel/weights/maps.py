@@ -1,7 +1,5 @@
 """Take points and labels out of the containers that hold maps."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

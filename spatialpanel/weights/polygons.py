@@ -1,7 +1,5 @@
 """Queen and rook contiguity on maps whose polygons may overlap or leave gaps."""
 
-from __future__ import annotations
-
 import numbers
 from decimal import ROUND_UP, Context
 from typing import Any

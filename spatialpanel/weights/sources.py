@@ -1,7 +1,5 @@
 """Turn the objects that hold weights into one sparse matrix and its labels."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

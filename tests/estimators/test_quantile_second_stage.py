@@ -148,17 +148,18 @@ def test_resampled_scores_are_the_models_own_scores():
 
 def test_the_default_errors_repeat_and_agree_with_the_information():
     assert fit(SIM).bse.equals(RES.bse)
-    ratio = RES.bse / RES.model.fit(cov_type="nonrobust").bse
-    is_scale = ratio.index.str.startswith("scale")  # these rest on the kurtosis of 63 effects
-    assert_allclose(ratio[~is_scale], 1, rtol=0.12)
-    assert_allclose(ratio[is_scale], 1, rtol=0.6)
+    res = fit(sp.datasets.simulate_dynamic_quantile(400, 12, rng=0))
+    # With normal effects the two agree, but for the noise of 500 draws and 400 effects' kurtosis.
+    assert_allclose(res.bse, res.model.fit(cov_type="nonrobust").bse, rtol=0.15)
 
 
 def test_a_bootstrap_redraws_the_second_stage():
-    drawn = RES.bootstrap(60, rng=0)
-    table, formula = drawn.quantile_coefs(0.25), RES.quantile_coefs(0.25)
+    res = fit(sp.datasets.simulate_dynamic_quantile(400, 12, rng=0))
+    drawn = res.bootstrap(150, rng=0)
+    table, formula = drawn.quantile_coefs(0.25), res.quantile_coefs(0.25)
     assert_allclose(table["coef"], formula["coef"])
-    assert_allclose(table["se"], formula["se"], rtol=0.6)
+    # 150 draws give an error to 6%, and the formula's density from 400 effects is about as noisy.
+    assert_allclose(table["se"], formula["se"], rtol=0.25)
     for method in ("wqae", "pilot", "qmle"):
         row = quietly(drawn.scale_coefs, method).loc["x"]
         assert row["lower"] < row["coef"] < row["upper"] and row["se"] > 0

@@ -77,10 +77,8 @@ def test_bootstrap_intervals_are_the_analytic_ones_that_cover(model):
 
 @pytest.mark.parametrize("smoother", ["Spline", "LocalLinear"])
 def test_simultaneous_bands_hold_a_sharp_bump(smoother):
-    assert (
-        run(intervals.draw_band, 15, design="sharp bump", smoother=smoother).to_numpy().mean()
-        > 0.78
-    )
+    draws = run(intervals.draw_band, 40, design="sharp bump", smoother=smoother)
+    assert draws.to_numpy().mean() > 0.85
 
 
 def test_clustering_covers_where_the_sandwich_does_not():
@@ -122,8 +120,8 @@ def test_default_bands_hold_a_bump_along_a_skewed_index():
 
 @pytest.mark.parametrize(("model", "effects"), [("SpatialLag", "fixed"), ("MESS", "random")])
 def test_default_bands_hold_on_random_designs(model, effects):
-    draws = run(curve_bands.draw_random, 15, model=model, effects=effects)
-    assert draws["pointwise"].mean() > 0.88 and draws["at once"].mean() > 0.75
+    draws = run(curve_bands.draw_random, 40, model=model, effects=effects)
+    assert draws["pointwise"].mean() > 0.91 and draws["at once"].mean() > 0.85
 
 
 @pytest.mark.parametrize("cov_type", ["cluster", "driscoll-kraay"])

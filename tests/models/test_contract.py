@@ -138,7 +138,7 @@ def test_names_stay_text_in_each_table_of_either_summary():
     [
         (lambda res: res.model.fit(method="bfgs"), "use method='newton'"),
         (lambda res: res.model.fit(callback=print), "callback is not available"),
-        (lambda res: res.model.fit(cov_type="HC1"), "For unequal variances use"),
+        (lambda res: res.model.fit(cov_type="HC1"), "For heteroskedasticity use"),
         (lambda res: res.model.fit(cov_type="HAC"), "driscoll-kraay"),
         (lambda res: res.model.fit(cov_type="bootstrap", cov_kwds={"reps": 10**9}), "limit"),
         (lambda res: res.bootstrap(10**9), "limit of 1,000,000"),

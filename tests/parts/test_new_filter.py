@@ -124,13 +124,17 @@ def test_estimates_errors_impacts_and_summary_equal_the_dense_versions(effects):
 
 
 def test_each_bootstrap_draw_is_the_dense_fit_to_its_outcome(monkeypatch):
-    res, outcomes, likelihood = build(sp.SpatialLag, DATA, W).fit(), [], QuasiLikelihood.likelihood
+    res, outcomes, likelihood = (
+        build(sp.SpatialLag, DATA, W).fit(),
+        [],
+        QuasiLikelihood.objective_of,
+    )
 
     def noting(self, y):
         outcomes.append(y.T.ravel())
         return likelihood(self, y)
 
-    monkeypatch.setattr(QuasiLikelihood, "likelihood", noting)
+    monkeypatch.setattr(QuasiLikelihood, "objective_of", noting)
     drawn = res.bootstrap(199, rng=0)
     for y, found in zip(outcomes[:3], drawn.bootstrap_params.to_numpy()):
         assert_allclose(found, Literal("fixed", y).fit()[1], atol=1e-6)

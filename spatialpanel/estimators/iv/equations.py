@@ -1,7 +1,5 @@
 """The instruments' estimating equations."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

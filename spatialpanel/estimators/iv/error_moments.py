@@ -4,8 +4,6 @@ With e = M (I - lambda W) v, where M removes the effects, fixed or random, the m
 (W e)'(W e) and e'W e. Each is sigma2 times a trace. Random effects add the entity means' squares.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

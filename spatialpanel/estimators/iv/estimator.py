@@ -279,8 +279,8 @@ class InstrumentalVariables(Estimator):
         if self.options.steps == 2:
             errors = self._one_step_errors(objective, estimate) if errors is None else errors
             self.options.check_groups(stage.span.shape[2], self.sample.y.shape[1], "steps=2")
-            spread = self.options.spread(stage.span, errors, self.inflation)
-            stage = replace(stage, root=np.linalg.cholesky(spread / estimate.sigma2))
+            moment_cov = self.options.moment_cov(stage.span, errors, self.inflation)
+            stage = replace(stage, root=np.linalg.cholesky(moment_cov / estimate.sigma2))
             estimate = replace(objective.estimate_of(stage, estimate.theta), sigma2=estimate.sigma2)
         return replace(estimate, llf=np.nan), stage
 

@@ -1,7 +1,5 @@
 """The instruments' strength, and tests of their validity and of their need."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg, stats
 
@@ -45,10 +43,12 @@ def strengths(estimator: InstrumentalVariables) -> dict[str, tuple[float, ...]]:
         weights[others] = -slopes / scale[others]
         explained, beyond = moments @ weights, _beyond(moments[:, others])
         noise = columns @ weights - span @ explained
-        spread = beyond.T @ estimator.options.spread(span, noise, estimator.inflation) @ beyond
-        spread *= estimator.errors.rank / max(estimator.errors.rank - len(moments), 1)
-        size, chance = explained @ explained, max(np.trace(spread), 1e-300)
-        df = chance**2 / max(np.square(spread).sum(), 1e-300)
+        moment_cov = (
+            beyond.T @ estimator.options.moment_cov(span, noise, estimator.inflation) @ beyond
+        )
+        moment_cov *= estimator.errors.rank / max(estimator.errors.rank - len(moments), 1)
+        size, chance = explained @ explained, max(np.trace(moment_cov), 1e-300)
+        df = chance**2 / max(np.square(moment_cov).sum(), 1e-300)
         pvalue = stats.chi2.sf(df * size / chance, df)
         share = size / (size + np.square(noise).sum())
         found[name] = (float(size / chance), beyond.shape[1], float(pvalue), float(share))
@@ -63,10 +63,10 @@ def _score_test(
     options.check_groups(count, estimator.sample.y.shape[1], purpose)
     moments = np.einsum("ism,is->m", directions, errors)
     if options.identical:
-        spread = np.eye(count) * np.square(errors).sum() / estimator.variance_df
+        moment_cov = np.eye(count) * np.square(errors).sum() / estimator.variance_df
     else:
-        spread = options.spread(directions, errors, estimator.inflation)
-    return float(moments @ np.linalg.solve(spread, moments)), count
+        moment_cov = options.moment_cov(directions, errors, estimator.inflation)
+    return float(moments @ np.linalg.solve(moment_cov, moments)), count
 
 
 def overidentification(estimator: InstrumentalVariables) -> tuple[float, int]:

@@ -1,7 +1,5 @@
 """The instruments: exogenous columns, their lags in time, and the spatial lags of both."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from spatialpanel._checks import Array

@@ -1,7 +1,5 @@
 """Two-stage least squares and two-step GMM for one outcome."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

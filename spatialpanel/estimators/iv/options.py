@@ -1,7 +1,5 @@
 """How to estimate by instruments."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +23,7 @@ class IvOptions:
     maxlags: int | None = None
     times: Array | None = None
 
-    def spread(self, directions: Array, errors: Array, inflation: float) -> Array:
+    def moment_cov(self, directions: Array, errors: Array, inflation: float) -> Array:
         """The moments' covariance, for instruments ``directions`` (N, S, m) and residuals (N, S).
 
         ``inflation`` corrects unclustered residuals for the degrees of freedom of the effects.

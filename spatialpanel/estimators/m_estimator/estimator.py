@@ -1,6 +1,4 @@
-"""Recentred scores as an estimator, and their linearisation."""
-
-from __future__ import annotations
+"""The M-estimator, which solves adjusted quasi scores, and their linearisation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,14 +25,14 @@ Means = Callable[[Array], Array]
 # A root has come to rest when it moves by less than this, with probed or with exact anchors.
 _MOST_ANCHORS, _SETTLED, _SETTLED_EXACTLY = 12, 1e-3, 1e-7
 _NO_ROOT = (
-    "The recentred equations have no root inside the parameter space. That happens when the panel "
-    "is too short for so persistent an outcome, or when the regressors explain little. Difference "
-    "the outcome, add periods or regressors, or use estimator='ml'."
+    "The M-estimator's equations have no root inside the parameter space. That happens when the "
+    "panel is too short for so persistent an outcome, or when the regressors explain little. "
+    "Difference the outcome, add periods or regressors, or use estimator='ml'."
 )
 
 
 class MEstimator(QuasiLikelihood):
-    """Moves from the likelihood's maximum to the nearest root of the recentred scores.
+    """Moves from the likelihood's maximum to the nearest root of the adjusted quasi scores.
 
     The likelihood serves only as the start, and to choose the curves' size.
     """
@@ -58,7 +56,7 @@ class MEstimator(QuasiLikelihood):
             ),
             (
                 structure.factors,
-                "factors=, whose estimates unequal variances bias too. Use estimator='iv'",
+                "factors=, whose estimates heteroskedasticity biases too. Use estimator='iv'",
             ),
             (
                 cov_type in ("nonrobust", "driscoll-kraay"),
@@ -116,7 +114,7 @@ class MEstimator(QuasiLikelihood):
         return self.estimate_at(equations, root)
 
     def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
-        """Probed means are close only near their anchor, so that follows the root to rest."""
+        """Stochastic traces hold only near the point where they were made, so redo them there."""
         is_exact = ExactMeans.entries(self) <= thresholds().exact_anchor_entries
         settled = _SETTLED_EXACTLY if is_exact else _SETTLED
         for _ in range(_MOST_ANCHORS):
@@ -157,7 +155,7 @@ class MEstimator(QuasiLikelihood):
         if self._other_root is None:
             return []
         return [
-            "The recentred equations have several roots. Another has the lags and spatial "
+            "The M-estimator's equations have several roots. Another has the lags and spatial "
             f"parameters {self._other_root.round(3).tolist()}. The data hardly tell them apart: "
             "add regressors that matter, or drop a spatial term."
         ]
@@ -199,7 +197,7 @@ class AdjustedScores(Scores):
         return np.stack([*images, errors / (2 * self.estimate.sigma2)]), np.zeros(probes.shape[2])
 
     def _find_traces(self) -> Traces:
-        """Each entity's share of a recentred equation has mean zero. No covariance needs more."""
+        """Each entity's share of an adjusted score has mean zero. No covariance needs more."""
         size, sample = len(self._point) + 1, self.estimator.sample
         diagonals = np.zeros((2, *sample.y.shape, size))
         share = self.estimator.errors.rank / sample.nobs

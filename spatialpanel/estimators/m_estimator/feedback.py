@@ -1,6 +1,4 @@
-"""How each regressor that depends on the innovations answers them."""
-
-from __future__ import annotations
+"""The matrices F for which an endogenous regressor, such as W y, is a + F times the innovations."""
 
 import numpy as np
 from scipy import sparse

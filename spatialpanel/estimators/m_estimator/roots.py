@@ -1,6 +1,4 @@
-"""The recentred equations of one outcome, and their roots."""
-
-from __future__ import annotations
+"""The M-estimator's equations for one outcome, and their roots."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
@@ -104,7 +102,7 @@ class Equations:
     ) -> Array | None:
         """A root at which the equations fall, as a score does at a maximum; None if none is found.
 
-        The recentred equation of a lag also crosses zero upwards, at too large a value.
+        The adjusted score of a lag also crosses zero upwards, at too large a value.
         """
         equations, steps, is_root = remembered(partial(self, share=share)), count(), False
 

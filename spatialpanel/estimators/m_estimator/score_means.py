@@ -8,8 +8,6 @@ and Yang (2020).
 A "point" holds the outcome's lags in time, and the parameters of the outcome's and errors' filters.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -117,7 +115,7 @@ class _Diagonals(ABC):
         """That of M diag(d) M, for each row d of ``weights`` (equations, N)."""
 
     def weights(self) -> tuple[Array, Array]:
-        """The weights (equations, N), and how much of a change in the targets they take on."""
+        """The weights d (equations, N), and the factor (N,) from a target to its weight."""
         targets, sizes = self.targets()
         scale = np.where(sizes > 0.1, 1 / np.maximum(sizes, 0.1), 0)
         # Gaps and time effects mix other entities' variances into a residual. Each pass of

@@ -1,7 +1,5 @@
 """The matrix C: the sum of the projection M's diagonal blocks, less a multiple of the identity."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg
 
@@ -79,7 +77,7 @@ class BlockSums:
         return float(fixed.sides_lost[1] * fixed.share * (self._w.kinds == kind).sum())
 
     def _local_times(self, kind: int, vectors: Array) -> Array:
-        """C without that part, whose entries do not fade with distance, times ``vectors``."""
+        """C times ``vectors``, without the time effects' part, which spans the whole map."""
         return self._times(kind, vectors) + self._along_constant(kind) * vectors.mean(axis=0)
 
     def _range(self, kind: int) -> Array:
@@ -96,7 +94,7 @@ class BlockSums:
         return np.eye(self._size)
 
     def slope_error(self, values: Array) -> Array:
-        """The deviation of each tr(C G_k) that the probes cause, from new signs on a few."""
+        """The Monte Carlo error of each tr(C G_k), from repeating a few probes with new signs."""
         variances, rng = np.zeros(len(values)), probe_rng(1)
         for kind in range((self._w.kinds.max() + 1) * self.is_probed):
             t = self._period(kind)

@@ -8,8 +8,6 @@ Here rho stands for all the parameters of the outcome filter. Given rho and thet
 generalised least squares. The basis coefficients gamma are always profiled out.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
@@ -189,7 +187,7 @@ class Likelihood:
         return replace(best, converged=best.converged and peak.converged)
 
     def _scan(self) -> list[Array]:
-        """Each local peak on the last coarse line: lag and error together often have two."""
+        """Starting values from a coarse grid: one for each local peak, as SAC often has two."""
         space = self._space
         starts, lines = [np.zeros(space.size)], space.scans()
         for coordinates, fine in lines:
@@ -205,7 +203,7 @@ class Likelihood:
         return [self._revised(start, *lines[0]) for start in starts] if lines[1:] else starts
 
     def _revised(self, start: Array, coordinates: slice, line: Array) -> Array:
-        """A parabolic step along an earlier line, whose peak the later one has moved."""
+        """Improve a start in coordinates that were scanned first, by one parabolic step."""
         middle = np.clip(np.abs(line - start[coordinates][0]).argmin(), 1, len(line) - 2)
         values = line[middle - 1 : middle + 2]
         points, heights = self._along(start, coordinates, values)

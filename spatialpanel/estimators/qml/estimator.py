@@ -79,7 +79,7 @@ class QuasiLikelihood(Estimator):
         return bool(self.corrected and has_lags and biased)
 
     def anchor(self, theta: Array) -> None:
-        """Take the Jacobian's projection at these error parameters."""
+        """Evaluate the projection inside the Jacobian term at these error parameters."""
         if self.jacobian.needs_anchor:
             self.jacobian = self.jacobian.anchored(theta)
 
@@ -119,7 +119,7 @@ class QuasiLikelihood(Estimator):
         return Likelihood(terms, columns, self.curves.penalty, self.parameters, self.discount)
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
-        """Fit the sample's own outcome, moving the anchor to the estimate until they agree."""
+        """Fit the sample's outcome, and refit until the Jacobian term is that of the estimate."""
         columns = self.outcome_columns(self.sample.y)
         for _ in range(20):
             self.objective = self.objective_of(self.sample.y, columns)
@@ -173,7 +173,7 @@ class QuasiLikelihood(Estimator):
         if self.corrects_lags:
             estimate = debias(self.equations(peak, y, traces), self.jacobian, likelihood)
         if self.corrected and self.is_small:
-            # A bootstrap's draws share the shortfall of the fit that they are drawn from.
+            # A bootstrap's draws share the score's bias of the fit that they are drawn from.
             if self._score_bias is None:
                 self._score_bias = small_panel_bias.score_bias_of(self.equations(peak, y))
             estimate = small_panel_bias.corrected(self, estimate, likelihood, self._score_bias)

@@ -4,8 +4,6 @@ The factors and their loadings are concentrated out. Projecting both out of the 
 for effects, removes the biases of order 1 / N and 1 / T that those papers derive.
 """
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace

@@ -5,8 +5,6 @@ space, so they commute. Each form is then A (x) H. H is the symmetric part of G 
 parameter and the identity for a variance, and only H needs probing.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -56,7 +54,7 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
 def _random_effect_traces(
     estimator: Estimator, counted: Errors, estimate: Estimate
 ) -> Traces | None:
-    """The same for a random effect beside spatial errors, where only the deviations' forms factor.
+    """The traces for random effects beside spatial errors, where only the within part factors.
 
     With B = I - lambda W, B times an entity's scaled mean is R e for R = [I, B s] and two
     innovations e, where s is the effect's scaled deviation. Those forms need solves with R R'.
@@ -111,7 +109,7 @@ def _random_effect_traces(
 
 
 def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) -> Traces | None:
-    """The same where M also removes directions across the entities: time effects or factors."""
+    """The traces where time effects or factors are projected out across the entities too."""
     spillovers, w = estimator.outcome.spillovers(estimate.outcome), estimator.sample.w
     if (
         not counted.fixed.sides
@@ -143,7 +141,7 @@ def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
 
 
 def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) -> Traces | None:
-    """The same where rho depends on time alone. Each form is then a sum over the periods."""
+    """The traces where rho depends on time alone. Each form is then a sum over the periods."""
     w, fixed = estimator.sample.w, counted.fixed
     by_period = w.shapes is not None and len(w.shapes) == 1 and w.is_constant and not w.extra
     if (
@@ -187,7 +185,7 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
 
 
 def _filter_traces(outcome: OutcomeFilter, values: Array) -> Traces:
-    """Those of a filter I - S with several parameters, which is the same in every period."""
+    """The spatial traces of a filter that has several parameters and is constant in time."""
     alone, matrix = outcome.on(outcome.w.periods(slice(1))), outcome.w.period(0)
 
     def forms(probes: Array) -> tuple[Array, Array]:

@@ -7,8 +7,6 @@ part of rho are already exact in the transformed likelihood. Gaps give the same 
 random effects too, because the rows that lose their equation still pass an effect on.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, cast
 

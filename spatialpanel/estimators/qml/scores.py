@@ -1,11 +1,10 @@
 """Every score as a linear plus a quadratic form in the standardised innovations e.
 
-A regressor z = a + G v that depends on the errors has the loading L'P a / sigma and the form
-L'P G L. A parameter of the errors has -L' dP L / 2, and sigma2 has L'P L / (2 sigma2). The
-information and all the sandwiches follow, for every model at once.
+The errors are v = sigma L e, and P is their precision with the fixed effects projected out. The
+score of a regressor z = a + G v, such as W y, has the linear part L'P a / sigma and the quadratic
+form L'P G L. That of a parameter of the errors has the form -L' dP L / 2, and that of sigma2 has
+L'P L / (2 sigma2). The information and all the sandwiches follow, for every model at once.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -66,7 +65,7 @@ class Scores(EstimatingEquations):
 
     @cached_property
     def _linear(self) -> tuple[Array, Array]:
-        """The loadings, and their part of the information."""
+        """The scores' linear parts, and what they contribute to the information."""
         estimator, curves, weighted = self.estimator, self.estimator.curves, self.residuals.weighted
         own = estimator.outcome.regressors(self.estimate.outcome, self._y)
         own = np.concatenate([estimator.regressors(self._y), own], axis=2)
@@ -166,7 +165,7 @@ class Scores(EstimatingEquations):
 
     @cached_property
     def drift(self) -> Array:
-        """The part of the information that comes from moving the Jacobian's anchor."""
+        """What the information gains because, with gaps, the Jacobian term depends on lambda."""
         found, at = np.zeros((len(self.free), len(self.free))), self.estimate
         found[self.span("outcome"), self.span("errors", "effects")] = drift(
             self.estimator.outcome, self._counted, at.outcome, at.theta

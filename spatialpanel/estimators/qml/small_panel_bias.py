@@ -6,8 +6,6 @@ that speak for a spatial parameter, which then comes out too low. Restricted max
 the same term for variances.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

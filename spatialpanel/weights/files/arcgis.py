@@ -1,7 +1,5 @@
 """ArcGIS's spatial weights matrix (.swm) and its dBASE tables (.dbf), through libpysal."""
 
-from __future__ import annotations
-
 import re
 import struct
 from contextlib import closing

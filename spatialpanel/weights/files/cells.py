@@ -1,7 +1,5 @@
 """Read the text of cells as numbers and as labels, and spell labels so that they read back."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

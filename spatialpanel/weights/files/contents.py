@@ -1,7 +1,5 @@
 """What passes between the reader of a format and :func:`read_weights`."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager

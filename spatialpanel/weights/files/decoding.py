@@ -1,7 +1,5 @@
 """Turn the bytes of a file into text, and text into words."""
 
-from __future__ import annotations
-
 import codecs
 import re
 

@@ -1,7 +1,5 @@
 """CSV and its relatives: text in which one character separates the cells."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """Stata data sets, through pandas."""
 
-from __future__ import annotations
-
 import io
 import re
 import struct

@@ -1,7 +1,5 @@
 """Read a table as a list of links."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

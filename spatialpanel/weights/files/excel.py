@@ -1,7 +1,5 @@
 """Excel workbooks, through openpyxl, or through xlrd for the old .xls."""
 
-from __future__ import annotations
-
 import io
 import zipfile
 from collections.abc import Callable, Iterable

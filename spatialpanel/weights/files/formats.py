@@ -1,7 +1,5 @@
 """Tell a file's format from its name and content, and hand it to that format's reader."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from pathlib import Path

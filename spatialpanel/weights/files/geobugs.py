@@ -1,7 +1,5 @@
 """The adjacency list of GeoBUGS, which spdep's ``nb2WB`` and ``listw2WB`` also give."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

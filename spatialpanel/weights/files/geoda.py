@@ -1,7 +1,5 @@
 """GAL, GWT and KWT, the formats of GeoDa, spdep and PySAL."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """INLA's graphs: the number of nodes, then each node, its count of neighbours, and those."""
 
-from __future__ import annotations
-
 from itertools import islice
 
 import numpy as np

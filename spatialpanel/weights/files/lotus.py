@@ -4,8 +4,6 @@ libpysal's reader is not used: it skips text and negative numbers, loses an enti
 all zeros, and exchanges rows with columns.
 """
 
-from __future__ import annotations
-
 import math
 import struct
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Tell a table from the titles, notes and empty columns around it."""
 
-from __future__ import annotations
-
 import re
 from itertools import compress, count
 

@@ -4,8 +4,6 @@ SciPy's reader is not used: it cannot take UTF-16 or see the labels in a comment
 an entry that is listed twice.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """MATLAB's .mat files, through SciPy."""
 
-from __future__ import annotations
-
 import io
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Turn what a file holds into weights: what its numbers mean, and who its entities are."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Read a weights file of any format."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

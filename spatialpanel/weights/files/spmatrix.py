@@ -1,7 +1,5 @@
 """The text that Stata's ``spmatrix export`` and ``spmat export`` write."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Read a table as a square matrix, with labels on both sides, on one, or on none."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain

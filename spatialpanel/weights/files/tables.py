@@ -1,7 +1,5 @@
 """Decide whether a table is a matrix or an edge list, and lay weights out as either."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import replace

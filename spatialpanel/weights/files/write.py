@@ -1,7 +1,5 @@
 """Write weights in the format that a file's name asks for."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 
