@@ -50,7 +50,7 @@ from spatialpanel.storage.values import (
 )
 from spatialpanel.weights import Weights
 
-FORMAT = 4
+FORMAT = 5
 
 
 @dataclass(frozen=True)
@@ -151,23 +151,8 @@ LAYOUT = _object(
 # The sample's weights are built again from the layout's, and the record's smoother is the model's.
 SAMPLE = _object(
     dict,
-    *(
-        "y",
-        "exog",
-        "varying",
-        "by",
-        "centred",
-        "observed",
-        "unknown",
-        "absent",
-        "has_durbin",
-        "initial",
-        "scale",
-        "unknown_lag",
-        "instruments",
-        "before",
-        "unused",
-    ),
+    *("y", "exog", "varying", "by", "by_columns", "centred", "observed", "unknown", "absent"),
+    *("has_durbin", "initial", "scale", "unknown_lag", "instruments", "before", "unused"),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
 CURVES = _object(

@@ -116,4 +116,9 @@ def _with_one_parameter_vector(record: State) -> State:
     }
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+def _from_format_4(state: State) -> State:
+    sample = state["sample"] and {**state["sample"], "by_columns": None}
+    return {**state, "sample": sample, "format": 5}
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}

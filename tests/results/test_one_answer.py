@@ -78,7 +78,7 @@ def test_probed_direct_impacts_take_the_durbin_matrix_on_the_right(monkeypatch, 
     # The columns of a Hadamard matrix are signs that leave no noise.
     set_thresholds(exact_impact_entities=0)
     monkeypatch.setattr(impact_matrices, "_PROBES", 256)
-    monkeypatch.setattr(impact_matrices, "random_signs", lambda *_: 1.0 * linalg.hadamard(256))
+    monkeypatch.setattr(impact_matrices, "sign_probes", lambda *_: linalg.hadamard(256) / 16)
     assert_allclose(res.impacts(by="entity")["coef"], exact, atol=1e-10)
 
 
