@@ -8,15 +8,24 @@ from spatialpanel.diagnostics.residual_checks import ResidualChecks
 from spatialpanel.estimators.iv.instrument_tests import WEAK
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.postestimation.long_run import largest_root
 
 Check = tuple[float, float, bool, str]
+# The checks whose flags contradict a covariance.
+ABOUT_ERRORS = ("serial correlation", "unequal variances", "spatial dependence", "common shocks")
 _LEVEL = 0.05
 _NEAR_ONE = 0.95
 # After the correction, a lag's bias over its error grows as the square root of N / T^3.
 _SHORT, _FEW_PERIODS = 0.25, 10
 _ROBUST = "fit(estimator='robust'), with effects='fixed' or 'twoway'"
+
+
+def covariance_of(state: FitState) -> type[Covariance]:
+    """The class of a fit's covariance."""
+    record = state.record
+    return covariance_class(record.cov_type).variant(state.layout.structure, record.cov_options)
 
 
 def assumptions_of(state: FitState) -> dict[str, Check]:
@@ -34,10 +43,13 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     sides = live.estimator.fixed.sides
     fresh = checks.without_persistence()
     consecutive = layout.periods.consecutive[layout.first :]
-    covariance = covariance_class(record.cov_type).for_model(layout.structure)
-    covariance = covariance.analytic(record.cov_options, len(sample.y))[0]
+    covariance, options = covariance_of(state).analytic(record.cov_options, len(sample.y))
+    lags = covariance.lags_allowed(options)
+    outlasts = lags is not None and checks.persists(lags + 1)
     # Serial correlation biases a lag of the outcome, unless that lag has instruments.
-    exact, serial = not layout.first or record.estimator == "iv", "fit(cov_type='cluster')"
+    exact, serial = not layout.first or record.estimator == "iv", "fit(cov_type='spatial')"
+    if outlasts:
+        serial = f"it outlasts the covariance's {lags} lags: fit(cov_type='spatial')"
     if not exact:
         serial = "fit(estimator='iv', cov_type='cluster'), or add lags such as lag(x)"
     common = (
@@ -62,7 +74,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     rows = {
         "serial correlation": (
             checks.serial(consecutive, sides and sides[0]),
-            covariance.allows_serial_correlation and exact,
+            covariance.allows_serial_correlation and exact and not outlasts,
             serial,
         ),
         "unequal variances": (
@@ -113,7 +125,7 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         elif record.estimator_options.get("spatial_lags") != 1:
             advice += ", or fewer, as with spatial_lags=1"
         rows["weak instruments"] = (least, least < WEAK, advice)
-    rows |= covariance_class(record.cov_type).rules(record.cov_options, n_periods)
+    rows |= covariance_of(state).rules(record.cov_options, n_periods)
     return {
         name: (float(value), np.nan, bool(flag), advice * bool(flag))
         for name, (value, flag, advice) in rows.items()

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpanel.diagnostics.assumptions import covariance_of
 from spatialpanel.diagnostics.residual_bootstrap import residual_tests
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.constancy import constancy_test
-from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue
-from spatialpanel.postestimation.curve_grids import by_values, chosen_curves
-from spatialpanel.postestimation.curve_tables import spread_points, squares_test
-from spatialpanel.postestimation.curve_values import mean_rows, with_parameter_curves
+from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue, wald_statistic
+from spatialpanel.postestimation.curve_grids import chosen_curves
+from spatialpanel.postestimation.curve_tables import flatness_test
 
 
 def constancy(
@@ -27,9 +27,17 @@ def constancy(
         return _constant_rho(state)
     layout = state.layout
     chosen = [k for k in chosen_curves(state, terms) if k < len(layout.varying)]
+    terms, indices = ([items[k] for k in chosen] for items in (layout.varying_names, layout.by))
+    along = ", ".join(dict.fromkeys(indices))
+    null = f"the coefficients of {', '.join(terms)} do not vary with {along}"
+    if covariance_of(state).allows_spatial_correlation:  # which no bootstrap here would keep
+        statistic, pvalue, df = flatness_test(state, chosen)
+        law = f"F, with {state.record.cov_df} df for the error"
+        return HypothesisTest(
+            "Wald test of constant coefficients", null, statistic, pvalue, df, law
+        )
     live, held = state.needing_data("test_constancy()"), np.isin(range(len(layout.varying)), chosen)
     full = live.smoother.for_testing(live.estimator, held, bool(state.record.rule))
-    terms, indices = ([items[k] for k in chosen] for items in (layout.varying_names, layout.by))
     method = state.record.cov_options.get("clusters", "wild")
     statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
     kind = "wild" if isinstance(method, str) else "wild cluster"
@@ -37,8 +45,7 @@ def constancy(
     return HypothesisTest(
         f"{'Distance' if state.record.estimator == 'iv' else 'Likelihood ratio'} test of "
         "constant coefficients",
-        f"the coefficients of {', '.join(terms)} do not vary with "
-        f"{', '.join(dict.fromkeys(indices))}",
+        null,
         statistic,
         pvalue,
         None,
@@ -57,16 +64,15 @@ def _constant_rho(state: FitState) -> HypothesisTest:
         if record.on_edge[own].any():
             raise ValueError("A rho is on the edge of its space, and so has no error to test with.")
         contrasts = np.diff(np.eye(len(record.params))[own], axis=0)
-        gaps, df = contrasts @ record.params, float(len(contrasts))
-        statistic = float(gaps @ np.linalg.solve(contrasts @ record.cov @ contrasts.T, gaps))
+        working = record.working_cov
+        statistic, df = wald_statistic(
+            contrasts @ record.params,
+            contrasts @ record.cov @ contrasts.T,
+            None if working is None else contrasts @ working @ contrasts.T,
+        )
         pvalue = wald_pvalue(statistic, df, error_df)
     else:
-        table, last = with_parameter_curves(state), len(layout.varying)
-        rows = table.embedded(
-            last, table.bases[last](spread_points(by_values(state)[last])).toarray()
-        )
-        rows = rows - mean_rows(state, table)[0, last]
-        statistic, pvalue, df = squares_test(table, rows, np.ones((1, 1)), np.array([error_df]))
+        statistic, pvalue, df = flatness_test(state, [len(layout.varying)])
     method = "chi-squared" if np.isinf(error_df) else f"F, with {error_df} df for the error"
     null = f"rho does not vary with {layout.rho.name}"
     return HypothesisTest("Wald test of a constant rho", null, statistic, float(pvalue), df, method)

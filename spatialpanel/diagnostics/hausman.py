@@ -10,7 +10,7 @@ from spatialpanel.diagnostics.likelihood_ratio import require_same_data
 from spatialpanel.diagnostics.mundlak import mundlak_statistic
 from spatialpanel.fitting.state import state_of
 from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue
 from spatialpanel.panel.inputs import ONES
 
 
@@ -76,15 +76,21 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         axis=2,
     )
     record = pooled.record
-    kind, options = covariance_class(record.cov_type).analytic(record.cov_options, len(sample.y))
+    kind = covariance_class(record.cov_type)
+    if "ways" in record.cov_options:
+        kind = kind.variant(other.structure, record.cov_options)
+    kind, options = kind.analytic(record.cov_options, len(sample.y))
     covariance, clusters = partial(kind.build, options=options), options.get("clusters")
     time_effects = bool(one.structure.effects.period_df)
-    statistic, df = mundlak_statistic(
+    statistic, df, error_df = mundlak_statistic(
         live.likelihood, live.estimate, columns, covariance, time_effects
     )
     null = "the entity effects are uncorrelated with the regressors"
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
-    if time_effects:
+    if error_df is not None:
+        pvalue, method = wald_pvalue(statistic, df, error_df), f"F form, {error_df} residual df"
+        null += ", given time effects" * time_effects
+    elif time_effects:
         # The means' coefficients rest on one value for each entity, less the common level. With
         # few entities the chi-squared law rejects too often.
         left = len(sample.y) - df - 1

@@ -10,6 +10,7 @@ from spatialpanel.estimators.projection import entity_sums, flat, independent_co
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.inference.covariance import Covariance
+from spatialpanel.inference.hypothesis import wald_statistic
 
 
 def mundlak_statistic(
@@ -18,8 +19,10 @@ def mundlak_statistic(
     columns: Array,
     covariance_of: Callable[[Scores], Covariance],
     time_effects: bool = False,
-) -> tuple[float, int]:
+) -> tuple[float, float, int | None]:
     """The Wald statistic for adding the entities' means of ``columns``, and its df.
+
+    The last value is the df of a covariance that has only a few, and otherwise None.
 
     With ``time_effects`` the regression also has a dummy for each period.
     """
@@ -44,12 +47,16 @@ def mundlak_statistic(
     fit = wider.maximise(estimate.theta, MAXITER)
     scores = wider.equations(fit)
     covariance = covariance_of(scores)
-    df = means.shape[2]
-    own = slice(scores.n_basis, scores.n_basis + df)
-    statistic = fit.coefs[:df] @ np.linalg.solve(covariance.joint()[own, own], fit.coefs[:df])
+    own, working = slice(scores.n_basis, scores.n_basis + means.shape[2]), covariance.working
+    statistic, df = wald_statistic(
+        fit.coefs[: means.shape[2]],
+        covariance.joint()[own, own],
+        None if working is None else working.joint()[own, own],
+    )
     # These coefficients are estimated from N means, and maximum likelihood counts none as spent.
     spent = len(kept) - sample.exog.shape[2] - int((~sample.centred).sum())
-    return float(statistic * max(1 - spent / len(observed), 0)), df
+    error_df = covariance.df if covariance.allows_spatial_correlation else None
+    return statistic * max(1 - spent / len(observed), 0), df, error_df
 
 
 def _with_period_dummies(estimator: QuasiLikelihood) -> QuasiLikelihood:

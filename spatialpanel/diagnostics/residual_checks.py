@@ -19,6 +19,7 @@ _TRACY_WIDOM = {"a": 46.446, "loc": -9.84801, "scale": 0.186054}
 _SIGN_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 400_000, 10, 500
 # However many the entities, a component must exceed noise's by a few times this share to count.
 _MATERIAL = 0.03
+_PERSISTENT = 0.1  # the same for an autocorrelation
 
 
 class ResidualChecks:
@@ -50,6 +51,14 @@ class ResidualChecks:
             return NO_TEST
         statistic = terms.mean() / stats.sem(terms)
         return float(statistic), float(2 * stats.t.sf(abs(statistic), len(terms) - 1))
+
+    def persists(self, lag: int) -> bool:
+        """Whether the mean autocorrelation at this lag is clearly and materially positive."""
+        pairs = (self._observed[:, lag:] & self._observed[:, :-lag]).sum(axis=1)
+        used = (pairs > 0) & (self._variances > 0)
+        products = (self._errors[:, lag:] * self._errors[:, :-lag]).sum(axis=1)[used]
+        found = products / (pairs * self._variances)[used] + self._demeaned / self._counts[used]
+        return len(found) > 2 and found.mean() > max(_PERSISTENT, 2 * stats.sem(found))
 
     def unequal(self) -> tuple[float, float]:
         """Levene's test between entities, on differences of disjoint pairs of periods.

@@ -74,7 +74,9 @@ def bootstrapped(
         cov_text=text,
         cov_df=None,
         draws=draws,
+        working_cov=None,
         assumptions=None,
+        understated=None,
         n_failed=found.n_failed,
         **tables,
     )

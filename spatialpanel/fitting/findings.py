@@ -32,6 +32,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = to_params @ live.covariance.joint()[own, own] @ to_params.T
     else:
         cov = curves.cov[: len(params), : len(params)]
+    working = live.covariance.working
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     used = sample.y[sample.observed]
     cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
@@ -42,6 +43,9 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     return Record(
         params=params,
         cov=cov,
+        working_cov=None
+        if working is None
+        else to_params @ working.joint()[own, own] @ to_params.T,
         on_edge=~scores.free[own],
         corrected=estimator.corrected,
         converged=estimate.converged,

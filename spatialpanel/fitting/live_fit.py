@@ -1,6 +1,8 @@
 """The working parts behind a fit. They need the data, and are rebuilt after loading."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +17,7 @@ from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.estimators.m_estimator.estimator import MEstimator
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.factors import FactorLikelihood
-from spatialpanel.inference.covariance import (
-    Covariance,
-)
+from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
 from spatialpanel.inference.two_step_gmm import EfficientCovariance
@@ -53,7 +53,7 @@ class LiveFit:
         params: Array | None = None,
     ) -> None:
         self.design, self.asked, self.options = design, smoother, options or FitOptions()
-        self._params = params
+        self._params, self._is_borrowed = params, False
         self._latest: tuple[Array, CurveTable] | None = None
 
     @cached_property
@@ -93,10 +93,22 @@ class LiveFit:
 
     @cached_property
     def covariance(self) -> Covariance:
-        kind = covariance_class(self.options.cov_type).for_model(self.design.layout.structure)
-        found = kind.build(self.scores, self.options.cov_options)
-        is_two_step = self.options.estimator_options.get("steps") == 2
+        options = self.options.cov_options
+        kind = covariance_class(self.options.cov_type).variant(
+            self.design.layout.structure, options
+        )
+        found = kind.build(self.scores, options)
+        # Two-step weights are efficient only under the covariance that they came from.
+        is_two_step = self.options.estimator_options.get("steps") == 2 and not self._is_borrowed
         return EfficientCovariance(found) if is_two_step else found
+
+    def with_covariance(self, cov_type: str, cov_options: dict[str, Any]) -> LiveFit:
+        """The same estimates with another covariance."""
+        options = replace(self.options, cov_type=cov_type, cov_options=cov_options)
+        other = LiveFit(self.design, self.asked, options)
+        other.selection, other.estimate, other.scores = self.selection, self.estimate, self.scores
+        other._is_borrowed = True
+        return other
 
     @property
     def smoother(self) -> Smoother:

@@ -80,10 +80,12 @@ class Record:
     factors: Array | None = None  # (T, r)
     loadings: Array | None = None  # (N, r)
     undersmoothed: Undersmoothed | None = None
+    working_cov: Array | None = None  # which weighs joint tests, if ``cov`` has too few df
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
     assumptions: dict[str, tuple[float, float, bool, str]] | None = None
+    understated: str | None = None  # by how much the errors may be too small, in words
     rsquared: dict[str, float] | None = None
     curve_df: Array | None = None
     curves: CurveTable | None = None
@@ -104,4 +106,5 @@ class Record:
         """The record with only the parameters that the mask marks."""
         draws = {k: v[:, kept] if k == "params" else v for k, v in self.draws.items()}
         params, cov, edge = self.params[kept], self.cov[np.ix_(kept, kept)], self.on_edge[kept]
-        return replace(self, params=params, cov=cov, on_edge=edge, draws=draws)
+        working = None if self.working_cov is None else self.working_cov[np.ix_(kept, kept)]
+        return replace(self, params=params, cov=cov, on_edge=edge, draws=draws, working_cov=working)

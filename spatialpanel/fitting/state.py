@@ -25,6 +25,7 @@ class FitState:
     record: Record
     live: LiveFit | None
     parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
+    has_warned: bool = field(default=False, init=False)  # that the errors may be too small
 
     def needing_data(self, purpose: str) -> LiveFit:
         if self.live is None:

@@ -14,30 +14,26 @@ from spatialpanel.parts.sample import is_constant_along
 from spatialpanel.weights.labels import as_labels, match_labels
 
 
-def clusters_label(groups: Any, clusters: Array) -> str:
-    """What tells these clusters from others of the same number."""
-    if clusters.max() + 1 == len(clusters):
-        return ""
+def groups_name(groups: Any, codes: Array) -> str:
+    """What tells these groups from others of the same number."""
     name = groups if isinstance(groups, str) else getattr(groups, "name", None)
     return (
-        f" by {name}"
-        if name
-        else f" (set {zlib.crc32(pd.factorize(clusters)[0].tobytes()) % 1000})"
+        f" by {name}" if name else f" (set {zlib.crc32(pd.factorize(codes)[0].tobytes()) % 1000})"
     )
 
 
-def entity_clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:
-    """Each entity's cluster, numbered from zero."""
+def cell_groups(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:
+    """Each cell's group (N, T), numbered from zero; -1 for a cell without an equation."""
     layout, rows, observed = design.layout, design.rows, design.sample.observed
-    if groups is None or (isinstance(groups, str) and groups == layout.entity_name):
-        return np.arange(len(layout.entities))
+    if isinstance(groups, str) and groups in (layout.entity_name, layout.time_name):
+        groups = np.divmod(rows.cells, observed.shape[1])[groups != layout.entity_name]
     if isinstance(groups, str):
         if frame is None:
             raise ValueError("This model has no data frame to find groups in. Pass their values.")
         groups = column_of(frame, groups, "groups").to_numpy()
     groups = pd.Series(groups) if isinstance(groups, Mapping) else groups
     if np.ndim(groups) != 1:
-        raise ValueError("groups must be one column: clustering in two ways is not supported.")
+        raise ValueError("groups must be one column, or a list of two.")
     entity_of_row = rows.cells // observed.shape[1]
     if len(groups) not in (rows.n_given, len(rows.cells)) and isinstance(groups, pd.Series):
         places = match_labels(layout.entities, as_labels(groups.index), "the index of groups")
@@ -61,18 +57,26 @@ def entity_clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> 
             "a column's name, or a Series indexed by entity."
         )
     codes = pd.factorize(values)[0]
-    grid = np.zeros(observed.size, int)
-    grid[rows.cells] = codes
-    grid = grid.reshape(observed.shape)
     if codes.min() < 0 or codes.max() < 1:
         raise ValueError("groups needs at least two clusters, and no missing values.")
+    grid = np.full(observed.size, -1)
+    grid[rows.cells] = codes
+    return grid.reshape(observed.shape)
+
+
+def entity_clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> Array:
+    """Each entity's cluster, numbered from zero."""
+    layout, observed = design.layout, design.sample.observed
+    if groups is None or (isinstance(groups, str) and groups == layout.entity_name):
+        return np.arange(len(layout.entities))
+    grid = cell_groups(groups, design, frame)
     if not is_constant_along(grid, observed, axis=1):
         raise ValueError(
             "groups must not change over time: each cluster holds whole entities. For dependence "
-            "within periods, use cov_type='driscoll-kraay'."
+            "within periods, cluster in two ways, or use cov_type='driscoll-kraay'."
         )
-    clusters, structure = grid.max(axis=1), layout.structure
+    clusters, structure = grid.max(axis=1).clip(0), layout.structure
     if structure.errors.spatial_names or (layout.first and structure.effects.is_random):
         # Entities without an equation have no group, yet their errors reach the others' equations.
-        clusters[~observed.any(axis=1) & ~design.sample.absent.all(axis=1)] = codes.max() + 1
+        clusters[~observed.any(axis=1) & ~design.sample.absent.all(axis=1)] = grid.max() + 1
     return clusters

@@ -15,13 +15,13 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
 from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.estimators.streamed import Streamed, by_entity, joined, mixed
-from spatialpanel.inference.cluster_groups import clusters_label, entity_clusters
+from spatialpanel.inference.cluster_groups import entity_clusters, groups_name
 from spatialpanel.inference.resampling import Innovations
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.structure import Structure
 
-_FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20
 # The error of the sign probes falls with their number times that of the clusters.
 _LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
 
@@ -42,6 +42,7 @@ class Covariance(ABC):
     keywords: ClassVar[tuple[str, ...]] = ()  # those that it takes in ``cov_kwds``
     allows_heteroskedasticity: ClassVar[bool] = False
     allows_serial_correlation: ClassVar[bool] = False
+    allows_spatial_correlation: ClassVar[bool] = False  # beyond that of the model
     why_withheld: ClassVar[str] = "fewer than three clusters inform them"  # of a curve's errors
     df: int | None = None  # of the t distribution for intervals; None for the normal
 
@@ -53,8 +54,8 @@ class Covariance(ABC):
         self.scores = scores
 
     @classmethod
-    def for_model(cls, structure: Structure) -> type[Covariance]:
-        """The class that computes this ``cov_type`` for a model with these parts."""
+    def variant(cls, structure: Structure, options: Options) -> type[Covariance]:
+        """The class for this ``cov_type`` in a model, given ``cov_kwds`` or the options read."""
         return cls
 
     @classmethod
@@ -75,6 +76,16 @@ class Covariance(ABC):
     def rules(cls, options: Options, n_periods: int) -> Rules:
         """The rows that this covariance adds to ``check_assumptions``."""
         return {}
+
+    @classmethod
+    def lags_allowed(cls, options: Options) -> int | None:
+        """The lag up to which it allows serial correlation, if it does and has a limit."""
+        return None
+
+    @property
+    def working(self) -> Covariance | None:
+        """A covariance of full rank that weighs a joint test, where this one has too few df."""
+        return None
 
     def doubts(self) -> list[str]:
         """Warnings that there are too few groups for this covariance."""
@@ -283,26 +294,27 @@ class ClusterCovariance(GroupedCovariance):
     each cluster's sum over its pairs, which is added here.
     """
 
-    key, keywords, allows_serial_correlation = "cluster", ("groups",), True
+    keywords, allows_serial_correlation = ("groups",), True
 
     @classmethod
     def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
         clusters = entity_clusters(given.get("groups"), design, frame)
-        label = clusters_label(given.get("groups"), clusters)
+        label = groups_name(given.get("groups"), clusters) * int(clusters.max() + 1 < len(clusters))
         return {"clusters": clusters}, f"cluster, {clusters.max() + 1:,} clusters{label}"
 
     @classmethod
     def rules(cls, options: Options, n_periods: int) -> Rules:
         count = int(options["clusters"].max()) + 1
         advice = "smaller groups, or bootstrap(method='wild')"
-        return {"few clusters": (count, count < _FEW_CLUSTERS, advice)}
+        return {"few clusters": (count, count < FEW_CLUSTERS, advice)}
 
     def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
 
     @cached_property
-    def _pair_variance(self) -> Array:
+    def pair_variance(self) -> Array:
+        """What the clusters' own sums lack of the quadratic scores' covariance."""
         n_clusters = self._summing.shape[0]
         effort = self.scores.effort
         n_probes = max(_LEAST_PROBES, int(effort * _PROBED_CLUSTERS) // n_clusters)
@@ -333,13 +345,14 @@ class ClusterCovariance(GroupedCovariance):
     def meat(self, extra: Array) -> Array:
         one, other = self._terms(extra)
         meat = one.T @ other
-        meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self._pair_variance
+        meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self.pair_variance
         return self._inflation * meat
 
     def doubts(self) -> list[str]:
-        count = self._summing.shape[0]
-        few = (
-            f"With only {count} clusters the standard errors are very noisy, and often too "
-            "small. Use smaller clusters, or bootstrap(method='wild')."
-        )
-        return [few] if count < _FEW_CLUSTERS else []
+        return few_clusters(self._summing.shape[0], "smaller clusters, or bootstrap(method='wild')")
+
+
+def few_clusters(count: int, remedy: str) -> list[str]:
+    """The warning for so many clusters, if they are few."""
+    few = f"With only {count} clusters the standard errors are very noisy, and often too small."
+    return [f"{few} Use {remedy}."] if count < FEW_CLUSTERS else []

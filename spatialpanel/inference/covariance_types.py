@@ -1,10 +1,11 @@
-"""The table of the values of ``cov_type``, and the two that choose among other covariances."""
+"""The table of the values of ``cov_type``, and those that choose among other covariances."""
 
 import numpy as np
 from pandas import DataFrame
 
 from spatialpanel._checks import check_choice, listing, suggestion
 from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.inference.conley import ConleyCovariance
 from spatialpanel.inference.covariance import (
     ClusterCovariance,
     Covariance,
@@ -16,6 +17,8 @@ from spatialpanel.inference.driscoll_kraay import DriscollKraayCovariance
 from spatialpanel.inference.observed_information import ObservedCovariance
 from spatialpanel.inference.parallel import check_draws
 from spatialpanel.inference.score_bootstrap import ScoreBootstrapCovariance
+from spatialpanel.inference.spatial import SpatialCovariance
+from spatialpanel.inference.two_way import TwoWayCovariance, two_groupings
 from spatialpanel.inference.white import WhiteCovariance
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.random_effects import LocationScaleEffects
@@ -30,8 +33,10 @@ _OTHER_NAMES = {
     ),
     **dict.fromkeys(
         ("hac", "hac-panel", "hac-groupsum", "kernel", "newey-west"),
-        "For serial correlation use 'cluster', or with many periods 'driscoll-kraay'.",
+        "For serial correlation use 'cluster', or with many periods 'driscoll-kraay'. For spatial "
+        "correlation too, use 'spatial' or 'conley'.",
     ),
+    **dict.fromkeys(("twoway", "two-way"), "Use 'cluster', with cov_kwds={'groups': [a, b]}."),
 }
 
 
@@ -41,9 +46,20 @@ class SandwichCovariance(MomentCovariance):
     key = "sandwich"
 
     @classmethod
-    def for_model(cls, structure: Structure) -> type[Covariance]:
+    def variant(cls, structure: Structure, options: Options) -> type[Covariance]:
         resampled = isinstance(structure.effects, LocationScaleEffects)
         return ScoreBootstrapCovariance if resampled else cls
+
+
+class OneOrTwoWayCovariance(ClusterCovariance):
+    """Clusters of entities, unless ``groups`` holds two groupings."""
+
+    key = "cluster"
+
+    @classmethod
+    def variant(cls, structure: Structure, options: Options) -> type[Covariance]:
+        is_two_way = "ways" in options or two_groupings(options.get("groups"))
+        return TwoWayCovariance if is_two_way else cls
 
 
 class BootstrapCovariance(MomentCovariance):
@@ -75,8 +91,10 @@ _BUILT_IN = (
     NormalCovariance,
     ObservedCovariance,
     WhiteCovariance,
-    ClusterCovariance,
+    OneOrTwoWayCovariance,
     DriscollKraayCovariance,
+    SpatialCovariance,
+    ConleyCovariance,
     BootstrapCovariance,
 )
 
@@ -95,7 +113,7 @@ def covariance_options(
     cov_type: str, given: Options, design: Design, frame: DataFrame | None
 ) -> tuple[Options, str]:
     """Check ``cov_type`` and ``cov_kwds``. Returns the covariance's options and description."""
-    kind = covariance_class(cov_type).for_model(design.layout.structure)
+    kind = covariance_class(cov_type).variant(design.layout.structure, given)
     for name in given:
         if name not in kind.keywords:
             raise TypeError(

@@ -52,6 +52,10 @@ class DriscollKraayCovariance(GroupedCovariance):
         return {"maxlags": lags, **times}, f"driscoll-kraay, {lags} lags" + " in time" * len(times)
 
     @classmethod
+    def lags_allowed(cls, options: Options) -> int:
+        return options["maxlags"]
+
+    @classmethod
     def rules(cls, options: Options, n_periods: int) -> Rules:
         return {"few periods": (n_periods, n_periods < _FEW_PERIODS, "fit(cov_type='cluster')")}
 
@@ -81,13 +85,19 @@ class DriscollKraayCovariance(GroupedCovariance):
         return self._inflation * one.T @ self._kernel @ other
 
 
-def _times(distance: str | None, design: Design) -> dict[str, Array]:
-    """The periods' counts, if Driscoll-Kraay errors are to respect a gap between them."""
-    check_choice("distance", distance, (None, "time", "position"))
+def check_order_of_periods(design: Design) -> None:
+    """Refuse, or warn of, labels that may not be in the order of time, which lags rest on."""
     periods, first = design.layout.periods, design.layout.first
     entities, times = np.divmod(design.rows.cells, len(periods) - first)
     for doubt in order_doubts(periods, entities, times + first, strict=True):
         warn(doubt)
+
+
+def _times(distance: str | None, design: Design) -> dict[str, Array]:
+    """The periods' counts, if Driscoll-Kraay errors are to respect a gap between them."""
+    check_choice("distance", distance, (None, "time", "position"))
+    periods, first = design.layout.periods, design.layout.first
+    check_order_of_periods(design)
     if (gap := periods.gap()) and distance is None:
         warn(
             f"Driscoll-Kraay errors take each period to follow the one before, but {gap}. To pair "

@@ -67,3 +67,24 @@ def wald_pvalue(statistic: float, df: float, error_df: float | None) -> float:
     if error_df is None or np.isinf(error_df):
         return float(stats.chi2.sf(statistic, df))
     return float(stats.f.sf(statistic / df, df, error_df))
+
+
+def working_weights(cov: Array, working: Array) -> tuple[Array, float]:
+    """The weights of a Wald statistic and its df, where ``cov`` is too noisy to be inverted.
+
+    The ``working`` covariance weighs the estimates, and ``cov`` gives the scale and the degrees of
+    freedom of that quadratic form (Rao and Scott, 1984). For one estimate it is the usual test.
+    """
+    scale = np.outer(*[np.maximum(working.diagonal(), 1e-300) ** -0.5] * 2)
+    inverse = np.linalg.pinv(working * scale, 1e-10, hermitian=True) * scale
+    ratio = inverse @ cov
+    df = float(np.trace(ratio) ** 2 / np.vdot(ratio, ratio.T))
+    return inverse * df / np.trace(ratio), round(df, 10)
+
+
+def wald_statistic(values: Array, cov: Array, working: Array | None) -> tuple[float, float]:
+    """The chi-squared statistic that the ``values`` are all zero, and its df."""
+    if working is None:
+        return float(values @ np.linalg.solve(cov, values)), len(values)
+    weights, df = working_weights(cov, working)
+    return float(values @ weights @ values), df

@@ -360,13 +360,16 @@ class PanelModel(LikelihoodModel):
             ``endogenous`` or ``instruments``. Neither has a likelihood.
         cov_type : str
             ``"sandwich"``, ``"nonrobust"``, ``"oim"``, ``"robust"``, ``"cluster"``,
-            ``"driscoll-kraay"`` or ``"bootstrap"``. The default allows for errors that are not
-            normal, but not for heteroskedasticity. For ``estimator="robust"`` and for ``steps=2``
-            the default is ``"cluster"``, by entity.
+            ``"driscoll-kraay"``, ``"spatial"``, ``"conley"`` or ``"bootstrap"``. The default allows
+            for errors that are not normal, but not for heteroskedasticity or correlation. On real
+            data use ``"spatial"``, which allows for both. For ``estimator="robust"`` and for
+            ``steps=2`` the default is ``"cluster"``, by entity.
         cov_kwds : dict, optional
-            ``groups`` for ``"cluster"``, ``maxlags`` and ``distance`` for ``"driscoll-kraay"``, the
-            arguments of ``bootstrap`` for ``"bootstrap"``, and ``reps`` and ``rng`` for the
-            sandwich of :class:`SpatialQuantile`.
+            For ``"cluster"``, ``groups``, or a list of two. For ``"driscoll-kraay"``, ``maxlags``
+            and ``distance``. For ``"conley"``, ``coordinates``, ``cutoff``, ``kernel``, ``maxlags``
+            and ``lonlat``. For ``"spatial"``, optionally ``coordinates`` and ``lonlat``. For
+            ``"bootstrap"``, the arguments of ``bootstrap``. For the sandwich of
+            :class:`SpatialQuantile`, ``reps`` and ``rng``.
         bias_correction : bool
             Whether to count the degrees of freedom spent on fixed effects (Lee and Yu), and to
             correct a dynamic model with them (Yu, de Jong and Lee).
@@ -378,8 +381,8 @@ class PanelModel(LikelihoodModel):
         instrument_factors : int or "ic", optional
             The number of common factors to take out of the instruments. By default ``factors``.
         use_t : bool, optional
-            Whether tests and intervals use the t distribution. By default only clusters and
-            Driscoll-Kraay errors do. Otherwise its degrees of freedom are ``df_resid``.
+            Whether tests and intervals use the t distribution. By default only the robust
+            covariances do. Otherwise its degrees of freedom are ``df_resid``.
         full_output, disp, skip_hessian
             Accepted as in statsmodels. They change nothing, since a fit never prints.
         fargs, callback, retall

@@ -30,6 +30,7 @@ _DUMMIES = {
     "time": (False, True),
     "twoway": (True, True),
 }
+_FOR_HAUSMAN = ("cluster", "spatial", "conley")
 _LM_NULLS = {
     "lag": "no spatial lag",
     "error": "no spatial error",
@@ -57,8 +58,9 @@ def specification_tests(
     formula, data, w, entity, time, effects
         As for :meth:`SpatialLag.from_formula`.
     cov_type, cov_kwds
-        The covariance of the Wald tests, as for ``fit``. With ``"cluster"`` Hausman's test uses
-        it too. The other tests assume independent errors of one variance.
+        The covariance of the Wald tests, as for ``fit``. With ``"cluster"``, ``"spatial"`` or
+        ``"conley"``, Hausman's test uses it too. The other tests assume independent errors of one
+        variance.
     **options
         As for :func:`lm_tests`. ``durbin`` names the terms whose lags enter the Durbin model: by
         default all that have constant coefficients.
@@ -172,7 +174,7 @@ class _Candidates:
                 raise
             built = model.from_formula(self._formula, self._data, drop_cols=absorbed, **options)
         # Only the Wald tests and, with clusters, Hausman's read a covariance.
-        clustered = effects == "random" and self._covariance["cov_type"] == "cluster"
+        clustered = effects == "random" and self._covariance["cov_type"] in _FOR_HAUSMAN
         is_read = durbin and (effects == self._effects or clustered)
         res = built.fit(**self._covariance if is_read else {})
         if not res.converged:
@@ -219,7 +221,7 @@ class _Candidates:
         ]
         if not restrictions:
             raise ValueError("No regressor has a spatial lag of its own.")
-        df = len(restrictions)
-        statistic = float(res.wald_test(", ".join(restrictions), use_f=False).statistic)
+        test = res.wald_test(", ".join(restrictions), use_f=False)
+        statistic, df = float(test.statistic), test.df_denom
         # With few clusters the fit's own tests use the F law, and so does this one.
         return statistic, wald_pvalue(statistic, df, res._state.record.cov_df), df

@@ -113,7 +113,8 @@ def _base_points(state: FitState, curve: int, base: Any) -> Array | None:
 
 def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     """Rows by term: the curve's mean, its effective df, and tests that it is zero or constant."""
-    by, table, record = by_values(state), with_parameter_curves(state), state.record
+    by_values(state)  # which refuses a model without curves
+    table, record = with_parameter_curves(state), state.record
     if record.curve_df is None:
         record.curve_df = state.needing_data("curve_summary()").estimator.curves.df_by_curve()
     edf = [*record.curve_df, *(curve.df for curve in parameter_curves(state))]
@@ -123,25 +124,31 @@ def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     centred = np.array([curve.is_centred for curve in state.layout.curves])
     frame = replace(found, withheld=unknowable(table)).frame(state, index, alpha)
     frame.iloc[centred] = [0.0, 0.0, np.nan, 0.0, 0.0]
-    points = [spread_points(values) for values in by]
-    values = curve_values(state, points, table)
-    tests = []
-    for curve, rows in enumerate(blocks_of([len(at) for at in points])):
-        used = np.arange(rows.start, rows.stop)[~(values.blank | values.withheld)[rows]]
-        plain = table.embedded(
-            curve, table.bases[curve](points[curve][used - rows.start]).toarray()
-        )
-        inflation = np.abs(values.design[used]).sum(axis=1, keepdims=True) / np.maximum(
-            np.abs(plain).sum(axis=1, keepdims=True), 1e-300
-        )
-        tests.append(
-            [
-                squares_test(table, shape, inflation, values.df[used])[1]
-                for shape in (plain, plain - means[curve])
-            ]
-        )
+    tests = [
+        [squares_test(table, shape, inflation, df)[1] for shape in (rows, rows - mean)]
+        for (rows, inflation, df), mean in zip(_test_rows(state, table), means)
+    ]
     p_zero, p_constant = np.transpose(tests)
     return frame.assign(edf=edf, p_zero=p_zero, p_constant=p_constant)
+
+
+def _test_rows(state: FitState, table: CurveTable) -> list[tuple[Array, Array, Array]]:
+    """For each curve: the rows that give it at its test points, their errors' inflation and df."""
+    points = [spread_points(values) for values in by_values(state)]
+    values, found = curve_values(state, points, table), []
+    for curve, rows in enumerate(blocks_of([len(at) for at in points])):
+        used = ~(values.blank | values.withheld)[rows]
+        plain = table.embedded(curve, table.bases[curve](points[curve][used]).toarray())
+        found.append((plain, values.inflation[rows][used, None], values.df[rows][used]))
+    return found
+
+
+def flatness_test(state: FitState, curves: Sequence[int]) -> tuple[float, float, float]:
+    """The ``squares_test`` that each of these curves is constant."""
+    table = with_parameter_curves(state)
+    found, means = _test_rows(state, table), mean_rows(state, table)[0]
+    own = [(found[k][0] - means[k], *found[k][1:]) for k in curves]
+    return squares_test(table, *map(np.concatenate, zip(*own)))
 
 
 def unknowable(table: CurveTable) -> Array:

@@ -10,6 +10,7 @@ from statsmodels.regression.linear_model import PredictionResults
 from spatialpanel._checks import Array, listing
 from spatialpanel.estimators.estimator import Estimate
 from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
@@ -62,12 +63,17 @@ def _common_shocks(state: FitState) -> list[tuple[Array, Array]]:
     return found
 
 
-def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) -> pd.DataFrame:
-    """Forecasts for the periods that directly follow the sample."""
-    layout, record = state.layout, state.record
+def require_memory(layout: Layout, purpose: str) -> None:
+    """Refuse a model in which nothing carries over from one period to the next."""
     if not layout.structure.needs_consecutive:
-        raise ValueError("forecast() needs a dynamic model or serial errors. Use predict().")
-    fit = _Uncertain(state, "forecast()")
+        raise ValueError(f"{purpose} needs a dynamic model or serial errors. Use predict().")
+
+
+def new_periods(state: FitState, data: pd.DataFrame, w: Any) -> NewData:
+    """The rows of a forecast, which must directly follow the sample."""
+    layout = state.layout
+    require_memory(layout, "forecast()")
+    sample = state.needing_data("forecast()").design.sample
     new, periods = place(layout, data, w), layout.periods
     if not is_one_step(new.counts[0] - periods.counts[-1]) or new.skipped:
         raise ValueError(
@@ -79,13 +85,19 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
             "A forecast needs each entity's last errors. For new entities use predict()."
         )
     prediction.require_unbroken(state, new)
-    future = fit.rows(new)
-    if layout.first and (lacking := fit.live.design.sample.unknown[:, -1]).any():
+    if layout.first and (lacking := sample.unknown[:, -1]).any():
         raise ValueError(
             "A forecast starts from every entity's last outcome, but that of "
             f"{listing(layout.entities[lacking])} is unknown. End the sample in a complete "
             "period, or use predict(), which takes their means."
         )
+    return new
+
+
+def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array]:
+    """Each new row's forecast, and its standard error under the model."""
+    layout, record, fit = state.layout, state.record, _Uncertain(state, "forecast()")
+    future = fit.rows(new)
 
     def mean(values: Array) -> Array:
         return fit.forecaster.mean(future, *fit.split(values))
@@ -100,8 +112,7 @@ def forecast_frame(state: FitState, data: pd.DataFrame, w: Any, alpha: float) ->
     for shocks in _common_shocks(state):
         unseen = np.ones(len(new.counts), bool)
         variance += fit.forecaster.common_variance(future, time_impulses(*shocks, unseen))
-    se = new.to_rows(np.sqrt(variance))
-    return state.table(data.index, centre, se, alpha).drop(columns="pvalue")
+    return centre, new.to_rows(np.sqrt(variance))
 
 
 def prediction_results(

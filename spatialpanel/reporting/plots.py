@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array, require
 from spatialpanel.diagnostics.moran import read_column, scatter_points
+from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.postestimation.curve_grids import (
@@ -129,6 +130,7 @@ def plot_curves(
             title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
         )
         _label_by(axis, state, curve, x)
+    warn_if_understated(state)
     return _finish(axes)
 
 
@@ -150,6 +152,7 @@ def plot_impacts(
         axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
         axis.set_ylabel(_literal(f"{horizon}-run " * layout.first + f"impact on {layout.outcome}"))
         _label_by(axis, state, curve, x)
+    warn_if_understated(state)
     return _finish(axes)
 
 

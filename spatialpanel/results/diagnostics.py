@@ -6,6 +6,7 @@ import pandas as pd
 
 from spatialpanel.diagnostics import fit_tests, instruments
 from spatialpanel.diagnostics.assumptions import assumptions_of
+from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results.factors import Factors
@@ -54,12 +55,15 @@ class Diagnostics(Factors):
         """Test that the varying ``terms``, by default all at once, have constant coefficients.
 
         The p-value allows for heteroskedasticity, and after ``cov_type="cluster"`` for any
-        dependence within clusters. The other arguments are those of ``bootstrap``.
+        dependence within clusters. The other arguments are those of ``bootstrap``. Under spatial,
+        Conley or two-way errors it is the Wald test of ``curve_summary``, which needs no draws.
 
         ``"rho"`` tests that ``rho_by`` makes no difference, by a Wald test that needs no draws. It
         is never part of the default, unless nothing else varies.
         """
-        return fit_tests.constancy(self._state, terms, reps, rng, n_jobs, progress)
+        test = fit_tests.constancy(self._state, terms, reps, rng, n_jobs, progress)
+        warn_if_understated(self._state)
+        return test
 
     def test_residuals(
         self, reps: int = 199, rng: Any = 0, n_jobs: int | None = 1, progress: bool = True

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
+from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.bootstrap import bootstrapped
 from spatialpanel.fitting.state import FitState, state_of
 from spatialpanel.inference.bootstrap import percentile_interval
-from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.hypothesis import HypothesisTest, working_weights
 from spatialpanel.postestimation import curve_tables, prediction, prediction_intervals
+from spatialpanel.postestimation.backtest import backtest_frame, forecast_frame
 from spatialpanel.reporting import plots
 from spatialpanel.reporting.summary import SummaryContents, contents_of, renamed
 from spatialpanel.reporting.summary_formats import FrameSummary, Summary
@@ -198,11 +201,20 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         """A joint test of restrictions on the parameters, as in statsmodels.
 
         Text may also be nonlinear, such as ``"W.x + rho * x = 0"``, with ``*``, ``/``, ``**``,
-        ``exp``, ``log`` and ``sqrt``. The delta method then gives the test.
+        ``exp``, ``log`` and ``sqrt``. The delta method then gives the test. Spatial errors have
+        too few degrees of freedom to invert, so their test is Rao and Scott's, with fractional df.
         """
         contrasts.refuse_curves(self._state.layout, r_matrix)
         tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
         r_matrix = r_matrix if tangent is None else tangent.constraint
+        record = self._state.shown
+        if record.working_cov is not None and cov_p is None and invcov is None:
+            rows = (
+                patsy.DesignInfo(self._state.layout.param_names).linear_constraint(r_matrix).coefs
+            )
+            if not rows[:, record.on_edge].any():
+                covs = (rows @ cov @ rows.T for cov in (record.cov, record.working_cov))
+                invcov, df_constraints = working_weights(*covs)
         return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def t_test_pairwise(
@@ -288,7 +300,9 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         of the tests that it is zero everywhere, and that it is flat. They use the fit's covariance,
         and need no bootstrap.
         """
-        return curve_tables.summary_frame(self._state, alpha)
+        frame = curve_tables.summary_frame(self._state, alpha)
+        warn_if_understated(self._state)
+        return frame
 
     def plot_curves(
         self,
@@ -401,15 +415,38 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         mean, new = prediction.predict(self._state, new_data, True, w, dynamic)
         return prediction_intervals.prediction_results(self._state, mean, new, dynamic)
 
-    def forecast(self, new_data: Any, alpha: float = 0.05, *, w: Any = None) -> pd.DataFrame:
+    def forecast(
+        self, new_data: Any, alpha: float = 0.05, *, w: Any = None, interval: str = "model"
+    ) -> pd.DataFrame:
         """Forecasts for the periods after the sample, in a dynamic or serial-error model.
 
-        The rows are those of ``new_data``, and the forecast is in ``coef``. The intervals allow
-        for coming errors and for the uncertainty of the parameters, curves and entity effects.
+        The rows are those of ``new_data``, and the forecast is in ``coef``. The model's intervals
+        allow for coming errors and for the uncertainty of the parameters, curves and entity
+        effects. On real data they are often too short. ``interval="backtest"`` widens them, and
+        ``se``, to cover what the model missed at each horizon from up to eight earlier origins.
         """
-        return prediction_intervals.forecast_frame(
-            self._state, prediction.new_rows(new_data), w, alpha
-        )
+        return forecast_frame(self._state, prediction.new_rows(new_data), w, alpha, interval)
+
+    def backtest(self, periods: int = 1, origins: int = 5, alpha: float = 0.05) -> pd.DataFrame:
+        """How well the model would have forecast its own last periods, in rows by ``horizon``.
+
+        Parameters
+        ----------
+        periods : int
+            How far each refit forecasts, given the regressors' actual values.
+        origins : int
+            The number of refits. The latest ends ``periods`` before the sample does, and each
+            other one a period earlier. Smoothers keep their size.
+        alpha : float
+            One minus the level of the model's intervals.
+
+        Returns
+        -------
+        DataFrame
+            The forecasts' ``rmse``, the ``naive_rmse`` of repeating each entity's last value, and
+            the ``coverage`` of the model's intervals.
+        """
+        return backtest_frame(self._state, periods, origins, alpha)
 
     def remove_data(self) -> None:
         """Drop the rows. Summaries, curves, impacts and ``predict(new_data)`` still work."""

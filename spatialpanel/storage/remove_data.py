@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from spatialpanel.diagnostics.assumptions import assumptions_of
+from spatialpanel.diagnostics.understated import understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_tables import band_table, constant_estimates, summary_frame
 from spatialpanel.postestimation.rsquared import rsquared_of
@@ -13,6 +14,7 @@ def without_data(state: FitState) -> FitState:
     if state.live is None:
         return state
     assumptions_of(state)
+    understated(state)
     rsquared_of(state)
     if state.record.by is not None:
         summary_frame(state, 0.05)

@@ -173,6 +173,7 @@ RECORD = _object(
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
     *("estimator_options", "first_stage", "factors", "loadings"),
     *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
+    *("working_cov", "understated"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
     curves=CURVES,

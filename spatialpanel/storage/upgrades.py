@@ -118,7 +118,8 @@ def _with_one_parameter_vector(record: State) -> State:
 
 def _from_format_4(state: State) -> State:
     sample = state["sample"] and {**state["sample"], "by_columns": None}
-    return {**state, "sample": sample, "format": 5}
+    record = state["record"] and {**state["record"], "working_cov": None, "understated": None}
+    return {**state, "sample": sample, "record": record, "format": 5}
 
 
 _UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}

@@ -34,18 +34,12 @@ def distance_weights(
     unknown = ~np.isfinite(points).all(axis=1)
     if unknown.any():
         raise ValueError(f"These have missing or infinite coordinates: {listing(labels[unknown])}.")
-    cutoff = np.inf if radius is None else radius * (1 + _SAME_DISTANCE)
-    if lonlat:
-        # Chords through the globe rank pairs as great circles do, so a KD-tree serves.
-        points = _on_globe(points, labels)
-        angle = cutoff / (2 * EARTH_RADIUS_KM)
-        cutoff = 2 * EARTH_RADIUS_KM * np.sin(angle) if angle < np.pi / 2 else np.inf
-    tree = KDTree(points)
-    rows, columns = _within(tree, cutoff) if k is None else _nearest(tree, k, cutoff, ties, labels)
-    distances = np.linalg.norm(points[rows] - points[columns], axis=1)
-    if lonlat:
-        half_chord = np.minimum(distances / (2 * EARTH_RADIUS_KM), 1)
-        distances = 2 * EARTH_RADIUS_KM * np.arcsin(half_chord)
+    points = on_globe(points, labels) if lonlat else points
+    if k is None:
+        (rows, columns), distances = pairs_within(points, radius, lonlat, _FEWER_LINKS)
+    else:
+        rows, columns = _nearest(KDTree(points), k, _chord(radius, lonlat), ties, labels)
+        distances = _distances(points[rows] - points[columns], lonlat)
     if decay == "inverse":
         # Longitudes of 180 and -180 give one place, but for a rounding error.
         together = np.flatnonzero(distances <= (1e-9 if lonlat else 0))
@@ -95,7 +89,8 @@ def _check_options(
         raise ValueError("ties= belongs with k=.")
 
 
-def _on_globe(degrees: Array, labels: pd.Index) -> Array:
+def on_globe(degrees: Array, labels: pd.Index) -> Array:
+    """Points in space, whose chords rank pairs as great circles do, so that a KD-tree serves."""
     if degrees.shape[1] != 2:
         raise ValueError("With lonlat=True there must be two columns: longitude, then latitude.")
     outside = (np.abs(degrees) > [360, 90]).any(axis=1)
@@ -109,11 +104,37 @@ def _on_globe(degrees: Array, labels: pd.Index) -> Array:
     return EARTH_RADIUS_KM * unit
 
 
-def _within(tree: KDTree, cutoff: float) -> tuple[Array, Array]:
+def _chord(radius: float | None, lonlat: bool) -> float:
+    """The straight distance up to which points lie within ``radius``."""
+    cutoff = np.inf if radius is None else radius * (1 + _SAME_DISTANCE)
+    if not lonlat:
+        return cutoff
+    angle = cutoff / (2 * EARTH_RADIUS_KM)
+    return 2 * EARTH_RADIUS_KM * np.sin(angle) if angle < np.pi / 2 else np.inf
+
+
+def _distances(differences: Array, lonlat: bool) -> Array:
+    """Along a straight line, or along a great circle for points that are ``on_globe``."""
+    chords, diameter = np.linalg.norm(differences, axis=1), 2 * EARTH_RADIUS_KM
+    return diameter * np.arcsin(np.minimum(chords / diameter, 1)) if lonlat else chords
+
+
+def pairs_within(
+    points: Array, radius: float | None, lonlat: bool, advice: str
+) -> tuple[tuple[Array, Array], Array]:
+    """The rows and columns of the ordered pairs within ``radius``, and their distances."""
+    tree, cutoff = KDTree(points), _chord(radius, lonlat)
     count = tree.n**2 if np.isinf(cutoff) else int(tree.count_neighbors(tree, cutoff))
-    check_links("Links between points", count - tree.n, _FEWER_LINKS)
+    check_links("Links between points", count - tree.n, advice)
     first, second = tree.query_pairs(cutoff, output_type="ndarray").T
-    return np.r_[first, second], np.r_[second, first]
+    distances = _distances(points[first] - points[second], lonlat)
+    return (np.r_[first, second], np.r_[second, first]), np.tile(distances, 2)
+
+
+def nearest_links(points: Array, k: int) -> sparse.csr_array:
+    """0/1 links from each point to its k nearest, and to any that tie with those."""
+    pairs = _nearest(KDTree(points), k, np.inf, "all", pd.RangeIndex(len(points)))
+    return sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(points),) * 2)
 
 
 def _nearest(

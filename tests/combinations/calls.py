@@ -42,6 +42,7 @@ def _other_fit(case, **options):
 
 # Calls that take a fit and its case, under the name of the member that they exercise.
 CALLS = {
+    "backtest": lambda res, case: res.backtest(2, 1),
     "bootstrap": _after_bootstrap,
     "check_assumptions": lambda res, case: res.check_assumptions(),
     "compare": lambda res, case: sp.compare([res], impacts=True, rsquared=True).as_latex(),
@@ -57,6 +58,11 @@ CALLS = {
     "f_test": lambda res, case: res.f_test("x = 1"),
     "first_stage": lambda res, case: res.first_stage(),
     "forecast": lambda res, case: res.forecast(case.future, w=case.future_w),
+    "forecast, backtest": lambda res, case: res.forecast(
+        case.future[case.future["t"] == case.future["t"].min()],
+        w=case.future_w,
+        interval="backtest",
+    ),
     "get_prediction": lambda res, case: res.get_prediction(
         case.data if len(case.labels) % 2 else None
     ).summary_frame(),

@@ -153,6 +153,8 @@ def draw(rng):
         late=whole["t"] >= t // 2 + 1,
         kind=rng.choice(["p", "q", "r"], len(whole)),
         region=whole["id"] // 2,
+        east=rng.random(n)[whole["id"]],
+        north=rng.random(n)[whole["id"]],
     )
     data, quirks = whole[whole["t"] < t], [kind]
     if chance(0.3):
@@ -162,10 +164,17 @@ def draw(rng):
 
     how = {"estimator": "iv" if "endogenous" in options else pick("ml", "ml", "ml", "robust", "iv")}
     how["cov_type"] = pick(
-        "sandwich", "sandwich", "nonrobust", "oim", "robust", "cluster", "driscoll-kraay"
+        *("sandwich", "sandwich", "nonrobust", "oim", "robust", "cluster", "cluster"),
+        *("driscoll-kraay", "spatial", "spatial", "conley"),
     )
-    if how["cov_type"] == "cluster" and chance(0.3):
-        how["cov_kwds"] = {"groups": "region"}
+    place = {"coordinates": ["east", "north"]}
+    if how["cov_type"] == "cluster" and chance(0.6):
+        how["cov_kwds"] = {"groups": pick("region", ["id", "t"], ["region", "kind"])}
+    if how["cov_type"] == "spatial" and chance(0.2):
+        how["cov_kwds"] = place
+    if how["cov_type"] == "conley":
+        kernel, lags = pick("bartlett", "uniform"), pick(None, 2)
+        how["cov_kwds"] = {**place, "cutoff": 0.25, "kernel": kernel, "maxlags": lags}
     if how["estimator"] == "iv" and chance(0.2):
         how |= {"steps": 2, "spatial_lags": 1}
     if how["estimator"] == "ml" and chance(0.1):

@@ -26,7 +26,7 @@ SMOOTHERS = {"none": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear(
 NAMES = {"lam": "lambda", "gamma": "L.y", "delta": "W.L.y"}
 with (Path(__file__).parents[2] / "docs" / "grid.csv").open() as file:
     DOCUMENTED = {row.pop("Model"): row for row in csv.DictReader(file)}
-*EFFECTS, _, _, _ = DOCUMENTED["MESS"]
+EFFECTS = list(DOCUMENTED["MESS"])[:7]
 SECOND = {"extra_w": {"second": random_weights(20, 1)}}
 WIDER = {
     "SpatialLag, rho_by a category": (sp.SpatialLag, {"rho_by": "half"}),
@@ -46,9 +46,9 @@ def check_small(name, allowed, cause, how=None, **options):
     if allowed:
         res = quietly(build(model, data, SMALL, **own, **options).fit, **(how or {}))
         assert abs(res.params["x"] - 1) < 4 * res.bse["x"] < 0.6
-    else:
-        with pytest.raises((ValueError, TypeError), match=cause):
-            build(model, data, SMALL, **own, **options).fit(**(how or {}))
+        return res
+    with pytest.raises((ValueError, TypeError), match=cause):
+        build(model, data, SMALL, **own, **options).fit(**(how or {}))
 
 
 @pytest.mark.parametrize("column", ["robust", "iv", "factors"])
@@ -56,6 +56,19 @@ def check_small(name, allowed, cause, how=None, **options):
 def test_the_other_estimators_take_what_the_manual_says(name, column):
     options = {"factors": 1} if column == "factors" else {"how": {"estimator": column}}
     check_small(name, DOCUMENTED[name][column] == "yes", column, **options)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_covariances_for_a_map_and_backtests_serve_what_the_manual_says(name):
+    near = {"coordinates": np.argwhere(np.ones((4, 5))), "cutoff": 1.5}
+    for how in ({"cov_type": "spatial"}, {"cov_type": "conley", "cov_kwds": near}):
+        allowed = DOCUMENTED[name]["spatial and Conley covariances"] == "yes"
+        res = check_small(name, allowed, "cov_type", how)
+    if DOCUMENTED[name]["backtest"] == "yes":
+        assert res.backtest(1, 1).loc[1, "rmse"] < res.backtest(1, 1).loc[1, "naive_rmse"]
+    else:
+        with pytest.raises(ValueError, match="needs a dynamic model"):
+            res.backtest()
 
 
 @pytest.mark.parametrize("effects", EFFECTS)

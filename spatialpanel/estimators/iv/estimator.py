@@ -89,14 +89,20 @@ class InstrumentalVariables(Estimator):
             and not design.sample.observed.all()
         ):
             raise ValueError("instrument_factors needs a complete panel.")
-        if settings["steps"] == 2 and cov_type not in ("cluster", "robust", "bootstrap"):
+        is_two_way = "ways" in cov_options
+        if settings["steps"] == 2 and (
+            cov_type not in ("cluster", "robust", "bootstrap") or is_two_way
+        ):
             raise ValueError(
-                f"steps=2 takes its weights from cov_type='cluster' or 'robust', not {cov_type!r}."
+                "steps=2 takes its weights from cov_type='cluster' or 'robust', not "
+                + ("two-way clusters." if is_two_way else f"{cov_type!r}.")
             )
         clusters = cov_options.get("clusters")
         identical = cov_type in ("sandwich", "nonrobust")
         # A random effect is in all of an entity's rows, so no row has a variance of its own.
-        if clusters is None and (cov_type == "bootstrap" or structure.effects.is_random):
+        # The instruments' tests need more groups than the covariances for a map would leave them.
+        by_entity = cov_type in ("bootstrap", "spatial", "conley") or is_two_way
+        if clusters is None and (by_entity or structure.effects.is_random):
             clusters = np.arange(n_entities)
         return {
             **settings,

@@ -1,0 +1,62 @@
+"""Read the ``coordinates`` of a spatial covariance."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, check_choice, listing
+from spatialpanel.panel.columns import column_of
+from spatialpanel.panel.design import Design
+from spatialpanel.weights.distances import on_globe
+from spatialpanel.weights.frames import as_pandas
+from spatialpanel.weights.labels import match_labels
+from spatialpanel.weights.maps import point_array, row_labels
+from spatialpanel.weights.sources import check_distinct
+
+
+def entity_points(
+    given: Mapping[str, Any], design: Design, frame: pd.DataFrame | None
+) -> tuple[Array, bool]:
+    """Each entity's point, and whether the points lie on the globe, in three dimensions."""
+    layout, lonlat = design.layout, given.get("lonlat")
+    check_choice("lonlat", lonlat, (None, True, False))
+    if (source := given.get("coordinates")) is None:
+        raise ValueError(
+            "cov_kwds needs 'coordinates': the names of two columns of the data, or a table with a "
+            "row for each entity."
+        )
+    if isinstance(source, (list, tuple)) and {type(name) for name in source} == {str}:
+        table = _by_entity(source, design, frame)
+    elif isinstance(table := as_pandas(source), pd.DataFrame) and layout.entity_name in table:
+        table = table.set_index(layout.entity_name)
+    labels = row_labels(table, None)
+    points, lonlat = point_array(table, None, False, lonlat)
+    if labels is not None:
+        check_distinct(labels)
+        points = points[match_labels(layout.entities, labels, "the coordinates")]
+    elif len(points) != len(layout.entities):
+        raise ValueError(
+            f"The coordinates have {len(points):,} rows and no labels, but the data have "
+            f"{len(layout.entities):,} entities. Give a DataFrame that is indexed by entity."
+        )
+    elif layout.row_order is not None:  # rows without labels are in the order of the weights' rows
+        points = points[np.argsort(layout.row_order)]
+    if (unknown := ~np.isfinite(points).all(axis=1)).any():
+        raise ValueError(
+            f"These have missing or infinite coordinates: {listing(layout.entities[unknown])}."
+        )
+    return (on_globe(points, layout.entities) if lonlat else points), lonlat
+
+
+def _by_entity(names: Any, design: Design, frame: pd.DataFrame | None) -> pd.DataFrame:
+    """Columns of the model's data, each of which must be constant within entities."""
+    if frame is None:
+        raise ValueError("This model has no data frame to find coordinates in. Pass their values.")
+    columns = {name: column_of(frame, name, "coordinates").to_numpy() for name in names}
+    entity = column_of(frame, design.layout.entity_name, "The model").to_numpy()
+    grouped = pd.DataFrame(columns).groupby(pd.Index(entity, name="entity"))
+    if (moves := (grouped.nunique() > 1).any(axis=1)).any():
+        raise ValueError(f"The coordinates of {listing(moves.index[moves])} change over time.")
+    return grouped.first()

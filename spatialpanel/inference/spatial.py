@@ -1,0 +1,173 @@
+"""Spatial correlation principal components (Müller and Watson, 2022, 2023), on any weights.
+
+Each entity's scores are summed over time, which allows any serial correlation. Those sums are
+projected on the few smoothest patterns of the map, across which even far-reaching correlation is
+nearly constant. The meat is the sum of the projections' squares, with few degrees of freedom.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, stats
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
+from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.streamed import mixed
+from spatialpanel.inference.coordinates import entity_points
+from spatialpanel.inference.covariance import Covariance, Options
+from spatialpanel.inference.dependent import DependentCovariance, square_roots
+from spatialpanel.inference.map_patterns import MapPatterns, patterns_of
+from spatialpanel.numerics.laplacian import NEIGHBOURS
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
+from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.panel.design import Design
+from spatialpanel.parts.sample import Sample
+from spatialpanel.weights.distances import nearest_links
+
+_LEAST_SEEN = 0.02  # of a score's variance; where the residuals show less, the model's fills in
+_FEWEST_DF, _MATCHED_LEVEL = 1.5, 0.05
+
+
+class SpatialCovariance(DependentCovariance):
+    """``points`` give the map, if it is not that of the weights."""
+
+    key, keywords = "spatial", ("coordinates", "lonlat")
+    why_withheld = "fewer than three entities inform them"
+
+    @classmethod
+    def read(
+        cls, given: Options, design: Design, frame: pd.DataFrame | None
+    ) -> tuple[Options, str]:
+        options = {"points": entity_points(given, design, frame)[0]} if given else {}
+        df = _df_of(_patterns(design.sample, **options))
+        if df < 2:
+            raise ValueError(
+                "cov_type='spatial' needs a map with at least three distinct parts, but these "
+                "weights link nearly all the entities alike. Give cov_kwds={'coordinates': ...}, "
+                "or use cov_type='cluster'."
+            )
+        return options, f"spatial, {df} df" + ", from coordinates" * bool(given)
+
+    def __init__(self, scores: EstimatingEquations, points: Array | None = None) -> None:
+        n_entities, n_each = scores.residuals.innovations.shape
+        super().__init__(scores, np.repeat(np.arange(n_entities)[:, None], n_each, axis=1))
+        self._map = _patterns(scores.estimator.sample, points)
+        self.df, self._inflation = _df_of(self._map), self._map.count / (self._map.count - 1)
+        self._mean, self._further = np.split(np.asarray(scores.linear_part), [scores.n_mean], 2)
+
+    @property
+    def working(self) -> Covariance:
+        return self.by_entity
+
+    def products(self, terms: Array) -> Array:
+        sums = np.vstack([self._map.weights.T @ terms, self._map.clusters @ terms])
+        return sums.T @ sums
+
+    def weight_on(self, links: sparse.csr_array) -> float:
+        weights, clusters = self._map.weights, self._map.clusters
+        return float(np.vdot(weights, links @ weights) + (clusters @ links * clusters).sum())
+
+    def meat(self, extra: Array) -> Array:
+        # The columns beyond the mean's, such as a kernel curve's many points, are scaled singly.
+        others = np.concatenate([self._further, extra], axis=2)
+        found = [
+            self._of_mean,
+            *(self._calibrated(one[..., None]) for one in others.transpose(2, 0, 1)),
+        ]
+        scaling, unseen = (linalg.block_diag(*blocks) for blocks in zip(*found))
+        terms, places = self._terms(extra).mean(axis=0), self._linear_places(extra)
+        linear = np.hstack([self._sums(self._mean), self._sums(others)])
+        terms[:, places] += (linear - linear.mean(axis=0)) @ (scaling - np.eye(len(places))).T
+        meat = self._meat_of(terms)
+        meat[np.ix_(places, places)] += unseen
+        return meat
+
+    @cached_property
+    def _of_mean(self) -> tuple[Array, Array]:
+        """Many columns on a large panel are calibrated in uncorrelated blocks, to save memory."""
+        root, inverse = square_roots(cross(self._mean, self._mean))
+        size = self._groups.size * self._map.weights.shape[1]
+        width = max(1, thresholds().calibrated_entries // max(size, 1))
+        blocks = np.split(inverse, range(width, len(inverse), width))
+        found = [self._calibrated(mixed(self._mean, block.T)) for block in blocks]
+        scaling, unseen = (linalg.block_diag(*parts) for parts in zip(*found))
+        return root @ scaling @ inverse, root @ unseen @ root.T
+
+    @cached_property
+    def _bread(self) -> Array:
+        scores = self.scores
+        return inverse_on(scores.information, scores.free)[: scores.n_mean, : scores.n_mean]
+
+    def _residual(self, columns: Array) -> Array:
+        """The weights on the true innovations of sums that have ``columns`` on the fitted ones."""
+        weighted = self.scores.residuals.weighted
+        columns = weighted.innovations(weighted.colour(columns))
+        return columns - mixed(self._mean, self._bread @ cross(self._mean, columns))
+
+    def _calibrated(self, columns: Array) -> tuple[Array, Array]:
+        """The matrix that scales the linear scores ``columns`` (N, S, k), and what they miss.
+
+        A regressor that is smooth on the map takes much of the patterns out of the residuals. So
+        the meat's mean and its degrees of freedom are worked out, given the regressors, under two
+        working models: independent entities, and a field. Each direction gets the wider interval.
+        """
+        root, inverse = square_roots(cross(columns, columns))
+        if not len(inverse):
+            return np.eye(len(root)), np.zeros((len(root), len(root)))
+        columns, size, patterns = mixed(columns, inverse.T), len(inverse), self._map
+        weights = (patterns.weights - patterns.weights.mean(axis=0)) * self._inflation**0.5
+        sums = np.empty((*columns.shape[:2], weights.shape[1] * size))
+        for j, pattern in enumerate(weights.T):
+            sums[:, :, j * size : (j + 1) * size] = self._residual(pattern[:, None, None] * columns)
+        in_field = [np.tensordot(patterns.field.T, one, 1) for one in (sums, columns)]
+        inside = columns[patterns.clusters.indices]
+        moments, small = cross(sums, sums), cross(inside, inside)
+        models = [
+            (moments, np.eye(size)),
+            (
+                moments + cross(in_field[0], in_field[0]),
+                np.eye(size) + cross(in_field[1], in_field[1]),
+            ),
+        ]
+        scaling, unseen = np.eye(size), np.zeros((size, size))
+        for is_field, (found, variance) in enumerate(models):
+            pairs = found.reshape(weights.shape[1], size, weights.shape[1], size).swapaxes(1, 2)
+            pairs, clusters = scaling @ pairs @ scaling.T, scaling @ small @ scaling.T
+            values, axes = np.linalg.eigh(np.einsum("jjab->ab", pairs) + clusters + unseen)
+            if not is_field:
+                unseen = axes * np.maximum(1 - values / _LEAST_SEEN, 0) @ axes.T
+            roots = np.sqrt(np.maximum(values, _LEAST_SEEN))
+            white = axes / roots
+            wider = self._for_fewer_df(white.T @ pairs @ white, white.T @ clusters @ white)
+            needed, turns = np.linalg.eigh(wider @ white.T @ variance @ white @ wider)
+            factors = np.sqrt(np.maximum(needed, float(is_field)))
+            scaling = axes * roots @ (turns * factors @ turns.T) @ white.T @ scaling
+        return root @ scaling @ inverse, root @ unseen @ root.T
+
+    def _for_fewer_df(self, pairs: Array, clusters: Array) -> Array:
+        """The factor that gives a t(df) interval the width that Satterthwaite's df call for.
+
+        ``pairs`` (J, J, k, k) are the covariances of the patterns' sums, and ``clusters`` that of
+        all the small components. Together they give the meat a mean of the identity.
+        """
+        sizes = np.diff(self._map.clusters.indptr)
+        concentration = np.square(sizes).sum() / max(sizes.sum(), 1) ** 2
+        parts = ((pairs + pairs.swapaxes(2, 3)) / 2).reshape(-1, *clusters.shape)
+        parts = np.concatenate([parts, concentration**0.5 * clusters[None]])
+        axes = np.linalg.eigh((parts @ parts).sum(axis=0))[1]
+        rarity = np.square(((parts @ axes) * axes).sum(axis=1)).sum(axis=0)
+        df = 1 / np.clip(rarity, 1 / (self.df or 1), 1 / _FEWEST_DF)
+        critical = stats.t.isf(_MATCHED_LEVEL / 2, np.append(df, self.df or 1))
+        return axes * (critical[:-1] / critical[-1]) @ axes.T
+
+
+def _patterns(sample: Sample, points: Array | None = None) -> MapPatterns:
+    if points is None:
+        return patterns_of(sample.w.carrying({}, None).all_links)
+    return patterns_of(SpatialMatrix(nearest_links(points, min(NEIGHBOURS, len(points) // 4 + 1))))
+
+
+def _df_of(patterns: MapPatterns) -> int:
+    return round(patterns.count) - 1

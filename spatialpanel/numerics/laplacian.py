@@ -1,0 +1,51 @@
+"""The smoothest patterns on a map: the first eigenvectors of its neighbour graph's Laplacian."""
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
+from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.thresholds import thresholds
+
+NEIGHBOURS = 8
+
+
+def neighbour_graph(weights: sparse.csr_array) -> sparse.csr_array:
+    """Symmetric 0/1 links from each entity to its strongest neighbours, and to any that tie.
+
+    The weak links of dense weights, such as inverse distances, would hide the map's shape.
+    """
+    links = abs(weights)
+    for row in np.flatnonzero(np.diff(links.indptr) > NEIGHBOURS):
+        sizes = links.data[links.indptr[row] : links.indptr[row + 1]]
+        sizes[sizes < (1 - 1e-9) * np.partition(sizes, -NEIGHBOURS)[-NEIGHBOURS]] = 0
+    links.eliminate_zeros()
+    return sparse.csr_array(1.0 * (links + links.T > 0))
+
+
+def components(graph: sparse.csr_array) -> Array:
+    """The number of each entity's connected component."""
+    parts = (graph.data, graph.indices, graph.indptr)  # SciPy 1.13 needs 32-bit indices here
+    return csgraph.connected_components(sparse.csr_matrix(parts, graph.shape), False)[1]
+
+
+def smoothest(graph: sparse.csr_array, count: int) -> tuple[Array, Array]:
+    """The least eigenvalues of a connected graph's normalised Laplacian, and their patterns.
+
+    The patterns (N, count) are made orthonormal in that order, and the first is constant.
+    """
+    size, scale = graph.shape[0], np.maximum(graph.sum(axis=1), 1) ** -0.5
+    root = sparse.diags_array(scale)
+    laplacian = sparse.eye_array(size) - root @ graph @ root
+    if size <= thresholds().dense_laplacian or graph.nnz > thresholds().sparse_share * size**2:
+        values, vectors = linalg.eigh(laplacian.toarray(), subset_by_index=(0, count - 1))
+    else:
+        shift = 1 / size  # about the least eigenvalue of a planar map, after its zero
+        solve = Factor(laplacian + shift * sparse.eye_array(size)).solve
+        inverse = LinearOperator((size, size), solve, dtype=float)
+        values, vectors = eigsh(inverse, count, v0=probe_rng().random(size), tol=1e-8)
+        values, vectors = 1 / values[::-1] - shift, vectors[:, ::-1]
+    return values, np.linalg.qr(scale[:, None] * vectors)[0]
