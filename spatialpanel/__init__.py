@@ -10,6 +10,7 @@ from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.spline import Spline
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.moran import moran
+from spatialpanel.diagnostics.spatial_lag import spatial_lag
 from spatialpanel.diagnostics.unit_root import unit_root_test
 from spatialpanel.models.base import _restore as _restore
 from spatialpanel.models.error import SpatialError
@@ -47,6 +48,7 @@ __all__ = [
     "moran",
     "plot_moran",
     "read_weights",
+    "spatial_lag",
     "specification_tests",
     "table",
     "unit_root_test",

@@ -56,7 +56,7 @@ class PenalizedSpline(Smoother):
 
     key, has_even_grid, needs_refit_to_compare = "penalized spline", False, True
     summary_notes = (
-        "The curves' errors, tests and intervals are for a fit with a lighter penalty.",
+        "The curves' rows are from a fit with a lighter penalty than the estimates in curves().",
     )
 
     df: int = 20

@@ -39,7 +39,9 @@ def constancy(
     live, held = state.needing_data("test_constancy()"), np.isin(range(len(layout.varying)), chosen)
     full = live.smoother.for_testing(live.estimator, held, bool(state.record.rule))
     method = state.record.cov_options.get("clusters", "wild")
-    statistic, pvalue, draws = constancy_test(full, held, method, reps, rng, n_jobs, progress)
+    statistic, pvalue, draws = constancy_test(
+        full, held, layout.smooth_terms, method, reps, rng, n_jobs, progress
+    )
     kind = "wild" if isinstance(method, str) else "wild cluster"
     failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
     return HypothesisTest(

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from spatialpanel._checks import Array, warn
+from spatialpanel._checks import Array
 from spatialpanel.diagnostics.assumptions import ABOUT_ERRORS, assumptions_of
 from spatialpanel.fitting.findings import record_of
 from spatialpanel.fitting.live_fit import LiveFit
-from spatialpanel.fitting.state import FitState
+from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.covariance_types import covariance_options
 from spatialpanel.numerics.threads import one_thread
 from spatialpanel.numerics.thresholds import thresholds
@@ -34,9 +34,7 @@ def understated(state: FitState) -> str:
 
 def warn_if_understated(state: FitState) -> None:
     """Give that note as a warning, once for each fit."""
-    if not state.has_warned and (note := understated(state)):
-        state.has_warned = True
-        warn(note)
+    warn_once(state, understated(state))
 
 
 def _note(state: FitState, live: LiveFit) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpanel._checks import Array, check_probability
+from spatialpanel._checks import Array, check_probability, warn
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import percentile_interval
@@ -25,7 +25,9 @@ class FitState:
     record: Record
     live: LiveFit | None
     parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
-    has_warned: bool = field(default=False, init=False)  # that the errors may be too small
+    warned: set[str] = field(default_factory=set, init=False)
+    # Whether tables give the estimates around which their intervals lie, so that each row adds up.
+    is_for_print: bool = False
 
     def needing_data(self, purpose: str) -> LiveFit:
         if self.live is None:
@@ -85,6 +87,7 @@ class FitState:
         """
         check_probability("alpha", alpha)
         centre = coef if centre is None else centre
+        coef = centre if self.is_for_print else coef
         df = self.record.cov_df if df is None or self.record.cov_df is None else df
         reference, shape = (stats.norm, ()) if df is None else (stats.t, (df,))
         pvalue = 2 * reference.sf(np.abs(centre) / np.where(se > 0, se, np.nan), *shape)
@@ -95,6 +98,13 @@ class FitState:
             lower, upper = percentile_interval(draws, alpha)
         columns = {"coef": coef, "se": se, "pvalue": pvalue, "lower": lower, "upper": upper}
         return pd.DataFrame({name: np.ravel(value) for name, value in columns.items()}, index)
+
+
+def warn_once(state: FitState, message: str) -> None:
+    """Give a warning, unless it is empty or this fit has given it before."""
+    if message and message not in state.warned:
+        state.warned.add(message)
+        warn(message)
 
 
 def state_of(results: Any, name: str) -> FitState:

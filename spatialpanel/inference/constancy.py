@@ -13,11 +13,18 @@ from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.resampling import Method
 
 
-def held_constant(estimator: Estimator, held: Array) -> Estimator:
-    """The estimator in which the varying terms that ``held`` marks have constant coefficients."""
+def held_constant(estimator: Estimator, held: Array, lines: Array) -> Estimator:
+    """The estimator in which the varying terms that ``held`` marks have constant coefficients.
+
+    For the smooth terms, which ``lines`` marks, those are the coefficients of their indices.
+    """
     sample, fixed, curves = estimator.sample, estimator.fixed, estimator.curves
     moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed)) & ~sample.centred
-    exog = np.concatenate([sample.exog, sample.varying[:, :, moved]], axis=2)
+    straight = [
+        (sample.index_grid(k) - sample.index(k).mean()) * sample.observed
+        for k in np.flatnonzero(held & lines).tolist()
+    ]
+    exog = np.dstack([sample.exog, sample.varying[:, :, moved], *straight])
     rest = sample.keeping_curves(~held)
     curves = Curves(rest, fixed) if held.all() else curves.keeping(rest, ~held)
     return estimator.with_curves(curves, exog)
@@ -39,6 +46,7 @@ class _Gain:
 def constancy_test(
     full: Estimator,
     held: Array,
+    lines: Array,
     method: Method,
     reps: int,
     rng: Any,
@@ -46,7 +54,7 @@ def constancy_test(
     progress: bool,
 ) -> tuple[float, float, Draws]:
     """The gain, and its p-value among wild draws from the restricted fit."""
-    restricted, y = held_constant(full, held), full.sample.y
+    restricted, y = held_constant(full, held, lines), full.sample.y
     estimate, best = restricted.solve(), restricted.objective_of(y).maximise()
     statistic = full.gain(full.objective_of(y).maximise(), best)
     if statistic < -1e-6:

@@ -109,21 +109,21 @@ class CurveTable:
             deviations = (self.draws - self.centre)[:, used] @ design[:, used].T
             statistics = np.abs(deviations) / np.maximum(deviations.std(axis=0, ddof=1), 1e-300)
             return float(np.quantile(statistics.max(axis=1), 1 - alpha, method="weibull"))
-        values, vectors = np.linalg.eigh(self.own_cov[np.ix_(used, used)])
-        root = design[:, used] @ (vectors * np.sqrt(np.maximum(values, 0)))
-        root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
-        rng = np.random.default_rng(0)
-        largest = np.concatenate(
-            [
-                np.abs(rng.standard_normal((_SUPREMUM_DRAWS // 10, root.shape[1])) @ root.T).max(
-                    axis=1
-                )
-                for _ in range(10)
-            ]
-        )
-        if df is not None:
-            largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
-        return float(np.quantile(largest, 1 - alpha))
+        return normal_supremum(design[:, used], self.own_cov[np.ix_(used, used)], alpha, df)
+
+
+def normal_supremum(design: Array, cov: Array, alpha: float, df: int | None) -> float:
+    """The same for rows of a normal vector with this covariance, from seeded draws."""
+    values, vectors = np.linalg.eigh(cov)
+    root = design @ (vectors * np.sqrt(np.maximum(values, 0)))
+    root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    rng, shape = np.random.default_rng(0), (_SUPREMUM_DRAWS // 10, root.shape[1])
+    largest = np.concatenate(
+        [np.abs(rng.standard_normal(shape) @ root.T).max(axis=1) for _ in range(10)]
+    )
+    if df is not None:
+        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
+    return float(np.quantile(largest, 1 - alpha))
 
 
 def around_centre(

@@ -215,11 +215,12 @@ class PanelModel(LikelihoodModel):
         data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
         whole, data = data, data if subset is None else data.loc[to_pandas(subset)]
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
+        scope = caller_scope(eval_env)
         arguments, formulas = from_formulas(
             formula,
             data,
             options,
-            caller_scope(eval_env),
+            scope,
             statsmodels.formula.options.formula_engine,
             bool(dynamic),
             None if subset is None else whole,
@@ -232,9 +233,10 @@ class PanelModel(LikelihoodModel):
         terms = {term: names for part in formulas.values() for term, names in part.terms.items()}
         kept = {role: part for role, part in formulas.items() if role not in ("endog", "scale")}
         model._layout = replace(model._layout, formula=formula, formulas=kept, terms=terms)
-        model._design = replace(model._design, layout=model._layout)
-        model._live_fit = LiveFit(model._design, model._smoother)
         model.formula, model._frame = formula, data.copy()
+        raw = model._design.raw and model._design.raw.beside(model._frame, model._layout, scope)
+        model._design = replace(model._design, layout=model._layout, raw=raw)
+        model._live_fit = LiveFit(model._design, model._smoother)
         return model
 
     def _live(self) -> LiveFit:

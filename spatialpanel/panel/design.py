@@ -24,6 +24,7 @@ from spatialpanel.panel.inputs import ONES, CurveGroup, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
 from spatialpanel.panel.other_weights import by_role, doubts_about_likeness, option_of, widened
 from spatialpanel.panel.periods import Periods, initial_period
+from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms
@@ -39,6 +40,7 @@ class Design:
     layout: Layout
     sample: Sample
     rows: Rows
+    raw: RawData | None = None  # which files of the formats up to 4 lack
 
     def keeping(self, regressors: Array) -> Design:
         """The design with only the constant regressors that the mask marks."""
@@ -51,7 +53,7 @@ class Design:
         sample = replace(
             self.sample, exog=exog, has_durbin=layout.has_durbin, before=before, unused=unused
         )
-        return Design(layout, sample, self.rows)
+        return replace(self, layout=layout, sample=sample)
 
 
 def build_design(
@@ -230,7 +232,7 @@ def build_design(
     cells = index.entity_codes * y.shape[1] + index.time_codes - first
     kept = (index.time_codes >= first) & observed.ravel()[cells]
     rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
-    return Design(layout, sample, rows)
+    return Design(layout, sample, rows, RawData.of(inputs))
 
 
 def _rho_values(

@@ -11,9 +11,16 @@ import pandas as pd
 from spatialpanel._checks import listing, plain, warn
 from spatialpanel.panel import lags, pitfalls
 from spatialpanel.panel.columns import column_of, is_text, to_numbers
-from spatialpanel.panel.formula import Formula, gather_columns, names_in, refuse_lagged_text
+from spatialpanel.panel.formula import (
+    Formula,
+    gather_columns,
+    names_in,
+    refuse_lagged_text,
+    syntax_of,
+)
 from spatialpanel.panel.index import PanelIndex, refuse_unlabelled
 from spatialpanel.panel.inputs import FROM_FORMULA, as_column, entity_and_time, one_index
+from spatialpanel.panel.own_lags import convergence_advice
 from spatialpanel.panel.periods import Periods, initial_period
 
 
@@ -152,6 +159,13 @@ def from_formulas(
         wide := [t for t, c in formulas["smooth"].terms.items() if c != [t]]
     ):
         raise ValueError(f"Each term of smooth must be one numeric column, unlike {listing(wide)}.")
+    for term in formulas["smooth"].terms if "smooth" in formulas else ():
+        if ":" in syntax_of(term):
+            doubts.append(
+                f"smooth={term!r} is a curve in the product of those columns, and not a surface. "
+                "If "
+                f"that is meant, write I({term.replace(':', ' * ')})."
+            )
     if paired:
         arguments["durbin"] = {
             name: arguments.pop(f"durbin:{name}", terms) for name, terms in paired.items()
@@ -218,10 +232,12 @@ def _doubts_about_subset(
 
 
 def _doubts_about_own_lags(outcome: str, texts: Mapping[str, str]) -> list[str]:
-    own = set(names_in(outcome)[0])
+    own, advice = set(names_in(outcome)[0]), "For the outcome's last value, use dynamic=True."
+    if level := re.fullmatch(r"\s*diff\((.*)\)\s*", outcome):
+        advice = f"For a convergence regression, {convergence_advice(level[1])}."
     return [
         f"{call} is made of the outcome, but is taken as strictly exogenous, which biases it under "
-        "entity effects. For the outcome's last value, use dynamic=True."
+        f"entity effects. {advice}"
         for call in lags.calls_in(" ".join(texts.values()))
         if own and own <= set(names_in(lags.shown(call))[0])
     ]

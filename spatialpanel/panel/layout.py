@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 
+import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, operator_of
-from spatialpanel.panel.curve_label import CurveLabel
+from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
@@ -121,7 +122,7 @@ class Layout:
     @cached_property
     def curves(self) -> list[CurveLabel]:
         """All that is shown as a curve: the varying terms, and then parameters that vary."""
-        roles = {self.intercept: "intercept of", ONES: "effect on"}
+        roles = {self.intercept: "intercept of", ONES: SMOOTH}
         centred = centred_curves(self.varying)
         found = [
             CurveLabel(aliases, by, is_time, roles.get(name, "coefficient in"), is_centred)
@@ -130,6 +131,11 @@ class Layout:
             )
         ]
         return found + (self.rho.curves if self.rho else [])
+
+    @property
+    def smooth_terms(self) -> Array:
+        """Which of the varying terms are additive ones."""
+        return np.array([name == ONES for name, _ in self.varying], bool)
 
     @property
     def curve_aliases(self) -> list[list[str]]:

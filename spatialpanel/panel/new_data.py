@@ -1,6 +1,7 @@
 """Put new rows on the grid of a fitted model's entities."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.weights.labels import label_key, match_labels
 
-_BY = "`by` "  # a prefix that no regressor can have
-_RHO = "`rho_by`"
+BY = "`by` "  # a prefix that no regressor can have
+RHO = "`rho_by`"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class NewData:
     varying: Array
     by: Array
     fitted: Array  # (N,): each entity's place among the fit's, or -1 for a new one
+    columns: Mapping[str, Array] = field(default_factory=dict)  # (N, H), before any spatial lag
 
     def of_entities(self, values: Array) -> Array:
         """From the fit's entities, along the first axis, to these. A new one gets zero."""
@@ -110,11 +112,11 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         warn(cause)
     operator = operator_of(weights, others, exists)
     if layout.rho is not None:
-        values = positions[None] if layout.rho.is_time else grids[_RHO]
+        values = positions[None] if layout.rho.is_time else grids[RHO]
         operator = operator.carrying(operator.others, layout.rho.new_shapes(values, given))
     by = np.empty((*given.shape, len(layout.by)))
     for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
-        by[:, :, curve] = positions if is_time else grids[_BY + name]
+        by[:, :, curve] = positions if is_time else grids[BY + name]
     return NewData(
         index,
         counts[skipped:],
@@ -127,6 +129,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         regressor_block(layout.varying, grids, operator),
         by,
         fitted,
+        grids,
     )
 
 
@@ -191,17 +194,17 @@ def _columns(
         table = table.reindex(range(len(data)))
         for name, column in table.items():
             if role == "rho_by":
-                name = _RHO
+                name = RHO
             elif role.startswith("by"):
-                name = _BY + (role[3:] or layout.by[0])
-            columns[_BY + name if role == "smooth" else name] = column.to_numpy()
+                name = BY + (role[3:] or layout.by[0])
+            columns[BY + name if role == "smooth" else name] = column.to_numpy()
     needed = {name: name for name in names}
-    needed |= {_BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
+    needed |= {BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
     if layout.rho is not None and not layout.rho.is_time:
-        needed[_RHO] = layout.rho.name
+        needed[RHO] = layout.rho.name
         if layout.rho.levels is not None:
-            columns[_RHO] = layout.rho.codes(column_of(data, layout.rho.name, "The model"))
-    columns = {key.removeprefix(_BY): values for key, values in columns.items()} | columns
+            columns[RHO] = layout.rho.codes(column_of(data, layout.rho.name, "The model"))
+    columns = {key.removeprefix(BY): values for key, values in columns.items()} | columns
     return {
         key: columns[key]
         if key in columns

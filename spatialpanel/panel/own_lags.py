@@ -24,6 +24,14 @@ class OwnLags:
     nonlinear: list[str]
 
 
+def convergence_advice(level: str) -> str:
+    """The call that replaces a regression of diff(level) on lag(level)."""
+    return (
+        f"take {level} itself as the outcome, with dynamic='spacetime' and "
+        "fit(estimator='robust'), and call convergence()"
+    )
+
+
 def own_lags(layout: Layout) -> OwnLags | None:
     """None unless the formula of a spatial lag model has such a term."""
     histories = [f.history for f in layout.formulas.values() if f.history is not None]

@@ -125,30 +125,40 @@ def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     frame = replace(found, withheld=unknowable(table)).frame(state, index, alpha)
     frame.iloc[centred] = [0.0, 0.0, np.nan, 0.0, 0.0]
     tests = [
-        [squares_test(table, shape, inflation, df)[1] for shape in (rows, rows - mean)]
-        for (rows, inflation, df), mean in zip(_test_rows(state, table), means)
+        [squares_test(table, shape, inflation, df)[1] for shape in (rows, departures)]
+        for rows, departures, inflation, df in _test_rows(state, table)
     ]
     p_zero, p_constant = np.transpose(tests)
     return frame.assign(edf=edf, p_zero=p_zero, p_constant=p_constant)
 
 
-def _test_rows(state: FitState, table: CurveTable) -> list[tuple[Array, Array, Array]]:
-    """For each curve: the rows that give it at its test points, their errors' inflation and df."""
-    points = [spread_points(values) for values in by_values(state)]
+def _test_rows(state: FitState, table: CurveTable) -> list[tuple[Array, Array, Array, Array]]:
+    """For each curve: the rows that give it at its test points, and its departures from a constant
+    coefficient, which for a smooth term is a line. Their errors' inflation and their df follow."""
+    points, means = (
+        [spread_points(values) for values in by_values(state)],
+        mean_rows(state, table)[0],
+    )
     values, found = curve_values(state, points, table), []
     for curve, rows in enumerate(blocks_of([len(at) for at in points])):
         used = ~(values.blank | values.withheld)[rows]
-        plain = table.embedded(curve, table.bases[curve](points[curve][used]).toarray())
-        found.append((plain, values.inflation[rows][used, None], values.df[rows][used]))
+        at = points[curve][used]
+        plain = table.embedded(curve, table.bases[curve](at).toarray())
+        departures = plain - means[curve]
+        if state.layout.curves[curve].is_smooth and len(at):
+            line = np.linalg.qr(np.vander(at - at.mean(), 2))[0]
+            departures = (plain - line @ (line.T @ plain)) * (
+                min(len(at), table.bases[curve].df) > 2
+            )
+        found.append((plain, departures, values.inflation[rows][used, None], values.df[rows][used]))
     return found
 
 
 def flatness_test(state: FitState, curves: Sequence[int]) -> tuple[float, float, float]:
-    """The ``squares_test`` that each of these curves is constant."""
+    """The ``squares_test`` that each of these curves has a constant coefficient."""
     table = with_parameter_curves(state)
-    found, means = _test_rows(state, table), mean_rows(state, table)[0]
-    own = [(found[k][0] - means[k], *found[k][1:]) for k in curves]
-    return squares_test(table, *map(np.concatenate, zip(*own)))
+    found = _test_rows(state, table)
+    return squares_test(table, *map(np.concatenate, zip(*(found[k][1:] for k in curves))))
 
 
 def unknowable(table: CurveTable) -> Array:
@@ -188,20 +198,33 @@ def squares_test(
     return float(ratio * own_df), wald_pvalue(ratio * own_df, own_df, np.median(df)), own_df
 
 
-def constant_estimate(state: FitState, curve: int) -> float:
-    """A curve's value when it alone is held constant."""
+def constant_line(state: FitState, curve: int, at: Array, base: Any, derivative: int) -> Array:
+    """What ``curves`` would give at these points if this term had a constant coefficient."""
+    origin = None if base is None else _base_points(state, curve, base)
+    if not state.layout.curves[curve].is_smooth:
+        is_change = derivative or origin is not None
+        return np.full(len(at), 0.0 if is_change else _constant_estimate(state, curve))
+    slope, table = _constant_estimate(state, curve), stored_table(state)
+    if derivative:
+        return np.full(len(at), slope * (derivative == 1 and origin is None))
+    mean = mean_rows(state, table)[0, curve, table.block(curve)] @ table.bases[curve].centres
+    return slope * (at - (mean if origin is None or not len(origin) else origin[0]))
+
+
+def _constant_estimate(state: FitState, curve: int) -> float:
     if (beyond := curve - len(state.layout.varying)) >= 0:
         return parameter_curves(state)[beyond].held_constant()
     return float(constant_estimates(state)[curve])
 
 
 def constant_estimates(state: FitState) -> Array:
-    """Each varying term's coefficient when it alone is held constant. A centred curve's is zero."""
+    """Each varying term's coefficient, or smooth term's slope, when it alone is held constant."""
     if state.record.constant_curves is None:
         estimator = state.needing_data("The constant-coefficient fit").estimator
         sample, found = estimator.sample, np.zeros(len(state.layout.varying))
-        for curve in np.flatnonzero(~sample.centred):
-            constant = held_constant(estimator, np.arange(len(found)) == curve)
+        lines = state.layout.smooth_terms
+        for curve in np.flatnonzero(~sample.centred | lines):
+            constant = held_constant(estimator, np.arange(len(found)) == curve, lines)
             estimate = constant.solve(estimator.maximum.theta)
             if curve == absorbed_intercept(sample, estimator.fixed):
                 residuals = constant.residuals(estimate)

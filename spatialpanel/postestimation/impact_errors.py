@@ -10,8 +10,9 @@ from scipy import linalg, sparse
 from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_values import CurveValues, masked
+from spatialpanel.postestimation.estimates import Estimates
 from spatialpanel.postestimation.long_run import long_run_system, summed_lags
-from spatialpanel.postestimation.multipliers import Multipliers, impact_draws, impact_errors
+from spatialpanel.postestimation.multipliers import Multipliers, impact_draws, impact_gradients
 
 
 def multipliers_of(state: FitState, horizon: str) -> Multipliers:
@@ -65,10 +66,10 @@ class ImpactRows:
             (np.ones(len(rows)), (rows, places)), (self._width * self.n_rows, width)
         )
 
-    def frame(
+    def table(
         self, multipliers: Multipliers, alpha: float, to_system: Array | None = None
-    ) -> pd.DataFrame:
-        """The table of all impacts, row after row.
+    ) -> tuple[pd.DataFrame, Estimates]:
+        """The table of all impacts, row after row, and the same with their covariance.
 
         The multipliers depend on the coefficients of the outcome's lags and on the filter's
         parameters. Where they belong to another system than the fit's, the matrix ``to_system``
@@ -111,19 +112,24 @@ class ImpactRows:
                 around, centre[: len(record.params)] = at, record.params
         if draws is None:
             shifts = ar_params(moves), pairs(moves)
-            se = impact_errors(
-                around, multipliers.slopes(ar_params(centre)), pairs(centre), shifts, cov
-            )
+            slopes = multipliers.slopes(ar_params(centre))
+            gradients = impact_gradients(around, slopes, pairs(centre), shifts)
         else:
-            draws = _stable(impact_draws(multipliers, ar_params(draws), pairs(draws)))
-            se, draws = draws.std(axis=0, ddof=1), draws.reshape(len(draws), draws[0].size)
+            gradients = _stable(impact_draws(multipliers, ar_params(draws), pairs(draws)))
+            draws = gradients.reshape(len(gradients), gradients[0].size)
+            gradients, cov = (
+                gradients - gradients.mean(axis=0),
+                np.eye(len(draws)) / (len(draws) - 1),
+            )
         coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
+        found = Estimates(state, coef, centre, gradients.reshape(len(cov), len(coef)).T, cov)
+        se = found.se if draws is None else draws.std(axis=0, ddof=1)
         df = None if df is None else np.repeat(df, len(at))
-        frame = state.table(pd.RangeIndex(len(coef)), coef, se.ravel(), alpha, centre, draws, df)
+        frame = state.table(pd.RangeIndex(len(coef)), coef, se, alpha, centre, draws, df)
         # On the edge the multiplier is all but infinite, and its size is that of the search's
         # margin.
         blank = (blank > 0) | state.ar_params(record.on_edge).any()
-        return masked(frame, np.repeat(blank, len(at)), np.repeat(withheld > 0, len(at)))
+        return masked(frame, np.repeat(blank, len(at)), np.repeat(withheld > 0, len(at))), found
 
 
 def _stable(draws: Array) -> Array:

@@ -13,6 +13,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import blocks_of
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.raw_data import split_variables
 from spatialpanel.postestimation.curve_grids import resolve_grids
 from spatialpanel.postestimation.curve_impacts import CellCurves
 from spatialpanel.postestimation.curve_tables import unknowable
@@ -23,6 +24,7 @@ from spatialpanel.postestimation.curve_values import (
     stored_table,
     warn_of_withheld,
 )
+from spatialpanel.postestimation.estimates import Estimates
 from spatialpanel.postestimation.impact_errors import ImpactRows, multipliers_of
 from spatialpanel.postestimation.multipliers import EFFECTS, ENTITY_EFFECTS, Multipliers
 from spatialpanel.postestimation.rho_curve import parameter_curves
@@ -39,8 +41,8 @@ def _mean_values(state: FitState) -> CurveValues:
     """Each curve's mean over the sample. For a smooth term it is that of its slope."""
     table = stored_table(state)
     levels, slopes = mean_rows(state, table)
-    smooth = np.array([name == ONES for name, _ in state.layout.varying])
-    values = CurveValues.of(state, table, np.where(smooth[:, None], slopes, levels))
+    rows = np.where(state.layout.smooth_terms[:, None], slopes, levels)
+    values = CurveValues.of(state, table, rows)
     return replace(values, withheld=unknowable(table))
 
 
@@ -72,14 +74,14 @@ def _mean_rows(state: FitState, varying: bool) -> tuple[list[str], ImpactRows]:
     return [smooth.get(t, t) for t in terms], ImpactRows(state, len(terms), entries, values)
 
 
-def impact_frame(
+def impact_table(
     state: FitState,
     horizon: str,
     alpha: float,
     varying: bool,
     by: str | None = None,
     orders: int = 5,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Estimates]:
     """Rows by term and effect, and then by whatever ``by`` splits them into."""
     (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
     if by is not None:
@@ -90,11 +92,10 @@ def impact_frame(
     if rows.values is not None and (with_rho or by not in (None, "order")):
         rows, cells = _by_cell(rows)
         multipliers = replace(multipliers, scales=cells.scales)
-    frame = rows.frame(multipliers, alpha)
+    frame, found = rows.table(multipliers, alpha)
     if by is None:
-        return frame.set_axis(
-            pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
-        )
+        index = pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
+        return frame.set_axis(index), found
     if cells is not None and multipliers.groups is not None:
         frame = cells.checked(frame, multipliers.groups, alpha)
     effects = ENTITY_EFFECTS if multipliers.entities else EFFECTS
@@ -102,7 +103,14 @@ def impact_frame(
     index = pd.MultiIndex.from_product(
         [terms, effects, labels], names=["term", "effect", labels.name]
     )
-    return frame.iloc[order.ravel()].set_axis(index)
+    return frame.iloc[order.ravel()].set_axis(index), found.taken(order.ravel())
+
+
+def split_note(layout: Layout, advice: str) -> str:
+    """What to say where no one row of the impacts is a variable's effect; or nothing."""
+    split = split_variables(layout)
+    note = f"Several terms hold {listing(split)}, so no one row is the effect of the variable."
+    return f"{note} For that, use {advice}." * bool(split)
 
 
 def _by_cell(means: ImpactRows) -> tuple[ImpactRows, CellCurves]:
@@ -173,7 +181,7 @@ def _at_point(rows: ImpactRows, fitted: Multipliers, alpha: float, point: float)
     """The impacts if the parameter that varies had its value at this point in every cell."""
     (curve,), system = parameter_curves(rows.state), fitted.system
     constant = replace(fitted, system=curve.constant_system(system))
-    return rows.frame(constant, alpha, curve.to_constant(system, point))
+    return rows.table(constant, alpha, curve.to_constant(system, point))[0]
 
 
 def _of_varying_terms(
@@ -209,7 +217,7 @@ def _of_varying_terms(
     if len(set(layout.by)) > 1:
         values = values.followed_by(_mean_values(state))
     found = ImpactRows(state, rows[-1].stop, entries, values)
-    frame = found.frame(multipliers, alpha)
+    frame = found.table(multipliers, alpha)[0]
     order = np.arange(len(frame)).reshape(-1, len(EFFECTS))
     for curve, own in zip(shown, rows):
         if any(other.by == layout.by[curve] for other in layout.curves[len(variables) :]):

@@ -37,11 +37,7 @@ def long_run_system(state: FitState) -> System:
     if root is None:
         raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
     if lags is not None:
-        if lags.nonlinear:
-            raise ValueError(
-                f"There are no long-run impacts with {listing(lags.nonlinear)}, in which the "
-                "outcome's past enters other than as a plain lag of y or of W y."
-            )
+        refuse_nonlinear_lags(state, "long-run impacts")
         system = Recursion(system.outcome, system.values, summed_lags(state, state.record.params))
     # The root of a large matrix is only a bound, which cannot prove a process unstable.
     explodes = root >= 1 and state.operator.period(0).eigenvalues is not None
@@ -51,6 +47,25 @@ def long_run_system(state: FitState) -> System:
             "long-run impacts."
         )
     return system
+
+
+def refuse_nonlinear_lags(state: FitState, what: str) -> None:
+    """Raise unless the outcome's past enters only through a lag polynomial."""
+    if (lags := own_lags(state.layout)) is not None and lags.nonlinear:
+        raise ValueError(
+            f"There are no {what} with {listing(lags.nonlinear)}, in which the outcome's past "
+            "enters other than as a plain lag of y or of W y."
+        )
+
+
+def lag_weights(state: FitState) -> Array:
+    """The map (periods back, 2, parameters) to the coefficients of past y and of past W y."""
+    if (lags := own_lags(state.layout)) is not None:
+        return lags.weights
+    parameters = state.layout.parameters
+    weights, places = np.zeros((1, 2, len(parameters))), np.flatnonzero(parameters.mask("dynamics"))
+    weights[0, np.arange(len(places)), places] = 1
+    return weights
 
 
 def summed_lags(state: FitState, params: Array) -> Array:

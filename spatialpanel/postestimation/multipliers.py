@@ -103,19 +103,17 @@ class Multipliers:
         )
 
 
-def impact_errors(
-    multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array], cov: Array
+def impact_gradients(
+    multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array]
 ) -> Array:
-    """Delta-method standard errors (rows, effects) of the impacts.
+    """The derivatives (n, rows, effects) of the impacts in n estimates, for the delta method.
 
-    Each row of ``coefs`` holds a regressor's coefficient and its Durbin coefficients. ``cov`` is
-    the covariance of n estimates. ``moves`` are the derivatives in those of the autoregressive
-    parameters (n, parameters), and of the coefficients (n, rows, coefficients).
+    Each row of ``coefs`` holds a regressor's coefficient and its Durbin coefficients. ``moves`` are
+    the derivatives in those estimates of the autoregressive parameters (n, parameters), and of the
+    coefficients (n, rows, coefficients).
     """
     through_ar = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
-    gradients = moves[1] @ multipliers.T + through_ar
-    variances = (gradients * np.tensordot(cov, gradients, 1)).sum(axis=0)
-    return np.sqrt(np.maximum(variances, 0))
+    return moves[1] @ multipliers.T + through_ar
 
 
 def impact_draws(multipliers: Multipliers, ar_params: Array, coefs: Array) -> Array:

@@ -19,15 +19,20 @@ from spatialpanel.postestimation.curve_values import stored_table
 from spatialpanel.postestimation.forecast import Forecaster, Future, delta_variance, time_impulses
 
 
-class _Uncertain:
+class Uncertain:
     """A fit's parameters and curve coefficients as one vector ``values``, with their ``cov``."""
 
     def __init__(self, state: FitState, purpose: str) -> None:
-        self._state, self.live = state, state.needing_data(purpose)
+        self.state, self.live = state, state.needing_data(purpose)
         self._table = stored_table(state) if state.layout.varying else None
-        self.values, self.cov = state.record.params, state.record.cov
+        self.values, self.centre, self.cov = (
+            state.record.params,
+            state.record.centre,
+            state.record.cov,
+        )
         if self._table is not None:
             self.values, self.cov = np.append(self.values, self._table.coefs), self._table.cov
+            self.centre = np.append(self.centre, self._table.centre)
         sample = self.live.design.sample
         exog, varying, by, known = sample.known_regressors()
         curves = self._curves(prediction.by_curve_points(by), varying)
@@ -44,12 +49,12 @@ class _Uncertain:
         )
 
     def rows(self, new: NewData) -> Future:
-        points = [] if self._table is None else prediction.points_of_rows(self._state, new)
+        points = [] if self._table is None else prediction.points_of_rows(self.state, new)
         return Future(new.w, new.exog, self._curves(points, new.varying), new.given, new.unknown)
 
     def split(self, values: Array) -> tuple[Estimate, Array]:
-        psi = self.live.estimator.from_params(values[: len(self._state.record.params)])
-        estimate = Estimate.from_psi(psi, self._state.layout.parameters)
+        psi = self.live.estimator.from_params(values[: len(self.state.record.params)])
+        estimate = Estimate.from_psi(psi, self.state.layout.parameters)
         return estimate, values[len(psi) :]
 
 
@@ -96,7 +101,7 @@ def new_periods(state: FitState, data: pd.DataFrame, w: Any) -> NewData:
 
 def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array]:
     """Each new row's forecast, and its standard error under the model."""
-    layout, record, fit = state.layout, state.record, _Uncertain(state, "forecast()")
+    layout, record, fit = state.layout, state.record, Uncertain(state, "forecast()")
     future = fit.rows(new)
 
     def mean(values: Array) -> Array:
@@ -115,60 +120,79 @@ def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array]:
     return centre, new.to_rows(np.sqrt(variance))
 
 
+class MeanOf:
+    """The predicted mean (N, H) of new rows, or of the sample's, as a function of the values."""
+
+    def __init__(self, fit: Uncertain, new: NewData | None, dynamic: bool) -> None:
+        self._fit, self._new, self._dynamic = fit, new, dynamic
+        sample, first = fit.live.design.sample, fit.state.layout.first
+        if new is None:
+            self.rows, self.places = fit.own_rows, np.arange(sample.y.shape[1])
+            self._before = outcomes_before(sample, sample.filled_y) if first else None
+        else:
+            self.rows = fit.rows(new)
+            self.places = np.where(new.in_sample < 0, -1, new.in_sample - first)
+            self._before = prediction.observed_before(fit.state, new, dynamic)
+
+    def __call__(self, values: Array) -> Array:
+        fit = self._fit
+        estimate, curve_coefs = fit.split(values)
+        effects = self._effects(fit.forecaster.left(estimate, curve_coefs))
+        inputs = self.rows.terms(estimate, curve_coefs)[:, :, None] + effects
+        found = prediction.propagate(
+            fit.state, self.rows.w, values, inputs, self._before, self._dynamic
+        )
+        return found[:, :, 0]
+
+    def respond(self, inputs: Array, values: Array | None = None) -> Array:
+        """What these inputs (N, H, k) alone cause, by default at the estimates."""
+        state, values = self._fit.state, self._fit.values if values is None else values
+        return prediction.propagate(state, self.rows.w, values, inputs, None, self._dynamic)
+
+    def _effects(self, left: Array) -> Array:
+        """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
+        forecaster, new = self._fit.forecaster, self._new
+        entities, periods, _ = forecaster.effects_in(left)
+        by_period = periods + forecaster.common_in(left)
+        by_period = np.concatenate([by_period, by_period.mean(axis=1, keepdims=True)], axis=1)
+        if new is not None:
+            entities, by_period = new.of_entities(entities), by_period[new.fitted]
+        return entities[:, None] + by_period[:, self.places]
+
+    def drawn(self, values: Array) -> Array:
+        """The rows' entities' values in simulated samples (N, k). A new one gets another draw's."""
+        if self._new is None:
+            return values
+        donors = np.flatnonzero(self._new.fitted < 0)
+        found = self._new.of_entities(values)
+        found[donors] = np.roll(values, 1, axis=1)[np.arange(len(donors)) % len(values)]
+        return found
+
+    def effect_errors(self, lasting: Array, own: Array) -> Array:
+        """The errors of the fitted effects, in samples with these random effects and errors."""
+        observed = self._fit.live.design.sample.observed[:, :, None]
+        return self._effects((lasting + own) * observed) - self.drawn(lasting[:, -1])[:, None]
+
+
 def prediction_results(
     state: FitState, mean: pd.Series, new: NewData | None, dynamic: bool
 ) -> PredictionResults:
     """``mean`` with its variance, and the variance of an outcome around it."""
-    fit, layout = _Uncertain(state, "get_prediction()"), state.layout
-    sample, cells = fit.live.design.sample, fit.live.design.rows.cells
-    if new is None:
-        rows, places = fit.own_rows, np.arange(sample.y.shape[1])
-        before = outcomes_before(sample, sample.filled_y) if layout.first else None
-    else:
-        rows, places = fit.rows(new), np.where(new.in_sample < 0, -1, new.in_sample - layout.first)
-        before = prediction.observed_before(state, new, dynamic)
-
-    def respond(
-        inputs: Array, params: Array = state.record.params, start: Array | None = None
-    ) -> Array:
-        return prediction.propagate(state, rows.w, params, inputs, start, dynamic)
-
-    def effects(left: Array) -> Array:
-        """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
-        entities, periods, _ = fit.forecaster.effects_in(left)
-        by_period = periods + fit.forecaster.common_in(left)
-        by_period = np.concatenate([by_period, by_period.mean(axis=1, keepdims=True)], axis=1)
-        if new is not None:
-            entities, by_period = new.of_entities(entities), by_period[new.fitted]
-        return entities[:, None] + by_period[:, places]
-
-    def drawn(values: Array) -> Array:
-        """The rows' entities' values in simulated samples (N, k). A new one gets another draw's."""
-        if new is None:
-            return values
-        donors = np.flatnonzero(new.fitted < 0)
-        found = new.of_entities(values)
-        found[donors] = np.roll(values, 1, axis=1)[np.arange(len(donors)) % len(values)]
-        return found
-
-    def mean_at(values: Array) -> Array:
-        estimate, curve_coefs = fit.split(values)
-        terms = rows.terms(estimate, curve_coefs)
-        inputs = terms[:, :, None] + effects(fit.forecaster.left(estimate, curve_coefs))
-        return respond(inputs, values, before)[:, :, 0]
-
-    of_mean, of_outcome = delta_variance(mean_at, fit.values, fit.cov), np.zeros(rows.w.shape)
-    estimate = fit.live.estimate
-    for lasting, own, shocks in fit.forecaster.simulated_errors(rows.w.shape):
-        effect_errors = (
-            effects((lasting + own) * sample.observed[:, :, None]) - drawn(lasting[:, -1])[:, None]
-        )
-        errors = fit.forecaster.coming_errors(rows.w, estimate.theta, drawn(own[:, -1]), shocks)
-        of_mean += estimate.sigma2 * (respond(effect_errors) ** 2).sum(axis=2)
+    fit = Uncertain(state, "get_prediction()")
+    mean_of, estimate, cells = (
+        MeanOf(fit, new, dynamic),
+        fit.live.estimate,
+        fit.live.design.rows.cells,
+    )
+    w, unseen, respond = mean_of.rows.w, mean_of.places < 0, mean_of.respond
+    of_mean, of_outcome = delta_variance(mean_of, fit.values, fit.cov), np.zeros(w.shape)
+    for lasting, own, shocks in fit.forecaster.simulated_errors(w.shape):
+        errors = fit.forecaster.coming_errors(w, estimate.theta, mean_of.drawn(own[:, -1]), shocks)
+        of_mean += estimate.sigma2 * (respond(mean_of.effect_errors(lasting, own)) ** 2).sum(axis=2)
         of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
-    for common in _common_shocks(state) if (places < 0).any() else ():
+    for common in _common_shocks(state) if unseen.any() else ():
         loadings = common[1] if new is None else common[1][new.fitted]
-        of_mean += (respond(time_impulses(common[0], loadings, places < 0)) ** 2).sum(axis=2)
+        of_mean += (respond(time_impulses(common[0], loadings, unseen)) ** 2).sum(axis=2)
     variances = (v.ravel()[cells] if new is None else new.to_rows(v) for v in (of_mean, of_outcome))
     df = state.record.cov_df
     return PredictionResults(mean.to_numpy(), *variances, df, "t" if df else "norm", mean.index)

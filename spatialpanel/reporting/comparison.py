@@ -11,6 +11,7 @@ from spatialpanel._checks import check_choice, check_count, listing
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel.diagnostics.understated import understated
 from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.postestimation.impacts import split_note
 from spatialpanel.postestimation.multipliers import EFFECTS
 from spatialpanel.reporting.comparison_cells import Column, Style
 from spatialpanel.reporting.comparison_rows import Block, Label, RowChoice, block_of
@@ -27,6 +28,7 @@ def compare(
     exponents: bool = True,
     statistic: str = "se",
     impacts: bool | str = False,
+    marginal: bool = False,
     rsquared: bool = False,
     rename: Mapping[str, str] | None = None,
     order: Any = None,
@@ -50,9 +52,11 @@ def compare(
         Whether a number that the decimals would hide is written as 1.2e-05.
     statistic : {"se", "t", "p"}
         What stands below each estimate: its error, its ratio to that, or its p-value.
-    impacts : bool, "short" or "long"
+    impacts : bool, "short", "long" or "marginal"
         Whether direct, indirect and total impacts follow the coefficients. With ``True`` a dynamic
-        model has both horizons.
+        model has both horizons. ``"marginal"`` is short for ``True`` beside ``marginal``.
+    marginal : bool
+        Whether the impacts are those of variables, from ``marginal_impacts``, and not of terms.
     rsquared : bool
         Whether to add the four R-squared.
     rename : mapping, optional
@@ -74,9 +78,11 @@ def compare(
     """
     check_count("digits", digits, 0, MOST_DIGITS)
     check_choice("statistic", statistic, ("se", "t", "p"))
-    check_choice("impacts", impacts, (False, True, "short", "long"))
-    for option, flag in (("rsquared", rsquared), ("exponents", exponents)):
+    check_choice("impacts", impacts, (False, True, "short", "long", "marginal"))
+    for option, flag in (("rsquared", rsquared), ("exponents", exponents), ("marginal", marginal)):
         check_choice(option, flag, (False, True))
+    if impacts == "marginal" or (marginal and not impacts):
+        impacts = marginal = True
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, list(results.values())
     results = [results] if hasattr(results, "params") else list(results)
@@ -87,7 +93,9 @@ def compare(
         raise ValueError(f"There are {len(names)} names for {len(results)} results.")
     style = Style(digits, stars, statistic, exponents)
     columns = [Column(fit, style) for fit in results]
-    impact_blocks, impact_notes = _impacts(columns, names, impacts) if impacts else ([], [])
+    impact_blocks, impact_notes = (
+        _impacts(columns, names, impacts, marginal) if impacts else ([], [])
+    )
     facts = block_of([{k: (v,) for k, v in c.facts(rsquared).items()} for c in columns])
     own, own_notes = _own_rows(add_rows, names, digits)
     facts = {
@@ -132,7 +140,7 @@ def _coefficients(columns: list[Column]) -> Block:
 
 
 def _impacts(
-    columns: list[Column], names: list[str], asked: bool | str
+    columns: list[Column], names: list[str], asked: bool | str, marginal: bool
 ) -> tuple[list[Block], list[str]]:
     """A block for each horizon and effect, and the notes on them."""
     dynamic = any(column.is_dynamic for column in columns)
@@ -143,7 +151,7 @@ def _impacts(
     horizons = [asked] if isinstance(asked, str) else ["short", "long"][: 1 + dynamic]
     blocks, notes = [], []
     for horizon in horizons:
-        frames = [column.impacts(horizon) for column in columns]
+        frames = [column.impacts(horizon, marginal) for column in columns]
         for effect in EFFECTS:
             before = (f"{horizon}-run " * dynamic + effect).capitalize() + ": "
             cells = [c.impact_cells(frame, effect, before) for c, frame in zip(columns, frames)]
@@ -158,7 +166,13 @@ def _impacts(
             notes.append(f"Not stable, and so without {kind}impacts: {', '.join(lacking)}.")
     if dynamic and "short" in horizons and any(c.state and not c.is_dynamic for c in columns):
         notes.append("A static model's impacts are immediate, and stand with the short-run ones.")
-    return blocks, notes
+    if marginal:
+        return blocks, [
+            *notes,
+            "Impacts are those of a variable, through all the terms that hold it.",
+        ]
+    split = (split_note(c.state.layout, "impacts='marginal'") for c in columns if c.state)
+    return blocks, [*notes, *filter(None, dict.fromkeys(split))]
 
 
 def _own_rows(rows: Any, names: list[str], digits: int) -> tuple[Block, list[str]]:

@@ -1,6 +1,6 @@
 """What a regression table says of one fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,8 @@ import pandas as pd
 
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import source_names
+from spatialpanel.postestimation.impacts import impact_table
+from spatialpanel.postestimation.marginal import marginal_table
 from spatialpanel.reporting.comparison_rows import Cell, Label
 from spatialpanel.reporting.summary import (
     curve_means,
@@ -93,12 +95,15 @@ class Column:
         labels = self._labels()
         return {labels.get(name, Label(name)): cell for name, cell in cells.items()}
 
-    def impacts(self, horizon: str) -> pd.DataFrame | None:
+    def impacts(self, horizon: str, marginal: bool) -> pd.DataFrame | None:
         """None if the fit has no such impacts: it is foreign, static or not stable."""
         if self.state is None or (horizon == "long" and not self.is_dynamic):
             return None
+        state = replace(self.state, is_for_print=True)
         try:
-            return self.fit.impacts(horizon, varying=self.means is not None)
+            if marginal:
+                return marginal_table(state, None, horizon, False, None, 0.05)[0]
+            return impact_table(state, horizon, 0.05, self.means is not None)[0]
         except ValueError as error:
             if "stable" not in str(error):
                 raise

@@ -13,15 +13,13 @@ from spatialpanel.panel.scope import caller_scope
 from spatialpanel.postestimation.curve_grids import (
     by_values,
     chosen_curves,
-    for_index,
     labels_at,
-    named_among,
     read_grid,
 )
-from spatialpanel.postestimation.curve_tables import constant_estimate, curve_frame
-from spatialpanel.postestimation.impacts import impact_curve_frame
+from spatialpanel.postestimation.curve_tables import constant_line, curve_frame
 
 _MOST_RUG_TICKS = 1_000
+_MOST_COUNTED = 50
 _CROWDED = 0.15  # the share of an axis below which the middle half of the rows cannot be read
 
 
@@ -48,16 +46,34 @@ def _axes_for(terms: list[str], ax: Any) -> list[Any]:
 
 
 def _draw(
-    ax: Any, x: Array, frame: pd.DataFrame, label: str, band: str | None, colour: str
+    ax: Any,
+    x: Array,
+    frame: pd.DataFrame,
+    label: str,
+    band: str | None,
+    colour: str,
+    style: str = "-",
+    joined: bool = True,
 ) -> None:
+    """A line with its band or, unless the points are ``joined``, markers with their intervals."""
     order = np.argsort(x)
     x, frame = x[order], frame.iloc[order]
-    ax.plot(x, frame["coef"].to_numpy(), color=colour, label=label)
-    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.2, lw=0, label=band)
+    ax.plot(x, frame["coef"].to_numpy(), style if joined else "o", color=colour, label=label)
+    if joined:
+        ax.fill_between(
+            x, frame["lower"], frame["upper"], color=colour, alpha=0.2, lw=0, label=band
+        )
+    else:
+        ax.vlines(x, frame["lower"], frame["upper"], colour, style, label=band)
 
 
 def _finish(axes: list[Any]) -> Any:
-    axes[0].legend(fontsize="small")
+    """The legend stands below the first panel's axis label, where it can cover no data."""
+    below = require("matplotlib.transforms", "plot", "Plotting").offset_copy(
+        axes[0].transAxes, axes[0].figure, y=-34, units="points"
+    )
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    axes[0].legend(fontsize="small", frameon=False, ncols=3, columnspacing=1.2, **place)
     return axes[0].figure
 
 
@@ -69,7 +85,7 @@ def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
         ticks = values.grid[:: -(-len(values.grid) // 5)]
         names = [str(label).removesuffix(" 00:00:00") for label in labels_at(state, curve, ticks)]
         ax.set_xticks(ticks, list(map(_literal, names)))
-    elif layout.curves[curve].is_time:
+    elif layout.curves[curve].is_time or _are_few_counts(values.grid):
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     else:
         _choose_scale(ax, x, values.quantiles)
@@ -82,6 +98,11 @@ def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
         opacity = float(np.clip(60 / len(marks), 0.15, 0.8))
         ax.vlines(marks, 0, 0.03, "k", alpha=opacity, lw=0.8, transform=ax.get_xaxis_transform())
         ax.set_xlim(limits)
+
+
+def _are_few_counts(values: Array) -> bool:
+    """Whether these distinct values are whole numbers that a linear axis keeps apart."""
+    return not (values % 1).any() and np.ptp(values) <= _MOST_COUNTED
 
 
 def _choose_scale(ax: Any, x: Array, quantiles: Array) -> None:
@@ -121,36 +142,17 @@ def plot_curves(
         term, x = layout.curves[curve].name, read_grid(state, curve, grid)[0]
         _draw(axis, x, frame.xs(term), "estimate", f"{1 - alpha:.0%} {band} band", "C0")
         if constant:
-            is_change = derivative or for_index(state, curve, base, "base") is not None
-            level = 0.0 if is_change else constant_estimate(state, curve)
-            axis.axhline(level, color="C1", ls="--", label="constant coefficient")
+            line = constant_line(state, curve, np.sort(x), base, derivative)
+            style = {"color": "C1", "ls": "--", "label": "constant coefficient"}
+            if np.ptp(line):
+                axis.plot(np.sort(x), line, **style)
+            else:
+                axis.axhline(line[0], **style)
         label = f"{layout.curves[curve].role} {layout.outcome}"
         label = f"derivative {derivative} of the {label}" if derivative else label
         axis.set(
             title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
         )
-        _label_by(axis, state, curve, x)
-    warn_if_understated(state)
-    return _finish(axes)
-
-
-def plot_impacts(
-    state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any
-) -> Any:
-    """One panel for each term whose impacts vary, with all three of them."""
-    frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
-    names, own = list(frame.index.unique("term")), layout.varying_names
-    aliases = [layout.curve_aliases[own.index(name)] if name in own else [name] for name in names]
-    chosen = [names[k] for k in named_among(aliases, terms)]
-    axes = _axes_for(chosen, ax)
-    for axis, term in zip(axes, chosen):
-        # A term without a curve of its own follows that of the parameter, which is the last.
-        curve = own.index(term) if term in own else len(own)
-        x = read_grid(state, curve, grid)[0]
-        for k, effect in enumerate(frame.index.unique("effect")):
-            _draw(axis, x, frame.xs(term).xs(effect), effect, None, f"C{k}")
-        axis.set_title(_literal(f"{term}, with {1 - alpha:.0%} bands"))
-        axis.set_ylabel(_literal(f"{horizon}-run " * layout.first + f"impact on {layout.outcome}"))
         _label_by(axis, state, curve, x)
     warn_if_understated(state)
     return _finish(axes)

@@ -1,6 +1,6 @@
 """What the summary of a fit says."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,7 @@ def contents_of(
     yname: str | None,
 ) -> SummaryContents:
     """The facts of the fit, its parameters, its curves at a few quantiles, and the notes."""
+    state = replace(state, is_for_print=True)
     layout, record = state.layout, state.record
     facts = _facts(state, criteria)
     if yname is not None:
@@ -134,7 +135,7 @@ def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
         and state.layout.nobs > _MOST_KERNEL_ROWS
     ):
         return None
-    return summary_frame(state, alpha)
+    return summary_frame(replace(state, is_for_print=True), alpha)
 
 
 def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:

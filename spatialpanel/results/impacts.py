@@ -1,12 +1,18 @@
 """The methods of results that say how a change in a regressor spreads."""
 
+import inspect
 from typing import Any
 
 import pandas as pd
 
-from spatialpanel.fitting.state import FitState
+from spatialpanel._checks import check_choice
+from spatialpanel.diagnostics.understated import warn_if_understated
+from spatialpanel.fitting.state import FitState, warn_once
+from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation import impacts
-from spatialpanel.reporting import plots
+from spatialpanel.postestimation import marginal as marginal_tables
+from spatialpanel.postestimation.counterfactual import counterfactual_frame
+from spatialpanel.reporting import impact_plots
 
 
 class Impacts:
@@ -35,7 +41,108 @@ class Impacts:
         what it has ``received`` from all others, and what it has ``sent`` to them. ``"order"``
         gives the parts that have travelled 0 to ``orders`` links, and the rest as ``"beyond"``.
         """
-        return impacts.impact_frame(self._state, horizon, alpha, varying, by, orders)
+        frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders)[0]
+        warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))
+        return frame
+
+    def cov_impacts(self, *args: Any, marginal: bool = False, **options: Any) -> pd.DataFrame:
+        """The covariance of the rows that ``impacts`` gives for the same arguments.
+
+        With ``marginal``, that of the rows of ``marginal_impacts``.
+        """
+        return marginal_tables.covariance_frame(self._table(marginal, args, options))
+
+    def test_impacts(
+        self, terms: Any = None, effect: Any = "total", *, marginal: bool = False, **options: Any
+    ) -> HypothesisTest:
+        """Wald's test that the impacts of ``terms``, by default all, are zero together.
+
+        ``effect`` is ``"direct"``, ``"indirect"``, ``"total"`` or a list of them. The other options
+        are those of ``impacts`` or, with ``marginal``, of ``marginal_impacts``. A categorical term
+        stands for all of its rows.
+        """
+        test = marginal_tables.impacts_test(self._table(marginal, (), options), terms, effect)
+        warn_if_understated(self._state)
+        return test
+
+    def _table(self, marginal: bool, args: Any, options: Any) -> marginal_tables.Table:
+        check_choice("marginal", marginal, (False, True))
+        given = inspect.signature(self.marginal_impacts if marginal else self.impacts).bind(
+            *args, **options
+        )  # type: ignore[arg-type]
+        given.apply_defaults()
+        make: Any = marginal_tables.marginal_table if marginal else impacts.impact_table
+        return make(self._state, **given.arguments)
+
+    def marginal_impacts(
+        self,
+        variables: Any = None,
+        horizon: str = "short",
+        log: bool = False,
+        at: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Mean impacts of columns of the data, in rows by ``variable`` and ``effect``.
+
+        Each is followed through every term that holds it: transforms, interactions, lags, Durbin
+        terms and curves, and as the index of a curve. A 0/1 column gives the change from 0 to 1,
+        and a categorical one a row for each level against the first.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default all that the regressors are made of.
+        horizon : {"short", "long"}
+            In the period of the change, or once a lasting one has worked through all lags.
+        log : bool
+            Whether a continuous variable's logarithm rises by one, in place of the variable.
+        at : mapping, optional
+            Columns to hold at one value in all rows. A list of values adds a level to the rows.
+        alpha : float
+            One minus the level of the intervals, which come from the delta method.
+        """
+        return marginal_tables.marginal_table(self._state, variables, horizon, log, at, alpha)[0]
+
+    def impulse_response(
+        self,
+        variable: str,
+        periods: int = 10,
+        permanent: bool = False,
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        *,
+        log: bool = False,
+        at: Any = None,
+    ) -> pd.DataFrame:
+        """The impacts of a change 0 to ``periods`` periods later, by ``horizon`` and ``effect``.
+
+        The change is undone after one period, unless it is ``permanent``. With
+        ``band="simultaneous"`` each effect's band covers all its horizons at once. ``variable``,
+        ``log`` and ``at`` are as for ``marginal_impacts``, whose short run is horizon 0.
+        """
+        return marginal_tables.impulse_frame(
+            self._state, variable, periods, permanent, log, at, alpha, band
+        )
+
+    def counterfactual(
+        self, new_data: Any = None, by: str | None = None, alpha: float = 0.05, *, w: Any = None
+    ) -> pd.DataFrame:
+        """The change of the predicted outcome, from the sample's to that of ``new_data``.
+
+        ``new_data`` holds the sample's entities, in some or all of its periods, with other values.
+        ``w`` gives other weights, with or without it. ``by`` takes the mean over each ``"entity"``,
+        each ``"period"`` or ``"all"`` rows. In a dynamic model the changes carry over.
+        """
+        return counterfactual_frame(self._state, new_data, by, w, alpha)
+
+    def convergence(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The impacts of last period's outcome on the outcome's change, in rows by ``effect``.
+
+        That is the growth regression ``diff(y) ~ lag(y)``, from a dynamic fit of y in levels, which
+        corrects its Nickell bias. A negative direct impact means that entities converge, and the
+        indirect one is the effect of the others' initial levels.
+        """
+        return marginal_tables.convergence_frame(self._state, alpha)
 
     def impact_curves(
         self, grid: Any = None, horizon: str = "short", alpha: float = 0.05
@@ -57,5 +164,40 @@ class Impacts:
         terms: Any = None,
         ax: Any = None,
     ) -> Any:
-        """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure."""
-        return plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax)
+        """Draw ``impact_curves`` with a panel for each term and effect, and return the figure.
+
+        ``ax`` holds three axes for each term, or one on which its effects are drawn together.
+        """
+        return impact_plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax)
+
+    def plot_marginal_impacts(
+        self,
+        variable: str,
+        at: Any,
+        horizon: str = "short",
+        log: bool = False,
+        alpha: float = 0.05,
+        *,
+        ax: Any = None,
+    ) -> Any:
+        """Draw ``marginal_impacts`` along the one column that ``at`` gives a list of values."""
+        return impact_plots.plot_marginal_impacts(
+            self._state, variable, at, horizon, log, alpha, ax
+        )
+
+    def plot_impulse_response(
+        self,
+        variable: str,
+        periods: int = 10,
+        permanent: bool = False,
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        *,
+        log: bool = False,
+        at: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw ``impulse_response`` with a panel for each effect, and return the figure."""
+        frame = self.impulse_response(variable, periods, permanent, alpha, band, log=log, at=at)
+        title = f"{'Lasting' if permanent else 'Passing'} change in {'log ' * log}{variable}"
+        return impact_plots.plot_impulse_response(self._state, frame, title, alpha, band, ax)

@@ -297,8 +297,8 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         """Each curve's mean over the sample, in rows by ``term``, with three more columns.
 
         ``edf`` is its effective degrees of freedom. ``p_zero`` and ``p_constant`` are the p-values
-        of the tests that it is zero everywhere, and that it is flat. They use the fit's covariance,
-        and need no bootstrap.
+        of the tests that it is zero everywhere, and that it is flat or, for a smooth term, a line.
+        They use the fit's covariance, and need no bootstrap.
         """
         frame = curve_tables.summary_frame(self._state, alpha)
         warn_if_understated(self._state)

@@ -22,6 +22,7 @@ from spatialpanel.panel.design import Design
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.layout import Layout, Rows
 from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.parts import (  # noqa: F401
     exponential_filter,
@@ -69,6 +70,7 @@ class Codec:
 
 AS_IS = Codec(lambda value: value, lambda packed: packed)
 LABELS = Codec(pack_labels, unpack_labels)
+FRAME = Codec(pack_frame, unpack_frame)
 
 
 def _object(build: Callable[..., Any], *plain: str, **coded: Codec | tuple[str, Codec]) -> Codec:
@@ -142,8 +144,8 @@ LAYOUT = _object(
             Formula,
             "text",
             "engine",
-            frame=Codec(pack_frame, unpack_frame),
-            history=Codec(pack_frame, unpack_frame),
+            frame=FRAME,
+            history=FRAME,
             namespace=Codec(lambda scope: SCOPE.pack(PackedScope.of(scope)), SCOPE.unpack),
         )
     ),
@@ -197,6 +199,9 @@ class Saved:
             "layout": LAYOUT.write(self.layout),
             "sample": SAMPLE.write(self.design and self.design.sample),
             "rows": ROWS.write(self.design and self.design.rows),
+            "raw": FRAME.write(
+                self.design and self.design.raw and self.design.raw.table(self.layout)
+            ),
             "smoother": SMOOTHER.write(self.smoother),
             "record": RECORD.write(self.record),
         }
@@ -207,8 +212,9 @@ class Saved:
         state = upgraded(unsealed(state, FORMAT), FORMAT)
         layout, smoother = LAYOUT.read(state["layout"]), SMOOTHER.read(state["smoother"])
         sample, record = SAMPLE.read(state["sample"]), RECORD.read(state["record"])
-        rows = ROWS.read(state["rows"])
-        design = sample and Design(layout, Sample(**sample, w=layout.sample_operator()), rows)
+        rows, table = ROWS.read(state["rows"]), FRAME.read(state["raw"])
+        raw = None if table is None else RawData({name: c.array for name, c in table.items()})
+        design = sample and Design(layout, Sample(**sample, w=layout.sample_operator()), rows, raw)
         return cls(
             state["model"], layout, design, smoother, record and Record(**record, smoother=smoother)
         )

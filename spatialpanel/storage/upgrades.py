@@ -119,7 +119,9 @@ def _with_one_parameter_vector(record: State) -> State:
 def _from_format_4(state: State) -> State:
     sample = state["sample"] and {**state["sample"], "by_columns": None}
     record = state["record"] and {**state["record"], "working_cov": None, "understated": None}
-    return {**state, "sample": sample, "record": record, "format": 5}
+    if sample and record:
+        record["constant_curves"] = None  # they held a smooth term at zero, and not at a line
+    return {**state, "sample": sample, "record": record, "raw": None, "format": 5}
 
 
 _UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}

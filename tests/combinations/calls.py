@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import spatialpanel as sp
+from tests.panels import random_weights
 
 QUIET = {"rng": 0, "progress": False}
 PACKAGE = Path(sp.__file__).parent
@@ -50,6 +51,12 @@ CALLS = {
         _other_fit(case, durbin=False, durbin_w=None)
     ),
     "conf_int": lambda res, case: res.conf_int(0.1),
+    "convergence": lambda res, case: res.convergence(),
+    "counterfactual": lambda res, case: res.counterfactual(case.data.assign(z=0.0), "period"),
+    "counterfactual, weights": lambda res, case: res.counterfactual(
+        by="entity", w=case.labelled(random_weights(len(case.labels)))
+    ),
+    "cov_impacts": lambda res, case: res.cov_impacts(varying=True, by="period"),
     "cov_params": lambda res, case: res.cov_params(),
     "curve_summary": lambda res, case: res.curve_summary(),
     "curves": lambda res, case: res.curves(band="simultaneous"),
@@ -73,12 +80,16 @@ CALLS = {
     "impacts, entity": lambda res, case: res.impacts(varying=True, by="entity"),
     "impacts, group": lambda res, case: res.impacts(varying=True, by="group"),
     "impacts, long": lambda res, case: res.impacts("long", varying=True),
+    "impulse_response": lambda res, case: res.impulse_response("z", 2, band="simultaneous"),
     "information": lambda res, case: res.model.information(res.params),
     "load": lambda res, case: str(reloaded(res).summary()),
     "loglike": lambda res, case: res.model.loglike(res.params),
+    "marginal_impacts": lambda res, case: res.marginal_impacts(at={"x": [0, 1]}),
     "plot_curves": lambda res, case: res.plot_curves(),
     "plot_factors": lambda res, case: res.plot_factors(),
     "plot_impacts": lambda res, case: res.plot_impacts(),
+    "plot_impulse_response": lambda res, case: res.plot_impulse_response("x", 1),
+    "plot_marginal_impacts": lambda res, case: res.plot_marginal_impacts("x", {"z": [0, 1]}),
     "plot_quantiles": lambda res, case: res.plot_quantiles([0.3, 0.6]),
     "predict": lambda res, case: res.predict(case.future, w=case.future_w),
     "quantile_coefs": lambda res, case: res.quantile_coefs(band="simultaneous"),
@@ -94,6 +105,7 @@ CALLS = {
     "test_constancy": lambda res, case: res.test_constancy(reps=4, **QUIET),
     "test_equality": lambda res, case: res.test_equality(reps=9),
     "test_exogeneity": lambda res, case: res.test_exogeneity(),
+    "test_impacts": lambda res, case: res.test_impacts(marginal=True),
     "test_overidentification": lambda res, case: res.test_overidentification(),
     "test_residuals": lambda res, case: res.test_residuals(4, **QUIET),
     "wald_test": lambda res, case: res.wald_test(np.eye(len(res.params))[:2]),

@@ -14,6 +14,11 @@ from tests.panels import random_weights, simulate
 AHEAD = 2  # periods after the sample, for forecasts
 MATRICES = ("w", "extra_w", "durbin_w", "error_w")
 
+TERMS = (
+    *("v", "I(v ** 2)", "np.log(v)", "v:u", "v:flag", "lag(v)", "diff(np.log(v), 2)"),
+    "flag + flag:lag(flag)",
+)
+
 
 @dataclass(frozen=True)
 class Case:
@@ -132,6 +137,8 @@ def draw(rng):
         )
         options["smoother"] = pick(None, None, sp.Spline(4), sp.Spline(), sp.LocalLinear("rot"))
     formula += pick("", "", "", " + kind", " + lag(u)", " + lag(y, 2)")
+    if chance(0.6):
+        formula += " + " + " + ".join(rng.choice(TERMS, rng.integers(1, 4), replace=False))
 
     truth = {"gamma": 0.3 * bool(options.get("dynamic")), "phi": 0.3 * options.get("serial", 0)}
     whole = simulate(
@@ -153,6 +160,8 @@ def draw(rng):
         late=whole["t"] >= t // 2 + 1,
         kind=rng.choice(["p", "q", "r"], len(whole)),
         region=whole["id"] // 2,
+        v=rng.uniform(0.5, 3, len(whole)),
+        flag=rng.integers(0, 2, len(whole)),
         east=rng.random(n)[whole["id"]],
         north=rng.random(n)[whole["id"]],
     )

@@ -21,6 +21,7 @@ import spatialpanel as sp
 from spatialpanel.postestimation import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
+from tests.combinations.dense_system import DenseSystem
 
 MOST_SECONDS = 120  # for one seed of the long mode, past which a search has stalled
 
@@ -88,6 +89,8 @@ def constants_do_not_matter(case, res, counts):
     lags_columns = options["durbin"] or case.how["estimator"] == "iv"
     if has_islands and lags_columns and "lag(u)" in case.formula:
         return
+    if "v:u" in case.formula:
+        del shifts["u"]
     if not (has_islands and lags_columns):
         shifts |= {"x": 100.0, "a": -30.0}
     if not has_islands and not case.has("rho_by"):
@@ -124,7 +127,9 @@ def impacts_are_responses(case, res, counts):
     if by_period is None or by_period["coef"].isna().all() or unobserved:
         return  # an unobserved cell has an impact, but no prediction
     data, step = case.data, 1e-4
-    if "gaps" in case.quirks and ("lag(" in case.formula or case.options.get("dynamic")):
+    if "gaps" in case.quirks and (
+        "lag(" in case.formula or "diff(" in case.formula or case.options.get("dynamic")
+    ):
         return  # the rows after a gap then lack a value
 
     def response(name, rows=True):
@@ -144,6 +149,35 @@ def impacts_are_responses(case, res, counts):
     agree(res.impacts().loc[("x", "total"), "coef"], response("x").mean(), res, counts)
 
 
+def effects_are_dense_responses(case, res, counts):
+    """Marginal impacts, impulse responses and counterfactuals, in a complete panel."""
+    table = attempt(Counter(), "", res.marginal_impacts)
+    own_past = "lag(y, 2)" in case.formula
+    if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
+        return
+    if own_past and (case.model not in (sp.SpatialLag, sp.SpatialQuantile) or case.has("durbin_w")):
+        return  # there the outcome's past is not a lag polynomial
+    dense, step = DenseSystem(case, res), 1e-5
+    # A kernel curve has corners, and its slopes differ with the step across them.
+    close = 2e-3 if isinstance(res.smoother, sp.LocalLinear) else 2e-5
+    for name in {"z", "u", "v", "flag"} & set(table.index.unique("variable")):
+        values = dense.grids[name]
+        change = (1, 0, 1) if name == "flag" else (values + step, values - step, 2 * step)
+        path = dense.impulse(dense.jacobians(name, *change), 5)
+        agree(table.loc[name, "coef"], path[0], res, counts, close)
+        for permanent, expected in ((False, path), (True, path.cumsum(axis=0))):
+            found = res.impulse_response(name, 4, permanent)["coef"]
+            agree(found, expected.ravel(), res, counts, close * (1 + np.abs(expected).max()))
+        if (long := attempt(Counter(), "", res.marginal_impacts, name, "long")) is not None:
+            expected = dense.steady_state(dense.jacobians(name, *change, cycle=1))
+            agree(long["coef"], expected, res, counts, close * (1 + np.abs(expected).max()))
+    changed = case.data.assign(v=case.data["v"] + case.data["id"] % 2, z=case.data["z"] / 2)
+    found = changed.assign(coef=res.counterfactual(changed)["coef"])
+    grids = {name: found.pivot(index="id", columns="t", values=name) for name in ("v", "z", "coef")}
+    expected = dense.counterfactual(v=grids["v"].to_numpy(), z=grids["z"].to_numpy())
+    agree(grids["coef"][dense.periods], expected, res, counts, 1e-6 * (1 + np.abs(expected).max()))
+
+
 PROPERTIES = (
     nothing_crashes,
     names_do_not_matter,
@@ -151,6 +185,7 @@ PROPERTIES = (
     constants_do_not_matter,
     predictions_agree,
     impacts_are_responses,
+    effects_are_dense_responses,
 )
 
 

@@ -20,7 +20,13 @@ CORRECTED = {
     # Predictions lost the regressors of the row after a gap, and three R-squared rest on them.
     ("0.2.0", "dynamic, gaps"): ["predict", "rsquared"],
     ("0.2.0", "quantile, gaps"): ["predict", "rsquared"],
-    ("0.2.0", "output"): [("frame", 2, row, 1) for row in (37, 38, 39)],
+    # A curve's printed mean, too, was not the one that its t statistic belongs to.
+    ("0.2.0", "output"): [("frame", 2, row, 1) for row in (37, 38, 39)]
+    + [("frame", 2, row, 2) for row in (10, 11)],
+    # A smooth term's constancy was tested against zero, and not against a line.
+    ("0.2.0", "smooth"): [("curve_summary", 2, 0, 7)],
+    # Each effect has a panel of its own, which its title names.
+    ("0.1.0", "output"): [("plot_impacts", 0)],
 }
 
 

@@ -104,7 +104,8 @@ def test_compare_adds_the_rows_that_other_tables_cannot_know():
     frame = table.to_frame()
     assert list(frame.loc["Observations"]) == COUNTS
     assert list(frame.loc["Effects"]) == ["", "fixed", "fixed", "fixed", "location-scale"]
-    assert frame.loc["z", "b"] == f"{RES.curve_summary().coef.z:.4f}***"
+    centre = RES.curve_summary().loc["z", ["lower", "upper"]].mean()
+    assert frame.loc["z", "b"] == f"{centre:.4f}***"
     assert frame.loc["z: edf", "b"] == f"{RES.curve_summary().edf.z:.1f}"
     assert frame.loc["Varying terms", "b"] == "Intercept, z"
     assert frame.loc["rho", "b"] == f"{RES.params['rho']:.4f}***"
@@ -176,7 +177,7 @@ def test_plots_draw_on_the_users_axes():
     assert RES.plot_curves(terms="z", ax=axes[0]) is figure
     assert RES.plot_impacts(ax=axes[1]) is figure
     assert FITS[4].plot_quantiles(ax=axes[2]) is figure
-    assert [line.get_label() for line in axes[1].lines] == ["direct", "indirect", "total"]
+    assert axes[1].get_legend_handles_labels()[1] == ["direct", "indirect", "total"]
     assert_allclose(axes[2].lines[0].get_xdata(), np.arange(1, 10) / 10)
     with pytest.raises(ValueError, match="2 terms to draw on 1 axes"):
         RES.plot_curves(ax=axes[0])

@@ -45,7 +45,7 @@ def test_impacts_stand_under_the_coefficients_for_each_horizon():
     assert cells(table, "Long-run total: x").iloc[0].drop("dynamic").tolist() == [""] * 3
     assert "Short-run" not in str(sp.compare(fits(), impacts="long")).partition("Outcome")[0]
     curved = build(sp.SpatialLag, DATA, W, **CURVED).fit()
-    mean = curved.impacts(varying=True).loc[("z", "total"), "coef"]
+    mean = curved.impacts(varying=True).loc[("z", "total"), ["lower", "upper"]].mean()
     assert cells(sp.compare(curved, impacts=True), "Total: z").iloc[0, 0] == f"{mean:.4f}***"
 
 

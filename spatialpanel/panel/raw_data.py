@@ -1,0 +1,112 @@
+"""The user's own columns behind a model's terms, which questions about a variable start from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel.panel import lags
+from spatialpanel.panel.columns import column_of
+from spatialpanel.panel.formula import gather_columns, names_in
+from spatialpanel.panel.inputs import ONES, Inputs
+from spatialpanel.panel.layout import Layout
+from spatialpanel.weights.labels import as_labels, label_key
+
+
+@dataclass(frozen=True)
+class RawData:
+    """Columns by name, in the user's row order: those of ``frame``, and then the ``others``."""
+
+    others: Mapping[str, Any]
+    frame: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "RawData":
+        """For arrays, each column is a variable of its own."""
+        columns: dict[str, Any] = {one.name: one.values for one in inputs.indices} | inputs.columns
+        if inputs.rho is not None and inputs.rho_levels is not None:
+            codes = np.nan_to_num(np.asarray(inputs.rho.values), nan=-1).astype(int)
+            columns[inputs.rho.name] = pd.Categorical.from_codes(codes, inputs.rho_levels)
+        keys = {str(key.name): key.array.copy() for key in (inputs.entity, inputs.time)}
+        return cls(columns | keys)
+
+    def beside(self, frame: pd.DataFrame, layout: Layout, scope: Mapping[str, Any]) -> "RawData":
+        """With a formula's data, and the arrays that the formula finds in the caller's scope."""
+        own = {*frame.columns, *frame.index.names}
+        outside = [name for name in columns_read(layout) if name not in own and name in scope]
+        found = gather_columns(outside, frame, scope).items() if outside else ()
+        return RawData({**self.others, **{name: c.array.copy() for name, c in found}}, frame)
+
+    def table(self, layout: Layout) -> pd.DataFrame:
+        """The entity, the period and the variables, in the rows of the fit's entities."""
+        keys, frame = [layout.entity_name, layout.time_name], self.frame
+        own = set() if frame is None else {*frame.columns, *frame.index.names} - set(keys)
+        columns = {
+            name: column_of(frame, name, "The model").array if name in own else self.others[name]
+            for name in dict.fromkeys([*keys, *columns_read(layout)])
+        }
+        table = pd.DataFrame(columns).dropna(subset=keys)
+        codes, distinct = table[keys[0]].factorize()
+        fitted = set(map(label_key, layout.entities))
+        kept = np.array([label_key(label) in fitted for label in as_labels(distinct)])[codes]
+        if all(formula.history is None for formula in layout.formulas.values()):
+            codes, distinct = table[keys[1]].factorize()
+            kept &= (layout.periods.places(distinct) >= 0)[codes]
+        return table[kept].reset_index(drop=True)
+
+
+def columns_read(layout: Layout) -> list[str]:
+    """The columns of the data that the regressors and the indices are made of."""
+    names: list[str] = []
+    if layout.formula is None:
+        names += [
+            name for name, _ in layout.exog + layout.varying if name not in (ONES, layout.intercept)
+        ]
+    for formula in layout.formulas.values():
+        own = {*formula.frame, *(() if formula.history is None else formula.history)}
+        names += [name for name in names_in(lags.shown(formula.text))[0] if name in own]
+    indices = [by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time]
+    indices += [layout.rho.name] if layout.rho and not layout.rho.is_time else []
+    names += [name for name in indices if not set(variables_in(name, names)) - {name}]
+    return list(dict.fromkeys(names))
+
+
+def variables_in(term: str, columns: list[str]) -> list[str]:
+    """Those of the ``columns`` that a term is, or holds."""
+    return [term] if term in columns else [name for name in names_in(term)[0] if name in columns]
+
+
+def variables_of(layout: Layout) -> list[str]:
+    """The columns that can have an impact: all that are read, but the labels and the outcome."""
+    fixed = {layout.entity_name, layout.time_name, *names_in(layout.outcome)[0]}
+    outcome = fixed if len(fixed) == 3 else {layout.entity_name, layout.time_name}
+    return [name for name in columns_read(layout) if name not in outcome]
+
+
+def split_variables(layout: Layout) -> list[str]:
+    """The variables that several terms hold, so that no one row of ``impacts`` is their effect."""
+    term_of = {column: term for term, columns in layout.terms.items() for column in columns}
+    terms = {term_of.get(name, name) for name, _ in layout.exog}
+    terms |= {
+        by if name == ONES else term_of.get(name, name)
+        for (name, _), by in zip(layout.varying, layout.by)
+    }
+    variables = variables_of(layout) if layout.formula is not None else []
+    held = [name for term in terms for name in variables_in(term, variables)]
+    return [name for name in variables if held.count(name) > 1]
+
+
+def longest_lag(layout: Layout, variable: str) -> int:
+    """The most periods by which a term looks back at this variable."""
+    longest = 0
+    for formula in layout.formulas.values():
+        calls = [c for c in lags.calls_in(formula.text) if variable in names_in(lags.shown(c))[0]]
+        if formula.history is not None and calls:
+            evaluate = lags.Lags(formula.history, formula.namespace)
+            for call in calls:
+                evaluate.longest = 0
+                evaluate(call)
+                longest = max(longest, evaluate.longest)
+    return longest

@@ -1,0 +1,74 @@
+"""Functions of a fit's estimates, with their joint covariance and their joint test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.dependent import square_roots
+from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue, wald_statistic
+from spatialpanel.postestimation.curve_values import masked
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """``gradients`` (rows, values) are their derivatives in values whose covariance is ``of``.
+
+    Those are the parameters and then any curves' coefficients, or else bootstrap draws. Intervals
+    lie around ``centre``, which is ``coef`` unless smoothing has biased that.
+    """
+
+    state: FitState
+    coef: Array
+    centre: Array
+    gradients: Array
+    of: Array
+    withheld: Array | bool = False
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.maximum((self.gradients @ self.of * self.gradients).sum(axis=1), 0))
+
+    def taken(self, rows: Array) -> "Estimates":
+        withheld = np.broadcast_to(self.withheld, len(self.coef))[rows]
+        own = self.coef[rows], self.centre[rows], self.gradients[rows]
+        return Estimates(self.state, *own, self.of, withheld)
+
+    def frame(self, index: pd.Index, alpha: float) -> pd.DataFrame:
+        """On the edge of its space the multiplier is all but infinite, so every row is NaN."""
+        state, size = self.state, len(self.coef)
+        frame = state.table(index, self.coef, self.se, alpha, self.centre)
+        blank = np.full(size, state.ar_params(state.record.on_edge).any())
+        return masked(frame, blank, np.broadcast_to(self.withheld, size))
+
+    def cov(self, se: Array) -> Array:
+        """The covariance, with the standard errors ``se`` that a table gives."""
+        gradients = self.gradients * (se / np.where(self.se > 0, self.se, np.inf))[:, None]
+        cov = gradients @ self.of @ gradients.T
+        return (cov + cov.T) / 2
+
+    def test(self, se: Array, null: str) -> HypothesisTest:
+        """Wald's test that all are zero. A row that the others imply adds no degree of freedom."""
+        record, cov = self.state.record, self.cov(se)
+        if not np.isfinite(cov).all():
+            raise ValueError("Some of these impacts have no standard error, so they have no test.")
+        working = None
+        if record.working_cov is not None:
+            of_params, of_curves = np.split(self.gradients, [len(record.params)], axis=1)
+            working = of_params @ record.working_cov @ of_params.T
+            # Curves have no such covariance, so their part counts by its variance alone.
+            own = self.of[len(record.params) :, len(record.params) :]
+            working += of_curves * own.diagonal() @ of_curves.T
+        independent = square_roots(cov if working is None else working)[1]
+        if not len(independent):
+            raise ValueError("These impacts are zero by construction, so there is nothing to test.")
+        working = None if working is None else independent @ working @ independent.T
+        cov = independent @ cov @ independent.T
+        statistic, df = wald_statistic(independent @ self.centre, cov, working)
+        law = (
+            "chi-squared" if record.cov_df is None else f"F, with {record.cov_df} df for the error"
+        )
+        pvalue = wald_pvalue(statistic, df, record.cov_df)
+        return HypothesisTest("Wald test of impacts", null, statistic, pvalue, df, law)

@@ -1,0 +1,144 @@
+"""The fitted system's mean direct and total response to changes of its equations.
+
+Let P be the matrix of the outcomes' responses, at one horizon, to a unit in each equation. A change
+has the direct impact tr(P diag(left) L diag(right)) / N, and its total impact is that matrix's mean
+row sum. P itself is never formed on a large map: its product with coloured probes holds the entries
+between near entities, which are all that those traces need.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.fitting.state import FitState
+from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.probes import colour_count, spread_probes
+from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.postestimation.changes import MODEL_WEIGHTS, Change
+from spatialpanel.postestimation.curve_tables import unknowable
+from spatialpanel.postestimation.curve_values import stored_table
+from spatialpanel.postestimation.estimates import Estimates
+from spatialpanel.postestimation.long_run import lag_weights
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Each of the ``rows`` holds one variable's changes. Each period's weights are held for good.
+
+    ``horizons`` is the number of periods to follow, or None for the steady state. With ``lasting``
+    the change stays, and otherwise it is undone after one period.
+    """
+
+    state: FitState
+    rows: Sequence[Sequence[Change]]
+    horizons: int | None = 1
+    lasting: bool = False
+
+    @cached_property
+    def _weights(self) -> Array:
+        return lag_weights(self.state)
+
+    @cached_property
+    def _probes(self) -> Array:
+        """Of shape (N, m), with one sign in each row."""
+        links = self.state.operator.all_links
+        if links.size <= thresholds().exact_impact_entities:
+            return np.eye(links.size)
+        return spread_probes(links, 2 * colour_count(links))
+
+    def _transposed(self, params: Array, t: int, inputs: Array) -> Iterator[Array]:
+        """P' times ``inputs`` at each horizon, under the weights of period t."""
+        system, polynomial = self.state.system(params=params), self._weights @ params
+        outcome, matrix = system.outcome, self.state.operator.period(t)
+        if self.horizons is None:
+            gamma, delta = polynomial.sum(axis=0)
+            values = system.values + delta * getattr(outcome, "plain", 0)
+            yield outcome.solve_period(values / (1 - gamma), t, inputs, True) / (1 - gamma)
+            return
+        past: list[Array] = []
+        for _ in range(self.horizons):
+            past = [outcome.solve_period(system.values, t, inputs, True), *past][: len(polynomial)]
+            yield past[0]
+            inputs = 0 * inputs + sum(
+                g * x + (d and d * matrix.times(x, True)) for (g, d), x in zip(polynomial, past)
+            )
+
+    def _multipliers(self, params: Array, n_values: int) -> Array:
+        """The impacts (rows, horizons, direct and total, values) of a unit of each value."""
+        state, count = self.state, self.horizons or 1
+        w, exists = state.operator, ~state.layout.absent[:, state.layout.first :]
+        found = np.zeros((len(self.rows), count, 2, n_values))
+        colours, signs = np.abs(self._probes).argmax(axis=1), self._probes.sum(axis=1)
+        changes = [(row, change) for row, own in enumerate(self.rows) for change in own]
+        for kind, t in zip(*np.unique(w.kinds, return_index=True)):
+            links = {
+                key: one.period(t).sparse for key, one in {**w.durbin, MODEL_WEIGHTS: w}.items()
+            }
+            inputs = np.column_stack([self._probes, exists[:, t]])
+            for age, image in enumerate(self._transposed(params, t, inputs)):
+                entries = _Entries(image, colours, signs, links, w.kinds == kind)
+                for row, change in changes:
+                    horizon = 0 if self.horizons is None else age + change.lag
+                    if horizon < count:
+                        found[row, horizon][:, change.places] += entries.sums(change)
+        return (found.cumsum(axis=1) if self.lasting else found) / exists.sum()
+
+    def estimates(self) -> Estimates:
+        """In the order of row, horizon, and direct, indirect and total effect."""
+        state, record = self.state, self.state.record
+        n_params, table = len(record.params), stored_table(state) if state.layout.varying else None
+        coefs, centre = record.params, record.centre
+        if table is not None:
+            coefs, centre = np.append(coefs, table.coefs), np.append(centre, table.centre)
+
+        def design(params: Array) -> Array:
+            direct, total = np.moveaxis(self._multipliers(params, len(coefs)), 2, 0)
+            return np.stack([direct, total - direct, total], axis=2).reshape(-1, len(coefs))
+
+        at = design(record.params)
+        around = at if record.undersmoothed is None else design(record.centre)
+        steps, gradients = np.zeros(n_params), around.copy()
+        if self.horizons != 1:
+            steps = 1e-6 * np.abs(self._weights).max(axis=0).T @ [1, state.operator.bound]
+        steps[state.layout.parameters.span("outcome")] = 1e-6 * state.system().outcome.units
+        if steps.any():
+            slopes = first_derivatives(lambda params: design(params) @ centre, record.centre, steps)
+            gradients[:, np.flatnonzero(steps)] += slopes.T
+        found = Estimates(state, at @ coefs, around @ centre, gradients, (table or record).cov)
+        if table is not None:
+            unknown = np.repeat(unknowable(table), [basis.df for basis in table.bases])
+            found = replace(found, withheld=(gradients[:, n_params:] != 0) @ unknown)
+        return found
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """P' times the probes and, in the last column, times ones."""
+
+    image: Array
+    colours: Array
+    signs: Array
+    links: dict[bool | str, sparse.csr_array]
+    periods: Array  # those that have this P
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """The entries of P', for entities that lie near each other."""
+        return self.image[rows, self.colours[columns]] * self.signs[columns]
+
+    def sums(self, change: Change) -> Array:
+        """The trace and the sum (2, k) of a change's impact matrices, over the ``periods``."""
+        links, periods = self.links.get(change.lagged), self.periods
+        sent, right, size = self.image[:, -1], change.right[:, periods], len(self.colours)
+        if links is None:
+            return np.array([self.at(*[np.arange(size)] * 2), sent]) @ right.sum(axis=1)
+        rows = np.repeat(np.arange(size), np.diff(links.indptr))
+        values = links.data * self.at(rows, links.indices)
+        near = sparse.csr_array((values, links.indices, links.indptr), links.shape)
+        if change.left is None:
+            return np.array([near.sum(axis=0), sent @ links]) @ right.sum(axis=1)
+        images = [near @ right[:, :, 0], sent[:, None] * (links @ right[:, :, 0])]
+        return np.einsum("eit,itk->ek", images, change.left[:, periods])
