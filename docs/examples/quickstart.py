@@ -1,20 +1,22 @@
 """Has the output elasticity of labour in the US states changed over time?"""
 
-import numpy as np  # noqa: F401  (the formula uses it)
+import numpy as np
 
 import spatialpanel as sp
 
 data, w = sp.datasets.munnell()
+data[["output", "capital", "labour"]] = np.log(data[["gsp", "pc", "emp"]])
 res = sp.SpatialLag.from_formula(
-    "np.log(gsp) ~ np.log(pcap) + np.log(pc) + unemp",
+    "diff(output) ~ diff(capital) + diff(unemp)",
     data,
     w=w,
     entity="state",
     time="year",
-    effects="fixed",
-    varying="np.log(emp)",
+    effects="twoway",
+    factors="ic",
+    varying="0 + diff(labour)",
     by="year",
-).fit()
+).fit(cov_type="spatial")
 print(res.summary())
 res.plot_curves().savefig("curves.png")
 print("Saved the curves to curves.png")

@@ -13,12 +13,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
+from tests.panels import quietly
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "replication"))
+import backtests
 import curve_bands
+import dependent_errors
 import dynamic_quantile
 import intervals
 import matrix_exponential
+import placebos
 import random_effects_lag
 import rejections
 import space_time_error
@@ -141,3 +145,54 @@ def test_the_tests_of_a_curve_keep_their_size():
         < 0.75
         < draws["found"].mean()
     )
+
+
+PRODUC = {"panel": "produc", "outcome": "np.log(gsp)"}
+
+
+def test_spatial_errors_survive_the_placebos_that_the_default_fails():
+    draws = pd.concat(run(placebos.draw, 40, **PRODUC, regressor=x) for x in ("trend", "policy"))
+    assert draws["default"].mean() > 0.35
+    assert draws[["direct", "indirect", "total", "no lag"]].mean().max() < 0.125
+    assert draws.loc[draws["default"], "warned"].mean() >= 0.9
+
+
+def test_spatial_errors_survive_other_placebos_beside_gaps():
+    cell = {"panel": "produc", "outcome": "unemp", "gaps": 0.05}
+    draws = [
+        run(placebos.draw_held_out, 20, **cell, regressor=x)
+        for x in ("shift_share", "region", "slopes")
+    ]
+    assert pd.concat(draws).mean().max() < 0.135
+
+
+def test_a_placebo_does_not_seem_to_vary_over_time():
+    found = run(placebos.draw_mild, 30, **PRODUC).mean()
+    assert found["constant, spatial"] < 0.17 < 0.4 < found["constant, sandwich"]
+    assert found["its flag"] > 0.9
+
+
+def test_spatial_intervals_for_noise_are_not_much_longer_than_the_clusters():
+    draws = run(placebos.draw_noise, 20, **PRODUC)
+    assert 1 < (draws["spatial total"] / draws["cluster total"]).mean() < 1.6
+
+
+def test_spatial_intervals_and_bands_cover_on_a_papers_design():
+    draws = run(dependent_errors.draw_paper, 30, design="matrix exponential").astype(float)
+    assert draws.filter(like="covers").mean(axis=None) > 0.91
+    assert draws.filter(regex="band|joint").mean(axis=None) > 0.88
+
+
+def test_two_way_intervals_cover_beside_period_shocks():
+    found = run(dependent_errors.draw_kernels, 40, ar=0.0, common=1.0).mean()
+    assert found["% x, cluster"] < 0.5 < 0.8 < found["% x, two-way"]
+
+
+def test_ideal_errors_seldom_get_the_note():
+    assert run(dependent_errors.draw_alarm, 60, design="Durbin, sandwich")["warned"].mean() <= 0.05
+
+
+def test_backtest_intervals_cover_more_of_a_real_holdout():
+    # The script's table has 77% and 98% for this outcome, over five origins.
+    model, checked, _ = quietly(backtests.holdout, "produc", "unemp ~ np.log(emp)", "twoway", 5)
+    assert model < 0.86 < checked
