@@ -300,6 +300,10 @@ class Formula:
 
     def unstable_columns(self) -> list[str]:
         """The columns that change with the other rows, as ``I(x - x.mean())`` does."""
+        return list(self._unstable)
+
+    @cached_property
+    def _unstable(self) -> list[str]:
         return self.changed_on(np.arange(min(len(self.frame) // 2, _CHECKED_ROWS)))
 
     def changed_on(self, rows: Array) -> list[str]:

@@ -35,11 +35,12 @@ def counterfactual_frame(
     known = new.given & base.given
     groups, index = _groups(state, new, by, data.index)
 
+    cells = new.to_rows(np.where(known, np.arange(known.size).reshape(known.shape), np.nan))
+    lacking, cells = np.isnan(cells)[:, None], np.nan_to_num(cells).astype(int)
+
     def summed(values: Array) -> Array:
         """From the grid (N, H, k) to the table's rows."""
-        rows = np.stack(
-            [new.to_rows(np.where(known, v, np.nan)) for v in values.transpose(2, 0, 1)], 1
-        )
+        rows = np.where(lacking, np.nan, values.reshape(known.size, -1)[cells])
         return rows if groups is None else pd.DataFrame(rows).groupby(groups).mean().to_numpy()
 
     written = _written_lags(state, w)

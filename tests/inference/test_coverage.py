@@ -20,6 +20,7 @@ import backtests
 import curve_bands
 import dependent_errors
 import dynamic_quantile
+import effects
 import intervals
 import matrix_exponential
 import placebos
@@ -196,3 +197,14 @@ def test_backtest_intervals_cover_more_of_a_real_holdout():
     # The script's table has 77% and 98% for this outcome, over five origins.
     model, checked, _ = quietly(backtests.holdout, "produc", "unemp ~ np.log(emp)", "twoway", 5)
     assert model < 0.86 < checked
+
+
+def test_the_effects_of_a_variable_cover_and_their_tests_keep_their_size():
+    found = run(effects.draw, 15, name="states", t=30).astype(float).mean()
+    rejects = found.index.str.startswith("rejects")
+    assert found[~rejects].mean() > 0.88 and found[rejects].mean() < 0.2
+
+
+def test_convergence_has_no_nickell_bias():
+    found = run(effects.draw_growth, 15).mean()
+    assert found["error diff(y) ~ lag(y)"] < -0.1 and abs(found["error convergence()"]) < 0.03

@@ -71,6 +71,16 @@ def test_the_covariances_for_a_map_and_backtests_serve_what_the_manual_says(name
             res.backtest()
 
 
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_effects_of_variables_serve_what_the_manual_says(name):
+    res = check_small(name, DOCUMENTED[name]["effects of variables"] == "yes", "")
+    expected = res.impacts().loc["x"]
+    assert np.allclose(res.marginal_impacts().loc["x"], expected, rtol=1e-4, equal_nan=True)
+    assert np.allclose(res.impulse_response("x").loc[0], expected, rtol=1e-4, equal_nan=True)
+    assert res.test_impacts("x").pvalue == pytest.approx(expected.loc["total", "pvalue"])
+    assert not res.counterfactual(by="all")["coef"].any()
+
+
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize("name", WIDER)
 def test_the_wider_filters_take_what_the_manual_says(name, effects):
