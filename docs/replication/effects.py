@@ -58,7 +58,9 @@ def draw(rng, name, t, **how):
     found = {
         "marginal": covers(res.marginal_impacts("x"), truth[0]),
         "long run": covers(res.marginal_impacts("x", "long"), impacts_of(steady)),
-        "response at 3": abs(bands.loc[3, "coef"] - truth[3]) < 1.96 * bands.loc[3, "se"],
+        f"response at {HORIZONS}": covers(
+            res.impulse_response("x", HORIZONS).loc[HORIZONS], truth[-1]
+        ),
         "response at once": covers(bands, truth.ravel()).reshape(-1, 3).all(axis=0),
         "convergence": covers(res.convergence(), impacts_of(inverse @ memory - np.eye(n))),
     }

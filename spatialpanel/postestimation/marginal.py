@@ -102,7 +102,8 @@ def impulse_frame(
     rows = {row[0]: row[1] for row in changes.of(chosen_variables(state, name)[0], log)}
     if variable not in rows:
         raise ValueError(f"{name!r} is categorical, so name one of its contrasts: {listing(rows)}.")
-    found = Responses(state, [rows[variable]], periods + 1, permanent).estimates()
+    responses = Responses(state, [rows[variable]], periods + 1, permanent)
+    found = responses.estimates()
     index = pd.MultiIndex.from_product([range(periods + 1), EFFECTS], names=["horizon", "effect"])
     frame = found.frame(index, alpha)
     for k in range(3 * (band == "simultaneous")):
@@ -112,7 +113,13 @@ def impulse_frame(
         half = frame["se"].iloc[k::3] * normal_supremum(*scaled, alpha, state.record.cov_df)
         frame.iloc[k::3, 3] = np.minimum(frame["lower"].iloc[k::3], own.centre - half)
         frame.iloc[k::3, 4] = np.maximum(frame["upper"].iloc[k::3], own.centre + half)
-    return frame
+    # Later responses are powers of the estimates, and skewed. Their second-order term widens the
+    # band on the side to which they bend. It never narrows the other, so p-values stay valid.
+    reach = ((frame["upper"] - frame["lower"]) / (2 * frame["se"])).fillna(0)
+    bend = np.nan_to_num(responses.curvatures(found)) * reach**2 / 2 * (index.codes[0] > 0)
+    return frame.assign(
+        lower=frame["lower"] + bend.clip(upper=0), upper=frame["upper"] + bend.clip(lower=0)
+    )
 
 
 def convergence_frame(state: FitState, alpha: float) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
-from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.derivatives import first_derivatives, gradient_and_hessian
 from spatialpanel.numerics.probes import colour_count, spread_probes
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.postestimation.changes import MODEL_WEIGHTS, Change
@@ -87,26 +87,57 @@ class Responses:
                         found[row, horizon][:, change.places] += entries.sums(change)
         return (found.cumsum(axis=1) if self.lasting else found) / exists.sum()
 
+    @cached_property
+    def _values(self) -> tuple[Array, Array]:
+        """The parameters and the curves' coefficients: as estimated, and as centred."""
+        record = self.state.record
+        if not self.state.layout.varying:
+            return record.params, record.centre
+        table = stored_table(self.state)
+        return np.append(record.params, table.coefs), np.append(record.centre, table.centre)
+
+    @cached_property
+    def _units(self) -> Array:
+        """The scale of each parameter that P depends on, and zero for the others."""
+        state, units = self.state, np.zeros(len(self.state.record.params))
+        if self.horizons != 1:
+            units = np.abs(self._weights).max(axis=0).T @ [1.0, state.operator.bound]
+        units[state.layout.parameters.span("outcome")] = state.system().outcome.units
+        return units
+
+    def _design(self, params: Array) -> Array:
+        """The matrix that turns the values into the rows of ``estimates``."""
+        size = len(self._values[0])
+        direct, total = np.moveaxis(self._multipliers(params, size), 2, 0)
+        return np.stack([direct, total - direct, total], axis=2).reshape(-1, size)
+
+    def curvatures(self, found: Estimates) -> Array:
+        """Each row's second derivative along its likeliest error, in standard deviations."""
+        se, free, centre = found.se, np.flatnonzero(self._units), self._values[1]
+        if not len(free):
+            return np.zeros(len(se))
+        moves = found.gradients @ found.of / np.where(se > 0, se, np.inf)[:, None]
+
+        def rows(own: Array) -> Array:
+            params = self.state.record.centre.copy()
+            params[free] = own
+            design = self._design(params)
+            return np.array([design @ centre, (design * moves).sum(axis=1)])
+
+        steps, anywhere = 3e-4 * self._units[free], np.full(len(free), np.inf)
+        slopes, bends = gradient_and_hessian(rows, centre[free], steps, -anywhere, anywhere)
+        along = moves[:, free].T
+        return ((2 * slopes[:, 1] + (bends[:, :, 0] * along).sum(axis=1)) * along).sum(axis=0)
+
     def estimates(self) -> Estimates:
         """In the order of row, horizon, and direct, indirect and total effect."""
-        state, record = self.state, self.state.record
+        state, record, (coefs, centre) = self.state, self.state.record, self._values
         n_params, table = len(record.params), stored_table(state) if state.layout.varying else None
-        coefs, centre = record.params, record.centre
-        if table is not None:
-            coefs, centre = np.append(coefs, table.coefs), np.append(centre, table.centre)
-
-        def design(params: Array) -> Array:
-            direct, total = np.moveaxis(self._multipliers(params, len(coefs)), 2, 0)
-            return np.stack([direct, total - direct, total], axis=2).reshape(-1, len(coefs))
-
-        at = design(record.params)
-        around = at if record.undersmoothed is None else design(record.centre)
-        steps, gradients = np.zeros(n_params), around.copy()
-        if self.horizons != 1:
-            steps = 1e-6 * np.abs(self._weights).max(axis=0).T @ [1, state.operator.bound]
-        steps[state.layout.parameters.span("outcome")] = 1e-6 * state.system().outcome.units
+        at = self._design(record.params)
+        around = at if record.undersmoothed is None else self._design(record.centre)
+        steps, gradients = 1e-6 * self._units, around.copy()
         if steps.any():
-            slopes = first_derivatives(lambda params: design(params) @ centre, record.centre, steps)
+            slopes = first_derivatives(lambda one: self._design(one) @ centre, record.centre, steps)
             gradients[:, np.flatnonzero(steps)] += slopes.T
         found = Estimates(state, at @ coefs, around @ centre, gradients, (table or record).cov)
         if table is not None:

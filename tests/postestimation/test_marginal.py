@@ -150,10 +150,26 @@ def test_a_lasting_change_runs_from_the_short_to_the_long_run_inside_its_band():
     res = fit("y ~ x + lag(x)", dynamic="spacetime", durbin=True)
     path = res.impulse_response("x", 80, permanent=True)
     assert_allclose(path.loc[0], res.marginal_impacts("x"), rtol=1e-6)
-    assert_allclose(path.loc[80], res.marginal_impacts("x", "long"), rtol=1e-5)
+    assert_allclose(path.loc[80, VALUES], res.marginal_impacts("x", "long")[VALUES], rtol=1e-5)
     wide = res.impulse_response("x", 80, permanent=True, band="simultaneous")
-    widths = (wide["upper"] - wide["coef"]) / wide["se"]
+    widths = np.minimum(wide["upper"] - wide["coef"], wide["coef"] - wide["lower"]) / wide["se"]
     assert widths.between(2.1, stats.norm.isf(0.025 / 81)).all()  # below Bonferroni's
+
+
+def test_a_later_response_has_its_second_order_term_on_the_side_of_its_bend():
+    res, names = fit("y ~ x", dynamic=True), ["x", "L.y", "rho"]
+    at, cov = res.params[names].to_numpy(), res.cov_params().loc[names, names].to_numpy()
+
+    def response(values):
+        return values[0] * values[1] ** 5 / (1 - values[2]) ** 6
+
+    gradient = response(at) * np.array([1 / at[0], 5 / at[1], 6 / (1 - at[2])])
+    se, z = np.sqrt(gradient @ cov @ gradient), stats.norm.isf(0.025)
+    move = 1e-2 * cov @ gradient / se
+    bend = (response(at + move) + response(at - move) - 2 * response(at)) / 1e-4
+    expected = response(at) + np.array([-z * se, z * se + bend * z**2 / 2])
+    found = res.impulse_response("x", 5).loc[(5, "total"), ["lower", "upper"]]
+    assert_allclose(found, expected, rtol=1e-4)
 
 
 def test_a_joint_test_is_the_quadratic_form_in_the_covariance():
