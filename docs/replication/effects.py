@@ -20,7 +20,7 @@ def covers(table, truth):
     return (table["lower"].to_numpy() < truth) & (truth < table["upper"].to_numpy())
 
 
-def draw(rng, name, t, **how):
+def draw(rng, name, t):
     """A dynamic Durbin model with skewed errors, in which a and b have no effect."""
     w = map_of(name)[0]
     dense, start = w.sparse.toarray(), 30
@@ -45,7 +45,7 @@ def draw(rng, name, t, **how):
     y = path(x, dense, errors)
     data = frame(**{k: v[:, start:] for k, v in {"y": y, "x": x, "z": z, "a": a, "b": b}.items()})
     model = sp.SpatialLag.from_formula(FORMULA, data, w=w, dynamic="spacetime", durbin="x + a + b")
-    res = model.fit(**how)
+    res = model.fit()
 
     now = np.diag((1 + 0.4 * x + 0.3 * z)[:, start + 1 :].mean(axis=1)) + 0.4 * dense
     inverse, memory = np.linalg.inv(np.eye(n) - RHO * dense), GAMMA * np.eye(n) + DELTA * dense
@@ -87,19 +87,9 @@ def draw(rng, name, t, **how):
     }
 
 
-DESIGNS = {
-    "states, T = 30, default": {"name": "states", "t": 30},
-    "lattice, T = 10, M-estimator": {"name": "lattice 12", "t": 10, "estimator": "robust"},
-}
-
-
 def coverage(study):
-    found = {key: study.run(draw, 500, **DESIGNS[key]).mean() for key in study.cells(DESIGNS)}
-    keys = next(iter(found.values())).index
-    study.report(
-        "effects",
-        [{"": key, **{name: percent(v[key]) for name, v in found.items()}} for key in keys],
-    )
+    found = study.run(draw, 500, name="states", t=30).mean()
+    study.report("effects", [{"effect": key, "%": percent(value)} for key, value in found.items()])
 
 
 def draw_growth(rng):
