@@ -21,7 +21,9 @@ def two_groupings(groups: Any) -> list[Any] | None:
         columns = [column for _, column in groups.items()]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         columns = list(groups.T)
-    elif isinstance(groups, (list, tuple)) and (len(groups) < 4 or np.ndim(groups[0])):
+    elif isinstance(groups, (list, tuple)) and any(
+        np.ndim(one) or (isinstance(one, str) and len(groups) < 4) for one in groups[:2]
+    ):
         columns = list(groups)
     else:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, check_choice
 from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_grids import named_among, read_grid
@@ -19,9 +19,9 @@ from spatialpanel.reporting.plots import _axes_for, _draw, _finish, _label_by, _
 _STYLES = ("-", "--", ":")  # which tell the effects apart in grey print
 
 
-def _panels(terms: list[str], ax: Any) -> list[list[Any]]:
-    """Three axes for each term. If the user gives only one for each, the effects share it."""
-    if ax is not None and np.size(ax) < 3 * len(terms):
+def _panels(terms: list[str], ax: Any, separate: bool = True) -> list[list[Any]]:
+    """Three axes for each term. They are one unless ``separate``, or if ``ax`` holds too few."""
+    if not separate or (ax is not None and np.size(ax) < 3 * len(terms)):
         return [[axis] * 3 for axis in _axes_for(terms, ax)]
     axes = _axes_for([term for term in terms for _ in EFFECTS], ax)
     return [axes[k : k + 3] for k in range(0, len(axes), 3)]
@@ -50,15 +50,16 @@ def _draw_effects(
 
 
 def plot_impacts(
-    state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any
+    state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any, separate: bool
 ) -> Any:
-    """A row of panels for each term whose impacts vary."""
+    """A panel, or a row of ``separate`` ones, for each term whose impacts vary."""
+    check_choice("separate", separate, (False, True))
     frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
     names, own = list(frame.index.unique("term")), layout.varying_names
     aliases = [layout.curve_aliases[own.index(name)] if name in own else [name] for name in names]
     chosen = [names[k] for k in named_among(aliases, terms)]
     panels, label = (
-        _panels(chosen, ax),
+        _panels(chosen, ax, separate),
         f"{horizon}-run " * layout.first + f"impact on {layout.outcome}",
     )
     for axes, term in zip(panels, chosen):

@@ -163,12 +163,13 @@ class Impacts:
         *,
         terms: Any = None,
         ax: Any = None,
+        separate: bool = False,
     ) -> Any:
-        """Draw ``impact_curves`` with a panel for each term and effect, and return the figure.
+        """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure.
 
-        ``ax`` holds three axes for each term, or one on which its effects are drawn together.
+        With ``separate`` each effect has its own panel, which reads better in grey print.
         """
-        return impact_plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax)
+        return impact_plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax, separate)
 
     def plot_marginal_impacts(
         self,

@@ -42,10 +42,13 @@ def test_a_departure_raises_its_own_flag(name):
     assert flags(with_errors(DEPARTURES[name])) == {name}
 
 
-@pytest.mark.parametrize("name", ["serial correlation", "unequal variances"])
-def test_following_the_advice_clears_the_flag(name):
-    assert "cov_type='cluster'" in with_errors(DEPARTURES[name]).check_assumptions().advice[name]
-    assert flags(with_errors(DEPARTURES[name], cov_type="cluster")) == set()
+@pytest.mark.parametrize(
+    ("name", "kind"), [("serial correlation", "spatial"), ("unequal variances", "cluster")]
+)
+def test_following_the_advice_clears_the_flag(name, kind):
+    assert f"cov_type={kind!r}" in with_errors(DEPARTURES[name]).check_assumptions().advice[name]
+    for cov_type in {kind, "cluster"}:
+        assert flags(with_errors(DEPARTURES[name], cov_type=cov_type)) == set()
 
 
 def test_ideal_errors_are_seldom_flagged():

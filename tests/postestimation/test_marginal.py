@@ -313,7 +313,7 @@ def test_plots_have_a_panel_and_a_zero_line_for_each_effect_and_a_legend_outside
         data=DATA.assign(n=np.where(DATA["u"] < 0.3, 0, np.floor(np.exp(3 * DATA["u"]) / 2))),
     )
     figures = [
-        quietly(res.plot_impacts),
+        quietly(res.plot_impacts, separate=True),
         quietly(res.plot_marginal_impacts, "x", {"kind": ["p", "q"]}),
         quietly(res.plot_impulse_response, "x"),
     ]

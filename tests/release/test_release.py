@@ -25,8 +25,6 @@ CORRECTED = {
     + [("frame", 2, row, 2) for row in (10, 11)],
     # A smooth term's constancy was tested against zero, and not against a line.
     ("0.2.0", "smooth"): [("curve_summary", 2, 0, 7)],
-    # Each effect has a panel of its own, which its title names.
-    ("0.1.0", "output"): [("plot_impacts", 0)],
 }
 
 
