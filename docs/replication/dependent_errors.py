@@ -35,7 +35,10 @@ def draw_paper(rng, design):
     row = {key: value for key, value in measure(res, sim, grid).items() if "covers" in key}
     names = [name for name in sim.params if "sigma2" not in name and "scale" not in name]
     picks = np.equal.outer(names, res.params.index.to_numpy(str))
-    row["joint"] = res.wald_test((picks, [sim.params[name] for name in names])).pvalue > 0.05
+    row["joint"] = (  # an estimate on its edge has no error, and counts as a miss
+        res.bse[names].notna().all()
+        and res.wald_test((picks, [sim.params[name] for name in names])).pvalue > 0.05
+    )
     if sim.curves:
         bands = res.curves(grid, band="simultaneous")
         for term, curve in sim.curves.items():
