@@ -72,7 +72,7 @@ def _constant_rho(state: FitState) -> HypothesisTest:
             contrasts @ record.cov @ contrasts.T,
             None if working is None else contrasts @ working @ contrasts.T,
         )
-        pvalue = wald_pvalue(statistic, df, error_df)
+        pvalue, df = wald_pvalue(statistic, df, error_df), float(df)
     else:
         statistic, pvalue, df = flatness_test(state, [len(layout.varying)])
     method = "chi-squared" if np.isinf(error_df) else f"F, with {error_df} df for the error"
