@@ -1,6 +1,5 @@
 """Which of a fit's assumptions are in doubt, and the call that answers each."""
 
-import re
 from itertools import takewhile
 
 import numpy as np
@@ -11,7 +10,7 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.panel.own_lags import convergence_advice
+from spatialpanel.panel.own_lags import convergence_advice, differenced
 from spatialpanel.postestimation.long_run import largest_root
 
 Check = tuple[float, float, bool, str]
@@ -116,10 +115,10 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         short = n_periods < _FEW_PERIODS or (n_entities / n_periods**3) ** 0.5 > _SHORT
         biased = short and bool(layout.structure.effects.entity_df) and record.estimator == "ml"
         rows["short dynamic panel"] = (n_periods, biased, _ROBUST)
-    level = re.fullmatch(r"\s*diff\((.*)\)\s*", layout.outcome)
-    if level and (f"lag({level[1]})", False) in layout.exog:
+    level = differenced(layout.outcome)
+    if level and (f"lag({level})", False) in layout.exog:
         biased = bool(layout.structure.effects.entity_df) and not layout.has_instruments
-        rows["Nickell bias"] = (n_periods, biased, convergence_advice(level[1]))
+        rows["Nickell bias"] = (n_periods, biased, convergence_advice(level))
     if (root := largest_root(state)) is not None:
         advice = "difference the outcome; see unit_root_test()"
         rows["root near one"] = (root, root > _NEAR_ONE, advice)

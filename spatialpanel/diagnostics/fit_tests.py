@@ -9,7 +9,12 @@ from spatialpanel.diagnostics.assumptions import covariance_of
 from spatialpanel.diagnostics.residual_bootstrap import residual_tests
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.constancy import constancy_test
-from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue, wald_statistic
+from spatialpanel.inference.hypothesis import (
+    HypothesisTest,
+    wald_method,
+    wald_pvalue,
+    wald_statistic,
+)
 from spatialpanel.postestimation.curve_grids import chosen_curves
 from spatialpanel.postestimation.curve_tables import flatness_test
 
@@ -32,7 +37,7 @@ def constancy(
     null = f"the coefficients of {', '.join(terms)} do not vary with {along}"
     if covariance_of(state).allows_spatial_correlation:  # which no bootstrap here would keep
         statistic, pvalue, df = flatness_test(state, chosen)
-        law = f"F, with {state.record.cov_df} df for the error"
+        law = wald_method(state.record.cov_df)
         return HypothesisTest(
             "Wald test of constant coefficients", null, statistic, pvalue, df, law
         )
@@ -75,7 +80,7 @@ def _constant_rho(state: FitState) -> HypothesisTest:
         pvalue, df = wald_pvalue(statistic, df, error_df), float(df)
     else:
         statistic, pvalue, df = flatness_test(state, [len(layout.varying)])
-    method = "chi-squared" if np.isinf(error_df) else f"F, with {error_df} df for the error"
+    method = wald_method(error_df)
     null = f"rho does not vary with {layout.rho.name}"
     return HypothesisTest("Wald test of a constant rho", null, statistic, float(pvalue), df, method)
 

@@ -69,6 +69,13 @@ def wald_pvalue(statistic: float, df: float, error_df: float | None) -> float:
     return float(stats.f.sf(statistic / df, df, error_df))
 
 
+def wald_method(error_df: float | None) -> str:
+    """The name of the law that ``wald_pvalue`` uses."""
+    if error_df is None or np.isinf(error_df):
+        return "chi-squared"
+    return f"F, with {error_df} df for the error"
+
+
 def working_weights(cov: Array, working: Array) -> tuple[Array, float]:
     """The weights of a Wald statistic and its df, where ``cov`` is too noisy to be inverted.
 

@@ -20,7 +20,7 @@ from spatialpanel.panel.formula import (
 )
 from spatialpanel.panel.index import PanelIndex, refuse_unlabelled
 from spatialpanel.panel.inputs import FROM_FORMULA, as_column, entity_and_time, one_index
-from spatialpanel.panel.own_lags import convergence_advice
+from spatialpanel.panel.own_lags import convergence_advice, differenced
 from spatialpanel.panel.periods import Periods, initial_period
 
 
@@ -163,8 +163,7 @@ def from_formulas(
         if ":" in syntax_of(term):
             doubts.append(
                 f"smooth={term!r} is a curve in the product of those columns, and not a surface. "
-                "If "
-                f"that is meant, write I({term.replace(':', ' * ')})."
+                f"If that is meant, write I({term.replace(':', ' * ')})."
             )
     if paired:
         arguments["durbin"] = {
@@ -233,8 +232,8 @@ def _doubts_about_subset(
 
 def _doubts_about_own_lags(outcome: str, texts: Mapping[str, str]) -> list[str]:
     own, advice = set(names_in(outcome)[0]), "For the outcome's last value, use dynamic=True."
-    if level := re.fullmatch(r"\s*diff\((.*)\)\s*", outcome):
-        advice = f"For a convergence regression, {convergence_advice(level[1])}."
+    if level := differenced(outcome):
+        advice = f"For a convergence regression, {convergence_advice(level)}."
     return [
         f"{call} is made of the outcome, but is taken as strictly exogenous, which biases it under "
         f"entity effects. {advice}"

@@ -1,6 +1,7 @@
 """The terms of a formula that hold the outcome's past, such as ``lag(y, 2)``."""
 
 import ast
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,12 @@ class OwnLags:
 
     weights: Array
     nonlinear: list[str]
+
+
+def differenced(outcome: str) -> str | None:
+    """The level y of an outcome that is written as diff(y)."""
+    found = re.fullmatch(r"\s*diff\((.*)\)\s*", outcome)
+    return found[1] if found else None
 
 
 def convergence_advice(level: str) -> str:

@@ -213,3 +213,12 @@ def _guarded(values: CurveValues, points: Sequence[Array], less: Any) -> CurveVa
     df = 1 / np.maximum(share / (count - 1) + (1 - share) / values.df, 1 / values.df)
     design = values.design * inflation[:, None]
     return replace(values, design=design, df=df, withheld=withheld, inflation=inflation)
+
+
+def joint_values(state: FitState) -> tuple[Array, Array, Array]:
+    """The parameters and then the curves' coefficients: estimates, centres and covariance."""
+    record = state.record
+    if not state.layout.varying:
+        return record.params, record.centre, record.cov
+    table = stored_table(state)
+    return np.append(record.params, table.coefs), np.append(record.centre, table.centre), table.cov

@@ -8,7 +8,12 @@ import pandas as pd
 from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.dependent import square_roots
-from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue, wald_statistic
+from spatialpanel.inference.hypothesis import (
+    HypothesisTest,
+    wald_method,
+    wald_pvalue,
+    wald_statistic,
+)
 from spatialpanel.postestimation.curve_values import masked
 
 
@@ -67,8 +72,6 @@ class Estimates:
         working = None if working is None else independent @ working @ independent.T
         cov = independent @ cov @ independent.T
         statistic, df = wald_statistic(independent @ self.centre, cov, working)
-        law = (
-            "chi-squared" if record.cov_df is None else f"F, with {record.cov_df} df for the error"
-        )
+        law = wald_method(record.cov_df)
         pvalue = wald_pvalue(statistic, df, record.cov_df)
         return HypothesisTest("Wald test of impacts", null, statistic, pvalue, df, law)

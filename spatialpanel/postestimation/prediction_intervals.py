@@ -15,7 +15,7 @@ from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.postestimation import prediction
-from spatialpanel.postestimation.curve_values import stored_table
+from spatialpanel.postestimation.curve_values import joint_values, stored_table
 from spatialpanel.postestimation.forecast import Forecaster, Future, delta_variance, time_impulses
 
 
@@ -25,14 +25,7 @@ class Uncertain:
     def __init__(self, state: FitState, purpose: str) -> None:
         self.state, self.live = state, state.needing_data(purpose)
         self._table = stored_table(state) if state.layout.varying else None
-        self.values, self.centre, self.cov = (
-            state.record.params,
-            state.record.centre,
-            state.record.cov,
-        )
-        if self._table is not None:
-            self.values, self.cov = np.append(self.values, self._table.coefs), self._table.cov
-            self.centre = np.append(self.centre, self._table.centre)
+        self.values, self.centre, self.cov = joint_values(state)
         sample = self.live.design.sample
         exog, varying, by, known = sample.known_regressors()
         curves = self._curves(prediction.by_curve_points(by), varying)

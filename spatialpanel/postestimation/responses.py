@@ -20,7 +20,7 @@ from spatialpanel.numerics.probes import colour_count, spread_probes
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.postestimation.changes import MODEL_WEIGHTS, Change
 from spatialpanel.postestimation.curve_tables import unknowable
-from spatialpanel.postestimation.curve_values import stored_table
+from spatialpanel.postestimation.curve_values import joint_values, stored_table
 from spatialpanel.postestimation.estimates import Estimates
 from spatialpanel.postestimation.long_run import lag_weights
 
@@ -88,13 +88,8 @@ class Responses:
         return (found.cumsum(axis=1) if self.lasting else found) / exists.sum()
 
     @cached_property
-    def _values(self) -> tuple[Array, Array]:
-        """The parameters and the curves' coefficients: as estimated, and as centred."""
-        record = self.state.record
-        if not self.state.layout.varying:
-            return record.params, record.centre
-        table = stored_table(self.state)
-        return np.append(record.params, table.coefs), np.append(record.centre, table.centre)
+    def _values(self) -> tuple[Array, Array, Array]:
+        return joint_values(self.state)
 
     @cached_property
     def _units(self) -> Array:
@@ -131,7 +126,7 @@ class Responses:
 
     def estimates(self) -> Estimates:
         """In the order of row, horizon, and direct, indirect and total effect."""
-        state, record, (coefs, centre) = self.state, self.state.record, self._values
+        state, record, (coefs, centre, cov) = self.state, self.state.record, self._values
         n_params, table = len(record.params), stored_table(state) if state.layout.varying else None
         at = self._design(record.params)
         around = at if record.undersmoothed is None else self._design(record.centre)
@@ -139,7 +134,7 @@ class Responses:
         if steps.any():
             slopes = first_derivatives(lambda one: self._design(one) @ centre, record.centre, steps)
             gradients[:, np.flatnonzero(steps)] += slopes.T
-        found = Estimates(state, at @ coefs, around @ centre, gradients, (table or record).cov)
+        found = Estimates(state, at @ coefs, around @ centre, gradients, cov)
         if table is not None:
             unknown = np.repeat(unknowable(table), [basis.df for basis in table.bases])
             found = replace(found, withheld=(gradients[:, n_params:] != 0) @ unknown)

@@ -22,7 +22,7 @@ class Points:
 
     Each of ``absorbing`` gives every row a code, where rows with one code share a fixed effect
     beside a varying intercept. Across a gap in by that no code straddles, a step in that curve
-    and a step in the effects look alike, unless the windows beside the gap half_width over it.
+    and a step in the effects look alike, unless the windows beside the gap reach over it.
     """
 
     def __init__(self, by: Array, regressors: Array, absorbing: Sequence[Array] = ()) -> None:
