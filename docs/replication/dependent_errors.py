@@ -1,11 +1,14 @@
 """Spatial, Conley and two-way errors on simulated panels, and false alarms of the summary."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from maps import frame
 from monte_carlo import GRID, Study, fit, measure, percent
 
 import spatialpanel as sp
 from spatialpanel import datasets
+from spatialpanel.numerics.thresholds import override
 
 PENALISED = {"smoother": sp.PenalizedSpline()}
 # Each paper's model and design, with the options that differ from the simulator's.
@@ -23,14 +26,16 @@ PAPERS = {
     ),
     "matrix exponential": (sp.MESS, datasets.simulate_matrix_exponential, (100, 10), {}),
     "space-time error": (sp.SpatialError, datasets.simulate_space_time_error, (49, 10), PENALISED),
-    "dynamic quantile": (sp.SpatialQuantile, datasets.simulate_dynamic_quantile, (50, 20), {}),
+    "dynamic quantile": (sp.SpatialQuantile, datasets.simulate_dynamic_quantile, (100, 50), {}),
 }
 
 
 def draw_paper(rng, design):
     model, simulate, size, options = PAPERS[design]
     sim = simulate(*size, rng=rng)
-    res = fit(model, sim, {"cov_type": "spatial"}, **options)
+    # The quantile design has a unit root, at which traces take 6,000 probes. These are 200.
+    with override(probe_entries=10**6) if model is sp.SpatialQuantile else nullcontext():
+        res = fit(model, sim, {"cov_type": "spatial"}, **options)
     grid = np.arange(1.0, size[1] + 1) if sim.options.get("by") == "time" else GRID
     row = {key: value for key, value in measure(res, sim, grid).items() if "covers" in key}
     names = [name for name in sim.params if "sigma2" not in name and "scale" not in name]

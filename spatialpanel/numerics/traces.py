@@ -24,7 +24,7 @@ Forms = Callable[[Array], tuple[Array, Array]]
 
 TOLERANCE = 0.0025
 _CHUNK_ENTRIES = 200_000
-_LEAST_PROBES, _MOST_ENTRIES = 8, 30_000_000
+_LEAST_PROBES = 8
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def _random_part(
             own = np.diagonal(products, axis1=1, axis2=2)
             total = np.maximum(known + own.mean(axis=0), 1e-300)
             error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
-            if error <= tolerance or (count >= 64 and count * size >= _MOST_ENTRIES):
+            if error <= tolerance or (count >= 64 and count * size >= thresholds().probe_entries):
                 return Traces(
                     np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
                 )
