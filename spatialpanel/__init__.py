@@ -20,6 +20,7 @@ from spatialpanel.models.mess import MESS
 from spatialpanel.models.quantile import SpatialQuantile
 from spatialpanel.models.specification_tests import specification_tests
 from spatialpanel.numerics.thresholds import exact
+from spatialpanel.panel.event import Event
 from spatialpanel.reporting.comparison import compare
 from spatialpanel.reporting.export import table
 from spatialpanel.reporting.plots import plot_moran
@@ -30,6 +31,7 @@ from spatialpanel.weights import Weights, read_weights
 
 __all__ = [
     "MESS",
+    "Event",
     "LocalLinear",
     "PenalizedSpline",
     "QuantileResults",

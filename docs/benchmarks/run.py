@@ -105,6 +105,14 @@ def beyond_plain():
         yield row(work, measure(million(estimator=estimator)), "the likelihood", plain)
 
 
+def policies():
+    size = {"n": 3_000, "t": 20}
+    plain = measure(job(**size, summary=True))["seconds"]
+    for cov_type in ("cluster", "spatial"):
+        own = measure(job("event_study", **size, cohorts=10, cov_type=cov_type))
+        yield row(f"3,000 x 20, ten cohorts: event study, {cov_type}", own, "plain", plain)
+
+
 def dense(release=None):
     for work, one in [
         ("ncovr: space-time error", job(kind="space-time error")),
@@ -153,7 +161,9 @@ def scaling():
 
 
 def main():
-    tables = {one.__name__: one for one in (against_spreg, beyond_plain, dense, large, scaling)}
+    tables = {
+        one.__name__: one for one in (against_spreg, beyond_plain, policies, dense, large, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--out", type=Path, help="a folder for the tables")

@@ -102,6 +102,7 @@ def general(
     kind="lag, fixed", n=None, t=4, weights="contiguity", gaps=0.0, impacts=True, **options
 ):
     """A fit and its impacts: on ncovr, or with ``n`` on a simulated panel."""
+    summary = options.pop("summary", False)
     data, w, y, x = (
         (*simulated(weights, n, t, flat=True), "y", ["z1", "z2"]) if n else real("ncovr")
     )
@@ -115,7 +116,27 @@ def general(
         data = data.assign(y=data["y"] + shocks, z1=data["z1"] + shocks)
     model, usual = MODELS[kind]
     fit = fitter(model, f"{y} ~ {' + '.join(x)}", data, w, **{**usual, **options})
+    if summary:
+        return lambda: ((res := fit()).summary(), res.impacts())
     return (lambda: fit().impacts()) if impacts else fit
+
+
+def event_study(n, t, cohorts, cov_type):
+    """A two-way Durbin model of a staggered policy, with its summary and its event study."""
+    data, w = simulated("contiguity", n, t, flat=True)
+    starts = np.append(np.linspace(3, t - 1, cohorts).round(), np.inf)
+    own = np.random.default_rng(0).choice(starts, n)[data["entity"].factorize()[0]]
+    data = data.assign(d=data["time"].rank(method="dense") > own)
+    options = {"entity": "entity", "time": "time", "effects": "twoway", "durbin": True}
+
+    def fit():
+        model = sp.SpatialLag.from_formula(
+            "y ~ z1 + z2 + event(d)", data, w=sp.Weights(w.sparse, ids=w.ids), **options
+        )
+        res = model.fit(cov_type=cov_type)
+        res.summary(), res.event_study(band="simultaneous")
+
+    return fit
 
 
 def second_fit(n, t):

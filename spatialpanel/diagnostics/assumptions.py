@@ -5,6 +5,7 @@ from itertools import takewhile
 import numpy as np
 
 from spatialpanel.diagnostics.residual_checks import ResidualChecks
+from spatialpanel.diagnostics.staggered import staggered_test
 from spatialpanel.estimators.iv.instrument_tests import WEAK
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
@@ -91,6 +92,12 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         "spatial dependence": (fresh.spatial(sample.w), False, spatial),
         "common shocks": (fresh.common(), False, common),
     }
+    if (staggered := staggered_test(live)) is not None:
+        advice = (
+            f"{staggered[0]} is a staggered treatment whose effect differs between cohorts or over "
+            f"time, which biases its coefficient: write event({staggered[0]}) in its place"
+        )
+        rows["staggered treatment"] = (staggered[1], False, advice)
     flagged = _holm({name: test[1] for name, (test, allowed, _) in rows.items() if not allowed})
     return {
         name: (*test, name in flagged, advice * (name in flagged))

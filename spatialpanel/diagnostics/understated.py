@@ -15,6 +15,7 @@ from spatialpanel.numerics.threads import one_thread
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.curve_values import curve_values
+from spatialpanel.postestimation.event_study import event_table
 
 # The least ratio of two standard errors that is worth a word. With its eight degrees of freedom a
 # spatial one passes the second about once in a hundred times by chance.
@@ -26,8 +27,8 @@ def understated(state: FitState) -> str:
     """The note for the summary, or nothing. It is worked out on first use."""
     record = state.record
     if record.understated is None and state.live is not None:
-        checks = assumptions_of(state)
-        is_doubted = record.cov_type != "spatial" and any(checks[name][2] for name in ABOUT_ERRORS)
+        flags = (assumptions_of(state)[name][2] for name in ABOUT_ERRORS)
+        is_doubted = record.cov_type != "spatial" and any(flags)
         record.understated = _note(state, state.live) if is_doubted else ""
     return record.understated or ""
 
@@ -63,7 +64,11 @@ def _errors(state: FitState) -> Array:
     layout, record = state.layout, state.record
     kept = layout.parameters.mask("regressors", "errors") & layout.parameters.shown
     kept &= np.not_equal(layout.parameters.names, layout.intercept or "")
+    kept[: len(layout.exog)] &= ~layout.event_columns  # one of so many would always stand out
     variances = record.cov.diagonal()[kept]
+    if layout.event is not None:
+        with suppress(ValueError):  # an unstable fit has no effects
+            variances = np.append(variances, event_table(state)[0]["se"] ** 2)
     if layout.curves:
         values = curve_values(state, [by.quantiles for by in by_values(state)])
         own = np.square(values.se * ~(values.blank | values.withheld))

@@ -33,8 +33,8 @@ def without_absorbed_columns(design: Design, fixed: FixedEffects) -> Design:
     layout = design.layout
     terms = [_term_of(source) for source in layout.exog]
     generated = [
-        bool(_LEVEL.search(name)) or any(factors < other for other, _ in terms)
-        for (name, _), (factors, _) in zip(layout.exog, terms)
+        not is_event and (bool(_LEVEL.search(name)) or any(factors < other for other, _ in terms))
+        for (name, _), (factors, _), is_event in zip(layout.exog, terms, layout.event_columns)
     ]
     if not any(generated):
         return design

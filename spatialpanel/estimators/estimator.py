@@ -201,12 +201,19 @@ class Estimator(ABC):
     @property
     def discount(self) -> int:
         """The degrees of freedom that REML takes off: one for each unpenalised coefficient."""
-        return self.curves.discounts_df * (self.n_coefs + int((self.curves.penalty == 0).sum()))
+        if self.curves.discounts_df:
+            return self.n_coefs + int((self.curves.penalty == 0).sum())
+        return self.event_df
+
+    @property
+    def event_df(self) -> int:
+        """Those of an event's dummies, which are so many that they count as fixed effects do."""
+        return len(self.sample.event_places) * self.corrected
 
     @property
     def variance_df(self) -> float:
         """The number by which the estimate of sigma2 divides the sum of squares."""
-        return self.residual_df if self.curves.discounts_df else self.counted.rank
+        return self.residual_df if self.curves.discounts_df else self.counted.rank - self.event_df
 
     @property
     def residual_df(self) -> float:
@@ -215,8 +222,8 @@ class Estimator(ABC):
 
     @property
     def is_small(self) -> bool:
-        """Whether the other parameters must allow for the data that the curves spend."""
-        return self.curves.discounts_df and self.sample.nobs <= SMALL_PANEL
+        """Whether the other parameters must allow for the data that curves or an event spend."""
+        return self.event_df > 0 or (self.curves.discounts_df and self.sample.nobs <= SMALL_PANEL)
 
     @property
     def basis(self) -> Columns:

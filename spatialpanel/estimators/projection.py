@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from spatialpanel._checks import Array, check_size
-from spatialpanel.estimators.streamed import Columns, Streamed, blocks, by_entity
+from spatialpanel.estimators.streamed import Columns, Streamed, blocks, by_entity, mixed
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.thresholds import thresholds
 
@@ -239,3 +239,12 @@ def independent_columns(columns: Array, tolerance: float = 1e-6) -> Array:
 def unit_columns(values: Array, fixed: FixedEffects) -> Array:
     """The columns without the effects, each over its length with them."""
     return flat(fixed.remove(values)) / np.maximum(np.linalg.norm(flat(values), axis=0), 1e-300)
+
+
+def orthonormal(columns: Array) -> Array:
+    """A basis (N, T, rank) of their span. Units do not decide the rank."""
+    gram = cross(columns, columns)
+    sizes = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    values, axes = np.linalg.eigh(gram / sizes / sizes[:, None])
+    kept = values > 1e-10
+    return mixed(columns, axes[:, kept] / sizes[:, None] / np.sqrt(values[kept]))

@@ -11,6 +11,7 @@ from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.factors import Components
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.estimators.iv.instrument_tests import strengths
+from spatialpanel.fitting.event_floor import with_event_floor
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import doubts_about, entanglement, remarks_on
 from spatialpanel.fitting.record import Record, Undersmoothed
@@ -40,7 +41,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     first_stage = strengths(estimator) if isinstance(estimator, InstrumentalVariables) else None
     last = sample.filled_y[:, -1]
-    return Record(
+    record = Record(
         params=params,
         cov=cov,
         working_cov=None
@@ -95,6 +96,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         ),
         curves=curves,
     )
+    return with_event_floor(record, live)
 
 
 def _undersmoothed(live: LiveFit) -> Undersmoothed | None:

@@ -81,11 +81,14 @@ class Record:
     loadings: Array | None = None  # (N, r)
     undersmoothed: Undersmoothed | None = None
     working_cov: Array | None = None  # which weighs joint tests, if ``cov`` has too few df
+    entity_cov: Array | None = None  # the floor under the errors of an event's effects
+    event_raise: Array | None = None  # what that floor has added to the diagonal of ``cov``
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
     assumptions: dict[str, tuple[float, float, bool, str]] | None = None
     understated: str | None = None  # by how much the errors may be too small, in words
+    event_errors: dict[str, Array | None] = field(default_factory=dict)  # by table
     rsquared: dict[str, float] | None = None
     curve_df: Array | None = None
     curves: CurveTable | None = None

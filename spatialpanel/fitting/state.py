@@ -13,6 +13,7 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.panel.call import Call
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.dynamics import System
 
@@ -24,6 +25,7 @@ class FitState:
     layout: Layout
     record: Record
     live: LiveFit | None
+    call: Call | None = None  # which files of the formats up to 5 lack
     parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
     warned: set[str] = field(default_factory=set, init=False)
     # Whether tables give the estimates around which their intervals lie, so that each row adds up.

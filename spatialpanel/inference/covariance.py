@@ -17,6 +17,7 @@ from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.estimators.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.inference.cluster_groups import entity_clusters, groups_name
 from spatialpanel.inference.resampling import Innovations
+from spatialpanel.inference.small_cohorts import MissedVariance
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.structure import Structure
@@ -43,6 +44,7 @@ class Covariance(ABC):
     allows_heteroskedasticity: ClassVar[bool] = False
     allows_serial_correlation: ClassVar[bool] = False
     allows_spatial_correlation: ClassVar[bool] = False  # beyond that of the model
+    allows_small_cohorts: ClassVar[bool] = False  # whose residuals an event's dummies use up
     why_withheld: ClassVar[str] = "fewer than three clusters inform them"  # of a curve's errors
     df: int | None = None  # of the t distribution for intervals; None for the normal
 
@@ -157,6 +159,10 @@ class Covariance(ABC):
         joint = bread @ self.meat(extra) @ bread.T + bias @ bias.T
         return (joint + joint.T) / 2
 
+    def errors_of(self, gradients: Array) -> Array | None:
+        """The errors of an event's effects, from gradients in psi, if ``joint`` lacks them."""
+        return None
+
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
         """How far to trust the variances of estimates with these ``rows`` of a bread.
 
@@ -191,7 +197,7 @@ class MomentCovariance(Covariance):
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
         estimator = scores.estimator
         fewer = 1.0
-        if estimator.curves.discounts_df:
+        if estimator.curves.discounts_df and not estimator.event_df:
             # The curves spend those within the entities, beside which random effects have their
             # own.
             between = len(estimator.sample.y) * estimator.space.effects.n_innovations
@@ -294,7 +300,7 @@ class ClusterCovariance(GroupedCovariance):
     each cluster's sum over its pairs, which is added here.
     """
 
-    keywords, allows_serial_correlation = ("groups",), True
+    keywords, allows_serial_correlation, allows_small_cohorts = ("groups",), True, True
 
     @classmethod
     def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
@@ -311,6 +317,8 @@ class ClusterCovariance(GroupedCovariance):
     def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
+        has_event = scores.estimator.sample.event_places
+        self._missed = MissedVariance(scores, clusters) if has_event else None
 
     @cached_property
     def pair_variance(self) -> Array:
@@ -346,7 +354,18 @@ class ClusterCovariance(GroupedCovariance):
         one, other = self._terms(extra)
         meat = one.T @ other
         meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self.pair_variance
-        return self._inflation * meat
+        return self._inflation * meat if self._missed is None else self._completed(meat, extra)
+
+    def _completed(self, meat: Array, extra: Array) -> Array:
+        """With what an event's dummies have taken out of the residuals, in place of a factor."""
+        assert self._missed is not None
+        scores, linear = self.scores, self._linear_places(extra)
+        columns = np.asarray(
+            joined(scores.linear_part, extra) if extra.size else scores.linear_part
+        )
+        meat[np.ix_(linear, linear)] += self._missed.of(columns)
+        free = max(scores.estimator.residual_df, 1)
+        return meat * (free + scores.estimator.curves.df) / free
 
     def doubts(self) -> list[str]:
         return few_clusters(self._summing.shape[0], "smaller clusters, or bootstrap(method='wild')")

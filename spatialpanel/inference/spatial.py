@@ -27,6 +27,7 @@ from spatialpanel.parts.sample import Sample
 from spatialpanel.weights.distances import nearest_links
 
 _LEAST_SEEN = 0.02  # of a score's variance; where the residuals show less, the model's fills in
+_AT_ONCE = 12
 _FEWEST_DF, _MATCHED_LEVEL = 1.5, 0.05
 
 
@@ -82,18 +83,63 @@ class SpatialCovariance(DependentCovariance):
         terms[:, places] += (linear - linear.mean(axis=0)) @ (scaling - np.eye(len(places))).T
         meat = self._meat_of(terms)
         meat[np.ix_(places, places)] += unseen
+        return self._with_effects_floored(meat)
+
+    def _with_effects_floored(self, meat: Array) -> Array:
+        """The scores of random effects' variances get at least their variance under normality.
+
+        They are sums of N squares, whose spread is small just when the estimate is too low.
+        """
+        scores, own = self.scores, self.scores.span("effects")
+        if own.start < own.stop and own.start >= scores.quadratic.start:
+            forms = slice(own.start - scores.quadratic.start, own.stop - scores.quadratic.start)
+            root, inverse = square_roots(2 * scores.traces.products[forms, forms])
+            values, axes = np.linalg.eigh(inverse @ meat[own, own] @ inverse.T)
+            lacking = root @ axes * np.sqrt(np.maximum(1 - values, 0))
+            meat[own, own] += lacking @ lacking.T
         return meat
 
     @cached_property
     def _of_mean(self) -> tuple[Array, Array]:
         """Many columns on a large panel are calibrated in uncorrelated blocks, to save memory."""
-        root, inverse = square_roots(cross(self._mean, self._mean))
+        root, inverse = self._roots()
         size = self._groups.size * self._map.weights.shape[1]
         width = max(1, thresholds().calibrated_entries // max(size, 1))
         blocks = np.split(inverse, range(width, len(inverse), width))
         found = [self._calibrated(mixed(self._mean, block.T)) for block in blocks]
         scaling, unseen = (linalg.block_diag(*parts) for parts in zip(*found))
-        return root @ scaling @ inverse, root @ unseen @ root.T
+        change = root @ (scaling - np.eye(len(scaling))) @ inverse
+        return np.eye(len(root)) + change, root @ unseen @ root.T
+
+    def _roots(self) -> tuple[Array, Array]:
+        """Those of the directions to calibrate, which leave out an event's many dummies."""
+        gram, scores = cross(self._mean, self._mean), self.scores
+        events = np.zeros(len(gram), bool)
+        events[scores.n_basis + np.array(scores.estimator.sample.event_places, int)] = True
+        if not events.any():
+            return square_roots(gram)
+        within = square_roots(gram[np.ix_(events, events)])[1]
+        partial = np.eye(len(gram))[~events]
+        partial[:, events] = -gram[np.ix_(~events, events)] @ within.T @ within
+        inverse = square_roots(partial @ gram @ partial.T)[1] @ partial
+        return gram @ inverse.T, inverse
+
+    def errors_of(self, gradients: Array) -> Array:
+        scores, (extra, jacobian) = self.scores, self.extra(None)
+        rows = gradients @ self.reported(jacobian)[0][scores.n_basis :]
+        terms, places = self._terms(extra).mean(axis=0) @ rows.T, self._quadratic_places
+        variances = (
+            rows[:, places] @ (self._missing_pairs * np.ones((len(places),) * 2)) * rows[:, places]
+        ).sum(axis=1)
+        linear_part = np.asarray(scores.linear_part)
+        for some in np.array_split(np.arange(len(rows)), -(-len(rows) // _AT_ONCE)):
+            columns = mixed(linear_part, rows[some, : linear_part.shape[2]].T)
+            linear, seen = self._sums(columns), self._seen(columns)
+            for k, row in enumerate(some):
+                scaling, unseen = self._calibrated(columns[..., [k]], seen[..., [k]])
+                own = terms[:, [row]] + (linear[:, [k]] - linear[:, k].mean()) * (scaling - 1)
+                variances[row] += (self._inflation * self.products(own) + unseen).item()
+        return np.sqrt(np.maximum(variances, 0))
 
     @cached_property
     def _bread(self) -> Array:
@@ -106,7 +152,16 @@ class SpatialCovariance(DependentCovariance):
         columns = weighted.innovations(weighted.colour(columns))
         return columns - mixed(self._mean, self._bread @ cross(self._mean, columns))
 
-    def _calibrated(self, columns: Array) -> tuple[Array, Array]:
+    def _seen(self, columns: Array) -> Array:
+        """Those weights (N, S, patterns, k) for each pattern's sum of each of the scores."""
+        weights = self._map.weights
+        weights = (weights - weights.mean(axis=0)) * self._inflation**0.5
+        found = np.empty((*columns.shape[:2], weights.shape[1], columns.shape[2]))
+        for j, pattern in enumerate(weights.T):
+            found[:, :, j] = self._residual(pattern[:, None, None] * columns)
+        return found
+
+    def _calibrated(self, columns: Array, seen: Array | None = None) -> tuple[Array, Array]:
         """The matrix that scales the linear scores ``columns`` (N, S, k), and what they miss.
 
         A regressor that is smooth on the map takes much of the patterns out of the residuals. So
@@ -117,10 +172,8 @@ class SpatialCovariance(DependentCovariance):
         if not len(inverse):
             return np.eye(len(root)), np.zeros((len(root), len(root)))
         columns, size, patterns = mixed(columns, inverse.T), len(inverse), self._map
-        weights = (patterns.weights - patterns.weights.mean(axis=0)) * self._inflation**0.5
-        sums = np.empty((*columns.shape[:2], weights.shape[1] * size))
-        for j, pattern in enumerate(weights.T):
-            sums[:, :, j * size : (j + 1) * size] = self._residual(pattern[:, None, None] * columns)
+        weights, seen = patterns.weights, self._seen(columns) if seen is None else seen @ inverse.T
+        sums = seen.reshape(*columns.shape[:2], -1)
         in_field = [np.tensordot(patterns.field.T, one, 1) for one in (sums, columns)]
         inside = columns[patterns.clusters.indices]
         moments, small = cross(sums, sums), cross(inside, inside)

@@ -20,6 +20,7 @@ from spatialpanel.curves.smoother import Smoother
 from spatialpanel.estimators.dummies import with_dummies_noted, without_absorbed_columns
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import MAXITER
+from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.factors import most_factors
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
@@ -31,9 +32,10 @@ from spatialpanel.models.conventions import check_optimiser, without_columns
 from spatialpanel.models.estimator_options import check_estimator, chosen_estimator
 from spatialpanel.models.options import FLAG, smoother_of
 from spatialpanel.numerics.threads import threads_for
+from spatialpanel.panel.call import Call, snapshot
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.formula_inputs import from_formulas
-from spatialpanel.panel.inputs import from_arrays
+from spatialpanel.panel.inputs import FROM_FORMULA, from_arrays
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.parts.structure import Structure
@@ -66,7 +68,9 @@ SHARED_PARAMETERS = """endog, exog : array_like
         matrix's lags are called ``W.name.x``.
     missing : {"unobserved", "absent", "raise"}
         What a missing row or value means: that the entity exists and its values are unknown,
-        that it did not exist then, or that the data are at fault."""
+        that it did not exist then, or that the data are at fault.
+    event : array_like or Event, optional
+        A staggered treatment, for which a formula has the term ``event(d)``."""
 FACTORS = """factors : int or "ic", optional
         The number of common shocks, with a loading for each entity, or ``"ic"`` to choose it."""
 INSTRUMENTS = """endogenous : str or list of str, optional
@@ -80,6 +84,7 @@ class PanelModel(LikelihoodModel):
 
     _results_class: ClassVar[type[Results]] = Results
     _saved_as: ClassVar[str]
+    _call: Call | None
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{shared}", SHARED_PARAMETERS).replace(
@@ -105,6 +110,7 @@ class PanelModel(LikelihoodModel):
         structure = design.layout.structure
         structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
         fixed = fixed_effects(design.sample, structure)
+        design = with_identified_cells(design, fixed)
         design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
         layout, sample = design.layout, design.sample
         check_identified(
@@ -115,6 +121,14 @@ class PanelModel(LikelihoodModel):
         for note in layout.notes:
             warn(note)
         self._attach(layout, design, smoother)
+        if FROM_FORMULA not in getattr(arguments["endog"], "attrs", {}):
+            given = {name: arguments[name] for name in self._options()}
+            self._call = Call(snapshot(_without_defaults(given, self._options())))
+
+    @classmethod
+    def _options(cls) -> Mapping[str, inspect.Parameter]:
+        """Those of the public class."""
+        return _parameters_of(cast(Hashable, _PUBLIC_CLASSES[cls._saved_as]))
 
     def _attach(self, layout: Layout, design: Design | None, smoother: Smoother | None) -> None:
         """Give statsmodels the rows that have an equation, in the user's order."""
@@ -141,17 +155,21 @@ class PanelModel(LikelihoodModel):
         self._live_fit = None if design is None else LiveFit(design, smoother)
         self._latest_fit: LiveFit | None = None  # by any estimator, unlike the likelihood's above
         self._frame: pd.DataFrame | None = None
+        self._call = None
 
     @classmethod
-    def _from_design(cls, layout: Layout, design: Design | None, smoother: Smoother | None) -> Self:
+    def _from_design(
+        cls, layout: Layout, design: Design | None, smoother: Smoother | None, call: Call | None
+    ) -> Self:
         model = cls.__new__(cls)
         model._attach(layout, design, smoother)
+        model._call = call
         return model
 
     @classmethod
     def _from_state(cls, state: FitState) -> Self:
         design = None if state.live is None else state.live.design
-        model = cls._from_design(state.layout, design, state.record.smoother)
+        model = cls._from_design(state.layout, design, state.record.smoother, state.call)
         if state.record.estimator == "ml" or state.layout.has_instruments:
             model._live_fit = state.live
         model._latest_fit = state.live
@@ -162,13 +180,14 @@ class PanelModel(LikelihoodModel):
         return ResultsWrapper(cls._results_class(cls._from_state(state), state))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (Saved(self._saved_as, self._layout, self._design, self._smoother).pack(),)
+        saved = Saved(self._saved_as, self._layout, self._design, self._smoother, None, self._call)
+        return _restore, (saved.pack(),)
 
     def _pickled(self, state: FitState) -> tuple[Any, ...]:
         """What pickle stores for the results of this model."""
         design, record = None if state.live is None else state.live.design, state.record
         return _restore, (
-            Saved(self._saved_as, state.layout, design, record.smoother, record).pack(),
+            Saved(self._saved_as, state.layout, design, record.smoother, record, state.call).pack(),
         )
 
     def __copy__(self) -> Self:
@@ -209,7 +228,7 @@ class PanelModel(LikelihoodModel):
             terms.
         """
         parameters = _parameters_of(cast(Hashable, cls))
-        known = {"varying", *parameters} - {"endog", "exog", "exog_varying"}
+        known = {"varying", *parameters} - {"endog", "exog", "exog_varying", "event"}
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
         data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
@@ -230,10 +249,15 @@ class PanelModel(LikelihoodModel):
         model = cls(**arguments)
         assert model._design is not None
         formulas.pop("instruments", None)
-        terms = {term: names for part in formulas.values() for term, names in part.terms.items()}
+        parts = [part for role, part in formulas.items() if role != "event"]
+        terms = {term: names for part in parts for term, names in part.terms.items()}
+        if (event := model._layout.event) is not None:
+            terms[event.name] = event.names
         kept = {role: part for role, part in formulas.items() if role not in ("endog", "scale")}
         model._layout = replace(model._layout, formula=formula, formulas=kept, terms=terms)
         model.formula, model._frame = formula, data.copy()
+        written = options if drop_cols is None else {**options, "drop_cols": drop_cols}
+        model._call = Call.of_formula(formula, model._frame, written, scope)
         raw = model._design.raw and model._design.raw.beside(model._frame, model._layout, scope)
         model._design = replace(model._design, layout=model._layout, raw=raw)
         model._live_fit = LiveFit(model._design, model._smoother)
@@ -394,6 +418,7 @@ class PanelModel(LikelihoodModel):
         -------
         Results
         """
+        given = _without_defaults(locals(), _parameters_of(PanelModel.fit))
         check_choice("bias_correction", bias_correction, FLAG)
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
@@ -425,7 +450,8 @@ class PanelModel(LikelihoodModel):
             self._live_fit = live
         self._latest_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
-        results = self._results_class(copy.copy(self), FitState(design.layout, record, live))
+        call = self._call and replace(self._call, fit=snapshot(given))
+        results = self._results_class(copy.copy(self), FitState(design.layout, record, live, call))
         return results.bootstrap(**keywords) if cov_type == "bootstrap" else ResultsWrapper(results)
 
 
@@ -434,7 +460,7 @@ def _restore(state: dict[str, Any]) -> Any:
     saved = Saved.unpack(state)
     model_class, record = _PUBLIC_CLASSES[saved.model], saved.record
     if record is None:
-        return model_class._from_design(saved.layout, saved.design, saved.smoother)
+        return model_class._from_design(saved.layout, saved.design, saved.smoother, saved.call)
     options = FitOptions(
         record.corrected,
         record.cov_type,
@@ -447,7 +473,7 @@ def _restore(state: dict[str, Any]) -> Any:
         if saved.design is None
         else LiveFit(saved.design, saved.smoother, options, record.params)
     )
-    return model_class._results_from(FitState(saved.layout, record, live))
+    return model_class._results_from(FitState(saved.layout, record, live, saved.call))
 
 
 _restore.__module__ = "spatialpanel"  # the one name that saved files depend on
@@ -456,3 +482,18 @@ _restore.__module__ = "spatialpanel"  # the one name that saved files depend on
 @cache
 def _parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(function).parameters
+
+
+def _without_defaults(
+    given: Mapping[str, Any], parameters: Mapping[str, inspect.Parameter]
+) -> dict[str, Any]:
+    """The arguments that the caller must have written."""
+
+    def is_default(value: Any, default: Any) -> bool:
+        return value is default or (isinstance(value, str) and value == default)
+
+    return {
+        name: given[name]
+        for name, own in parameters.items()
+        if name != "self" and not is_default(given[name], own.default)
+    }

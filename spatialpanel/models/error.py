@@ -69,6 +69,7 @@ class SpatialError(PanelModel):
         instruments: Any = None,
         durbin_w: Any = None,
         error_w: Any = None,
+        event: Any = None,
     ) -> None:
         check_choice("effects", effects, (*EFFECTS, "random-spatial"))
         check_choice("spatial", spatial, FLAG)

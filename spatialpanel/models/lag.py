@@ -83,6 +83,7 @@ class SpatialLag(PanelModel):
         extra_w: Any = None,
         durbin_w: Any = None,
         error_w: Any = None,
+        event: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))

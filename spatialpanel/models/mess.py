@@ -61,6 +61,7 @@ class MESS(PanelModel):
         factors: int | str | None = None,
         extra_w: Any = None,
         durbin_w: Any = None,
+        event: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         structure = structure_of(ExponentialFilter(), effects, factors=factors)

@@ -67,6 +67,7 @@ class SpatialQuantile(PanelModel):
         missing: str = "unobserved",
         smooth: Any = None,
         durbin_w: Any = None,
+        event: Any = None,
     ) -> None:
         check_choice("effects", effects, ("location-scale",))
         check_choice("dynamic", dynamic, FLAG)

@@ -19,6 +19,7 @@ from spatialpanel.panel.checks import (
     coded_periods,
     refuse_outcome_as_regressor,
 )
+from spatialpanel.panel.event import EventTerm, read_event
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES, CurveGroup, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
@@ -45,7 +46,7 @@ class Design:
     def keeping(self, regressors: Array) -> Design:
         """The design with only the constant regressors that the mask marks."""
         layout = replace(self.layout, exog=list(compress(self.layout.exog, regressors)))
-        exog = self.sample.exog[:, :, regressors]
+        exog = np.compress(regressors, self.sample.exog, axis=2)
         before, unused = (
             None if values is None else np.delete(values, np.flatnonzero(~regressors), axis=1)
             for values in (self.sample.before, self.sample.unused)
@@ -53,6 +54,7 @@ class Design:
         sample = replace(
             self.sample, exog=exog, has_durbin=layout.has_durbin, before=before, unused=unused
         )
+        sample = replace(sample, event_places=tuple(np.flatnonzero(layout.event_columns).tolist()))
         return replace(self, layout=layout, sample=sample)
 
 
@@ -87,6 +89,10 @@ def build_design(
         except ValueError as error:
             raise ValueError(f"{option_of(role)}: {error}") from None
         notes += [f"{option_of(role)}: {note}" for note in found]
+    raw, event = RawData.of(inputs), None
+    if inputs.event is not None:
+        inputs, event, found = _with_dummies(inputs, index, used, first)
+        notes += found
     absent = ~known if missing == "absent" else ~weights.covered()
     unknown = ~known & ~absent
     if not known.all():
@@ -224,6 +230,7 @@ def build_design(
         notes=tuple(notes),
         other_weights=others,
         rho=rho,
+        event=event and replace(event, observed=observed),
         endogenous=tuple(inputs.endogenous),
         instruments=tuple(inputs.instruments),
         row_order=None if order.is_sorted else order.places,
@@ -232,7 +239,22 @@ def build_design(
     cells = index.entity_codes * y.shape[1] + index.time_codes - first
     kept = (index.time_codes >= first) & observed.ravel()[cells]
     rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
-    return Design(layout, sample, rows, RawData.of(inputs))
+    return Design(layout, sample, rows, raw)
+
+
+def _with_dummies(
+    inputs: Inputs, index: PanelIndex, used: Array, first: int
+) -> tuple[Inputs, EventTerm, list[str]]:
+    """The inputs with the event's dummies in place of its variable, the term, and warnings."""
+    assert inputs.event is not None
+    variable, name = inputs.event.treated, f"event({inputs.event.treated})"
+    usable = index.grid(index.time_codes >= first)
+    given = replace(inputs.event, treated=inputs.columns[name])
+    event, notes = read_event(variable, given, (inputs.entity, inputs.time), index, usable)
+    codes = np.full(len(inputs.y), -1)
+    codes[used] = event.dummy_grid(index.periods.counts, event.starts).ravel()[index.cells]
+    columns = {dummy: 1.0 * (codes == k) for k, dummy in enumerate(event.names)}
+    return inputs.with_columns_for(name, columns), event, notes
 
 
 def _rho_values(

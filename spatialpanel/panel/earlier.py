@@ -49,6 +49,7 @@ def first_periods(design: Design, count: int) -> Design:
         other_weights={role: cut(other) for role, other in layout.other_weights.items()},
         absent=layout.absent[:, with_initial],
         nobs=earlier.nobs,
+        event=layout.event and replace(layout.event, observed=earlier.observed),
         rho=layout.rho and replace(layout.rho, values=layout.rho.values[:, kept]),
     )
     entities, times = np.divmod(rows.cells, sample.y.shape[1])

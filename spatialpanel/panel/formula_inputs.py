@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from spatialpanel._checks import listing, plain, warn
 from spatialpanel.panel import lags, pitfalls
 from spatialpanel.panel.columns import column_of, is_text, to_numbers
+from spatialpanel.panel.event_text import without_event
 from spatialpanel.panel.formula import (
     Formula,
     gather_columns,
@@ -67,9 +69,12 @@ def from_formulas(
             texts[role] = "0 + " * (role == "smooth") + options[role].strip().removeprefix("~")
         elif role != "durbin" and options.get(role) is not None:
             raise TypeError(f"{role} must be a formula such as 'x1 + x2'.")
+    texts, event, with_event = without_event(texts, scope)
     pitfalls.refuse_misread_syntax(left, is_outcome=True)
     for text in texts.values():
         pitfalls.refuse_misread_syntax(text)
+    if event is not None:
+        texts["event"] = f"0 + I(1.0 * ({event.treated}))"
     doubts = []
     arguments = {name: value for name, value in options.items() if not name.startswith("varying")}
     arguments.update(indices)
@@ -142,6 +147,7 @@ def from_formulas(
     formulas = {
         role: Formula.on(text, engine, raw, scope, history, complete & ~first)
         for role, text in texts.items()
+        if role != "event"
     }
     for role, part in formulas.items():
         if role in indices:
@@ -155,6 +161,14 @@ def from_formulas(
         initial = initial.loc[:, ~initial.columns.duplicated()]
         for table in (arguments[role] for role in roles):
             table.iloc[initial.index] = initial[table.columns].to_numpy()
+    if event is not None:
+        # A row that lacks other values may still show when the treatment began.
+        dated = gather_columns([texts["event"]], data, scope).notna().to_numpy(bool).all(axis=1)
+        formulas["event"] = Formula.on(texts["event"], engine, raw, scope, history, dated)
+        treated = on_all_rows(formulas["event"].table).iloc[:, 0].rename(event.treated)
+        arguments["event"] = replace(event, treated=treated)
+        for role in set(with_event) - {"exog"}:
+            arguments[role][f"event({event.treated})"] = treated.to_numpy()
     if "smooth" in formulas and (
         wide := [t for t, c in formulas["smooth"].terms.items() if c != [t]]
     ):

@@ -1,7 +1,7 @@
 """A model's variables as named columns in the user's row order."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel.panel.columns import is_text, refuse_infinite, refuse_numbers_as_text, to_numbers
 from spatialpanel.panel.endogeneity import check_instruments, endogenous_columns
+from spatialpanel.panel.event import Event
 from spatialpanel.panel.formula import aligned_with
 from spatialpanel.panel.pitfalls import SEVERAL_INDICES
 from spatialpanel.panel.rho_index import read_rho_index
@@ -51,6 +52,22 @@ class Inputs:
     instruments: list[str]
     rho: CurveGroup | None  # what rho varies along, with no terms
     rho_levels: pd.Index | None  # if its values are codes of these
+    event: Event | None = None  # whose ``treated`` is a variable's name
+
+    def with_columns_for(self, name: str, columns: dict[str, Array]) -> "Inputs":
+        """With these ``columns`` wherever the regressor ``name`` stood."""
+
+        def spliced(names: list[str]) -> list[str]:
+            return [new for old in names for new in (columns if old == name else [old])]
+
+        paired = self.durbin_by_matrix
+        return replace(
+            self,
+            columns={k: v for k, v in self.columns.items() if k != name} | columns,
+            exog=spliced(self.exog),
+            durbin=spliced(self.durbin),
+            durbin_by_matrix=paired and {key: spliced(names) for key, names in paired.items()},
+        )
 
     @property
     def indices(self) -> list[CurveGroup]:
@@ -71,6 +88,7 @@ def from_arrays(
     endogenous: Any = None,
     instruments: Any = None,
     rho_by: Any = None,
+    event: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     attrs = getattr(endog, "attrs", {})
@@ -105,6 +123,11 @@ def from_arrays(
         return CurveGroup(name, values, terms)
 
     exog_names, curves, lagged = read(exog, "exog", "x"), [], []
+    if event is not None:
+        event = event if isinstance(event, Event) else Event(event)
+        treated = as_column(event.treated, "event", "d", index, reference)
+        event, term = replace(event, treated=str(treated.name)), f"event({treated.name})"
+        exog_names += read(treated.rename(term), "event", "d")
     for position, (name, terms, values) in enumerate(_by_index(exog_varying, by)):
         names = read(terms, "exog_varying", "z" if name is None else f"z{position + 1}_")
         if not names:
@@ -147,6 +170,11 @@ def from_arrays(
     suspect = endogenous_columns(
         endogenous, regressors, [one.name for one in [*curves, rho] if one], FROM_FORMULA in attrs
     )
+    if event is not None and f"event({event.treated})" in suspect:
+        raise ValueError(
+            "An event cannot be endogenous, since each of its dummies would need an instrument. "
+            "Enter the treatment as a plain regressor."
+        )
     outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
     check_instruments(suspect, outside, instruments is not None, FROM_FORMULA in attrs)
     return Inputs(
@@ -166,6 +194,7 @@ def from_arrays(
         outside,
         rho,
         levels,
+        event,
     )
 
 

@@ -11,6 +11,7 @@ from spatialpanel._checks import Array
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
+from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
@@ -68,6 +69,7 @@ class Layout:
     endogenous: tuple[str, ...] = ()  # the columns that are, whose spatial lags then are too
     instruments: tuple[str, ...] = ()  # those from outside the model
     dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
+    event: EventTerm | None = None
 
     @property
     def first(self) -> int:
@@ -82,6 +84,12 @@ class Layout:
     @property
     def has_durbin(self) -> bool:
         return any(lagged for _, lagged in self.exog + self.varying)
+
+    @cached_property
+    def event_columns(self) -> Array:
+        """Which of the regressors are an event's dummies, or their lags."""
+        names = set(self.event.names if self.event else ())
+        return np.array([name in names for name, _ in self.exog], bool)
 
     @property
     def has_instruments(self) -> bool:

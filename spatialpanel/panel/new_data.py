@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, align, operator_of
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
 from spatialpanel.panel.design import regressor_block, weights_by_period
+from spatialpanel.panel.event import new_dummies
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.lags import showing_calls
@@ -90,6 +92,12 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     columns, cause = _columns(layout, data, index.time_codes >= skipped, labelled, time)
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
+    if layout.event is not None:
+        treated, wanted = columns.pop(layout.event.name), index.time_codes >= skipped
+        dummies, doubts = new_dummies(layout.event, treated, index, counts, fitted, wanted)
+        columns |= dummies
+        for doubt in doubts:
+            warn(doubt)
     complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
     given = index.grid(complete)[:, skipped:]
     positions = positions[skipped:]
@@ -173,7 +181,8 @@ def _columns(
 ) -> tuple[dict[str, Array], str]:
     """The model's columns on the new rows, and why some rows have no lag."""
     cause = ""
-    names = list(dict.fromkeys(name for name, _ in layout.exog + layout.varying if name != ONES))
+    sources = [*compress(layout.exog, ~layout.event_columns), *layout.varying]
+    names = list(dict.fromkeys(name for name, _ in sources if name != ONES))
     columns = {layout.intercept: np.ones(len(data))} if layout.intercept in names else {}
     for role, formula in layout.formulas.items():
         raw, lacking = formula.columns_for(data, entity, time, wanted, layout.periods)
@@ -195,11 +204,15 @@ def _columns(
         for name, column in table.items():
             if role == "rho_by":
                 name = RHO
+            elif role == "event" and layout.event:
+                name = layout.event.name
             elif role.startswith("by"):
                 name = BY + (role[3:] or layout.by[0])
             columns[BY + name if role == "smooth" else name] = column.to_numpy()
     needed = {name: name for name in names}
     needed |= {BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
+    if layout.event is not None:
+        needed[layout.event.name] = layout.event.variable
     if layout.rho is not None and not layout.rho.is_time:
         needed[RHO] = layout.rho.name
         if layout.rho.levels is not None:

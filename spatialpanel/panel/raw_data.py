@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ class RawData:
         if inputs.rho is not None and inputs.rho_levels is not None:
             codes = np.nan_to_num(np.asarray(inputs.rho.values), nan=-1).astype(int)
             columns[inputs.rho.name] = pd.Categorical.from_codes(codes, inputs.rho_levels)
+        if inputs.event is not None:
+            columns.setdefault(inputs.event.treated, columns.pop(f"event({inputs.event.treated})"))
         keys = {str(key.name): key.array.copy() for key in (inputs.entity, inputs.time)}
         return cls(columns | keys)
 
@@ -61,9 +64,9 @@ def columns_read(layout: Layout) -> list[str]:
     """The columns of the data that the regressors and the indices are made of."""
     names: list[str] = []
     if layout.formula is None:
-        names += [
-            name for name, _ in layout.exog + layout.varying if name not in (ONES, layout.intercept)
-        ]
+        sources = [*compress(layout.exog, ~layout.event_columns), *layout.varying]
+        names += [name for name, _ in sources if name not in (ONES, layout.intercept)]
+        names += [layout.event.variable] if layout.event else []
     for formula in layout.formulas.values():
         own = {*formula.frame, *(() if formula.history is None else formula.history)}
         names += [name for name in names_in(lags.shown(formula.text))[0] if name in own]
@@ -82,7 +85,17 @@ def variables_of(layout: Layout) -> list[str]:
     """The columns that can have an impact: all that are read, but the labels and the outcome."""
     fixed = {layout.entity_name, layout.time_name, *names_in(layout.outcome)[0]}
     outcome = fixed if len(fixed) == 3 else {layout.entity_name, layout.time_name}
-    return [name for name in columns_read(layout) if name not in outcome]
+    return [
+        name for name in columns_read(layout) if name not in {*outcome, *event_variables(layout)}
+    ]
+
+
+def event_variables(layout: Layout) -> list[str]:
+    """The columns that an event is made of, whose effects only an event study gives."""
+    if layout.event is None:
+        return []
+    found = variables_in(layout.event.variable, columns_read(layout))
+    return [name for name in found if name not in (layout.entity_name, layout.time_name)]
 
 
 def split_variables(layout: Layout) -> list[str]:

@@ -40,8 +40,9 @@ def choose_terms(
     if structure.effects.dummies or any(name in ones for name, _ in curves):
         exog = [name for name in exog if name not in ones]
     absorbed: list[str] = []
+    plain = [name for name in exog if not (inputs.event and name.startswith("event("))]
     for axis, kind in sorted((own.axis, own.word) for own in structure.effects.dummies):
-        dummies = _set_of_dummies(exog, grids, known, axis)
+        dummies = _set_of_dummies(plain, grids, known, axis)
         if dummies:
             notes.append(f"Dropped {listing(dummies, 3)}: the {kind} effects absorb them.")
             absorbed += dummies

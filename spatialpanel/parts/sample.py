@@ -42,6 +42,7 @@ class Sample:
     unused: Array | None = None
     # For each curve, the columns of ``by`` that make up its index, if any index has several.
     by_columns: tuple[tuple[int, ...], ...] | None = None
+    event_places: tuple[int, ...] = ()  # in ``exog``, of an event's dummies and their lags
 
     def known_regressors(self) -> tuple[Array, Array, Array, Array]:
         """exog, varying and by with the ``unused`` cells put back, and the cells they cover."""

@@ -20,7 +20,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import is_text
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.new_data import BY, RHO, place
-from spatialpanel.panel.raw_data import columns_read, longest_lag, variables_of
+from spatialpanel.panel.raw_data import columns_read, event_variables, longest_lag, variables_of
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.curve_values import mean_rows, stored_table
@@ -261,6 +261,8 @@ def chosen_variables(state: FitState, variables: Any) -> list[str]:
             layout.time_name,
         ):
             hint = " For the effect of the outcome's own past, see convergence()."
+        if name in event_variables(layout):
+            raise ValueError(f"{name!r} enters through event(), so use event_study() for it.")
         raise ValueError(
             f"{name!r} is not one of the data's columns that the regressors are made of, "
             f"{listing(known)}.{hint}"

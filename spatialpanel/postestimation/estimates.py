@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.curve_table import normal_supremum
 from spatialpanel.inference.dependent import square_roots
 from spatialpanel.inference.hypothesis import (
     HypothesisTest,
@@ -22,7 +23,8 @@ class Estimates:
     """``gradients`` (rows, values) are their derivatives in values whose covariance is ``of``.
 
     Those are the parameters and then any curves' coefficients, or else bootstrap draws. Intervals
-    lie around ``centre``, which is ``coef`` unless smoothing has biased that.
+    lie around ``centre``, which is ``coef`` unless smoothing has biased that. No error is less than
+    the one that a ``floor``, which is a covariance of the parameters, gives.
     """
 
     state: FitState
@@ -31,15 +33,41 @@ class Estimates:
     gradients: Array
     of: Array
     withheld: Array | bool = False
+    floor: Array | None = None
+    errors: Array | None = None  # if they are known better than from ``of``
+
+    def _errors(self, cov: Array) -> Array:
+        gradients = self.gradients[:, : len(cov)]
+        return np.sqrt(np.maximum((gradients @ cov * gradients).sum(axis=1), 0))
 
     @property
     def se(self) -> Array:
-        return np.sqrt(np.maximum((self.gradients @ self.of * self.gradients).sum(axis=1), 0))
+        own = self._errors(self.of) if self.errors is None else self.errors
+        return own if self.floor is None else np.maximum(own, self._errors(self.floor))
+
+    @property
+    def correlations(self) -> Array:
+        """Under the ``floor`` if there is one, since that has full rank."""
+        cov = self.of if self.floor is None else self.floor
+        scaled = self.gradients[:, : len(cov)] / np.maximum(self._errors(cov), 1e-150)[:, None]
+        return scaled @ cov @ scaled.T
 
     def taken(self, rows: Array) -> "Estimates":
         withheld = np.broadcast_to(self.withheld, len(self.coef))[rows]
         own = self.coef[rows], self.centre[rows], self.gradients[rows]
-        return Estimates(self.state, *own, self.of, withheld)
+        errors = None if self.errors is None else self.errors[rows]
+        return Estimates(self.state, *own, self.of, withheld, self.floor, errors)
+
+    def simultaneous(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """Their table, with a band for each of the three effects, whose rows take turns."""
+        frame, df = frame.copy(), self.state.record.cov_df
+        for k in range(3):
+            own = self.taken(np.arange(k, len(frame), 3))
+            critical = normal_supremum(np.eye(len(own.coef)), own.correlations, alpha, df)
+            half = frame["se"].iloc[k::3] * critical
+            frame.iloc[k::3, 3] = np.minimum(frame["lower"].iloc[k::3], own.centre - half)
+            frame.iloc[k::3, 4] = np.maximum(frame["upper"].iloc[k::3], own.centre + half)
+        return frame
 
     def frame(self, index: pd.Index, alpha: float) -> pd.DataFrame:
         """On the edge of its space the multiplier is all but infinite, so every row is NaN."""
@@ -50,7 +78,8 @@ class Estimates:
 
     def cov(self, se: Array) -> Array:
         """The covariance, with the standard errors ``se`` that a table gives."""
-        gradients = self.gradients * (se / np.where(self.se > 0, self.se, np.inf))[:, None]
+        own = self._errors(self.of)
+        gradients = self.gradients * (se / np.where(own > 0, own, np.inf))[:, None]
         cov = gradients @ self.of @ gradients.T
         return (cov + cov.T) / 2
 
@@ -60,9 +89,9 @@ class Estimates:
         if not np.isfinite(cov).all():
             raise ValueError("Some of these impacts have no standard error, so they have no test.")
         working = None
-        if record.working_cov is not None:
+        if (weights := record.working_cov if self.floor is None else self.floor) is not None:
             of_params, of_curves = np.split(self.gradients, [len(record.params)], axis=1)
-            working = of_params @ record.working_cov @ of_params.T
+            working = of_params @ weights @ of_params.T
             # Curves have no such covariance, so their part counts by its variance alone.
             own = self.of[len(record.params) :, len(record.params) :]
             working += of_curves * own.diagonal() @ of_curves.T

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from spatialpanel.postestimation.curve_values import (
     warn_of_withheld,
 )
 from spatialpanel.postestimation.estimates import Estimates
+from spatialpanel.postestimation.event_study import event_table
 from spatialpanel.postestimation.impact_errors import ImpactRows, multipliers_of
 from spatialpanel.postestimation.multipliers import EFFECTS, ENTITY_EFFECTS, Multipliers
 from spatialpanel.postestimation.rho_curve import parameter_curves
@@ -51,7 +53,8 @@ def _mean_rows(state: FitState, varying: bool) -> tuple[list[str], ImpactRows]:
     check_choice("varying", varying, (False, True))
     layout, n_params = state.layout, len(state.record.params)
     curved = _variables(layout)
-    terms = [name for name, _ in layout.exog if name not in curved] + curved * varying
+    plain = compress(layout.exog, ~layout.event_columns)
+    terms = [name for name, _ in plain if name not in curved] + curved * varying
     terms = [name for name in dict.fromkeys(terms) if name != layout.intercept]
     if bases := [name for name in terms if _BASIS_COLUMN.match(name)]:
         warn(
@@ -94,6 +97,9 @@ def impact_table(
         multipliers = replace(multipliers, scales=cells.scales)
     frame, found = rows.table(multipliers, alpha)
     if by is None:
+        if layout.event is not None and horizon == "short":
+            frame, found = _with_event(frame, found, alpha)
+            terms.append(layout.event.name)
         index = pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])
         return frame.set_axis(index), found
     if cells is not None and multipliers.groups is not None:
@@ -104,6 +110,25 @@ def impact_table(
         [terms, effects, labels], names=["term", "effect", labels.name]
     )
     return frame.iloc[order.ravel()].set_axis(index), found.taken(order.ravel())
+
+
+def _with_event(
+    frame: pd.DataFrame, found: Estimates, alpha: float
+) -> tuple[pd.DataFrame, Estimates]:
+    """The impacts, followed by an event's mean effects within the period."""
+    record = found.state.record
+    table, own = event_table(found.state, alpha=alpha, carried=False)
+    slopes = own.gradients[:, : len(record.params)]
+    gradients = np.pad(slopes, ((0, 0), (0, max(len(found.of) - len(record.params), 0))))
+    if (draws := record.draws.get("params")) is not None:  # each draw is then one of the values
+        gradients = slopes @ (draws - draws.mean(axis=0))[: len(found.of)].T
+    both = replace(
+        found,
+        coef=np.append(found.coef, own.coef),
+        centre=np.append(found.centre, own.centre),
+        gradients=np.vstack([found.gradients, gradients]),
+    )
+    return pd.concat([frame, table]) if len(frame) else table, both
 
 
 def split_note(layout: Layout, advice: str) -> str:

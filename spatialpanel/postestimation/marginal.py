@@ -12,7 +12,6 @@ from pandas.api import types
 from spatialpanel._checks import check_choice, check_count, listing, suggestion
 from spatialpanel._limits import MOST_HORIZONS
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.curve_table import normal_supremum
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.changes import (
     MODEL_WEIGHTS,
@@ -106,13 +105,8 @@ def impulse_frame(
     found = responses.estimates()
     index = pd.MultiIndex.from_product([range(periods + 1), EFFECTS], names=["horizon", "effect"])
     frame = found.frame(index, alpha)
-    for k in range(3 * (band == "simultaneous")):
-        own = found.taken(np.arange(k, len(frame), 3))
-        sizes = np.sqrt(np.maximum(own.of.diagonal(), 1e-300))  # so that units cannot matter
-        scaled = own.gradients * sizes, own.of / sizes / sizes[:, None]
-        half = frame["se"].iloc[k::3] * normal_supremum(*scaled, alpha, state.record.cov_df)
-        frame.iloc[k::3, 3] = np.minimum(frame["lower"].iloc[k::3], own.centre - half)
-        frame.iloc[k::3, 4] = np.maximum(frame["upper"].iloc[k::3], own.centre + half)
+    if band == "simultaneous":
+        frame = found.simultaneous(frame, alpha)
     # Later responses are powers of the estimates, and skewed. Their second-order term widens the
     # band on the side to which they bend. It never narrows the other, so p-values stay valid.
     reach = ((frame["upper"] - frame["lower"]) / (2 * frame["se"])).fillna(0)

@@ -50,37 +50,50 @@ class Responses:
             return np.eye(links.size)
         return spread_probes(links, 2 * colour_count(links))
 
-    def _transposed(self, params: Array, t: int, inputs: Array) -> Iterator[Array]:
-        """P' times ``inputs`` at each horizon, under the weights of period t."""
+    @property
+    def has_memory(self) -> bool:
+        """Whether the outcome depends on its own past."""
+        return bool(self._weights.any())
+
+    def _transposed(self, params: Array, periods: Sequence[int], inputs: Array) -> Iterator[Array]:
+        """P' times ``inputs`` at each horizon, under the weights of these ``periods`` in turn."""
         system, polynomial = self.state.system(params=params), self._weights @ params
-        outcome, matrix = system.outcome, self.state.operator.period(t)
+        outcome = system.outcome
         if self.horizons is None:
             gamma, delta = polynomial.sum(axis=0)
-            values = system.values + delta * getattr(outcome, "plain", 0)
-            yield outcome.solve_period(values / (1 - gamma), t, inputs, True) / (1 - gamma)
+            values = (system.values + delta * getattr(outcome, "plain", 0)) / (1 - gamma)
+            yield outcome.solve_period(values, periods[0], inputs, True) / (1 - gamma)
             return
         past: list[Array] = []
-        for _ in range(self.horizons):
+        for t in periods:
+            if past:
+                matrix = self.state.operator.period(t)
+                inputs = 0 * inputs + sum(
+                    g * x + (d and d * matrix.times(x, True)) for (g, d), x in zip(polynomial, past)
+                )
             past = [outcome.solve_period(system.values, t, inputs, True), *past][: len(polynomial)]
             yield past[0]
-            inputs = 0 * inputs + sum(
-                g * x + (d and d * matrix.times(x, True)) for (g, d), x in zip(polynomial, past)
-            )
+
+    @cached_property
+    def _colours(self) -> tuple[Array, Array]:
+        """Each entity's probe, and its sign there."""
+        return np.abs(self._probes).argmax(axis=1), self._probes.sum(axis=1)
+
+    def _entries(self, image: Array, t: int) -> "Entries":
+        w = self.state.operator
+        links = {key: one.period(t).sparse for key, one in {**w.durbin, MODEL_WEIGHTS: w}.items()}
+        return Entries(image, *self._colours, links, w.kinds == w.kinds[t])
 
     def _multipliers(self, params: Array, n_values: int) -> Array:
         """The impacts (rows, horizons, direct and total, values) of a unit of each value."""
         state, count = self.state, self.horizons or 1
         w, exists = state.operator, ~state.layout.absent[:, state.layout.first :]
         found = np.zeros((len(self.rows), count, 2, n_values))
-        colours, signs = np.abs(self._probes).argmax(axis=1), self._probes.sum(axis=1)
         changes = [(row, change) for row, own in enumerate(self.rows) for change in own]
-        for kind, t in zip(*np.unique(w.kinds, return_index=True)):
-            links = {
-                key: one.period(t).sparse for key, one in {**w.durbin, MODEL_WEIGHTS: w}.items()
-            }
+        for t in np.unique(w.kinds, return_index=True)[1]:
             inputs = np.column_stack([self._probes, exists[:, t]])
-            for age, image in enumerate(self._transposed(params, t, inputs)):
-                entries = _Entries(image, colours, signs, links, w.kinds == kind)
+            for age, image in enumerate(self._transposed(params, [t] * count, inputs)):
+                entries = self._entries(image, t)
                 for row, change in changes:
                     horizon = 0 if self.horizons is None else age + change.lag
                     if horizon < count:
@@ -142,7 +155,7 @@ class Responses:
 
 
 @dataclass(frozen=True)
-class _Entries:
+class Entries:
     """P' times the probes and, in the last column, times ones."""
 
     image: Array
@@ -155,16 +168,24 @@ class _Entries:
         """The entries of P', for entities that lie near each other."""
         return self.image[rows, self.colours[columns]] * self.signs[columns]
 
+    def _near(self, links: sparse.csr_array) -> sparse.csr_array:
+        """Each link times its entry of P'."""
+        rows = np.repeat(np.arange(len(self.colours)), np.diff(links.indptr))
+        values = links.data * self.at(rows, links.indices)
+        return sparse.csr_array((values, links.indices, links.indptr), links.shape)
+
+    def by_entity(self, lagged: bool | str) -> Array:
+        """What a unit of each entity's regressor does to itself, and to all (2, N)."""
+        links, sent = self.links.get(lagged), self.image[:, -1]
+        if links is None:
+            return np.array([self.at(*[np.arange(len(sent))] * 2), sent])
+        return np.array([self._near(links).sum(axis=0), sent @ links])
+
     def sums(self, change: Change) -> Array:
         """The trace and the sum (2, k) of a change's impact matrices, over the ``periods``."""
-        links, periods = self.links.get(change.lagged), self.periods
-        sent, right, size = self.image[:, -1], change.right[:, periods], len(self.colours)
-        if links is None:
-            return np.array([self.at(*[np.arange(size)] * 2), sent]) @ right.sum(axis=1)
-        rows = np.repeat(np.arange(size), np.diff(links.indptr))
-        values = links.data * self.at(rows, links.indices)
-        near = sparse.csr_array((values, links.indices, links.indptr), links.shape)
+        right = change.right[:, self.periods]
         if change.left is None:
-            return np.array([near.sum(axis=0), sent @ links]) @ right.sum(axis=1)
-        images = [near @ right[:, :, 0], sent[:, None] * (links @ right[:, :, 0])]
-        return np.einsum("eit,itk->ek", images, change.left[:, periods])
+            return self.by_entity(change.lagged) @ right.sum(axis=1)
+        links, sent = self.links[change.lagged], self.image[:, -1]
+        images = [self._near(links) @ right[:, :, 0], sent[:, None] * (links @ right[:, :, 0])]
+        return np.einsum("eit,itk->ek", images, change.left[:, self.periods])

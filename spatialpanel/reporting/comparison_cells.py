@@ -9,8 +9,10 @@ import pandas as pd
 
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import source_names
+from spatialpanel.postestimation.event_study import with_mean_effects
 from spatialpanel.postestimation.impacts import impact_table
 from spatialpanel.postestimation.marginal import marginal_table
+from spatialpanel.postestimation.multipliers import EFFECTS
 from spatialpanel.reporting.comparison_rows import Cell, Label
 from spatialpanel.reporting.summary import (
     curve_means,
@@ -77,13 +79,20 @@ class Column:
         variables = dict(zip(source_names(sources), (own for own, _ in sources)))
         variables |= dict.fromkeys(layout.structure.dynamics.names(layout.outcome), layout.outcome)
         variables |= zip(layout.structure.effects.names(layout.scale), layout.scale)
-        return {name: Label(own, name.removesuffix(own)) for name, own in variables.items()}
+        labels = {name: Label(own, name.removesuffix(own)) for name, own in variables.items()}
+        for effect in EFFECTS if layout.event else ():
+            own = Label(layout.event.name, after=f": {effect}")  # type: ignore[union-attr]
+            labels[str(own)] = own
+        return labels
 
     def coefficients(self) -> dict[Label, Cell]:
         fit, means = self.fit, self.means
         names = getattr(fit.params, "index", None)
         names = fit.model.exog_names if names is None else names
         rows = list(zip(names, fit.params, fit.bse, fit.pvalues))
+        if self.state and self.state.layout.event:
+            table = pd.DataFrame([row[1:] for row in rows], names, ["coef", "se", "pvalue"])
+            rows = list(with_mean_effects(self.state, table, 0.05).itertuples())
         curves = self.state.layout.varying_names if self.state else []
         if means is not None:
             rows += means.loc[means["se"] != 0, ["coef", "se", "pvalue"]].itertuples()

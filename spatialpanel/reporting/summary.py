@@ -16,6 +16,7 @@ from spatialpanel.panel.other_weights import option_of
 from spatialpanel.postestimation.curve_grids import by_values, labels_at
 from spatialpanel.postestimation.curve_tables import summary_frame
 from spatialpanel.postestimation.curve_values import curve_values, withheld_note
+from spatialpanel.postestimation.event_study import with_mean_effects
 from spatialpanel.postestimation.long_run import describe_stability
 
 _MOST_KERNEL_ROWS = 20_000
@@ -88,10 +89,11 @@ def contents_of(
     notes += filter(None, [understated(state)])
     limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())
     coefs = coefs.assign(lower=limits[:, 0], upper=limits[:, 1])
+    coefs = with_mean_effects(state, coefs, alpha)
     params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
-    return SummaryContents(
-        facts, params, state.shown.on_edge, curves, curve_means(state, alpha), notes
-    )
+    # No regressor is ever on an edge, and an event changes only their rows.
+    on_edge = np.append(np.zeros(3, bool), state.shown.on_edge)[-len(params) :]
+    return SummaryContents(facts, params, on_edge, curves, curve_means(state, alpha), notes)
 
 
 def _with_statistic(
@@ -156,6 +158,12 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     if record.smoother is not None:
         facts["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
+        )
+    if (event := layout.event) is not None:
+        facts["Event"] = (
+            f"{len(event.cohorts)} cohort{'s' * (len(event.cohorts) > 1)}, "
+            f"{(event.starts == np.inf).sum():,} entities never treated; "
+            f"means of {layout.event_columns.sum():,} coefficients, see event_study()"
         )
     if structure.factors:
         chosen = ", by the information criterion" * structure.factors.is_chosen

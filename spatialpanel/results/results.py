@@ -14,6 +14,7 @@ from spatialpanel._checks import Array, check_probability
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.bootstrap import bootstrapped
+from spatialpanel.fitting.event_floor import with_event_floor
 from spatialpanel.fitting.state import FitState, state_of
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest, working_weights
@@ -26,12 +27,13 @@ from spatialpanel.results import contrasts, restrictions
 from spatialpanel.results.diagnostics import Diagnostics
 from spatialpanel.results.goodness import Goodness
 from spatialpanel.results.impacts import Impacts
+from spatialpanel.results.policy import Policy
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage import files
 from spatialpanel.storage.remove_data import without_data
 
 
-class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
+class Results(Impacts, Policy, Diagnostics, Goodness, LikelihoodModelResults):
     """A fitted model, with all that statsmodels results have. ``fit`` makes it.
 
     Tables are DataFrames with the value columns ``coef``, ``se``, ``pvalue``, ``lower`` and
@@ -352,9 +354,12 @@ class Results(Impacts, Diagnostics, Goodness, LikelihoodModelResults):
         """
         live = self._state.needing_data("bootstrap()")
         record = bootstrapped(live, self._state.record, reps, method, rng, n_jobs, progress)
-        return ResultsWrapper(
-            type(self)(copy.copy(self.model), replace(self._state, record=record))
-        )
+        how = {"cov_type": "bootstrap", "cov_kwds": {"reps": reps, "method": method}}
+        if isinstance(rng, (int, np.integer)):
+            how["cov_kwds"]["rng"] = int(rng)  # type: ignore[index]
+        call = self._state.call and replace(self._state.call, fit={**self._state.call.fit, **how})
+        state = replace(self._state, record=with_event_floor(record, live), call=call)
+        return ResultsWrapper(type(self)(copy.copy(self.model), state))
 
     def compare_lr_test(self, restricted: Any) -> HypothesisTest:
         """The likelihood ratio test against a fit that is nested in this one.

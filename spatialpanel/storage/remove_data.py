@@ -6,6 +6,7 @@ from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.diagnostics.understated import understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_tables import band_table, constant_estimates, summary_frame
+from spatialpanel.postestimation.event_study import settle_event
 from spatialpanel.postestimation.rsquared import rsquared_of
 
 
@@ -16,6 +17,7 @@ def without_data(state: FitState) -> FitState:
     assumptions_of(state)
     understated(state)
     rsquared_of(state)
+    settle_event(state)
     if state.record.by is not None:
         summary_frame(state, 0.05)
         band_table(state)

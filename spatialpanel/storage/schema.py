@@ -18,7 +18,9 @@ from spatialpanel.curves.smoother import Smoother
 from spatialpanel.fitting.record import ByValues, Record, Undersmoothed
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.panel.alignment import PanelWeights
+from spatialpanel.panel.call import Call
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.layout import Layout, Rows
 from spatialpanel.panel.periods import Periods
@@ -40,6 +42,7 @@ from spatialpanel.parts.part import Part
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.smoothing.spline import Basis
+from spatialpanel.storage.calls import pack_call, unpack_call
 from spatialpanel.storage.pickles import sealed, unsealed
 from spatialpanel.storage.upgrades import upgraded
 from spatialpanel.storage.values import (
@@ -51,7 +54,7 @@ from spatialpanel.storage.values import (
 )
 from spatialpanel.weights import Weights
 
-FORMAT = 5
+FORMAT = 6
 
 
 @dataclass(frozen=True)
@@ -139,6 +142,11 @@ LAYOUT = _object(
     weights=PANEL_WEIGHTS,
     other_weights=_by_name(PANEL_WEIGHTS),
     rho=_object(RhoIndex, "name", "is_time", "values", "mapping", levels=LABELS, basis=BASIS),
+    event=_object(
+        EventTerm,
+        *("variable", "leads", "by_cohort", "starts", "cells", "dummies", "reported", "observed"),
+        cohorts=LABELS,
+    ),
     formulas=_by_name(
         _object(
             Formula,
@@ -154,7 +162,16 @@ LAYOUT = _object(
 SAMPLE = _object(
     dict,
     *("y", "exog", "varying", "by", "by_columns", "centred", "observed", "unknown", "absent"),
-    *("has_durbin", "initial", "scale", "unknown_lag", "instruments", "before", "unused"),
+    *(
+        "has_durbin",
+        "initial",
+        "scale",
+        "unknown_lag",
+        "instruments",
+        "before",
+        "unused",
+        "event_places",
+    ),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
 CURVES = _object(
@@ -175,7 +192,7 @@ RECORD = _object(
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
     *("estimator_options", "first_stage", "factors", "loadings"),
     *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
-    *("working_cov", "understated"),
+    *("working_cov", "understated", "entity_cov", "event_raise", "event_errors"),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
     curves=CURVES,
@@ -192,6 +209,7 @@ class Saved:
     design: Design | None
     smoother: Smoother | None
     record: Record | None = None
+    call: Call | None = None
 
     def pack(self) -> dict[str, Any]:
         state = {
@@ -204,6 +222,7 @@ class Saved:
             ),
             "smoother": SMOOTHER.write(self.smoother),
             "record": RECORD.write(self.record),
+            "call": self.call and pack_call(self.call),
         }
         return sealed(state, FORMAT, __version__)
 
@@ -215,6 +234,6 @@ class Saved:
         rows, table = ROWS.read(state["rows"]), FRAME.read(state["raw"])
         raw = None if table is None else RawData({name: c.array for name, c in table.items()})
         design = sample and Design(layout, Sample(**sample, w=layout.sample_operator()), rows, raw)
-        return cls(
-            state["model"], layout, design, smoother, record and Record(**record, smoother=smoother)
-        )
+        call = state["call"] and unpack_call(state["call"]).with_weights_of(layout)
+        record = record and Record(**record, smoother=smoother)
+        return cls(state["model"], layout, design, smoother, record, call)

@@ -124,4 +124,16 @@ def _from_format_4(state: State) -> State:
     return {**state, "sample": sample, "record": record, "raw": None, "format": 5}
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
+def _from_format_5(state: State) -> State:
+    new: dict[str, State] = {
+        "layout": {"event": None},
+        "sample": {"event_places": ()},
+        "record": {"entity_cov": None, "event_raise": None, "event_errors": {}},
+    }
+    added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}
+    return {**state, **added, "call": None, "format": 6}
+
+
+_UPGRADES = dict(
+    enumerate((_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5), 1)
+)

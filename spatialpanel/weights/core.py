@@ -362,7 +362,7 @@ class Weights(Derived):
         coordinates: Any,
         *,
         k: int | None = None,
-        radius: float | None = None,
+        radius: float | tuple[float, float] | None = None,
         decay: str | None = None,
         power: float | None = None,
         scale: float | None = None,
@@ -383,8 +383,9 @@ class Weights(Derived):
             picked out by name.
         k : int, optional
             Link each entity to its k nearest others.
-        radius : float, optional
-            Link only entities at most this far apart.
+        radius : float or pair of floats, optional
+            Link only entities at most this far apart. A pair (a, b) gives the ring of those that
+            are more than a and at most b apart.
         decay : {None, "inverse", "exponential"}
             A weight of 1, ``distance ** -power``, or ``exp(-distance / scale)``. Points that
             coincide are neighbours at distance zero, which ``"inverse"`` refuses.

@@ -22,7 +22,7 @@ def distance_weights(
     labels: pd.Index,
     *,
     k: int | None,
-    radius: float | None,
+    radius: Any,
     decay: str | None,
     power: float | None,
     scale: float | None,
@@ -30,6 +30,7 @@ def distance_weights(
     ties: str | None,
 ) -> sparse.coo_array:
     """The unnormalised weights among ``points``, of shape (N, d); ``labels`` is for messages."""
+    inner, radius = _ring(radius, k)
     _check_options(len(points), k, radius, decay, power, scale, ties)
     unknown = ~np.isfinite(points).all(axis=1)
     if unknown.any():
@@ -40,6 +41,9 @@ def distance_weights(
     else:
         rows, columns = _nearest(KDTree(points), k, _chord(radius, lonlat), ties, labels)
         distances = _distances(points[rows] - points[columns], lonlat)
+    if inner:
+        beyond = distances > inner * (1 + _SAME_DISTANCE)
+        rows, columns, distances = rows[beyond], columns[beyond], distances[beyond]
     if decay == "inverse":
         # Longitudes of 180 and -180 give one place, but for a rounding error.
         together = np.flatnonzero(distances <= (1e-9 if lonlat else 0))
@@ -58,10 +62,22 @@ def distance_weights(
     if alone.any():
         option = "scale" if radius is None else "radius"
         warn(
-            f"These entities have no neighbours: {listing(labels[alone])}. A larger {option}= "
-            "would link them."
+            f"These entities have no neighbours: {listing(labels[alone])}. A "
+            f"{'wider' if inner else 'larger'} {option}= would link them."
         )
     return sparse.coo_array((values, (rows, columns)), (len(points),) * 2)
+
+
+def _ring(radius: Any, k: int | None) -> tuple[float, Any]:
+    """The inner and the outer radius."""
+    if not isinstance(radius, (tuple, list)):
+        return 0.0, radius
+    is_pair = len(radius) == 2 and all(isinstance(one, numbers.Real) for one in radius)
+    if not (is_pair and 0 <= radius[0] < radius[1]):
+        raise ValueError(f"A ring needs radius=(a, b) with 0 <= a < b, not {radius!r}.")
+    if k is not None:
+        raise ValueError("A ring holds all the points between its two radii, so leave out k=.")
+    return float(radius[0]), radius[1]
 
 
 def _check_options(

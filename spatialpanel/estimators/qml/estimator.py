@@ -27,6 +27,8 @@ from spatialpanel.panel.design import Design
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
+_MUCH = 0.1
+
 
 class QuasiLikelihood(Estimator):
     """Maximises the Gaussian likelihood. ``corrected`` counts what the fixed effects use up."""
@@ -176,7 +178,12 @@ class QuasiLikelihood(Estimator):
             # A bootstrap's draws share the score's bias of the fit that they are drawn from.
             if self._score_bias is None:
                 self._score_bias = small_panel_bias.score_bias_of(self.equations(peak, y))
-            estimate = small_panel_bias.corrected(self, estimate, likelihood, self._score_bias)
+            start = estimate
+            estimate = small_panel_bias.corrected(self, start, likelihood, self._score_bias)
+            # Dummies that take much of the sample move the estimate so far that the bias moves too.
+            for _ in range(3 * (y is None and self.event_df > _MUCH * self.counted.rank)):
+                self._score_bias = small_panel_bias.score_bias_of(self.equations(estimate))
+                estimate = small_panel_bias.corrected(self, start, likelihood, self._score_bias)
         return estimate
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:

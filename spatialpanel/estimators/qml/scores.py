@@ -7,6 +7,7 @@ L'P L / (2 sigma2). The information and all the sandwiches follow, for every mod
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.error_covariance import Errors
 from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.projection import cross, orthonormal
 from spatialpanel.estimators.qml.jacobian import drift
 from spatialpanel.estimators.qml.kronecker_traces import (
     kronecker_traces,
@@ -133,8 +134,22 @@ class Scores(EstimatingEquations):
     @property
     def traces(self) -> Traces:
         if self.known_traces is None:
-            self.known_traces = self._find_traces()
+            found = self._find_traces()
+            self.known_traces = self._among_residuals(found) if self.estimator.event_df else found
         return self.known_traces
+
+    def _among_residuals(self, traces: Traces) -> Traces:
+        """The traces of M Q M, where M projects off regressors that are too many to ignore."""
+        columns = np.asarray(self.linear_part)[:, :, self.span("regressors")]
+        basis = orthonormal(columns)
+        images = self.forms(basis)[0]
+        whole = images.reshape(len(images), -1)
+        inside = np.array([cross(basis, image).ravel() for image in images])
+        return replace(
+            traces,
+            products=traces.products - 2 * whole @ whole.T + inside @ inside.T,
+            diagonals=traces.diagonals - np.einsum("qisk,isk->isq", images, basis),
+        )
 
     def _find_traces(self) -> Traces:
         w = self.estimator.sample.w

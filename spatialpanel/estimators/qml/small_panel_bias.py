@@ -1,6 +1,6 @@
-"""The bias that penalised curves cause in a small panel, and its correction.
+"""The bias that penalised curves cause in a small panel, or an event's dummies in any.
 
-Curves take up directions of the errors, as effects do. With H their hat matrix, a score with the
+Both take up directions of the errors, as effects do. With H their hat matrix, a score with the
 quadratic form Q has the mean -tr(H Q). A curve in time removes just the smooth common movements
 that speak for a spatial parameter, which then comes out too low. Restricted maximum likelihood has
 the same term for variances.

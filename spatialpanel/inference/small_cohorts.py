@@ -1,0 +1,110 @@
+"""What clustered residuals miss of the scores' variance, where regressors fit few clusters.
+
+An event's dummy fits a cohort of one entity exactly, so that entity's residuals are zero and say
+nothing of its errors. The other entities' residuals then stand in for them, as in Conley and Taber
+(2011). Under a working model Omega, in which all entities have one covariance over time (Kiefer,
+1980), the residuals (I - H) e lack H Omega + Omega H - H Omega H of the errors' covariance. Adding
+each cluster's share of that makes the meat unbiased under the working model. For large cohorts the
+addition vanishes, and the covariance stays robust to any other errors.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.projection import cross, flat, orthonormal
+from spatialpanel.estimators.streamed import mixed
+
+_MOST_STEPS, _SETTLED = 60, 3e-3
+
+
+class MissedVariance:
+    """Where ``clusters`` hold several entities, those share a second covariance over time."""
+
+    def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
+        self._scores, self._clusters = scores, clusters
+        self._summing = sparse.csr_array((np.ones(len(clusters)), (clusters, range(len(clusters)))))
+        self._sizes = np.bincount(clusters)
+        innovations = scores.residuals.innovations
+        self._known = np.ones(innovations.shape, bool)
+        self._known[:, : scores.estimator.sample.y.shape[1]] = scores.estimator.sample.observed
+
+    @cached_property
+    def _basis(self) -> Array:
+        """An orthonormal basis (N, S, k) of the regressors and of any time effects."""
+        scores = self._scores
+        columns = np.asarray(scores.linear_part)[:, :, scores.span("regressors", "dynamics")]
+        observed = scores.estimator.sample.observed
+        if scores.estimator.structure.effects.period_df:
+            periods = np.eye(observed.shape[1]) * observed[:, :, None]
+            if scores.estimator.structure.effects.entity_df:
+                shares = observed / np.maximum(observed.sum(axis=1, keepdims=True), 1)
+                periods = (periods - shares[:, None]) * observed[:, :, None]
+            columns = np.concatenate([columns, periods], axis=2)
+        return orthonormal(columns)
+
+    def _by_cluster(self, values: Array) -> Array:
+        return (self._summing @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    def _lacking(self, own: Array, shared: Array) -> Array:
+        """Z with Q Z' + Z Q' equal to what the residuals lack, for the basis Q."""
+        image = own @ self._basis
+        if shared.any():
+            image += (shared @ self._by_cluster(self._basis))[self._clusters]
+        image *= self._known[:, :, None]
+        return image - mixed(self._basis, cross(self._basis, image) / 2)
+
+    @cached_property
+    def _settled(self) -> Array:
+        """That for the working model whose residuals would have the products that these have."""
+        errors, known = (
+            self._scores.residuals.innovations[:, :, None],
+            1.0 * self._known[:, :, None],
+        )
+
+        def products(left: Array, right: Array) -> Array:
+            """Summed over the entities, and over the pairs of entities within each cluster."""
+            own = np.tensordot(left, right, ((0, 2), (0, 2)))
+            pairs = np.zeros(own.shape)
+            if self._sizes.max() > 1:
+                sums = [
+                    self._by_cluster(one) / self._sizes[:, None, None] ** 0.5
+                    for one in (left, right)
+                ]
+                alone = np.tensordot(
+                    left / self._sizes[self._clusters, None, None], right, ((0, 2), (0, 2))
+                )
+                pairs = np.tensordot(sums[0], sums[1], ((0, 2), (0, 2))) - alone
+            return np.array([own + own.T, pairs + pairs.T]) / 2
+
+        seen, counts = products(errors, errors), products(known, known)
+        counts = np.where(counts > 1e-9, counts, np.inf)
+        covariances = seen / counts
+        for _ in range(_MOST_STEPS):
+            shared = _definite(covariances[1])
+            lacking = self._lacking(_definite(covariances[0] - shared), shared)
+            before, covariances = covariances, (seen + 2 * products(self._basis, lacking)) / counts
+            if np.linalg.norm(covariances - before) < _SETTLED * np.linalg.norm(covariances):
+                break
+        return lacking
+
+    def of(self, columns: Array) -> Array:
+        """What is missed of the covariance of the innovations' sums weighted by ``columns``."""
+        basis, lacking = self._basis, self._settled
+        alone = self._sizes[self._clusters] == 1
+        pick = slice(None) if alone.all() else alone
+        found = cross(columns[pick], basis[pick] @ lacking[pick].transpose(0, 2, 1) @ columns[pick])
+        for cluster in np.flatnonzero(self._sizes > 1):
+            own, left, right = (
+                flat(one[self._clusters == cluster]) for one in (columns, basis, lacking)
+            )
+            found += np.linalg.multi_dot([own.T, left, right.T, own])
+        return found + found.T
+
+
+def _definite(matrix: Array) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(values, 0) @ axes.T

@@ -1,0 +1,217 @@
+"""The term ``event(d)``: a dummy for each cohort of a staggered treatment, in each period.
+
+That is the regression of Wooldridge (2021) and, with leads, of Sun and Abraham (2021).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, check_choice, check_size, listing, plain
+from spatialpanel._limits import MOST_DUMMY_ENTRIES
+from spatialpanel.panel.index import PanelIndex
+from spatialpanel.panel.periods import Periods
+
+
+@dataclass(frozen=True)
+class Event:
+    """A staggered treatment, for a model that is built from arrays.
+
+    It is what ``event(treated, leads=..., cohorts=...)`` is in a formula.
+
+    Parameters
+    ----------
+    treated : array_like
+        Each row's 0 or 1. Once an entity has a 1, it keeps it.
+    leads : bool
+        Whether each cohort also has an effect in its earlier periods, but for the last one.
+    cohorts : bool
+        If False, the cohorts share one effect for each event time.
+    """
+
+    treated: Any
+    leads: bool = False
+    cohorts: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("leads", self.leads, (False, True))
+        check_choice("cohorts", self.cohorts, (False, True))
+
+
+@dataclass(frozen=True)
+class EventTerm:
+    """Cohorts and periods are counts on the calendar, in which one period is one step.
+
+    A cell is a cohort in a period. ``cells`` (cells, 2) holds the cohort and the period of each,
+    and ``dummies`` the name of its regressor. A cell is ``reported`` if the data identify its
+    effect. The others only keep treated rows from serving as controls.
+    """
+
+    variable: str
+    leads: bool
+    by_cohort: bool
+    starts: Array  # (N,): inf for never, and -inf for an entity that is treated from the start
+    cohorts: pd.Index  # the labels of the distinct finite starts
+    cells: Array
+    dummies: list[str]
+    reported: Array
+    observed: Array  # (N, T): the rows that have an equation
+
+    @property
+    def name(self) -> str:
+        return f"event({self.variable})"
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The distinct dummies."""
+        return list(dict.fromkeys(self.dummies))
+
+    @property
+    def times(self) -> Array:
+        """Each cell's event time."""
+        return np.round(self.cells[:, 1] - self.cells[:, 0], 6)
+
+    def cohort_labels(self, starts: Array) -> pd.Index:
+        known = np.unique(self.starts[np.isfinite(self.starts)])
+        return self.cohorts[np.searchsorted(known, starts)].rename("cohort")
+
+    def cell_grid(self, counts: Array, starts: Array | None = None) -> Array:
+        """The cell of each entity in the periods with these ``counts``; -1 for none."""
+        starts = self.starts if starts is None else starts
+        known = {cell: k for k, cell in enumerate(map(tuple, np.round(self.cells, 6).tolist()))}
+        distinct, codes = np.unique(np.round(starts, 6), return_inverse=True)
+        times = np.round(counts, 6).tolist()
+        return np.array([[known.get((g, t), -1) for t in times] for g in distinct.tolist()])[codes]
+
+    def dummy_grid(self, counts: Array, starts: Array) -> Array:
+        """The same for the place of the dummy among ``names``."""
+        codes = np.append(pd.Index(self.names).get_indexer(self.dummies), -1)
+        found = codes[self.cell_grid(counts, starts)]
+        if self.by_cohort:
+            return found
+        # A shared effect also serves a cohort in periods in which the sample did not see it.
+        times = np.round(counts - starts[:, None], 6)
+        by_time = pd.Series(codes[:-1], self.times)[np.isfinite(self.times) & (self.times >= 0)]
+        shared = by_time[~by_time.index.duplicated()].reindex(times.ravel(), fill_value=-1)
+        return np.where(found < 0, shared.to_numpy().reshape(times.shape), found)
+
+
+def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, list[str]]:
+    """Each entity's first period with a 1, and warnings. It is -1 for none, and -2 without a 0."""
+    if len(odd := np.unique(values[(values != 0) & (values != 1)])):
+        raise ValueError(
+            f"{name} needs a column of 0 and 1, but it holds {listing(odd, 4)}. If that is the "
+            "period of adoption, write event(time >= start), with a start that is never reached "
+            "for those that are never treated."
+        )
+    on, off = index.grid(values == 1), index.grid(values == 0)
+    if (ended := off & np.maximum.accumulate(on, axis=1)).any():
+        raise ValueError(
+            f"{name} needs a treatment that stays on, but it is 0 again at "
+            f"{index.describe(ended)}. To follow the first adoption, use each entity's running "
+            "maximum of it. To take the treatment as it comes and goes, enter it and its lags as "
+            "plain regressors."
+        )
+    first = np.where(on.any(axis=1), on.argmax(axis=1), -1)
+    unsure = (first > 0) & ~off[np.arange(len(first)), first - 1] & off.any(axis=1)
+    note = (
+        f"{name} is unknown in the period before the first 1 of "
+        f"{listing(index.entities[unsure], 4)}. Their treatment is taken to start with that 1."
+    )
+    return np.where((first >= 0) & ~off.any(axis=1), -2, first), [note] * bool(unsure.any())
+
+
+def read_event(
+    variable: str, event: Event, keys: tuple[pd.Series, pd.Series], index: PanelIndex, usable: Array
+) -> tuple[EventTerm, list[str]]:
+    """The cells that the ``usable`` rows (N, periods) fill. Any row can date an adoption."""
+    name, values = f"event({variable})", event.treated
+    dated = ~np.isnan(values) & keys[0].notna().to_numpy() & keys[1].notna().to_numpy()
+    whole = PanelIndex.of(keys[0][dated], keys[1][dated])
+    first, notes = first_treated(name, values[dated], whole)
+    first = np.append(first, -1)[whole.entities.get_indexer(index.entities)]
+    periods = index.periods
+    counts = np.append(periods.count(whole.periods.labels), [-np.inf, np.inf])
+    starts = counts[first]
+    starts[(starts > periods.counts[-1]) & (not event.leads)] = np.inf
+    cohorts = whole.periods.labels[np.unique(first[np.isfinite(starts)])]
+    if not len(cohorts) or starts[np.isfinite(starts)].min() > periods.counts[-1]:
+        raise ValueError(f"No entity goes from 0 to 1 in {name}, so there is no event to study.")
+    # Without entities that are never treated, the last cohort is the control until its turn.
+    control, cells = starts.max(), []
+    for start in np.unique(starts[starts < np.inf]):
+        seen = periods.counts[usable[starts == start].any(axis=0)]
+        earlier = seen[seen < start][:-1] if event.leads and start != control else []
+        cells += [(start, count) for count in (*earlier, *seen[seen >= start])]
+    options, pairs = (bool(event.leads), bool(event.cohorts)), np.reshape(cells, (-1, 2))
+    term = EventTerm(variable, *options, starts, cohorts, pairs, [], np.zeros(0), usable)
+    term = replace(term, dummies=_dummy_names(term, periods), reported=np.isfinite(term.times))
+    size = len(term.names) * usable.size
+    advice = "Use cohorts=False, or longer periods."
+    check_size(
+        f"The entries of the dummies of {name}", size, MOST_DUMMY_ENTRIES, 50.0 * size, advice
+    )
+    if (always := starts == -np.inf).any():
+        notes.append(
+            f"{listing(index.entities[always], 4)} are treated in all their periods, so their "
+            "effects cannot be measured. They stay in the model as neighbours, with effects of "
+            "their own that no table includes."
+        )
+    return term, notes
+
+
+def _dummy_names(term: EventTerm, periods: Periods) -> list[str]:
+    def text(label: Any) -> str:
+        return str(plain(label)).removesuffix(" 00:00:00")
+
+    starts = np.unique(term.starts[np.isfinite(term.starts)])
+    cohorts = {-np.inf: "always", **dict(zip(starts, map(text, term.cohorts)))}
+    labels = periods.labels[periods.find(term.cells[:, 1])]
+    return [
+        f"{term.name}[{cohorts[start]}, {text(label)}]"
+        if term.by_cohort or np.isinf(time)
+        else f"{term.name}[{time:g}]"
+        for start, label, time in zip(term.cells[:, 0], labels, term.times)
+    ]
+
+
+def new_dummies(
+    term: EventTerm, values: Array, index: PanelIndex, counts: Array, fitted: Array, wanted: Array
+) -> tuple[dict[str, Array], list[str]]:
+    """The dummies in new rows, whose entities have the places ``fitted`` among the fit's.
+
+    Leads describe an entity and not its treatment, so they stay as they were in the sample.
+    """
+    known = ~np.isnan(values)
+    own = replace(index, entity_codes=index.entity_codes[known], time_codes=index.time_codes[known])
+    first, before = first_treated(term.name, values[known], own)[0], term.starts[fitted]
+    before[fitted < 0] = np.inf
+    on = own.grid(values[known] == 1)
+    earliest = np.where(on.any(axis=1), counts[on.argmax(axis=1)], np.inf)
+    starts = np.where(first == -2, np.minimum(before, earliest), earliest)
+    is_treated, rows = counts >= starts[:, None], index.grid(known & wanted)
+    leads = np.where(counts < before[:, None], term.dummy_grid(counts, before), -1)
+    effects = np.where(is_treated, term.dummy_grid(counts, starts), -1)
+    if (unseen := rows & is_treated & (effects < 0)).any():
+        advice = " With cohorts=False, each event time in the sample serves every cohort."
+        raise ValueError(
+            f"{term.name} has no effect for the cohort and period of {index.describe(unseen)}, "
+            f"since the sample has no such rows.{advice * term.by_cohort}"
+        )
+    hidden = np.append(~term.reported, False)
+    unsure = hidden[term.cell_grid(counts)][fitted] * (fitted >= 0)[:, None]
+    unsure = (unsure | hidden[term.cell_grid(counts, starts)]) & rows & (starts != before)[:, None]
+    unsure &= is_treated | (counts >= before[:, None])
+    note = (
+        f"The data do not identify the effect of {term.name} at {index.describe(unsure)}, so a "
+        "change of it there has an arbitrary size."
+    )
+    cells = effects.ravel()[index.cells], leads.ravel()[index.cells]
+    columns = {
+        name: np.where(known, (cells[0] == k) | (cells[1] == k), np.nan)
+        for k, name in enumerate(term.names)
+    }
+    return columns, [note] * bool(unsure.any())

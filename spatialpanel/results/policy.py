@@ -1,0 +1,109 @@
+"""The methods of results that evaluate a policy, and that fit the model again."""
+
+from typing import Any
+
+import pandas as pd
+
+from spatialpanel.diagnostics.understated import warn_if_understated
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.panel.scope import caller_scope
+from spatialpanel.postestimation.event_study import event_table, pretrends_test
+from spatialpanel.reporting.event_plots import plot_event_study
+from spatialpanel.results.placebo import PlaceboTest, placebo_test
+from spatialpanel.results.refit import call_of, refitted
+
+
+class Policy:
+    """A part of :class:`Results`."""
+
+    _state: FitState
+    model: Any
+
+    def refit(self, **options: Any) -> Any:
+        """The same model on the same data, with some options of the model or of ``fit`` changed.
+
+        ``formula`` and ``data`` may change too, and ``model=sp.SpatialError`` changes the class.
+        A new ``cov_type`` or ``estimator`` drops the arguments that belonged to the old one.
+        """
+        call = call_of(self._state, "refit()")
+        return refitted(type(self.model), call, options, caller_scope(0))
+
+    def event_study(
+        self, by: str = "event", alpha: float = 0.05, band: str = "pointwise", *, window: Any = None
+    ) -> pd.DataFrame:
+        """The effects of ``event(d)``, in rows by ``by`` and ``effect``.
+
+        The direct effect is the mean, over treated rows, of what a row's own treatment does to it.
+        The total one is the change summed over all entities, for each treated row. In a dynamic
+        model both include what the earlier treated periods have left behind.
+
+        Parameters
+        ----------
+        by : {"event", "cohort", "period", "all"}
+            Event time 0 is the first treated period. Only ``"event"`` has the leads.
+        alpha : float
+            One minus the level of the intervals.
+        band : {"pointwise", "simultaneous"}
+            Whether each effect's intervals cover its rows singly, or all at once.
+        window : pair of int or None, optional
+            The first and the last event time. Those rows then hold all that lies beyond them.
+        """
+        frame = event_table(self._state, by, alpha, band, window)[0]
+        warn_if_understated(self._state)
+        return frame
+
+    def test_pretrends(self, effect: Any = "total", *, window: Any = None) -> HypothesisTest:
+        """Test that the effects of ``event(d, leads=True)`` are zero at all negative event times.
+
+        ``effect`` is ``"direct"``, ``"indirect"``, ``"total"`` or a list of them, and ``window``
+        is as for ``event_study``.
+        """
+        test = pretrends_test(self._state, effect, window)
+        warn_if_understated(self._state)
+        return test
+
+    def plot_event_study(
+        self, by: str = "event", alpha: float = 0.05, *, window: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw ``event_study`` with a panel for each effect, and return the matplotlib figure.
+
+        Thick bars are pointwise intervals, and thin ones the simultaneous band.
+        """
+        return plot_event_study(self._state, by, alpha, window, ax)
+
+    def placebo(
+        self,
+        variable: str,
+        reps: int = 499,
+        rng: Any = None,
+        *,
+        effect: str = "total",
+        method: str = "spatial",
+        n_jobs: int | None = 1,
+        progress: bool = True,
+    ) -> PlaceboTest:
+        """Test a variable's impact against fits in which entities have each other's histories.
+
+        Each impact is divided by its standard error, under this fit's covariance.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data. All the terms that hold it follow, ``event`` among them.
+        reps, rng
+            As for ``bootstrap``.
+        effect : {"total", "direct", "indirect"}
+            The impact to test.
+        method : {"spatial", "shuffle"}
+            Whether the placebos are as clustered on the map as the variable is, or are a free
+            shuffle. That suits only a variable that was assigned independently of the map.
+        n_jobs, progress
+            As for ``bootstrap``.
+
+        Returns
+        -------
+        PlaceboTest
+        """
+        own = variable, effect, method, reps, rng, n_jobs, progress
+        return placebo_test(type(self.model), self._state, *own)

@@ -1,0 +1,66 @@
+"""Build and fit a model again, with some of what the user wrote changed."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+from spatialpanel._checks import listing, suggestion
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.call import Call
+
+_OF_FORMULAS = ("formula", "data", "subset", "drop_cols", "varying")
+_OF_ARRAYS = ("endog", "exog", "exog_varying")
+# The arguments of fit that lapse when another one changes.
+_BELONG_TO = {
+    "cov_type": ("cov_kwds",),
+    "estimator": ("steps", "spatial_lags", "time_lags", "instrument_factors"),
+}
+
+
+def call_of(state: FitState, purpose: str) -> Call:
+    """What the user wrote for this fit."""
+    state.needing_data(purpose)
+    if state.call is None:
+        raise ValueError(
+            f"{purpose} needs the options, which this older file lacks. Fit the model again."
+        )
+    return state.call
+
+
+def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Any:
+    """The fit of the class ``model``, or of the one among the ``changes``."""
+    changes = dict(changes)
+    former, model = model, changes.pop("model", model)
+    if not (issubclass(type(model), type) and hasattr(model, "_from_state")):
+        raise TypeError(f"model must be a class such as sp.SpatialError, not {model!r}.")
+    of_class, of_fit = set(model._options()), set(inspect.signature(model.fit).parameters)
+    own = of_class if call.formula is None else of_class - {*_OF_ARRAYS, "event"} | {*_OF_FORMULAS}
+    for name in changes.keys() - own - of_fit - former._options().keys():
+        raise TypeError(f"refit() has no option {name!r} here.{suggestion(name, own | of_fit)}")
+    fit = {name: value for name, value in call.fit.items() if name != "start_params"}
+    for name, dependents in _BELONG_TO.items():
+        if name in changes and changes[name] != fit.get(name):
+            fit = {key: value for key, value in fit.items() if key not in dependents}
+    fit |= {name: changes.pop(name) for name in list(changes) if name in of_fit}
+    options = {**call.options, **changes}
+    defaults = former._options()
+    # An option that the new class lacks may go only if it asked for nothing.
+    lost = [name for name in options if name not in own]
+    if used := [name for name in lost if not _is_idle(name, options[name], defaults)]:
+        raise ValueError(
+            f"{model.__name__} has no form with {listing(used)}. To do without, pass "
+            f"{', '.join(f'{name}=None' for name in used)} too."
+        )
+    options = {name: value for name, value in options.items() if name not in lost}
+    if call.formula is None:
+        return model(**options).fit(**fit)
+    options = {"formula": call.formula, "data": call.data, **options}
+    return model.from_formula(**options, eval_env=ChainMap(dict(call.scope), dict(scope))).fit(
+        **fit
+    )
+
+
+def _is_idle(name: str, value: Any, defaults: Mapping[str, inspect.Parameter]) -> bool:
+    default = defaults[name].default if name in defaults else None
+    return value is None or value is False or value is default
