@@ -8,6 +8,7 @@ from spatialpanel.datasets.simulators import (
     simulate_matrix_exponential,
     simulate_random_effects_lag,
     simulate_space_time_error,
+    simulate_staggered_policy,
     simulate_time_varying_lag,
 )
 
@@ -19,6 +20,7 @@ __all__ = [
     "simulate_matrix_exponential",
     "simulate_random_effects_lag",
     "simulate_space_time_error",
+    "simulate_staggered_policy",
     "simulate_time_varying_lag",
     "us_income",
 ]

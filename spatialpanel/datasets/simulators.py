@@ -333,3 +333,26 @@ def simulate_dynamic_quantile(
     params = {**dict.fromkeys(names, 1.0), "L.y": gamma, "rho": rho}
     columns = {"y": np.column_stack([noise[:, 0], y]), "z": z, "x": x}
     return panel.simulation(columns, "y ~ z + x", params, scale="x")
+
+
+def simulate_staggered_policy(
+    n_entities: int = 100, n_periods: int = 14, *, rho: float = 0.3, w: Any = None, rng: Any = None
+) -> Simulation:
+    """A policy ``d`` that spills over, for :class:`~spatialpanel.SpatialLag` with ``event(d)``.
+
+    Four random fifths of the entities adopt it one after another, and the last never does. Its
+    coefficient is 0.3 for each period since adoption, that one included, and its Durbin coefficient
+    is 0.4 of that. The errors are AR(0.5). ``params`` leaves out the event's dummies.
+    """
+    check_count("n_periods", n_periods, 6)
+    panel = _Panel(n_entities, n_periods, w, rng)
+    starts = np.append(np.linspace(n_periods / 4.5, n_periods / 1.15, 4).astype(int), n_periods)
+    age = np.arange(n_periods) - panel.rng.permutation(np.resize(starts, panel.shape[0]))[:, None]
+    effect, (x, errors) = 0.3 * np.maximum(age + 1, 0), panel.noise("normal", (2, *panel.shape))
+    errors[:, 0] /= 0.75**0.5
+    for t in range(1, n_periods):
+        errors[:, t] += 0.5 * errors[:, t - 1]
+    effects = panel.noise("normal", (panel.shape[0], 1)) + panel.noise("normal", (n_periods,))
+    y = panel.solve(effect + 0.4 * panel.matrix.times(effect) + x + effects + errors, rho)
+    columns, params = {"y": y, "x": x, "d": 1 * (age >= 0)}, {"x": 1.0, "W.x": 0.0, "rho": rho}
+    return panel.simulation(columns, "y ~ x + event(d)", params, effects="twoway", durbin=True)

@@ -27,6 +27,7 @@ class Thresholds:
     exact_kernel_rows: int = 10_000  # a kernel curve's standard errors are not binned
     exact_kernel_points: int = 120  # nor interpolated from a fine grid
     exact_dummy_entries: int = 400_000  # the effects beside a kernel curve are solved directly
+    exact_event_entries: int = 5_000_000  # the bias from an event's dummies has no probes
     probe_entries: int = 30_000_000  # more random probes are drawn while a trace is too noisy
     search_entries: int = 300_000  # each step towards the M-estimator's root has no probes
     cluster_entries: int = 4_000_000  # clusters times cells, for sums over all pairs of clusters

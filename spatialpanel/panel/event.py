@@ -116,7 +116,7 @@ def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, l
             "plain regressors."
         )
     first = np.where(on.any(axis=1), on.argmax(axis=1), -1)
-    unsure = (first > 0) & ~off[np.arange(len(first)), first - 1] & off.any(axis=1)
+    unsure = (first > 0) & ~off[np.arange(len(first)), (first - 1).clip(0)] & off.any(axis=1)
     note = (
         f"{name} is unknown in the period before the first 1 of "
         f"{listing(index.entities[unsure], 4)}. Their treatment is taken to start with that 1."

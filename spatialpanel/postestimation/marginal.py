@@ -156,7 +156,7 @@ def impacts_test(table: Table, terms: Any, effect: Any) -> HypothesisTest:
     chosen = np.zeros(len(frame), bool)
     for name in names or [None]:
         columns = found.state.layout.terms.get(name, [name])
-        own = labels.isin(columns) | labels.str.startswith(f"{name}[")
+        own = labels.isin([name, *columns]) | labels.str.startswith(f"{name}[")
         if not own.any():
             known = list(labels.unique())
             raise ValueError(

@@ -165,6 +165,10 @@ def draw(rng):
         east=rng.random(n)[whole["id"]],
         north=rng.random(n)[whole["id"]],
     )
+    own = np.random.default_rng(seed + 3)
+    whole["d"] = whole["t"] >= own.permutation(np.resize([t - 3, t - 2, 99, 99], n))[whole["id"]]
+    if own.random() < 0.25:
+        formula += f" + event(d{own.choice(['', ', leads=True', ', cohorts=False'])})"
     data, quirks = whole[whole["t"] < t], [kind]
     if chance(0.3):
         options["missing"] = pick("unobserved", "unobserved", "absent")

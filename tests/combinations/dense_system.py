@@ -1,6 +1,7 @@
 """A fitted case as full matrices and plain NumPy terms, with responses found by differences."""
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from spatialpanel.postestimation.curve_values import with_parameter_curves
@@ -121,8 +122,29 @@ class DenseSystem:
 
     def counterfactual(self, **changed):
         """The outcome's change (N, periods). W y of the period before has that period's weights."""
-        moved, p = self.inputs(self.grids | changed) - self.inputs(self.grids), self.params
-        path = [np.zeros(self.size)] * 2
+        return self.caused(self.inputs(self.grids | changed) - self.inputs(self.grids))
+
+    def event(self, data):
+        """Each period's direct, indirect and total effect, treating one entity at a time."""
+        treated = data.pivot(index="id", columns="t", values="d").to_numpy(bool)
+        sums = np.zeros((2, len(self.periods)))
+        for entity in np.flatnonzero(treated.any(axis=1)):
+            start, moved = treated[entity].argmax(), 0
+            for coef, (name, lagged) in zip(self.params, self._layout.exog):
+                column = np.zeros(treated.shape)
+                for t in range(start, treated.shape[1]):
+                    column[entity, t] = name in (
+                        f"event(d)[{start}, {t}]",
+                        f"event(d)[{t - start}]",
+                    )
+                moved = moved + coef * self._lagged(column, lagged)
+            change = self.caused(moved)
+            sums += [change[entity], change.sum(axis=0)]
+        direct, total = sums / np.maximum(treated[:, self.periods].sum(axis=0), 1)
+        return pd.DataFrame(np.column_stack([direct, total - direct, total]), self.periods)
+
+    def caused(self, moved):
+        path, p = [np.zeros(self.size)] * 2, self.params
         for place, t in enumerate(self.periods):
             lags = p.get("L.y", 0) * path[-1] + p.get("W.L.y", 0) * self.w(max(t - 1, 0)) @ path[-1]
             given = moved[:, place] + lags + self.memory(t)[1] @ path[-2]

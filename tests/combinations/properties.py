@@ -178,6 +178,25 @@ def effects_are_dense_responses(case, res, counts):
     agree(grids["coef"][dense.periods], expected, res, counts, 1e-6 * (1 + np.abs(expected).max()))
 
 
+def events_are_dense_responses(case, res, counts):
+    table = attempt(Counter(), "", res.event_study, "period")
+    if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
+        return
+    if "lag(y, 2)" in case.formula and (
+        case.options["durbin"] is True or "changing" in case.quirks
+    ):
+        return  # the dense system lags that term by the model's weights of the same period
+    if not res._state.layout.event.reported.all():
+        return
+    expected = DenseSystem(case, res).event(case.data).loc[table.index.unique("period")].to_numpy()
+    agree(table["coef"], expected.ravel(), res, counts, 1e-6 * (1 + np.abs(expected).max()))
+
+
+def a_saved_fit_refits_to_itself(case, res, counts):
+    assert_allclose(z_values(reloaded(res).refit()), z_values(res), rtol=2e-3, atol=2e-3)
+    counts["refits compared"] += 1
+
+
 PROPERTIES = (
     nothing_crashes,
     names_do_not_matter,
@@ -186,6 +205,8 @@ PROPERTIES = (
     predictions_agree,
     impacts_are_responses,
     effects_are_dense_responses,
+    events_are_dense_responses,
+    a_saved_fit_refits_to_itself,
 )
 
 

@@ -81,6 +81,15 @@ def test_the_effects_of_variables_serve_what_the_manual_says(name):
     assert not res.counterfactual(by="all")["coef"].any()
 
 
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_events_and_placebos_serve_what_the_manual_says(name):
+    formula = "y ~ x + z + event((id % 3 > 0) & (t > 2 + id % 3))"
+    res = check_small(name, DOCUMENTED[name]["event and placebo"] == "yes", "", formula=formula)
+    # The simulation has no such treatment, and x has a t value beyond that of any placebo.
+    assert res.event_study("all").loc["direct", "pvalue"] > 0.002
+    assert quietly(res.placebo, "x", 2, 0, effect="direct").pvalue == pytest.approx(1 / 3)
+
+
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize("name", WIDER)
 def test_the_wider_filters_take_what_the_manual_says(name, effects):

@@ -46,7 +46,7 @@ def differences(found, released, path=()):
 )
 def test_the_released_numbers_and_labels_hold(version, step):
     found, released = program.run(PROGRAMS[version].STEPS[step]), RELEASED[version][step]
-    assert list(found) == list(released)
+    assert [name for name in found if name in released] == list(released)  # others are new
     changed = [d for name in released for d in differences(found[name], released[name], (name,))]
     for exempt in CORRECTED.get((version, step), ()):
         path = (exempt,) if isinstance(exempt, str) else exempt

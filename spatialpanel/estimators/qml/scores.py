@@ -28,6 +28,7 @@ from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 
 Operator = Callable[[Array], Array]
+_NEGLIGIBLE = 0.005  # the share of the residuals that an event's dummies may take unnoticed
 
 
 class Scores(EstimatingEquations):
@@ -135,7 +136,8 @@ class Scores(EstimatingEquations):
     def traces(self) -> Traces:
         if self.known_traces is None:
             found = self._find_traces()
-            self.known_traces = self._among_residuals(found) if self.estimator.event_df else found
+            matters = self.estimator.event_df > _NEGLIGIBLE * self._counted.rank
+            self.known_traces = self._among_residuals(found) if matters else found
         return self.known_traces
 
     def _among_residuals(self, traces: Traces) -> Traces:

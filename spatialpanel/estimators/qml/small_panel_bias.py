@@ -11,11 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._random import sign_probes
 from spatialpanel.estimators.equations import inverse_on
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.projection import cross
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.estimators.streamed import mixed
+from spatialpanel.numerics.thresholds import thresholds
+
+_PROBES = 32
 
 
 def score_bias_of(scores: Scores) -> Array:
@@ -25,7 +30,11 @@ def score_bias_of(scores: Scores) -> Array:
     inverse = inverse_on(
         cross(linear_part, linear_part) + np.diag(scores.prior()[:size]), np.ones(size, bool)
     )
-    traces = np.einsum("qism,ism->q", scores.forms(linear_part)[0], linear_part @ inverse)
+    left = linear_part
+    if size > _PROBES and linear_part.size > thresholds().exact_event_entries:
+        inverse = np.linalg.cholesky(inverse) @ sign_probes(size, _PROBES)
+        left = mixed(linear_part, inverse)
+    traces = np.einsum("qism,ism->q", scores.forms(left)[0], mixed(linear_part, inverse))
     return traces[-1 - scores.estimator.parameters.count("outcome", "effects") : -1]
 
 

@@ -24,6 +24,7 @@ SPECS = {
 }
 # Further results, each under the name of its class and what it adds.
 MORE = {"SpatialLag-rho": {"formula": "y ~ x", "varying": "0 + z", "by": "u", "rho_by": "t"}}
+MORE["SpatialLag-event"] = {"formula": "y ~ x + event((id < 4) & (t > 6 + id % 2))", "durbin": True}
 
 
 def fingerprint(res):
