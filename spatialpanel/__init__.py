@@ -8,6 +8,7 @@ from spatialpanel._version import __version__ as __version__
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.spline import Spline
+from spatialpanel.diagnostics.cross_dependence import cd_test
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.moran import moran
 from spatialpanel.diagnostics.spatial_lag import spatial_lag
@@ -17,6 +18,7 @@ from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
 from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.models.mess import MESS
+from spatialpanel.models.model_probabilities import model_probabilities
 from spatialpanel.models.quantile import SpatialQuantile
 from spatialpanel.models.specification_tests import specification_tests
 from spatialpanel.numerics.thresholds import exact
@@ -24,8 +26,10 @@ from spatialpanel.panel.event import Event
 from spatialpanel.reporting.comparison import compare
 from spatialpanel.reporting.export import table
 from spatialpanel.reporting.plots import plot_moran
+from spatialpanel.reporting.weights_plot import plot_weights_comparison
 from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.results import Results
+from spatialpanel.results.weights_comparison import compare_weights
 from spatialpanel.storage.files import load
 from spatialpanel.weights import Weights, read_weights
 
@@ -41,14 +45,18 @@ __all__ = [
     "SpatialQuantile",
     "Spline",
     "Weights",
+    "cd_test",
     "compare",
+    "compare_weights",
     "datasets",
     "exact",
     "hausman",
     "lm_tests",
     "load",
+    "model_probabilities",
     "moran",
     "plot_moran",
+    "plot_weights_comparison",
     "read_weights",
     "spatial_lag",
     "specification_tests",

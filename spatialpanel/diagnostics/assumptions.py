@@ -4,10 +4,11 @@ from itertools import takewhile
 
 import numpy as np
 
-from spatialpanel.diagnostics.residual_checks import ResidualChecks
+from spatialpanel.diagnostics.remedies import checks_of
 from spatialpanel.diagnostics.staggered import staggered_test
 from spatialpanel.estimators.iv.instrument_tests import WEAK
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.fitting.notes import WEAK_UNDER_DENSE, is_absorbed_by_time
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
@@ -17,7 +18,9 @@ from spatialpanel.postestimation.long_run import largest_root
 Check = tuple[float, float, bool, str]
 # The checks whose flags contradict a covariance.
 ABOUT_ERRORS = ("serial correlation", "unequal variances", "spatial dependence", "common shocks")
-_LEVEL = 0.05
+WEAK_RHO = "weakly identified rho"
+_LEVEL, _TIME_LEVEL = 0.05, 0.005
+_PERSISTENT, _VAGUE = 0.5, 0.1  # an autocorrelation; and an error over the stable range's bound
 _NEAR_ONE = 0.95
 # After the correction, a lag's bias over its error grows as the square root of N / T^3.
 _SHORT, _FEW_PERIODS = 0.25, 10
@@ -40,8 +43,7 @@ def assumptions_of(state: FitState) -> dict[str, Check]:
 
 def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     layout, record, sample = state.layout, state.record, live.design.sample
-    innovations = live.scores.residuals.innovations[:, : sample.y.shape[1]]
-    checks = ResidualChecks(innovations, sample.observed, bool(layout.structure.effects.entity_df))
+    checks = checks_of(live)
     sides = live.estimator.fixed.sides
     fresh = checks.without_persistence()
     consecutive = layout.periods.consecutive[layout.first :]
@@ -54,14 +56,8 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         serial = f"it outlasts the covariance's {lags} lags: fit(cov_type='spatial')"
     if not exact:
         serial = "fit(estimator='iv', cov_type='cluster'), or add lags such as lag(x)"
-    common = (
-        "factors='ic'"
-        if layout.structure.effects.period_df
-        else "effects='twoway', or factors='ic'"
-    )
-    robust = _ROBUST
+    common, robust = _for_common_shocks(state, checks.slope()), _ROBUST
     if record.factors is not None:
-        common = f"factors={record.n_factors + 1}; report how rho moves with the count"
         robust = "fit(estimator='iv', cov_type='cluster'), without a spatial error"
     spatial = "durbin=True, or " * (not sample.has_durbin) + "other weights"
     if not layout.structure.errors.spatial_names:
@@ -99,10 +95,32 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         )
         rows["staggered treatment"] = (staggered[1], False, advice)
     flagged = _holm({name: test[1] for name, (test, allowed, _) in rows.items() if not allowed})
+    if not (layout.structure.effects.period_df or record.n_factors):
+        effects = "twoway" if layout.structure.effects.entity_df else "time"
+        rows["time effects"] = (
+            checks.shared(),
+            False,
+            f"effects={effects!r}, before any other remedy",
+        )
+        flagged |= {"time effects"} if rows["time effects"][0][1] < _TIME_LEVEL else set()
     return {
         name: (*test, name in flagged, advice * (name in flagged))
         for name, (test, _, advice) in rows.items()
     }
+
+
+def _for_common_shocks(state: FitState, persistence: float) -> str:
+    """Persistent errors pass for one more factor at every count, so they come first."""
+    if persistence > _PERSISTENT and not state.layout.first:
+        return "the errors are persistent: first dynamic='spacetime', or diff() of each variable"
+    if state.record.factors is not None:
+        return "report how rho moves with the number of factors, and use cov_type='spatial'"
+    return "effects='twoway', or " * (not state.layout.structure.effects.period_df) + "factors='ic'"
+
+
+def is_short(n_entities: int, n_periods: int) -> bool:
+    """Whether the correction leaves a dynamic model's lag a bias that matters."""
+    return n_periods < _FEW_PERIODS or (n_entities / n_periods**3) ** 0.5 > _SHORT
 
 
 def _holm(pvalues: dict[str, float]) -> set[str]:
@@ -119,7 +137,7 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
     n_entities, n_periods = live.design.sample.y.shape
     rows: dict[str, tuple[float, bool, str]] = {}
     if layout.first:
-        short = n_periods < _FEW_PERIODS or (n_entities / n_periods**3) ** 0.5 > _SHORT
+        short = is_short(n_entities, n_periods)
         biased = short and bool(layout.structure.effects.entity_df) and record.estimator == "ml"
         rows["short dynamic panel"] = (n_periods, biased, _ROBUST)
     level = differenced(layout.outcome)
@@ -137,6 +155,10 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         elif record.estimator_options.get("spatial_lags") != 1:
             advice += ", or fewer, as with spatial_lags=1"
         rows["weak instruments"] = (least, least < WEAK, advice)
+    if is_absorbed_by_time(live):
+        own = layout.parameters.span("outcome")
+        error = np.where(record.on_edge, np.inf, record.cov.diagonal())[own][0] ** 0.5
+        rows[WEAK_RHO] = (error, error > _VAGUE * live.estimator.outcome.units[0], WEAK_UNDER_DENSE)
     rows |= covariance_of(state).rules(record.cov_options, n_periods)
     return {
         name: (float(value), np.nan, bool(flag), advice * bool(flag))

@@ -20,8 +20,21 @@ def lagged_changes(series: Array, lags: int) -> Array:
     return np.stack([*earlier, series[..., lags:-1], changes[..., lags:]], axis=-2)
 
 
-def t_of_level(rows: Array, n_removed: int) -> Array:
-    """The level's t statistic, from ``lagged_changes`` with ``n_removed`` regressors taken out."""
+def complete_rows(present: Array, lags: int) -> Array:
+    """The rows of ``lagged_changes`` whose values are all ``present`` (N, T)."""
+    windows = np.lib.stride_tricks.sliding_window_view(present, lags + 2, axis=-1)
+    return np.asarray(windows.all(axis=-1))
+
+
+def t_with_gaps(rows: Array, kept: Array, trend: bool) -> Array:
+    """The level's t statistic from the ``kept`` (N, length) of the rows (..., N, k, length)."""
+    fixed = np.vander(np.linspace(-1, 1, rows.shape[-1]), 1 + trend).T
+    rows = np.concatenate([np.broadcast_to(fixed, (*rows.shape[:-2], *fixed.shape)), rows], axis=-2)
+    return t_of_level(rows * kept[:, None], (~kept).sum(axis=1))
+
+
+def t_of_level(rows: Array, n_removed: Array | int) -> Array:
+    """The level's t statistic, from ``lagged_changes`` that have lost ``n_removed`` df."""
     lags, length = rows.shape[-2] - 2, rows.shape[-1]
     gram = rows @ rows.swapaxes(-1, -2)
     for k in range(lags):
@@ -66,6 +79,17 @@ def standardised_mean(groups: list[Array], lags: int, trend: bool, counts_lags: 
     """
     gap, variance, counted = 0.0, 0.0, lags * counts_lags
     for series in groups:
+        if (broken := np.isnan(series).any(axis=1)).any():
+            # A series with gaps has the moments of a complete one with as many rows.
+            own, series = series[broken], series[~broken]
+            kept = complete_rows(~np.isnan(own), lags)
+            rows = lagged_changes(np.nan_to_num(own - np.nanmean(own, axis=1, keepdims=True)), lags)
+            moments = [null_moments(int(n) + 1 + counted, counted, trend) for n in kept.sum(axis=1)]
+            means, spreads = np.sum(moments, axis=0)
+            gap, variance = (
+                gap + float(t_with_gaps(rows, kept, trend).sum() - means),
+                variance + spreads,
+            )
         mean, spread = null_moments(series.shape[1] - lags + counted, counted, trend)
         gap += float((dickey_fuller(series, lags, trend) - mean).sum())
         variance += len(series) * spread

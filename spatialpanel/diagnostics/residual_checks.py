@@ -29,9 +29,9 @@ class ResidualChecks:
         self._observed, self._demeaned = observed, demeaned
         self._counts = np.maximum(observed.sum(axis=1), 1)
         means = (innovations * observed).sum(axis=1) / self._counts
-        self._errors = (innovations - demeaned * means[:, None]) * observed
+        self.errors = (innovations - demeaned * means[:, None]) * observed
         self._free = observed.sum(axis=1) - demeaned
-        self._variances = np.square(self._errors).sum(axis=1) / np.maximum(self._free, 1)
+        self._variances = np.square(self.errors).sum(axis=1) / np.maximum(self._free, 1)
 
     def serial(self, consecutive: Array, lost: Array | None = None) -> tuple[float, float]:
         """Each entity's first autocovariance, plus what its lost mean takes (Born and Breitung).
@@ -39,7 +39,7 @@ class ResidualChecks:
         ``lost`` (T, a) is a basis of all that each entity has lost, if that is more than its mean.
         """
         pairs = self._observed[:, 1:] & self._observed[:, :-1] & consecutive
-        terms = (self._errors[:, 1:] * self._errors[:, :-1] * pairs).sum(axis=1)
+        terms = (self.errors[:, 1:] * self.errors[:, :-1] * pairs).sum(axis=1)
         if lost is None:
             terms += self._demeaned * pairs.sum(axis=1) * self._variances / self._counts
         else:
@@ -56,7 +56,7 @@ class ResidualChecks:
         """Whether the mean autocorrelation at this lag is clearly and materially positive."""
         pairs = (self._observed[:, lag:] & self._observed[:, :-lag]).sum(axis=1)
         used = (pairs > 0) & (self._variances > 0)
-        products = (self._errors[:, lag:] * self._errors[:, :-lag]).sum(axis=1)[used]
+        products = (self.errors[:, lag:] * self.errors[:, :-lag]).sum(axis=1)[used]
         found = products / (pairs * self._variances)[used] + self._demeaned / self._counts[used]
         return len(found) > 2 and found.mean() > max(_PERSISTENT, 2 * stats.sem(found))
 
@@ -65,9 +65,9 @@ class ResidualChecks:
 
         Those are independent whatever the errors' distribution, which residuals are not.
         """
-        end = self._errors.shape[1] // 2 * 2
+        end = self.errors.shape[1] // 2 * 2
         known = self._observed[:, :end:2] & self._observed[:, 1:end:2]
-        sizes = np.sqrt(np.abs(self._errors[:, :end:2] - self._errors[:, 1:end:2])) * known
+        sizes = np.sqrt(np.abs(self.errors[:, :end:2] - self.errors[:, 1:end:2])) * known
         counts = known.sum(axis=1)
         between_df, within_df = (counts > 0).sum() - 1, known.sum() - (counts > 0).sum()
         if min(between_df, within_df) < 2:
@@ -91,7 +91,7 @@ class ResidualChecks:
         """Moran's statistic about each period's mean, with a variance for unequal variances."""
         observed = self._observed
         present = np.maximum(observed.sum(axis=0), 1)
-        errors = (self._errors - self._errors.sum(axis=0) / present) * observed
+        errors = (self.errors - self.errors.sum(axis=0) / present) * observed
         links = (observed * w.lag(1.0 * observed)).sum(axis=0)
         shift = links * np.square(errors).sum(axis=0) / present / np.maximum(present - 1, 1)
         variance = 0.0
@@ -112,7 +112,7 @@ class ResidualChecks:
         therefore placed by copies of the residuals with random signs.
         """
         used = (self._free > 0) & (self._variances > 0)
-        errors, observed = self._errors[used], self._observed[used]
+        errors, observed = self.errors[used], self._observed[used]
         rows, columns = len(errors), observed.any(axis=0).sum() - self._demeaned
         if min(rows, columns) < 2:
             return NO_TEST
@@ -138,15 +138,42 @@ class ResidualChecks:
         found = float(shares(errors[None])[0])
         return found, float(law.sf(law.mean() + (found - np.mean(null)) / unit))
 
-    def without_persistence(self) -> ResidualChecks:
-        """The checks on what is new in each period. Persistence alone looks like a common shock."""
+    def shared(self) -> tuple[float, float]:
+        """Whether the periods' means differ, as a chi-squared statistic."""
+        variances = self._variances @ self._observed
+        totals = self.errors.sum(axis=0)
+        used, df = variances > 0, np.count_nonzero(variances) - 1
+        if df < 1:
+            return NO_TEST
+        totals = totals - variances * totals.sum() / variances.sum()
+        statistic = float((totals[used] ** 2 / variances[used]).sum())
+        return statistic, float(stats.chi2.sf(statistic, df))
+
+    def levels(self) -> float:
+        """The p-value of the F test that the entities' means differ."""
+        within = (
+            self.errors - self.errors.sum(axis=1, keepdims=True) / self._counts[:, None]
+        ) * self._observed
+        df = len(within) - 1, max(self._observed.sum() - len(within), 1)
+        between = np.vdot(self.errors, self.errors) / max(np.vdot(within, within), 1e-300) - 1
+        return float(stats.f.sf(between * df[1] / df[0], *df))
+
+    def slope(self) -> float:
+        """The first autocorrelation, or zero where the panel is too short to tell."""
         pairs = self._observed[:, 1:] & self._observed[:, :-1]
         length = self._observed.sum() / self._observed.any(axis=1).sum()
-        later, earlier = self._errors[:, 1:] * pairs, self._errors[:, :-1] * pairs
+        later, earlier = self.errors[:, 1:] * pairs, self.errors[:, :-1] * pairs
         if length < 4 or not earlier.any():
-            return self
+            return 0.0
         slope = np.vdot(later, earlier) / np.vdot(earlier, earlier)
         if self._demeaned:
             slope = (slope * (length - 1) + 1) / (length - 2)  # Nickell's bias, undone
-        fresh = np.pad(later - np.clip(slope, -1, 1) * earlier, ((0, 0), (1, 0)))
+        return float(np.clip(slope, -1, 1))
+
+    def without_persistence(self) -> ResidualChecks:
+        """The checks on what is new in each period. Persistence alone looks like a common shock."""
+        if not (slope := self.slope()):
+            return self
+        pairs = self._observed[:, 1:] & self._observed[:, :-1]
+        fresh = np.pad((self.errors[:, 1:] - slope * self.errors[:, :-1]) * pairs, ((0, 0), (1, 0)))
         return ResidualChecks(fresh, np.pad(pairs, ((0, 0), (1, 0))), self._demeaned)

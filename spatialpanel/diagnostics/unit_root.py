@@ -9,7 +9,11 @@ from scipy import stats
 from spatialpanel._checks import Array, check_choice, check_count, listing, warn
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
 from spatialpanel.diagnostics.cips import DRAWS, cips_test
-from spatialpanel.diagnostics.im_pesaran_shin import standardised_mean, without_common_trend
+from spatialpanel.diagnostics.im_pesaran_shin import (
+    complete_rows,
+    standardised_mean,
+    without_common_trend,
+)
 from spatialpanel.diagnostics.variable import Variable, read_variable
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.checks import coded_periods
@@ -41,7 +45,8 @@ def unit_root_test(
     data : DataFrame, optional
         One row for each entity and period.
     entity, time : str or array_like, optional
-        As for the models. Series may start and end in different periods, but may have no gaps.
+        As for the models. Series may start and end in different periods. A gap costs the rows of
+        the regression that need its value.
     lags : int
         The number of lagged differences in each Dickey-Fuller regression.
     trend : {"c", "ct"}
@@ -91,7 +96,7 @@ def _test(variable: Variable, method: str, lags: int, trend: bool, detrend: bool
     index, values = variable.index, variable.values
     null = f"every entity's {variable.name} has a unit root"
     # CIPS also spends a period on the mean's level, on its change and on each lag of that.
-    groups = _by_length(index, values, 7 + 2 * lags + trend + (2 + lags) * (method == "cips"))
+    groups = _by_length(index, values, 7 + 2 * lags + trend + (2 + lags) * (method == "cips"), lags)
     if method == "cips":
         _require_own_movements(variable)
         statistic, pvalue = cips_test(index.grid(values), variable.present, lags, trend)
@@ -103,7 +108,7 @@ def _test(variable: Variable, method: str, lags: int, trend: bool, detrend: bool
         values = without_common_trend(
             values, index.periods.positions[index.time_codes], index.entity_codes
         )
-        groups = _by_length(index, values, 0)
+        groups = _by_length(index, values, 0, lags)
     statistic = standardised_mean(groups, lags, trend, counts_lags=method == "w-tbar")
     name = "Im-Pesaran-Shin test" + ", Z-tbar" * (method == "z-tbar")
     pvalue = float(stats.norm.cdf(statistic))
@@ -137,8 +142,8 @@ def _require_own_movements(variable: Variable) -> None:
         )
 
 
-def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:
-    """The entities' series, as one array for each length."""
+def _by_length(index: PanelIndex, values: Array, least: int, lags: int) -> list[Array]:
+    """The entities' series, as one array for each length, with NaN in their gaps."""
     present, grid = index.grid(np.ones(len(values), bool)), index.grid(values)
     lengths = present.sum(axis=1)
     if lengths.min() < least:
@@ -148,9 +153,10 @@ def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:
         )
     index.periods.require_consecutive("The unit root test")
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
-    if (inside & ~present).any():
+    if (few := complete_rows(present, lags).sum(axis=1) < least - lags - 1).any():
         raise ValueError(
-            f"The unit root test cannot take gaps: {index.describe(inside & ~present)}."
+            f"The gaps of {listing(index.entities[few])} leave fewer than {least - lags - 1} rows "
+            "for their regressions. Drop those entities, or use fewer lags."
         )
     steps = np.where(present[:, 1:] & present[:, :-1], np.diff(grid, axis=1), np.nan)
     flat = np.nanstd(steps, axis=1) <= 1e-12 * np.abs(grid).max(axis=1)
@@ -158,4 +164,5 @@ def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:
         raise ValueError(
             f"The series of {listing(index.entities[flat])} are constant or straight lines."
         )
-    return [grid[present & (lengths == n)[:, None]].reshape(-1, n) for n in np.unique(lengths)]
+    grid, lengths = np.where(present, grid, np.nan), inside.sum(axis=1)
+    return [grid[inside & (lengths == n)[:, None]].reshape(-1, n) for n in np.unique(lengths)]

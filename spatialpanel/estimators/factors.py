@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimator
+from spatialpanel.estimators.factor_gaps import FactorsWithGaps
 from spatialpanel.estimators.projection import FixedEffects
 
 MOST_CHOSEN = 8
@@ -138,6 +140,15 @@ class FactorProjection(FixedEffects):
         return self.effects.level_weights()
 
 
+def projection_off(effects: FixedEffects, components: Components) -> Any:
+    """The projection off the effects, the factors and their loadings."""
+    if effects.balanced:
+        return FactorProjection(effects, components)
+    found: Any = FactorsWithGaps(effects, components.factors, components.loadings)
+    found.components = components
+    return found
+
+
 def alternate(
     estimator: Estimator, fit: Callable[[], tuple[Components, float]], rounds: int, tolerance: float
 ) -> bool:
@@ -147,9 +158,9 @@ def alternate(
     of its residuals, and the change in anything else that must converge.
     """
     for _ in range(rounds):
-        assert isinstance(estimator.fixed, FactorProjection)
+        fixed: Any = estimator.fixed
         found, change = fit()
-        if found.distance(estimator.fixed.components) + change < tolerance:
+        if found.distance(fixed.components) + change < tolerance:
             return True
-        estimator.rebind(FactorProjection(estimator.fixed.effects, found))
+        estimator.rebind(projection_off(fixed.effects, found))
     return False

@@ -79,7 +79,7 @@ class FixedEffects:
         time: bool = False,
         extra: sparse.csr_array | None = None,
     ) -> None:
-        self.observed, self.entity, self.time, self._extra = observed, entity, time, extra
+        self.observed, self.entity, self.time, self.extra = observed, entity, time, extra
         self.complete = bool(observed.all())
         self.balanced = self.complete and extra is None
         self.is_empty = not (entity or time) and extra is None
@@ -89,6 +89,11 @@ class FixedEffects:
             self.sides = self.constant_sides()
         # The share of each entity's periods that is left once its mean is removed.
         self.share = 1 - entity / observed.shape[1]
+
+    @cached_property
+    def without_gaps(self) -> "FixedEffects":
+        """The dummies alone, in a complete panel."""
+        return FixedEffects(np.ones(self.observed.shape, bool), self.entity, self.time)
 
     def constant_sides(self) -> tuple[Array, Array]:
         """The ``sides`` of the dummies alone."""
@@ -131,8 +136,8 @@ class FixedEffects:
     @cached_property
     def _candidates(self) -> sparse.csc_array:
         blocks = [dummies(self.observed, axis) for axis in (0, 1) if (self.entity, self.time)[axis]]
-        if self._extra is not None:
-            blocks.append(self._extra)
+        if self.extra is not None:
+            blocks.append(self.extra)
         empty = sparse.csr_array((self.observed.size, 0))
         return sparse.csc_array(sparse.hstack(blocks) if blocks else empty)
 
@@ -210,7 +215,7 @@ class FixedEffects:
             [
                 np.full(n_entities * self.entity, 1 / self.observed.any(axis=1).sum()),
                 np.full(n_periods * self.time, 1 / n_periods),
-                np.zeros(0 if self._extra is None else self._extra.shape[1]),
+                np.zeros(0 if self.extra is None else self.extra.shape[1]),
             ]
         )
         return shares[self._kept]

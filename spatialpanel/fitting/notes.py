@@ -18,6 +18,27 @@ from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import TOLERANCE
 
 _FLAT = 1.4  # a rule of thumb for the ratio of the two standard errors
+_EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
+WEAK_UNDER_DENSE = (
+    "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho weakly "
+    "identified. Report the direct impacts, and show sparser weights with compare_weights()"
+)
+_DENSE_EDGE = (
+    f"The impacts are withheld. U{WEAK_UNDER_DENSE[1:]}. bias_correction=False gives the figure of "
+    "xsmle and splm, which stays inside but is biased downwards."
+)
+
+
+def is_absorbed_by_time(live: LiveFit) -> bool:
+    """Whether time effects take most of the outcome's spatial lag, since the weights are dense."""
+    structure, matrix = live.design.layout.structure, live.design.sample.w.period(0).sparse
+    if not (structure.effects.period_df and structure.outcome.names):
+        return False
+    size = matrix.shape[0]
+    is_full = matrix.nnz > size**2 / 2
+    return is_full and np.abs(matrix.data).sum() ** 2 > _EVEN * size**2 * (
+        matrix.data @ matrix.data
+    )
 
 
 def doubts_about(
@@ -30,7 +51,7 @@ def doubts_about(
     if not live.estimate.converged:
         doubts.append("The search did not converge. Raise maxiter, or give start_params.")
     for block, cause in [
-        ("outcome", structure.outcome.edge_cause),
+        ("outcome", _DENSE_EDGE if is_absorbed_by_time(live) else structure.outcome.edge_cause),
         ("errors", structure.errors.edge_cause),
         ("effects", structure.effects.edge_cause),
     ]:

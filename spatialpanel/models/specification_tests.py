@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import listing, warn
+from spatialpanel._checks import check_choice, listing, warn
+from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.nesting import require_common_factor
 from spatialpanel.estimators.projection import FixedEffects, independent_columns, unit_columns
@@ -49,6 +50,7 @@ def specification_tests(
     effects: str = "fixed",
     cov_type: str = "sandwich",
     cov_kwds: Mapping[str, Any] | None = None,
+    bsk: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
     """The tests that choose among the lag, error and Durbin models, and among their effects.
@@ -61,6 +63,9 @@ def specification_tests(
         The covariance of the Wald tests, as for ``fit``. With ``"cluster"``, ``"spatial"`` or
         ``"conley"``, Hausman's test uses it too. The other tests assume independent errors of one
         variance.
+    bsk : bool
+        Whether to add the five tests of Baltagi, Song and Koh (2003) for random effects and spatial
+        errors. They start from the pooled regression, whatever ``effects`` is.
     **options
         As for :func:`lm_tests`. ``durbin`` names the terms whose lags enter the Durbin model: by
         default all that have constant coefficients.
@@ -77,6 +82,7 @@ def specification_tests(
     model. Each kind of effect is tested beside the other kind, if ``effects`` has that.
     """
     scope = caller_scope(options.pop("eval_env", 0))
+    check_choice("bsk", bsk, (False, True))
     has_curves = any(options.get(name) is not None for name in ("varying", "smooth"))
     durbin = options.pop("durbin", str(formula).partition("~")[2] if has_curves else True)
     if durbin is False:
@@ -98,7 +104,8 @@ def specification_tests(
         # The LM tests have warned of the data. The rest concerns fits that the user never sees.
         warnings.simplefilter("ignore", UserWarning)
         candidates.durbin(effects)  # without this fit there is no table, so its errors are raised
-        for name, (test, null) in candidates.tests().items():
+        tests = candidates.tests() | (bsk_tests(candidates.plain) if bsk else {})
+        for name, (test, null) in tests.items():
             try:
                 rows[name] = (*test(), null)
             except ValueError as error:
@@ -126,7 +133,7 @@ class _Candidates:
         self._formula, self._data, self._options = formula, data, options
         self._effects, self._lagged = effects, durbin
         self._covariance: dict[str, Any] = {"cov_type": cov_type, "cov_kwds": cov_kwds}
-        self.fit = cache(self._fit)
+        self.fit, self.plain = cache(self._fit), cache(self._plain)
 
     def tests(self) -> dict[str, tuple[Callable[[], Any], str]]:
         """For each row, the test and its null."""
@@ -158,6 +165,14 @@ class _Candidates:
 
     def durbin(self, effects: str) -> Any:
         return self.fit(SpatialLag, effects, True)
+
+    def _plain(self, effects: str, spatial: bool) -> Any:
+        """The regression without any spatial lag."""
+        if self._options.get("dynamic"):
+            raise ValueError("Baltagi, Song and Koh's tests are for a static model.")
+        options = {name: value for name, value in self._options.items() if name != "dynamic"}
+        options |= {"effects": effects, "spatial": spatial}
+        return SpatialError.from_formula(self._formula, self._data, **options).fit()
 
     def _fit(self, model: type[PanelModel], effects: str, durbin: bool) -> Any:
         known = {"varying", "eval_env", *inspect.signature(model).parameters}

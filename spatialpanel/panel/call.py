@@ -22,6 +22,7 @@ class Call:
     """``options`` are those of ``from_formula`` or, without a formula, those of the class.
 
     ``scope`` holds what the formulas found beside their ``data``, and ``fit`` the arguments of fit.
+    ``former`` holds each plain option that an earlier refit changed, with the value that it had.
     """
 
     options: Mapping[str, Any]
@@ -29,6 +30,7 @@ class Call:
     data: pd.DataFrame | None = None
     scope: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
+    former: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
     def of_formula(
@@ -42,6 +44,13 @@ class Call:
             if name in scope and (name not in {*data, *data.index.names} or callable(scope[name]))
         }
         return replace(call, scope=snapshot(outside))
+
+    def was(self, name: str, *values: Any) -> bool:
+        """Whether a refit has changed this option, or changed it from one of the ``values``."""
+        own = [value for key, value in self.former if key == name]
+        if name in ("dynamic", "factors", "durbin"):  # of which any form counts as the same
+            own, values = list(map(bool, own)), tuple(map(bool, values))
+        return any(value in own for value in values) if values else bool(own)
 
     def texts(self) -> Iterator[str]:
         """The formulas, and all else that may name columns."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatialpanel._checks import check_choice, check_count
-from spatialpanel.parts.part import BALANCE, Part
+from spatialpanel.parts.part import Part
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,6 @@ class Factors(Part):
 
 class CommonFactors(Factors):
     """Factors that are estimated by principal components."""
-
-    def refuse_gaps(self, found: str, unobserved: bool) -> None:
-        raise ValueError(
-            f"factors= needs a complete panel, but {found} Either {BALANCE}, or use time effects."
-        )
 
 
 def factors_of(value: Any, name: str = "factors") -> Factors:

@@ -10,6 +10,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.postestimation.event_study import event_table, pretrends_test
 from spatialpanel.reporting.event_plots import plot_event_study
+from spatialpanel.results.next_step import next_step
 from spatialpanel.results.placebo import PlaceboTest, placebo_test
 from spatialpanel.results.refit import call_of, refitted
 
@@ -28,6 +29,16 @@ class Policy:
         """
         call = call_of(self._state, "refit()")
         return refitted(type(self.model), call, options, caller_scope(0))
+
+    def next_step(self) -> dict[str, Any] | None:
+        """The options for ``refit`` that answer the gravest doubt, or None if no model would.
+
+        The simplest remedy comes first: missing effects, then dynamics or differences, spatial
+        terms, factors, and last the estimator and the covariance. Each is given at most once, and
+        only after a trial fit. The dict has a ``reason``. Where doubts are left at the end, a
+        warning says what to report. The errors of the last fit do not count this search.
+        """
+        return next_step(type(self.model), self._state)
 
     def event_study(
         self, by: str = "event", alpha: float = 0.05, band: str = "pointwise", *, window: Any = None

@@ -1,8 +1,10 @@
 """Build and fit a model again, with some of what the user wrote changed."""
 
 import inspect
+import numbers
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from spatialpanel._checks import listing, suggestion
@@ -30,7 +32,7 @@ def call_of(state: FitState, purpose: str) -> Call:
 
 def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Any:
     """The fit of the class ``model``, or of the one among the ``changes``."""
-    changes = dict(changes)
+    changes, history = dict(changes), (*call.former, *_replaced(model, call, changes))
     former, model = model, changes.pop("model", model)
     if not (issubclass(type(model), type) and hasattr(model, "_from_state")):
         raise TypeError(f"model must be a class such as sp.SpatialError, not {model!r}.")
@@ -54,11 +56,26 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[
         )
     options = {name: value for name, value in options.items() if name not in lost}
     if call.formula is None:
-        return model(**options).fit(**fit)
-    options = {"formula": call.formula, "data": call.data, **options}
-    return model.from_formula(**options, eval_env=ChainMap(dict(call.scope), dict(scope))).fit(
-        **fit
-    )
+        built = model(**options)
+    else:
+        options = {"formula": call.formula, "data": call.data, **options}
+        built = model.from_formula(**options, eval_env=ChainMap(dict(call.scope), dict(scope)))
+    built._call = built._call and replace(built._call, former=history)
+    return built.fit(**fit)
+
+
+def _replaced(model: Any, call: Call, changes: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """The plain options that change, each with its old value."""
+    parameters = {**model._options(), **inspect.signature(model.fit).parameters}
+    old = {name: own.default for name, own in parameters.items()} | {"formula": call.formula}
+    old |= {**call.options, **call.fit}
+    return [
+        (name, old[name])
+        for name, value in changes.items()
+        if name in old
+        and all(isinstance(one, str | numbers.Integral | None) for one in (old[name], value))
+        if old[name] != value
+    ]
 
 
 def _is_idle(name: str, value: Any, defaults: Mapping[str, inspect.Parameter]) -> bool:

@@ -18,6 +18,7 @@ from spatialpanel.storage.values import (
     unpack_labels,
 )
 
+_FIELDS = ("options", "formula", "data", "fit", "former")
 _PLAIN = (str, bytes, bool, int, float, type(None), np.generic)
 
 
@@ -25,7 +26,7 @@ def pack_call(call: Call) -> dict[str, Any] | None:
     """None if an argument has no plain form, as a column of geometries has not."""
     call, scope = call.without_weights(), PackedScope.of(call.scope)
     try:
-        own = {name: _pack(getattr(call, name)) for name in ("options", "formula", "data", "fit")}
+        own = {name: _pack(getattr(call, name)) for name in _FIELDS}
     except TypeError:
         return None
     return {**own, "scope": (scope.packed, scope.python)}
@@ -33,7 +34,7 @@ def pack_call(call: Call) -> dict[str, Any] | None:
 
 def unpack_call(packed: dict[str, Any]) -> Call:
     """The call, as yet without its weights."""
-    own = {name: _unpack(packed[name]) for name in ("options", "formula", "data", "fit")}
+    own = {name: _unpack(packed[name]) for name in _FIELDS}
     return Call(**own, scope=PackedScope(*packed["scope"]))
 
 

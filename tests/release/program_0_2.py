@@ -84,6 +84,7 @@ MODELS = {
     "smooth": (LAG, {"smooth": "u", "effects": "random"}, {}),
     "sizes": (LAG, {**CURVED, "smoother": sp.Spline({"Intercept": 4, "z": 5})}, {}),
 }
+LATER_CHECKS = ["time effects", "weakly identified rho", "staggered treatment"]  # rows added since
 
 
 def model(name):
@@ -117,7 +118,12 @@ def fitted(name):
     yield "predict new", res.predict(exog=last).iloc[::5]
     yield "get_prediction", res.get_prediction(last).summary_frame().iloc[::8]
     yield "summary", [[cell.data for cell in row] for row in res.summary().tables[0]]
-    yield "assumptions", res.check_assumptions()[["statistic", "pvalue", "flagged"]]
+    yield (
+        "assumptions",
+        res.check_assumptions().drop(LATER_CHECKS, errors="ignore")[
+            ["statistic", "pvalue", "flagged"]
+        ],
+    )
     if "dynamic" in options:
         yield "long run", res.impacts("long")
         yield "forecast", res.forecast(FUTURE, w=W if "w" in options else None).iloc[::9]

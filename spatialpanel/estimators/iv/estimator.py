@@ -61,6 +61,10 @@ class InstrumentalVariables(Estimator):
                 "groups",
             ),
             (
+                structure.factors and not sample.observed.all(),
+                "factors= in a panel with gaps. Use estimator='ml'",
+            ),
+            (
                 spatial_errors and structure.factors,
                 "spatial errors beside factors=. Use one of them, or estimator='ml'",
             ),

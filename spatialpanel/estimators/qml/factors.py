@@ -23,6 +23,7 @@ from spatialpanel.estimators.factors import (
     criterion_penalty,
     free_shape,
     most_factors,
+    projection_off,
 )
 from spatialpanel.estimators.projection import FixedEffects, cross
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
@@ -33,7 +34,7 @@ from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
 _ROUNDS, _STEPS, _SETTLED = 100, 15, 2e-5
-_RANDOM_STARTS, _SAME_PEAK = 2, 0.05
+_RANDOM_STARTS, _SAME_PEAK, _FILLINGS = 2, 0.05, 3
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,11 @@ class FactorSearch:
         self._is_straight = straight
         # Newton's method needs few steps, unless it creeps along an edge of several parameters.
         self._steps = _STEPS if len(structure.outcome.names) > 1 else MAXITER
-        self._effects, self._outcome = effects, structure.outcome.on(sample.w)
+        self._effects, self._outcome = effects.without_gaps, structure.outcome.on(sample.w)
+        self._gaps = None if effects.balanced else effects
         lags, rough = structure.dynamics.columns(sample, sample.y), RoughCurves(sample, effects)
         linear = np.concatenate([rough.columns, sample.exog, lags], axis=2)
-        self._k, self._rank = linear.shape[2], math.prod(free_shape(effects))
+        self._k, self._rank = linear.shape[2], sample.nobs - effects.count
         self._columns = effects.remove(np.concatenate([linear, self._outcome.columns(sample.y)], 2))
         self._columns[:, :, : self._k] /= np.linalg.norm(
             self._columns[:, :, : self._k], axis=(0, 1)
@@ -73,6 +75,11 @@ class FactorSearch:
     def _step(self, fixed: FixedEffects, count: int) -> _Peak:
         """The best coefficients given ``fixed``, and then the best factors given those."""
         projected, k = fixed.remove(self._columns), self._k
+        for _ in range(_FILLINGS if self._gaps else 0):
+            # The EM algorithm: what the gaps could absorb is replaced by its fit.
+            assert self._gaps is not None
+            self._columns = self._columns - projected + self._gaps.remove(projected)
+            projected = fixed.remove(self._columns)
         gram = cross(projected, projected)
         slopes = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
         squares, jacobian = gram[k:, k:] - gram[k:, :k] @ slopes, self._jacobian
@@ -161,7 +168,7 @@ class FactorLikelihood(QuasiLikelihood):
                 break
         if not found.factors.size:
             return QuasiLikelihood(sample, structure, corrected, effects)
-        return cls(sample, structure, corrected, FactorProjection(effects, found))
+        return cls(sample, structure, corrected, projection_off(effects, found))
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         def fit() -> tuple[Components, float]:
@@ -172,7 +179,7 @@ class FactorLikelihood(QuasiLikelihood):
             change = np.abs(start - self.anchored_at).max(initial=0) * self.jacobian.needs_anchor
             return self._components_at(self._latest), change
 
-        if alternate(self, fit, _ROUNDS, _SETTLED):
+        if alternate(self, fit, _ROUNDS, _SETTLED if self.sample.observed.all() else 10 * _SETTLED):
             return self._latest
         return replace(super().maximise(start, maxiter), converged=False)
 
@@ -184,7 +191,9 @@ class FactorLikelihood(QuasiLikelihood):
         """Principal components of the whitened residuals, since spatial errors mimic factors."""
         error_filter, common = self.errors.filter_at(estimate.theta), self.fixed.common
         white = error_filter.whiten(common(self.left(estimate, self.sample.y)[:, :, None]))
-        found = Components.of(common(white)[:, :, 0], self.fixed.n_factors)
+        found = Components.of(
+            self.fixed.effects.without_gaps.remove(white)[:, :, 0], self.fixed.n_factors
+        )
         spatial = self.space.filter_params(estimate.theta)[0]
         loadings = self.errors.filter.w.period(0).solve(spatial, found.loadings)
         return replace(found, loadings=loadings)

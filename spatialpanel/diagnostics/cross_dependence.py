@@ -1,0 +1,114 @@
+"""Pesaran's CD test of dependence between entities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._random import random_signs
+from spatialpanel.diagnostics.variable import read_variable
+from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.panel.alignment import align
+from spatialpanel.panel.row_order import RowOrder, row_order
+from spatialpanel.panel.scope import caller_scope
+
+
+def cd_test(
+    column: Any,
+    data: Any = None,
+    *,
+    entity: Any = None,
+    time: Any = None,
+    w: Any = None,
+    method: str = "auto",
+) -> HypothesisTest:
+    """Test that the entities' series, or a fit's innovations, are uncorrelated with each other.
+
+    Parameters
+    ----------
+    column : str, array_like or Results
+        A column of ``data``, an expression, the values themselves, or a fit.
+    data, entity, time
+        As for :func:`moran`. A fit needs none of them.
+    w : weights, optional
+        With it, only the pairs that it links count.
+    method : {"auto", "pesaran", "adjusted"}
+        Pesaran's (2021) statistic is biased once each period's mean is removed, as by time effects.
+        The adjusted one centres the correlations, and without ``w`` gives each entity a random sign
+        (Juodis and Reese, 2022). ``"auto"`` takes it where the periods' means are gone.
+
+    Returns
+    -------
+    HypothesisTest
+    """
+    check_choice("method", method, ("auto", "pesaran", "adjusted"))
+    if isinstance(state := getattr(column, "_state", None), FitState):
+        live, layout, name = state.needing_data("cd_test()"), state.layout, "residuals"
+        present, entities = live.design.sample.observed, layout.entities
+        values = live.scores.residuals.innovations[:, : present.shape[1]] * present
+        order = RowOrder(np.arange(len(values)) if layout.row_order is None else layout.row_order)
+        is_centred = bool(layout.structure.effects.period_df or state.record.n_factors)
+    else:
+        variable = read_variable(column, data, entity, time, caller_scope(0))
+        index, name, present, is_centred = variable.index, variable.name, variable.present, False
+        values, entities = index.grid(variable.values), index.entities
+        order = row_order(variable.entity, index.entity_codes, entities)
+    is_centred |= np.abs(values.sum(axis=0)).max() < 1e-6 * np.abs(values).sum(axis=0).mean()
+    adjusted = is_centred if method == "auto" else method == "adjusted"
+    links = None if w is None else _links(w, entities, order)
+    statistic = _statistic(values, present, links, adjusted)
+    title = (
+        ("Adjusted " if adjusted else "Pesaran's ")
+        + "CD test"
+        + " among neighbours" * (w is not None)
+    )
+    null = f"{name} of different entities are uncorrelated"
+    pvalue = float(2 * stats.norm.sf(abs(statistic)))
+    return HypothesisTest(title, null, statistic, pvalue, None, "normal, two-sided")
+
+
+def _links(w: Any, entities: pd.Index, order: RowOrder) -> sparse.csr_array:
+    weights, notes = align(
+        w, entities, pd.Index([0]), [w], np.ones((len(entities), 1), bool), order
+    )
+    for note in notes:
+        warn(note)
+    own = abs(weights.weights[0].sparse)
+    return sparse.csr_array(1.0 * (own + own.T > 0))
+
+
+def _statistic(
+    values: Array, present: Array, links: sparse.csr_array | None, adjusted: bool
+) -> float:
+    """Each series is standardised over its own periods, and each pair counts by those it shares."""
+    counts = np.maximum(present.sum(axis=1, keepdims=True), 1)
+    centred = (values - values.sum(axis=1, keepdims=True) / counts) * present
+    sizes = np.linalg.norm(centred, axis=1, keepdims=True)
+    used = (counts > 2) & (sizes > 1e-10 * np.linalg.norm(values, axis=1, keepdims=True))
+    if used.sum() < 3:
+        raise ValueError("The CD test needs three entities whose values vary over three periods.")
+    units, seen = centred / np.where(used, sizes, np.inf) * counts**0.5, 1.0 * present * used
+
+    def pairs(columns: Array, signs: Array | float = 1.0, among: Any = None) -> float:
+        """The sum of products over all ordered pairs of entities, or over the linked ones."""
+        if among is not None:
+            return float(np.vdot(columns, among @ columns))
+        return float(np.square((signs * columns).sum(axis=0)).sum() - np.square(columns).sum())
+
+    if not (shared := pairs(seen, among=links)):
+        raise ValueError("No two linked entities have values in the same period.")
+    if not adjusted:
+        return pairs(units, among=links) / (2 * shared) ** 0.5
+    # The signs follow the order of the variances, so that they do not depend on any label.
+    signs = random_signs(len(units), 1)[np.argsort(np.argsort(sizes[:, 0] / counts[:, 0]))]
+    found = pairs(units, signs, links) - pairs(units) / pairs(seen) * pairs(seen, signs, links)
+    length = seen.sum() / used.sum()
+    left = 1 - shared / pairs(seen) * (links is not None)
+    if left < 0.05:
+        raise ValueError(
+            "These weights link nearly all pairs, whose mean time effects remove. Leave out w."
+        )
+    return found / (2 * shared * left * length / (length - 1)) ** 0.5

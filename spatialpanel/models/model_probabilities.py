@@ -1,0 +1,117 @@
+"""Bayesian comparison of the six static or dynamic spatial models, under candidate weights."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from spatialpanel._checks import check_choice, warn
+from spatialpanel.estimators.error_solvers import fixed_effects
+from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.estimators.qml.marginal_likelihood import MODELS, Evidence
+from spatialpanel.models.lag import SpatialLag
+from spatialpanel.numerics.threads import threads_for
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.scope import caller_scope
+from spatialpanel.parts.effects import Effects
+from spatialpanel.results.weights_comparison import check_candidates
+
+
+def model_probabilities(
+    formula: str,
+    data: Any,
+    candidates: Mapping[Any, Any] | None = None,
+    *,
+    w: Any = None,
+    entity: Any = None,
+    time: Any = None,
+    effects: str = "fixed",
+    dynamic: bool | str = False,
+    prior: str = "g",
+    eval_env: Any = 0,
+) -> pd.DataFrame:
+    """The posterior probabilities of six models under each of some weights.
+
+    The models are ``ols``, ``slx``, ``sar``, ``sdm``, ``sem`` and ``sdem``. All the rows are
+    equally likely beforehand. Errors are taken to be normal and independent, with one variance.
+
+    Parameters
+    ----------
+    formula, data, entity, time, dynamic, eval_env
+        As for :meth:`SpatialLag.from_formula`. A missing row counts as an absent entity.
+    candidates : mapping from names to weights, optional
+        The weights to compare.
+    w : weights, optional
+        A single candidate, which is named ``w``.
+    effects : {"fixed", "time", "twoway", "pooled"}
+        The effects of all the models.
+    prior : {"g", "flat"}
+        Zellner's prior with the information of one row, or the flat prior of LeSage (2014). Under
+        that, models with different regressors compare by the regressors' units.
+
+    Returns
+    -------
+    DataFrame
+        The ``log_marginal`` likelihood and the ``probability``, in rows by ``weights`` and
+        ``model``.
+    """
+    check_choice("effects", effects, ("fixed", "time", "twoway", "pooled"))
+    check_choice("prior", prior, ("g", "flat"))
+    if (w is None) == (candidates is None):
+        raise TypeError("Pass either candidates={'name': weights, ...} or w=, but not both.")
+    candidates = check_candidates({"w": w} if candidates is None else candidates)
+    options = {"entity": entity, "time": time, "effects": effects, "dynamic": dynamic}
+    options |= {"durbin": True, "missing": "absent", "eval_env": caller_scope(eval_env)}
+    found: list[float] = []
+    said: dict[str, None] = {}
+    for name, weights in candidates.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            try:
+                design = SpatialLag.from_formula(formula, data, w=weights, **options)._live().design
+            except ValueError as error:
+                raise ValueError(f"With the weights {name!r}: {error}") from None
+        said |= dict.fromkeys(str(one.message) for one in caught)
+        with threads_for(design.sample.y.shape, design.sample.w.period(0).is_dense):
+            found += (_flat(design) if prior == "flat" else _zellner(design)).log_marginals()
+    for message in said:
+        warn(message)
+    index = pd.MultiIndex.from_product([list(candidates), MODELS], names=["weights", "model"])
+    return pd.DataFrame({"log_marginal": found, "probability": special.softmax(found)}, index)
+
+
+def _zellner(design: Design) -> Evidence:
+    """The exact likelihood of what the effects leave. An intercept counts among them."""
+    layout, sample = design.layout, design.sample
+    fixed = fixed_effects(sample, layout.structure)
+    kept = np.array([source != (layout.intercept, False) for source in layout.exog], bool)
+    if not kept.all():
+        ones = sparse.csr_array(1.0 * sample.observed.reshape(-1, 1))
+        fixed = FixedEffects(sample.observed, extra=ones)
+    lags = layout.structure.dynamics.columns(sample, sample.y)
+    columns = np.concatenate([sample.exog[:, :, kept], lags, sample.y[:, :, None]], axis=2)
+    is_lag = np.append(
+        np.array([bool(lag) for _, lag in layout.exog], bool)[kept], [False] * lags.shape[2]
+    )
+    rank = sample.nobs - fixed.count
+    return Evidence(sample, layout.structure, fixed, columns, is_lag.astype(bool), rank, False)
+
+
+def _flat(design: Design) -> Evidence:
+    """LeSage's: the data are demeaned before any spatial lag, and then taken as pooled."""
+    layout, sample = design.layout, design.sample
+    fixed = fixed_effects(sample, layout.structure)
+    if not sample.observed.all():
+        raise ValueError("prior='flat' is defined for a complete panel. Use prior='g'.")
+    lags = layout.structure.dynamics.columns(sample, sample.y)
+    columns = fixed.remove(np.concatenate([sample.exog, lags, sample.y[:, :, None]], axis=2))
+    for place, (name, lagged) in enumerate(layout.exog):
+        if lagged and (name, False) in layout.exog:
+            columns[:, :, place] = sample.w.lag(columns[:, :, layout.exog.index((name, False))])
+    is_lag = np.array([*(bool(lag) for _, lag in layout.exog), *[False] * lags.shape[2]], bool)
+    pooled, rank = replace(layout.structure, effects=Effects()), sample.nobs - fixed.count
+    return Evidence(sample, pooled, FixedEffects(sample.observed), columns, is_lag, rank, True)

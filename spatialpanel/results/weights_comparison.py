@@ -1,0 +1,72 @@
+"""One model under many weights."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import warn
+from spatialpanel.fitting.state import state_of
+from spatialpanel.postestimation.impacts import impact_table
+from spatialpanel.results.refit import call_of, refitted
+
+
+def check_candidates(candidates: Any) -> Mapping[Any, Any]:
+    """Refuse anything but weights by name."""
+    if not isinstance(candidates, Mapping) or not candidates:
+        raise TypeError("candidates must map a name to each set of weights, as in {'queen': w}.")
+    return candidates
+
+
+def compare_weights(
+    res: Any, candidates: Mapping[Any, Any], horizon: str = "short", alpha: float = 0.05
+) -> pd.DataFrame:
+    """The spatial parameters and the impacts of one model, under each of some weights.
+
+    Parameters
+    ----------
+    res : Results
+        The fit to repeat, with its estimator and its covariance. Only ``w`` changes.
+    candidates : mapping from names to weights
+        The names may be numbers, such as cutoffs.
+    horizon, alpha
+        As for ``impacts``. Varying terms have the means of their impacts.
+
+    Returns
+    -------
+    DataFrame
+        Rows by ``weights``, ``term`` and ``effect``. A spatial parameter's effect is
+        ``"coefficient"``. Weights under which the fit fails have no rows, and a warning says why.
+    """
+    call, tables, failures = call_of(state_of(res, "res"), "compare_weights()"), {}, []
+    for name, weights in check_candidates(candidates).items():
+        try:
+            fit = refitted(type(res.model), call, {"w": weights}, {})
+            tables[name] = _rows(fit, horizon, alpha)
+        except ValueError as error:
+            failures.append(f"With the weights {name!r}: {error}")
+    if not tables:
+        raise ValueError(failures[0])
+    for failure in failures:
+        warn(failure)
+    return pd.concat(tables, names=["weights", "term", "effect"])
+
+
+def _rows(fit: Any, horizon: str, alpha: float) -> pd.DataFrame:
+    state = replace(fit._state, is_for_print=True)
+    parameters = state.layout.parameters
+    spatial = np.flatnonzero(parameters.mask("outcome", "errors")[parameters.shown])
+    limits = fit.conf_int(alpha)
+    columns = {
+        "coef": fit.params,
+        "se": fit.bse,
+        "pvalue": fit.pvalues,
+        "lower": limits[0],
+        "upper": limits[1],
+    }
+    own = pd.DataFrame(columns).iloc[spatial]
+    own.index = pd.MultiIndex.from_product([own.index, ["coefficient"]])
+    impacts = impact_table(state, horizon, alpha, bool(state.layout.varying))[0]
+    return pd.concat([own, impacts] if len(own) else [impacts])
