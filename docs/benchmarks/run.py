@@ -111,6 +111,8 @@ def policies():
     for cov_type in ("cluster", "spatial"):
         own = measure(job("event_study", **size, cohorts=10, cov_type=cov_type))
         yield row(f"3,000 x 20, ten cohorts: event study, {cov_type}", own, "plain", plain)
+    both = measure(job("probabilities"), job(summary=True))
+    yield row("ncovr: six models under ten matrices", both, "plain")
 
 
 def dense(release=None):

@@ -139,6 +139,20 @@ def event_study(n, t, cohorts, cov_type):
     return fit
 
 
+def probabilities():
+    """Six models under ten matrices: the counties' borders, and their nearest neighbours."""
+    data, w, y, x = real("ncovr")
+    points = np.random.default_rng(0).random((len(w.ids), 2))
+    nearest = [sp.Weights.from_coordinates(points, k=k, ids=w.ids) for k in range(3, 12)]
+
+    def compare():
+        fresh = [sp.Weights(one.sparse, ids=one.ids) for one in (w, *nearest)]
+        formula = f"{y} ~ {' + '.join(x)}"
+        sp.model_probabilities(formula, data, dict(enumerate(fresh)), entity="entity", time="time")
+
+    return compare
+
+
 def second_fit(n, t):
     """Another formula on inverse distances that one fit has already used."""
     data, w = simulated("inverse distance", n, t, flat=True)

@@ -39,11 +39,12 @@ FORMULAS = {
     "ncovr": ("hr ~ rd + ps", "ue ~ rd + ma + dv"),
     "homicide_south": (
         "hrate ~ ln_population + ln_pdensity + gini",
-        "gini ~ ln_population + unemployment",
+        "gini ~ ln_population",
     ),
     "aqi": ("AQI ~ TEMweek + PREweek + WINweek", "np.log(AQI) ~ TEMweek + WINweek"),
     "banks": ("NPL ~ INEFF + CAR + SIZE + BUFFER + PROFIT", "PROFIT ~ SIZE + QUALITY + LIQUIDITY"),
-    "indonesia": ("ln_pov ~ mys", "mys ~ ln_pov"),
+    "indonesia": ("ln_pov ~ mys + gdpgr + unemp", "unemp ~ gdpgr + shr_ind"),
+    "mpdta": ("lemp ~ I(1 * (first_treat > 0) * (year >= first_treat))", "lemp ~ lpop:year"),
 }
 
 
@@ -67,7 +68,7 @@ def real_panels(study):
         (name, text) for name, own in FORMULAS.items() for text in own if FOLDER or name == "produc"
     ]
     for name, formula in study.cells(cells):
-        panel = panel_of(name, "nearest" if name == "indonesia" else "own")
+        panel = panel_of(name, "nearest" if name in ("indonesia", "mpdta") else "own")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             start = sp.SpatialLag.from_formula(formula, panel.data, w=panel.w).fit()
@@ -207,7 +208,8 @@ def draw_dependence(rng, name, t):
     for kind, method in (("fixed", "auto"), ("twoway", "auto"), ("twoway", "pesaran")):
         res = sp.SpatialError.from_formula("y ~ x", data, w=w, effects=kind, spatial=False).fit()
         for among in (None, w):
-            label = f"CD{', neighbours' * (among is not None)}, {kind}{', not adjusted' * (method != 'auto')}"
+            label = f"CD{', neighbours' * (among is not None)}, {kind}"
+            label += ", not adjusted" * (method != "auto")
             row[label] = sp.cd_test(res, w=among, method=method).pvalue < 0.05
     spatial = np.linalg.solve(np.eye(n) - 0.4 * w.sparse.toarray(), errors)
     for null, names in [

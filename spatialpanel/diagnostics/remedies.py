@@ -9,7 +9,7 @@ from spatialpanel.estimators.factors import count_in, free_shape, most_factors
 from spatialpanel.estimators.projection import FixedEffects, flat
 from spatialpanel.fitting.live_fit import LiveFit
 
-NEAR_UNIT_ROOT = 0.85  # of the errors, beyond which differences lose little
+NEAR_UNIT_ROOT = 0.75  # of the errors, beyond which differences lose little
 FEWEST_PERIODS = 5  # for a lag or a difference, each of which costs one
 _MOST_ADVISED = 3  # factors; more are likelier to be trends than shocks
 

@@ -1,5 +1,6 @@
 """The panel unit root tests."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,10 +94,12 @@ def unit_root_test(
 
 
 def _test(variable: Variable, method: str, lags: int, trend: bool, detrend: bool) -> HypothesisTest:
+    # CIPS also spends a period on the mean's level, on its change and on each lag of that.
+    least = 7 + 2 * lags + trend + (2 + lags) * (method == "cips")
+    variable = _without_broken_series(variable, least, lags)
     index, values = variable.index, variable.values
     null = f"every entity's {variable.name} has a unit root"
-    # CIPS also spends a period on the mean's level, on its change and on each lag of that.
-    groups = _by_length(index, values, 7 + 2 * lags + trend + (2 + lags) * (method == "cips"), lags)
+    groups = _by_length(index, values, least)
     if method == "cips":
         _require_own_movements(variable)
         statistic, pvalue = cips_test(index.grid(values), variable.present, lags, trend)
@@ -108,11 +111,29 @@ def _test(variable: Variable, method: str, lags: int, trend: bool, detrend: bool
         values = without_common_trend(
             values, index.periods.positions[index.time_codes], index.entity_codes
         )
-        groups = _by_length(index, values, 0, lags)
+        groups = _by_length(index, values, 0)
     statistic = standardised_mean(groups, lags, trend, counts_lags=method == "w-tbar")
     name = "Im-Pesaran-Shin test" + ", Z-tbar" * (method == "z-tbar")
     pvalue = float(stats.norm.cdf(statistic))
     return HypothesisTest(name, null, statistic, pvalue, None, "normal, left tail")
+
+
+def _without_broken_series(variable: Variable, least: int, lags: int) -> Variable:
+    """Leave out the entities whose gaps cost them too many of their regression's rows."""
+    index, present = variable.index, variable.present
+    span = present.shape[1] - present.argmax(axis=1) - present[:, ::-1].argmax(axis=1)
+    if not (broken := (span >= least) & (span > present.sum(axis=1))).any():
+        return variable
+    broken &= complete_rows(present, lags).sum(axis=1) < least - lags - 1
+    cause = (
+        f"The gaps of {listing(index.entities[broken])} leave fewer than {least - lags - 1} rows"
+    )
+    if broken.mean() > 0.5:
+        raise ValueError(f"{cause} for their regressions. Use fewer lags.")
+    if broken.any():
+        warn(f"{cause} for their regressions, so the test of {variable.name} leaves them out.")
+    kept = ~broken[index.entity_codes]
+    return replace(variable, values=variable.values[kept], index=index.keeping(kept))
 
 
 def _require_own_movements(variable: Variable) -> None:
@@ -142,7 +163,7 @@ def _require_own_movements(variable: Variable) -> None:
         )
 
 
-def _by_length(index: PanelIndex, values: Array, least: int, lags: int) -> list[Array]:
+def _by_length(index: PanelIndex, values: Array, least: int) -> list[Array]:
     """The entities' series, as one array for each length, with NaN in their gaps."""
     present, grid = index.grid(np.ones(len(values), bool)), index.grid(values)
     lengths = present.sum(axis=1)
@@ -153,11 +174,6 @@ def _by_length(index: PanelIndex, values: Array, least: int, lags: int) -> list[
         )
     index.periods.require_consecutive("The unit root test")
     inside = np.maximum.accumulate(present, 1) & np.maximum.accumulate(present[:, ::-1], 1)[:, ::-1]
-    if (few := complete_rows(present, lags).sum(axis=1) < least - lags - 1).any():
-        raise ValueError(
-            f"The gaps of {listing(index.entities[few])} leave fewer than {least - lags - 1} rows "
-            "for their regressions. Drop those entities, or use fewer lags."
-        )
     steps = np.where(present[:, 1:] & present[:, :-1], np.diff(grid, axis=1), np.nan)
     flat = np.nanstd(steps, axis=1) <= 1e-12 * np.abs(grid).max(axis=1)
     if flat.any():

@@ -20,8 +20,8 @@ from spatialpanel.numerics.traces import TOLERANCE
 _FLAT = 1.4  # a rule of thumb for the ratio of the two standard errors
 _EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
 WEAK_UNDER_DENSE = (
-    "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho weakly "
-    "identified. Report the direct impacts, and show sparser weights with compare_weights()"
+    "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho "
+    "weakly identified. Report the direct impacts, and try sparser weights with compare_weights()"
 )
 _DENSE_EDGE = (
     f"The impacts are withheld. U{WEAK_UNDER_DENSE[1:]}. bias_correction=False gives the figure of "

@@ -15,6 +15,7 @@ from spatialpanel._checks import warn
 from spatialpanel.diagnostics import remedies
 from spatialpanel.diagnostics.assumptions import ABOUT_ERRORS, WEAK_RHO, assumptions_of, is_short
 from spatialpanel.diagnostics.hausman import hausman
+from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.own_lags import differenced
 from spatialpanel.panel.pitfalls import summands
@@ -22,7 +23,8 @@ from spatialpanel.postestimation.long_run import largest_root
 from spatialpanel.results.refit import call_of, refitted
 
 _LEVEL = 0.01  # of the tests that check_assumptions does not make
-_CANCELLING = 0.25  # minus rho times lambda, past which the two only undo each other
+_FEW_CELLS = 3_000  # beyond which factors beside spatial errors take minutes
+_CANCELLING = 0.1  # minus rho times lambda, past which the two only undo each other
 _STOP = {
     "serial correlation": "persistence is left in the errors, which biases any lag of the outcome",
     "spatial dependence": "these weights do not hold all the dependence, so show compare_weights()",
@@ -103,12 +105,24 @@ class _Adviser:
         effects = self._layout.structure.effects
         entities = effects.absorbs_entities or remedies.checks_of(self._live).levels() < _LEVEL
         periods = bool(effects.period_df) or "time effects" in self.flags
+        periods = periods or self._ratio_for_time_effects() < _LEVEL
         if effects.is_random:
             entities = periods or self._hausman() < _LEVEL
         if entities != effects.absorbs_entities or periods != bool(effects.period_df):
             reason = "The residuals hold effects of entities or of periods that the model lacks."
             name = "twoway" if entities and periods else "fixed" if entities else "time"
             yield Step({"effects": name}, reason)
+
+    def _ratio_for_time_effects(self) -> float:
+        """A spatial lag takes up most of a period's shock, which the residuals then hardly show."""
+        effects, record = self._layout.structure.effects, self._state.record
+        if effects.is_random or record.estimator != "ml" or record.n_factors:
+            return 1.0
+        wider = self.trial({"effects": "twoway" if effects.entity_df else "time"})
+        try:
+            return 1.0 if wider is None else likelihood_ratio(wider._state, self._state).pvalue
+        except ValueError:  # the two do not nest, as beside a trend
+            return 1.0
 
     def _hausman(self) -> float:
         fixed = self.trial({"effects": "fixed"})
@@ -166,10 +180,13 @@ class _Adviser:
         if not ("spatial dependence" in self.flags or self._durbin_pvalue < _LEVEL):
             return
         terms: list[dict[str, Any]] = [] if layout.has_durbin else [{"durbin": True}]
-        if "spatial_error" in self._model._options() and not layout.structure.errors.names:
-            terms += [{**one, "spatial_error": True} for one in ({}, *terms)]
-        elif "spatial" in self._model._options() and not layout.structure.errors.spatial_names:
-            terms += [{**one, "spatial": True} for one in ({}, *terms)]
+        has_shocks = layout.structure.factors or ("common shocks" in self.flags and self._count)
+        option = "spatial_error" if "spatial_error" in self._model._options() else "spatial"
+        is_slow = has_shocks and layout.nobs > _FEW_CELLS
+        if option in self._model._options() and not (
+            layout.structure.errors.spatial_names or is_slow
+        ):
+            terms += [{**one, option: True} for one in ({}, *terms)]
         fits = [(res.aic, k) for k, one in enumerate(terms) if (res := self.trial(one)) is not None]
         if self._state.record.estimator != "ml":  # no criterion, so by what is left
             fits = [
@@ -189,9 +206,15 @@ class _Adviser:
             return 1.0
         return float(res.wald_test(np.eye(len(res.params))[np.flatnonzero(lags)]).pvalue)
 
+    @cached_property
+    def _count(self) -> int:
+        return remedies.advised_factors(self._live)
+
     def factors(self) -> Iterator[Step]:
-        if "common shocks" in self.flags and not self._layout.structure.factors:
-            for count in range(remedies.advised_factors(self._live), 0, -1):
+        structure = self._layout.structure
+        is_slow = structure.errors.names and self._layout.nobs > _FEW_CELLS
+        if "common shocks" in self.flags and not (structure.factors or is_slow):
+            for count in range(self._count, 0, -1):
                 yield Step({"factors": count}, "Common shocks hit the entities unequally.")
 
     def errors(self) -> Iterator[Step]:

@@ -45,10 +45,14 @@ def _other_fit(case, **options):
 CALLS = {
     "backtest": lambda res, case: res.backtest(2, 1),
     "bootstrap": _after_bootstrap,
+    "cd_test": lambda res, case: sp.cd_test(res, w=case.labelled(random_weights(len(case.labels)))),
     "check_assumptions": lambda res, case: res.check_assumptions(),
     "compare": lambda res, case: sp.compare([res], impacts=True, rsquared=True).as_latex(),
     "compare_lr_test": lambda res, case: res.compare_lr_test(
         _other_fit(case, durbin=False, durbin_w=None)
+    ),
+    "compare_weights": lambda res, case: sp.compare_weights(
+        res, {"other": case.labelled(random_weights(len(case.labels)))}
     ),
     "conf_int": lambda res, case: res.conf_int(0.1),
     "convergence": lambda res, case: res.convergence(),
@@ -86,6 +90,7 @@ CALLS = {
     "load": lambda res, case: str(reloaded(res).summary()),
     "loglike": lambda res, case: res.model.loglike(res.params),
     "marginal_impacts": lambda res, case: res.marginal_impacts(at={"x": [0, 1]}),
+    "next_step": lambda res, case: res.next_step() if len(case.labels) % 4 == 0 else None,
     "placebo": lambda res, case: res.placebo("d" if "event" in case.formula else "z", 2, **QUIET),
     "plot_event_study": lambda res, case: res.plot_event_study("cohort"),
     "plot_curves": lambda res, case: res.plot_curves(),

@@ -176,8 +176,7 @@ def test_the_unit_root_test_tells_walks_from_stationary_series_around_a_trend():
     assert pvalue("walk") > 0.05 and pvalue("walk", data.iloc[5:], lags=1, trend="ct") > 0.05
     assert pvalue("I(2 * noise)") < 1e-6
     assert pvalue("trending", detrend=True) < 1e-6 < 0.5 < pvalue("trending")
-    with pytest.raises(ValueError, match=r"cannot take gaps: \(0, 7\)"):
-        pvalue("walk", data.drop(7))
+    assert pvalue("walk", data.drop(7)) == pytest.approx(pvalue("walk"), abs=0.1)
 
 
 @pytest.mark.parametrize("effects", ["fixed", "random"])

@@ -90,6 +90,14 @@ def test_events_and_placebos_serve_what_the_manual_says(name):
     assert quietly(res.placebo, "x", 2, 0, effect="direct").pvalue == pytest.approx(1 / 3)
 
 
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_advice_and_other_weights_serve_what_the_manual_says(name):
+    res = check_small(name, DOCUMENTED[name]["next_step and compare_weights"] == "yes", "")
+    assert quietly(res.refit, **(quietly(res.next_step) or {})).converged
+    same = quietly(sp.compare_weights, res, {"same": SMALL}).loc["same", "x"]
+    assert np.allclose(same["se"], res.impacts().loc["x", "se"], equal_nan=True)
+
+
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize("name", WIDER)
 def test_the_wider_filters_take_what_the_manual_says(name, effects):

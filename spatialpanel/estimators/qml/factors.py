@@ -190,7 +190,8 @@ class FactorLikelihood(QuasiLikelihood):
     def _components_at(self, estimate: Estimate) -> Components:
         """Principal components of the whitened residuals, since spatial errors mimic factors."""
         error_filter, common = self.errors.filter_at(estimate.theta), self.fixed.common
-        white = error_filter.whiten(common(self.left(estimate, self.sample.y)[:, :, None]))
+        filled = common(self.left(estimate, self.sample.y)[:, :, None])
+        white = np.where(self.errors.filter.active[:, :, None], error_filter.whiten(filled), filled)
         found = Components.of(
             self.fixed.effects.without_gaps.remove(white)[:, :, 0], self.fixed.n_factors
         )

@@ -137,5 +137,35 @@ def test_all_that_a_fit_offers_works(model, options, truth):
 def test_what_factors_cannot_take_is_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         build(sp.SpatialLag, panel(), W, **options)
-    with pytest.raises(ValueError, match="needs a complete panel"):
-        build(sp.SpatialLag, panel()[1:], W, factors=1)
+
+
+@pytest.mark.parametrize("effects", ["fixed", "twoway"])
+def test_with_gaps_the_slopes_are_those_of_least_squares_on_the_observed_cells(effects):
+    data = panel().sample(frac=0.93, random_state=0)
+    res = quietly(build, sp.SpatialError, data, W, factors=1, spatial=False, effects=effects).fit()
+    entity, time = data["id"].to_numpy(), data["t"].to_numpy()
+
+    def errors(values):
+        slopes, levels, loadings, factors, shocks = np.split(values, np.cumsum([2, N, N, T]))
+        common = (
+            levels[entity] + loadings[entity] * factors[time] + (effects == "twoway") * shocks[time]
+        )
+        return data["y"].to_numpy() - data[["x", "z"]].to_numpy() @ slopes - common
+
+    start = np.random.default_rng(0).random(2 + 2 * N + 2 * T)
+    best = optimize.least_squares(errors, start, method="lm")
+    assert_allclose(res.params[:2], best.x[:2], atol=1e-4)
+    assert_allclose(res.resid, errors(best.x), atol=2e-3)
+    assert_allclose(res.predict(), data["y"] - errors(best.x), atol=2e-3)
+
+
+@pytest.mark.parametrize("options", [{"factors": "ic"}, {"factors": 1, "spatial_error": True}])
+def test_a_few_gaps_hardly_move_a_spatial_fit(options):
+    whole, gaps = (
+        quietly(build, sp.SpatialLag, data, W, **options)
+        for data in (panel(), panel().drop([40, 200]))
+    )
+    assert gaps.fit().n_factors == 1
+    assert ((gaps.fit().params - whole.fit().params).abs() < 0.6 * whole.fit().bse).all()
+    with pytest.raises(ValueError, match="gaps"):
+        gaps.fit(estimator="iv")
