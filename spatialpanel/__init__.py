@@ -8,8 +8,10 @@ from spatialpanel._version import __version__ as __version__
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.spline import Spline
+from spatialpanel.curves.threshold import Threshold
 from spatialpanel.diagnostics.cross_dependence import cd_test
 from spatialpanel.diagnostics.hausman import hausman
+from spatialpanel.diagnostics.local_moran import local_moran
 from spatialpanel.diagnostics.moran import moran
 from spatialpanel.diagnostics.spatial_lag import spatial_lag
 from spatialpanel.diagnostics.unit_root import unit_root_test
@@ -44,6 +46,7 @@ __all__ = [
     "SpatialLag",
     "SpatialQuantile",
     "Spline",
+    "Threshold",
     "Weights",
     "cd_test",
     "compare",
@@ -53,6 +56,7 @@ __all__ = [
     "hausman",
     "lm_tests",
     "load",
+    "local_moran",
     "model_probabilities",
     "moran",
     "plot_moran",

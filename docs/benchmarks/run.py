@@ -1,6 +1,6 @@
 """Time and memory of the fits on the performance page, each row in a process of its own.
 
-It needs spreg, and Linux or macOS. It uses the real panels in SPATIALPANEL_DATA, if that is set.
+It needs spreg, mgwr and pyxthreg, and Linux or macOS. It uses the real panels in SPATIALPANEL_DATA, if that is set.
 """
 
 import argparse
@@ -115,6 +115,18 @@ def policies():
     yield row("ncovr: six models under ten matrices", both, "plain")
 
 
+def maps():
+    if os.environ.get("SPATIALPANEL_DATA"):
+        both, work = measure(job("surfaces"), job(summary=True)), "ncovr: three surfaces with bands"
+        yield row(work, both, "plain")
+        yield row(work, both, "mgwr", measure(job("in_mgwr"))["seconds"])
+        both = measure(job("threshold"), job("threshold", in_pyxthreg=True))
+        yield row("invest: a threshold with 300 draws", both, "pyxthreg")
+    for name, work in (("surfaces", "a surface with bands"), ("threshold", "a threshold")):
+        for n in (2_000, 20_000):
+            yield row(f"{n:,} x 10: {work}", measure(job(f"simulated_{name}", n=n, t=10)))
+
+
 def dense(release=None):
     for work, one in [
         ("ncovr: space-time error", job(kind="space-time error")),
@@ -164,7 +176,8 @@ def scaling():
 
 def main():
     tables = {
-        one.__name__: one for one in (against_spreg, beyond_plain, policies, dense, large, scaling)
+        one.__name__: one
+        for one in (against_spreg, beyond_plain, policies, maps, dense, large, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))

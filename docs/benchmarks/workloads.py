@@ -153,6 +153,68 @@ def probabilities():
     return compare
 
 
+def counties_on_the_map():
+    """ncovr with coordinates. Two counties that lack them take their neighbours' mean."""
+    data, w, *_ = real("ncovr")
+    points = pd.read_csv(Path(SHARED, "county_centres.csv"), index_col="fips").reindex(w.ids)
+    near = (w.sparse @ points.fillna(0)) / (w.sparse @ points.notna().to_numpy(float))
+    return data.join(points.mask(points.isna(), near), on="entity"), w
+
+
+def surfaces():
+    data, w = counties_on_the_map()
+    fit = fitter(sp.SpatialLag, "hr ~ 1", data, w, varying="0 + rd + ps + ue", by=("lon", "lat"))
+    return lambda: ((res := fit()).surfaces(), res.surfaces(band="simultaneous"))
+
+
+def in_mgwr():
+    """The search for a bandwidth and the fit, on the same rows less their entities' means."""
+    from mgwr.gwr import GWR
+    from mgwr.sel_bw import Sel_BW
+
+    data, columns = counties_on_the_map()[0], ["hr", "rd", "ps", "ue"]
+    within = (data[columns] - data.groupby("entity")[columns].transform("mean")).to_numpy()
+    given = data[["lon", "lat"]].to_numpy(), within[:, :1], within[:, 1:]
+    options = {"constant": False, "spherical": True, "n_jobs": 1}
+    return lambda: GWR(*given, Sel_BW(*given, **options).search(), **options).fit()
+
+
+def simulated_surfaces(n, t):
+    data, w = simulated("contiguity", n, t, flat=True)
+    east, north = np.random.default_rng(0).random((n, 2))[data["entity"]].T
+    data = data.assign(east=east, north=north)
+    fit = fitter(sp.SpatialLag, "y ~ z1", data, w, varying="0 + z2", by=("east", "north"))
+    return lambda: fit().surfaces(band="simultaneous")
+
+
+def simulated_threshold(n, t):
+    data, w = simulated("contiguity", n, t)
+    fit = fitter(sp.SpatialLag, "y ~ z1 + z2", data, w, smoother=sp.Threshold(), **CURVES)
+    return lambda: fit().test_thresholds(19, 0, 1)
+
+
+def threshold(in_pyxthreg=False):
+    """Hansen's investment panel: one threshold, and its test with 300 draws."""
+    data = pd.read_csv(Path(SHARED, "invest.csv")).sort_values(["firm", "year"])
+    columns = ["q", "debt", "cashflow"]
+    data[columns] = data.groupby("firm")[columns].shift()
+    data = data.dropna().eval("q2 = q**2 / 100\nq3 = q**3 / 1000\nq_debt = q * debt")
+    data, x = data.assign(entity=data["firm"].factorize()[0]), ["q", "q2", "q3", "debt", "q_debt"]
+    if in_pyxthreg:
+        from pyxthreg import ThresholdPanel
+
+        def theirs():
+            model = ThresholdPanel(data, "invest", ["cashflow"], "debt", x, "entity", "year")
+            model.fit(thnum=1, trim=0.01, bs=300, nobslog=True, n_jobs=1)
+
+        theirs()  # which compiles its code
+        return theirs
+    steps = {"varying": "0 + cashflow", "by": "debt", "smoother": sp.Threshold(trim=0.01)}
+    data, w = data.rename(columns={"year": "time"}), weights_of("lattice", 565)
+    fit = fitter(sp.SpatialError, f"invest ~ {' + '.join(x)}", data, w, spatial=False, **steps)
+    return lambda: ((res := fit()).thresholds, res.test_thresholds(300, 0, 1))
+
+
 def second_fit(n, t):
     """Another formula on inverse distances that one fit has already used."""
     data, w = simulated("inverse distance", n, t, flat=True)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, cast
 
@@ -21,7 +21,7 @@ from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample
 from spatialpanel.smoothing.penalty import following_the_data, level_slope_and_wiggles
-from spatialpanel.smoothing.spline import Basis
+from spatialpanel.smoothing.surface import SurfaceBasis
 
 _TEST_DF = 5.0
 _CRAMPED = 0.9  # the share of its basis past which a curve may want more detail than it can have
@@ -46,6 +46,9 @@ class PenalizedSpline(Smoother):
         ``"reml"`` for the rest. Three numbers in place of one also weigh the slope and the level.
     select : bool
         Whether a curve whose penalty is chosen may also shrink to a constant, and to zero.
+    surface_df : int
+        The number of basis functions of a surface over two columns. One over three has twice as
+        many.
 
     Examples
     --------
@@ -64,11 +67,13 @@ class PenalizedSpline(Smoother):
     knots: str = "quantile"
     penalty: Any = "reml"
     select: bool = False
+    surface_df: int = field(default=60, repr=False)
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, MOST_SPLINE_DEGREE)
         check_count(f"df of a spline of degree {self.degree}", self.df, self.degree + 1)
         check_count("df", self.df, 1, MOST_SPLINE_DF)
+        check_count("surface_df", self.surface_df, 3, MOST_SPLINE_DF)
         check_choice("knots", self.knots, ("quantile", "uniform"))
         check_choice("select", self.select, (False, True))
         if isinstance(self.penalty, Mapping):
@@ -81,6 +86,7 @@ class PenalizedSpline(Smoother):
 
     def state(self) -> dict[str, Any]:
         options = {"df": self.df, "degree": self.degree, "knots": self.knots}
+        options["surface_df"] = self.surface_df
         return {"key": self.key, **options, "penalty": self.penalty, "select": self.select}
 
     @property
@@ -94,13 +100,18 @@ class PenalizedSpline(Smoother):
         return f"PenalizedSpline, df={self.df} ({chosen}), degree {self.degree}, {self.knots} knots"
 
     def _curves_on(self, sample: Sample, fixed: FixedEffects) -> PenalizedCurves:
-        built: dict[int, tuple[Basis, Array]] = {}
+        built: dict[int, tuple[Any, Array]] = {}
         bases, maps, intercept = [], [], absorbed_intercept(sample, fixed)
         for k, first in enumerate(sample.same_index):
             # Rows in which the regressor is zero say nothing of its curve, so they place no knots.
             informs = sample.varying[:, :, k][sample.observed] != 0
             key = first if informs.all() else -1 - k
-            if key not in built:
+            if (sites := sample.sites_of(k)) is not None:
+                if (key := first) not in built:
+                    size = self.surface_df * (len(sites.columns) - 1)
+                    surface = SurfaceBasis.on(sites, sample.index(k), size)
+                    built[key] = surface, surface.level_and_wiggles(sample.index(k))
+            elif key not in built:
                 by = sample.index(k)
                 basis = following_the_data(by[informs], self.df, self.degree, self.knots)
                 built[key] = (
@@ -129,19 +140,21 @@ class PenalizedSpline(Smoother):
             name: tuple(row) if any(row[1:]) else row[0]
             for name, row in zip(own, curves.weights.tolist())
         }
-        largest = max(curves.bases, key=lambda basis: basis.df)
+        splines = np.array([bool(basis.n_slopes) for basis in curves.bases])
+        largest = max(compress(curves.bases, splines), key=lambda basis: basis.df, default=self)
         resolved = replace(self, df=largest.df, degree=largest.degree, penalty=found)
-        cramped = open_curves & (curves.df_by_curve() > _CRAMPED * self.df)
+        sizes = np.where(splines, self.df, [basis.df for basis in curves.bases])
+        cramped = open_curves & (curves.df_by_curve() > _CRAMPED * sizes)
         doubts = []
         if (
             cramped.any()
-            and (cramped := cramped & (np.array(distinct_counts(base.sample)) > self.df)).any()
+            and (cramped := cramped & (np.array(distinct_counts(base.sample)) > sizes)).any()
         ):
             doubts.append(
                 f"The curves of {listing(compress(own, cramped))} use nearly all of their "
-                f"{self.df} basis functions, and may have more detail than their bands allow "
-                "for. Raise df in PenalizedSpline, or use time effects if an intercept follows "
-                "common shocks."
+                f"{sizes[cramped][0]} basis functions, and may have more detail than their bands "
+                f"allow for. Raise {'df' if splines[cramped][0] else 'surface_df'} in "
+                "PenalizedSpline, or use time effects if an intercept follows common shocks."
             )
         return Selection(estimator, resolved, theta, (), tuple(doubts))
 
@@ -159,8 +172,9 @@ class PenalizedSpline(Smoother):
     ) -> CurveReader:
         return PenalizedReader(estimator, estimate)
 
-    def band_reader(self, estimator: Estimator, estimate: Estimate) -> None:
-        return None  # its pointwise bands already lie around a less smooth fit
+    def band_reader(self, estimator: Estimator, estimate: Estimate) -> CurveReader | None:
+        """A curve needs none, since its pointwise bands already lie around a less smooth fit."""
+        return PenalizedReader(estimator, estimate, True) if estimator.sample.sites else None
 
 
 def _weights(value: Any) -> list[float]:

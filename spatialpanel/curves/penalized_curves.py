@@ -24,6 +24,8 @@ from spatialpanel.smoothing.spline import Basis
 # Bands lie around a fit with this share of the penalty, and at least this many effective df.
 # Around the estimate itself they fail wherever a gentle curvature has been shrunk to a line.
 _BAND_SHARE, _BAND_DF = 0.5, 7.0
+# A surface's pointwise band, and its simultaneous one, which must also hold beside a sharp border.
+_SURFACE_SHARES = (0.3, 0.05)
 _INFINITE = 1e9  # times a column's sum of squares, this penalty leaves a billionth of it
 WIGGLES, SLOPE, LEVEL = range(3)
 
@@ -51,11 +53,12 @@ class PenalizedCurves(SplineCurves):
     def part(self, curve: int, kind: int) -> slice:
         """The columns of a curve's wiggles, slope or level."""
         block = self.blocks[curve]
-        wiggles = block.stop - self.bases[curve].df + 2
+        slope = block.stop - self.bases[curve].df + 1
+        wiggles = slope + self.bases[curve].n_slopes
         return (
             slice(wiggles, block.stop),
-            slice(wiggles - 1, wiggles),
-            slice(block.start, wiggles - 1),
+            slice(slope, wiggles),
+            slice(block.start, slope),
         )[kind]
 
     def with_weights(self, weights: Array) -> PenalizedCurves:
@@ -90,12 +93,18 @@ class PenalizedCurves(SplineCurves):
         )
 
     def weights_for(self, df: float) -> Array:
-        """The weight on each curve's wiggles that gives it ``df`` in all, whatever the outcome."""
+        """The weight on each curve's wiggles that gives it ``df`` in all, whatever the outcome.
+
+        A surface gets twice as many.
+        """
         products = np.pad(self._products, (0, 1))
         weights = np.where([True, False, False], self.weights, 0)
         return np.array(
             [
-                self.ridge(products, curve, WIGGLES, weights).weight_for(df - 2) / unit
+                self.ridge(products, curve, WIGGLES, weights).weight_for(
+                    df - 2 if basis.n_slopes else 2 * df - 1
+                )
+                / unit
                 if basis.df > 2
                 else np.inf
                 for curve, (basis, unit) in enumerate(zip(self.bases, self.units))
@@ -121,11 +130,14 @@ class PenalizedCurves(SplineCurves):
     def df_by_curve(self) -> Array:
         return self._own_df() + (np.arange(len(self.bases)) == self.intercept)
 
-    def band_penalty(self) -> Array:
+    def band_penalty(self, at_once: bool = False) -> Array:
         """The penalty of the fit around which bands lie. It never shrinks a level or a slope."""
         weights = np.zeros(self.weights.shape)
+        shares = np.array(
+            [_BAND_SHARE if basis.n_slopes else _SURFACE_SHARES[at_once] for basis in self.bases]
+        )
         weights[:, WIGGLES] = np.minimum(
-            _BAND_SHARE * self.weights[:, WIGGLES], self.weights_for(_BAND_DF)
+            shares * self.weights[:, WIGGLES], self.weights_for(_BAND_DF)
         )
         return self._by_column(weights)
 
@@ -138,10 +150,10 @@ class PenalizedCurves(SplineCurves):
 class PenalizedReader(SplineReader):
     """The fitted curves, and a refit with a lighter penalty as the centre of their bands."""
 
-    def __init__(self, estimator: Estimator, estimate: Estimate) -> None:
+    def __init__(self, estimator: Estimator, estimate: Estimate, at_once: bool = False) -> None:
         super().__init__(estimator, estimate)
         curves = cast(PenalizedCurves, estimator.curves)
-        self.penalty = curves.band_penalty()
+        self.penalty = curves.band_penalty(at_once)
         self._change = curves.undersmoothing(self.penalty)
 
     def read(self, estimate: Estimate, y: Array) -> tuple[Array, Array]:

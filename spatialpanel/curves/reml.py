@@ -183,7 +183,12 @@ class PenaltySearch(_Search):
             for k in self._selected:
                 part = curves.part(k, kind)
                 if part.start == part.stop:
-                    curves.weights[k, kind] = np.inf if kind == WIGGLES else 0
+                    curves.weights[k, kind] = (
+                        np.inf
+                        if kind == WIGGLES
+                        or (kind == SLOPE and np.isinf(curves.weights[k, WIGGLES]))
+                        else 0
+                    )
                 elif np.isinf(curves.weights[k, :kind]).all():
                     ridge = curves.ridge(products, k, kind)
                     if kind == WIGGLES:

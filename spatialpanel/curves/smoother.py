@@ -34,6 +34,7 @@ class Smoother(Part, ABC):
     has_even_grid: ClassVar[bool] = True
     # Whether two fits' likelihoods compare only if both have the very same smoother.
     needs_refit_to_compare: ClassVar[bool] = False
+    has_steps: ClassVar[bool] = False  # whether the curves jump at thresholds
     summary_notes: ClassVar[tuple[str, ...]] = ()
 
     @property

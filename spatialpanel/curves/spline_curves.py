@@ -52,8 +52,7 @@ class SplineCurves(Curves):
 
     def _design(self, curve: int) -> sparse.csr_array:
         """A curve's basis functions in all N T cells."""
-        index = self.sample.index_grid(curve)
-        return self.bases[curve](index.reshape(-1, *index.shape[2:]))
+        return self.bases[curve](self.sample.index_grid(curve).ravel())
 
     def fitted(self, coefs: Array) -> Array:
         if not self._designs:

@@ -1,6 +1,6 @@
 """Two bundled panels, and seeded simulators of the papers' designs."""
 
-from spatialpanel.datasets.bundled import munnell, us_income
+from spatialpanel.datasets.bundled import munnell, state_centres, us_income
 from spatialpanel.datasets.simulators import (
     Simulation,
     simulate_dynamic_lag,
@@ -22,5 +22,6 @@ __all__ = [
     "simulate_space_time_error",
     "simulate_staggered_policy",
     "simulate_time_varying_lag",
+    "state_centres",
     "us_income",
 ]

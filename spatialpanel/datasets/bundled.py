@@ -39,3 +39,8 @@ def us_income() -> tuple[pd.DataFrame, Weights]:
     long = _read("us_income.csv").melt(["state", "fips"], var_name="year", value_name="income")
     long = long.astype({"year": int}).sort_values(["state", "year"], ignore_index=True)
     return long, _contiguity()
+
+
+def state_centres() -> pd.DataFrame:
+    """The ``lon`` and ``lat`` of the 48 states' centroids, by ``state``, from libpysal's map."""
+    return _read("state_centres.csv").set_index("state")

@@ -17,6 +17,7 @@ from spatialpanel.inference.hypothesis import (
 )
 from spatialpanel.postestimation.curve_grids import chosen_curves
 from spatialpanel.postestimation.curve_tables import flatness_test
+from spatialpanel.postestimation.regimes import threshold_tests
 
 
 def constancy(
@@ -35,6 +36,20 @@ def constancy(
     terms, indices = ([items[k] for k in chosen] for items in (layout.varying_names, layout.by))
     along = ", ".join(dict.fromkeys(indices))
     null = f"the coefficients of {', '.join(terms)} do not vary with {along}"
+    if state.record.rule and state.record.smoother and state.record.smoother.has_steps:
+        if len(chosen) < len(layout.varying):
+            raise ValueError(
+                "The terms share their thresholds, so they can only be tested together."
+            )
+        statistic, pvalue, _ = threshold_tests(state, reps, rng, 1).iloc[0]
+        return HypothesisTest(
+            "Hansen's test of a threshold",
+            null,
+            statistic,
+            pvalue,
+            None,
+            f"bootstrap, {reps} draws",
+        )
     if covariance_of(state).allows_spatial_correlation:  # which no bootstrap here would keep
         statistic, pvalue, df = flatness_test(state, chosen)
         law = wald_method(state.record.cov_df)

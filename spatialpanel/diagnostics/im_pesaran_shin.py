@@ -8,7 +8,7 @@ from spatialpanel._checks import Array
 from spatialpanel.smoothing.bandwidth import rule_of_thumb
 from spatialpanel.smoothing.local_linear import Points
 
-_WALKS = 200_000
+_WALKS, _WALKS_WITH_GAPS = 200_000, 3_000
 _LONGEST_SIMULATED = 200
 
 
@@ -64,6 +64,17 @@ def null_moments(n_periods: int, lags: int, trend: bool) -> tuple[float, float]:
     return float(statistics.mean()), float(statistics.var())
 
 
+@lru_cache(4096)
+def moments_with_gaps(kept: tuple[bool, ...], lags: int, trend: bool) -> Array:
+    """The same if only these rows are kept. The complete series is a control variate."""
+    rng, length = np.random.default_rng(list(kept)), len(kept) + lags + 1
+    walks = rng.standard_normal((_WALKS_WITH_GAPS, length)).cumsum(axis=1)
+    fewer = t_with_gaps(lagged_changes(walks, lags), np.array([kept]), trend)
+    whole = dickey_fuller(walks, lags, trend)
+    change = np.array([fewer.mean() - whole.mean(), fewer.var() - whole.var()])
+    return change + null_moments(length, lags, trend)
+
+
 def without_common_trend(values: Array, time: Array, entity: Array) -> Array:
     """The values less one smooth function of time, as in Liang, Gao and Gong."""
     smoother = rule_of_thumb(Points(time, np.ones((len(time), 1))), "epanechnikov")
@@ -80,11 +91,12 @@ def standardised_mean(groups: list[Array], lags: int, trend: bool, counts_lags: 
     gap, variance, counted = 0.0, 0.0, lags * counts_lags
     for series in groups:
         if (broken := np.isnan(series).any(axis=1)).any():
-            # A series with gaps has the moments of a complete one with as many rows.
             own, series = series[broken], series[~broken]
             kept = complete_rows(~np.isnan(own), lags)
             rows = lagged_changes(np.nan_to_num(own - np.nanmean(own, axis=1, keepdims=True)), lags)
-            moments = [null_moments(int(n) + 1 + counted, counted, trend) for n in kept.sum(axis=1)]
+            moments = [
+                moments_with_gaps(tuple(rows_kept), counted, trend) for rows_kept in kept.tolist()
+            ]
             means, spreads = np.sum(moments, axis=0)
             gap, variance = (
                 gap + float(t_with_gaps(rows, kept, trend).sum() - means),

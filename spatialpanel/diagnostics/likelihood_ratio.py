@@ -63,6 +63,12 @@ def require_same_data(one: FitState, other: FitState) -> None:
 
 def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     """The likelihood ratio test between nested fits."""
+    own, fewer = (getattr(one.record.smoother, "at", None) or () for one in (full, restricted))
+    if full.record.rule and len(own) > len(fewer):
+        raise ValueError(
+            "A threshold that was estimated has no chi-squared likelihood ratio. Use "
+            "test_thresholds()."
+        )
     require_same_data(full, restricted)
     for state in (full, restricted):
         state.needing_likelihood("compare_lr_test()")

@@ -76,7 +76,7 @@ def moran(
     variable = read_column(column, data, entity, time, caller_scope(0))
     periods, rng = variable.index.periods.labels, np.random.default_rng(rng)
     rows = np.full((len(periods), 4), np.nan)
-    for row, section in zip(rows, _cross_sections(variable, w)):
+    for row, section in zip(rows, cross_sections(variable, w)):
         if section is not None:
             statistic, expected = moran_statistic(*section), -1 / (len(section[0]) - 1)
             se = moran_deviation(*section, normal=method == "normal")
@@ -92,7 +92,7 @@ def moran(
 
 def scatter_points(variable: Variable, w: Any, periods: Any) -> dict[str, tuple[Array, Array]]:
     """For each panel's title, the standardised values and their spatial lags."""
-    known, sections = variable.index.periods, _cross_sections(variable, w)
+    known, sections = variable.index.periods, cross_sections(variable, w)
     places = sorted({0, len(known) - 1})
     if periods is not None:
         asked = list(periods) if np.ndim(periods) else [periods]
@@ -163,7 +163,7 @@ def _with_valueless_entities(variable: Variable, sources: list[Any]) -> Variable
     return replace(variable, values=values[rows], index=index, entity=everyone[rows])
 
 
-def _cross_sections(variable: Variable, w: Any) -> list[CrossSection | None]:
+def cross_sections(variable: Variable, w: Any) -> list[CrossSection | None]:
     """Each period's values and the weights among them; None where I is not defined."""
     periods = variable.index.periods
     sources = weights_by_period(w, periods, periods.positions, periods.labels)

@@ -98,7 +98,8 @@ class RoughCurves(Curves):
         self._shapes = []
         for curve in range(sample.varying.shape[2]):
             cubics = [np.ones((*sample.y.shape, 1))]
-            for by in sample.index(curve).reshape(sample.nobs, -1).T:
+            sites, index = sample.sites_of(curve), sample.index(curve)
+            for by in [index] if sites is None else sites.points[index.astype(int)].T:
                 ranks, degree = np.zeros(sample.y.shape), min(3, len(np.unique(by)) - 1)
                 ranks[sample.observed] = 2 * stats.rankdata(by) / (len(by) + 1) - 1
                 cubics.append(np.polynomial.legendre.legvander(ranks, degree)[:, :, 1:])

@@ -35,9 +35,10 @@ def check_identified(
         levels = (
             np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
         ) & ~sample.centred
-        parts += [sample.varying[:, :, levels], sample.varying * by]
+        lines = np.array([sample.sites_of(k) is None for k in range(len(varying_names))])
+        parts += [sample.varying[:, :, levels], (sample.varying * by)[:, :, lines]]
         curves = [f"the curve of {name}" for name in varying_names]
-        labels += [*np.compress(levels, curves).tolist(), *curves]
+        labels += [*np.compress(levels, curves).tolist(), *np.compress(lines, curves).tolist()]
     columns = np.concatenate([*parts, sample.y[:, :, None]], axis=2)
     del parts
     free = sample.nobs - fixed.count

@@ -35,6 +35,10 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = curves.cov[: len(params), : len(params)]
     working = live.covariance.working
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
+    if by and curves and asked and asked.has_steps:  # so that a plot shows each jump
+        knots = curves.bases[0].knots[1:-1]
+        ends = np.append(getattr(live.smoother, "at", ()), [] if layout.by_is_time[0] else knots)
+        by = [replace(one, grid=np.union1d(one.grid, ends)) for one in by]
     used = sample.y[sample.observed]
     cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
     common, stray = _components(live)

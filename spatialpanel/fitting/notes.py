@@ -149,6 +149,14 @@ def _edge_note(names: list[str], cause: str) -> str:
 def remarks_on(live: LiveFit) -> list[str]:
     """Notes for the summary alone."""
     remarks = live.estimator.remarks()
+    layout, dummies = live.design.layout, live.design.layout.structure.effects.dummies
+    for (name, _), sites in zip(layout.varying, layout.sites):
+        if sites is not None and name == layout.intercept and dummies:
+            axes = " or ".join("on the place" if own.axis else "on time" for own in dummies)
+            remarks.append(
+                f"The effects absorb any part of the intercept's surface that depends {axes} "
+                "alone. Its penalty fills that part in, so read only the rest."
+            )
     traces = live.scores.known_traces
     if traces is not None and traces.error > 4 * TOLERANCE:
         remarks.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")

@@ -25,6 +25,8 @@ class ByValues:
     blanks: Array  # (k, 2): open intervals in which the data say nothing of the curve
 
     def is_blank(self, points: Array) -> Array:
+        if not len(self.blanks):  # as for a surface, whose points may have several columns
+            return np.zeros(len(points), bool)
         lower, upper = self.blanks.T
         return ((points[:, None] > lower) & (points[:, None] < upper)).sum(axis=1) > 0
 
@@ -89,6 +91,7 @@ class Record:
     assumptions: dict[str, tuple[float, float, bool, str]] | None = None
     understated: str | None = None  # by how much the errors may be too small, in words
     event_errors: dict[str, Array | None] = field(default_factory=dict)  # by table
+    threshold_profiles: list[Array] | None = None
     rsquared: dict[str, float] | None = None
     curve_df: Array | None = None
     curves: CurveTable | None = None

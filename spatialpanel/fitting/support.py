@@ -62,6 +62,8 @@ def _where_the_data_are(by: Array) -> Array:
 def _blanks(sample: Sample, layout: Layout, curve: int) -> Array:
     """The open intervals of its index in which a curve's regressor carries no information."""
     x, observed, is_time = sample.varying[:, :, curve], sample.observed, layout.by_is_time[curve]
+    if sample.sites_of(curve) is not None:
+        return np.zeros((0, 2))
     informs = x != 0
     is_flat = [name in (layout.intercept, ONES) for name, _ in layout.varying]
     has_trend = any(flat and along for flat, along in zip(is_flat, layout.by_is_time))
@@ -92,8 +94,11 @@ def doubts_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues])
                 "of its curve there, which is given as NaN."
             )
         columns = (sample.varying[:, :, curve], sample.by[:, :, curve])
-        if layout.structure.effects.absorbs_entities and all(
-            _hardly_varies(c, sample.observed) for c in columns
+        is_trend = (sites := sample.sites_of(curve)) is not None and not sites.is_by_entity
+        if (
+            layout.structure.effects.absorbs_entities
+            and not is_trend
+            and all(_hardly_varies(c, sample.observed) for c in columns)
         ):
             weak.append(curve)
     if weak:

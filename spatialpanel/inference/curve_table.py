@@ -14,7 +14,6 @@ from spatialpanel.inference.covariance import Covariance
 from spatialpanel.smoothing.spline import Basis
 
 _SUPREMUM_DRAWS = 20_000
-_PROBES = 40
 _RELIABLE = np.array([[0.0], [1e12], [0.0]])  # the reliability of a curve that all groups inform
 
 
@@ -173,12 +172,7 @@ class CurveReader:
         raise NotImplementedError
 
     def _probes(self, curve: int) -> Array:
-        """Points between which the reliability of a curve's errors changes little."""
-        breaks = np.unique(self.bases[curve].knots)
-        steps = np.linspace(
-            0, len(breaks) - 1, max(3, _PROBES // len(breaks)) * (len(breaks) - 1) + 1
-        )
-        return np.interp(steps, np.arange(len(breaks)), breaks)
+        return self.bases[curve].probes
 
     def table(self, covariance: Covariance) -> CurveTable:
         scores, sample = covariance.scores, self.estimator.sample

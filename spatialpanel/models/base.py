@@ -53,11 +53,12 @@ SHARED_PARAMETERS = """endog, exog : array_like
     entity, time : array_like, optional
         Each row's entity and period. By default, the two levels of the index of ``endog``.
     exog_varying, by : array_like, optional
-        The regressors whose coefficients are curves, and the column that they vary along. For
-        several indices, two mappings from each index's name: to its regressors, and to its values.
+        The regressors whose coefficients are curves, and the column that they vary along. Two
+        or three columns give a surface. For several indices, two mappings from each index's name:
+        to its regressors, and to its values.
     smooth : array_like, optional
         Columns with an additive nonlinear effect, which is named ``s(v)`` and averages zero.
-    smoother : PenalizedSpline, Spline or LocalLinear, optional
+    smoother : PenalizedSpline, Spline, LocalLinear or Threshold, optional
         How the curves are estimated. The default is ``PenalizedSpline()``.
     durbin : bool, list of str, or a mapping from names to either
         Whether the spatial lags of all the regressors enter, or the names of those whose lags do.
@@ -225,7 +226,7 @@ class PanelModel(LikelihoodModel):
             takes the place of ``exog_varying``; it, ``smooth``, ``durbin``, ``scale`` and
             ``instruments`` are right-hand sides of formulas. ``varying`` has an intercept unless it
             starts with ``0 +``. In place of it and ``by``, ``varying`` may map each index to its
-            terms.
+            terms. An index may be a tuple of columns, such as ``("lon", "lat")``, for a surface.
         """
         parameters = _parameters_of(cast(Hashable, cls))
         known = {"varying", *parameters} - {"endog", "exog", "exog_varying", "event"}

@@ -74,8 +74,8 @@ def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -
     """The model's smoother, once it and the other parts are known to go together."""
     if smoother is not None and not isinstance(smoother, Smoother):
         raise TypeError(
-            "smoother must be a PenalizedSpline(...), a Spline(...) or a LocalLinear(...), not "
-            f"{smoother!r}."
+            "smoother must be a PenalizedSpline(...), a Spline(...), a LocalLinear(...) or a "
+            f"Threshold(...), not {smoother!r}."
         )
     if smoother is not None and not curves:
         raise ValueError("A smoother needs curves to smooth: pass the varying terms and `by`.")
@@ -87,5 +87,14 @@ def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -
         raise ValueError(
             "LocalLinear is not available with several indices or with smooth terms, since its "
             "windows lie along one index. Use PenalizedSpline() or Spline()."
+        )
+    if any(group.columns for group in curves) and not isinstance(smoother, PenalizedSpline | None):
+        raise ValueError(
+            f"{type(smoother).__name__} is not available for a surface. Use PenalizedSpline()."
+        )
+    if smoother and smoother.has_steps and (len(curves) > 1 or curves[0].terms == [ONES]):
+        raise ValueError(
+            "Threshold is not available with several indices or with smooth terms, since all the "
+            "steps share their thresholds. Use one `by`, or PenalizedSpline()."
         )
     return (smoother or PenalizedSpline()) if curves else None

@@ -34,7 +34,11 @@ def check_extent(index: PanelIndex, structure: Structure, lag_gaps: str) -> None
 def refuse_outcome_as_regressor(inputs: Inputs) -> None:
     """Through a Durbin term or through `by`, it would escape the check of an exact fit."""
     used = {f"The Durbin term {name!r}": inputs.columns[name] for name in inputs.durbin}
-    used |= {f"`by` ({g.name})": g.values for g in inputs.indices if g.values is not None}
+    used |= {
+        f"`by` ({g.name})": g.values
+        for g in inputs.indices
+        if g.values is not None and not g.columns
+    }
     used |= {f"The instrument {name!r}": inputs.columns[name] for name in inputs.instruments}
     for role, values in used.items():
         both = ~np.isnan(values + inputs.y)

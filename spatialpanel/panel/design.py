@@ -31,6 +31,7 @@ from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, is_constant_along, with_entity_means
+from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
 
 
@@ -68,6 +69,7 @@ def build_design(
     if inputs.lag_gaps:
         lost.insert(0, inputs.lag_gaps[0].lower() + inputs.lag_gaps[1:])
     along_time = any(group and group.values is None for group in [*inputs.curves, inputs.rho])
+    along_time |= any(v is None for group in inputs.curves for v in (group.columns or {}).values())
     doubts = index.order_doubts() if along_time or structure.needs_consecutive else []
     check_extent(index, structure, inputs.lag_gaps)
     if missing == "raise" and lost:
@@ -123,8 +125,18 @@ def build_design(
     y, known, unknown = y[:, first:].copy(), known[:, first:], unknown[:, first:]
     grids = {name: on_grid(values) for name, values in inputs.columns.items()}
     in_time = index.periods.positions[first:] * known
+    surfaces = {
+        group.name: _sites(group.columns, on_grid, in_time, known)
+        for group in inputs.curves
+        if group.columns
+    }
     indices = [
-        in_time if group.values is None else on_grid(group.values) for group in inputs.curves
+        1.0 * surfaces[group.name].codes.clip(0)
+        if group.columns
+        else in_time
+        if group.values is None
+        else on_grid(group.values)
+        for group in inputs.curves
     ]
     for group, values in zip(inputs.curves, indices):
         if np.ptp(values[known]) == 0:
@@ -209,6 +221,9 @@ def build_design(
         instruments=regressor_block(outside, grids, operator) * observed[:, :, None],
         before=before,
     )
+    surfaces = {
+        name: surfaces[name] for k in terms.groups if (name := inputs.curves[k].name) in surfaces
+    }
     layout = Layout(
         structure=structure,
         outcome=inputs.outcome,
@@ -230,6 +245,7 @@ def build_design(
         notes=tuple(notes),
         other_weights=others,
         rho=rho,
+        surfaces=surfaces,
         event=event and replace(event, observed=observed),
         endogenous=tuple(inputs.endogenous),
         instruments=tuple(inputs.instruments),
@@ -239,7 +255,7 @@ def build_design(
     cells = index.entity_codes * y.shape[1] + index.time_codes - first
     kept = (index.time_codes >= first) & observed.ravel()[cells]
     rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
-    return Design(layout, sample, rows, raw)
+    return Design(layout, replace(sample, sites=layout.sites), rows, raw)
 
 
 def _with_dummies(
@@ -255,6 +271,22 @@ def _with_dummies(
     codes[used] = event.dummy_grid(index.periods.counts, event.starts).ravel()[index.cells]
     columns = {dummy: 1.0 * (codes == k) for k, dummy in enumerate(event.names)}
     return inputs.with_columns_for(name, columns), event, notes
+
+
+def _sites(
+    columns: dict[str, Array | None],
+    on_grid: Callable[[Array], Array],
+    in_time: Array,
+    known: Array,
+) -> Sites:
+    """The distinct points of a surface's index."""
+    grid = np.dstack(
+        [in_time if values is None else on_grid(values) for values in columns.values()]
+    )
+    for name in compress(columns, np.ptp(grid[known], axis=0) == 0):
+        raise ValueError(f"by={name!r} has a single value, so nothing can vary along it.")
+    time_axis = next((k for k, values in enumerate(columns.values()) if values is None), None)
+    return Sites.of(tuple(columns), grid, known, time_axis)
 
 
 def _rho_values(

@@ -21,7 +21,7 @@ from spatialpanel.panel.formula import (
     syntax_of,
 )
 from spatialpanel.panel.index import PanelIndex, refuse_unlabelled
-from spatialpanel.panel.inputs import FROM_FORMULA, as_column, entity_and_time, one_index
+from spatialpanel.panel.inputs import FROM_FORMULA, are_names, as_column, entity_and_time, one_index
 from spatialpanel.panel.own_lags import convergence_advice, differenced
 from spatialpanel.panel.periods import Periods, initial_period
 
@@ -49,7 +49,7 @@ def from_formulas(
     if isinstance(options.get("varying"), Mapping):
         options = {
             **options,
-            **{f"varying:{name}": text for name, text in options["varying"].items()},
+            **{f"varying:{_index_name(name)}": text for name, text in options["varying"].items()},
         }
     paired = dict(options["durbin"]) if isinstance(options.get("durbin"), Mapping) else {}
     for name, terms in paired.items():
@@ -79,6 +79,14 @@ def from_formulas(
     arguments = {name: value for name, value in options.items() if not name.startswith("varying")}
     arguments.update(indices)
     for role in ("entity", "time", *indices):
+        if role in indices and are_names(indices[role]):
+            if len(set(indices[role])) != len(indices[role]) or not indices[role]:
+                raise ValueError(
+                    f"A surface takes two or three distinct columns, not {indices[role]}."
+                )
+            own = {name: column_of(data, name, "by=").array for name in indices[role]}
+            arguments[role] = pd.DataFrame(own, data.index).squeeze(axis=1)
+            continue
         name = one_index(indices[role]) if role in indices else options.get(role)
         if name is None or np.ndim(name):
             continue
@@ -113,7 +121,9 @@ def from_formulas(
     has_outcome = raw_outcome.notna().to_numpy(bool).all(axis=1)
     complete = has_outcome & raw.notna().to_numpy(bool).all(axis=1)
     for role in {*indices, "rho_by"}:
-        if role not in texts and arguments.get(role) is not None:
+        if role in indices and isinstance(arguments[role], pd.DataFrame):
+            complete &= arguments[role].notna().to_numpy(bool).all(axis=1)
+        elif role not in texts and arguments.get(role) is not None:
             complete &= as_column(arguments[role], "by", "by", data.index, data).notna().to_numpy()
     first = np.zeros(len(data), bool)
     if dynamic and has_outcome.any():
@@ -177,7 +187,8 @@ def from_formulas(
         if ":" in syntax_of(term):
             doubts.append(
                 f"smooth={term!r} is a curve in the product of those columns, and not a surface. "
-                f"If that is meant, write I({term.replace(':', ' * ')})."
+                f"If that is meant, write I({term.replace(':', ' * ')}). For a surface, pass "
+                f"varying='1' and by={tuple(term.split(':'))}."
             )
     if paired:
         arguments["durbin"] = {
@@ -263,9 +274,17 @@ def _indices(options: Mapping[str, Any]) -> dict[str, Any]:
         return {"by": options.get("by")}
     if options.get("by") is not None:
         raise ValueError("A mapping in `varying` names the indices itself, so leave out `by`.")
-    if not varying or not all(isinstance(text, str) for pair in varying.items() for text in pair):
+    if not varying or not all(
+        isinstance(text, str)
+        for name, terms in varying.items()
+        for text in (_index_name(name), terms)
+    ):
         raise TypeError("varying must map each index to a formula, as in {'year': '0 + x1'}.")
-    return {f"by:{name}": name for name in varying}
+    return {f"by:{_index_name(name)}": name for name in varying}
+
+
+def _index_name(index: Any) -> Any:
+    return ", ".join(index) if are_names(index) else index
 
 
 def _one_column(formula: Formula, text: str, role: str) -> pd.DataFrame:

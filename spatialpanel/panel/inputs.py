@@ -30,6 +30,7 @@ class CurveGroup:
     name: str
     values: Array | None  # None where the index is time
     terms: list[str]
+    columns: dict[str, Array | None] | None = None  # of a surface, whose values mark the gaps alone
 
 
 @dataclass(frozen=True)
@@ -134,8 +135,15 @@ def from_arrays(
             raise ValueError(
                 "There are no varying terms. Name some, or leave out `varying` and `by`."
             )
-        column = as_column(one_index(values), "by", "by", index, reference)
-        curves.append(group(column if name is None else column.rename(name), names))
+        if np.ndim(to_pandas(values)) == 2 and np.shape(values)[1] > 1:
+            axes = [
+                group(one.rename(key), [])
+                for key, one in _table(values, "by", "by", index, reference).items()
+            ]
+            curves.append(_surface(axes, names))
+        else:
+            column = as_column(one_index(values), "by", "by", index, reference)
+            curves.append(group(column if name is None else column.rename(name), names))
         lagged += names
     if smooth is not None:
         table = _table(smooth, "smooth", "v", index, reference)
@@ -198,6 +206,15 @@ def from_arrays(
     )
 
 
+def _surface(axes: list[CurveGroup], terms: list[str]) -> CurveGroup:
+    """The terms along all of these indices at once."""
+    names = [axis.name for axis in axes]
+    if len(axes) > 3 or sum(axis.values is None for axis in axes) > 1:
+        raise ValueError(f"A surface takes two or three distinct columns, not {listing(names)}.")
+    values = np.sum([0 * axis.values for axis in axes if axis.values is not None], axis=0)
+    return CurveGroup(", ".join(names), values, terms, {axis.name: axis.values for axis in axes})
+
+
 def _by_index(varying: Any, by: Any) -> list[tuple[Any, Any, Any]]:
     """The name (None for that of its values), the terms and the values of each index."""
     if (varying is None) != (by is None):
@@ -205,21 +222,28 @@ def _by_index(varying: Any, by: Any) -> list[tuple[Any, Any, Any]]:
     if not isinstance(varying, Mapping):
         return [] if varying is None else [(None, varying, by)]
     by = to_pandas(by)
+    is_table = isinstance(by, pd.DataFrame)
+    keys = {name: list(name) if is_table and isinstance(name, tuple) else name for name in varying}
+    needed = [one for key in keys.values() for one in (key if isinstance(key, list) else [key])]
     if not (
-        varying and isinstance(by, (Mapping, pd.DataFrame)) and all(name in by for name in varying)
+        varying and isinstance(by, (Mapping, pd.DataFrame)) and all(one in by for one in needed)
     ):
         raise ValueError(
             "Where exog_varying maps indices to their terms, `by` must be a mapping or a frame "
             f"that holds those indices: {listing(varying)}."
         )
-    return [(name, terms, by[name]) for name, terms in varying.items()]
+    return [(name, terms, by[keys[name]]) for name, terms in varying.items()]
+
+
+def are_names(by: Any) -> bool:
+    """Whether this lists columns by name."""
+    return isinstance(by, (list, tuple)) and len(by) < 20 and all(isinstance(b, str) for b in by)
 
 
 def one_index(by: Any) -> Any:
     """``by`` itself, unless it is several columns."""
-    names = isinstance(by, (list, tuple)) and len(by) < 20 and all(isinstance(b, str) for b in by)
-    if names or (np.ndim(by) == 2 and np.shape(by)[1] > 1):
-        raise ValueError(f"`by` must be a single column. {SEVERAL_INDICES}")
+    if are_names(by) or (np.ndim(by) == 2 and np.shape(by)[1] > 1):
+        raise ValueError(f"This index must be a single column of values. {SEVERAL_INDICES}")
     return by
 
 

@@ -17,6 +17,7 @@ from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.parts.parameters import Parameters
+from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
 
 # A regressor: the name of the column that it comes from, and whether it is its spatial lag.
@@ -70,6 +71,7 @@ class Layout:
     instruments: tuple[str, ...] = ()  # those from outside the model
     dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
     event: EventTerm | None = None
+    surfaces: dict[str, Sites] = field(default_factory=dict)  # by the name of their index
 
     @property
     def first(self) -> int:
@@ -90,6 +92,11 @@ class Layout:
         """Which of the regressors are an event's dummies, or their lags."""
         names = set(self.event.names if self.event else ())
         return np.array([name in names for name, _ in self.exog], bool)
+
+    @property
+    def sites(self) -> tuple[Sites | None, ...]:
+        """Those of each varying term, if any is a surface."""
+        return tuple(map(self.surfaces.get, self.by)) if self.surfaces else ()
 
     @property
     def has_instruments(self) -> bool:

@@ -19,6 +19,7 @@ from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
+from spatialpanel.panel.raw_data import surface_variables
 from spatialpanel.panel.row_order import RowOrder
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.weights.labels import label_key, match_labels
@@ -43,6 +44,7 @@ class NewData:
     by: Array
     fitted: Array  # (N,): each entity's place among the fit's, or -1 for a new one
     columns: Mapping[str, Array] = field(default_factory=dict)  # (N, H), before any spatial lag
+    points: Mapping[str, Array] = field(default_factory=dict)  # (N, H, d), of each surface
 
     def of_entities(self, values: Array) -> Array:
         """From the fit's entities, along the first axis, to these. A new one gets zero."""
@@ -122,7 +124,14 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     if layout.rho is not None:
         values = positions[None] if layout.rho.is_time else grids[RHO]
         operator = operator.carrying(operator.others, layout.rho.new_shapes(values, given))
-    by = np.empty((*given.shape, len(layout.by)))
+    by, points = np.empty((*given.shape, len(layout.by))), {}
+    for name, sites in layout.surfaces.items():
+        grids[BY + layout.time_name] = np.broadcast_to(positions, given.shape)
+        axes = [
+            layout.time_name if k == sites.time_axis else one for k, one in enumerate(sites.columns)
+        ]
+        points[name] = np.dstack([grids[BY + one] for one in axes])
+        grids[BY + name] = sites.nearest(points[name])
     for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
         by[:, :, curve] = positions if is_time else grids[BY + name]
     return NewData(
@@ -138,6 +147,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         by,
         fitted,
         grids,
+        points,
     )
 
 
@@ -210,7 +220,9 @@ def _columns(
                 name = BY + (role[3:] or layout.by[0])
             columns[BY + name if role == "smooth" else name] = column.to_numpy()
     needed = {name: name for name in names}
-    needed |= {BY + by: by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time}
+    indices = [by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time]
+    indices = [by for by in indices if by not in layout.surfaces] + surface_variables(layout)
+    needed |= {BY + by: by for by in indices}
     if layout.event is not None:
         needed[layout.event.name] = layout.event.variable
     if layout.rho is not None and not layout.rho.is_time:

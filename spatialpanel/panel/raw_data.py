@@ -30,6 +30,10 @@ class RawData:
         if inputs.rho is not None and inputs.rho_levels is not None:
             codes = np.nan_to_num(np.asarray(inputs.rho.values), nan=-1).astype(int)
             columns[inputs.rho.name] = pd.Categorical.from_codes(codes, inputs.rho_levels)
+        for group in inputs.curves:
+            columns |= {
+                k: v for k, v in (group.columns or {}).items() if v is not None and k not in columns
+            }
         if inputs.event is not None:
             columns.setdefault(inputs.event.treated, columns.pop(f"event({inputs.event.treated})"))
         keys = {str(key.name): key.array.copy() for key in (inputs.entity, inputs.time)}
@@ -71,6 +75,8 @@ def columns_read(layout: Layout) -> list[str]:
         own = {*formula.frame, *(() if formula.history is None else formula.history)}
         names += [name for name in names_in(lags.shown(formula.text))[0] if name in own]
     indices = [by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time]
+    indices = [by for by in indices if by not in layout.surfaces]
+    names += surface_variables(layout)
     indices += [layout.rho.name] if layout.rho and not layout.rho.is_time else []
     names += [name for name in indices if not set(variables_in(name, names)) - {name}]
     return list(dict.fromkeys(names))
@@ -86,8 +92,15 @@ def variables_of(layout: Layout) -> list[str]:
     fixed = {layout.entity_name, layout.time_name, *names_in(layout.outcome)[0]}
     outcome = fixed if len(fixed) == 3 else {layout.entity_name, layout.time_name}
     return [
-        name for name in columns_read(layout) if name not in {*outcome, *event_variables(layout)}
+        name
+        for name in columns_read(layout)
+        if name not in {*outcome, *event_variables(layout), *surface_variables(layout)}
     ]
+
+
+def surface_variables(layout: Layout) -> list[str]:
+    """The columns along which surfaces vary."""
+    return [name for sites in layout.surfaces.values() for name in sites.data_columns]
 
 
 def event_variables(layout: Layout) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.parts.sites import Sites
 
 # A few roundings in single precision, as in a ratio of two of Stata's float columns.
 SINGLE_ROUNDING, NEGLIGIBLE = 5e-7, 1e-4
@@ -25,7 +26,7 @@ class Sample:
     y: Array  # (N, T)
     exog: Array  # (N, T, k), with Durbin lags and without lags of y
     varying: Array  # (N, T, p)
-    by: Array  # (N, T, m): the columns of the curves' indices, by default one for each curve
+    by: Array  # (N, T, p): each curve's index, which for a surface is the number of its site
     centred: Array  # (p,): the curves that average zero, since something else has their level
     observed: Array  # (N, T): the cells that have an equation
     w: PanelOperator
@@ -40,8 +41,7 @@ class Sample:
     before: Array | None = None  # (N, k + p + m): exog, varying and instruments in the first period
     # (cells, k + p + m): exog, varying and by in the cells that are known but have no equation
     unused: Array | None = None
-    # For each curve, the columns of ``by`` that make up its index, if any index has several.
-    by_columns: tuple[tuple[int, ...], ...] | None = None
+    sites: tuple[Sites | None, ...] = ()  # for each curve, if any is a surface
     event_places: tuple[int, ...] = ()  # in ``exog``, of an event's dummies and their lags
 
     def known_regressors(self) -> tuple[Array, Array, Array, Array]:
@@ -64,28 +64,33 @@ class Sample:
         return int(self.observed.sum())
 
     def index_grid(self, curve: int) -> Array:
-        """A curve's index in all cells: (N, T), or (N, T, d) if it has several columns."""
-        columns = (curve,) if self.by_columns is None else self.by_columns[curve]
-        return self.by[:, :, columns[0] if len(columns) == 1 else list(columns)]
+        """A curve's index in all cells."""
+        return self.by[:, :, curve]
 
     def index(self, curve: int) -> Array:
-        """The same in the cells that have an equation: (rows,) or (rows, d)."""
+        """The same in the cells that have an equation."""
         return self.index_grid(curve)[self.observed]
+
+    def sites_of(self, curve: int) -> Sites | None:
+        """Those of a surface; None for a curve along one index."""
+        return self.sites[curve] if self.sites else None
 
     @cached_property
     def same_index(self) -> list[int]:
         """For each curve, the first that has the same index, and so can share its work."""
         indices = [self.index_grid(curve) for curve in range(self.varying.shape[2])]
         return [
-            next(k for k in range(own + 1) if k == own or np.array_equal(indices[k], index))
+            next(
+                k
+                for k in range(own + 1)
+                if self.sites_of(k) is self.sites_of(own) and np.array_equal(indices[k], index)
+            )
             for own, index in enumerate(indices)
         ]
 
     def keeping_curves(self, kept: Array) -> Sample:
         fewer = replace(self, varying=self.varying[:, :, kept], centred=self.centred[kept])
-        if self.by_columns is None:
-            return replace(fewer, by=self.by[:, :, kept])
-        return replace(fewer, by_columns=tuple(compress(self.by_columns, kept)))
+        return replace(fewer, by=self.by[:, :, kept], sites=tuple(compress(self.sites, kept)))
 
 
 def is_constant_along(values: Array, observed: Array, axis: int) -> bool:

@@ -20,7 +20,13 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import is_text
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.new_data import BY, RHO, place
-from spatialpanel.panel.raw_data import columns_read, event_variables, longest_lag, variables_of
+from spatialpanel.panel.raw_data import (
+    columns_read,
+    event_variables,
+    longest_lag,
+    surface_variables,
+    variables_of,
+)
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.curve_values import mean_rows, stored_table
@@ -194,6 +200,8 @@ class Changes:
     def _between(self, after: Grids, before: Grids, lag: int, step: float) -> Iterator[Change]:
         """The changes, per unit of ``step``, between two versions of the terms' columns."""
         layout, exists = self.state.layout, self._exists[:, :, None]
+        # Within a regime a step is flat, and at its threshold it has no slope.
+        has_steps = getattr(self.state.record.smoother, "has_steps", False)
         moved = {name for name in after if (after[name] != before[name]).any()}
 
         def rise(name: str) -> Array:
@@ -208,7 +216,9 @@ class Changes:
             block = stored_table(self.state).block(curve)
             places = len(self.state.record.params) + np.arange(block.start, block.stop)
             ends = [
-                self._curve_columns(curve, one, self._base if lagged else one)
+                self._curve_columns(
+                    curve, self._base if has_steps else one, self._base if lagged else one
+                )
                 for one in (after, before)
             ]
             yield Change(lag, False, places, (ends[0] - ends[1]) / step * exists)
@@ -261,6 +271,8 @@ def chosen_variables(state: FitState, variables: Any) -> list[str]:
             layout.time_name,
         ):
             hint = " For the effect of the outcome's own past, see convergence()."
+        if name in surface_variables(layout):
+            raise ValueError(f"{name!r} is an index of a surface, so use counterfactual() for it.")
         if name in event_variables(layout):
             raise ValueError(f"{name!r} enters through event(), so use event_study() for it.")
         raise ValueError(

@@ -23,6 +23,28 @@ def by_values(state: FitState) -> Sequence[ByValues]:
     return [*(state.record.by or ()), *(curve.by for curve in parameter_curves(state))]
 
 
+def along_one_index(state: FitState) -> list[int]:
+    """The curves that are no surfaces, in a model that must have one."""
+    curves = state.layout.curves[: len(by_values(state))]
+    found = [k for k, curve in enumerate(curves) if curve.by not in state.layout.surfaces]
+    if not found:
+        raise ValueError(
+            "This model's terms vary over a surface. Use surfaces(), plot_map(), or "
+            "impacts(varying=True, by='entity')."
+        )
+    return found
+
+
+def without_surfaces(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
+    """A table of curves without the rows of surfaces, which have no one index to lie along."""
+    layout = state.layout
+    names = [name for name, by in zip(layout.varying_names, layout.by) if by in layout.surfaces]
+    if names:
+        frame = frame[~frame.index.get_level_values(0).isin(names)]
+        frame.index = frame.index.remove_unused_levels()
+    return frame
+
+
 def chosen_curves(state: FitState, terms: Any) -> list[int]:
     """The curves that the user named, or all."""
     curves = state.layout.curves[: len(by_values(state))]
@@ -58,7 +80,9 @@ def labels_at(state: FitState, curve: int, points: Array) -> pd.Index:
 
 def for_index(state: FitState, curve: int, given: Any, option: str) -> Any:
     """An option's value for this curve, where a mapping gives it by index."""
-    indices = list(dict.fromkeys(one.by for one in state.layout.curves))
+    if state.layout.curves[curve].by in state.layout.surfaces:
+        return None
+    indices = list(dict.fromkeys(state.layout.curves[k].by for k in along_one_index(state)))
     if not isinstance(given, Mapping):
         if (
             len(indices) > 1
@@ -119,6 +143,15 @@ def inside_range(state: FitState, points: Sequence[Array]) -> list[Array]:
     warned, by = set(), by_values(state)
     for curve, (at, values) in enumerate(zip(points, by)):
         ends, name = values.ends, state.layout.curves[curve].by
+        if name in state.layout.surfaces:
+            bases: Any = state.record.curves and state.record.curves.bases
+            if at.ndim > 1 and name not in warned and (far := bases[curve].is_far(at)).any():
+                warned.add(name)
+                warn(
+                    f"{far.sum():,} points of {name!r} lie far from all those of the fit. The "
+                    "surfaces there fade to a constant, and their bands do not allow for that."
+                )
+            continue
         slack = 1e-9 * (ends[1] - ends[0])
         outside = (at < ends[0] - slack) | (at > ends[1] + slack)
         if outside.any() and name not in warned:
@@ -128,4 +161,4 @@ def inside_range(state: FitState, points: Sequence[Array]) -> list[Array]:
                 f"{outside.sum():,} values of {name!r} are outside the fitted range, "
                 f"{low} to {high}. The curves are held at their end values there."
             )
-    return [np.clip(at, *values.ends) for at, values in zip(points, by)]
+    return [at if at.ndim > 1 else np.clip(at, *values.ends) for at, values in zip(points, by)]

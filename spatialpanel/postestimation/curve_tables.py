@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, check_count
 from spatialpanel.estimators.curves import absorbed_intercept
@@ -16,11 +15,13 @@ from spatialpanel.inference.constancy import held_constant
 from spatialpanel.inference.curve_table import CurveTable, blocks_of
 from spatialpanel.inference.hypothesis import wald_pvalue
 from spatialpanel.postestimation.curve_grids import (
+    along_one_index,
     by_values,
     for_index,
     labels_at,
     read_grid,
     resolve_grids,
+    without_surfaces,
 )
 from spatialpanel.postestimation.curve_values import (
     CurveValues,
@@ -54,11 +55,12 @@ def curve_frame(
     """Rows by term and point."""
     check_choice("band", band, ("pointwise", "simultaneous"))
     check_count("derivative", derivative, 0)
+    orders = derivative * np.isin(range(len(by_values(state))), along_one_index(state))
     points, labels = resolve_grids(state, grid)
     less = None if base is None else [_base_points(state, k, base) for k in range(len(points))]
 
     def values_at(at: Sequence[Array], table: CurveTable | None = None) -> CurveValues:
-        return curve_values(state, at, table, derivative, less)
+        return curve_values(state, at, table, orders.tolist(), less)
 
     values = values_at(points)
     names = [curve.name for curve in state.layout.curves]
@@ -77,12 +79,8 @@ def curve_frame(
             else np.nan
             for rows in blocks_of([len(at) for at in everywhere])
         ]
-        # Where a point has fewer degrees of freedom, it keeps the same tail probability.
-        tails = stats.t.sf(np.repeat(critical, [len(at) for at in points]), df or np.inf)
-        half = values.se * stats.t.isf(tails, values.df)
-        wider = ~values.withheld
-        frame["lower"] = np.minimum(frame["lower"], np.where(wider, values.centre - half, np.nan))
-        frame["upper"] = np.maximum(frame["upper"], np.where(wider, values.centre + half, np.nan))
+        frame = values.widened(frame, np.repeat(critical, [len(at) for at in points]), df)
+    frame = without_surfaces(state, frame)
     warn_of_withheld(state, frame)
     return frame
 
@@ -129,6 +127,9 @@ def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
         for rows, departures, inflation, df in _test_rows(state, table)
     ]
     p_zero, p_constant = np.transpose(tests)
+    if record.rule and record.smoother and record.smoother.has_steps:
+        # The thresholds were chosen to make the steps large, so these tests would reject too often.
+        p_zero[: len(state.layout.varying)] = p_constant[: len(state.layout.varying)] = np.nan
     return frame.assign(edf=edf, p_zero=p_zero, p_constant=p_constant)
 
 
@@ -136,7 +137,10 @@ def _test_rows(state: FitState, table: CurveTable) -> list[tuple[Array, Array, A
     """For each curve: the rows that give it at its test points, and its departures from a constant
     coefficient, which for a smooth term is a line. Their errors' inflation and their df follow."""
     points, means = (
-        [spread_points(values) for values in by_values(state)],
+        [
+            basis.probes if curve.by in state.layout.surfaces else spread_points(values)
+            for curve, basis, values in zip(state.layout.curves, table.bases, by_values(state))
+        ],
         mean_rows(state, table)[0],
     )
     values, found = curve_values(state, points, table), []

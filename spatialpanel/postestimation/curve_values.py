@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.fitting.state import FitState
@@ -65,6 +66,16 @@ class CurveValues:
     def frame(self, state: FitState, index: pd.Index, alpha: float) -> pd.DataFrame:
         frame = state.table(index, self.coef, self.se, alpha, self.centre, self.draws, self.df)
         return masked(frame, self.blank, self.withheld)
+
+    def widened(self, frame: pd.DataFrame, critical: Array | float, df: int | None) -> pd.DataFrame:
+        """The table with a band for these ``critical`` values of a t law with so many df."""
+        # Where a point has fewer degrees of freedom, it keeps the same tail probability.
+        half = self.se * stats.t.isf(stats.t.sf(critical, df or np.inf), self.df)
+        half = np.where(self.withheld, np.nan, half)
+        return frame.assign(
+            lower=np.minimum(frame["lower"], self.centre - half),
+            upper=np.maximum(frame["upper"], self.centre + half),
+        )
 
 
 def masked(frame: pd.DataFrame, blank: Array, withheld: Array) -> pd.DataFrame:
@@ -191,15 +202,23 @@ def _guarded(values: CurveValues, points: Sequence[Array], less: Any) -> CurveVa
     counts, floors = [], []
     for k, (at, (probes, count, floor)) in enumerate(zip(points, table.reliability)):
         single = less is not None and less[k] is not None and len(less[k]) == 1
+        between = table.bases[k].between
         counts.append(
             np.minimum(
-                np.interp(at, probes, count),
+                between(at, probes, count),
                 np.interp(less[k][0], probes, count) if single else np.inf,
             )
         )
-        floors.append(np.exp(np.interp(at, probes, np.log(np.maximum(floor, 1e-300)))))
+        floors.append(np.exp(between(at, probes, np.log(np.maximum(floor, 1e-300)))))
     count, floor = np.concatenate(counts), np.concatenate(floors)
-    withheld, count = count < _FEWEST_GROUPS, np.maximum(count, _FEWEST_GROUPS)
+    # Few entities inform any point of a surface, so there the floor stands in for withholding.
+    is_surface = np.concatenate(
+        [np.full(len(at), not b.n_slopes) for at, b in zip(points, table.bases)]
+    )
+    withheld, count = (
+        count < np.where(is_surface, 0.5, _FEWEST_GROUPS),
+        np.maximum(count, _FEWEST_GROUPS),
+    )
     share = np.clip((_MANY_GROUPS - count) / (_MANY_GROUPS - _FEW_GROUPS), 0, 1)
     plain = np.vstack(
         [table.embedded(k, table.bases[k](at).toarray()) for k, at in enumerate(points)]
@@ -210,7 +229,9 @@ def _guarded(values: CurveValues, points: Sequence[Array], less: Any) -> CurveVa
     )
     added = np.maximum(robust * count / (count - 1), floor) - robust
     inflation = np.where(withheld, 1, np.sqrt(1 + share * added / total))
-    df = 1 / np.maximum(share / (count - 1) + (1 - share) / values.df, 1 / values.df)
+    # Only what a robust variance has beyond its floor and the allowance for bias is noisy.
+    noisy = np.where(is_surface, np.minimum(robust / (total + added), 1), 1) ** 2
+    df = 1 / np.maximum(share * noisy / (count - 1) + (1 - share) / values.df, 1 / values.df)
     design = values.design * inflation[:, None]
     return replace(values, design=design, df=df, withheld=withheld, inflation=inflation)
 

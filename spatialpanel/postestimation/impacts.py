@@ -15,7 +15,7 @@ from spatialpanel.inference.curve_table import blocks_of
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.raw_data import split_variables
-from spatialpanel.postestimation.curve_grids import resolve_grids
+from spatialpanel.postestimation.curve_grids import along_one_index, resolve_grids, without_surfaces
 from spatialpanel.postestimation.curve_impacts import CellCurves
 from spatialpanel.postestimation.curve_tables import unknowable
 from spatialpanel.postestimation.curve_values import (
@@ -29,6 +29,7 @@ from spatialpanel.postestimation.estimates import Estimates
 from spatialpanel.postestimation.event_study import event_table
 from spatialpanel.postestimation.impact_errors import ImpactRows, multipliers_of
 from spatialpanel.postestimation.multipliers import EFFECTS, ENTITY_EFFECTS, Multipliers
+from spatialpanel.postestimation.regimes import regime_points
 from spatialpanel.postestimation.rho_curve import parameter_curves
 
 _BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
@@ -86,6 +87,11 @@ def impact_table(
     orders: int = 5,
 ) -> tuple[pd.DataFrame, Estimates]:
     """Rows by term and effect, and then by whatever ``by`` splits them into."""
+    if by == "regime":
+        (points, words), count = regime_points(state), len(state.layout.varying)
+        own = [points] * count, [pd.Index(words)] * count
+        frame, found = _of_varying_terms(state, *own, multipliers_of(state, horizon), alpha)
+        return frame.rename_axis(["term", "effect", "regime"]), found
     (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
     if by is not None:
         multipliers, labels = _split(state, multipliers, by, orders)
@@ -150,7 +156,7 @@ def _by_cell(means: ImpactRows) -> tuple[ImpactRows, CellCurves]:
 def _split(
     state: FitState, whole: Multipliers, by: str, orders: int
 ) -> tuple[Multipliers, pd.Index]:
-    check_choice("by", by, ("entity", "order", "period", "group"))
+    check_choice("by", by, ("entity", "order", "period", "group", "regime"))
     layout, shape = state.layout, whole.exists.shape
     if by == "entity":
         return replace(whole, entities=True), layout.entities
@@ -185,10 +191,11 @@ def curves_with_impacts(state: FitState) -> list[int]:
 
 def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -> pd.DataFrame:
     """Rows by term, effect and point: of the varying terms, and along a parameter's of the rest."""
+    along_one_index(state)
     layout, (points, labels) = state.layout, resolve_grids(state, grid)
     multipliers, frames = multipliers_of(state, horizon), []
     if not parameter_curves(state) or any(name != layout.intercept for name, _ in layout.varying):
-        frames.append(_of_varying_terms(state, points, labels, multipliers, alpha))
+        frames.append(_of_varying_terms(state, points, labels, multipliers, alpha)[0])
     if parameter_curves(state):
         terms, rows = _mean_rows(state, False)
         found = pd.concat(_at_point(rows, multipliers, alpha, at) for at in points[-1])
@@ -197,7 +204,7 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
             [terms, EFFECTS, labels[-1]], names=["term", "effect", "at"]
         )
         frames.append(found.iloc[order.ravel()].set_axis(index))
-    frame = pd.concat(frames)
+    frame = without_surfaces(state, pd.concat(frames))
     warn_of_withheld(state, frame)
     return frame
 
@@ -215,7 +222,7 @@ def _of_varying_terms(
     labels: list[pd.Index],
     multipliers: Multipliers,
     alpha: float,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Estimates]:
     """A term's other curves are held at their means. A parameter's follows an index it shares."""
     layout, n_params, variables = state.layout, len(state.record.params), _variables(state.layout)
     shown, points = curves_with_impacts(state), points[: len(variables)]
@@ -242,11 +249,12 @@ def _of_varying_terms(
     if len(set(layout.by)) > 1:
         values = values.followed_by(_mean_values(state))
     found = ImpactRows(state, rows[-1].stop, entries, values)
-    frame = found.table(multipliers, alpha)[0]
+    frame, estimates = found.table(multipliers, alpha)
     order = np.arange(len(frame)).reshape(-1, len(EFFECTS))
     for curve, own in zip(shown, rows):
         if any(other.by == layout.by[curve] for other in layout.curves[len(variables) :]):
             for places, at in zip(order[own], points[curve]):
                 frame.iloc[places] = _at_point(found, multipliers, alpha, at).iloc[places]
-    frame = frame.iloc[np.concatenate([order[own].T.ravel() for own in rows])]
-    return frame.set_axis(pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"]))
+    order = np.concatenate([order[own].T.ravel() for own in rows])
+    labelled = pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"])
+    return frame.iloc[order].set_axis(labelled), estimates.taken(order)

@@ -62,6 +62,8 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
         if record.time_effects is not None:
             inputs += record.time_effects
+        if record.factors is not None:
+            inputs += record.loadings @ record.factors.T
         before = outcomes_before(sample, sample.filled_y) if state.layout.first else None
         mean = propagate(state, sample.w, record.params, inputs[:, :, None], before, dynamic)[
             :, :, 0
@@ -179,7 +181,14 @@ def points_of_rows(state: FitState, new: NewData) -> list[Array]:
     """`by` in each cell; a cell with no values takes any point inside the range."""
     used = new.given | new.varying.any(axis=2)
     inside = [values.grid[0] for values in state.record.by or ()]
-    return inside_range(state, by_curve_points(np.where(used[:, :, None], new.by, inside)))
+    points = by_curve_points(np.where(used[:, :, None], new.by, inside))
+    for curve, name in enumerate(state.layout.by):
+        if name in new.points:
+            own = np.where(
+                used[:, :, None], new.points[name], state.layout.surfaces[name].points[0]
+            )
+            points[curve] = own.reshape(used.size, -1)
+    return inside_range(state, points)
 
 
 def warn_of_new_time_effects(new: NewData, what: str = "time effect") -> None:

@@ -11,6 +11,7 @@ from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.postestimation.curve_grids import (
+    along_one_index,
     by_values,
     chosen_curves,
     labels_at,
@@ -136,7 +137,9 @@ def plot_curves(
 ) -> Any:
     """One panel for each varying term."""
     frame, layout = curve_frame(state, grid, alpha, band, base, derivative), state.layout
-    chosen = chosen_curves(state, terms)
+    chosen = [k for k in chosen_curves(state, terms) if k in along_one_index(state)]
+    if not chosen:
+        raise ValueError(f"{terms!r} varies over a surface. Draw it with plot_map().")
     axes = _axes_for([layout.curves[curve].name for curve in chosen], ax)
     for axis, curve in zip(axes, chosen):
         term, x = layout.curves[curve].name, read_grid(state, curve, grid)[0]

@@ -15,9 +15,10 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.postestimation.curve_grids import by_values, labels_at
 from spatialpanel.postestimation.curve_tables import summary_frame
-from spatialpanel.postestimation.curve_values import curve_values, withheld_note
+from spatialpanel.postestimation.curve_values import curve_values, stored_table, withheld_note
 from spatialpanel.postestimation.event_study import with_mean_effects
 from spatialpanel.postestimation.long_run import describe_stability
+from spatialpanel.postestimation.regimes import regime_points, threshold_frame
 
 _MOST_KERNEL_ROWS = 20_000
 
@@ -80,7 +81,12 @@ def contents_of(
         facts["Dep. Variable"] = str(yname)
     curves = _curve_table(state, alpha) if layout.curves else None
     notes = [*layout.notes, *record.notes]
-    notes += record.smoother.summary_notes if record.smoother else ()
+    for note in record.smoother.summary_notes if record.smoother else ():
+        notes.append(note.replace("curves()", "surfaces()") if layout.surfaces else note)
+    if "Thresholds" in facts:
+        notes.append(
+            "The errors take the thresholds as known. To test them, see test_thresholds()."
+        )
     if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
         notes.append(withheld_note(state, curves.index.get_level_values(0)[lacking].unique()))
     checks = record.assumptions if state.live is None else assumptions_of(state)
@@ -108,18 +114,34 @@ def _with_statistic(
 
 
 def _curve_table(state: FitState, alpha: float) -> pd.DataFrame:
-    layout, points = state.layout, [values.quantiles for values in by_values(state)]
+    layout, rows = state.layout, [_curve_rows(state, k) for k in range(len(state.layout.curves))]
+    points = [at for at, _ in rows]
     places = [
-        (curve.name, f"{_as_text(label)} ({level:.0%})")
-        for k, curve in enumerate(layout.curves)
-        for label, level in zip(labels_at(state, k, points[k]), QUANTILES)
+        (curve.name, word) for curve, (_, words) in zip(layout.curves, rows) for word in words
     ]
     first, *others = dict.fromkeys(curve.by for curve in layout.curves)
     index = pd.MultiIndex.from_tuples(places, names=["", "their index" if others else first])
     values = curve_values(state, points)
-    table = _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
-    # An index with few values has the same one at several quantiles.
-    return table[np.concatenate([np.diff(at, prepend=-np.inf) > 0 for at in points])]
+    return _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
+
+
+def _curve_rows(state: FitState, curve: int) -> tuple[Array, list[str]]:
+    """The points at which a curve is printed, and their labels."""
+    layout, smoother = state.layout, state.record.smoother
+    if smoother and smoother.has_steps and curve < len(layout.varying):
+        return regime_points(state)
+    if (sites := layout.surfaces.get(layout.curves[curve].by)) is not None:
+        table, codes = stored_table(state), np.unique(sites.codes[sites.codes >= 0])
+        ranked = codes[np.argsort(table.values(curve, 1.0 * codes, table.centre), kind="stable")]
+        points = ranked[np.rint(QUANTILES * (len(ranked) - 1)).astype(int)]
+        return 1.0 * points, [f"{level:.0%} of its values" for level in QUANTILES]
+    points = by_values(state)[curve].quantiles
+    words = [
+        f"{_as_text(at)} ({level:.0%})"
+        for at, level in zip(labels_at(state, curve, points), QUANTILES)
+    ]
+    kept = np.diff(points, prepend=-np.inf) > 0  # an index with few values has one at several
+    return points[kept], np.compress(kept, words).tolist()
 
 
 def _as_text(label: Any) -> str:
@@ -158,6 +180,13 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     if record.smoother is not None:
         facts["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
+        )
+    if layout.surfaces:
+        facts["Surfaces"] = "; ".join(sites.describe() for sites in layout.surfaces.values())
+    if record.rule and record.smoother and record.smoother.has_steps:
+        found = threshold_frame(state).map(_as_text).to_numpy()
+        facts["Thresholds"] = (
+            "; ".join("{} (95% set {} to {})".format(*row) for row in found) or "none"
         )
     if (event := layout.event) is not None:
         facts["Event"] = (

@@ -190,5 +190,8 @@ def _estimate_table(frame: pd.DataFrame, on_edge: Any = None) -> Table:
             ]
         rows.append([*names, number(coef), *cells])
     corner = [str(name or "") for name in frame.index.names]
-    title = f"Curves at quantiles of {corner[1]}" if len(corner) == 2 else None
+    title = None
+    if len(corner) == 2:
+        at_quantiles = frame.index.get_level_values(1).str.endswith("%)").all()
+        title = f"Curves {'at quantiles of' if at_quantiles else 'along'} {corner[1]}"
     return Table(rows, [*corner, *frame.columns], title)

@@ -40,6 +40,7 @@ class Impacts:
         over the rows that receive the impacts. ``"entity"`` gives each one's ``direct`` impact,
         what it has ``received`` from all others, and what it has ``sent`` to them. ``"order"``
         gives the parts that have travelled 0 to ``orders`` links, and the rest as ``"beyond"``.
+        ``"regime"`` gives those of the terms that have thresholds, if all entities were in each.
         """
         frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders)[0]
         warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))

@@ -28,12 +28,13 @@ from spatialpanel.results.diagnostics import Diagnostics
 from spatialpanel.results.goodness import Goodness
 from spatialpanel.results.impacts import Impacts
 from spatialpanel.results.policy import Policy
+from spatialpanel.results.surfaces import Surfaces
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage import files
 from spatialpanel.storage.remove_data import without_data
 
 
-class Results(Impacts, Policy, Diagnostics, Goodness, LikelihoodModelResults):
+class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelResults):
     """A fitted model, with all that statsmodels results have. ``fit`` makes it.
 
     Tables are DataFrames with the value columns ``coef``, ``se``, ``pvalue``, ``lower`` and

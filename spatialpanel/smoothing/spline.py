@@ -16,6 +16,7 @@ MOST_DF = 60
 _ALWAYS_TRIED = 12
 _PATIENCE = 4
 _SAMPLED = 20_011
+_PROBES = 40
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Basis:
 
     knots: Array
     degree: int
+
+    n_slopes = 1  # the functions, beside the constant, that a penalty leaves free
 
     @classmethod
     def spanning(cls, by: Array, df: int, degree: int, placement: str) -> Basis:
@@ -84,6 +87,19 @@ class Basis:
         inside = np.clip(at, self.knots[0], self.knots[-1])
         # Extrapolation never happens; asking for it only skips a slow range check.
         return BSpline.design_matrix(inside, self.knots, self.degree, extrapolate=True)
+
+    @property
+    def probes(self) -> Array:
+        """Points between which the reliability of a curve's errors changes little."""
+        breaks = np.unique(self.knots)
+        steps = np.linspace(
+            0, len(breaks) - 1, max(3, _PROBES // len(breaks)) * (len(breaks) - 1) + 1
+        )
+        return np.interp(steps, np.arange(len(breaks)), breaks)
+
+    def between(self, at: Array, probes: Array, values: Array) -> Array:
+        """The ``values`` at the ``probes``, interpolated."""
+        return np.interp(at, probes, values)
 
     def contains(self, other: Basis) -> bool:
         """Whether this basis spans the other: it has the same degree, and all of its knots."""

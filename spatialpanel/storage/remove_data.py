@@ -7,6 +7,7 @@ from spatialpanel.diagnostics.understated import understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_tables import band_table, constant_estimates, summary_frame
 from spatialpanel.postestimation.event_study import settle_event
+from spatialpanel.postestimation.regimes import profiles
 from spatialpanel.postestimation.rsquared import rsquared_of
 
 
@@ -22,6 +23,8 @@ def without_data(state: FitState) -> FitState:
         summary_frame(state, 0.05)
         band_table(state)
         constant_estimates(state)
+        if state.record.smoother and state.record.smoother.has_steps:
+            profiles(state)
     formulas = {role: formula.compact() for role, formula in state.layout.formulas.items()}
     return FitState(
         replace(state.layout, formulas=formulas), replace(state.record, resid=None), None

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatialpanel._version import __version__
-from spatialpanel.curves import local_linear, penalized, spline  # noqa: F401
+from spatialpanel.curves import local_linear, penalized, spline, threshold  # noqa: F401
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.fitting.record import ByValues, Record, Undersmoothed
 from spatialpanel.inference.curve_table import CurveTable
@@ -40,8 +40,10 @@ from spatialpanel.parts.factors import factors_of
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
 from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
 from spatialpanel.smoothing.spline import Basis
+from spatialpanel.smoothing.surface import SurfaceBasis
 from spatialpanel.storage.calls import pack_call, unpack_call
 from spatialpanel.storage.pickles import sealed, unsealed
 from spatialpanel.storage.upgrades import upgraded
@@ -116,6 +118,12 @@ def _part(family: type[Part]) -> Codec:
 
 SMOOTHER = _part(Smoother)  # type: ignore[type-abstract]
 BASIS = _object(Basis, "knots", "degree")
+SITES = _object(Sites, "columns", "points", "codes", "time_axis", "metric", "across")
+SURFACE = _object(SurfaceBasis, "scale", "knots", "loadings", sites=SITES)
+ANY_BASIS = Codec(
+    lambda basis: (BASIS if basis.n_slopes else SURFACE).pack(basis),
+    lambda packed: (SURFACE if "sites" in packed else BASIS).unpack(packed),
+)
 SCOPE = _object(PackedScope, "packed", "python")
 PANEL_WEIGHTS = _object(
     PanelWeights,
@@ -147,6 +155,7 @@ LAYOUT = _object(
         *("variable", "leads", "by_cohort", "starts", "cells", "dummies", "reported", "observed"),
         cohorts=LABELS,
     ),
+    surfaces=_by_name(SITES),
     formulas=_by_name(
         _object(
             Formula,
@@ -161,7 +170,7 @@ LAYOUT = _object(
 # The sample's weights are built again from the layout's, and the record's smoother is the model's.
 SAMPLE = _object(
     dict,
-    *("y", "exog", "varying", "by", "by_columns", "centred", "observed", "unknown", "absent"),
+    *("y", "exog", "varying", "by", "centred", "observed", "unknown", "absent"),
     *(
         "has_durbin",
         "initial",
@@ -182,7 +191,7 @@ CURVES = _object(
     "draws",
     "bias",
     "reliability",
-    bases=_each(BASIS),
+    bases=_each(ANY_BASIS),
 )
 RECORD = _object(
     dict,
@@ -192,7 +201,14 @@ RECORD = _object(
     *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
     *("estimator_options", "first_stage", "factors", "loadings"),
     *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
-    *("working_cov", "understated", "entity_cov", "event_raise", "event_errors"),
+    *(
+        "working_cov",
+        "understated",
+        "entity_cov",
+        "event_raise",
+        "event_errors",
+        "threshold_profiles",
+    ),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
     curves=CURVES,
@@ -233,7 +249,9 @@ class Saved:
         sample, record = SAMPLE.read(state["sample"]), RECORD.read(state["record"])
         rows, table = ROWS.read(state["rows"]), FRAME.read(state["raw"])
         raw = None if table is None else RawData({name: c.array for name, c in table.items()})
-        design = sample and Design(layout, Sample(**sample, w=layout.sample_operator()), rows, raw)
+        design = sample and Design(
+            layout, Sample(**sample, w=layout.sample_operator(), sites=layout.sites), rows, raw
+        )
         call = state["call"] and unpack_call(state["call"]).with_weights_of(layout)
         record = record and Record(**record, smoother=smoother)
         return cls(state["model"], layout, design, smoother, record, call)

@@ -117,18 +117,22 @@ def _with_one_parameter_vector(record: State) -> State:
 
 
 def _from_format_4(state: State) -> State:
-    sample = state["sample"] and {**state["sample"], "by_columns": None}
     record = state["record"] and {**state["record"], "working_cov": None, "understated": None}
-    if sample and record:
+    if state["sample"] and record:
         record["constant_curves"] = None  # they held a smooth term at zero, and not at a line
-    return {**state, "sample": sample, "record": record, "raw": None, "format": 5}
+    return {**state, "record": record, "raw": None, "format": 5}
 
 
 def _from_format_5(state: State) -> State:
     new: dict[str, State] = {
-        "layout": {"event": None},
+        "layout": {"event": None, "surfaces": {}},
         "sample": {"event_places": ()},
-        "record": {"entity_cov": None, "event_raise": None, "event_errors": {}},
+        "record": {
+            "entity_cov": None,
+            "event_raise": None,
+            "event_errors": {},
+            "threshold_profiles": None,
+        },
     }
     added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}
     return {**state, **added, "call": None, "format": 6}

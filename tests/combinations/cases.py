@@ -169,6 +169,13 @@ def draw(rng):
     whole["d"] = whole["t"] >= own.permutation(np.resize([t - 3, t - 2, 99, 99], n))[whole["id"]]
     if own.random() < 0.25:
         formula += f" + event(d{own.choice(['', ', leads=True', ', cohorts=False'])})"
+    if "by" in options and own.random() < 0.5:
+        options |= (
+            {"smoother": sp.Threshold(trim=0.2)},
+            {"smoother": sp.Threshold(at=t // 2), "by": "t"},
+            {"smoother": None, "varying": "0 + z", "by": ("east", "north")},
+            {"smoother": None, "varying": "0 + z", "by": ("east", "north", "t")},
+        )[own.choice([0, 0, 1, 2, 2, 3])]
     data, quirks = whole[whole["t"] < t], [kind]
     if chance(0.3):
         options["missing"] = pick("unobserved", "unobserved", "absent")

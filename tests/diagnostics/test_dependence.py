@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.diagnostics.im_pesaran_shin import null_moments
+from spatialpanel.diagnostics.im_pesaran_shin import moments_with_gaps
 from tests.panels import PRODUC, quietly, random_weights
 
 
@@ -67,7 +67,7 @@ def test_unit_root_tests_skip_the_rows_that_a_gap_touches():
             {"change": own.diff(), "level": own.shift(), "earlier": own.diff().shift()}
         ).dropna()
         statistics.append(sm.OLS(rows.pop("change"), sm.add_constant(rows)).fit().tvalues["level"])
-        moments.append(null_moments(len(rows) + 2, 1, False))
+        moments.append(moments_with_gaps(tuple(own.index[2:].isin(rows.index)), 1, False))
     mean, variance = np.sum(moments, axis=0)
     assert sp.unit_root_test(y, lags=1).statistic == pytest.approx(
         (sum(statistics) - mean) / variance**0.5

@@ -42,7 +42,7 @@ def check_small(name, allowed, cause, how=None, **options):
     shock = float(options.get("effects") in ("time", "twoway"))
     effect = float(options.get("effects") not in ("pooled", "time"))
     data = simulate(SMALL, 7, 1, rho=0.2, bend=False, effect=effect, shock=shock)
-    data = data.assign(half=data["id"] < 10)
+    data = data.assign(half=data["id"] < 10, east=data["id"] % 5, north=data["id"] // 5)
     if allowed:
         res = quietly(build(model, data, SMALL, **own, **options).fit, **(how or {}))
         assert abs(res.params["x"] - 1) < 4 * res.bse["x"] < 0.6
@@ -96,6 +96,14 @@ def test_advice_and_other_weights_serve_what_the_manual_says(name):
     assert quietly(res.refit, **(quietly(res.next_step) or {})).converged
     same = quietly(sp.compare_weights, res, {"same": SMALL}).loc["same", "x"]
     assert np.allclose(same["se"], res.impacts().loc["x", "se"], equal_nan=True)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_surfaces_and_thresholds_serve_what_the_manual_says(name):
+    row, curved = DOCUMENTED[name], {"formula": "y ~ x", "varying": "0 + z", "by": "u"}
+    check_small(name, row["surfaces"] == "yes", "", **{**curved, "by": ("east", "north")})
+    check_small(name, row["thresholds"] != "no", "", **curved, smoother=sp.Threshold(at=0))
+    check_small(name, row["thresholds"] == "yes", "Threshold", **curved, smoother=sp.Threshold())
 
 
 @pytest.mark.parametrize("effects", EFFECTS)

@@ -25,6 +25,9 @@ SPECS = {
 # Further results, each under the name of its class and what it adds.
 MORE = {"SpatialLag-rho": {"formula": "y ~ x", "varying": "0 + z", "by": "u", "rho_by": "t"}}
 MORE["SpatialLag-event"] = {"formula": "y ~ x + event((id < 4) & (t > 6 + id % 2))", "durbin": True}
+_STEP = {"formula": "y ~ x", "varying": "0 + z", "by": "u", "smoother": sp.Threshold(trim=0.2)}
+MORE["MESS-threshold"] = _STEP
+MORE["MESS-surface"] = {**_STEP, "by": ("s", "id"), "smoother": None}
 
 
 def fingerprint(res):
@@ -34,8 +37,12 @@ def fingerprint(res):
         res.impacts()[["coef", "se"]],
         res.predict(DATA[DATA["t"] == 10]) if res.resid is not None else [],
     ]
-    if res.smoother is not None:
+    if res._state.layout.surfaces:
+        parts += [res.surfaces(band="simultaneous")[["coef", "se"]]]
+    elif res.smoother is not None:
         parts += [res.curves(band="simultaneous")[["coef", "se"]]]
+    if res.thresholds is not None:
+        parts += [res.thresholds]
     if hasattr(res, "quantile_coefs"):
         parts += [res.quantile_coefs(0.25)]
     return np.concatenate([np.ravel(part) for part in parts])
@@ -45,7 +52,7 @@ def main():
     expected = {}
     for name, options in (SPECS | MORE).items():
         res = quietly(build(getattr(sp, name.split("-")[0]), DATA, W, **options).fit)
-        res = res.bootstrap(10, rng=0) if name not in ("MESS", "SpatialError") else res
+        res = res.bootstrap(10, rng=0) if not name.startswith(("MESS", "SpatialError")) else res
         for suffix, bare in (("", False), ("-bare", True)):
             path = FOLDER / f"format{FORMAT}-{name}{suffix}.pickle"
             res.save(path, remove_data=bare)
