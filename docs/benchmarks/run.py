@@ -1,6 +1,7 @@
 """Time and memory of the fits on the performance page, each row in a process of its own.
 
-It needs spreg, mgwr and pyxthreg, and Linux or macOS. It uses the real panels in SPATIALPANEL_DATA, if that is set.
+It needs spreg, mgwr and pyxthreg, and Linux or macOS.
+It uses the real panels in SPATIALPANEL_DATA, if that is set.
 """
 
 import argparse
