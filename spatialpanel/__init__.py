@@ -15,6 +15,7 @@ from spatialpanel.diagnostics.local_moran import local_moran
 from spatialpanel.diagnostics.moran import moran
 from spatialpanel.diagnostics.spatial_lag import spatial_lag
 from spatialpanel.diagnostics.unit_root import unit_root_test
+from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.models.base import _restore as _restore
 from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
@@ -36,6 +37,7 @@ from spatialpanel.storage.files import load
 from spatialpanel.weights import Weights, read_weights
 
 __all__ = [
+    "GMM",
     "MESS",
     "Event",
     "LocalLinear",

@@ -42,6 +42,7 @@ class Dense:
         missing="unobserved",
         durbin=False,
         scale=False,
+        order=1,
     ):
         self.__dict__.update(locals())
         n, t = data["id"].max() + 1, data["t"].max() + 1
@@ -55,8 +56,10 @@ class Dense:
                 matrix /= np.maximum(matrix.sum(axis=1, keepdims=True), 1e-300)
         y, before = cells["y"].to_numpy(), []
         if lags:
-            before = [y[:-n], (linalg.block_diag(*matrices) @ y)[:-n]][:lags]
-            cells, seen, matrices, y, t = cells[n:], seen[n:], matrices[1:], y[n:], t - 1
+            sides, start = [y, linalg.block_diag(*matrices) @ y][:lags], order * n
+            before = [one[start - k * n : -k * n] for k in range(1, order + 1) for one in sides]
+            cells, seen, y = cells[start:], seen[start:], y[start:]
+            matrices, t = matrices[order:], t - order
         self.n, self.t, self.y, self.seen, self.matrices = n, t, y, seen, matrices
         self.big = linalg.block_diag(*matrices)
         self.entity = np.tile(np.eye(n), (t, 1))
@@ -133,7 +136,7 @@ class Dense:
         lag = self.outcome == "lag"
         full = self.big @ np.linalg.inv(self.filter(rho)) if lag else -self.big
         reach = np.eye(len(self.y))[:, self.seen]
-        if self.spatial and not self.seen.all():
+        if (self.spatial or self.serial) and not self.seen.all():
             reach = self.root(variances, True) @ np.linalg.pinv(self.root(variances))
         return np.linalg.matrix_power(full, power)[self.seen] @ reach
 
@@ -185,11 +188,12 @@ class Dense:
         if self.random and self.lags:
             n, size = self.n, len(self.y)
             shift = np.eye(size, k=-n)
-            gamma, delta = [*b[-self.lags :], 0][:2]
-            response = np.linalg.inv(self.filter(rho) - gamma * shift - delta * shift @ self.big)
-            operators = [*[shift, shift @ self.big][: self.lags], self.big]
+            shifts = [np.linalg.matrix_power(shift, k + 1) for k in range(self.order)]
+            operators = [one for s in shifts for one in [s, s @ self.big][: self.lags]]
+            start = len(b) - len(operators)
+            response = np.linalg.inv(self.filter(rho) - np.tensordot(b[start:], operators, 1))
             columns[-1] = self.big @ self.y
-            for k, operator in enumerate(operators, len(b) - self.lags):
+            for k, operator in enumerate([*operators, self.big], start):
                 columns[k] = columns[k] - operator @ response @ errors
                 forms[k] = counted @ operator @ response
         for move in 1e-5 * np.eye(len(variances)):

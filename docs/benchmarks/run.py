@@ -1,6 +1,6 @@
 """Time and memory of the fits on the performance page, each row in a process of its own.
 
-It needs spreg, mgwr and pyxthreg, and Linux or macOS.
+It needs spreg, mgwr, pyxthreg and pydynpd, and Linux or macOS.
 It uses the real panels in SPATIALPANEL_DATA, if that is set.
 """
 
@@ -128,6 +128,12 @@ def maps():
             yield row(f"{n:,} x 10: {work}", measure(job(f"simulated_{name}", n=n, t=10)))
 
 
+def gmm():
+    both = measure(job("system_gmm", n=3_000), job("system_gmm", n=3_000, in_pydynpd=True))
+    yield row("3,000 x 10: system GMM", both, "pydynpd")
+    yield row("100,000 x 10: system GMM", measure(job("system_gmm", n=100_000)))
+
+
 def dense(release=None):
     for work, one in [
         ("ncovr: space-time error", job(kind="space-time error")),
@@ -178,7 +184,7 @@ def scaling():
 def main():
     tables = {
         one.__name__: one
-        for one in (against_spreg, beyond_plain, policies, maps, dense, large, scaling)
+        for one in (against_spreg, beyond_plain, policies, maps, gmm, dense, large, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))

@@ -156,7 +156,8 @@ def probabilities():
 def counties_on_the_map():
     """ncovr with coordinates. Two counties that lack them take their neighbours' mean."""
     data, w, *_ = real("ncovr")
-    points = pd.read_csv(Path(SHARED, "county_centres.csv"), index_col="fips").reindex(w.ids)
+    points = pd.read_csv(Path(SHARED, "county_centres.csv"), index_col="fips")
+    points = points.reindex(w.ids.astype(int))
     near = (w.sparse @ points.fillna(0)) / (w.sparse @ points.notna().to_numpy(float))
     return data.join(points.mask(points.isna(), near), on="entity"), w
 
@@ -203,16 +204,29 @@ def threshold(in_pyxthreg=False):
     if in_pyxthreg:
         from pyxthreg import ThresholdPanel
 
-        def theirs():
+        def theirs(draws=300):
             model = ThresholdPanel(data, "invest", ["cashflow"], "debt", x, "entity", "year")
-            model.fit(thnum=1, trim=0.01, bs=300, nobslog=True, n_jobs=1)
+            model.fit(thnum=1, trim=0.01, bs=draws, nobslog=True, n_jobs=1)
 
-        theirs()  # which compiles its code
+        theirs(2)  # which compiles its code
         return theirs
     steps = {"varying": "0 + cashflow", "by": "debt", "smoother": sp.Threshold(trim=0.01)}
     data, w = data.rename(columns={"year": "time"}), weights_of("lattice", 565)
     fit = fitter(sp.SpatialError, f"invest ~ {' + '.join(x)}", data, w, spatial=False, **steps)
     return lambda: ((res := fit()).thresholds, res.test_thresholds(300, 0, 1))
+
+
+def system_gmm(n, in_pydynpd=False):
+    """Ten periods, with the default instruments. pydynpd gets the spatial lags ready made."""
+    data, w = simulated("lattice", n, 10, flat=True)
+    if not in_pydynpd:
+        return fitter(sp.SpatialLag, "y ~ z1 + z2", data, w, sp.GMM(system=True), dynamic=True)
+    from pydynpd import regression
+
+    panel = {"w": w, "entity": "entity", "time": "time"}
+    data = data.assign(**{f"W{v}": sp.spatial_lag(v, data, **panel) for v in ("y", "z1", "z2")})
+    command = "y L1.y Wy z1 z2 | gmm(y Wy, 2:4) iv(z1 z2 Wz1 Wz2) | collapse"
+    return lambda: regression.abond(command, data, ["entity", "time"])
 
 
 def second_fit(n, t):

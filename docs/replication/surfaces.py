@@ -21,9 +21,10 @@ SHAPES = {
     "step": (lambda s: 1 + 0.6 * (s[:, 1] < -0.3), 0.114),
     "flat": (lambda s: np.ones(len(s)), 0.065),
 }
-# These maps and families were written down after the constants had been chosen on the shapes above.
+# The constants were chosen on the shapes above, and on rough fields and borders among other
+# counties.
 MAPS = ("states", "indonesia", "mpdta")
-FAMILIES = ("smooth field", "rough field", "two peaks", "border")
+FAMILIES = ("smooth field", "rough field", "two peaks", "border", "waves")
 
 
 @cache
@@ -36,7 +37,7 @@ def map_with_points(name):
         w = sp.Weights(panel_of(name).w.sparse)
     else:
         columns = ["coord_x", "coord_y"] if name == "indonesia" else ["lon", "lat"]
-        points = pd.read_csv(Path(FOLDER, f"{name}.csv")).groupby("fips")[columns].first()[::3]
+        points = pd.read_csv(Path(FOLDER, f"{name}.csv")).groupby("fips")[columns].first()[1::3]
         w = sp.Weights.from_coordinates(points.to_numpy(), k=6, lonlat=True)
     return points.to_numpy(), w
 
@@ -46,6 +47,8 @@ def random_surface(rng, family, s):
     if family == "two peaks":
         peaks = np.exp(-np.square(apart[rng.choice(len(s), 2)] / rng.uniform(0.4, 1, (2, 1))))
         return 1 + rng.uniform(-1, 1, 2) @ peaks
+    if family == "waves":
+        return 1 + rng.uniform(0.1, 0.5) * np.sin(s @ rng.normal(0, 2, 2) + rng.uniform(0, 7))
     if family == "border":
         along = s @ rng.standard_normal(2)
         return 1 + rng.uniform(0.2, 0.6) * (along > np.quantile(along, rng.uniform(0.2, 0.8)))

@@ -67,7 +67,7 @@ class PenalizedSpline(Smoother):
     knots: str = "quantile"
     penalty: Any = "reml"
     select: bool = False
-    surface_df: int = field(default=60, repr=False)
+    surface_df: int = field(default=100, repr=False)
 
     def __post_init__(self) -> None:
         check_count("degree", self.degree, 1, MOST_SPLINE_DEGREE)

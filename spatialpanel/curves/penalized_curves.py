@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,7 +25,9 @@ from spatialpanel.smoothing.spline import Basis
 # Around the estimate itself they fail wherever a gentle curvature has been shrunk to a line.
 _BAND_SHARE, _BAND_DF = 0.5, 7.0
 # A surface's pointwise band, and its simultaneous one, which must also hold beside a sharp border.
-_SURFACE_SHARES = (0.3, 0.05)
+# With more sites the noise falls, but not what a rough surface hides between them, so the first
+# share then falls towards the second.
+_SURFACE_SHARES, _FEW_SITES = (0.3, 0.015), 100
 _INFINITE = 1e9  # times a column's sum of squares, this penalty leaves a billionth of it
 WIGGLES, SLOPE, LEVEL = range(3)
 
@@ -134,7 +136,10 @@ class PenalizedCurves(SplineCurves):
         """The penalty of the fit around which bands lie. It never shrinks a level or a slope."""
         weights = np.zeros(self.weights.shape)
         shares = np.array(
-            [_BAND_SHARE if basis.n_slopes else _SURFACE_SHARES[at_once] for basis in self.bases]
+            [
+                _BAND_SHARE if basis.n_slopes else _surface_share(basis, at_once)
+                for basis in self.bases
+            ]
         )
         weights[:, WIGGLES] = np.minimum(
             shares * self.weights[:, WIGGLES], self.weights_for(_BAND_DF)
@@ -162,3 +167,9 @@ class PenalizedReader(SplineReader):
             estimate, basis_coefs=estimate.basis_coefs + basis, coefs=estimate.coefs + coefs
         )
         return super().read(estimate, y)[0], super().read(lighter_fit, y)[0]
+
+
+def _surface_share(basis: Any, at_once: bool) -> float:
+    pointwise, least = _SURFACE_SHARES
+    share = pointwise * min(_FEW_SITES / len(basis.sites.points), 1) ** 2.5
+    return least if at_once else max(share, 3 * least)

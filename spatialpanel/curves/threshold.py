@@ -104,7 +104,7 @@ class Threshold(Smoother):
         return None
 
     def nests(self, other: Smoother, basis: Any) -> bool:
-        return isinstance(other, Threshold) and set(other.at) <= set(self.at)
+        return other.has_steps and set(cast(Threshold, other).at) <= set(self.at)
 
 
 class _StepReader(SplineReader):

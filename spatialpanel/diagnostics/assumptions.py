@@ -1,9 +1,13 @@
 """Which of a fit's assumptions are in doubt, and the call that answers each."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
+from spatialpanel.diagnostics.instruments import overidentification, serial_correlation
 from spatialpanel.diagnostics.remedies import checks_of
 from spatialpanel.diagnostics.staggered import staggered_test
 from spatialpanel.estimators.iv.instrument_tests import WEAK
@@ -24,6 +28,10 @@ _PERSISTENT, _VAGUE = 0.5, 0.1  # an autocorrelation; and an error over the stab
 _NEAR_ONE = 0.95
 # After the correction, a lag's bias over its error grows as the square root of N / T^3.
 _SHORT, _FEW_PERIODS = 0.25, 10
+_INDEPENDENT = (
+    "GMM's errors assume independent entities: effects='twoway', durbin=True, or regions as "
+    "cov_kwds={'groups': ...}"
+)
 _ROBUST = "fit(estimator='robust'), with effects='fixed' or 'twoway'"
 
 
@@ -55,7 +63,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     if outlasts:
         serial = f"it outlasts the covariance's {lags} lags: fit(cov_type='spatial')"
     if not exact:
-        serial = "fit(estimator='iv', cov_type='cluster'), or add lags such as lag(x)"
+        serial = "fit(estimator='iv', cov_type='cluster'), or more lags, as with lags=2 and lag(x)"
     common, robust = _for_common_shocks(state, checks.slope()), _ROBUST
     if record.factors is not None:
         robust = "fit(estimator='iv', cov_type='cluster'), without a spatial error"
@@ -88,7 +96,10 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         "spatial dependence": (fresh.spatial(sample.w), False, spatial),
         "common shocks": (fresh.common(), False, common),
     }
-    if (staggered := staggered_test(live)) is not None:
+    if record.estimator == "gmm":
+        rows |= {name: (rows[name][0], False, _INDEPENDENT) for name in ABOUT_ERRORS[2:]}
+        rows |= _tests_after_gmm(state)
+    elif (staggered := staggered_test(live)) is not None:
         advice = (
             f"{staggered[0]} is a staggered treatment whose effect differs between cohorts or over "
             f"time, which biases its coefficient: write event({staggered[0]}) in its place"
@@ -107,6 +118,23 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         name: (*test, name in flagged, advice * (name in flagged))
         for name, (test, _, advice) in rows.items()
     }
+
+
+def _tests_after_gmm(state: FitState) -> dict[str, tuple[tuple[float, float], bool, str]]:
+    """A test that the panel is too short for, or that has too many instruments, is NaN."""
+    serial, hansen = partial(serial_correlation, order=2), overidentification
+    tests: dict[str, tuple[Callable[[FitState], Any], str]] = {
+        "serial correlation": (serial, "one more of lags=, or GMM(lags=(3, 5))"),
+        "invalid instruments": (hansen, "name more regressors as predetermined or endogenous"),
+        "invalid level moments": (partial(hansen, levels=True), "GMM(system=False)"),
+    }
+    rows = {}
+    for name, (test, advice) in list(tests.items())[: 2 + state.record.estimator_options["system"]]:
+        try:
+            rows[name] = (tuple(test(state))[:2], False, advice)
+        except ValueError:
+            rows[name] = ((np.nan, np.nan), False, advice)
+    return rows
 
 
 def _for_common_shocks(state: FitState, persistence: float) -> str:
@@ -146,6 +174,8 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         rows["Nickell bias"] = (n_periods, biased, convergence_advice(level))
     if (root := largest_root(state)) is not None:
         advice = "difference the outcome; see unit_root_test()"
+        if layout.first and record.estimator == "ml" and layout.structure.effects.entity_df:
+            advice += ". The corrected lag is too low here, so compare fit(estimator='robust')"
         rows["root near one"] = (root, root > _NEAR_ONE, advice)
     if record.first_stage:
         least = min(row[0] for row in record.first_stage.values())

@@ -67,7 +67,7 @@ def null_moments(n_periods: int, lags: int, trend: bool) -> tuple[float, float]:
 @lru_cache(4096)
 def moments_with_gaps(kept: tuple[bool, ...], lags: int, trend: bool) -> Array:
     """The same if only these rows are kept. The complete series is a control variate."""
-    rng, length = np.random.default_rng(list(kept)), len(kept) + lags + 1
+    rng, length = np.random.default_rng(list(map(int, kept))), len(kept) + lags + 1
     walks = rng.standard_normal((_WALKS_WITH_GAPS, length)).cumsum(axis=1)
     fewer = t_with_gaps(lagged_changes(walks, lags), np.array([kept]), trend)
     whole = dickey_fuller(walks, lags, trend)

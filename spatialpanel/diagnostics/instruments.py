@@ -5,6 +5,8 @@ from typing import cast
 import pandas as pd
 from scipy import stats
 
+from spatialpanel._checks import check_count
+from spatialpanel.estimators.gmm.estimator import PanelGMM
 from spatialpanel.estimators.iv import instrument_tests
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.fitting.state import FitState
@@ -42,8 +44,31 @@ def _test(state: FitState, name: str, null: str, statistic: float, df: int) -> H
     return HypothesisTest(name, null, statistic, pvalue, df, f"chi-squared, for {allows}")
 
 
-def overidentification(state: FitState) -> HypothesisTest:
-    """Hansen's test."""
+def _gmm(state: FitState, purpose: str) -> PanelGMM:
+    if state.record.estimator != "gmm":
+        raise ValueError(f"{purpose} needs a fit with estimator=sp.GMM().")
+    return cast(PanelGMM, state.needing_data(purpose).estimator)
+
+
+def serial_correlation(state: FitState, order: int) -> HypothesisTest:
+    """Arellano and Bond's test."""
+    check_count("order", order, 1)
+    statistic = _gmm(state, "test_serial_correlation()").solution.serial_correlation(order)
+    null = f"the differenced errors have no autocorrelation of order {order}"
+    pvalue = float(2 * stats.norm.sf(abs(statistic)))
+    return HypothesisTest("Arellano-Bond test", null, statistic, pvalue, None, "normal")
+
+
+def overidentification(state: FitState, levels: bool = False) -> HypothesisTest:
+    """Hansen's test, or its difference for the level moments of system GMM."""
+    if levels or state.record.estimator == "gmm":
+        solution = _gmm(state, f"test_overidentification({'levels=True' * levels})").solution
+        statistic, df = solution.difference_in_hansen() if levels else solution.hansen()
+        name, which = (
+            ("Difference-in-Hansen test", "the level") if levels else ("Hansen's test", "all the")
+        )
+        pvalue, null = float(stats.chi2.sf(statistic, df)), f"{which} instruments are valid"
+        return HypothesisTest(name, null, statistic, pvalue, df, "chi-squared, for clusters")
     found = instrument_tests.overidentification(_estimator(state, "test_overidentification()"))
     return _test(state, "Hansen's test", "all the instruments are valid", *found)
 

@@ -40,6 +40,12 @@ def warn_if_understated(state: FitState) -> None:
 
 def _note(state: FitState, live: LiveFit) -> str:
     """Clusters are precise, so they can prove a small factor. Spatial errors find a large one."""
+    if state.record.estimator == "gmm":
+        is_dependent = any(assumptions_of(state)[name][2] for name in ABOUT_ERRORS[2:])
+        return is_dependent * (
+            "The residuals are correlated between entities, so these errors may be too small; "
+            "see check_assumptions()."
+        )
     is_large = live.design.sample.y.size > thresholds().spatial_check_cells
     own, ratios = _errors(state), {}
     for cov_type in ("cluster", "spatial")[: 2 - is_large]:

@@ -57,7 +57,7 @@ def read_variable(
             name, variable = variable, f"Q({variable!r})"
         engine = statsmodels.formula.options.formula_engine
         arguments, _ = from_formulas(
-            f"{variable} ~ 1", data, {"entity": entity, "time": time}, scope, engine, dynamic=False
+            f"{variable} ~ 1", data, {"entity": entity, "time": time}, scope, engine, n_initial=0
         )
         variable, entity, time = (arguments[key] for key in ("endog", "entity", "time"))
     inputs = from_arrays(variable, None, entity, time, None, None, None, None)

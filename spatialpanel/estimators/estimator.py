@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, listing
 from spatialpanel.estimators.curves import Curves
 from spatialpanel.estimators.error_covariance import Errors, ErrorsAt
 from spatialpanel.estimators.error_solvers import errors_on, fixed_effects
@@ -98,6 +98,7 @@ class Estimator(ABC):
     has_likelihood: ClassVar[bool] = True
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
     bootstrap_methods: ClassVar[dict[str, str]] = {}
+    stays_stable: ClassVar[bool] = True  # whether it keeps rho and its like inside their space
     corrected = True  # whether it counts what the fixed effects use up
     constant = 0.0  # what its likelihood adds, if it has one
     clusters_by_default = False  # whether it presumes heteroskedasticity, unlike the sandwich
@@ -191,7 +192,17 @@ class Estimator(ABC):
 
     def doubts(self) -> list[str]:
         """Warnings about the latest solution."""
-        return []
+        if self.stays_stable or self.outcome.contains(self.maximum.outcome):
+            return []
+        return [
+            f"The estimate of {listing(self.outcome.names)} lies outside the stable range, so "
+            "there are no impacts, and predictions mean nothing. Check the instruments, as with "
+            "first_stage(). Without endogenous regressors, estimator='ml' keeps it inside."
+        ]
+
+    def facts(self) -> dict[str, str]:
+        """Its own lines in the head of the summary."""
+        return {}
 
     def outcome_columns(self, y: Array) -> Array:
         """The columns that depend on y, with the effects and any smoother's fit removed."""
@@ -249,7 +260,8 @@ class Estimator(ABC):
 
     def on_edge(self, estimate: Estimate) -> Array:
         """Which elements of psi lie on the edge of their space."""
-        edge = self.parameters.mask("outcome") & self.outcome.on_edge(estimate.outcome)
+        is_held = self.stays_stable and self.outcome.on_edge(estimate.outcome)
+        edge = self.parameters.mask("outcome") & is_held
         edge[self.parameters.span("errors", "effects")] = self.space.on_edge(estimate.theta)
         return edge
 

@@ -16,6 +16,7 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import doubts_about, entanglement, remarks_on
 from spatialpanel.fitting.record import Record, Undersmoothed
 from spatialpanel.fitting.support import index_values
+from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.effects import FittedEffects
 
 _HARDLY_ANY = 1e-5  # the share of a penalty that only keeps a curve identified
@@ -44,7 +45,6 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     common, stray = _components(live)
     effects, root = _effects(live), estimator.system(estimate).largest_root()
     first_stage = strengths(estimator) if isinstance(estimator, InstrumentalVariables) else None
-    last = sample.filled_y[:, -1]
     record = Record(
         params=params,
         cov=cov,
@@ -90,9 +90,8 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         time_effects=effects.time if effects.time.size else None,
         resid=effects.resid + stray,
         largest_root=root,
-        last_outcome=np.column_stack([last, sample.w.period(-1).times(last)])
-        if layout.first
-        else None,
+        last_outcome=last_outcomes(sample, sample.filled_y),
+        facts=estimator.facts(),
         mean_residuals=_mean_residuals(live),
         scale=sample.scale,
         unfiltered_effects=scores.residuals.weighted.unfiltered_effects(

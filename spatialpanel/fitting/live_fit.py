@@ -13,6 +13,7 @@ from spatialpanel.curves.reml import choose_filter_penalty
 from spatialpanel.curves.smoother import Selection, Smoother, select
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
+from spatialpanel.estimators.gmm.estimator import GmmEquations, PanelGMM
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.estimators.m_estimator.estimator import MEstimator
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
@@ -21,6 +22,7 @@ from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveReader, CurveTable
 from spatialpanel.inference.two_step_gmm import EfficientCovariance
+from spatialpanel.inference.windmeijer import WindmeijerCovariance
 from spatialpanel.panel.design import Design
 
 
@@ -38,7 +40,7 @@ class FitOptions:
 
 
 ESTIMATORS: dict[str, type[Estimator]] = {
-    kind.key: kind for kind in (QuasiLikelihood, MEstimator, InstrumentalVariables)
+    kind.key: kind for kind in (QuasiLikelihood, MEstimator, InstrumentalVariables, PanelGMM)
 }
 
 
@@ -93,6 +95,8 @@ class LiveFit:
 
     @cached_property
     def covariance(self) -> Covariance:
+        if isinstance(self.scores, GmmEquations):
+            return WindmeijerCovariance(self.scores)
         options = self.options.cov_options
         kind = covariance_class(self.options.cov_type).variant(
             self.design.layout.structure, options

@@ -71,13 +71,14 @@ class Record:
     time_effects: Array | None
     resid: Array | None  # on the grid
     largest_root: float | None = None
-    last_outcome: Array | None = None  # (N, 2): y and W y in the last period
+    last_outcome: Array | None = None  # (N, 2 p): y and W y in the last periods
     mean_residuals: Array | None = None  # the second stage's outcome
     scale: Array | None = None  # and its regressors
     # Random effects before the errors' filter, where its weights and so the effects change in time.
     unfiltered_effects: Array | None = None
     estimator: str = "ml"
     estimator_options: dict[str, Any] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)  # the estimator's lines of the summary
     first_stage: dict[str, tuple[float, ...]] | None = None
     factors: Array | None = None  # (T, r)
     loadings: Array | None = None  # (N, r)

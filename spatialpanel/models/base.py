@@ -22,6 +22,7 @@ from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import MAXITER
 from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.factors import most_factors
+from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.findings import record_of
@@ -30,7 +31,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance_types import covariance_options
 from spatialpanel.models.conventions import check_optimiser, without_columns
 from spatialpanel.models.estimator_options import check_estimator, chosen_estimator
-from spatialpanel.models.options import FLAG, smoother_of
+from spatialpanel.models.options import FLAG, dynamics_of, smoother_of
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.call import Call, snapshot
 from spatialpanel.panel.design import Design, build_design
@@ -77,7 +78,7 @@ FACTORS = """factors : int or "ic", optional
 INSTRUMENTS = """endogenous : str or list of str, optional
         The regressors that are correlated with the errors. Columns made of them are too.
     instruments : array_like, optional
-        Exogenous columns from outside the model, at least one for each endogenous column."""
+        Exogenous columns from outside the model. 2SLS needs one for each endogenous column."""
 
 
 class PanelModel(LikelihoodModel):
@@ -242,7 +243,7 @@ class PanelModel(LikelihoodModel):
             options,
             scope,
             statsmodels.formula.options.formula_engine,
-            bool(dynamic),
+            dynamics_of(dynamic, options.get("lags", 1)).initial_periods,
             None if subset is None else whole,
         )
         if drop_cols is not None:
@@ -355,7 +356,7 @@ class PanelModel(LikelihoodModel):
         method: str = "newton",
         maxiter: int = MAXITER,
         *,
-        estimator: str | None = None,
+        estimator: str | GMM | None = None,
         cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: bool = True,
@@ -381,15 +382,16 @@ class PanelModel(LikelihoodModel):
             The search. There is no other.
         maxiter : int
             The most Newton steps.
-        estimator : {"ml", "robust", "iv"}, optional
+        estimator : {"ml", "robust", "iv"} or GMM, optional
             ``"robust"`` is the M-estimator, which stays consistent under heteroskedasticity and in
             short dynamic panels. ``"iv"`` uses instruments and moments, and is the default with
-            ``endogenous`` or ``instruments``. Neither has a likelihood.
+            ``endogenous`` or ``instruments``. :class:`GMM` takes the variables' own lags as
+            instruments, and is the default with ``predetermined``. Only the first has a likelihood.
         cov_type : str
             ``"sandwich"``, ``"nonrobust"``, ``"oim"``, ``"robust"``, ``"cluster"``,
             ``"driscoll-kraay"``, ``"spatial"``, ``"conley"`` or ``"bootstrap"``. The default allows
             for errors that are not normal, but not for heteroskedasticity or correlation. On real
-            data use ``"spatial"``, which allows for both. For ``estimator="robust"`` and for
+            data use ``"spatial"``, which allows for both. For ``estimator="robust"``, GMM and
             ``steps=2`` the default is ``"cluster"``, by entity.
         cov_kwds : dict, optional
             For ``"cluster"``, ``groups``, or a list of two. For ``"driscoll-kraay"``, ``maxlags``
@@ -430,7 +432,7 @@ class PanelModel(LikelihoodModel):
             "time_lags": time_lags,
             "instrument_factors": instrument_factors,
         }
-        name = chosen_estimator(estimator, design, settings)
+        name, settings = chosen_estimator(estimator, design, settings)
         if cov_type == "sandwich" and (ESTIMATORS[name].clusters_by_default or steps == 2):
             cov_type = "cluster"
         check_estimator(name, design, self._smoother, cov_type, bias_correction)

@@ -27,6 +27,11 @@ class SpatialLag(PanelModel):
     dynamic : {False, True, "spacetime"}
         Whether the outcome's last value enters, and with ``"spacetime"`` its spatial lag too.
         The first period is then only the initial value.
+    lags : int
+        How many of the outcome's past values enter a dynamic model. The second are called ``L2.y``
+        and ``W.L2.y``. So many periods are then only initial values.
+    serial : bool
+        Whether the errors of a static model have the further term ``phi`` times their last value.
     spatial_error : bool
         Whether the errors are spatially autoregressive as well.
     rho_by : array_like, optional
@@ -38,6 +43,8 @@ class SpatialLag(PanelModel):
         Other weights than ``w`` for the spatial errors.
     {factors}
     {instruments}
+    predetermined : str or list of str, optional
+        The regressors that answer past errors but not the current one. They need :class:`GMM`.
 
     References
     ----------
@@ -84,11 +91,15 @@ class SpatialLag(PanelModel):
         durbin_w: Any = None,
         error_w: Any = None,
         event: Any = None,
+        lags: int = 1,
+        serial: bool = False,
+        predetermined: Any = None,
     ) -> None:
         check_choice("effects", effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
         check_choice("spatial_error", spatial_error, FLAG)
+        check_choice("serial", serial, FLAG)
         structure = structure_of(
-            self._outcome_filter, effects, dynamic, spatial_error, factors=factors
+            self._outcome_filter, effects, dynamic, spatial_error, serial, factors, lags
         )
         super().__init__(structure, locals())

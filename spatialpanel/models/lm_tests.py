@@ -16,7 +16,16 @@ from spatialpanel.panel.scope import caller_scope
 from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.outcome import OutcomeFilter
 
-_BEYOND_LM_TESTS = ("endogenous", "instruments", "factors", "extra_w", "error_w", "rho_by")
+_BEYOND_LM_TESTS = (
+    "endogenous",
+    "predetermined",
+    "serial",
+    "instruments",
+    "factors",
+    "extra_w",
+    "error_w",
+    "rho_by",
+)
 
 
 def lm_tests(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from spatialpanel._checks import check_count
+from spatialpanel._limits import MOST_LAGS
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
 from spatialpanel.curves.smoother import Smoother
@@ -23,7 +25,6 @@ from spatialpanel.parts.structure import Structure
 
 FLAG = (False, True)
 EFFECTS = ("fixed", "time", "twoway", "random", "pooled")
-_DYNAMICS = {False: Dynamics, True: OwnLag, "spacetime": SpaceTimeLags}
 _ERRORS = {
     (False, False): ErrorStructure,
     (True, False): SpatialErrors,
@@ -47,10 +48,26 @@ REFUSED: list[tuple[type[Part], type[Part], str]] = [
         "effects='random-spatial' is not available with serial=True: that model filters the "
         "effect in space alone. Use effects='random'.",
     ),
+    (
+        OwnLag,
+        SerialErrors,
+        "serial=True is not available in a dynamic model, where such errors are correlated with "
+        "the initial outcome. Use one more of lags=, and the regressors' own lag().",
+    ),
     (LocalLinear, OwnLag, _KERNEL),
     (LocalLinear, LocationScaleEffects, _KERNEL),
     *((CommonFactors, kind, f"factors= is not available with {why}.") for kind, why in _NO_FACTORS),
 ]
+
+
+def dynamics_of(dynamic: bool | str, lags: int) -> Dynamics:
+    """The part that lags the outcome."""
+    check_count("lags", lags, 1, MOST_LAGS)
+    if dynamic:
+        return (SpaceTimeLags if dynamic == "spacetime" else OwnLag)(int(lags))
+    if lags > 1:
+        raise ValueError(f"lags={lags} needs dynamic=True or dynamic='spacetime'.")
+    return Dynamics()
 
 
 def structure_of(
@@ -60,13 +77,14 @@ def structure_of(
     spatial: bool = False,
     serial: bool = False,
     factors: Any = None,
+    lags: int = 1,
 ) -> Structure:
     """The parts that these options name. Each model has checked them against its own choices."""
     if dynamic and not isinstance(outcome, LagFilter):
         raise ValueError(f"A dynamic model needs the spatial lag filter, not the {outcome.title}.")
     errors = _ERRORS[bool(spatial), bool(serial)]()
     return Structure(
-        outcome, Effects.members[effects](), _DYNAMICS[dynamic](), errors, factors_of(factors)
+        outcome, Effects.members[effects](), dynamics_of(dynamic, lags), errors, factors_of(factors)
     )
 
 

@@ -106,6 +106,13 @@ class PanelOperator:
         """W values, period by period."""
         return self._each(lambda matrix, block: matrix.times(block, transpose), values)
 
+    def lag_of_known(self, values: Array) -> Array:
+        """The same where all the neighbours' values are numbers, and NaN elsewhere."""
+        unknown = np.isnan(values)
+        if not unknown.any():
+            return self.lag(values)
+        return np.where(self.lag(1.0 * unknown) != 0, np.nan, self.lag(np.nan_to_num(values)))
+
     def solve(self, rho: float, values: Array, transpose: bool = False) -> Array:
         """(I - rho W)^-1 values."""
         return self._each(lambda matrix, block: matrix.solve(rho, block, transpose), values)

@@ -27,8 +27,9 @@ def check_extent(index: PanelIndex, structure: Structure, lag_gaps: str) -> None
         raise ValueError(f"The data have only {n_entities} entities; a spatial model needs more.")
     if purpose := structure.needs_consecutive:
         index.periods.require_consecutive(purpose)
-        if n_periods < 3:
-            raise ValueError(f"{purpose} needs at least three periods, not {n_periods}.")
+        if n_periods < (least := max(3, structure.dynamics.initial_periods + 2)):
+            count = "three" if least == 3 else least
+            raise ValueError(f"{purpose} needs at least {count} periods, not {n_periods}.")
 
 
 def refuse_outcome_as_regressor(inputs: Inputs) -> None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, listing
-from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import align, changes_over_time, operator_of
 from spatialpanel.panel.checks import (
     account_for_gaps,
@@ -21,14 +20,15 @@ from spatialpanel.panel.checks import (
 )
 from spatialpanel.panel.event import EventTerm, read_event
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.inputs import ONES, CurveGroup, Inputs
+from spatialpanel.panel.initial_values import InitialValues
+from spatialpanel.panel.inputs import CurveGroup, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
 from spatialpanel.panel.other_weights import by_role, doubts_about_likeness, option_of, widened
-from spatialpanel.panel.periods import Periods, initial_period
+from spatialpanel.panel.periods import Periods, initial_rows
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.row_order import row_order
-from spatialpanel.panel.terms import choose_terms
+from spatialpanel.panel.terms import choose_terms, regressor_block
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, is_constant_along, with_entity_means
 from spatialpanel.parts.sites import Sites
@@ -55,6 +55,8 @@ class Design:
         sample = replace(
             self.sample, exog=exog, has_durbin=layout.has_durbin, before=before, unused=unused
         )
+        if (early := sample.prehistory) is not None:
+            sample = replace(sample, prehistory=early[:, :, np.r_[True, True, regressors]])
         sample = replace(sample, event_places=tuple(np.flatnonzero(layout.event_columns).tolist()))
         return replace(self, layout=layout, sample=sample)
 
@@ -108,20 +110,11 @@ def build_design(
     def on_grid(values: Array) -> Array:
         return index.grid(values[used])[:, first:]
 
-    y, initial, first_weights = index.grid(inputs.y[used]), None, operator.periods(slice(1))
-    no_lag, unknown_lag = np.zeros(y[:, first:].shape, bool), None
+    y, start = index.grid(inputs.y[used]), None
     if first:
-        # An unknown start reaches no estimate, so it may have a stand-in for predictions.
-        start, no_lag = with_entity_means(y, known, unknown)[:, 0], ~known[:, :-1]
-        initial = np.column_stack([start, operator.period(0).times(start)])
-        if structure.dynamics.lags_neighbours and unknown[:, :-1].any():
-            unknown_lag = unknown[:, :-1]
-            if not operator.is_constant:
-                raise ValueError(
-                    "dynamic='spacetime' cannot take unobserved cells together with weights that "
-                    f"change over time. Either {BALANCE}, or use dynamic=True."
-                )
-        operator = operator.periods(slice(1, None))
+        start = InitialValues(y, known, unknown, operator, structure.dynamics)
+        operator = operator.periods(slice(first, None))
+    no_lag = start.lacks_lag if start else np.zeros(y.shape, bool)
     y, known, unknown = y[:, first:].copy(), known[:, first:], unknown[:, first:]
     grids = {name: on_grid(values) for name, values in inputs.columns.items()}
     in_time = index.periods.positions[first:] * known
@@ -170,7 +163,10 @@ def build_design(
             "unobserved neighbour."
         )
     if not observed.any():
-        raise ValueError("No entity has two complete periods in a row, so no row has an equation.")
+        raise ValueError(
+            f"No entity has {'two' if first < 2 else first + 1} complete periods in a row, so no "
+            "row has an equation."
+        )
     if (idle := ~observed.any(axis=1)).any():
         structure.effects.refuse_idle(index.entities[idle])
     rho = None
@@ -187,13 +183,12 @@ def build_design(
         # These stand-ins enter only Durbin terms. No estimate depends on them, but predictions do.
         grids = {name: with_entity_means(grid, known, unknown) for name, grid in grids.items()}
     outside: list[Source] = [(name, False) for name in inputs.instruments]
-    before = None
-    if first:
-        starts = {
-            name: _first_values(index, inputs.columns[name][used], grid)
-            for name, grid in grids.items()
-        }
-        before = regressor_block(terms.exog + terms.varying + outside, starts, first_weights)[:, 0]
+    before = prehistory = None
+    if start:
+        columns = {name: inputs.columns[name][used] for name in grids}
+        early = {name: _early_values(index, values, first) for name, values in columns.items()}
+        before = start.before(terms.exog + terms.varying + outside, early, grids)
+        prehistory = start.prehistory(terms.exog, early)
     by = np.empty((*y.shape, len(terms.groups)))
     for curve, k in enumerate(terms.groups):
         by[:, :, curve] = np.where(observed, indices[k], indices[k][observed].min())
@@ -215,9 +210,10 @@ def build_design(
         unknown=unknown,
         absent=absent[:, first:],
         has_durbin=any(lagged for _, lagged in terms.exog + terms.varying),
-        initial=initial,
+        initial=start.outcomes if start else None,
+        prehistory=prehistory,
         scale=scale,
-        unknown_lag=unknown_lag,
+        unknown_lag=start.unknown_lag if start else None,
         instruments=regressor_block(outside, grids, operator) * observed[:, :, None],
         before=before,
     )
@@ -248,6 +244,7 @@ def build_design(
         surfaces=surfaces,
         event=event and replace(event, observed=observed),
         endogenous=tuple(inputs.endogenous),
+        predetermined=tuple(inputs.predetermined),
         instruments=tuple(inputs.instruments),
         row_order=None if order.is_sorted else order.places,
     )
@@ -308,20 +305,9 @@ def _rho_values(
     return np.where(known, grid, grid[known].min())
 
 
-def _first_values(index: PanelIndex, values: Array, later: Array) -> Array:
-    """A column (N, 1) in the initial period. Where it has no value, the next period's serves."""
-    known = index.grid(~np.isnan(values))[:, :1]
-    return np.where(known, index.grid(values)[:, :1], later[:, :1])
-
-
-def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOperator) -> Array:
-    """The columns and spatial lags that ``sources`` name, of shape (N, T, k)."""
-    block = np.empty((*w.shape, len(sources)))
-    for position, (name, lagged) in enumerate(sources):
-        block[:, :, position] = (
-            1 if name == ONES else w.durbin[lagged].lag(grids[name]) if lagged else grids[name]
-        )
-    return block
+def _early_values(index: PanelIndex, values: Array, count: int) -> Array:
+    """A column in the first periods, with NaN where it has no value."""
+    return np.where(index.grid(~np.isnan(values))[:, :count], index.grid(values)[:, :count], np.nan)
 
 
 def weights_by_period(w: Any, periods: Periods, positions: Array, labels: Any) -> list[Any]:
@@ -362,8 +348,7 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     everything = PanelIndex.of(*((key.iloc[given] for key in keys) if blank.any() else keys))
     complete = has_regressors[given]
     if first:
-        start = initial_period(everything.time_codes, has_y[given], complete)
-        complete = complete | (has_y[given] & (everything.time_codes == start))
+        complete = complete | initial_rows(everything.time_codes, has_y[given], complete, first)
     if not complete.any():
         raise ValueError("No row has all the values that the model needs.")
     if complete.all():

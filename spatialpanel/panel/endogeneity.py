@@ -1,4 +1,4 @@
-"""Which columns ``endogenous=`` stands for."""
+"""Which columns ``endogenous=`` and ``predetermined=`` stand for."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from spatialpanel.panel.pitfalls import summands
 
 
 def endogenous_columns(
-    named: Any, regressors: Sequence[str], indices: Sequence[str], from_formula: bool
+    named: Any, regressors: Sequence[str], indices: Sequence[str], from_formula: bool, option: str
 ) -> list[str]:
     """The named regressors, and all that are made of them in the same period, such as ``x:z``.
 
@@ -21,7 +21,7 @@ def endogenous_columns(
         return []
     names = summands(named.strip().removeprefix("~")) if isinstance(named, str) else named
     if not isinstance(names, (list, tuple)) or not all(isinstance(n, str) and n for n in names):
-        raise TypeError(f"endogenous must name regressors, as in 'x1 + x2', not {named!r}.")
+        raise TypeError(f"{option} must name regressors, as in 'x1 + x2', not {named!r}.")
     found, sure = set(), set()
     for name in names:
         if used := [index for index in indices if _is_made_of(index, name, from_formula)]:
@@ -32,15 +32,15 @@ def endogenous_columns(
         own = {column for column in regressors if _holds(column, name)}
         if not own:
             raise ValueError(
-                f"endogenous names {name!r}, which is not one of the regressors "
+                f"{option} names {name!r}, which is not one of the regressors "
                 f"{listing(dict.fromkeys(regressors))}.{suggestion(name, regressors)}"
             )
         found |= own
         sure |= {column for column in own if _is_made_of(column, name, from_formula)}
     if guessed := sorted(found - sure):
         warn(
-            f"{listing(guessed)} is taken to be endogenous too, since its name holds that of an "
-            "endogenous regressor. List it in endogenous= if it is, and rename it if it is not."
+            f"{listing(guessed)} is taken to be {option} too, since its name holds that of "
+            f"such a regressor. List it in {option}= if it is, and rename it if it is not."
         )
     return [column for column in dict.fromkeys(regressors) if column in found]
 

@@ -23,7 +23,7 @@ from spatialpanel.panel.formula import (
 from spatialpanel.panel.index import PanelIndex, refuse_unlabelled
 from spatialpanel.panel.inputs import FROM_FORMULA, are_names, as_column, entity_and_time, one_index
 from spatialpanel.panel.own_lags import convergence_advice, differenced
-from spatialpanel.panel.periods import Periods, initial_period
+from spatialpanel.panel.periods import Periods, initial_rows
 
 
 @lags.showing_calls
@@ -33,7 +33,7 @@ def from_formulas(
     options: Mapping[str, Any],
     scope: Mapping[str, Any],
     engine: str,
-    dynamic: bool,
+    n_initial: int,
     whole: pd.DataFrame | None = None,
 ) -> tuple[dict[str, Any], dict[str, Formula]]:
     """The array arguments that formulas stand for, and the formulas by role.
@@ -112,7 +112,7 @@ def from_formulas(
     doubts += _doubts_about_own_lags(written, texts)
     everything = " ".join([left, *texts.values()])
     data, history, idle, gaps = _with_lags(everything, data, entity, time, scope, doubts)
-    if whole is not None and (dynamic or history is not None):
+    if whole is not None and (n_initial or history is not None):
         doubts += _doubts_about_subset(whole, entity, time, history is not None)
     raw = gather_columns(list(texts.values()), data, scope)
     raw_outcome = gather_columns([left], data, scope)
@@ -126,10 +126,10 @@ def from_formulas(
         elif role not in texts and arguments.get(role) is not None:
             complete &= as_column(arguments[role], "by", "by", data.index, data).notna().to_numpy()
     first = np.zeros(len(data), bool)
-    if dynamic and has_outcome.any():
+    if n_initial and has_outcome.any():
         dated = has_outcome & time.notna().to_numpy()
         codes = Periods.of(time[dated])[1]
-        first[dated] = codes == initial_period(codes, has_outcome[dated], complete[dated])
+        first[dated] = initial_rows(codes, has_outcome[dated], complete[dated], n_initial)
     if not (complete & ~first).any():
         empty = [name for table in (raw_outcome, raw) for name in table if table[name].isna().all()]
         cause = f": {listing(empty)} is missing everywhere" if empty else ""
@@ -165,7 +165,7 @@ def from_formulas(
         else:
             arguments[role] = on_all_rows(part.table)
     if (complete & first).any():
-        # The initial period has no equation, but its regressors serve as instruments.
+        # The initial periods have no equation, but their regressors serve as instruments.
         roles, rows = [role for role in formulas if role not in indices], raw[complete & first]
         initial = pd.concat([formulas[role].beside(rows) for role in roles], axis=1)
         initial = initial.loc[:, ~initial.columns.duplicated()]

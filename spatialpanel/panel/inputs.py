@@ -50,6 +50,7 @@ class Inputs:
     idle_periods: list[Any]
     lag_gaps: str
     endogenous: list[str]
+    predetermined: list[str]
     instruments: list[str]
     rho: CurveGroup | None  # what rho varies along, with no terms
     rho_levels: pd.Index | None  # if its values are codes of these
@@ -90,6 +91,7 @@ def from_arrays(
     instruments: Any = None,
     rho_by: Any = None,
     event: Any = None,
+    predetermined: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     attrs = getattr(endog, "attrs", {})
@@ -175,8 +177,10 @@ def from_arrays(
         if values is not None:
             refuse_infinite(rho.name, values, entity, time)
     regressors = [*exog_names, *(name for one in curves for name in one.terms), *durbin_names]
-    suspect = endogenous_columns(
-        endogenous, regressors, [one.name for one in [*curves, rho] if one], FROM_FORMULA in attrs
+    along = [one.name for one in [*curves, rho] if one]
+    suspect, answering = (
+        endogenous_columns(named, regressors, along, FROM_FORMULA in attrs, option)
+        for option, named in (("endogenous", endogenous), ("predetermined", predetermined))
     )
     if event is not None and f"event({event.treated})" in suspect:
         raise ValueError(
@@ -184,7 +188,7 @@ def from_arrays(
             "Enter the treatment as a plain regressor."
         )
     outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
-    check_instruments(suspect, outside, instruments is not None, FROM_FORMULA in attrs)
+    check_instruments(suspect + answering, outside, instruments is not None, FROM_FORMULA in attrs)
     return Inputs(
         y,
         str(outcome.name),
@@ -199,6 +203,7 @@ def from_arrays(
         idle,
         lag_gaps,
         suspect,
+        [name for name in answering if name not in suspect],
         outside,
         rho,
         levels,

@@ -68,6 +68,7 @@ class Layout:
     other_weights: dict[str, PanelWeights] = field(default_factory=dict)  # by role
     rho: RhoIndex | None = None
     endogenous: tuple[str, ...] = ()  # the columns that are, whose spatial lags then are too
+    predetermined: tuple[str, ...] = ()  # those that answer past errors, likewise
     instruments: tuple[str, ...] = ()  # those from outside the model
     dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
     event: EventTerm | None = None
@@ -100,7 +101,7 @@ class Layout:
 
     @property
     def has_instruments(self) -> bool:
-        return bool(self.endogenous or self.instruments)
+        return bool(self.endogenous or self.predetermined or self.instruments)
 
     @property
     def uses_weights(self) -> bool:

@@ -12,7 +12,7 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, align, operator_of
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
-from spatialpanel.panel.design import regressor_block, weights_by_period
+from spatialpanel.panel.design import weights_by_period
 from spatialpanel.panel.event import new_dummies
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
@@ -21,6 +21,7 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.panel.raw_data import surface_variables
 from spatialpanel.panel.row_order import RowOrder
+from spatialpanel.panel.terms import regressor_block
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.weights.labels import label_key, match_labels
 
@@ -84,7 +85,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         fitted = np.arange(len(layout.entities))
     counts = layout.periods.count(own.periods.labels)
     in_sample = layout.periods.find(counts)
-    skipped = int(layout.first and in_sample[0] == 0)
+    skipped = int(np.cumprod((in_sample >= 0) & (in_sample < layout.first)).sum())
     if any(formula.history is not None for formula in layout.formulas.values()):
         skipped = int((counts < layout.periods.counts[layout.first] - 1e-6).sum())
     if skipped == len(positions):

@@ -39,6 +39,15 @@ def convergence_advice(level: str) -> str:
     )
 
 
+def dynamic_weights(layout: Layout, least: int = 0) -> Array:
+    """The ``weights`` of ``dynamic=`` alone, for at least so many periods."""
+    weights = np.zeros((max(1, least, layout.first), 2, len(layout.parameters)))
+    start = layout.parameters.span("dynamics").start
+    for place, (back, side) in enumerate(layout.structure.dynamics.places, start):
+        weights[back, side, place] = 1
+    return weights
+
+
 def own_lags(layout: Layout) -> OwnLags | None:
     """None unless the formula of a spatial lag model has such a term."""
     histories = [f.history for f in layout.formulas.values() if f.history is not None]
@@ -65,9 +74,7 @@ def own_lags(layout: Layout) -> OwnLags | None:
                 found[place, int(bool(lagged))] = np.bincount(spans, polynomial.coef[1:])[1:]
     if not (found or nonlinear) or not layout.structure.outcome.takes_dynamics:
         return None
-    dynamics = np.flatnonzero(layout.parameters.mask("dynamics"))
-    found |= {(int(place), lagged): np.ones(1) for lagged, place in enumerate(dynamics)}
-    weights = np.zeros((max([1, *map(len, found.values())]), 2, len(layout.parameters)))
+    weights = dynamic_weights(layout, max([0, *map(len, found.values())]))
     for (place, side), coefs in found.items():
         weights[: len(coefs), side, place] = coefs
     return OwnLags(weights, nonlinear)

@@ -210,14 +210,13 @@ def _read(labels: pd.Index, categories: pd.Index | None) -> tuple[Reading, Array
     return Reading(keys), keys, False
 
 
-def initial_period(codes: Array, has_outcome: Array, complete: Array) -> int:
-    """The period that gives a dynamic model its initial values, from each row's period ``codes``.
+def initial_rows(codes: Array, has_outcome: Array, complete: Array, count: int) -> Array:
+    """The rows of the ``count`` periods that give a dynamic model its initial values.
 
-    It is the one before the first period with regressors. Lagged regressors leave the first few
-    periods without any, and only the last of those is needed.
+    ``codes`` number each row's period. Lagged regressors leave the first few periods without any,
+    and only the last of those are needed.
     """
-    earliest, usable = int(codes[has_outcome].min()), np.unique(codes[complete])
-    if len(usable) < 2:
-        return earliest
-    before = int(usable[0] - (usable[1] - usable[0]))
-    return before if has_outcome[codes == before].any() else earliest
+    dated, usable, end = np.unique(codes[has_outcome]), np.unique(codes[complete]), count
+    if len(usable) > 1 and (before := 2 * usable[0] - usable[1]) in dated:
+        end = max(end, int(np.searchsorted(dated, before)) + 1)
+    return has_outcome & np.isin(codes, dated[end - count : end])

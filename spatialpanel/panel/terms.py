@@ -127,3 +127,13 @@ def _set_of_dummies(
         if marked.sum() == 1 and np.array_equal(grid, known & np.expand_dims(marked, axis)):
             found.append(name)
     return found if len(found) >= known.shape[1 - axis] - 1 else []
+
+
+def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOperator) -> Array:
+    """The columns and spatial lags that ``sources`` name, of shape (N, T, k)."""
+    block = np.empty((*w.shape, len(sources)))
+    for position, (name, lagged) in enumerate(sources):
+        block[:, :, position] = (
+            1 if name == ONES else w.durbin[lagged].lag(grids[name]) if lagged else grids[name]
+        )
+    return block

@@ -1,4 +1,4 @@
-"""How the outcome answers its inputs: y(t) = A^-1 [gamma y(t-1) + delta W y(t-1) + input(t)]."""
+"""How the outcome answers its inputs and its own past."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -21,10 +21,32 @@ def previous(values: Array, first: Array | float = 0.0, transpose: bool = False)
     return shifted
 
 
-def outcomes_before(sample: Sample, y: Array) -> Array:
-    """y and W y in the period before each, of shape (N, T, 2), for a sample with initial values."""
+def _windows(initial: Array, later: Array) -> Array:
+    """Columns (N, T, m) in the p periods before each, and before the one that follows the last.
+
+    ``initial`` (N, p, m) and the result (N, T + 1, p m) have the latest period first.
+    """
+    history, order = np.concatenate([initial[:, ::-1], later], axis=1), initial.shape[1]
+    return np.dstack([history[:, k : k + later.shape[1] + 1] for k in reversed(range(order))])
+
+
+def _starts(sample: Sample) -> Array:
     assert sample.initial is not None
-    return previous(np.stack([y, sample.w.lag(y)], axis=2), sample.initial)
+    return sample.initial.reshape(len(sample.y), -1, 2)
+
+
+def outcomes_before(sample: Sample, y: Array) -> Array:
+    """y and W y in the p periods before each, (N, T, 2 p), for a sample with p initial ones."""
+    return _windows(_starts(sample), np.dstack([y, sample.w.lag(y)]))[:, :-1]
+
+
+def last_outcomes(sample: Sample, y: Array) -> Array | None:
+    """The same (N, 2 p) before the period that follows the sample; None in a static model."""
+    if sample.initial is None:
+        return None
+    last = slice(-_starts(sample).shape[1], None)
+    later = np.dstack([y[:, last], sample.w.periods(last).lag(y[:, last])])
+    return _windows(_starts(sample), later)[:, -1]
 
 
 @dataclass(frozen=True)
@@ -36,14 +58,17 @@ class System:
     lags: Array
 
     def solve(self, inputs: Array, initial: Array | None = None) -> Array:
-        """The outcome (N, T, k), from y and W y in the period before (N, 2), or from rest."""
+        """The outcome (N, T, k), from y and W y in the periods before, or from rest."""
         return self.outcome.invert(self.values, inputs)
 
     def step(self, inputs: Array, before: Array | None = None) -> Array:
-        """The same, but each period starts from a given y and W y (N, T, 2), or from rest."""
-        if before is not None:
-            inputs = inputs + (before[:, :, : len(self.lags)] @ self.lags)[:, :, None]
+        """The same, but each period starts from the ``outcomes_before`` it, or from rest."""
         return self.outcome.invert(self.values, inputs)
+
+    @property
+    def lag_units(self) -> Array:
+        """A typical size of each of the ``lags``."""
+        return np.ones(0)
 
     def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
         """How much of each endogenous regressor, such as y(t-1) and W y, the errors cause."""
@@ -81,6 +106,14 @@ class Recursion(System):
         """The sum of the gammas, and that of the deltas."""
         gamma, delta = self.polynomial.sum(axis=0).tolist()
         return gamma, delta
+
+    @property
+    def lag_units(self) -> Array:
+        return np.tile([1, self.outcome.w.bound][: len(self.lags) // self.order], self.order)
+
+    def step(self, inputs: Array, before: Array | None = None) -> Array:
+        carried = 0.0 if before is None else (before @ self.polynomial.ravel())[:, :, None]
+        return self.outcome.invert(self.values, inputs + carried)
 
     def steady_state(self) -> tuple[Array, float]:
         """There (1 - gamma) y = (I - A + delta W) y + input: a static model of the same kind."""
@@ -139,13 +172,20 @@ class Dynamics(Part):
     """A static model."""
 
     key = "static"
-    prefixes: ClassVar[tuple[str, ...]] = ()
-    initial_periods: ClassVar[int] = 0  # leading periods that serve only as initial values
-    system: ClassVar[type[System]] = System
+    initial_periods = 0  # leading periods that serve only as initial values
     lags_neighbours: ClassVar[bool] = False
 
+    @property
+    def places(self) -> list[tuple[int, int]]:
+        """For each coefficient: its period from the latest, and 0 for y or 1 for W y."""
+        sides = range(1 + self.lags_neighbours)
+        return [(back, side) for back in range(self.initial_periods) for side in sides]
+
     def names(self, outcome: str) -> list[str]:
-        return [prefix + outcome for prefix in self.prefixes]
+        return [f"{'W.' * side}L{back + 1 if back else ''}.{outcome}" for back, side in self.places]
+
+    def system(self, outcome: OutcomeFilter, values: Array, lags: Array) -> System:
+        return System(outcome, values, lags)
 
     def columns(self, sample: Sample, y: Array) -> Array:
         """The regressors (N, T, lags) that this part makes of an outcome."""
@@ -153,22 +193,27 @@ class Dynamics(Part):
 
 
 class OwnLag(Dynamics):
-    """y(t-1) is a regressor."""
+    """y(t-1) up to y(t - ``order``) are regressors."""
 
     key, title, needs_consecutive = "own lag", "dynamic", "A dynamic model"
-    prefixes: ClassVar[tuple[str, ...]] = ("L.",)
-    initial_periods, system = 1, Recursion
+
+    def __init__(self, order: int = 1) -> None:
+        self.initial_periods = order
+
+    def state(self) -> dict[str, Any]:
+        return {"key": self.key, "order": self.initial_periods}
+
+    def system(self, outcome: OutcomeFilter, values: Array, lags: Array) -> System:
+        return Recursion(outcome, values, lags, self.initial_periods)
 
     def columns(self, sample: Sample, y: Array) -> Array:
-        assert sample.initial is not None
-        return previous(y[:, :, None], sample.initial[:, :1])
+        return _windows(_starts(sample)[:, :, :1], y[:, :, None])[:, :-1]
 
 
 class SpaceTimeLags(OwnLag):
-    """y(t-1) and W y(t-1) are regressors."""
+    """Each of those has its spatial lag beside it."""
 
-    key = "space-time lags"
-    prefixes, lags_neighbours = ("L.", "W.L."), True
+    key, lags_neighbours = "space-time lags", True
 
     def columns(self, sample: Sample, y: Array) -> Array:
         return outcomes_before(sample, y)

@@ -20,7 +20,7 @@ SINGLE_ROUNDING, NEGLIGIBLE = 5e-7, 1e-4
 class Sample:
     """Data on the grid of N entities and T periods. An unknown value is zero.
 
-    A dynamic model's first period is not on the grid: it is ``initial``.
+    A dynamic model's first p periods are not on the grid: they are ``initial``.
     """
 
     y: Array  # (N, T)
@@ -33,12 +33,14 @@ class Sample:
     unknown: Array  # (N, T): cells that exist, but whose values are unknown
     absent: Array  # (N, T): cells that do not exist
     has_durbin: bool
-    initial: Array | None = None  # (N, 2): y and W y in the first period
+    initial: Array | None = None  # (N, 2 p): y and W y in those periods, the latest first
     scale: Array | None = None  # (N, q): the absolute scale covariates
-    # (N, T): cells whose unknown outcome in the period before reaches their neighbours' equations
+    # (N, T): cells whose unknown outcome in the periods before reaches their neighbours' equations
     unknown_lag: Array | None = None
     instruments: Array | None = None  # (N, T, m): those from outside the model
-    before: Array | None = None  # (N, k + p + m): exog, varying and instruments in the first period
+    before: Array | None = None  # exog, varying and instruments in the last initial period
+    # (N, p, 2 + k): y, W y and exog in the initial periods, in order, with NaN for the unknown
+    prehistory: Array | None = None
     # (cells, k + p + m): exog, varying and by in the cells that are known but have no equation
     unused: Array | None = None
     sites: tuple[Sites | None, ...] = ()  # for each curve, if any is a surface

@@ -10,6 +10,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.sample import with_entity_means
 
 _SHOCK_DRAWS, _SHOCK_ENTRIES, _LEAST_SHOCK_DRAWS = 4_000, 8_000_000, 200
@@ -116,8 +117,7 @@ class Forecaster:
         sample = self._estimator.sample
         effects, last_error = self._carried(self.left(estimate, curve_coefs))
         inputs = future.terms(estimate, curve_coefs) + effects
-        last = sample.y[:, -1]
-        initial = np.column_stack([last, sample.w.period(-1).times(last)])
+        initial = last_outcomes(sample, sample.y)
         calm = np.zeros((*inputs.shape, 1))
         return self._run(future, estimate, inputs[:, :, None], last_error, calm, initial)[:, :, 0]
 

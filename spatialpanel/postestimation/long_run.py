@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.fitting.state import FitState
-from spatialpanel.panel.own_lags import own_lags
+from spatialpanel.panel.own_lags import dynamic_weights, own_lags
 from spatialpanel.parts.dynamics import Recursion, System
 
 
@@ -32,7 +32,7 @@ def describe_stability(state: FitState) -> str:
 
 
 def long_run_system(state: FitState) -> System:
-    """A system with one lag that has the fit's steady state. A fit without one is refused."""
+    """A system that has the fit's steady state. A fit without one is refused."""
     system, lags, root = state.system(), own_lags(state.layout), largest_root(state)
     if root is None:
         raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
@@ -62,10 +62,7 @@ def lag_weights(state: FitState) -> Array:
     """The map (periods back, 2, parameters) to the coefficients of past y and of past W y."""
     if (lags := own_lags(state.layout)) is not None:
         return lags.weights
-    parameters = state.layout.parameters
-    weights, places = np.zeros((1, 2, len(parameters))), np.flatnonzero(parameters.mask("dynamics"))
-    weights[0, np.arange(len(places)), places] = 1
-    return weights
+    return dynamic_weights(state.layout)
 
 
 def summed_lags(state: FitState, params: Array) -> Array:

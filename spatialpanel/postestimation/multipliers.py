@@ -96,8 +96,7 @@ class Multipliers:
 
     def slopes(self, ar_params: Array) -> Array:
         """The derivatives in the autoregressive parameters, along a new first axis."""
-        own = np.array([1, self.system.outcome.w.bound])[: len(self.system.lags)]
-        steps = 1e-6 * np.concatenate([own, self.system.outcome.units])
+        steps = 1e-6 * np.concatenate([self.system.lag_units, self.system.outcome.units])
         return (
             first_derivatives(self, ar_params, steps) if len(steps) else self(ar_params)[None][:0]
         )

@@ -121,7 +121,7 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
 
 
 def observed_before(state: FitState, new: NewData, dynamic: bool) -> Array | None:
-    """The observed y and W y before the first period or before each, of shape (N, periods, 2)."""
+    """The observed y and W y before the first period or before each, (N, periods, 2 p)."""
     if not state.layout.first:
         return None
     if dynamic:
@@ -212,10 +212,10 @@ def require_unbroken(state: FitState, new: NewData) -> None:
 
 
 def _outcome_before(state: FitState, count: float) -> Array:
-    """The observed y and W y (N, 2) one period before the one with this ``count``."""
+    """The observed y and W y (N, 2 p) before the one with this ``count``."""
     periods = state.layout.periods
     before = periods.find(np.array([count - 1]))[0]
-    if before < 0:
+    if before < state.layout.first - 1:
         raise ValueError(
             "A dynamic prediction starts from an observed outcome, so new_data must begin inside "
             f"the sample or directly after its last period, {listing(periods.labels[-1:])}. With "
@@ -224,4 +224,4 @@ def _outcome_before(state: FitState, count: float) -> Array:
     if before == len(periods) - 1 and state.record.last_outcome is not None:
         return state.record.last_outcome
     sample = state.needing_data("A dynamic prediction inside the sample").design.sample
-    return outcomes_before(sample, sample.filled_y)[:, before]
+    return outcomes_before(sample, sample.filled_y)[:, before + 1 - state.layout.first]

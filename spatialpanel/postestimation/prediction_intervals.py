@@ -83,7 +83,7 @@ def new_periods(state: FitState, data: pd.DataFrame, w: Any) -> NewData:
             "A forecast needs each entity's last errors. For new entities use predict()."
         )
     prediction.require_unbroken(state, new)
-    if layout.first and (lacking := sample.unknown[:, -1]).any():
+    if layout.first and (lacking := sample.unknown[:, -layout.first :].any(axis=1)).any():
         raise ValueError(
             "A forecast starts from every entity's last outcome, but that of "
             f"{listing(layout.entities[lacking])} is unknown. End the sample in a complete "

@@ -60,7 +60,7 @@ def plot_impacts(
     chosen = [names[k] for k in named_among(aliases, terms)]
     panels, label = (
         _panels(chosen, ax, separate),
-        f"{horizon}-run " * layout.first + f"impact on {layout.outcome}",
+        f"{horizon}-run " * bool(layout.first) + f"impact on {layout.outcome}",
     )
     for axes, term in zip(panels, chosen):
         # A term without a curve of its own follows that of the parameter, which is the last.

@@ -43,6 +43,13 @@ def describe_model(layout: Layout) -> str:
 
 def describe_estimator(record: Record) -> str:
     """The estimator in words, unless it is the default."""
+    if record.estimator == "gmm":
+        options = record.estimator_options
+        steps, kind = (
+            ("one", "two")[options["steps"] - 1],
+            ("difference", "system")[options["system"]],
+        )
+        return f"{steps}-step {kind} GMM"
     iv = "two-step GMM" if record.estimator_options.get("steps") == 2 else "instruments, one step"
     return {"ml": "", "robust": "recentred scores", "iv": iv}[record.estimator]
 
@@ -171,7 +178,8 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
         "Dep. Variable": layout.outcome,
         "Model": describe_model(layout),
         "Effects": structure.effects.key,
-        "No. Observations": size + (", after the initial period)" if layout.first else ")"),
+        "No. Observations": size
+        + (f", after the initial period{'s' * (layout.first > 1)})" if layout.first else ")"),
         "Weights": layout.weights.description,
     }
     if layout.n_gaps:
@@ -207,7 +215,7 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     if estimator := describe_estimator(record):
         facts["Estimator"] = estimator
     elif structure.effects.dummies:
-        lags = "; Yu, de Jong and Lee" * (structure.effects.absorbs_entities and layout.first)
+        lags = "; Yu, de Jong and Lee" * bool(structure.effects.absorbs_entities and layout.first)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
     if layout.dummies and not estimator:
         uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"
@@ -215,6 +223,7 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
             own = structure.effects.dummies[0].word
             uncorrected = f"{facts['Bias correction']}, for the {own} effects only; {uncorrected}"
         facts["Bias correction"] = uncorrected
+    facts |= record.facts
     facts["Covariance Type"] = record.cov_text
     if not np.isnan(record.llf):
         aic, bic = criteria

@@ -36,9 +36,20 @@ class Diagnostics(Factors):
         """
         return instruments.first_stage_frame(self._state)
 
-    def test_overidentification(self) -> HypothesisTest:
-        """Hansen's test that the instruments agree, as robust as the fit's covariance."""
-        return instruments.overidentification(self._state)
+    def test_overidentification(self, levels: bool = False) -> HypothesisTest:
+        """Hansen's test that the instruments agree, as robust as the fit's covariance.
+
+        After system GMM, ``levels`` tests only the lagged differences that instrument the levels.
+        """
+        return instruments.overidentification(self._state, levels)
+
+    def test_serial_correlation(self, order: int = 2) -> HypothesisTest:
+        """Arellano and Bond's test on the differenced residuals, after GMM.
+
+        Differencing correlates them at order 1. Correlation at order 2 rules out the second lags
+        as instruments.
+        """
+        return instruments.serial_correlation(self._state, order)
 
     def test_exogeneity(self) -> HypothesisTest:
         """Test that the ``endogenous`` regressors need no instruments, given that W y has them."""

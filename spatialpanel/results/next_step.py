@@ -45,7 +45,13 @@ class Step(dict[str, Any]):
 def next_step(model: Any, state: FitState) -> Step | None:
     """The first remedy that can be fitted. If there is none, a warning names what is left."""
     adviser = _Adviser(model, state)
-    stages = adviser.effects, adviser.persistence, adviser.spatial, adviser.factors, adviser.errors
+    stages = (
+        adviser.effects,
+        adviser.persistence,
+        adviser.neighbours,
+        adviser.factors,
+        adviser.errors,
+    )
     for step in (step for stage in stages for step in stage()):
         if adviser.trial(step) is not None:
             return step
@@ -173,7 +179,7 @@ class _Adviser:
         written = " + ".join(f"diff({term.replace(':', ' * ')})" for term in terms)
         return {"formula": f"diff({left.strip()}) ~ {written}"}
 
-    def spatial(self) -> Iterator[Step]:
+    def neighbours(self) -> Iterator[Step]:
         call, layout = self._call, self._layout
         if call.was("durbin", False) or call.was("spatial_error", False):
             return

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatialpanel._frames import to_pandas
 from spatialpanel.curves.smoother import Smoother
+from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.event import Event
 from spatialpanel.storage.values import (
@@ -62,6 +63,8 @@ def _pack(value: Any) -> tuple[str, Any]:
         return "frame", (pack_frame(value), pack_labels(value.index))
     if isinstance(value, Smoother):
         return "smoother", value.state()
+    if isinstance(value, GMM):
+        return "gmm", value.state()
     if isinstance(value, Event):
         return "event", (_pack(value.treated), value.leads, value.cohorts)
     raise TypeError(f"{type(value).__name__} has no plain form.")
@@ -79,6 +82,8 @@ def _unpack(packed: tuple[str, Any]) -> Any:
         return pd.Series(unpack_labels(contents[0])).set_axis(unpack_labels(contents[1]))
     if kind == "frame":
         return unpack_frame(contents[0]).set_axis(unpack_labels(contents[1]))
+    if kind == "gmm":
+        return GMM(**contents)
     if kind == "smoother":
         return Smoother.from_state(contents)
     return Event(_unpack(contents[0]), *contents[1:]) if kind == "event" else contents

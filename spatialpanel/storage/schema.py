@@ -136,7 +136,7 @@ LAYOUT = _object(
     Layout,
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
-    *("formula", "terms", "row_order", "dummies", "endogenous", "instruments"),
+    *("formula", "terms", "row_order", "dummies", "endogenous", "instruments", "predetermined"),
     structure=_object(
         Structure,
         factors=Codec(lambda factors: factors.asked, factors_of),
@@ -180,6 +180,7 @@ SAMPLE = _object(
         "before",
         "unused",
         "event_places",
+        "prehistory",
     ),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
@@ -208,6 +209,7 @@ RECORD = _object(
         "event_raise",
         "event_errors",
         "threshold_profiles",
+        "facts",
     ),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),

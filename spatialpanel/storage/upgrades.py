@@ -125,13 +125,14 @@ def _from_format_4(state: State) -> State:
 
 def _from_format_5(state: State) -> State:
     new: dict[str, State] = {
-        "layout": {"event": None, "surfaces": {}},
-        "sample": {"event_places": ()},
+        "layout": {"event": None, "surfaces": {}, "predetermined": ()},
+        "sample": {"event_places": (), "prehistory": None},
         "record": {
             "entity_cov": None,
             "event_raise": None,
             "event_errors": {},
             "threshold_profiles": None,
+            "facts": {},
         },
     }
     added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}

@@ -122,6 +122,7 @@ CALLS = {
     "test_overidentification": lambda res, case: res.test_overidentification(),
     "test_pretrends": lambda res, case: res.test_pretrends(),
     "test_residuals": lambda res, case: res.test_residuals(4, **QUIET),
+    "test_serial_correlation": lambda res, case: res.test_serial_correlation(),
     "test_thresholds": lambda res, case: res.test_thresholds(9, 0),
     "wald_test": lambda res, case: res.wald_test(np.eye(len(res.params))[:2]),
     "wald_test_terms": lambda res, case: res.wald_test_terms(),

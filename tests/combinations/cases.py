@@ -199,6 +199,12 @@ def draw(rng):
         how |= {"steps": 2, "spatial_lags": 1}
     if how["estimator"] == "ml" and chance(0.1):
         how["bias_correction"] = False
+    if model is sp.SpatialLag:
+        if own.random() < 0.3:
+            options |= {"lags": 2} if options["dynamic"] else {"serial": True}
+        if own.random() < 0.2:
+            gmm = sp.GMM(own.random() < 0.5, (2, 3), steps=int(own.integers(1, 3)))
+            how, options["predetermined"] = {"estimator": gmm, "cov_type": "cluster"}, "x"
     options = {name: value for name, value in options.items() if value is not None}
     future = whole[whole["t"] >= t]
     return Case(model, formula, options, how, data, future, np.arange(n), tuple(quirks))

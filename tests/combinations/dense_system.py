@@ -63,7 +63,9 @@ class DenseSystem:
                 total += coef * self._lagged(column, lagged)
         for k, ((name, lagged), by) in enumerate(zip(self._layout.varying, self._layout.by)):
             x = grids.get(name, np.ones(grids["u"].shape))
-            total += self._curve(k, grids[by][:, self.periods]) * self._lagged(x, lagged)
+            sites = self._layout.surfaces.get(by)
+            at = 1.0 * sites.codes if sites else grids[by][:, self.periods]
+            total += self._curve(k, at) * self._lagged(x, lagged)
         return total
 
     def filter(self, t):
@@ -82,7 +84,11 @@ class DenseSystem:
     def memory(self, t):
         """The matrices on the outcomes of one and of two periods before."""
         p, names = self.params, (("L.y", "W.L.y"), ("lag(y, 2)", "W.lag(y, 2)"))
-        return [p.get(own, 0) * np.eye(self.size) + p.get(lag, 0) * self.w(t) for own, lag in names]
+        found = [
+            p.get(own, 0) * np.eye(self.size) + p.get(lag, 0) * self.w(t) for own, lag in names
+        ]
+        found[1] += p.get("L2.y", 0) * np.eye(self.size) + p.get("W.L2.y", 0) * self.w(t)
+        return found
 
     def jacobians(self, name, after, before, step, cycle=DEPTH):
         """The inputs' changes (lags, periods, N, N), when one entity's variable changes."""

@@ -85,6 +85,8 @@ def units_do_not_matter(case, res, counts):
 def constants_do_not_matter(case, res, counts):
     """A constant is absorbed unless weights whose rows differ in their sums turn it into more."""
     options, shifts = case.options, {"u": 40.0}
+    if isinstance(case.how["estimator"], sp.GMM):
+        return  # its instruments are levels
     has_islands = {"islands", "raw"} & set(case.quirks) or options.get("missing") == "absent"
     lags_columns = options["durbin"] or case.how["estimator"] == "iv"
     if has_islands and lags_columns and "lag(u)" in case.formula:
@@ -160,7 +162,8 @@ def effects_are_dense_responses(case, res, counts):
     dense, step = DenseSystem(case, res), 1e-5
     # A kernel curve has corners, and its slopes differ with the step across them.
     close = 2e-3 if isinstance(res.smoother, sp.LocalLinear) else 2e-5
-    for name in {"z", "u", "v", "flag"} & set(table.index.unique("variable")):
+    names = {"z", "v", "flag"} | ({"u"} if res.thresholds is None else set())  # a step has no slope
+    for name in names & set(table.index.unique("variable")):
         values = dense.grids[name]
         change = (1, 0, 1) if name == "flag" else (values + step, values - step, 2 * step)
         path = dense.impulse(dense.jacobians(name, *change), 5)

@@ -17,6 +17,7 @@ MODELS = {
         {"dynamic": "spacetime"},
         {"rho": 0.3, "gamma": 0.3, "delta": -0.1},
     ),
+    "SpatialLag, serial": (sp.SpatialLag, {"serial": True}, {"rho": 0.4, "phi": 0.3}),
     "MESS": (sp.MESS, {}, {"alpha": -0.5}),
     "SpatialError": (sp.SpatialError, {}, {"lam": 0.4}),
     "SpatialError, serial": (sp.SpatialError, {"serial": True}, {"lam": 0.3, "phi": 0.3}),
@@ -96,6 +97,13 @@ def test_advice_and_other_weights_serve_what_the_manual_says(name):
     assert quietly(res.refit, **(quietly(res.next_step) or {})).converged
     same = quietly(sp.compare_weights, res, {"same": SMALL}).loc["same", "x"]
     assert np.allclose(same["se"], res.impacts().loc["x", "se"], equal_nan=True)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_gmm_and_several_lags_serve_what_the_manual_says(name):
+    row, lags = DOCUMENTED[name], {} if "dynamic" in name else {"dynamic": True}
+    check_small(name, row["GMM"] == "yes", "gmm", {"estimator": sp.GMM(steps=1)})
+    check_small(name, row["lags"] == "yes", "lags|dynamic", lags=2, **lags)
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)

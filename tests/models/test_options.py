@@ -40,7 +40,7 @@ def lagged(name):
         ({"smoother": sp.Spline()}, ValueError, "needs curves"),
         ({**CURVED, "smoother": "spline"}, TypeError, "must be a PenalizedSpline"),
         ({"efects": "random"}, TypeError, "'efects'.*Did you mean 'effects'"),
-        ({"serial": True}, TypeError, "no option 'serial'"),
+        ({"spatial": True}, TypeError, "no option 'spatial'"),
         ({"effects": "fxied"}, ValueError, "Did you mean 'fixed'"),
         ({"missing": "drop"}, ValueError, "missing='drop' is not one of"),
         ({"dynamic": "yes"}, ValueError, "dynamic='yes'"),

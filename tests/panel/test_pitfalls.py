@@ -40,7 +40,7 @@ def lag(formula, data=DATA, **options):
         ("y ~ np.log1p((k + 1) ^ 3)", {}, "exclusive or"),
         ("y ~ x.shift(1)", {}, "ignores entities"),
         ("y ~ np.exp(x.diff())", {}, r"diff\(\) goes down the rows"),
-        ("y ~ x", {"varying": "z", "by": ["t", "u"]}, "single column"),
+        ("y ~ x", {"varying": "z", "by": ["t", "u", "x", "s"]}, "two or three"),
         ("y ~ x", {"varying": "z", "by": "C(k)"}, r"C\(k\):x"),
     ],
 )

@@ -185,7 +185,7 @@ def test_the_schema_holds_every_field_of_what_it_saves():
     packed = pickle.loads(packed["state"])
     for key, saved, derived in [
         ("layout", state.layout, set()),
-        ("sample", state.live.design.sample, {"w"}),
+        ("sample", state.live.design.sample, {"w", "sites"}),
         ("rows", state.live.design.rows, set()),
         ("record", state.record, {"smoother"}),
     ]:

@@ -39,7 +39,7 @@ _RECOUNTS = 3
 class InstrumentalVariables(Estimator):
     """Instruments for the endogenous regressors and the outcome's lags, and GMM for the errors."""
 
-    key, has_likelihood = "iv", False
+    key, has_likelihood, stays_stable = "iv", False, False
     objective: TwoStage  # that of the latest solution
     stage: Stage  # and its last step
 
@@ -326,16 +326,3 @@ class InstrumentalVariables(Estimator):
 
     def equations(self, estimate: Estimate) -> MomentEquations:
         return MomentEquations(self, estimate, self.objective, self.stage)
-
-    def on_edge(self, estimate: Estimate) -> Array:
-        # Nothing holds the outcome filter's parameters inside their space, so they have no edge.
-        return super().on_edge(estimate) & ~self.parameters.mask("outcome")
-
-    def doubts(self) -> list[str]:
-        if self.outcome.contains(self.maximum.outcome):
-            return []
-        return [
-            f"The estimate of {listing(self.outcome.names)} lies outside the stable range, so "
-            "there are no impacts, and predictions mean nothing. Check first_stage(). Without "
-            "endogenous regressors, estimator='ml' keeps it inside."
-        ]

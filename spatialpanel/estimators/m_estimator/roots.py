@@ -35,7 +35,7 @@ class Equations:
         )
         self.penalty = np.pad(estimator.curves.penalty, (0, sample.exog.shape[2]))
         self.n_linear = len(self.penalty)
-        lags = np.array([1, sample.w.bound])[: estimator.parameters.count("dynamics")]
+        lags = [sample.w.bound**side for _, side in estimator.structure.dynamics.places]
         self.units = np.concatenate([lags, estimator.outcome.units, estimator.space.units])
         self.point_penalty = np.pad(estimator.filter_penalty, (len(lags), estimator.space.size))
         moments = estimator.errors.moments(self._columns)

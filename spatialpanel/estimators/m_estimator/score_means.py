@@ -40,10 +40,13 @@ class SeriesMeans:
         delta:   W times that
         rho:     (T - 1) W S - sum over k < T of (T - k) / T W R_(k+1)
         lambda:  (T - 1) W (I - lambda W)^-1
+
+    With several lags, R_k follows their recursion, and the sum for lag j starts at k = j.
     """
 
     def __init__(self, estimator: Estimator) -> None:
         self._parameters, self._w = estimator.parameters, estimator.sample.w
+        self._places = estimator.structure.dynamics.places
         self._period_df = estimator.structure.effects.period_df
         self._diagonals = PowerDiagonals.of(self._w.period(0))
 
@@ -77,13 +80,19 @@ class SeriesMeans:
 
         rows = [(n_periods - 1) * lagged(solved(value, unit)) for value in (*rho, *spatial)]
         if len(lags):
-            gamma, delta = [*lags, 0.0][:2]
-            response, own, later = solved(rho[0], unit), 0 * unit, 0 * unit
+            # What a shock has left after each number of periods, and its share in the mean.
+            responses, shares = [solved(rho[0], unit)], 1 - np.arange(1, n_periods) / n_periods
             for k in range(1, n_periods):
-                own -= (1 - k / n_periods) * response
-                response = solved(rho[0], gamma * response + delta * lagged(response))
-                later -= (1 - k / n_periods) * lagged(response)
-            rows = [*[own, lagged(own)][: len(lags)], rows[0] + later, *rows[1:]]
+                carried = sum(
+                    coef * (lagged if side else np.asarray)(responses[k - 1 - back])
+                    for coef, (back, side) in zip(lags, self._places)
+                    if back < k
+                )
+                responses.append(solved(rho[0], np.asarray(carried)))
+            series = np.array(responses)
+            own = [-shares[back:] @ series[: len(shares[back:])] for back, _ in self._places]
+            own = [lagged(row) if side else row for row, (_, side) in zip(own, self._places)]
+            rows = [*own, rows[0] - lagged(shares @ series[1:]), *rows[1:]]
         return np.array(rows)
 
     def __call__(self, point: Array) -> Array:

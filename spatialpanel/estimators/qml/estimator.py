@@ -200,6 +200,7 @@ class QuasiLikelihood(Estimator):
                 f"{self._probing_error:.0%} of a standard error."
             ]
         plain = self.fixed.balanced and self.outcome.spillovers(self.maximum.outcome) is not None
+        plain = plain and self.structure.dynamics.initial_periods == 1
         if not (self.corrects_lags and plain) or has_long_panel_limit(self.system(self.maximum)):
             return []
         return [

@@ -25,11 +25,11 @@ from spatialpanel.parts.dynamics import Recursion
 
 
 def has_long_panel_limit(system: Any) -> bool:
-    """Whether the papers' infinite sums apply: one matrix, and shocks that fade within T."""
+    """Whether the papers' infinite sums apply: one lag and matrix, and shocks that fade in T."""
     w = system.outcome.w
     fading = w.shape[1] * (1 - system.largest_root()) >= 2
     plain = w.is_constant and system.outcome.spillovers(system.values) is not None
-    return plain and fading and abs(system.steady_state()[0][0]) < w.bound
+    return plain and fading and system.order == 1 and abs(system.steady_state()[0][0]) < w.bound
 
 
 def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estimate:
@@ -73,7 +73,7 @@ def _limit(system: Recursion, jacobian: Jacobian, period_df: int) -> Array:
 
 
 def _finite_sum(system: Recursion, period_df: int) -> Array:
-    """The exact means over the T periods, for changing weights or a near unit root."""
+    """The exact means over the T periods, for several lags, changing weights or a root near 1."""
     n_entities, n_periods = system.outcome.w.shape
     traces = np.zeros(len(system.lags) + len(system.values))
     everyone = np.ones((n_entities, 1), bool)

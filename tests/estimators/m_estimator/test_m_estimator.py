@@ -22,7 +22,8 @@ def literal_equations(dense, params):
     b, rho, rest = dense.split(params)
     n, size, seen = dense.n, len(dense.y), dense.seen
     lam, shift, eye = rest[0] if dense.spatial else 0.0, np.eye(size, k=-n), np.eye(size)
-    gamma, delta = [*b[len(b) - dense.lags :], 0, 0][:2]
+    shifts = [np.linalg.matrix_power(shift, k + 1) for k in range(dense.order)]
+    lags = [one for s in shifts for one in [s, s @ dense.big][: dense.lags]]
     whiten = eye - lam * dense.big
     absorbed = whiten[seen][:, seen] @ dense.absorbed
     m = np.zeros((size, size))
@@ -30,8 +31,9 @@ def literal_equations(dense, params):
     filtered = whiten[:, seen] @ np.column_stack([dense.residual(params), dense.x])
     e = m @ filtered[:, 0]
     scores = list(filtered[:, 1:].T @ e)
-    response = np.linalg.inv(dense.filter(rho) - gamma * shift - delta * shift @ dense.big)
-    feedbacks = [shift @ response, shift @ dense.big @ response][: dense.lags]
+    carried = sum(coef * one for coef, one in zip(b[len(b) - len(lags) :], lags))
+    response = np.linalg.inv(dense.filter(rho) - carried)
+    feedbacks = [one @ response for one in lags]
     if dense.outcome == "lag":
         scores.append(whiten @ dense.big @ dense.y @ e)
         feedbacks.append(dense.big @ response)
@@ -62,6 +64,12 @@ CASES = {
         {"lags": 2, "spatial": True},
         {**DYNAMIC, "lam": 0.3},
     ),
+    "two lags": (
+        sp.SpatialLag,
+        {"dynamic": "spacetime", "lags": 2},
+        {"lags": 2, "order": 2},
+        DYNAMIC,
+    ),
     "MESS": (sp.MESS, {}, {"outcome": "exponential"}, {"alpha": -0.4}),
 }
 
@@ -77,7 +85,7 @@ def assert_literal_root(res, dense, tolerance):
 @pytest.mark.parametrize("case", CASES)
 def test_the_estimate_is_the_literal_equations_root(case, effects):
     model, options, literal, truth = CASES[case]
-    data = simulate(W, 5, bend=False, **truth)
+    data = simulate(W, 4 + options.get("lags", 1), bend=False, **truth)
     res = quietly(build(model, data, W, effects=effects, **options).fit, estimator="robust")
     assert_literal_root(res, Dense(data, W, effects=effects, **literal), 1e-5)
 

@@ -30,15 +30,28 @@ KINDS = {
         {"outcome": None, "serial": True},
         {"phi": 0.3},
     ),
+    "lag, serial": (sp.SpatialLag, {"serial": True}, {"serial": True}, {"rho": 0.3, "phi": 0.3}),
+    "lag, space-time": (
+        sp.SpatialLag,
+        {"serial": True, "spatial_error": True},
+        {"serial": True, "spatial": True},
+        {"rho": 0.3, "lam": 0.3, "phi": 0.2},
+    ),
     "plain": (sp.SpatialError, {"spatial": False}, {"outcome": None}, {}),
     "dynamic": (sp.SpatialLag, {"dynamic": "spacetime"}, {"lags": 2}, {"rho": 0.3, "gamma": 0.3}),
+    "two lags": (
+        sp.SpatialLag,
+        {"dynamic": "spacetime", "lags": 2},
+        {"lags": 2, "order": 2},
+        {"rho": 0.3, "gamma": 0.3},
+    ),
 }
 
 
 def cases():
     for kind in KINDS:
         for effects in EFFECTS + ["random-spatial"] * (kind == "error"):
-            static = kind != "dynamic"
+            static = kind not in ("dynamic", "two lags")
             # A corrected dynamic estimate is not a maximum; it has its own tests.
             base = {"kind": kind, "effects": effects, "corrected": static}
             variants = [

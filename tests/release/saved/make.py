@@ -28,6 +28,7 @@ MORE["SpatialLag-event"] = {"formula": "y ~ x + event((id < 4) & (t > 6 + id % 2
 _STEP = {"formula": "y ~ x", "varying": "0 + z", "by": "u", "smoother": sp.Threshold(trim=0.2)}
 MORE["MESS-threshold"] = _STEP
 MORE["MESS-surface"] = {**_STEP, "by": ("s", "id"), "smoother": None}
+MORE["SpatialLag-lags"] = {"dynamic": "spacetime", "lags": 2, "predetermined": "x"}
 
 
 def fingerprint(res):
@@ -52,7 +53,8 @@ def main():
     expected = {}
     for name, options in (SPECS | MORE).items():
         res = quietly(build(getattr(sp, name.split("-")[0]), DATA, W, **options).fit)
-        res = res.bootstrap(10, rng=0) if not name.startswith(("MESS", "SpatialError")) else res
+        if not (name.startswith(("MESS", "SpatialError")) or "predetermined" in options):
+            res = res.bootstrap(10, rng=0)
         for suffix, bare in (("", False), ("-bare", True)):
             path = FOLDER / f"format{FORMAT}-{name}{suffix}.pickle"
             res.save(path, remove_data=bare)

@@ -1,0 +1,1 @@
+"""Difference and system GMM, whose instruments are the variables' own past."""
