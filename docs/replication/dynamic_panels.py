@@ -74,7 +74,7 @@ def two_lags(study):
     cells = [
         ("ml", "towns 100", 25, "fixed"),
         ("ml", "states", 25, "twoway"),
-        ("robust", "towns 300", 6, "fixed"),
+        ("robust", "towns 100", 6, "fixed"),
         ("robust", "towns 100", 6, "twoway"),
         ("iv", "towns 100", 25, "fixed"),
     ]
@@ -135,8 +135,8 @@ def gmm(study):
 # The map, the periods with equations, the lag's coefficient, and x's answer to the last error.
 PANELS = {
     "long: 48 x 25": ("states", 25, 0.5, 0.0),
-    "short: 300 x 5": ("towns 300", 5, 0.5, 0.0),
-    "short, x predetermined": ("towns 300", 5, 0.5, 0.4),
+    "short: 150 x 5": ("towns 150", 5, 0.5, 0.0),
+    "short, x predetermined": ("towns 150", 5, 0.5, 0.4),
 }
 ESTIMATORS = {
     "likelihood": "ml",

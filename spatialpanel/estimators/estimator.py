@@ -196,8 +196,9 @@ class Estimator(ABC):
             return []
         return [
             f"The estimate of {listing(self.outcome.names)} lies outside the stable range, so "
-            "there are no impacts, and predictions mean nothing. Check the instruments, as with "
-            "first_stage(). Without endogenous regressors, estimator='ml' keeps it inside."
+            "there are no impacts, and predictions mean nothing. Check the instruments; after "
+            "2SLS, with first_stage(). Without endogenous regressors, estimator='ml' keeps it "
+            "inside."
         ]
 
     def facts(self) -> dict[str, str]:

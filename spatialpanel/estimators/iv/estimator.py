@@ -214,8 +214,9 @@ class InstrumentalVariables(Estimator):
                 raise ValueError(
                     f"The model is not identified: {listing(plain[useful:])} lacks an instrument. "
                     f"Each endogenous column ({listing(plain)}) needs one in instruments=."
-                    + f" The effects and the regressors absorb {idle} of those given."
-                    * bool(idle)
+                    + f" The effects and the regressors absorb {idle} of those given." * bool(idle)
+                    + " For its own lags as instruments, use estimator=sp.GMM()."
+                    * (not outside.size)
                 )
         theta = np.zeros(self.space.size)
         span = instruments.span(self.errors, theta, instruments.for_strength(rough))
