@@ -75,6 +75,7 @@ def two_lags(study):
         ("ml", "towns 100", 25, "fixed"),
         ("ml", "states", 25, "twoway"),
         ("robust", "towns 100", 6, "fixed"),
+        ("robust", "towns 300", 6, "fixed"),
         ("robust", "towns 100", 6, "twoway"),
         ("iv", "towns 100", 25, "fixed"),
     ]

@@ -318,8 +318,7 @@ def draw_cigarettes(rng, durbin, name, value):
     for t in range(1, 30):
         lags = truth["L.y"] * y[:, t - 1] + truth["W.L.y"] * w @ y[:, t - 1]
         y[:, t] = np.linalg.solve(np.eye(46) - truth["rho"] * w, inputs[:, t - 1] + lags)
-    res = cigarettes(data.assign(y=y.ravel()), durbin)
-    return {"estimate": res.params[name], "robust": res.refit(estimator="robust").params[name]}
+    return {"estimate": cigarettes(data.assign(y=y.ravel()), durbin).params[name]}
 
 
 def against_sdpdmod(study):
@@ -331,16 +330,16 @@ def against_sdpdmod(study):
         (False, "L.y", 0.9209),
     ]
     for durbin, name, value in study.cells(cells if FOLDER else []):
-        draws = study.run(draw_cigarettes, 500, durbin=durbin, name=name, value=value)
-        found, own = draws["estimate"], cigarette_fit(durbin)[1].params[name]
+        found = study.run(draw_cigarettes, 500, durbin=durbin, name=name, value=value)["estimate"]
+        own = cigarette_fit(durbin)[1].params[name]
         rows.append(
             {
                 "model": "two-way Durbin" if durbin else "without W y(t-1)",
-                "truth": f"{name} = {value}",
-                "our mean": f"{found.mean():.4f}",
-                "our deviation": f"{found.std():.4f}",
-                "% below our real estimate": percent(found <= own),
-                "M-estimator's mean": f"{draws['robust'].mean():.4f}",
+                **{"truth": f"{name} = {value}", "our mean": f"{found.mean():.4f}"},
+                **{
+                    "our deviation": f"{found.std():.4f}",
+                    "% below our real estimate": percent(found <= own),
+                },
             }
         )
     study.report("sdpdmod", rows)

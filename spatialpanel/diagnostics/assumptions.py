@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from spatialpanel.diagnostics.instruments import overidentification, serial_correlation
+from spatialpanel.diagnostics.instruments import (
+    moran_after_gmm,
+    overidentification,
+    serial_correlation,
+)
 from spatialpanel.diagnostics.remedies import checks_of
 from spatialpanel.diagnostics.staggered import staggered_test
 from spatialpanel.estimators.iv.instrument_tests import WEAK
@@ -97,7 +101,8 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         "common shocks": (fresh.common(), False, common),
     }
     if record.estimator == "gmm":
-        rows |= {name: (rows[name][0], False, _INDEPENDENT) for name in ABOUT_ERRORS[2:]}
+        rows["spatial dependence"] = (moran_after_gmm(state, live), False, _INDEPENDENT)
+        rows["common shocks"] = (rows["common shocks"][0], False, _INDEPENDENT)
         rows |= _tests_after_gmm(state)
     elif (staggered := staggered_test(live)) is not None:
         advice = (

@@ -2,15 +2,19 @@
 
 from typing import cast
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpanel._checks import check_count
+from spatialpanel._checks import Array, check_count
+from spatialpanel.diagnostics.residual_checks import ResidualChecks
 from spatialpanel.estimators.gmm.estimator import PanelGMM
 from spatialpanel.estimators.iv import instrument_tests
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
+from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.numerics.derivatives import first_derivatives
 
 
 def _require_instruments(state: FitState, purpose: str) -> None:
@@ -57,6 +61,22 @@ def serial_correlation(state: FitState, order: int) -> HypothesisTest:
     null = f"the differenced errors have no autocorrelation of order {order}"
     pvalue = float(2 * stats.norm.sf(abs(statistic)))
     return HypothesisTest("Arellano-Bond test", null, statistic, pvalue, None, "normal")
+
+
+def moran_after_gmm(state: FitState, live: LiveFit) -> tuple[float, float]:
+    """Moran's z and its p-value. They allow for the error of rho, which the residuals also hold."""
+    estimator, errors = cast(PanelGMM, live.estimator), live.scores.residuals.errors
+    sample, columns = estimator.sample, estimator.fixed.remove(estimator.columns)
+
+    def moran(move: Array) -> float:
+        return ResidualChecks(errors - columns @ move, sample.observed, True).spatial(sample.w)[0]
+
+    cov, zero = state.record.cov[:-1, :-1], np.zeros(columns.shape[2])
+    slopes = first_derivatives(
+        lambda move: np.array(moran(move)), zero, 1e-3 * cov.diagonal() ** 0.5
+    )
+    statistic = moran(zero) / float(1 + slopes @ cov @ slopes) ** 0.5
+    return statistic, float(2 * stats.norm.sf(abs(statistic)))
 
 
 def overidentification(state: FitState, levels: bool = False) -> HypothesisTest:
