@@ -29,7 +29,7 @@ class WindmeijerCovariance(Covariance):
         shares = solution.totals(errors**2 - mean * estimator.sample.observed)
         influence = solution.influence[:, :size]
         scale = np.linalg.norm(influence, axis=0)
-        slopes = np.linalg.lstsq(influence / scale, shares)[0] / scale
+        slopes = np.linalg.lstsq(influence / scale, shares, rcond=None)[0] / scale
         own = np.square(shares - influence @ slopes).sum() / estimator.variance_df**2
         # sigma2 also moves with the coefficients, whose regressors are correlated with the errors.
         slopes -= 2 * cross(errors[:, :, None], estimator.columns)[0]

@@ -43,7 +43,7 @@ def dense_height(at, lag, twoway):
     def loss(rho):
         spatial = np.eye(N) - rho * W
         filters = np.kron(np.eye(T), spatial)
-        ssr = np.linalg.lstsq(x if lag else filters @ x, filters @ DATA["y"].to_numpy())[1][0]
+        ssr = np.linalg.lstsq(x if lag else filters @ x, filters @ DATA["y"].to_numpy(), -1)[1][0]
         return N * T * np.log(ssr) - 2 * T * np.linalg.slogdet(spatial)[1]
 
     return -optimize.minimize_scalar(loss, bounds=(-0.9, 0.9), method="bounded").fun
