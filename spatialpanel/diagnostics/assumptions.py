@@ -97,7 +97,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
             unbiased,
             robust,
         ),
-        "spatial dependence": (fresh.spatial(sample.w), False, spatial),
+        "spatial dependence": (fresh.moran(sample.w), False, spatial),
         "common shocks": (fresh.common(), False, common),
     }
     if record.estimator == "gmm":

@@ -69,7 +69,7 @@ def moran_after_gmm(state: FitState, live: LiveFit) -> tuple[float, float]:
     sample, columns = estimator.sample, estimator.fixed.remove(estimator.columns)
 
     def moran(move: Array) -> float:
-        return ResidualChecks(errors - columns @ move, sample.observed, True).spatial(sample.w)[0]
+        return ResidualChecks(errors - columns @ move, sample.observed, True).moran(sample.w)[0]
 
     cov, zero = state.record.cov[:-1, :-1], np.zeros(columns.shape[2])
     slopes = first_derivatives(

@@ -87,7 +87,7 @@ class ResidualChecks:
         statistic, pvalue = stats.spearmanr(feedback, self._variances[used])
         return float(statistic), float(pvalue)
 
-    def spatial(self, w: PanelOperator) -> tuple[float, float]:
+    def moran(self, w: PanelOperator) -> tuple[float, float]:
         """Moran's statistic about each period's mean, with a variance for unequal variances."""
         observed = self._observed
         present = np.maximum(observed.sum(axis=0), 1)
