@@ -1,7 +1,7 @@
 """Several lags of the outcome, serial errors beside a spatial lag, and GMM."""
 
 import numpy as np
-from maps import frame, map_of
+from maps import errors_of, frame, map_of
 from monte_carlo import Study, decimals, percent
 
 import spatialpanel as sp
@@ -30,10 +30,7 @@ def simulate(rng, place, periods, lags=(), feedback=0.0, phi=0.0, lam=0.0, shock
 
 def judged(res, truth, lags=()):
     """Each parameter's error, and whether its interval and those of the impacts cover."""
-    ends, found = res.conf_int(), {}
-    for name, value in truth.items():
-        found[f"error {name}"] = res.params[name] - value
-        found[f"covers {name}"] = ends.loc[name].iloc[0] <= value <= ends.loc[name].iloc[1]
+    found = errors_of(res, truth)
     matrix, (gamma, delta) = (
         res._state.operator.period(0).sparse.toarray(),
         np.sum([(0, 0), *lags], 0),

@@ -95,12 +95,16 @@ class Solution:
             raise ValueError("The model is exactly identified, so there is nothing to test.")
         return found
 
+    @cached_property
+    def _without_levels(self) -> tuple[float, int]:
+        columns = self.instruments.columns[:, :, : -self.instruments.n_of_levels]
+        return _distance(self._efficient(orthonormal(columns)))
+
     def difference_in_hansen(self) -> tuple[float, int]:
         """What the lagged differences that instrument the levels add to J, and to its df."""
-        if not (count := self.instruments.n_of_levels):
+        if not self.instruments.n_of_levels:
             raise ValueError("This fit has no level moments to test. Use sp.GMM(system=True).")
-        whole = self.hansen()
-        fewer = _distance(self._efficient(orthonormal(self.instruments.columns[:, :, :-count])))
+        whole, fewer = self.hansen(), self._without_levels
         if whole[1] <= fewer[1]:
             raise ValueError("The level moments only identify the model, so they cannot be tested.")
         return max(whole[0] - fewer[0], 0.0), whole[1] - fewer[1]
