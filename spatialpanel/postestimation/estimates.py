@@ -104,3 +104,16 @@ class Estimates:
         law = wald_method(record.cov_df)
         pvalue = wald_pvalue(statistic, df, record.cov_df)
         return HypothesisTest("Wald test of impacts", null, statistic, pvalue, df, law)
+
+
+def widened(frame: pd.DataFrame, curvatures: Array) -> pd.DataFrame:
+    """Intervals that reach further on the side to which a skewed estimate bends.
+
+    ``curvatures`` are its second derivatives along its likeliest error, in standard deviations.
+    The other side never narrows, so p-values stay valid.
+    """
+    reach = ((frame["upper"] - frame["lower"]) / (2 * frame["se"])).fillna(0)
+    bend = np.nan_to_num(curvatures) * reach**2 / 2
+    return frame.assign(
+        lower=frame["lower"] + bend.clip(upper=0), upper=frame["upper"] + bend.clip(lower=0)
+    )

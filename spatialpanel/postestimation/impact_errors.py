@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_values import CurveValues, masked
-from spatialpanel.postestimation.estimates import Estimates
-from spatialpanel.postestimation.long_run import long_run_system, summed_lags
+from spatialpanel.postestimation.estimates import Estimates, widened
+from spatialpanel.postestimation.long_run import lag_weights, long_run_system, summed_lags
 from spatialpanel.postestimation.multipliers import Multipliers, impact_draws, impact_gradients
 
 
@@ -83,10 +83,7 @@ class ImpactRows:
             return (picks @ vectors.T).T.reshape(*vectors.shape[:-1], self.n_rows, width)
 
         def ar_params(vectors: Array) -> Array:
-            found = state.ar_params(vectors)
-            if multipliers.long_run:
-                own = vectors[..., state.layout.parameters.span("outcome")]
-                found = np.concatenate([summed_lags(state, vectors), own], axis=-1)
+            found = (_lasting if multipliers.long_run else FitState.ar_params)(state, vectors)
             return found if to_system is None else found @ to_system.T
 
         coef, centre = record.params, record.centre.copy()
@@ -126,10 +123,43 @@ class ImpactRows:
         se = found.se if draws is None else draws.std(axis=0, ddof=1)
         df = None if df is None else np.repeat(df, len(at))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se, alpha, centre, draws, df)
+        if multipliers.long_run and draws is None:
+            frame = _with_skew(frame, found, around, np.tensordot(shifts[0], slopes, 1))
         # On the edge the multiplier is all but infinite, and its size is that of the search's
         # margin.
         blank = (blank > 0) | state.ar_params(record.on_edge).any()
         return masked(frame, np.repeat(blank, len(at)), np.repeat(withheld > 0, len(at))), found
+
+
+def _lasting(state: FitState, vectors: Array) -> Array:
+    """The parameters of the long-run multipliers, along the last axis."""
+    own = vectors[..., state.layout.parameters.span("outcome")]
+    return np.concatenate([summed_lags(state, vectors), own], axis=-1)
+
+
+def _with_skew(frame: pd.DataFrame, found: Estimates, at: Array, slopes: Array) -> pd.DataFrame:
+    """Long-run impacts are ratios, whose second-order term is their covariance with log(``at``).
+
+    ``slopes`` are the derivatives of those multipliers in the values. Indirect impacts take the
+    total's multiplier, since their own can be zero. One lag keeps the delta method's interval.
+    """
+    if len(lag_weights(found.state)) < 2:
+        return frame
+    level, slope = (a[..., 0].reshape(*a.shape[:-2], -1, 3).sum(axis=-2) for a in (at, slopes))
+    logs = slope[:, [0, 2, 2]] / level[[0, 2, 2]]
+    shared = (found.gradients @ (found.of[:, : len(logs)] @ logs)).reshape(-1, 3, 3)
+    return widened(frame, 2 * shared.diagonal(axis1=1, axis2=2).ravel())
+
+
+def long_run_frame(frame: pd.DataFrame, found: Estimates) -> pd.DataFrame:
+    """A table of long-run effects, whose three kinds take turns, with the impacts' intervals."""
+    state = found.state
+    if len(lag_weights(state)) < 2:
+        return frame
+    multipliers, centre = multipliers_of(state, "long"), _lasting(state, state.record.centre)
+    moves = _lasting(state, np.eye(len(state.record.params)))
+    slopes = np.tensordot(moves, multipliers.slopes(centre), 1)
+    return _with_skew(frame, found, multipliers(centre), slopes)
 
 
 def _stable(draws: Array) -> Array:

@@ -20,8 +20,8 @@ from spatialpanel.postestimation.changes import (
     chosen_variables,
     raw_table,
 )
-from spatialpanel.postestimation.estimates import Estimates
-from spatialpanel.postestimation.impact_errors import multipliers_of
+from spatialpanel.postestimation.estimates import Estimates, widened
+from spatialpanel.postestimation.impact_errors import long_run_frame, multipliers_of
 from spatialpanel.postestimation.long_run import lag_weights, largest_root, refuse_nonlinear_lags
 from spatialpanel.postestimation.multipliers import EFFECTS
 from spatialpanel.postestimation.responses import Responses
@@ -59,8 +59,9 @@ def marginal_table(
         if keys
         else pd.MultiIndex.from_arrays([[], []], names=["variable", "effect"])
     )
-    found = found.taken(order)
-    return found.frame(index, alpha), found
+    frame = found.frame(pd.RangeIndex(len(order)), alpha)
+    frame = long_run_frame(frame, found) if horizon == "long" else frame
+    return frame.iloc[order].set_axis(index), found.taken(order)
 
 
 def _settings(at: Any) -> tuple[list[dict[str, Any]], list[str]]:
@@ -107,13 +108,8 @@ def impulse_frame(
     frame = found.frame(index, alpha)
     if band == "simultaneous":
         frame = found.simultaneous(frame, alpha)
-    # Later responses are powers of the estimates, and skewed. Their second-order term widens the
-    # band on the side to which they bend. It never narrows the other, so p-values stay valid.
-    reach = ((frame["upper"] - frame["lower"]) / (2 * frame["se"])).fillna(0)
-    bend = np.nan_to_num(responses.curvatures(found)) * reach**2 / 2 * (index.codes[0] > 0)
-    return frame.assign(
-        lower=frame["lower"] + bend.clip(upper=0), upper=frame["upper"] + bend.clip(lower=0)
-    )
+    # Later responses are powers of the estimates, and skewed.
+    return widened(frame, responses.curvatures(found) * (index.codes[0] > 0))
 
 
 def convergence_frame(state: FitState, alpha: float) -> pd.DataFrame:

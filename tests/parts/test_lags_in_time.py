@@ -34,6 +34,19 @@ def test_stability_and_the_long_run_follow_the_companion_form(res):
     assert_allclose(found[["direct", "total"]], [np.diag(moves).mean(), moves.sum() / N])
 
 
+def test_long_run_intervals_reach_further_on_the_side_of_the_skew(res):
+    """The total is b / d, whose second-order term is its covariance with -d, over d."""
+    lags = res.params.index.isin(["rho", "L.y", "W.L.y", "L2.y", "W.L2.y"])
+    rest, z = 1 - res.params[lags].sum(), 1.959964
+    total = res.params["x"] / rest
+    slopes = ((res.params.index == "x") + total * lags) / rest
+    se, bend = (slopes @ res.cov_params() @ slopes) ** 0.5, slopes @ res.cov_params() @ lags / rest
+    found = res.impacts("long").loc["x"]
+    expected = [total - z * se, total + z * se + z**2 * bend]
+    assert_allclose(found.loc["total", ["lower", "upper"]], expected, rtol=1e-5)
+    assert_allclose(res.marginal_impacts("x", "long").loc["x"], found, rtol=1e-5, atol=1e-9)
+
+
 def test_forecasts_start_from_the_last_two_outcomes(res):
     spread, first, second = matrices(res)
     path = list(DATA["y"].to_numpy().reshape(-1, N))
@@ -60,11 +73,15 @@ def test_a_gap_costs_its_entity_two_more_equations():
 @pytest.mark.parametrize(("estimator", "periods"), [("ml", 17), ("robust", 8)])
 def test_both_lags_lose_their_bias(estimator, periods):
     """The quick version of docs/replication/dynamic_panels.py. The second lag's truth is zero."""
-    w, errors = random_weights(60), []
+    w, errors, covered = random_weights(60), [], []
+    total = 1 / (1 - 0.3 - 0.4)
     for seed in range(20):
         data = simulate(w, periods, seed, rho=0.3, gamma=0.4, bend=False)
         fit = build(sp.SpatialLag, data, w, dynamic=True, lags=2).fit(estimator=estimator)
         errors.append(((fit.params - 0.4 * (fit.params.index == "L.y")) / fit.bse)[["L.y", "L2.y"]])
+        row = fit.impacts("long").loc[("x", "total")]
+        covered.append(row["lower"] <= total <= row["upper"])
+    assert np.mean(covered) >= 0.85
     assert np.abs(np.mean(errors, axis=0)).max() < 3 / 20**0.5
     assert np.mean(np.abs(errors) < 2) >= 0.85
 
