@@ -79,7 +79,7 @@ def two_lags(study):
     rows = []
     for cell in study.cells(cells):
         own = dict(zip(("estimator", "place", "periods", "effects"), cell))
-        rows.append({**own, **summarised(study.run(draw_lags, 500, **own))})
+        rows.append({**own, **summarised(study.run(draw_lags, 1000, **own))})
     study.report("two_lags", rows)
 
 
