@@ -4,6 +4,7 @@ Only the names in ``__all__``, and their documented members, are public.
 """
 
 from spatialpanel import datasets
+from spatialpanel._progress import progress
 from spatialpanel._version import __version__ as __version__
 from spatialpanel.curves.local_linear import LocalLinear
 from spatialpanel.curves.penalized import PenalizedSpline
@@ -63,6 +64,7 @@ __all__ = [
     "moran",
     "plot_moran",
     "plot_weights_comparison",
+    "progress",
     "read_weights",
     "spatial_lag",
     "specification_tests",

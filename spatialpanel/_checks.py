@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from spatialpanel._memory import check_memory
+
 Array = np.ndarray[Any, Any]
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -73,12 +75,13 @@ def check_probability(name: str, value: Any) -> None:
 
 
 def check_size(what: str, size: int, limit: int, n_bytes: float, advice: str) -> None:
-    """Refuse work past a documented limit, saying what memory it would need."""
+    """Refuse work past a documented limit or the machine's, saying what memory it would need."""
     if size > limit:
         raise ValueError(
             f"{what}: {size:,} is past the limit of {limit:,}, and would need about "
             f"{n_bytes / 1e9:,.1f} GB of memory. {advice}"
         )
+    check_memory(f"{what}: {size:,}", n_bytes, advice)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -19,6 +19,13 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_progress():
+    """What a test prints must not depend on the machine's speed."""
+    with sp.progress(False):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def closed_figures():
     yield

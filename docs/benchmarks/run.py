@@ -25,6 +25,29 @@ FEATURES = {
     "rho in four groups": {"rho_by": "part"},
     "second-order neighbours too": {"extra_w": True},
 }
+TWO_WAY, GAPS = {"effects": "twoway"}, {"gaps": True}
+DURBIN, SHORT = (
+    {**GAPS, **TWO_WAY, "durbin": True},
+    {**GAPS, "dynamic": True, "estimator": "robust"},
+)
+# The panel, the job, its options, and its goal as a multiple of the plain fit.
+ORDINARY = [
+    ("cities", "gaps, two-way Durbin", DURBIN, 15),
+    ("cities", "gaps, two-way Durbin, dynamic", {**DURBIN, "dynamic": True}, 15),
+    ("cities", "absent entities, two-way Durbin", {**DURBIN, "missing": "absent"}, 30),
+    ("cities", "gaps, two-way error", {**GAPS, **TWO_WAY, "model": "SpatialError"}, 25),
+    ("cities", "gaps, random effects", {**GAPS, "effects": "random"}, 25),
+    ("cities", "gaps, two-way lag and error", {**GAPS, **TWO_WAY, "spatial_error": True}, 25),
+    ("cities", "gaps, dynamic, M-estimator", SHORT, 40),
+    ("cities", "rho along a number", {"rho_by": "u"}, 100),
+    ("daily", "gaps, random effects", {**GAPS, "effects": "random"}, 25),
+    ("daily", "gaps, dynamic, M-estimator", SHORT, 40),
+    ("daily", "rho along a number", {"rho_by": "u"}, 100),
+    ("daily", "rho over time, two-way", {"rho_by": "time", **TWO_WAY}, None),
+    ("counties", "gaps, dynamic, M-estimator", SHORT, 40),
+    ("counties", "gaps, random effects", {**GAPS, "effects": "random"}, 25),
+    ("counties", "a second matrix", {"extra_w": True}, 60),
+]
 
 
 def job(workload="general", **arguments):

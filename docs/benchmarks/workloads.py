@@ -42,6 +42,8 @@ MODELS = {
     "quantile": (sp.SpatialQuantile, {"scale": "s"}),
 }
 SMOOTHERS = {"default": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear()}
+# The entities, periods and regressors of three panels that users have.
+ORDINARY = {"cities": (300, 20, 10), "daily": (20, 2_000, 3), "counties": (3_085, 20, 5)}
 DECILES = np.arange(1, 10) / 10
 CURVES = {"varying": "0 + x1 + x2", "by": "u"}
 
@@ -119,6 +121,39 @@ def general(
     if summary:
         return lambda: ((res := fit()).summary(), res.impacts())
     return (lambda: fit().impacts()) if impacts else fit
+
+
+def ordinary_panel(name, n=None, t=None):
+    """One of ORDINARY, at its own or another size, from a lag model with entity effects."""
+    entities, periods, k = ORDINARY[name]
+    own_size, n, t, rng = n is None, n or entities, t or periods, np.random.default_rng(0)
+    if name == "counties":
+        w = real("ncovr")[1] if own_size else weights_of("contiguity", n)
+    elif name == "daily":
+        w = sp.Weights.from_coordinates(rng.random((n, 2)), k=4)
+    else:
+        w = weights_of("inverse distance", n)
+    x = rng.standard_normal((n, t, k))
+    inputs = x.sum(axis=2) / k**0.5 + rng.standard_normal((n, 1)) + rng.standard_normal((n, t))
+    y = splu(sparse.csc_matrix(sparse.eye_array(n) - 0.4 * w.sparse)).solve(inputs)
+    data = pd.DataFrame(x.reshape(n * t, k), columns=[f"x{j}" for j in range(k)])
+    formula = f"y ~ {' + '.join(data.columns)}"
+    index = {"entity": np.repeat(w.ids, t), "time": np.tile(np.arange(t), n)}
+    return data.assign(y=y.ravel(), u=rng.random(n * t), **index), w, formula
+
+
+def ordinary(name, gaps=False, model="SpatialLag", n=None, t=None, **options):
+    """A fit with its summary and impacts. With ``gaps``, 2% of the rows are missing at random."""
+    data, w, formula = ordinary_panel(name, n, t)
+    data = data[np.random.default_rng(1).random(len(data)) >= 0.02 * gaps]
+    second = w.higher_order(2) if options.pop("extra_w", False) else None
+
+    def work():
+        extra = {"extra_w": {"second": sp.Weights(second.sparse, second.ids)}} if second else {}
+        res = fitter(getattr(sp, model), formula, data, w, **options, **extra)()
+        return res, res.summary(), res.impacts()
+
+    return work
 
 
 def event_study(n, t, cohorts, cov_type):

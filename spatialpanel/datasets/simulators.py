@@ -15,6 +15,7 @@ from scipy import signal
 
 from spatialpanel._checks import Array, check_choice, check_count, check_size
 from spatialpanel._limits import MOST_CELLS
+from spatialpanel._progress import shown
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.parts.dynamics import Recursion, System
@@ -152,6 +153,7 @@ def _two_curves(
     )
 
 
+@shown
 def simulate_random_effects_lag(
     n_entities: int = 100,
     n_periods: int = 10,
@@ -177,6 +179,7 @@ def simulate_random_effects_lag(
     return _two_curves(panel, outcome, params, curves, errors, effects="random")
 
 
+@shown
 def simulate_matrix_exponential(
     n_entities: int = 100,
     n_periods: int = 10,
@@ -196,6 +199,7 @@ def simulate_matrix_exponential(
     return _two_curves(panel, outcome, {"alpha": alpha}, None, errors, effects="fixed")
 
 
+@shown
 def simulate_space_time_error(
     n_entities: int = 49,
     n_periods: int = 10,
@@ -222,6 +226,7 @@ def simulate_space_time_error(
     return _two_curves(panel, outcome, params, None, errors, effects="fixed", serial=True)
 
 
+@shown
 def simulate_time_varying_lag(
     n_entities: int = 30,
     n_periods: int = 30,
@@ -274,6 +279,7 @@ def simulate_time_varying_lag(
     )
 
 
+@shown
 def simulate_dynamic_lag(
     n_entities: int = 100,
     n_periods: int = 20,
@@ -308,6 +314,7 @@ def simulate_dynamic_lag(
     )
 
 
+@shown
 def simulate_dynamic_quantile(
     n_entities: int = 100,
     n_periods: int = 50,
@@ -335,6 +342,7 @@ def simulate_dynamic_quantile(
     return panel.simulation(columns, "y ~ z + x", params, scale="x")
 
 
+@shown
 def simulate_staggered_policy(
     n_entities: int = 100, n_periods: int = 14, *, rho: float = 0.3, w: Any = None, rng: Any = None
 ) -> Simulation:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._progress import shown
 from spatialpanel._random import random_signs
 from spatialpanel.diagnostics.variable import read_variable
 from spatialpanel.fitting.state import FitState
@@ -16,6 +17,7 @@ from spatialpanel.panel.row_order import RowOrder, row_order
 from spatialpanel.panel.scope import caller_scope
 
 
+@shown
 def cd_test(
     column: Any,
     data: Any = None,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.likelihood_ratio import require_same_data
 from spatialpanel.diagnostics.mundlak import mundlak_statistic
 from spatialpanel.fitting.state import state_of
@@ -14,6 +15,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue
 from spatialpanel.panel.inputs import ONES
 
 
+@shown
 def hausman(fixed: Any, random: Any) -> HypothesisTest:
     """Test random against fixed entity effects.
 

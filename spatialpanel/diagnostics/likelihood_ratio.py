@@ -202,7 +202,7 @@ def _bootstrap_pvalue(full: QuasiLikelihood, restricted: QuasiLikelihood) -> flo
 
     y = restricted.sample.y
     found = ratio(restricted.objective_of(y).maximise(restricted.maximum.theta), y)
-    draws = bootstrap(restricted, restricted.maximum, [ratio], _DRAWS, "residual", 0, 1, False)
+    draws = bootstrap(restricted, restricted.maximum, [ratio], _DRAWS, "residual", 0, 1, True)
     return upper_tail(float(found), draws.values[0])
 
 

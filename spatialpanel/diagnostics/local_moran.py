@@ -9,12 +9,14 @@ from scipy import sparse, stats
 
 from spatialpanel._checks import check_count, check_probability, listing, require, warn
 from spatialpanel._limits import MOST_DRAWS
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import cross_sections, read_column
 from spatialpanel.panel.scope import caller_scope
 
 _QUADRANTS = ["high-high", "low-high", "low-low", "high-low"]
 
 
+@shown
 def local_moran(
     column: Any,
     data: Any = None,

@@ -11,6 +11,7 @@ from scipy import sparse, stats
 from spatialpanel._checks import Array, check_choice, check_count, listing, plain, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_DRAWS
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran_statistic import (
     moran_deviation,
     moran_statistic,
@@ -31,6 +32,7 @@ _NO_TIME = "cross-section"
 CrossSection = tuple[Array, sparse.csr_array]
 
 
+@shown
 def moran(
     column: Any,
     data: Any = None,

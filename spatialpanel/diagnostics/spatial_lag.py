@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_choice, warn
 from spatialpanel._frames import to_pandas
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import read_column
 from spatialpanel.panel.alignment import align
 from spatialpanel.panel.design import weights_by_period
@@ -14,6 +15,7 @@ from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.scope import caller_scope
 
 
+@shown
 def spatial_lag(
     column: Any,
     data: Any = None,
@@ -61,6 +63,6 @@ def spatial_lag(
     exists = known if missing == "absent" else weights.covered()
     operator = weights.operator(exists)
     lags = operator.lag(index.grid(np.nan_to_num(values)))
-    lacking = abs(operator.stacked) @ (exists & ~known).ravel() > 0
+    lacking = operator.reached_by(exists & ~known).ravel()
     lags = np.where(lacking | ~exists.ravel(), np.nan, lags.ravel())
     return pd.Series(lags[index.cells], variable.all_entities.index, name=f"W.{variable.name}")

@@ -9,6 +9,7 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, check_count, listing, warn
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.cips import DRAWS, cips_test
 from spatialpanel.diagnostics.im_pesaran_shin import (
     complete_rows,
@@ -25,6 +26,7 @@ _METHODS = ("w-tbar", "z-tbar", "cips")
 _FEWEST_FOR_CIPS = 3  # with two entities, the mean makes their regressions one and the same
 
 
+@shown
 def unit_root_test(
     variable: Any,
     data: Any = None,

@@ -141,8 +141,7 @@ class SeparableErrors(Errors):
     def time_forms(self, theta: Array) -> tuple[Array, list[Array]] | None:
         if self.fixed.time:
             return None
-        n_periods = self.filter.w.shape[1]
-        centring = np.eye(n_periods) - self.fixed.entity / n_periods
+        centring = np.diag([1.0, 1 - self.fixed.entity])
         return self.space.effects.time_forms(theta[self.space.n_filter :], centring)
 
     def moments(self, columns: Array) -> Moments:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.stationary import StationaryCovariance
@@ -34,15 +35,23 @@ class ErrorFilter:
     def is_complete(self) -> bool:
         return bool(self.active.all())
 
-    def terms(self) -> list[sparse.csr_array]:
-        """Sparse F_j with F = sum of coefficient j times F_j, but for a serial first period."""
+    @property
+    def reach(self) -> int:
+        """The number of periods that F looks back."""
+        return int(self.serial)
+
+    def terms(self, lazy: bool = False) -> list[Any]:
+        """Sparse F_j with F = sum of coefficient j times F_j, but for a serial first period.
+
+        With ``lazy``, that of W is an operator, which spares a dense W a copy for each period.
+        """
         n_entities, n_periods = self.w.shape
         rows = self.active.astype(float)
         rows[:, 0] *= not self.serial
         keep = sparse.csr_array(sparse.diags_array(rows.ravel()))
         terms = [keep]
         if self.spatial:
-            terms.append(keep @ self.w.stacked)
+            terms.append(aslinearoperator(keep) @ self.w.linear if lazy else keep @ self.w.stacked)
         if self.serial:
             previous = sparse.kron(sparse.eye_array(n_entities), sparse.eye_array(n_periods, k=-1))
             terms.append(sparse.csr_array(previous))
@@ -89,6 +98,22 @@ class FilterAt:
     def logdet(self, rough: bool = False) -> float:
         spatial = self._w.logdet(self._spatial, rough)[0] if self._filter.spatial else 0.0
         return float(spatial + (self._start[1] if self._filter.serial else 0.0))
+
+    def products_from(self, t: int) -> list[tuple[int, float, list[Any]]]:
+        """The terms of F'F from period t to t + step: the step, a number, and matrices."""
+
+        def own(t: int) -> list[Any]:
+            if self._filter.serial and t == 0:
+                return [self.first_whitener]
+            return [self._w.period(t).shifted(self._spatial)] if self._filter.spatial else []
+
+        now, phi = own(t), self._serial
+        found = [(0, 1.0, [matrix.T for matrix in now] + now)]
+        if self._filter.serial and t > 0:
+            found.append((-1, -phi, now))
+        if self._filter.serial and t + 1 < self._w.shape[1]:
+            found += [(1, -phi, [matrix.T for matrix in own(t + 1)]), (0, phi**2, [])]
+        return found
 
     def _mask(self, values: Array) -> Array:
         return values if self._filter.is_complete else values * self._filter.active[:, :, None]

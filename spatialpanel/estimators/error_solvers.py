@@ -27,9 +27,7 @@ def _gap_columns(sample: Sample, structure: Structure) -> sparse.csr_array | Non
     cells = sample.unknown if sample.unknown_lag is None else sample.unknown | sample.unknown_lag
     if not (cells.any() and (structure.outcome.names or sample.has_durbin)):
         return None
-    columns = sparse.hstack(
-        [sparse.csc_array(w.stacked)[:, np.flatnonzero(cells)] for w in sample.w.carriers]
-    )
+    columns = sparse.hstack([w.columns(cells) for w in sample.w.carriers])
     return sparse.csr_array(sparse.diags_array(1.0 * sample.observed.ravel()) @ columns)
 
 

@@ -175,12 +175,6 @@ class FixedEffects:
         fitted = self.columns @ self.gram.solve(self.columns.T @ flat(values))
         return values - fitted.reshape(values.shape)
 
-    def remove_within(self, t: int, values: Array) -> Array:
-        """M's diagonal block of period t, times ``values`` (N, k)."""
-        rows = self.columns[t :: self.observed.shape[1]]
-        values = values * self.observed[:, t, None]
-        return values - rows @ self.gram.solve(rows.T @ values) if self.count else values
-
     def _spread(self, coefs: Array) -> tuple[Array, Array]:
         n_entities = self.observed.shape[0] * self.entity
         n_periods = self.observed.shape[1] * self.time

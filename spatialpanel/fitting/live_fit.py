@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._progress import stage
 from spatialpanel.curves.reml import choose_filter_penalty
 from spatialpanel.curves.smoother import Selection, Smoother, select
 from spatialpanel.estimators.equations import EstimatingEquations
@@ -60,6 +61,7 @@ class LiveFit:
 
     @cached_property
     def selection(self) -> Selection:
+        stage("estimating")
         kind = ESTIMATORS[self.options.estimator]
         if kind is QuasiLikelihood and self.design.layout.structure.factors:
             kind = FactorLikelihood
@@ -91,7 +93,9 @@ class LiveFit:
 
     @cached_property
     def scores(self) -> EstimatingEquations:
-        return self.estimator.equations(self.estimate)
+        estimator = self.estimator
+        stage("standard errors")
+        return estimator.equations(self.estimate)
 
     @cached_property
     def covariance(self) -> Covariance:

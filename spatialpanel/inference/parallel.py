@@ -2,21 +2,20 @@
 
 import pickle
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from tqdm import tqdm
 
 from spatialpanel._checks import Array, check_count
 from spatialpanel._limits import MOST_DRAWS, MOST_WORKERS
+from spatialpanel._progress import counted, within_a_call
 from spatialpanel.numerics.threads import one_thread
 from spatialpanel.numerics.thresholds import override, thresholds
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 8
-_SECONDS_BEFORE_BAR = 2.0
 # Each worker unpacks a job once, however many of its batches it gets.
 _unpacked: dict[str, Any] = {}
 
@@ -46,23 +45,23 @@ def run_draws(
     check_draws(reps, n_jobs)
     seed = entropy_of(rng)
     workers = joblib.effective_n_jobs(n_jobs)
-    results: list[Result] = []
-    with tqdm(total=reps, unit="draw", delay=_SECONDS_BEFORE_BAR, disable=not progress) as bar:
-        if workers == 1:
-            return _run(job, seed, range(reps), bar.update)
-        # As one array the job is memory-mapped for processes and scattered for Dask, once.
-        packed = pickle.dumps((job, vars(thresholds())), pickle.HIGHEST_PROTOCOL)
-        payload = np.frombuffer(packed, np.uint8)
-        token = uuid.uuid4().hex
-        size = -(-reps // (workers * _BATCHES_PER_WORKER))
-        batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
-        backend = joblib.parallel.get_active_backend()[0]
-        stream = "generator" if getattr(backend, "supports_return_generator", False) else "list"
-        parallel = joblib.Parallel(n_jobs, return_as=stream, max_nbytes=1, batch_size=1)
+    if workers == 1:
+        return _run(job, seed, counted(range(reps), reps, "draw", progress))
+    # As one array the job is memory-mapped for processes and scattered for Dask, once.
+    packed = pickle.dumps((job, vars(thresholds())), pickle.HIGHEST_PROTOCOL)
+    payload = np.frombuffer(packed, np.uint8)
+    token = uuid.uuid4().hex
+    size = -(-reps // (workers * _BATCHES_PER_WORKER))
+    batches = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
+    backend = joblib.parallel.get_active_backend()[0]
+    stream = "generator" if getattr(backend, "supports_return_generator", False) else "list"
+    parallel = joblib.Parallel(n_jobs, return_as=stream, max_nbytes=1, batch_size=1)
+
+    def results() -> Iterator[Result]:
         for done in parallel(joblib.delayed(_run_packed)(token, payload, seed, b) for b in batches):
-            results += done
-            bar.update(len(done))
-    return results
+            yield from done
+
+    return list(counted(results(), reps, "draw", progress))
 
 
 def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any]:
@@ -71,17 +70,13 @@ def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any
         _unpacked.clear()
         found = _unpacked[token] = pickle.loads(payload.tobytes())
     job, sizes = found
-    with override(**sizes):
-        return _run(job, seed, draws, lambda: None)
+    with override(**sizes), within_a_call():
+        return _run(job, seed, draws)
 
 
 def _run(
-    job: Callable[[np.random.Generator], Result], seed: int, draws: range, tick: Callable[[], Any]
+    job: Callable[[np.random.Generator], Result], seed: int, draws: Iterable[int]
 ) -> list[Result]:
-    results = []
     # BLAS sums in another order on another number of threads, which would change last digits.
     with one_thread():
-        for draw in draws:
-            results.append(job(np.random.default_rng([seed, draw])))
-            tick()
-    return results
+        return [job(np.random.default_rng([seed, draw])) for draw in draws]

@@ -16,6 +16,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
 from spatialpanel._frames import to_pandas
+from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.estimators.dummies import with_dummies_noted, without_absorbed_columns
 from spatialpanel.estimators.error_solvers import fixed_effects
@@ -27,6 +28,7 @@ from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.findings import record_of
 from spatialpanel.fitting.live_fit import ESTIMATORS, FitOptions, LiveFit
+from spatialpanel.fitting.memory import check_fit_memory
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance_types import covariance_options
 from spatialpanel.models.conventions import check_optimiser, without_columns
@@ -81,6 +83,7 @@ INSTRUMENTS = """endogenous : str or list of str, optional
         Exogenous columns from outside the model. 2SLS needs one for each endogenous column."""
 
 
+@shown
 class PanelModel(LikelihoodModel):
     """A model is a structure, which names its parts, on a design."""
 
@@ -365,6 +368,7 @@ class PanelModel(LikelihoodModel):
         time_lags: int | None = None,
         instrument_factors: int | str | None = None,
         use_t: bool | None = None,
+        progress: bool = True,
         full_output: bool = True,
         disp: bool = False,
         skip_hessian: bool = False,
@@ -412,8 +416,10 @@ class PanelModel(LikelihoodModel):
         use_t : bool, optional
             Whether tests and intervals use the t distribution. By default only the robust
             covariances do. Otherwise its degrees of freedom are ``df_resid``.
+        progress : bool
+            Whether a fit of more than two seconds shows its progress.
         full_output, disp, skip_hessian
-            Accepted as in statsmodels. They change nothing, since a fit never prints.
+            Accepted as in statsmodels. They change nothing.
         fargs, callback, retall
             Refused: they belong to statsmodels' general optimisers.
 
@@ -422,6 +428,8 @@ class PanelModel(LikelihoodModel):
         Results
         """
         given = _without_defaults(locals(), _parameters_of(PanelModel.fit))
+        given.pop("progress", None)  # which belongs to this call, and not to a refit
+        check_choice("progress", progress, FLAG)
         check_choice("bias_correction", bias_correction, FLAG)
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
@@ -445,6 +453,7 @@ class PanelModel(LikelihoodModel):
             FitOptions(bool(bias_correction), cov_type, options, start, maxiter, name, settings),
         )
         dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
+        check_fit_memory(design)
         with threads_for(design.sample.y.shape, dense):
             record = record_of(live, text)
         if use_t is not None:

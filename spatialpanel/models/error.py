@@ -3,12 +3,14 @@
 from typing import Any
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, FLAG, structure_of
 from spatialpanel.parts.outcome import OutcomeFilter
 
 
+@shown
 class SpatialError(PanelModel):
     r"""A regression with spatial or space-time errors, and coefficients that may be curves.
 

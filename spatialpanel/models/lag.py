@@ -3,6 +3,7 @@
 from typing import Any
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, FLAG, structure_of
@@ -10,6 +11,7 @@ from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 
 
+@shown
 class SpatialLag(PanelModel):
     r"""The spatial lag model, static or dynamic, with coefficients that may be curves.
 

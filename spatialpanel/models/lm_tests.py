@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import select
 from spatialpanel.diagnostics.lagrange_multiplier import lagrange_statistics
 from spatialpanel.estimators.error_solvers import fixed_effects
@@ -28,6 +29,7 @@ _BEYOND_LM_TESTS = (
 )
 
 
+@shown
 def lm_tests(
     formula: str,
     data: Any,

@@ -3,12 +3,14 @@
 from typing import Any
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, structure_of
 from spatialpanel.parts.exponential_filter import ExponentialFilter
 
 
+@shown
 class MESS(PanelModel):
     r"""The matrix exponential spatial specification, with coefficients that may be curves.
 

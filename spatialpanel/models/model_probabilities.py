@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from spatialpanel._checks import check_choice, warn
+from spatialpanel._progress import counted, shown
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.estimators.qml.marginal_likelihood import MODELS, Evidence
@@ -21,6 +22,7 @@ from spatialpanel.parts.effects import Effects
 from spatialpanel.results.weights_comparison import check_candidates
 
 
+@shown
 def model_probabilities(
     formula: str,
     data: Any,
@@ -68,7 +70,7 @@ def model_probabilities(
     options |= {"durbin": True, "missing": "absent", "eval_env": caller_scope(eval_env)}
     found: list[float] = []
     said: dict[str, None] = {}
-    for name, weights in candidates.items():
+    for name, weights in counted(candidates.items(), len(candidates), "matrix"):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:

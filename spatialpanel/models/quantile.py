@@ -3,6 +3,7 @@
 from typing import Any
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import FLAG, structure_of
@@ -10,6 +11,7 @@ from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.results.quantile_results import QuantileResults
 
 
+@shown
 class SpatialQuantile(PanelModel):
     r"""A dynamic spatial lag model whose entity effects have a location and a scale.
 

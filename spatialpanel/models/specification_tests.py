@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import check_choice, listing, warn
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.nesting import require_common_factor
@@ -40,6 +41,7 @@ _LM_NULLS = {
 }
 
 
+@shown
 def specification_tests(
     formula: str,
     data: Any,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from spatialpanel._checks import Array
@@ -71,11 +72,42 @@ class Factor:
         """Solve for the columns of ``values``, of shape (size, k)."""
         if self._is_sparse:
             return self._decomposition().solve(values, "T" if transpose else "N")
-        if self._size > thresholds().inverted_rows:
+        if self._size > thresholds().inverted_rows and values[0].size < 1.5 * self._size:
             return linalg.lu_solve(self._decomposition(), values, transpose, check_finite=False)
-        if self._inverse is None:
+        return (self.inverse.T if transpose else self.inverse) @ values
+
+    @property
+    def inverse(self) -> Array:
+        """A product with it is faster than a solve, which repays it if there are many columns."""
+        if self._is_sparse:
+            return self.solve(np.eye(self._size))
+        if self._inverse is None and self._size <= thresholds().inverted_rows:
             self._inverse = np.linalg.inv(self._matrix)
-        return (self._inverse.T if transpose else self._inverse) @ values
+        elif self._inverse is None:
+            self._inverse = lapack.dgetri(*self._decomposition(), lwork=64 * self._size)[0]
+        return self._inverse
+
+
+class InverseRoot:
+    """A matrix R with R R' = K^-1, from the Cholesky factor of a positive definite K."""
+
+    def __init__(self, matrix: Any, factor: Factor) -> None:
+        self._order = factor.ordering if sparse.issparse(matrix) else None
+        if self._order is None:
+            self._lower = linalg.cholesky(matrix, lower=True, check_finite=False)
+            return
+        ordered = sparse.csc_matrix(matrix[self._order][:, self._order])
+        self._lu = splu(ordered, "NATURAL", 0.0, 1, 2, {"SymmetricMode": True})
+        lower = sparse.csr_array(self._lu.L) * np.sqrt(self._lu.U.diagonal())
+        self._lower = sparse.csr_array(lower)[self._lu.perm_c][:, self._lu.perm_c]
+
+    def times(self, values: Array) -> Array:
+        """R values. Each column of R belongs to the same column of K."""
+        if self._order is None:
+            return linalg.solve_triangular(self._lower, values, "T", True, check_finite=False)
+        found = np.empty(values.shape)
+        found[self._order] = self._lu.solve(self._lower @ values[self._order])
+        return found
 
 
 class _Bordered:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
@@ -81,8 +82,9 @@ class PanelOperator:
         """A number for each period, which is the same where all the weights and shapes are."""
         marks = [self.which, *(other.which for other in self.others.values())]
         if self.shapes is not None:
-            periods = [column.tobytes() for column in np.moveaxis(self.shapes, 1, 0)]
-            marks.append(np.array([periods.index(one) for one in periods]))
+            first: dict[bytes, int] = {}
+            periods = enumerate(np.moveaxis(self.shapes, 1, 0))
+            marks.append(np.array([first.setdefault(one.tobytes(), t) for t, one in periods]))
         if not np.any(marks):
             return np.zeros(len(self.which), int)
         return np.unique(marks, axis=1, return_inverse=True)[1].ravel()
@@ -96,8 +98,7 @@ class PanelOperator:
         if self.is_constant:
             return action(self.matrices[0], values.reshape(len(values), -1)).reshape(values.shape)
         result = np.empty(values.shape)
-        for position, matrix in enumerate(self.matrices):
-            mine = self.which == position
+        for mine, matrix in zip(groups_of(self.which), self.matrices):
             block = values[:, mine]
             result[:, mine] = action(matrix, block.reshape(len(block), -1)).reshape(block.shape)
         return result
@@ -135,13 +136,37 @@ class PanelOperator:
             return self.shape[1] * self.matrices[0].logdet(rho, rough)
         return self.counts @ np.array([matrix.logdet(rho, rough) for matrix in self.matrices])
 
+    def reached_by(self, cells: Array) -> Array:
+        """Which cells (N, T) have a neighbour among the marked ones."""
+        return self._each(lambda matrix, block: abs(matrix.sparse) @ block, 1.0 * cells) > 0
+
+    def columns(self, cells: Array) -> sparse.csr_array:
+        """The marked cells' columns of the operator on cells numbered i T + t."""
+        (entities, periods), parts = np.nonzero(cells), []
+        for own in groups_of(self.which[periods]):
+            block = self.period(periods[own[0]]).sparse[:, entities[own]].tocoo()
+            rows = block.row.astype(int) * self.shape[1] + periods[own][block.col]
+            parts.append((block.data, rows, own[block.col]))
+        values, rows, columns = map(np.concatenate, zip(*parts))
+        return sparse.csr_array((values, (rows, columns)), (cells.size, len(entities)))
+
     @cached_property
     def stacked(self) -> sparse.csr_array:
-        """The sparse operator on cells numbered i T + t."""
-        blocks = [
-            sparse.kron(matrix.sparse, sparse.diags_array(1.0 * (self.which == position)), "csr")
-            for position, matrix in enumerate(self.matrices)
-        ]
-        stacked = sparse.csr_array(sum(blocks[1:], blocks[0]))
-        stacked.eliminate_zeros()
-        return stacked
+        """All of those columns."""
+        return self.columns(np.ones(self.shape, bool))
+
+    @property
+    def linear(self) -> LinearOperator:
+        """The same as an operator."""
+
+        def times(values: Array, transpose: bool = False) -> Array:
+            return self.lag(values.reshape(*self.shape, -1), transpose).reshape(values.shape)
+
+        back, size = partial(times, transpose=True), math.prod(self.shape)
+        return LinearOperator((size, size), times, back, times, float, back)
+
+
+def groups_of(labels: Array) -> list[Array]:
+    """The places of each distinct label, in the order of the labels."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

@@ -76,6 +76,10 @@ class SpatialMatrix:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_factors": {}}
 
+    @property
+    def has_many_links(self) -> bool:
+        return self.sparse.nnz >= thresholds().few_neighbours * self.size
+
     def dense(self) -> Array:
         return self.values if self.is_dense else self.sparse.toarray()
 

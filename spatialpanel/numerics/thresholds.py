@@ -17,6 +17,7 @@ class Thresholds:
     exact_trace_entries: int = 2_500_000  # of the unit vectors for the traces in standard errors
     exact_probes: int = 400  # so few unit vectors are used at any size
     exact_cells: int = 2_000  # no trace of a panel depends on the order of its entities
+    exact_rho_periods: int = 60  # traces are not interpolated between the periods' values of rho
     exact_mean_entities: int = 1_000  # traces take no short cuts through the entities' means
     exact_gap_entities: int = 400  # the likelihood's correction for missing cells has no probes
     exact_bias_pairs: int = 256  # of unit vectors for the Nickell bias; beyond, so many probes
@@ -37,6 +38,9 @@ class Thresholds:
     dense_entities: int = 200  # W is held as a dense matrix
     sparse_share: float = 0.1  # of nonzero entries, for a larger W to be held as a sparse one
     dense_power_entities: int = 4_000  # the powers of a dense W are dense products
+    dense_gap_entities: int = 400  # the correction for a few missing cells is a dense matrix
+    stacked_entries: int = 10_000_000  # a filter that changes holds all the periods' inverses
+    narrow_entities: int = 100  # those inverses serve even a single solve
     dense_columns: int = 500  # a dense factorisation finds the rank of the dummies
     dense_effects: int = 200  # the equations for the effects are dense
     dense_effect_products: int = 600  # where they are dense, so are the products that they sum

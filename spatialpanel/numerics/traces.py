@@ -4,9 +4,13 @@ Any set of probes z with E sum(z z') = I gives tr(Q R) as the sum of (Q z)'(R z)
 diagonal of Q as the sum of z * Q z. A small panel uses unit vectors, which is exact. A large one
 uses seeded random signs until the traces are good to a quarter of a percent, which is an eighth
 of a percent in a standard error. Probes of many entities in several periods stop at twice that.
+
+Periods are nearly independent of each other once their mean is set apart. So one direction across
+the entities needs a probe for that mean and a few random contrasts in time, not one in each period.
+Those too stop at half a percent.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,12 +23,13 @@ from spatialpanel.numerics.probes import dominant_directions
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.thresholds import thresholds
 
-# From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms (..., m).
+# From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms, which
+# are summed over their last axis.
 Forms = Callable[[Array], tuple[Array, Array]]
 
 TOLERANCE = 0.0025
 _CHUNK_ENTRIES = 200_000
-_LEAST_PROBES = 8
+_LEAST_PROBES, _SWEPT_PERIODS = 8, 8
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,15 @@ class Traces:
     diagonals: Array
     extra: Array | float
     error: float  # the relative standard error of the traces; zero where they are exact
+
+    def __add__(self, other: "Traces") -> "Traces":
+        """The traces on two orthogonal subspaces together."""
+        return Traces(
+            self.products + other.products,
+            self.diagonals + other.diagonals,
+            self.extra + other.extra,
+            max(self.error, other.error),
+        )
 
 
 def quadratic_traces(
@@ -61,26 +75,28 @@ def quadratic_traces(
     exact = n_vectors <= max(thresholds().exact_trace_entries / size, thresholds().exact_probes)
     exact |= shape[1] > 1 and size <= thresholds().exact_cells
     basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
-    products = np.zeros((1, 1))
-    extra: Array | float = 0.0
-    diagonal: Array = np.zeros(1)
-    for probes, weight in _directed_probes(basis, periods, shape):
-        images, terms = forms(probes)
-        flat = images.reshape(len(images), -1)
-        products = products + weight * flat @ flat.T
-        diagonal = diagonal + weight * np.einsum("qism,ism->isq", images, probes)
-        extra += weight * terms.sum(axis=-1)
+    rest = None if exact else _RandomPart(forms, shape, basis, guesses)
+    sweeps = rest is not None and not exchangeable and n_periods >= _SWEPT_PERIODS
+    found = None
+    if rest is not None and sweeps and basis.size:
+        found = _swept(forms, shape, n_periods, basis, besides + np.diag(rest.traces.products))
+    found = found or _directed(forms, shape, basis, periods)
     if guesses and not exact:
         products = np.array([[inner(one, other) for other in guesses] for one in guesses])
         diagonal = np.stack([guess.diagonal() for guess in guesses], 1).reshape(*shape, -1)
-    diagonals, error = np.stack([diagonal, diagonal]), 0.0
-    if not exact:
-        rest = _random_part(forms, shape, basis, guesses, np.diag(products) + besides)
-        products, extra, error = products + rest.products, extra + rest.extra, rest.error
-        diagonals = rest.diagonals + diagonal
+        found = Traces(products, np.stack([diagonal, diagonal]), found.extra, 0.0)
+    if rest is not None:
+        while (lacking := rest.lacking(np.diag(found.products) + besides)) > 0:
+            if sweeps and lacking > 3 * shape[0]:  # then a probe for each entity costs less
+                sweeps, whole = False, _swept(forms, shape, n_periods, np.eye(shape[0]), besides)
+                if whole is not None:
+                    return whole
+            rest.draw(lacking)
+        found += rest.traces
+    diagonals = found.diagonals
     if exchangeable:
         diagonals[:, :, :n_periods] = diagonals[:, :, :n_periods].mean(axis=2, keepdims=True)
-    return Traces(products, diagonals, extra, error)
+    return found
 
 
 def inner(one: Any, other: Any) -> float:
@@ -92,62 +108,120 @@ def inner(one: Any, other: Any) -> float:
     return float((product.data if sparse.issparse(product) else product).sum())
 
 
-def _directed_probes(
-    basis: Array, periods: list[tuple[int, int]], shape: tuple[int, int]
-) -> Iterator[tuple[Array, int]]:
-    width = max(16, _CHUNK_ENTRIES // (shape[0] * shape[1]))
-    for weight in sorted({weight for _, weight in periods}):
-        chosen = np.array([period for period, its_weight in periods if its_weight == weight])
-        count = len(chosen) * basis.shape[1]
-        for start in range(0, count, width):
-            period, vector = np.divmod(np.arange(start, min(start + width, count)), basis.shape[1])
-            probes = np.zeros((*shape, len(period)))
-            probes[:, chosen[period], np.arange(len(period))] = basis[:, vector]
-            yield probes, weight
-
-
-def _random_part(
-    forms: Forms,
-    shape: tuple[int, int],
-    basis: Array,
-    guesses: list[sparse.csr_array] | None,
-    known: Array,
-) -> Traces:
-    """The traces on the complement of ``basis``, less those of the ``guesses``."""
-    is_large = shape[0] > thresholds().exact_mean_entities
-    # Only a large panel's narrow batches could line up with a map drawn from a plain seed.
-    rng = probe_rng() if is_large else np.random.default_rng(0)
-    size = shape[0] * shape[1]
-    batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * size)))
-    # On a large map the fewest probes are often enough, and their error tells how many more are.
-    width = fewest = min(batch, _LEAST_PROBES) if is_large else batch
-    tolerance = TOLERANCE * (2 if is_large and shape[1] > 1 else 1)
-    products: list[Array] = []
-    extra, diagonals = 0.0, np.zeros(1)
-    while True:
-        probes = rng.integers(0, 2, (*shape, width), dtype=np.int8) * 2.0 - 1
-        if basis.size:
-            probes -= np.tensordot(basis, np.tensordot(basis.T, probes, 1), 1)
+def _probed(forms: Forms, across: Array, along: Array) -> tuple[Array, Array, Array]:
+    """For probes that are products of columns ``across`` (N, m) and ``along`` (S, m): each one's
+    products (m, forms, forms), and the sums of their diagonals and of their further terms.
+    """
+    size = len(across) * len(along)
+    width = max(min(16, 1 + 4 * _CHUNK_ENTRIES // size), _CHUNK_ENTRIES // size)
+    products, diagonal, extra = [np.zeros((0, 1, 1))], np.zeros((1, 1, 1)), np.zeros(())
+    for start in range(0, across.shape[1], width):
+        probes = across[:, None, start : start + width] * along[:, start : start + width]
         images, terms = forms(probes)
+        products = [*products[not start :], _products_by_probe(images)]
+        diagonal = diagonal + np.einsum("qism,ism->isq", images, probes)
+        extra = extra + terms.sum(axis=-1)
+    return np.concatenate(products), diagonal, extra
+
+
+def _directed(
+    forms: Forms, shape: tuple[int, int], basis: Array, periods: list[tuple[int, int]]
+) -> Traces:
+    """The exact traces on the columns of ``basis`` in each of the periods, with their weights."""
+    chosen, weights = np.repeat(periods, basis.shape[1], axis=0).T
+    along = (np.arange(shape[1])[:, None] == chosen) * np.sqrt(weights)
+    products, diagonal, extra = _probed(forms, np.tile(basis, len(periods)), along)
+    return Traces(products.sum(axis=0), np.stack([diagonal, diagonal]), extra, 0.0)
+
+
+def _swept(
+    forms: Forms, shape: tuple[int, int], n_periods: int, basis: Array, besides: Array | float
+) -> Traces | None:
+    """The same from random contrasts in time; None if each period's own probes would cost less."""
+    rng, count = np.random.default_rng(0), basis.shape[1]
+    lasting = np.eye(shape[1], 1 + shape[1] - n_periods, 1 - n_periods)
+    lasting[:n_periods, 0] = n_periods**-0.5
+    signs = np.resize([1.0, -1.0], n_periods)
+    signs -= signs.mean()
+    signs *= np.sqrt((n_periods - 1) / (signs @ signs))
+
+    def sweep() -> tuple[Array, Array, Array]:
+        contrasts = rng.permuted(np.tile(signs[:, None], count), axis=0)
+        return _probed(forms, basis, np.pad(contrasts, ((0, shape[1] - n_periods), (0, 0))))
+
+    found = [sweep(), sweep()]
+    scale = found[0][0].sum(axis=0).diagonal()
+    # Entity effects leave nothing of the mean, which one random direction shows.
+    trial = _probed(forms, basis @ rng.standard_normal((count, lasting.shape[1])), lasting)[0]
+    lasting = lasting[:, (np.diagonal(trial, axis1=1, axis2=2) > 1e-12 * scale).any(axis=1)]
+    known = _probed(forms, np.tile(basis, lasting.shape[1]), np.repeat(lasting, count, axis=1))
+    while True:
+        products, diagonals, extras = map(np.array, zip(*found))
+        mean = known[0].sum(axis=0) + products.sum(axis=1).mean(axis=0)
+        spread = np.diagonal(products, axis1=2, axis2=3).var(axis=0, ddof=1).sum(axis=0)
+        total = np.maximum(mean.diagonal() + besides, 1e-300)
+        error = float((np.sqrt(spread / len(found)) / total).max())
+        if error <= 2 * TOLERANCE:
+            halves = np.array([diagonals[k::2].mean(axis=0) for k in range(2)])
+            return Traces(mean, halves + known[1], extras.mean(axis=0) + known[2], error)
+        if len(found) * ((error / TOLERANCE / 2) ** 2 - 1) > n_periods - len(found):
+            return None
+        found.append(sweep())
+
+
+class _RandomPart:
+    """The traces on the complement of ``basis``, less those of the ``guesses``."""
+
+    def __init__(
+        self,
+        forms: Forms,
+        shape: tuple[int, int],
+        basis: Array,
+        guesses: list[sparse.csr_array] | None,
+    ) -> None:
+        self._forms, self._shape, self._basis, self._guesses = forms, shape, basis, guesses
+        is_large, self._size = shape[0] > thresholds().exact_mean_entities, shape[0] * shape[1]
+        # Only a large panel's narrow batches could line up with a map drawn from a plain seed.
+        self._rng = probe_rng() if is_large else np.random.default_rng(0)
+        self._batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * self._size)))
+        # On a large map the fewest probes are often enough, and their error tells how many more.
+        self._fewest = min(self._batch, _LEAST_PROBES) if is_large else self._batch
+        self._tolerance = TOLERANCE * (2 if is_large and shape[1] > 1 else 1)
+        self._products: list[Array] = []
+        self._extra, self._diagonals, self._error = 0.0, np.zeros(1), 0.0
+        while len(self._products) < _LEAST_PROBES:
+            self.draw(0)
+
+    def draw(self, lacking: float) -> None:
+        """Add one batch of probes, which is no wider than it needs to be."""
+        width = min(self._batch, self._fewest * (1 + int(lacking / self._fewest)))
+        probes = self._rng.integers(0, 2, (*self._shape, width), dtype=np.int8) * 2.0 - 1
+        if self._basis.size:
+            probes -= np.tensordot(self._basis, np.tensordot(self._basis.T, probes, 1), 1)
+        images, terms = self._forms(probes)
         found = _products_by_probe(images)
-        if guesses:
-            guessed = np.reshape([g @ probes.reshape(size, width) for g in guesses], images.shape)
+        if self._guesses:
+            guessed = np.reshape(
+                [g @ probes.reshape(-1, width) for g in self._guesses], images.shape
+            )
             found, images = found - _products_by_probe(guessed), images - guessed
-        products.extend(found)
-        extra += terms.sum(axis=-1)
+        self._products.extend(found)
+        self._extra += terms.sum(axis=-1)
         halves = (images * probes).reshape(*images.shape[:3], 2, -1).sum(axis=4)
-        diagonals = diagonals + halves.transpose(3, 1, 2, 0)
-        count = len(products)
-        if count >= _LEAST_PROBES:
-            own = np.diagonal(products, axis1=1, axis2=2)
-            total = np.maximum(known + own.mean(axis=0), 1e-300)
-            error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
-            if error <= tolerance or (count >= 64 and count * size >= thresholds().probe_entries):
-                return Traces(
-                    np.mean(products, axis=0), 2 * diagonals / count, extra / count, error
-                )
-            lacking = min(batch, count * ((error / tolerance) ** 2 - 1))
-            width = min(batch, fewest * (1 + int(lacking / fewest)))
+        self._diagonals = self._diagonals + halves.transpose(3, 1, 2, 0)
+
+    def lacking(self, known: Array) -> float:
+        """How many more probes it needs and may have, beside these ``known`` parts of tr(Q Q)."""
+        own, count = np.diagonal(self._products, axis1=1, axis2=2), len(self._products)
+        total = np.maximum(known + own.mean(axis=0), 1e-300)
+        self._error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
+        most = max(64, thresholds().probe_entries / self._size) - count
+        return min(most, count * ((self._error / self._tolerance) ** 2 - 1))
+
+    @property
+    def traces(self) -> Traces:
+        mean, count = np.mean(self._products, axis=0), len(self._products)
+        return Traces(mean, 2 * self._diagonals / count, self._extra / count, self._error)
 
 
 def _products_by_probe(images: Array) -> Array:

@@ -154,9 +154,7 @@ def build_design(
         # An unknown neighbour's value is then multiplied by another number in each row, so no
         # single nuisance column can absorb it.
         usable = observed
-        observed = usable & (
-            sum(abs(one.stacked) for one in operator.carriers) @ unknown.ravel() == 0
-        ).reshape(known.shape)
+        observed = usable & ~np.any([one.reached_by(unknown) for one in operator.carriers], axis=0)
         notes.append(
             f"{int((usable & ~observed).sum()):,} more rows have no equation, because a varying "
             f"{'Durbin term' if rho_values is None else 'spatial lag'} of theirs needs an "
@@ -171,7 +169,7 @@ def build_design(
         structure.effects.refuse_idle(index.entities[idle])
     rho = None
     if inputs.rho is not None and rho_values is not None:
-        linked = observed & (abs(operator.stacked) @ np.ones(y.size) > 0).reshape(y.shape)
+        linked = observed & operator.reached_by(np.ones(y.shape))
         is_time = inputs.rho.values is None
         rho = RhoIndex.on(inputs.rho.name, is_time, rho_values, inputs.rho_levels, linked)
         operator = operator.carrying(operator.others, rho.shapes(rho.values))

@@ -150,13 +150,16 @@ class Recursion(System):
     def feedbacks(self, errors: Array, transpose: bool = False) -> list[Array]:
         lag, has_delta = self.outcome.w.lag, len(self.lags) > self.order
         parts: list[Array] = []
+        # With one plain matrix everything commutes, and so one recursion serves all the parts.
+        commutes = self.outcome.w.is_constant and self.outcome.spillovers(self.values) is not None
         y = errors if transpose else self.solve(errors)
+        y = self._solve_transposed(y) if transpose and commutes else y
         shifted = [y, lag(y)] if has_delta and not transpose else [y]
         for _ in range(self.order):
             shifted = [previous(one, transpose=transpose) for one in shifted]
             parts += [*shifted, lag(shifted[0], True)] if has_delta and transpose else shifted
         parts += self.outcome.lags_of(y, transpose)
-        return [self._solve_transposed(part) for part in parts] if transpose else parts
+        return list(map(self._solve_transposed, parts)) if transpose and not commutes else parts
 
     def delayed_feedbacks(self, errors: Array) -> list[Array]:
         """The part of ``feedbacks`` that is due to the errors of earlier periods."""

@@ -131,7 +131,8 @@ class Effects(Part):
     def time_forms(self, values: Array, centring: Array) -> tuple[Array, list[Array]] | None:
         """The scores' quadratic forms along time, if they are the same for every entity.
 
-        ``centring`` (T, T) removes the fixed effects. The first form serves the spatial parameters
+        Their coordinates are any contrast in time, the scaled mean, and then a random effect.
+        ``centring`` (2, 2) removes the fixed effects. The first form serves the spatial parameters
         and sigma2, and the list has one for each parameter of these effects.
         """
         return centring, []

@@ -10,7 +10,8 @@ from spatialpanel.numerics.chebyshev import StableFunction
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.outcome import LowRank, ScalarFilter, Term
 
-_WIDE, _SERIES_SHARE = 32, 0.8
+_WIDE = 32
+_SERIES_SHARES = 0.8, 0.55  # of rho's range, in which a series beats solves: if sparse, and dense
 
 
 class LagFilter(ScalarFilter):
@@ -118,8 +119,8 @@ class _Correction:
             else:
                 self._others.append((matrix, part))
         self._integral = StableFunction(self._trace, w.stable, integrate=True)
-        wide = [part.left.shape[1] > _WIDE and not m.is_dense for m, part in self._others]
-        self._series_bound = _SERIES_SHARE * w.bound * any(wide)
+        wide = [m.is_dense for m, part in self._others if part.left.shape[1] > _WIDE]
+        self._series_bound = _SERIES_SHARES[all(wide)] * w.bound * bool(wide)
         self._bound, self._images = w.bound, [part.right for _, part in self._others]
         self._terms: list[tuple[float, float]] = []
 

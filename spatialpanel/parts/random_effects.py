@@ -51,9 +51,9 @@ class RandomEffects(Effects):
 
     def time_forms(self, values: Array, centring: Array) -> tuple[Array, list[Array]]:
         # An entity's errors are L e, where the last column of L carries its effect to all periods.
-        root = np.column_stack([centring, np.full(len(centring), np.sqrt(values[0]))])
+        root = np.column_stack([centring, [0, np.sqrt(self._n_periods * values[0])]])
         weighted = np.linalg.solve(root @ root.T, root)
-        return root.T @ weighted, [np.outer(weighted.sum(axis=0), weighted.sum(axis=0)) / 2]
+        return root.T @ weighted, [self._n_periods * np.outer(weighted[1], weighted[1]) / 2]
 
     def fitted(
         self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array

@@ -20,6 +20,7 @@ from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.parts.dense_lags import DenseLags
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term, jet
 
@@ -35,7 +36,7 @@ class SeveralLags(OutcomeFilter):
     """
 
     key, title = "several lags", "spatial lag"
-    takes_dynamics, is_costly, has_multipliers = True, True, False
+    takes_dynamics, is_costly = True, True
     _quadrature = np.polynomial.legendre.leggauss(8)
     without_peak = (
         "The data cannot support a curve of rho: the likelihood has no peak in its level and "
@@ -51,11 +52,40 @@ class SeveralLags(OutcomeFilter):
 
     def on(self, w: PanelOperator) -> Self:
         shapes = np.ones((1, w.shape[1], 1)) if w.shapes is None else w.shapes
-        return self._with(w=w, shapes=shapes, n_varying=shapes.shape[2], _factors={})
+        return self._with(w=w, shapes=shapes, n_varying=shapes.shape[2], _factors={}, _stack={})
 
     shapes: Array
     n_varying: int
     _factors: dict[tuple[bytes, int], Factor]
+    _stack: dict[bytes, DenseLags]
+
+    @property
+    def _is_dense(self) -> bool:
+        is_small = self.w.shape[0] <= thresholds().exact_logdet_entities
+        return is_small or any(w.period(0).is_dense for w in self.operators)
+
+    @property
+    def _is_stacked(self) -> bool:
+        """Whether all the periods' inverses are held at once."""
+        size, n_periods = self.w.shape
+        return size**2 * n_periods <= thresholds().stacked_entries and self._is_dense
+
+    @property
+    def _is_narrow(self) -> bool:
+        """Whether a loop over the periods would cost more than those inverses."""
+        return self.w.shape[0] <= thresholds().narrow_entities and self._is_stacked
+
+    @property
+    def has_multipliers(self) -> bool:  # type: ignore[override]
+        return self._is_stacked
+
+    def _stacked(self, values: Array) -> DenseLags:
+        if (key := values.tobytes()) not in self._stack:
+            periods = self._periods[0]
+            self._stack = {
+                key: DenseLags(self.operators, self.shapes, values, periods, self.w.kinds)
+            }
+        return self._stack[key]
 
     @property
     def operators(self) -> list[PanelOperator]:
@@ -133,13 +163,20 @@ class SeveralLags(OutcomeFilter):
         return self._factors[key]
 
     def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
+        if self._is_narrow:
+            inverse = self._stacked(values).inverses[self.w.kinds[t]]
+            return (inverse.T if transpose else inverse) @ inputs
         return self._kept_factor(values, t).solve(inputs, transpose)
 
     def invert(self, values: Array, inputs: Array, transpose: bool = False) -> Array:
+        if self._is_stacked:
+            return self._stacked(values).invert(inputs, transpose)
         periods = range(inputs.shape[1])
         return np.stack([self.solve_period(values, t, inputs[:, t], transpose) for t in periods], 1)
 
     def feedbacks(self, values: Array, errors: Array, transpose: bool = False) -> list[Array]:
+        if self._is_stacked:
+            return self._stacked(values).feedbacks(errors, transpose)
         if transpose:
             return [self.invert(values, part, True) for part in self.lags_of(errors, True)]
         return self.lags_of(self.invert(values, errors))
@@ -156,21 +193,20 @@ class SeveralLags(OutcomeFilter):
         return np.vstack([first, back.reshape(len(fed), -1) @ fed.reshape(len(fed), -1).T])
 
     def logdet(self, values: Array, rough: bool = False) -> Array:
+        if self._is_stacked:
+            return self._stacked(values).logdet()
         periods, counts = self._periods
         return counts @ np.array([self._logdet(values, t) for t in periods])
 
+    def multipliers(self, values: Array, n_cells: int) -> Array:
+        return self._stacked(values).multipliers(n_cells)
+
     def _logdet(self, values: Array, t: int) -> Array:
         """The value and the gradient are exact. A large matrix's Hessian comes from probes."""
+        if self._is_dense:
+            alone = np.array([t]), np.zeros(1, int)
+            return DenseLags(self.operators, self.shapes, values, *alone).logdet()
         factor, size = self._kept_factor(values, t), self.w.shape[0]
-        is_small = size <= thresholds().exact_logdet_entities
-        if is_small or any(w.period(t).is_dense for w in self.operators):
-            inverse = factor.solve(np.eye(size))
-            rows = [np.broadcast_to(self.shapes[:, t], (size, self.n_varying))]
-            rows += [np.ones((size, 1))] * len(self.w.extra)
-            parts = [(own, w.period(t).times(inverse)) for own, w in zip(rows, self.operators)]
-            gradient = np.concatenate([one.diagonal() @ own for own, one in parts])
-            hessian = np.block([[a.T @ (g * h.T) @ b for b, h in parts] for a, g in parts])
-            return jet(factor.logdet, -gradient, -hessian)
         probes = sign_probes(size, _PROBES)
         hessian = self._traces(values, t, probes, probes, True)[1:]
         # A group or a stretch of the curve may not occur in this period, and then needs no step.
@@ -180,11 +216,13 @@ class SeveralLags(OutcomeFilter):
         )
         return jet(factor.logdet, gradient, -hessian)
 
-    def traces(self, matrices: Sequence[LowRank], values: Array) -> Array:
-        return np.sum([self._traces(values, c.period, c.left, c.right, False) for c in matrices], 0)
+    def traces(self, matrices: Sequence[LowRank], values: Array, twice: bool = False) -> Array:
+        if self._is_narrow:
+            return self._stacked(values).traces(matrices, twice)
+        return np.sum([self._traces(values, c.period, c.left, c.right, twice) for c in matrices], 0)
 
     def traces_and_slopes(self, matrices: Sequence[LowRank], values: Array) -> Array:
-        return np.sum([self._traces(values, c.period, c.left, c.right, True) for c in matrices], 0)
+        return self.traces(matrices, values, True)
 
     def maximise(
         self, squares: Array, rank: int, term: Term, start: Array, rough: bool, maxiter: int
@@ -259,7 +297,9 @@ class LagByPeriod(SeveralLags):
         return jet(jets[:, 0].sum(), jets[:, 1] @ shapes, shapes.T * jets[:, 2] @ shapes)
 
     def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
-        return self.w.period(t).solve(float(self.rhos(values)[t]), inputs, transpose)
+        if self._is_narrow:
+            return super().solve_period(values, t, inputs, transpose)
+        return self.w.period(t).solve(float(self.shapes[0, t] @ values), inputs, transpose)
 
     def logdet(self, values: Array, rough: bool = False) -> Array:
         jets = [self.w.period(t).logdet(rho, rough) for t, rho in enumerate(self.rhos(values))]

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, check_count, check_probability, listing, warn
+from spatialpanel._progress import counted
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.fitting.findings import record_of
@@ -92,7 +93,8 @@ def _misses(
             f"to forecast, but this panel has {possible}. Ask for fewer periods or origins."
         )
     found, failures = [], {}
-    for count in range(last, last - min(origins, possible), -1):
+    counts = range(last, last - min(origins, possible), -1)
+    for count in counted(counts, len(counts), "origin"):
         try:
             found.append(_from_origin(state, live, count, periods, alpha))
         except (ValueError, np.linalg.LinAlgError) as error:

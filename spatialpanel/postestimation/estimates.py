@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
+from spatialpanel._memory import check_memory
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import normal_supremum
 from spatialpanel.inference.dependent import square_roots
@@ -78,6 +79,7 @@ class Estimates:
 
     def cov(self, se: Array) -> Array:
         """The covariance, with the standard errors ``se`` that a table gives."""
+        check_memory(f"The covariance of {len(se):,} rows", 24.0 * len(se) ** 2, "Ask for fewer.")
         own = self._errors(self.of)
         gradients = self.gradients * (se / np.where(own > 0, own, np.inf))[:, None]
         cov = gradients @ self.of @ gradients.T

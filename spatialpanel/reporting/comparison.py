@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_choice, check_count, listing
 from spatialpanel._limits import MOST_DIGITS
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.understated import understated
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts import split_note
@@ -19,6 +20,7 @@ from spatialpanel.reporting.export import PaperTable, cell_text, lines_of
 from spatialpanel.reporting.text_tables import Table
 
 
+@shown
 def compare(
     results: Any,
     names: Any = None,

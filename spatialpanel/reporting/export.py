@@ -11,6 +11,7 @@ from spatialpanel._checks import check_choice, check_count
 from spatialpanel._files import replacing
 from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_DIGITS
+from spatialpanel._progress import shown
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.reporting import word_and_excel
 from spatialpanel.reporting.booktabs import as_booktabs
@@ -109,6 +110,7 @@ def lines_of(notes: str | Sequence[str] | None) -> list[str]:
     return [notes] if isinstance(notes, str) else [str(note) for note in notes or ()]
 
 
+@shown
 def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = None) -> PaperTable:
     """Give a DataFrame, such as a table of tests or of impacts, the formats of :func:`compare`.
 

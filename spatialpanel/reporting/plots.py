@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, require
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import read_column, scatter_points
 from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
@@ -175,6 +176,7 @@ def plot_quantiles(frame: pd.DataFrame, alpha: float, band: str, ax: Any) -> Any
     return _finish(axes)
 
 
+@shown
 def plot_moran(
     column: Any,
     data: Any = None,

@@ -7,9 +7,11 @@ import pandas as pd
 from pandas.api import types
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.reporting.plots import _axes_for, _draw, _literal
 
 
+@shown
 def plot_weights_comparison(
     table: pd.DataFrame, terms: Any = None, effect: Any = "total", *, ax: Any = None
 ) -> Any:

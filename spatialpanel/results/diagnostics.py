@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics import fit_tests, instruments
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.diagnostics.understated import warn_if_understated
@@ -12,6 +13,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results.factors import Factors
 
 
+@shown
 class Diagnostics(Factors):
     """A part of :class:`Results`."""
 

@@ -5,10 +5,12 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._checks import Array
+from spatialpanel._progress import shown
 from spatialpanel.fitting.state import FitState
 from spatialpanel.reporting.plots import _axes_for, _finish, _literal
 
 
+@shown
 class Factors:
     """A part of :class:`Results`."""
 

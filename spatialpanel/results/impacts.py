@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import HypothesisTest
@@ -15,6 +16,7 @@ from spatialpanel.postestimation.counterfactual import counterfactual_frame
 from spatialpanel.reporting import impact_plots
 
 
+@shown
 class Impacts:
     """A part of :class:`Results`."""
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
@@ -15,6 +16,7 @@ from spatialpanel.results.placebo import PlaceboTest, placebo_test
 from spatialpanel.results.refit import call_of, refitted
 
 
+@shown
 class Policy:
     """A part of :class:`Results`."""
 

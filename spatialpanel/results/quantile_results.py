@@ -5,12 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from spatialpanel._progress import shown
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.quantiles import QuantileTables
 from spatialpanel.reporting import plots
 from spatialpanel.results.results import Results
 
 
+@shown
 class QuantileResults(Results):
     """The results of :class:`SpatialQuantile`, which add the quantiles of the entity effects.
 

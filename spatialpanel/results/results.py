@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
+from spatialpanel._progress import shown
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.bootstrap import bootstrapped
@@ -34,6 +35,7 @@ from spatialpanel.storage import files
 from spatialpanel.storage.remove_data import without_data
 
 
+@shown
 class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelResults):
     """A fitted model, with all that statsmodels results have. ``fit`` makes it.
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from spatialpanel._progress import shown
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation import regimes
 from spatialpanel.postestimation.surfaces import surface_frame
@@ -11,6 +12,7 @@ from spatialpanel.reporting import maps
 from spatialpanel.reporting.threshold_plot import plot_thresholds
 
 
+@shown
 class Surfaces:
     """A part of :class:`Results`."""
 

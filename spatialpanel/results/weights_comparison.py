@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import warn
+from spatialpanel._progress import counted, shown
 from spatialpanel.fitting.state import state_of
 from spatialpanel.postestimation.impacts import impact_table
 from spatialpanel.results.refit import call_of, refitted
@@ -20,6 +21,7 @@ def check_candidates(candidates: Any) -> Mapping[Any, Any]:
     return candidates
 
 
+@shown
 def compare_weights(
     res: Any, candidates: Mapping[Any, Any], horizon: str = "short", alpha: float = 0.05
 ) -> pd.DataFrame:
@@ -41,7 +43,8 @@ def compare_weights(
         ``"coefficient"``. Weights under which the fit fails have no rows, and a warning says why.
     """
     call, tables, failures = call_of(state_of(res, "res"), "compare_weights()"), {}, []
-    for name, weights in check_candidates(candidates).items():
+    candidates = check_candidates(candidates)
+    for name, weights in counted(candidates.items(), len(candidates), "matrix"):
         try:
             fit = refitted(type(res.model), call, {"w": weights}, {})
             tables[name] = _rows(fit, horizon, alpha)

@@ -7,6 +7,7 @@ import pickletools
 from typing import Any
 
 from spatialpanel._files import replacing
+from spatialpanel._progress import shown
 from spatialpanel.storage.pickles import UnreadableError, unpickle
 
 # A file starts with the checksum of all that follows. To pickle that is a string of bytes, which it
@@ -19,6 +20,7 @@ def _header(payload: bytes | memoryview) -> bytes:
     return _START + hashlib.sha256(payload).digest() + pickle.POP
 
 
+@shown
 def load(fname: Any) -> Any:
     """Read results that ``save`` or ``pickle`` wrote, from a path or an open binary file.
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse as scipy_sparse
 
 from spatialpanel._checks import Array, check_choice, listing, plain, warn
+from spatialpanel._progress import shown
 from spatialpanel.numerics.eigenvalues import spectral_radius
 from spatialpanel.weights import builders
 from spatialpanel.weights.derived import Derived
@@ -26,6 +27,7 @@ from spatialpanel.weights.polygons import polygon_contiguity
 from spatialpanel.weights.sources import check_distinct, to_matrix
 
 
+@shown
 class Weights(Derived):
     """Spatial weights: row i says how much each other entity matters to entity i.
 

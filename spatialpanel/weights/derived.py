@@ -9,10 +9,12 @@ from scipy import sparse
 
 from spatialpanel._checks import Array, check_choice, check_count, listing, require
 from spatialpanel._frames import to_pandas
+from spatialpanel._progress import shown
 from spatialpanel.weights.labels import as_labels, match_labels
 from spatialpanel.weights.limits import check_links
 
 
+@shown
 class Derived:
     """A part of :class:`Weights`."""
 

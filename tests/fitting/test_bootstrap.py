@@ -136,14 +136,6 @@ def test_failed_draws_are_counted_and_reported(monkeypatch):
     assert "27 draws (3 more failed)" in str(drawn.summary())
 
 
-def test_a_long_run_shows_a_bar_that_can_be_turned_off(monkeypatch, capsys):
-    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_BAR", 0)
-    RES.bootstrap(10, progress=False)
-    assert capsys.readouterr().err == ""
-    RES.bootstrap(10)
-    assert "10/10" in capsys.readouterr().err
-
-
 @pytest.mark.parametrize(
     ("options", "message"), [({"method": "pairs"}, "method='pairs'"), ({"reps": 1}, "reps must be")]
 )

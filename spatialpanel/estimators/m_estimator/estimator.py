@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,19 +11,27 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.curves import Curves
 from spatialpanel.estimators.estimator import Estimate, Refusals
 from spatialpanel.estimators.m_estimator.feedback import Feedback
-from spatialpanel.estimators.m_estimator.roots import Equations
-from spatialpanel.estimators.m_estimator.score_means import ExactMeans, ProbedMeans, SeriesMeans
+from spatialpanel.estimators.m_estimator.roots import Equations, units_of
+from spatialpanel.estimators.m_estimator.score_means import (
+    AnchoredMeans,
+    Means,
+    exact_entries,
+    exact_means,
+)
+from spatialpanel.estimators.m_estimator.series_means import SeriesMeans
+from spatialpanel.estimators.mixed_errors import MixedErrors, mixed_form
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.probes import ColumnProbes
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
 
-Means = Callable[[Array], Array]
-# A root has come to rest when it moves by less than this, with probed or with exact anchors.
-_MOST_ANCHORS, _SETTLED, _SETTLED_EXACTLY = 12, 1e-3, 1e-7
+# How far a root may lie from the origin of its means, and from their anchor. A small panel's
+# means are exact at the root.
+_MOST_ANCHORS, _NEAR, _NEAR_EXACTLY = 12, (0.1, 2e-3), (1e-7, 1e-7)
 _NO_ROOT = (
     "The M-estimator's equations have no root inside the parameter space. That happens when the "
     "panel is too short for so persistent an outcome, or when the regressors explain little. "
@@ -72,6 +80,7 @@ class MEstimator(QuasiLikelihood):
     def _attach(self, curves: Curves) -> None:
         super()._attach(curves)
         self._other_root: Array | None = None
+        self._latest: AnchoredMeans | None = None
 
     def point_of(self, estimate: Estimate) -> Array:
         return estimate.psi[self.parameters.span("dynamics", "errors")]
@@ -80,14 +89,39 @@ class MEstimator(QuasiLikelihood):
     def _series(self) -> SeriesMeans | None:
         return SeriesMeans(self) if SeriesMeans.applies(self) else None
 
+    @cached_property
+    def mixed(self) -> MixedErrors:
+        return mixed_form(self.errors)
+
+    @cached_property
+    def probes(self) -> ColumnProbes:
+        """Those of the columns that are projected out."""
+        assert self.mixed.profiles is not None
+        across, _, periods = self.mixed.profiles
+        return ColumnProbes(self.sample.w.all_links, across, periods)
+
+    def _series_near(self, point: Array) -> SeriesMeans | None:
+        holds = self._series is not None and np.isfinite(self._series(1.03 * point)).all()
+        return self._series if holds else None
+
+    @property
+    def _is_small(self) -> bool:
+        return self.sample.y.size <= thresholds().exact_cells
+
     def means_near(self, point: Array, precise: bool = False) -> Means:
         """The quickest way to the scores' means that is accurate around this point."""
-        if self._series is not None and np.isfinite(self._series(1.03 * point)).all():
-            return self._series
-        most = thresholds().exact_anchor_entries if precise else thresholds().search_entries
-        if ExactMeans.entries(self) <= most:
-            return ExactMeans(self)
-        return ProbedMeans(self, point, precise)
+        series, units = self._series_near(point), units_of(self)
+        if series is not None and self.fixed.balanced:
+            return series
+        if (precise and self._is_small) or exact_entries(self) <= thresholds().search_entries:
+            return partial(exact_means, self)
+        near, latest = _NEAR_EXACTLY if self._is_small else _NEAR, self._latest
+        if latest is None or np.abs((point - latest.origin) / units).max() > near[0]:
+            self._latest = AnchoredMeans(self, point, units, series)
+        elif np.abs((point - latest.anchor) / units).max() > near[1]:
+            self._latest = latest.moved(point)
+        assert self._latest is not None
+        return self._latest
 
     def debiased(
         self,
@@ -97,7 +131,12 @@ class MEstimator(QuasiLikelihood):
         traces: Traces | None = None,
     ) -> Estimate:
         start = self.point_of(peak)
-        equations = Equations(self, self.means_near(start), self.sample.y if y is None else y)
+        outcome, series = self.sample.y if y is None else y, self._series_near(start)
+        if series is not None and not (self.fixed.balanced or self._is_small):
+            # A complete panel's means cost little, and bring the first anchor close to the root.
+            near = Equations(self, series, outcome).root_from(start)
+            start = start if near is None else near
+        equations = Equations(self, self.means_near(start), outcome)
         root = equations.root_from(start)
         if root is None:
             root = next(equations.roots_around(0 * start), None)
@@ -114,16 +153,14 @@ class MEstimator(QuasiLikelihood):
         return self.estimate_at(equations, root)
 
     def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
-        """Stochastic traces hold only near the point where they were made, so redo them there."""
-        is_exact = ExactMeans.entries(self) <= thresholds().exact_anchor_entries
-        settled = _SETTLED_EXACTLY if is_exact else _SETTLED
+        """The means hold only near the point where they were made, so make them at the root."""
         for _ in range(_MOST_ANCHORS):
-            if root is None or not isinstance(equations.means, ProbedMeans):
+            if root is None or not isinstance(equations.means, AnchoredMeans):
                 break
-            anchor, equations.means = root, self.means_near(root)
-            root = equations.root_from(anchor)
-            if root is not None and np.abs(root - anchor).max() < settled:
+            if (means := self.means_near(root)) is equations.means:
                 break
+            equations.means = means
+            root = equations.root_from(root)
         return root
 
     def estimate_at(self, equations: Equations, root: Array | None) -> Estimate:

@@ -1,12 +1,13 @@
 """The matrices F for which an endogenous regressor, such as W y, is a + F times the innovations."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
-from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimator
-from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.streamed import mixed
+from spatialpanel.estimators.mixed_errors import MixedErrors
+from spatialpanel.numerics.factorisation import InverseRoot
 from spatialpanel.parts.parameters import Parameters
 
 
@@ -15,15 +16,24 @@ def split_point(point: Array, parameters: Parameters) -> list[Array]:
     return np.split(point, np.cumsum([parameters.count("dynamics"), parameters.count("outcome")]))
 
 
+def by_entity(one: Array, other: Array) -> Array:
+    """The sum of the products of two arrays (N, T, m) within each entity."""
+    return np.einsum("itm,itm->i", one, other)
+
+
 class Feedback:
     """The matrices F of one point, and the projection M, all acting on innovations (N, T, m)."""
 
-    def __init__(self, estimator: Estimator, point: Array) -> None:
+    def __init__(self, estimator: Any, point: Array) -> None:
+        self._mixed: MixedErrors = estimator.mixed
         lags, values, self._theta = split_point(point, estimator.parameters)
         self._system = estimator.structure.dynamics.system(estimator.outcome, values, lags)
         self._filter = estimator.errors.filter_at(self._theta)
         self._w, self._fixed = estimator.errors.filter.w, estimator.fixed
         self.active = estimator.errors.filter.active
+        # Whether each F has one block in all the periods, but for their cells without an equation.
+        is_plain = estimator.outcome.spillovers(values) is not None and not len(self._theta)
+        self.repeats = is_plain and estimator.sample.w.is_constant
         plain = estimator.errors.commutes and estimator.fixed.balanced
         self._errors = None if plain or not len(self._theta) else estimator.errors.at(self._theta)
 
@@ -32,25 +42,31 @@ class Feedback:
             return self._fixed.remove(values)
         return self._errors.innovations(self._errors.colour(values))
 
-    def removed_directions(self) -> Array:
-        """An orthonormal basis (N, T, r) of what M removes from the active cells."""
-        active, fixed = self.active, self._fixed
-        hidden = np.flatnonzero(active & ~fixed.observed)
-        gaps = sparse.eye_array(active.size, format="csc")[:, hidden]
-        columns = sparse.hstack([fixed.columns, gaps]).toarray().reshape(*active.shape, -1)
-        if not columns.size:
-            return np.zeros((*active.shape, 1))  # which spares the filters an empty array
-        columns = self._filter.whiten(columns)
-        return mixed(columns, np.linalg.inv(np.linalg.cholesky(cross(columns, columns))).T)
+    def removed(self, coefs: Array) -> Array:
+        """Combinations (r, m) of an orthonormal basis of what M removes from the active cells."""
+        columns = self._mixed.design[0] @ self._root.times(coefs)
+        return self._filter.whiten(columns.reshape(*self.active.shape, -1))
 
-    def diagonals(self) -> Array:
-        """Each F's diagonal, summed within entities. A lag in time answers no current error."""
-        system, size = self._system, len(self.active)
-        units = np.eye(size)[:, None] * self.active[:, :, None]
-        at_once = system.outcome.feedbacks(system.values, self._filter.colour(units))
-        images = [*map(self._filter.whiten, at_once), *self.of_errors(units)]
-        found = [np.einsum("iti,it->i", image, self.active) for image in images]
-        return np.vstack([np.zeros((len(system.lags), size)), *found])
+    @cached_property
+    def _root(self) -> InverseRoot:
+        return self._mixed.root(self._theta)
+
+    def diagonals(self, probes: Array) -> Array:
+        """Each F's diagonal, summed within entities. A lag in time answers no current error.
+
+        The others stay within a period, so each of the ``probes`` (N, T, m) serves all periods.
+        Where F ``repeats``, they have a single period.
+        """
+        system = self._system
+        if self.repeats:
+            images = system.outcome.feedbacks(system.values, probes)
+            found = [by_entity(image, probes) * self.active.sum(axis=1) for image in images]
+        else:
+            probes = probes * self.active[:, :, None]
+            at_once = system.outcome.feedbacks(system.values, self._filter.colour(probes))
+            images = [*map(self._filter.whiten, at_once), *self.of_errors(probes)]
+            found = [by_entity(image, probes) for image in images]
+        return np.vstack([np.zeros((len(system.lags), len(probes))), *found])
 
     def of_errors(self, values: Array) -> list[Array]:
         """The F of lambda, if the model has one, times ``values``."""

@@ -21,6 +21,12 @@ _SAME = 0.05  # a search that comes this near to a known root is on its way ther
 _SEARCHED = 0.9  # the share of the parameter space in which further roots are looked for
 
 
+def units_of(estimator: Estimator) -> Array:
+    """A natural size for each element of a point."""
+    lags = [estimator.sample.w.bound**side for _, side in estimator.structure.dynamics.places]
+    return np.concatenate([lags, estimator.outcome.units, estimator.space.units])
+
+
 class Equations:
     """At each point, the basis and the regressors have their least squares coefficients.
 
@@ -35,9 +41,8 @@ class Equations:
         )
         self.penalty = np.pad(estimator.curves.penalty, (0, sample.exog.shape[2]))
         self.n_linear = len(self.penalty)
-        lags = [sample.w.bound**side for _, side in estimator.structure.dynamics.places]
-        self.units = np.concatenate([lags, estimator.outcome.units, estimator.space.units])
-        self.point_penalty = np.pad(estimator.filter_penalty, (len(lags), estimator.space.size))
+        self.units, n_lags = units_of(estimator), estimator.parameters.count("dynamics")
+        self.point_penalty = np.pad(estimator.filter_penalty, (n_lags, estimator.space.size))
         moments = estimator.errors.moments(self._columns)
         self._weighted = lru_cache(2)(
             lambda *theta: (moments(np.array(theta), True)[0], estimator.errors.at(np.array(theta)))

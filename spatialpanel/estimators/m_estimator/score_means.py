@@ -8,120 +8,68 @@ and Yang (2020).
 A "point" holds the outcome's lags in time, and the parameters of the outcome's and errors' filters.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
-from scipy import signal
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimator
-from spatialpanel.estimators.m_estimator.feedback import Feedback, split_point
-from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.streamed import mixed
-from spatialpanel.numerics.powers import MOST_TERMS, PowerDiagonals
-from spatialpanel.numerics.probes import cell_probes
+from spatialpanel.estimators.m_estimator.feedback import Feedback, by_entity
+from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.probes import period_probes
 from spatialpanel.numerics.thresholds import thresholds
 
-_NEGLIGIBLE = 1e-8
-_ANCHOR_PROBES = 1024
-# The rough probes run at each step of the search, so a large panel, which needs fewer, gets fewer.
-_ROUGH_PROBES, _ROUGH_ENTRIES, _PRECISE_FACTOR = (8, 32), 1_000_000, 8
+Means = Callable[[Array], Array]  # from a point to the weights (equations, N)
+_ANCHOR_PROBES, _FEW_GAPS, _HELD_ENTRIES = 128, 0.03, 20_000_000
+# A large panel needs fewer probes, so they come from a budget of entries, within these bounds.
+_ROUGH, _PRECISE = (500_000, 8, 32), (1_000_000, 16, 128)
 
 
-class SeriesMeans:
-    """For a complete panel with one matrix and entity effects, where each F is a series in W.
+class Diagonals:
+    """The diagonals that the weights need at one point, summed within each entity.
 
-    With S = (I - rho W)^-1 and R_k = (S (gamma I + delta W))^(k-1) S, the matrix whose diagonal
-    multiplies an entity's variance is
-
-        gamma:   - sum over k < T of (T - k) / T R_k
-        delta:   W times that
-        rho:     (T - 1) W S - sum over k < T of (T - k) / T W R_(k+1)
-        lambda:  (T - 1) W (I - lambda W)^-1
-
-    With several lags, R_k follows their recursion, and the sum for lag j starts at k = j.
+    Only what M removes is probed, which has a column for each effect and each gap. There are about
+    ``count`` probes for each kind of column, and None stands for unit vectors, which are exact.
     """
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._parameters, self._w = estimator.parameters, estimator.sample.w
-        self._places = estimator.structure.dynamics.places
-        self._period_df = estimator.structure.effects.period_df
-        self._diagonals = PowerDiagonals.of(self._w.period(0))
+    def __init__(self, estimator: Any, point: Array, count: int | None) -> None:
+        self._feedback, self._links = Feedback(estimator, point), estimator.sample.w.all_links
+        self._count, self._active = count or estimator.sample.y.size, self._feedback.active
+        self._probes = estimator.probes
+        self._held: list[Array] = []
 
-    @staticmethod
-    def applies(estimator: Estimator) -> bool:
-        w, structure = estimator.sample.w, estimator.structure
-        spillovers = estimator.outcome.spillovers(np.zeros(len(structure.outcome.names)))
-        # A spatial filter turns the time effects into other directions, unless it only rescales.
-        turned = (
-            structure.effects.period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
-        )
-        return (
-            spillovers in ([], [(1.0, 0.0)])
-            and structure.effects.absorbs_entities
-            and estimator.fixed.balanced
-            and w.is_constant
-            and w.for_errors is w
-            and turned < 1e-9
-        )
+    def _removed(self) -> Iterator[Array]:
+        """Batches of probes z, with E sum(z z') = I - M."""
+        yield from self._held
+        for k, coefs in enumerate(self._probes(self._count, self._active.size)):
+            if k >= len(self._held):
+                probes = self._feedback.removed(coefs)
+                if k == len(self._held) and (k + 1) * probes.size <= _HELD_ENTRIES:
+                    self._held.append(probes)
+                yield probes
 
-    def _series(self, lags: Array, rho: Array, spatial: Array) -> Array:
-        """The coefficients (equations, MOST_TERMS) on the powers of W over its radius."""
-        n_periods, radius = self._w.shape[1], 1 / self._w.bound
-        unit = signal.unit_impulse(MOST_TERMS)
-
-        def solved(value: float, series: Array) -> Array:
-            return signal.lfilter([1.0], [1.0, -value * radius], series)
-
-        def lagged(series: Array) -> Array:
-            return np.append(0.0, radius * series[:-1])
-
-        rows = [(n_periods - 1) * lagged(solved(value, unit)) for value in (*rho, *spatial)]
-        if len(lags):
-            # What a shock has left after each number of periods, and its share in the mean.
-            responses, shares = [solved(rho[0], unit)], 1 - np.arange(1, n_periods) / n_periods
-            for k in range(1, n_periods):
-                carried = sum(
-                    coef * (lagged if side else np.asarray)(responses[k - 1 - back])
-                    for coef, (back, side) in zip(lags, self._places)
-                    if back < k
-                )
-                responses.append(solved(rho[0], np.asarray(carried)))
-            series = np.array(responses)
-            own = [-shares[back:] @ series[: len(shares[back:])] for back, _ in self._places]
-            own = [lagged(row) if side else row for row, (_, side) in zip(own, self._places)]
-            rows = [*own, rows[0] - lagged(shares @ series[1:]), *rows[1:]]
-        return np.array(rows)
-
-    def __call__(self, point: Array) -> Array:
-        """Weights (equations, N), which are NaN where a series converges too slowly."""
-        n_entities, n_periods = self._w.shape
-        with np.errstate(over="ignore", invalid="ignore"):
-            series = self._series(*split_point(point, self._parameters))
-        sizes = np.abs(series).max(axis=0)
-        if not sizes[-1] < _NEGLIGIBLE * sizes[:2].max():
-            return np.full((len(point), n_entities), np.nan)
-        count = int(np.flatnonzero(sizes > _NEGLIGIBLE * sizes[:2].max())[-1]) + 1
-        weights = self._diagonals.combined(series[:, :count], self._period_df > 0) / (n_periods - 1)
-        if self._period_df:
-            # Removing the periods' means mixes a little of every variance into each residual.
-            shared = weights.mean(axis=1, keepdims=True) / (n_entities - 1)
-            weights = (weights - shared) * n_entities / (n_entities - 2)
-        return weights
-
-
-class _Diagonals(ABC):
-    """The diagonals that the weights need at one point, summed within each entity."""
-
-    @abstractmethod
     def targets(self) -> tuple[Array, Array]:
         """Those of each M F (equations, N), and that of M (N,)."""
+        feedback, (n_entities, n_periods) = self._feedback, self._active.shape
+        count, shape = self._count, (n_entities, 1 if feedback.repeats else n_periods)
+        count *= (n_periods if self._links.has_many_links else 2) if feedback.repeats else 1
+        found: Any = sum(map(feedback.diagonals, period_probes(self._links, shape, count)))
+        sizes = 1.0 * self._active.sum(axis=1)
+        for probes in self._removed():
+            found -= [by_entity(image, probes) for image in feedback.of_scores(probes)]
+            for image in feedback.of_errors(probes):
+                found[-1] -= by_entity(image, probes)  # lambda's score has M on both sides of its F
+            sizes -= by_entity(probes, probes)
+        return found, sizes
 
-    @abstractmethod
-    def mixed(self, weights: Array) -> Array:
-        """That of M diag(d) M, for each row d of ``weights`` (equations, N)."""
+    def _mixed(self, weights: Array) -> Array:
+        """That of M diag(d) M less d times that of M, for each row d of ``weights``."""
+        found, project = np.zeros(weights.shape), self._feedback.project
+        for probes in self._removed():
+            found -= [by_entity(project(d[:, None, None] * probes), probes) for d in weights]
+        return found
 
     def weights(self) -> tuple[Array, Array]:
         """The weights d (equations, N), and the factor (N,) from a target to its weight."""
@@ -131,98 +79,57 @@ class _Diagonals(ABC):
         # Jacobi's method leaves a small share of that.
         weights = targets * scale
         for _ in range(2):
-            weights = weights + (targets - self.mixed(weights)) * scale
+            weights = (targets - self._mixed(weights)) * scale
         return weights, scale
 
 
-class _ExactDiagonals(_Diagonals):
-    """M is the identity less Q Q', where Q has only a column for each effect and each gap."""
-
-    def __init__(self, feedback: Feedback) -> None:
-        self._feedback, self._removed = feedback, feedback.removed_directions()
-        self._leverage = _by_entity(self._removed, self._removed)
-        self._counts = feedback.active.sum(axis=1)
-
-    def targets(self) -> tuple[Array, Array]:
-        feedback, removed = self._feedback, self._removed
-        found = feedback.diagonals() - [_by_entity(a, removed) for a in feedback.of_scores(removed)]
-        for image in feedback.of_errors(removed):
-            found[-1] -= _by_entity(image, removed)  # lambda's score has M on both sides of its F
-        return found, self._counts - self._leverage
-
-    def mixed(self, weights: Array) -> Array:
-        removed = self._removed
-        inner = (cross(removed, row[:, None, None] * removed) for row in weights)
-        both = [_by_entity(mixed(removed, matrix), removed) for matrix in inner]
-        return weights * (self._counts - 2 * self._leverage) + both
+def exact_entries(estimator: Any) -> int:
+    """The size of the arrays that one exact evaluation works on."""
+    active = estimator.errors.filter.active
+    return active.size * (len(active) + int(active.sum()) - estimator.errors.rank)
 
 
-class _ProbedDiagonals(_Diagonals):
-    """From the probes (N, T, m) that ``batches`` yields."""
-
-    def __init__(self, feedback: Feedback, batches: Callable[[], Iterable[Array]]) -> None:
-        self._feedback, self._batches = feedback, batches
-
-    def targets(self) -> tuple[Array, Array]:
-        feedback = self._feedback
-        total = sum(
-            np.array([_by_entity(one, projected) for one in [*feedback.of_scores(probes), probes]])
-            for probes in self._batches()
-            for projected in [feedback.project(probes)]
-        )
-        return np.asarray(total)[:-1], np.asarray(total)[-1]
-
-    def mixed(self, weights: Array) -> Array:
-        found, project = np.zeros(weights.shape), self._feedback.project
-        for probes in self._batches():
-            projected = project(probes)
-            found += [_by_entity(project(d[:, None, None] * projected), probes) for d in weights]
-        return found
+def exact_means(estimator: Any, point: Array) -> Array:
+    """For any filters, gaps and changing weights."""
+    return Diagonals(estimator, point, None).weights()[0]
 
 
-class ExactMeans:
-    """For any filters, gaps and changing weights, on a panel that is small enough."""
+class AnchoredMeans:
+    """On a larger panel, the weights are found closely at one point, the ``origin``.
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator = estimator
-
-    @staticmethod
-    def entries(estimator: Estimator) -> int:
-        """The size of the arrays that one evaluation works on."""
-        active = estimator.errors.filter.active
-        return active.size * (len(active) + int(active.sum()) - estimator.errors.rank)
-
-    def __call__(self, point: Array) -> Array:
-        """Weights (equations, N)."""
-        return _ExactDiagonals(Feedback(self._estimator, point)).weights()[0]
-
-
-class ProbedMeans:
-    """The same on a larger panel. A few probes find how the weights move from an ``anchor``.
-
-    At the anchor they are exact if memory allows, and otherwise come from many probes. A search
-    needs only a rough slope. Standard errors ask for a ``precise`` one.
+    Fewer probes carry them to an ``anchor`` near it, and find their slopes there. Beyond that, the
+    ``rough`` means say how they bend. By default those come from fewer probes still.
     """
 
-    def __init__(self, estimator: Estimator, anchor: Array, precise: bool = False) -> None:
-        self._estimator, feedback = estimator, Feedback(estimator, anchor)
-        batches = partial(cell_probes, estimator.sample.w.all_links, feedback.active)
-        self._weights, self._scale = (
-            _ExactDiagonals(feedback)
-            if ExactMeans.entries(estimator) <= thresholds().exact_anchor_entries
-            else _ProbedDiagonals(feedback, partial(batches, _ANCHOR_PROBES))
-        ).weights()
-        count = int(np.clip(_ROUGH_ENTRIES // feedback.active.size, *_ROUGH_PROBES))
-        self._few = list(batches(count * (_PRECISE_FACTOR if precise else 1)))
-        self._weights = self._weights - self._moving_part(feedback)
+    def __init__(self, estimator: Any, origin: Array, units: Array, rough: Means | None) -> None:
+        is_exact = exact_entries(estimator) <= thresholds().exact_anchor_entries
+        # The nearer the gaps lie to each other, the more probes it takes to keep them apart.
+        crowding = np.clip((~estimator.sample.observed).mean() / _FEW_GAPS, 1, 8)
+        count = None if is_exact else int(_ANCHOR_PROBES * crowding)
+        weights, scale = Diagonals(estimator, origin, count).weights()
+        self.origin, self._steps = origin, 1e-5 * units
+        self._rough = rough or partial(_probed, estimator, scale, _ROUGH)
+        self._precise = partial(_probed, estimator, scale, _PRECISE)
+        missed = self._missed(origin)
+        self._noise = weights - self._rough(origin) - missed
+        self._move(origin, missed)
 
-    def _moving_part(self, feedback: Feedback) -> Array:
-        return _ProbedDiagonals(feedback, self._few.copy).targets()[0] * self._scale
+    def _missed(self, point: Array) -> Array:
+        return self._precise(point) - self._rough(point)
+
+    def _move(self, anchor: Array, missed: Array) -> None:
+        self.anchor, self._level = anchor, missed + self._noise
+        self._slopes = first_derivatives(self._missed, anchor, self._steps, missed)
+
+    def moved(self, anchor: Array) -> Self:
+        twin = copy.copy(self)
+        twin._move(anchor, self._missed(anchor))
+        return twin
 
     def __call__(self, point: Array) -> Array:
-        """Weights (equations, N)."""
-        return self._weights + self._moving_part(Feedback(self._estimator, point))
+        return self._level + self._rough(point) + np.tensordot(point - self.anchor, self._slopes, 1)
 
 
-def _by_entity(one: Array, other: Array) -> Array:
-    return np.einsum("itm,itm->i", one, other)
+def _probed(estimator: Any, scale: Array, budget: tuple[int, int, int], point: Array) -> Array:
+    count = int(np.clip(budget[0] // estimator.sample.y.size, *budget[1:]))
+    return Diagonals(estimator, point, count).targets()[0] * scale

@@ -1,11 +1,16 @@
 """The matrix C: the sum of the projection M's diagonal blocks, less a multiple of the identity."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel._random import probe_rng
-from spatialpanel.estimators.error_covariance import Errors
+from spatialpanel.estimators.error_covariance import Errors, ErrorsAt
+from spatialpanel.estimators.mixed_errors import mixed_form
+from spatialpanel.estimators.qml.period_blocks import PeriodBlocks
+from spatialpanel.numerics.panel_operator import groups_of
 from spatialpanel.numerics.probes import colour_count, spread_probes
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
@@ -18,12 +23,16 @@ class BlockSums:
     """Finds a C for each kind of period: exactly where its rank is low, and else through probes."""
 
     def __init__(self, counted: Errors, anchor: Array, outcome: OutcomeFilter, effort: int) -> None:
-        self._counted, self._errors = counted, counted.at(anchor)
+        self._counted, self._anchor = counted, anchor
         self._outcome, self._w, self.effort = outcome, outcome.w, effort
         self._size, first = self._w.shape[0], self._w.period(0)
         many = (~counted.fixed.observed).sum() > thresholds().few_gaps
         suits = many and self._size > thresholds().exact_gap_entities and not first.is_dense
         self._usual = colour_count(first) if suits else self._size
+        self._kinds = groups_of(self._w.kinds)
+        self._latest: tuple[int, Array] | None = None
+        # Few gaps leave C a low rank, which a large map exploits.
+        self._is_whole = not suits and (many or self._size <= thresholds().dense_gap_entities)
 
     @property
     def _count(self) -> int:
@@ -38,14 +47,32 @@ class BlockSums:
         width = 2 * self._count if 4 * self._count <= self._size else self._size
         return self._size * width * (self._w.kinds.max() + 1) <= MOST_CORRECTION_ENTRIES
 
+    @cached_property
+    def _blocks(self) -> PeriodBlocks | None:
+        """None where the projection itself is the quicker way, or the only one."""
+        counted = self._counted
+        if counted.fixed.complete and not (counted.filter.reach and self._is_whole):
+            return None
+        mixed = mixed_form(counted)
+        return None if mixed.profiles is None else PeriodBlocks(mixed, self._anchor)
+
+    @cached_property
+    def _errors(self) -> ErrorsAt:
+        return self._counted.at(self._anchor)
+
     def _period(self, kind: int) -> int:
-        return int(np.argmax(self._w.kinds == kind))
+        return int(self._kinds[kind][0])
 
     def _times(self, kind: int, vectors: Array, transpose: bool = False) -> Array:
-        periods, fixed = np.flatnonzero(self._w.kinds == kind), self._counted.fixed
+        periods, fixed = self._kinds[kind], self._counted.fixed
+        if self._blocks is not None and self._is_whole:
+            if self._latest is None or self._latest[0] != kind:
+                self._latest = kind, self._blocks.summed(periods)
+            whole = self._latest[1].T if transpose else self._latest[1]
+            return whole @ vectors - len(periods) * fixed.share * vectors
         visited = periods[:1] if self._counted.exchangeable else periods
         total = np.zeros(vectors.shape)
-        chunk = max(4, 2_000_000 // fixed.observed.size)
+        chunk = max(4, 2_000_000 // (fixed.observed.size if self._blocks is None else self._size))
         for start in range(0, vectors.shape[1], chunk):
             block = slice(start, start + chunk)
             for t in visited:
@@ -54,13 +81,27 @@ class BlockSums:
 
     def _block(self, t: int, vectors: Array, transpose: bool) -> Array:
         """M's diagonal block of period t, times ``vectors``."""
-        if not (self._counted.space.size or self._counted.fixed.complete):
-            return self._counted.fixed.remove_within(t, vectors)
+        if self._blocks is not None:
+            return self._blocks.times(t, vectors, transpose)
+        if self._counted.fixed.sides and not self._counted.space.size:
+            along, across = self._counted.fixed.sides
+            return (1 - along[t] @ along[t]) * (vectors - across @ (across.T @ vectors))
         values = np.zeros((*self._w.shape, vectors.shape[1]))
         values[:, t] = vectors
         return self._errors.purge(values, transpose)[:, t]
 
-    def correction(self, kind: int) -> LowRank:
+    def corrections(self) -> list[LowRank]:
+        """Each kind's C, unless that is zero."""
+        if not self._counted.exchangeable or self.is_probed:
+            found = list(map(self._correction, range(len(self._kinds))))
+        else:  # all the periods have one block
+            one = self._correction(0)
+            shares = [len(own) / len(self._kinds[0]) for own in self._kinds]
+            pairs = zip(self._kinds, shares)
+            found = [LowRank(int(own[0]), one.left, share * one.right) for own, share in pairs]
+        return [part for part in found if part.left.size]
+
+    def _correction(self, kind: int) -> LowRank:
         t = self._period(kind)
         if not self.is_probed:
             left = self._range(kind)
@@ -74,7 +115,7 @@ class BlockSums:
     def _along_constant(self, kind: int) -> float:
         """Time effects take this multiple of the projection on the constant out of C."""
         fixed = self._counted.fixed
-        return float(fixed.sides_lost[1] * fixed.share * (self._w.kinds == kind).sum())
+        return float(fixed.sides_lost[1] * fixed.share * len(self._kinds[kind]))
 
     def _local_times(self, kind: int, vectors: Array) -> Array:
         """C times ``vectors``, without the time effects' part, which spans the whole map."""

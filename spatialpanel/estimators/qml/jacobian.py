@@ -57,9 +57,7 @@ class Jacobian:
             matrices = [LowRank(0, sides[1], -self._share * w.shape[1] * sides[1])]
         elif outcome.names and not counted.commutes:
             sums = BlockSums(counted, anchor, outcome, effort)
-            self.is_probed = sums.is_probed
-            found = [sums.correction(position) for position in range(w.kinds.max() + 1)]
-            matrices = [part for part in found if part.left.size]
+            self.is_probed, matrices = sums.is_probed, sums.corrections()
         self.needs_anchor = bool(matrices) and counted.space.size > 0
         self._matrices = matrices
         self._correction = outcome.correction(matrices) if matrices else None

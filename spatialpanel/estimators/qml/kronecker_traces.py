@@ -8,7 +8,8 @@ parameter and the identity for a variance, and only H needs probing.
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from numpy.polynomial import chebyshev
+from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.error_covariance import Errors
@@ -18,6 +19,8 @@ from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 from spatialpanel.parts.outcome import OutcomeFilter
+
+_NODES = 40
 
 
 def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) -> Traces | None:
@@ -42,10 +45,14 @@ def kronecker_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
     projection, variances = along_time
     in_time = np.array([*[projection] * count, *variances, projection / (2 * estimate.sigma2)])
     which = np.minimum(np.arange(len(in_time)), count)
+    # The first coordinate stands for all the contrasts in time, and the second for the mean.
+    n_periods, own = w.shape[1], np.einsum("ass->sa", in_time)
+    products = np.einsum("ast,bst->ab", in_time, in_time)
+    products += (n_periods - 2) * np.outer(own[0], own[0])
+    cells = np.tile(((n_periods - 1) * own[0] + own[1]) / n_periods, (n_periods, 1))
     return Traces(
-        products=np.einsum("ast,bst->ab", in_time, in_time)
-        * in_space.products[np.ix_(which, which)],
-        diagonals=in_space.diagonals[..., which] * np.einsum("ass->sa", in_time),
+        products=products * in_space.products[np.ix_(which, which)],
+        diagonals=in_space.diagonals[..., which] * np.vstack([cells, own[2:]]),
         extra=0.0,
         error=in_space.error,
     )
@@ -153,15 +160,29 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
         return None
     along, across = fixed.sides or fixed.constant_sides()
     matrix, shapes, n_periods = w.period(0), w.shapes[0], w.shape[1]
-    rhos = shapes @ estimate.outcome
+    rhos, shares = _nodes(shapes @ estimate.outcome, w.bound)
     in_space = _spatial_traces(
         matrix, [(1.0, rho) for rho in rhos], across if across.size else None
     )
-    # A form is M (sum over t of c_t E_t (x) H_t) M, where E_t marks period t. For sigma2, H_t = I.
-    in_time = np.square(np.eye(n_periods) - along @ along.T)
-    coefs = linalg.block_diag(shapes, np.full((n_periods, 1), 1 / (2 * estimate.sigma2)))
-    which, pairs = np.minimum(np.arange(2 * n_periods), n_periods), np.tile(in_time, (2, 2))
-    diagonals = in_space.diagonals[:, :, 0, which][:, :, None] * pairs[:n_periods] @ coefs
+    # A form is M (sum over t of E_t (x) H_t) M, where E_t marks period t. Each H_t is a sum over
+    # the nodes, and for sigma2 it is I. The squares of M's entries in time are a diagonal plus a
+    # matrix of low rank.
+    coefs = np.zeros((n_periods, shapes.shape[1] + 1, len(rhos) + 1))
+    coefs[:, :-1, :-1], coefs[:, -1, -1] = (
+        shapes[:, :, None] * shares[:, None],
+        0.5 / estimate.sigma2,
+    )
+    lost_in_time = np.square(along).sum(axis=1)
+    own = (1 - 2 * lost_in_time)[:, None, None] * coefs
+    pairs = (along[:, :, None] * along[:, None]).reshape(n_periods, -1)
+    summed = np.tensordot(pairs.T, coefs, 1)
+
+    def paired(kernel: Array) -> Array:
+        sides = (own, coefs), (summed, summed)
+        return np.add(*(np.tensordot(a @ kernel, b, ((0, 2), (0, 2))) for a, b in sides))
+
+    in_time = own + np.tensordot(pairs, summed, 1)
+    diagonals = np.tensordot(in_space.diagonals[:, :, 0], in_time, (2, 2))
 
     # tr(G_t G_s) is a divided difference of tr G. The removed directions' parts come from solves.
     first, second = -np.array([matrix.logdet(rho)[1:] for rho in rhos]).T
@@ -175,13 +196,23 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
     )
     lost, within = np.einsum("tia,sia->ts", back, fed), across.T @ fed
     kept = whole - lost - lost.T + np.einsum("tab,sba->ts", within, within)
-    extra = np.diag(np.sqrt(in_time.diagonal()) * (whole - lost).diagonal()) - in_time * kept
+    at_once = (1 - lost_in_time) * (shares @ (whole - lost) * shares).sum(axis=1)
     return Traces(
-        products=coefs.T @ (pairs * in_space.products[np.ix_(which, which)]) @ coefs,
+        products=paired(in_space.products),
         diagonals=diagonals,
-        extra=shapes.T @ extra @ shapes,
+        extra=shapes.T * at_once @ shapes - paired(np.pad(kept, (0, 1)))[:-1, :-1],
         error=in_space.error,
     )
+
+
+def _nodes(rhos: Array, bound: float) -> tuple[Array, Array]:
+    """Values of rho, and the weights (T, nodes) that interpolate between them in each period."""
+    if len(rhos) <= thresholds().exact_rho_periods:
+        return rhos, np.eye(len(rhos))
+    ends = min(rhos.min(), -0.1 * bound), max(rhos.max(), 0.1 * bound)
+    middle, half, nodes = np.mean(ends), np.ptp(ends) / 2, chebyshev.chebpts1(_NODES)
+    here, there = (chebyshev.chebvander(at, _NODES - 1) for at in ((rhos - middle) / half, nodes))
+    return middle + half * nodes, here @ np.linalg.inv(there)
 
 
 def _filter_traces(outcome: OutcomeFilter, values: Array) -> Traces:
@@ -217,7 +248,7 @@ def _spatial_traces(
         return np.stack([*map(project, images), values])[:, :, None], np.zeros(values.shape[1])
 
     guesses = None
-    if not matrix.is_dense and matrix.sparse.nnz < thresholds().few_neighbours * matrix.size:
+    if not (matrix.is_dense or matrix.has_many_links):
         square = matrix.sparse @ matrix.sparse
         series = [sign / 2 * (matrix.sparse + at * square) for sign, at in spillovers]
         guesses = [*(part + part.T for part in series), sparse.eye_array(matrix.size, format="csr")]

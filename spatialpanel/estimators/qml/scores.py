@@ -110,7 +110,7 @@ class Scores(EstimatingEquations):
         weighted = errors.precision(coloured)
         projected = errors.linear_part(weighted)
         size = len(self.estimate.outcome)
-        images, extra = [], np.zeros((size, size, probes.shape[2]))
+        images, extra = [], np.zeros((size, size, 1))
         if size:
             fed, fed_back = (
                 self._feedbacks(errors.colour(projected)),
@@ -120,9 +120,8 @@ class Scores(EstimatingEquations):
                 backward = errors.purge(backward, transpose=True)
                 images.append(errors.innovations(forward) + errors.linear_part(backward))
             if self._skewed:
-                for k, forward in enumerate(fed[-size:]):
-                    removed = forward - errors.purge(forward)
-                    extra[k] = [np.einsum("itm,itm->m", back, removed) for back in fed_back[-size:]]
+                removed = np.array([one - errors.purge(one) for one in fed[-size:]])
+                extra = np.tensordot(removed, fed_back[-size:], ((1, 2, 3),) * 2)[:, :, None]
         for pair in self._neighbours:
             if pair is None:
                 images.append(np.zeros(probes.shape))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, overload
 
 from spatialpanel._checks import check_choice
+from spatialpanel._progress import shown
 from spatialpanel.weights.core import Weights
 from spatialpanel.weights.edge_columns import Choice
 from spatialpanel.weights.files.contents import FORMATS, READ_ONLY_FORMATS, Options
@@ -27,7 +28,8 @@ def read_weights(
 def read_weights(path: str | os.PathLike[str], *, time: str | int, **options: Any) -> Any: ...
 
 
-def read_weights(  # type: ignore[misc]  # The overloads abridge the options.
+@shown  # type: ignore[misc]  # The overloads abridge the options.
+def read_weights(
     path: str | os.PathLike[str],
     *,
     ids: Any = None,

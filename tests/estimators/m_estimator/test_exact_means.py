@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import spatialpanel as sp
 from spatialpanel.estimators.m_estimator.feedback import Feedback
-from spatialpanel.estimators.m_estimator.score_means import ExactMeans, _ProbedDiagonals
+from spatialpanel.estimators.m_estimator.score_means import exact_means
 from tests.panels import build, quietly, random_weights, simulate
 
 
@@ -29,8 +29,15 @@ def test_the_exact_means_are_those_of_a_unit_vector_for_each_cell(model, options
     point = live.estimator.point_of(live.estimate)
     feedback = Feedback(live.estimator, point)
     units = np.eye(feedback.active.size)[:, feedback.active.ravel()]
-    slow = _ProbedDiagonals(feedback, lambda: [units.reshape(*feedback.active.shape, -1)])
-    assert_allclose(ExactMeans(live.estimator)(point), slow.weights()[0], atol=1e-10)
+    units = units.reshape(*feedback.active.shape, -1)
+    residuals = feedback.project(units)
+    images = [*feedback.of_scores(units), units]
+    *targets, sizes = (np.einsum("itm,itm->i", image, residuals) for image in images)
+    squares = np.square(residuals).sum(axis=1) @ units.sum(axis=1).T
+    weights = targets / sizes
+    for _ in range(2):
+        weights += (targets - weights @ squares) / sizes
+    assert_allclose(exact_means(live.estimator, point), weights, atol=1e-10)
 
 
 @pytest.mark.parametrize(

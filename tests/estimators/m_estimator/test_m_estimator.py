@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 
 import spatialpanel as sp
-from spatialpanel.estimators.m_estimator.score_means import ProbedMeans
+from spatialpanel.estimators.m_estimator.score_means import Diagonals
 from spatialpanel.numerics.powers import PowerDiagonals
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from tests.dense import Dense
@@ -115,8 +115,8 @@ def test_probes_and_series_agree_on_a_large_map():
     data = simulate(w.sparse.toarray(), 4, bend=False, **DYNAMIC)
     live = build(sp.SpatialLag, data, w, dynamic=True).fit(estimator="robust")._state.live
     point = np.array([0.4, 0.3])
-    series, probed = live.estimator.means_near(point)(point), ProbedMeans(live.estimator, point)
-    assert_allclose(probed(point).mean(axis=1), series.mean(axis=1), atol=0.004)
+    series, probed = live.estimator.means_near(point)(point), Diagonals(live.estimator, point, 64)
+    assert_allclose(probed.weights()[0].mean(axis=1), series.mean(axis=1), atol=0.004)
     terms = 0.6 ** np.arange(40)[None]
     exact = np.diag(linalg.inv(np.eye(576) - 0.6 * w.sparse.toarray()))
     found = PowerDiagonals(SpatialMatrix(sparse.csr_array(w.sparse))).combined(terms, False)

@@ -274,7 +274,7 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(
 
     with override(exact_anchor_entries=0):
         fast = fit()
-    set_thresholds(exact_bias_pairs=2_000)
+    set_thresholds(exact_bias_pairs=2_000, exact_cells=3_000)
     exact = fit()
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)

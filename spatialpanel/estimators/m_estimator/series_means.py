@@ -1,0 +1,99 @@
+"""The scores' means in a complete panel, from power series in W."""
+
+import numpy as np
+from scipy import signal
+
+from spatialpanel._checks import Array
+from spatialpanel.estimators.estimator import Estimator
+from spatialpanel.estimators.m_estimator.feedback import split_point
+from spatialpanel.numerics.powers import MOST_TERMS, PowerDiagonals
+
+_NEGLIGIBLE = 1e-8
+
+
+class SeriesMeans:
+    """For a complete panel with one matrix and entity effects, where each F is a series in W.
+
+    With S = (I - rho W)^-1 and R_k = (S (gamma I + delta W))^(k-1) S, the matrix whose diagonal
+    multiplies an entity's variance is
+
+        gamma:   - sum over k < T of (T - k) / T R_k
+        delta:   W times that
+        rho:     (T - 1) W S - sum over k < T of (T - k) / T W R_(k+1)
+        lambda:  (T - 1) W (I - lambda W)^-1
+
+    With several lags, R_k follows their recursion, and the sum for lag j starts at k = j.
+    """
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._parameters, self._w = estimator.parameters, estimator.sample.w
+        self._places = estimator.structure.dynamics.places
+        self._period_df = estimator.structure.effects.period_df
+        self._diagonals = PowerDiagonals.of(self._w.period(0))
+
+    @staticmethod
+    def applies(estimator: Estimator) -> bool:
+        """Whether it would hold if the panel had no gaps."""
+        w, structure = estimator.sample.w, estimator.structure
+        spillovers = estimator.outcome.spillovers(np.zeros(len(structure.outcome.names)))
+        # A spatial filter turns the time effects into other directions, unless it only rescales.
+        turned = (
+            structure.effects.period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
+        )
+        return (
+            spillovers in ([], [(1.0, 0.0)])
+            and structure.effects.absorbs_entities
+            and w.is_constant
+            and w.for_errors is w
+            and turned < 1e-9
+        )
+
+    def _series(self, lags: Array, rho: Array, spatial: Array) -> Array:
+        """The coefficients (equations, MOST_TERMS) on the powers of W over its radius."""
+        n_periods, radius = self._w.shape[1], 1 / self._w.bound
+        unit = signal.unit_impulse(MOST_TERMS)
+
+        def solved(value: float, series: Array) -> Array:
+            return signal.lfilter([1.0], [1.0, -value * radius], series)
+
+        def lagged(series: Array) -> Array:
+            return np.append(0.0, radius * series[:-1])
+
+        rows = [(n_periods - 1) * lagged(solved(value, unit)) for value in (*rho, *spatial)]
+        if len(lags):
+            # What a shock has left after each number of periods, and its share in the mean.
+            responses, shares = [solved(rho[0], unit)], 1 - np.arange(1, n_periods) / n_periods
+            for k in range(1, n_periods):
+                carried = sum(
+                    coef * (lagged if side else np.asarray)(responses[k - 1 - back])
+                    for coef, (back, side) in zip(lags, self._places)
+                    if back < k
+                )
+                responses.append(solved(rho[0], np.asarray(carried)))
+                if np.abs(responses[-len(lags) :]).max() < _NEGLIGIBLE**2:
+                    break
+            series = np.array(responses)
+
+            def mean(weights: Array, terms: Array) -> Array:
+                return weights[: len(terms)] @ terms[: len(weights)]
+
+            own = [-mean(shares[back:], series) for back, _ in self._places]
+            own = [lagged(row) if side else row for row, (_, side) in zip(own, self._places)]
+            rows = [*own, rows[0] - lagged(mean(shares, series[1:])), *rows[1:]]
+        return np.array(rows)
+
+    def __call__(self, point: Array) -> Array:
+        """Weights (equations, N), which are NaN where a series converges too slowly."""
+        n_entities, n_periods = self._w.shape
+        with np.errstate(over="ignore", invalid="ignore"):
+            series = self._series(*split_point(point, self._parameters))
+        sizes = np.abs(series).max(axis=0)
+        if not sizes[-1] < _NEGLIGIBLE * sizes[:2].max():
+            return np.full((len(point), n_entities), np.nan)
+        count = int(np.flatnonzero(sizes > _NEGLIGIBLE * sizes[:2].max())[-1]) + 1
+        weights = self._diagonals.combined(series[:, :count], self._period_df > 0) / (n_periods - 1)
+        if self._period_df:
+            # Removing the periods' means mixes a little of every variance into each residual.
+            shared = weights.mean(axis=1, keepdims=True) / (n_entities - 1)
+            weights = (weights - shared) * n_entities / (n_entities - 2)
+        return weights
