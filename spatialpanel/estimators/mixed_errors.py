@@ -16,9 +16,8 @@ from spatialpanel.estimators.error_filter import FilterAt
 from spatialpanel.estimators.projection import dummies, flat
 from spatialpanel.numerics.banded import BandedPencil, narrow_order
 from spatialpanel.numerics.factorisation import Factor, InverseRoot
+from spatialpanel.numerics.panel_operator import groups_of
 from spatialpanel.numerics.thresholds import thresholds
-
-_CHUNK_ENTRIES = 1_000_000
 
 
 class MixedErrors(Errors):
@@ -93,32 +92,31 @@ class MixedErrors(Errors):
         size, first = len(self.design[1]), self.filter.w.period(0)
         reaches = self.filter.spatial or self.fixed.extra is not None
         fills = (reaches and first.is_dense) or (self.filter.spatial and self.filter.serial)
-        return size <= thresholds().dense_effects or (fills and size <= 3 * first.size)
+        is_full = self.fixed.columns.shape[1] > size / 2 and self.fixed.is_dense
+        return size <= thresholds().dense_effects or is_full or (fills and size <= 3 * first.size)
 
     @cached_property
     def _products(self) -> list[Any]:
         size, pieces = len(self.design[1]), self._pieces
         if not all(map(sparse.issparse, pieces)):
-            if self._is_dense:
-                return self._dense_products()
+            if self._is_dense and self.profiles is not None:
+                return self._dense_products(*(own.toarray() for own in self.profiles[:2]))
             pieces = self._pieces_of(self.filter.terms())
         products = [left.T @ right for left, right in product(pieces, repeat=2)]
         small = size <= thresholds().dense_effect_products
         return [matrix.toarray() for matrix in products] if self._is_dense and small else products
 
-    def _dense_products(self) -> list[Array]:
-        """The same where W is applied as an operator, a few columns at a time."""
-        size, pieces = len(self.design[1]), self._pieces
-        found = np.zeros((len(pieces), len(pieces), size, size))
-        width = max(1, _CHUNK_ENTRIES // self.filter.active.size)
-        for j, right in enumerate(pieces):
-            for start in range(0, size, width):
-                image = right @ np.eye(size, min(width, size - start), -start)
-                for i, left in enumerate(pieces):
-                    if i == j or sparse.issparse(left):
-                        found[i, j, :, start : start + width] = left.T @ image
-        pairs = product(enumerate(map(sparse.issparse, pieces)), repeat=2)
-        return [found[i, j] if is_sparse else found[j, i].T for (i, is_sparse), (j, _) in pairs]
+    def _dense_products(self, across: Array, along: Array) -> list[Array]:
+        """The same from D's profiles: W acts across the entities, and a lag along time."""
+        w, coloured = self.filter.w, ~(self.design[1] & self.filtered_effect)
+        found = np.zeros(((2 + self.filter.reach) ** 2, *[len(coloured)] * 2))
+        for periods, matrix in zip(groups_of(w.which), w.matrices):
+            periods = periods[periods >= self.filter.reach]
+            pieces = [(across, along[periods]), (matrix.times(across), along[periods] * coloured)]
+            pieces += [(across, along[periods - 1] * coloured)] * self.filter.reach
+            for total, (left, right) in zip(found, product(pieces, repeat=2)):
+                total += (left[0].T @ right[0]) * (left[1].T @ right[1])
+        return list(found)
 
     @cached_property
     def _first_rows(self) -> sparse.csr_array:

@@ -5,7 +5,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from spatialpanel._checks import Array, check_size
@@ -59,6 +59,28 @@ def _independent(gram: sparse.csr_array) -> Array:
     # A column that the earlier ones span leaves a pivot of about the size of this ridge.
     factor = Factor(gram + 1e-12 * sparse.eye_array(size))
     return np.sort(factor.ordering[factor.pivots > 1e-8])
+
+
+def _beside_few(columns: sparse.csc_array, few: sparse.csc_array) -> Array:
+    """The same for many ``columns``, beside a ``few`` independent ones that would link them all."""
+
+    def scaled(own: sparse.csc_array) -> sparse.csc_array:
+        sizes = np.maximum((own * own).sum(axis=0), 1e-300)
+        return sparse.csc_array(own @ sparse.diags_array(sizes**-0.5))
+
+    columns, few = scaled(columns), scaled(few)
+    kept = _independent(columns.T @ columns)
+    if not (len(kept) and few.shape[1]):
+        return kept
+    columns = columns[:, kept]
+    shared = (columns.T @ few).toarray()
+    coefs = Factor(columns.T @ columns).solve(shared)
+    # Each combination of the few that the others span costs one of the others that take part.
+    values, axes = np.linalg.eigh((few.T @ few).toarray() - shared.T @ coefs)
+    relations = (coefs @ axes[:, values < 1e-10]).T
+    if not len(relations):
+        return kept
+    return np.delete(kept, linalg.qr(relations, mode="r", pivoting=True)[1][: len(relations)])
 
 
 class FixedEffects:
@@ -116,6 +138,9 @@ class FixedEffects:
             return np.concatenate([np.arange(len(counts)), len(counts) + times])
         entities, others = self._candidates[:, : len(counts)], self._candidates[:, len(counts) :]
         size = others.shape[1]
+        if n_periods > max(n_entities, thresholds().dense_columns) and size:
+            present = np.flatnonzero(counts)
+            return np.append(present, len(counts) + _beside_few(others, entities[:, present]))
         links = np.diff(sparse.csr_array(others).indptr).astype(float)
         entries = int(min(size**2, np.square(links.reshape(n_entities, -1).sum(axis=1)).sum()))
         check_size(
@@ -153,8 +178,17 @@ class FixedEffects:
     @cached_property
     def gram(self) -> Factor:
         """D'D."""
-        gram = self.columns.T @ self.columns
-        return Factor(gram.toarray() if self.count <= thresholds().dense_effects else gram)
+        return Factor(self._gram.toarray() if self.is_dense else self._gram)
+
+    @cached_property
+    def _gram(self) -> sparse.csc_array:
+        return self.columns.T @ self.columns
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether D'D is small, or has so many entries that its sparse factors would be full."""
+        size = self.columns.shape[1]
+        return size <= thresholds().dense_effects or self._gram.nnz > 0.15 * size**2
 
     def remove(self, values: Any) -> Any:
         """M values. It may return ``values`` itself. A balanced panel's may be streamed."""

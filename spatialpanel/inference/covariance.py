@@ -326,6 +326,8 @@ class ClusterCovariance(GroupedCovariance):
         n_clusters = self._summing.shape[0]
         effort = self.scores.effort
         n_probes = max(_LEAST_PROBES, int(effort * _PROBED_CLUSTERS) // n_clusters)
+        if self.scores.estimator.sample.w.period(0).has_many_links:
+            n_probes *= 8  # a few directions then carry the pairs, so their noise averages less
         if (
             n_clusters * self._groups.size <= effort**2 * thresholds().cluster_entries
             or n_clusters <= 2 * n_probes

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel._memory import check_memory
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.projection import cross, flat, orthonormal
 from spatialpanel.estimators.streamed import mixed
@@ -29,6 +30,10 @@ class MissedVariance:
         self._summing = sparse.csr_array((np.ones(len(clusters)), (clusters, range(len(clusters)))))
         self._sizes = np.bincount(clusters)
         innovations = scores.residuals.innovations
+        n_entities, n_periods = innovations.shape
+        copies = 12 + 4 * n_entities * scores.estimator.structure.effects.period_df
+        what = f"An event's standard errors in {n_periods:,} periods"
+        check_memory(what, 8.0 * copies * n_periods**2, "Average the data over longer periods.")
         self._known = np.ones(innovations.shape, bool)
         self._known[:, : scores.estimator.sample.y.shape[1]] = scores.estimator.sample.observed
 
@@ -96,7 +101,7 @@ class MissedVariance:
         basis, lacking = self._basis, self._settled
         alone = self._sizes[self._clusters] == 1
         pick = slice(None) if alone.all() else alone
-        found = cross(columns[pick], basis[pick] @ lacking[pick].transpose(0, 2, 1) @ columns[pick])
+        found = cross(*(one[pick].swapaxes(1, 2) @ columns[pick] for one in (basis, lacking)))
         for cluster in np.flatnonzero(self._sizes > 1):
             own, left, right = (
                 flat(one[self._clusters == cluster]) for one in (columns, basis, lacking)
@@ -106,5 +111,7 @@ class MissedVariance:
 
 
 def _definite(matrix: Array) -> Array:
+    if not matrix.any():
+        return matrix
     values, axes = np.linalg.eigh(matrix)
     return axes * np.maximum(values, 0) @ axes.T

@@ -302,8 +302,9 @@ class LagByPeriod(SeveralLags):
         return self.w.period(t).solve(float(self.shapes[0, t] @ values), inputs, transpose)
 
     def logdet(self, values: Array, rough: bool = False) -> Array:
-        jets = [self.w.period(t).logdet(rho, rough) for t, rho in enumerate(self.rhos(values))]
-        return self._chained(np.array(jets), self.shapes[0])
+        (periods, counts), rhos = self._periods, self.rhos(values)
+        jets = np.array([self.w.period(t).logdet(rhos[t], rough) for t in periods])
+        return self._chained(counts[:, None] * jets, self.shapes[0, periods])
 
     def correction(self, matrices: Sequence[LowRank]) -> Term:
         terms: list[Term] = []
@@ -324,10 +325,10 @@ class LagByPeriod(SeveralLags):
         return self._chained(np.array(jets), shapes)
 
     def multipliers(self, values: Array, n_cells: int) -> Array:
-        rhos = self.rhos(values)
-        matrices = map(self.w.period, range(len(rhos)))
+        periods, counts = self._periods
+        rhos, matrices = self.rhos(values)[periods], map(self.w.period, periods)
         sums = [(-m.logdet(rho)[1], m.total_spillover(rho)) for m, rho in zip(matrices, rhos)]
-        return np.column_stack([1 + rhos @ sums / n_cells, np.sum(sums, axis=0) / n_cells])
+        return np.column_stack([1 + (counts * rhos) @ sums / n_cells, counts @ sums / n_cells])
 
     def largest_root(self, values: Array, lags: Array) -> float:
         plain, rhos = LagFilter().on(self.w), self.rhos(values)

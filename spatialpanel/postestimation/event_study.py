@@ -39,9 +39,11 @@ class EventResponses(Responses):
         """Each period, each one from which something reaches it, and the responses (lags, 2, N)."""
         w, layout = self.state.operator, self.state.layout
         exists = ~layout.absent[:, layout.first :]
+        counts = layout.periods.counts[layout.first :]
+        first = int((counts < event_of(self.state).starts.min()).sum())  # with a treated cell
         known: dict[tuple[int, ...], list[Array]] = {}
         for t in reversed(np.flatnonzero((self.groups >= 0).any(axis=0)).tolist()):
-            periods = list(range(t, max(t - (self.horizons or 1), -1), -1))
+            periods = list(range(t, max(t - (self.horizons or 1), min(t, first) - 1), -1))
             kinds = tuple(w.kinds[periods])
             key = next((key for key in known if key[: len(kinds)] == kinds), kinds)
             if key not in known:

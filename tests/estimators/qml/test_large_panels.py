@@ -321,3 +321,44 @@ def test_probed_diagonals_of_the_robust_estimator_match_the_exact_ones(
     exact = fit()
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sp.SpatialLag, {"effects": "twoway", "dynamic": True}),
+        (sp.SpatialLag, {"effects": "twoway", "factors": 1}),
+        (sp.SpatialLag, {"effects": "time", "rho_by": "t"}),
+        (sp.SpatialError, {"effects": "twoway", "serial": True}),
+        (sp.SpatialError, {"effects": "random-spatial", "missing": "absent"}),
+    ],
+)
+def test_the_ways_for_long_panels_and_dense_weights_change_only_the_rounding(model, options):
+    w = random_weights(12)
+    data = simulate(w, 70, rho=0.3, bend=False, shock=0.5)
+    data = data if "rho_by" in options else with_gaps(data, 0.03)
+    with override(dense_columns=0, few_neighbours=0, stacked_entries=0):
+        fast = fitted(model, data, w, **options)
+    with sp.exact():
+        assert_close(fast, fitted(model, data, w, **options), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("weights", "options"),
+    [
+        ("dense", {"effects": "twoway", "durbin": True}),
+        ("dense", {"effects": "random", "spatial_error": True}),
+        ("contiguous", {"rho_by": "u"}),
+    ],
+)
+def test_contrasts_in_time_match_a_probe_for_each_cell(monkeypatch, weights, options):
+    points, swept, sweep = np.random.default_rng(0).random((90, 2)), [], traces._swept
+    dense = sp.Weights.from_coordinates(points, decay="inverse", normalize="row").sparse.toarray()
+    w = dense if weights == "dense" else random_weights(40)
+    data = simulate(w, 24 if weights == "dense" else 60, rho=0.4, bend=False)
+    data = data if "rho_by" in options else with_gaps(data, 0.02)
+    monkeypatch.setattr(traces, "_swept", lambda *given: swept.append(sweep(*given)) or swept[-1])
+    fast = fitted(sp.SpatialLag, data, w, **options)
+    assert swept[-1] is not None
+    with sp.exact():
+        assert_close(fast, fitted(sp.SpatialLag, data, w, **options))
