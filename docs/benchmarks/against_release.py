@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from run import CLASSIC, STATIC
+from run import CLASSIC, FEATURES, STATIC
 
 HERE = Path(__file__).resolve().parent
 LARGE = {"n": 100_000, "t": 10, "smoother": "Spline", "tables": True}
@@ -38,6 +38,21 @@ WORK = [
     *(("curved", {"kind": kind, **LARGE}) for kind in ("lag, fixed", "MESS")),
     ("curved", {"kind": "lag, fixed", "n": 10_000, "t": 10, "smoother": "LocalLinear"}),
     ("classic", {"name": "ncovr", "kind": "error, fixed", "serial": True}),
+    *(
+        ("general", {"n": 3_000, "t": 30, **own} if "shocks" in own else own)
+        for own in FEATURES.values()
+    ),
+    ("general", {"gaps": 0.05, "missing": "absent"}),
+    ("general", {"kind": "error, random"}),
+    ("general", {"kind": "lag and error", "effects": "twoway"}),
+    *(("general", {"n": n, "t": 5, "gaps": 0.05}) for n in (10_000, 100_000)),
+    *(
+        (
+            "general",
+            {"n": 100_000, "t": 10, "weights": "lattice", "impacts": False, "estimator": key},
+        )
+        for key in ("iv", "robust")
+    ),
 ]
 
 

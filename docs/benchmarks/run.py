@@ -25,27 +25,36 @@ FEATURES = {
     "rho in four groups": {"rho_by": "part"},
     "second-order neighbours too": {"extra_w": True},
 }
+NEWER = {
+    "two lags": {"kind": "dynamic lag", "lags": 2},
+    "lag with serial errors": {"serial": True},
+    "spatial standard errors": {"cov_type": "spatial"},
+    "2% gaps, random effects": {"kind": "lag, random", "gaps": 0.02},
+    "2% gaps, two factors": {"gaps": 0.02, "factors": 2, "shocks": True},
+}
 TWO_WAY, GAPS = {"effects": "twoway"}, {"gaps": True}
 DURBIN, SHORT = (
     {**GAPS, **TWO_WAY, "durbin": True},
     {**GAPS, "dynamic": True, "estimator": "robust"},
 )
+ABSENT, RANDOM = {**DURBIN, "missing": "absent"}, {"effects": "random"}
 # The panel, the job, its options, and its goal as a multiple of the plain fit.
 ORDINARY = [
     ("cities", "gaps, two-way Durbin", DURBIN, 15),
     ("cities", "gaps, two-way Durbin, dynamic", {**DURBIN, "dynamic": True}, 15),
-    ("cities", "absent entities, two-way Durbin", {**DURBIN, "missing": "absent"}, 30),
+    ("cities", "absent entities, two-way Durbin", ABSENT, 30),
+    ("cities", "absent entities, two-way Durbin, dynamic", {**ABSENT, "dynamic": True}, 30),
     ("cities", "gaps, two-way error", {**GAPS, **TWO_WAY, "model": "SpatialError"}, 25),
-    ("cities", "gaps, random effects", {**GAPS, "effects": "random"}, 25),
+    ("cities", "gaps, random effects", {**GAPS, **RANDOM}, 25),
     ("cities", "gaps, two-way lag and error", {**GAPS, **TWO_WAY, "spatial_error": True}, 25),
     ("cities", "gaps, dynamic, M-estimator", SHORT, 40),
     ("cities", "rho along a number", {"rho_by": "u"}, 100),
-    ("daily", "gaps, random effects", {**GAPS, "effects": "random"}, 25),
+    ("daily", "gaps, random effects", {**GAPS, **RANDOM}, 25),
     ("daily", "gaps, dynamic, M-estimator", SHORT, 40),
     ("daily", "rho along a number", {"rho_by": "u"}, 100),
     ("daily", "rho over time, two-way", {"rho_by": "time", **TWO_WAY}, None),
     ("counties", "gaps, dynamic, M-estimator", SHORT, 40),
-    ("counties", "gaps, random effects", {**GAPS, "effects": "random"}, 25),
+    ("counties", "gaps, random effects", {**GAPS, **RANDOM}, 25),
     ("counties", "a second matrix", {"extra_w": True}, 60),
 ]
 
@@ -129,6 +138,17 @@ def beyond_plain():
         yield row(work, measure(million(estimator=estimator)), "the likelihood", plain)
 
 
+def ordinary():
+    for name, work, options, goal in ORDINARY:
+        own, is_random = job("ordinary", name=name, **options), name == "daily" and "random" in work
+        if goal is None:
+            found = row(f"{name}: {work}", measure(own))
+        else:
+            both = measure(own, job("ordinary", name=name, **(RANDOM if is_random else {})))
+            found = row(f"{name}: {work}", both, "complete, random" if is_random else "plain")
+        yield found | {"Goal": goal or "1,000 MB"}
+
+
 def policies():
     size = {"n": 3_000, "t": 20}
     plain = measure(job(**size, summary=True))["seconds"]
@@ -185,10 +205,10 @@ def large():
     yield row("ncovr: 999 bootstrap draws, two workers", two, "one process", one["seconds"])
 
 
-def growth(model, smoother, work, n):
-    base = measure(work(n=n, t=10))
+def growth(model, smoother, work, n, t=10):
+    base = measure(work(n=n, t=t))
     found = {"Model": model, "Curves": smoother, "N": n, "Seconds": f"{base['seconds']:.2g}"}
-    for name, size in (("10 T", {"n": n, "t": 100}), ("10 N", {"n": 10 * n, "t": 10})):
+    for name, size in (("10 T", {"n": n, "t": 10 * t}), ("10 N", {"n": 10 * n, "t": t})):
         larger = measure(work(**size))
         found[f"{name}: time"] = f"{larger['seconds'] / base['seconds']:.1f}"
         memory = (larger["peak"] - larger["idle"]) / (base["peak"] - base["idle"])
@@ -204,11 +224,32 @@ def scaling():
         yield growth(name, "none", partial(job, **options), 1_200)
 
 
-def main():
-    tables = {
-        one.__name__: one
-        for one in (against_spreg, beyond_plain, policies, maps, gmm, dense, large, scaling)
+def scaling_of_tools():
+    works = {name: partial(job, **options) for name, options in NEWER.items()} | {
+        "Conley errors": partial(job, "conley"),
+        "system GMM": partial(job, "system_gmm"),
+        "an event study of three cohorts": partial(
+            job, "event_study", cohorts=3, cov_type="cluster"
+        ),
+        "a surface with bands": partial(job, "simulated_surfaces"),
+        "a threshold with its test": partial(job, "simulated_threshold"),
+        "marginal impacts and responses": partial(job, "responses"),
     }
+    for name, work in works.items():
+        yield {key: cell for key, cell in growth(name, "", work, 1_200).items() if key != "Curves"}
+
+
+def long_panels():
+    jobs = [("plain", {}), ("gaps, two-way Durbin", DURBIN), ("serial errors", {"serial": True})]
+    jobs += [(work, options) for name, work, options, _ in ORDINARY if name == "daily"]
+    for work, options in jobs:
+        found = growth(work, "", partial(job, "ordinary", name="daily", **options), 20, 1_000)
+        yield {key: cell for key, cell in found.items() if key != "Curves"}
+
+
+def main():
+    ratios = against_spreg, beyond_plain, ordinary, policies, maps, gmm, dense, large
+    tables = {one.__name__: one for one in (*ratios, scaling, scaling_of_tools, long_panels)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--out", type=Path, help="a folder for the tables")

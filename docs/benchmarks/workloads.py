@@ -81,13 +81,15 @@ def real(name):
     return data, sp.read_weights(Path(SHARED, "ncovr_queen.gal")), "hr", ["rd", "ps"]
 
 
-def fitter(model, formula, data, w, estimator=None, fresh=True, **options):
+def fitter(model, formula, data, w, estimator=None, fresh=True, cov_kwds=None, **options):
     """From the formula to standard errors, in new weights that have nothing cached."""
+
+    how = {"estimator": estimator, "cov_type": options.pop("cov_type", None), "cov_kwds": cov_kwds}
 
     def fit():
         own = sp.Weights(w.sparse, ids=w.ids) if fresh else w
         built = model.from_formula(formula, data, w=own, entity="entity", time="time", **options)
-        res = built.fit(estimator=estimator) if estimator else built.fit()
+        res = built.fit(**{name: value for name, value in how.items() if value})
         assert res.bse.notna().any()
         return res
 
@@ -251,9 +253,23 @@ def threshold(in_pyxthreg=False):
     return lambda: ((res := fit()).thresholds, res.test_thresholds(300, 0, 1))
 
 
-def system_gmm(n, in_pydynpd=False):
-    """Ten periods, with the default instruments. pydynpd gets the spatial lags ready made."""
-    data, w = simulated("lattice", n, 10, flat=True)
+def conley(n, t):
+    """With a cutoff that takes in about 50 entities."""
+    data, w = simulated("contiguity", n, t, flat=True)
+    data[["east", "north"]] = np.random.default_rng(0).random((n, 2))[data["entity"]]
+    keywords = {"coordinates": ["east", "north"], "cutoff": 4 / n**0.5}
+    return fitter(sp.SpatialLag, "y ~ z1 + z2", data, w, cov_type="conley", cov_kwds=keywords)
+
+
+def responses(n, t):
+    data, w = simulated("contiguity", n, t, flat=True)
+    fit = fitter(sp.SpatialLag, "y ~ z1 * z2 + I(z1 ** 2)", data, w, dynamic=True)
+    return lambda: ((res := fit()).marginal_impacts(), res.impulse_response("z1"))
+
+
+def system_gmm(n, t=10, in_pydynpd=False):
+    """With the default instruments. pydynpd gets the spatial lags ready made."""
+    data, w = simulated("lattice", n, t, flat=True)
     if not in_pydynpd:
         return fitter(sp.SpatialLag, "y ~ z1 + z2", data, w, sp.GMM(system=True), dynamic=True)
     from pydynpd import regression

@@ -29,6 +29,7 @@ _STEP = {"formula": "y ~ x", "varying": "0 + z", "by": "u", "smoother": sp.Thres
 MORE["MESS-threshold"] = _STEP
 MORE["MESS-surface"] = {**_STEP, "by": ("s", "id"), "smoother": None}
 MORE["SpatialLag-lags"] = {"dynamic": "spacetime", "lags": 2, "predetermined": "x"}
+MORE["SpatialLag-serial"] = {"serial": True, "spatial_error": True}
 
 
 def fingerprint(res):
