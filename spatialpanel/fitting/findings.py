@@ -147,6 +147,8 @@ def _effects(live: LiveFit) -> FittedEffects:
     if absorbed_intercept(sample, estimator.fixed) is not None:
         # The varying intercept carries the level of the effects, so they sum to zero.
         level = entity[present].mean() if entity.size else time.mean()
+        if estimator.fixed.n_factors:  # with gaps, the factors' part has a level too
+            level = np.vdot(estimator.fixed.level_weights(), left - residuals.errors)
         entity, time = (entity - level, time) if entity.size else (entity, time - level)
         own = own + level * estimator.curves.level_left * sample.observed
     coefs = live.estimate.coefs[estimator.parameters.span("regressors")]

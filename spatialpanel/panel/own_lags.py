@@ -49,7 +49,7 @@ def dynamic_weights(layout: Layout, least: int = 0) -> Array:
 
 
 def own_lags(layout: Layout) -> OwnLags | None:
-    """None unless the formula of a spatial lag model has such a term."""
+    """None unless the formula has such a term."""
     histories = [f.history for f in layout.formulas.values() if f.history is not None]
     variables = {name for name in names_in(layout.outcome)[0] if histories and name in histories[0]}
 
@@ -72,7 +72,7 @@ def own_lags(layout: Layout) -> OwnLags | None:
             else:
                 spans = [layout.periods.steps_in(k) for k in range(1, len(polynomial.coef))]
                 found[place, int(bool(lagged))] = np.bincount(spans, polynomial.coef[1:])[1:]
-    if not (found or nonlinear) or not layout.structure.outcome.takes_dynamics:
+    if not (found or nonlinear):
         return None
     weights = dynamic_weights(layout, max([0, *map(len, found.values())]))
     for (place, side), coefs in found.items():

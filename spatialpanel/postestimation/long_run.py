@@ -11,7 +11,7 @@ from spatialpanel.parts.dynamics import Recursion, System
 def largest_root(state: FitState) -> float | None:
     """None for a static model, and NaN where the outcome's past does not enter linearly."""
     lags = own_lags(state.layout)
-    if lags is None:
+    if lags is None or not state.layout.structure.outcome.takes_dynamics:
         return state.record.largest_root
     if lags.nonlinear:
         return np.nan if state.layout.first else None

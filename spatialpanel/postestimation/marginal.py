@@ -13,6 +13,7 @@ from spatialpanel._checks import check_choice, check_count, listing, suggestion
 from spatialpanel._limits import MOST_HORIZONS
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.panel.own_lags import own_lags
 from spatialpanel.postestimation.changes import (
     MODEL_WEIGHTS,
     Change,
@@ -36,6 +37,11 @@ def marginal_table(
     check_choice("horizon", horizon, ("short", "long"))
     check_choice("log", log, (False, True))
     is_static = largest_root(state) is None
+    if horizon == "long" and is_static and own_lags(state.layout) is not None:
+        raise ValueError(
+            "Only a spatial lag model has long-run impacts beside lags of the outcome. Use "
+            "SpatialLag, or follow impulse_response(permanent=True)."
+        )
     multipliers_of(state, "short" if is_static else horizon)  # which refuses an unstable fit
     names, data = chosen_variables(state, variables), raw_table(state, "marginal_impacts()")
     settings, listed = _settings(at)

@@ -157,7 +157,7 @@ def effects_are_dense_responses(case, res, counts):
     own_past = "lag(y, 2)" in case.formula
     if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
         return
-    if own_past and (case.model not in (sp.SpatialLag, sp.SpatialQuantile) or case.has("durbin_w")):
+    if own_past and case.has("durbin_w"):
         return  # there the outcome's past is not a lag polynomial
     dense, step = DenseSystem(case, res), 1e-5
     # A kernel curve has corners, and its slopes differ with the step across them.

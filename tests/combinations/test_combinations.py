@@ -9,7 +9,8 @@ from tests.combinations.calls import CALLS, public_members
 from tests.combinations.properties import check
 
 
-@pytest.mark.parametrize("seed", range(30))
+# The last two have an event beside lag(y) in MESS, and a varying intercept beside factors and gaps.
+@pytest.mark.parametrize("seed", [*range(30), 7017, 7033])
 def test_a_random_combination_has_every_property(seed):
     check(seed, counts := Counter())
     assert counts["calls made"] >= 15
