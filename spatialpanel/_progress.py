@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from functools import wraps
+from functools import partial, wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
 
@@ -77,17 +77,21 @@ class _Line:
         return f"{self.name}: {self.stage or 'working'} [{tqdm.format_interval(now - self._start)}]"
 
     def watch(self) -> None:
-        pause, write = SECONDS_BEFORE_LINE, None
+        if self.ended.wait(SECONDS_BEFORE_LINE):
+            return
         with suppress(OSError, ValueError, AttributeError):  # a closed stream must not stop a fit
-            while not self.ended.wait(pause) and self.is_shown:
-                write = write or tqdm.status_printer(sys.stderr)
+            stream, has_written = sys.stderr, False
+            is_live = stream.isatty() or "ipykernel" in sys.modules
+            log = partial(print, file=stream, flush=True)
+            write = tqdm.status_printer(stream) if is_live else log
+            while self.is_shown and not (has_written and self.ended.is_set()):
                 write(self._text())
-                is_live = sys.stderr.isatty() or "ipykernel" in sys.modules
-                pause = _SECONDS_BETWEEN if is_live else _SECONDS_IN_LOGS
-            if write is not None:
+                has_written = True
+                self.ended.wait(_SECONDS_BETWEEN if is_live else _SECONDS_IN_LOGS)
+            if has_written:
                 self.stage, self.loop = self.outcome, None
                 write(self._text())
-                print(file=sys.stderr)
+                log(end="\n" * is_live)
 
 
 _line: ContextVar[_Line | None] = ContextVar("progress", default=None)

@@ -101,7 +101,7 @@ def require_common_factor(full: FitState, restricted: FitState) -> None:
             "Add them with durbin="
             if regressors
             else "That takes weights that stay the same and, beside an intercept or time effects, "
-            "whose rows all have the same sum"
+            "whose rows all have the same sum, which rules out islands"
         )
         raise not_nested(
             f"an error model is a special case of a lag model only if that holds the spatial lag "

@@ -39,7 +39,8 @@ def with_identified_cells(design: Design, fixed: FixedEffects) -> Design:
     if not (reported & treated).any():
         raise ValueError(
             f"The data identify no effect of {event.name}. Each needs rows of its cohort from "
-            "before the treatment and, beside time effects, untreated entities in its period."
+            "before the treatment and, beside time effects, untreated entities in its period. "
+            "Beside Durbin terms, its entities must not be their own only neighbours."
         )
     if (lost := event.reported & ~reported).any():
         cause = "Nothing tells them apart from the fixed effects, or from each other's spatial lags"

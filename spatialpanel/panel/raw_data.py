@@ -111,6 +111,13 @@ def event_variables(layout: Layout) -> list[str]:
     return [name for name in found if name not in (layout.entity_name, layout.time_name)]
 
 
+def beside_event(layout: Layout) -> list[str]:
+    """The other terms that hold all the columns of an event, such as d:x beside event(d)."""
+    own = set(names_in(layout.event.variable)[0] if layout.event and layout.formula else ())
+    names = [name for name, _ in (*compress(layout.exog, ~layout.event_columns), *layout.varying)]
+    return [name for name in dict.fromkeys(names) if own and own <= set(names_in(name)[0])]
+
+
 def split_variables(layout: Layout) -> list[str]:
     """The variables that several terms hold, so that no one row of ``impacts`` is their effect."""
     term_of = {column: term for term, columns in layout.terms.items() for column in columns}

@@ -138,7 +138,7 @@ class LocationScaleEffects(Effects):
 
     def mean_residuals(self, left: Array, observed: Array) -> Array:
         """Equation (3.11) of the paper."""
-        return (left.sum(axis=1).T / observed.sum(axis=1)).T
+        return (left.sum(axis=1).T / np.maximum(observed.sum(axis=1), 1)).T
 
     def fitted(
         self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array

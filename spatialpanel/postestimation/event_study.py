@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice
-from spatialpanel.fitting.state import FitState
+from spatialpanel._checks import Array, check_choice, listing
+from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import (
     HypothesisTest,
     wald_method,
@@ -18,6 +18,7 @@ from spatialpanel.inference.hypothesis import (
     working_weights,
 )
 from spatialpanel.panel.event import EventTerm
+from spatialpanel.panel.raw_data import beside_event
 from spatialpanel.postestimation.estimates import Estimates
 from spatialpanel.postestimation.long_run import refuse_nonlinear_lags
 from spatialpanel.postestimation.multipliers import EFFECTS
@@ -99,6 +100,13 @@ def event_table(
         )
     if carried:
         refuse_nonlinear_lags(state, "event studies")
+    if others := beside_event(layout):
+        warn_once(
+            state,
+            f"The effects of {event_of(state).name} leave out {listing(others)}, and so hold where "
+            "those terms are zero. Centre a covariate at the value that you want them for. "
+            "impacts() says how they change with it, and counterfactual() counts all the terms.",
+        )
     responses = EventResponses(state, [])
     horizons = len(layout.period_labels) if carried and responses.has_memory else 1
     groups, labels = _groups(state, by, window, horizons > 1)

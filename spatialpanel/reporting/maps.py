@@ -175,7 +175,9 @@ class _Colours:
 
 def _draw_points(axis: Any, points: Array, colours: Array, unsure: Array) -> None:
     size = float(np.clip(9000 / len(points), 2, 150))
-    axis.scatter(*points.T, s=size, c=colours, edgecolors="0.3", lw=0.4 * (size > 20))
+    axis.scatter(
+        *points.T, s=size, c=colours, edgecolors="0.3", lw=0.4 if size > 20 else 0.15 * (size > 8)
+    )
     _cross(axis, points[unsure], len(points))
 
 

@@ -45,6 +45,9 @@ class Impacts:
         ``"regime"`` gives those of the terms that have thresholds, if all entities were in each.
         """
         frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders)[0]
+        if by is not None and (event := self._state.layout.event) is not None:
+            advice = "Use event_study(by=...), or counterfactual(by='entity') for a map."
+            warn_once(self._state, f"impacts(by=...) has no rows for {event.name}. {advice}")
         warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))
         return frame
 

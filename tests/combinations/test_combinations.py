@@ -9,8 +9,9 @@ from tests.combinations.calls import CALLS, public_members
 from tests.combinations.properties import check
 
 
-# The last two have an event beside lag(y) in MESS, and a varying intercept beside factors and gaps.
-@pytest.mark.parametrize("seed", [*range(30), 7017, 7033])
+# The last three have an event beside lag(y) in MESS, a varying intercept beside factors and gaps,
+# and a backtest in which an entity has no equation yet.
+@pytest.mark.parametrize("seed", [*range(30), 7017, 7033, 7066])
 def test_a_random_combination_has_every_property(seed):
     check(seed, counts := Counter())
     assert counts["calls made"] >= 15

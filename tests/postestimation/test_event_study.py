@@ -309,3 +309,13 @@ def test_rings_split_a_radius():
     for options in ({"radius": (2, 1)}, {"radius": (1, 2), "k": 3}):
         with pytest.raises(ValueError, match="A ring"):
             sp.Weights.from_coordinates(points, **options)
+
+
+def test_tables_say_what_they_leave_out_of_a_policy():
+    res = quietly(model(panel(), "event(d) + d:s").fit)
+    with pytest.warns(
+        UserWarning, match=r"leave out 'd:s', and so hold where those terms are zero"
+    ):
+        res.event_study()
+    with pytest.warns(UserWarning, match=r"no rows for event\(d\)"):
+        res.impacts(by="entity")
