@@ -127,7 +127,7 @@ class DenseSystem:
         )
 
     def counterfactual(self, **changed):
-        """The outcome's change (N, periods). W y of the period before has that period's weights."""
+        """The outcome's change (N, periods). W y of an earlier period has that period's weights."""
         return self.caused(self.inputs(self.grids | changed) - self.inputs(self.grids))
 
     def event(self, data):
@@ -153,6 +153,7 @@ class DenseSystem:
         path, p = [np.zeros(self.size)] * 2, self.params
         for place, t in enumerate(self.periods):
             lags = p.get("L.y", 0) * path[-1] + p.get("W.L.y", 0) * self.w(max(t - 1, 0)) @ path[-1]
-            given = moved[:, place] + lags + self.memory(t)[1] @ path[-2]
+            earlier = p.get("W.L2.y", 0) * (self.w(max(t - 2, 0)) - self.w(t))
+            given = moved[:, place] + lags + (self.memory(t)[1] + earlier) @ path[-2]
             path.append(np.linalg.solve(self.filter(t), given))
         return np.array(path[2:]).T

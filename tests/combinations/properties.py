@@ -165,6 +165,9 @@ def effects_are_dense_responses(case, res, counts):
     names = {"z", "v", "flag"} | ({"u"} if res.thresholds is None else set())  # a step has no slope
     for name in names & set(table.index.unique("variable")):
         values = dense.grids[name]
+        ends = np.diff(np.sort(values[:, dense.periods], axis=None))[[0, -1]]
+        if name in res._state.layout.by and ends.min() < 10 * step:
+            continue  # a curve is flat beyond its ends, so a slope just inside depends on the step
         change = (1, 0, 1) if name == "flag" else (values + step, values - step, 2 * step)
         path = dense.impulse(dense.jacobians(name, *change), 5)
         agree(table.loc[name, "coef"], path[0], res, counts, close)

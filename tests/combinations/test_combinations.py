@@ -9,9 +9,9 @@ from tests.combinations.calls import CALLS, public_members
 from tests.combinations.properties import check
 
 
-# The last three have an event beside lag(y) in MESS, a varying intercept beside factors and gaps,
-# and a backtest in which an entity has no equation yet.
-@pytest.mark.parametrize("seed", [*range(30), 7017, 7033, 7066])
+# 7017 has an event beside lag(y) in MESS, 7033 a varying intercept beside factors and gaps, 7066 a
+# backtest in which an entity has no equation yet, and 7234 two lags of changing weights.
+@pytest.mark.parametrize("seed", [*range(30), 7017, 7033, 7066, 7234])
 def test_a_random_combination_has_every_property(seed):
     check(seed, counts := Counter())
     assert counts["calls made"] >= 15

@@ -31,6 +31,7 @@ from spatialpanel.estimators.projection import cross, flat, independent_columns
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import source_names
 from spatialpanel.parts.factors import factors_of
+from spatialpanel.parts.outcome import DegenerateFit
 
 _ROUNDS, _SETTLED = 200, 1e-6
 _RECOUNTS = 3
@@ -251,7 +252,10 @@ class InstrumentalVariables(Estimator):
         for _ in range(_RECOUNTS):
             found = Components.of(left, min(count_in(left, shape, most) + 1, most))
             rough.rebind(FactorProjection(self.effects, found))
-            left = rough.left(rough.objective_of(y).maximise(), y)
+            try:
+                left = rough.left(rough.objective_of(y).maximise(), y)
+            except DegenerateFit:  # the spare factor has used up an instrument
+                break
             left = self.effects.remove(left[:, :, None])[:, :, 0]
         return count_in(left, shape, most)
 
