@@ -15,13 +15,18 @@ from spatialpanel.estimators.streamed import Columns
 from spatialpanel.parts.sample import Sample
 
 
-def absorbed_intercept(sample: Sample, fixed: FixedEffects) -> int | None:
-    """The position of a varying intercept whose level the fixed effects would absorb."""
+def varying_intercept(sample: Sample) -> int | None:
+    """The position of a curve that carries the outcome's level."""
     first = sample.varying[np.unravel_index(sample.observed.argmax(), sample.observed.shape)]
     for k in np.flatnonzero((first == 1) & ~sample.centred):
         if (sample.varying[:, :, k][sample.observed] == 1).all():
-            return int(k) if fixed.absorbs_constant else None
+            return int(k)
     return None
+
+
+def absorbed_intercept(sample: Sample, fixed: FixedEffects) -> int | None:
+    """The same, if the fixed effects would absorb that level."""
+    return varying_intercept(sample) if fixed.absorbs_constant else None
 
 
 class Curves:

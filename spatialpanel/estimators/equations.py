@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.curves import varying_intercept
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.projection import cross
 from spatialpanel.estimators.streamed import joined
@@ -52,6 +53,16 @@ class EstimatingEquations(ABC):
     @abstractmethod
     def linear_part(self) -> Array:
         """The vectors a_k (N, S, k) of the first k equations, which include the mean's."""
+
+    def regressor_directions(self, last: str = "regressors") -> Array:
+        """The regressors' linear parts up to the block ``last``, and a varying intercept's."""
+        estimator = self.estimator
+        columns = np.asarray(self.linear_part)[:, :, self.span("regressors", last)]
+        has_level = self.n_basis and varying_intercept(estimator.sample) is not None
+        if estimator.fixed.absorbs_constant or not has_level:
+            return columns
+        ones = 1.0 * estimator.sample.observed[:, :, None]
+        return joined(columns, self.residuals.weighted.innovations(ones))
 
     @cached_property
     def linear_products(self) -> Array:

@@ -41,7 +41,7 @@ class MissedVariance:
     def _basis(self) -> Array:
         """An orthonormal basis (N, S, k) of the regressors and of any time effects."""
         scores = self._scores
-        columns = np.asarray(scores.linear_part)[:, :, scores.span("regressors", "dynamics")]
+        columns = scores.regressor_directions("dynamics")
         observed = scores.estimator.sample.observed
         if scores.estimator.structure.effects.period_df:
             periods = np.eye(observed.shape[1]) * observed[:, :, None]

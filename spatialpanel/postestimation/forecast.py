@@ -159,7 +159,9 @@ def delta_variance(function: Callable[[Array], Array], values: Array, cov: Array
     The derivatives are numerical, along the principal axes of the values' correlations.
     """
     centre = function(values)
-    scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    if (np.diag(cov) < -1e-9 * np.diag(cov).max()).any():
+        raise ValueError("The covariance is not positive definite. Use another cov_type.")
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
     sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
     moves = (scale[:, None] * axes * np.sqrt(np.abs(sizes)))[:, sizes > 1e-10]
     zero = np.zeros(moves.shape[1])

@@ -110,6 +110,9 @@ def predictions_agree(case, res, counts):
     if attempt(Counter(), "", res.impacts) is None:  # an unstable fit, which warns of predictions
         return
     fitted = case.data[case.data["id"].isin(res._state.layout.entities)]  # gaps can cost an entity
+    is_thin = "event(" in case.formula and "gaps" in case.quirks
+    if is_thin and attempt(counts, "calls", res.predict, fitted) is None:
+        return  # gaps can leave a cohort without an equation, and so an effect, in some period
     for dynamic in (True, False)[: 1 + bool(case.options.get("dynamic"))]:
         own = res.predict(dynamic=dynamic)
         agree(res.predict(fitted, dynamic=dynamic)[own.index], own, res, counts)

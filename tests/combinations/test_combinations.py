@@ -9,9 +9,17 @@ from tests.combinations.calls import CALLS, public_members
 from tests.combinations.properties import check
 
 
-# 7017 has an event beside lag(y) in MESS, 7033 a varying intercept beside factors and gaps, 7066 a
-# backtest in which an entity has no equation yet, and 7234 two lags of changing weights.
-@pytest.mark.parametrize("seed", [*range(30), 7017, 7033, 7066, 7234])
+RARE = {
+    7017: "an event beside lag(y) in MESS",
+    7033: "a varying intercept beside factors and gaps",
+    7066: "a backtest in which an entity has no equation yet",
+    7234: "two lags of changing weights",
+    7401: "an event beside a varying intercept and random effects",
+    7426: "a backtest whose observed information is not definite",
+}
+
+
+@pytest.mark.parametrize("seed", [*range(30), *RARE])
 def test_a_random_combination_has_every_property(seed):
     check(seed, counts := Counter())
     assert counts["calls made"] >= 15

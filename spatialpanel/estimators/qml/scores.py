@@ -141,8 +141,7 @@ class Scores(EstimatingEquations):
 
     def _among_residuals(self, traces: Traces) -> Traces:
         """The traces of M Q M, where M projects off regressors that are too many to ignore."""
-        columns = np.asarray(self.linear_part)[:, :, self.span("regressors")]
-        basis = orthonormal(columns)
+        basis = orthonormal(self.regressor_directions())
         images = self.forms(basis)[0]
         whole = images.reshape(len(images), -1)
         inside = np.array([cross(basis, image).ravel() for image in images])
