@@ -15,6 +15,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimator
 from spatialpanel.estimators.factor_gaps import FactorsWithGaps
 from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.parts.outcome import DegenerateFit
 
 MOST_CHOSEN = 8
 _BEYOND_NOISE = 1.3  # a factor must explain this many times what the first one of pure noise does
@@ -159,7 +160,14 @@ def alternate(
     """
     for _ in range(rounds):
         fixed: Any = estimator.fixed
-        found, change = fit()
+        try:
+            found, change = fit()
+        except DegenerateFit as error:
+            raise ValueError(
+                "The factors have come to fit some of the regressors exactly, so nothing tells "
+                "the two apart. An event's dummies often cause this. Use fewer factors, or "
+                "event(d, cohorts=False) without leads."
+            ) from error
         if found.distance(fixed.components) + change < tolerance:
             return True
         estimator.rebind(projection_off(fixed.effects, found))

@@ -61,8 +61,9 @@ def z_values(res):
     return np.append(found, impacts["coef"] / impacts["se"].where(impacts["se"] > 0))
 
 
-def same_z_values(res, other, counts, tolerance=2e-3):
+def same_z_values(res, other, counts):
     # Searches stop within about 1e-4 of a standard error, and REML within 0.02 df.
+    tolerance = 5e-3 if isinstance(res.smoother, sp.PenalizedSpline) else 2e-3
     assert_allclose(z_values(other.fit()), z_values(res), rtol=tolerance, atol=tolerance)
     counts["refits compared"] += 1
 

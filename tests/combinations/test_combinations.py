@@ -8,7 +8,6 @@ import spatialpanel as sp
 from tests.combinations.calls import CALLS, public_members
 from tests.combinations.properties import check
 
-
 RARE = {
     7017: "an event beside lag(y) in MESS",
     7033: "a varying intercept beside factors and gaps",
@@ -16,6 +15,7 @@ RARE = {
     7234: "two lags of changing weights",
     7401: "an event beside a varying intercept and random effects",
     7426: "a backtest whose observed information is not definite",
+    8539: "a factor that comes to fit an event's dummies",
 }
 
 
