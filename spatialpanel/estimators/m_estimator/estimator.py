@@ -132,8 +132,10 @@ class MEstimator(QuasiLikelihood):
     ) -> Estimate:
         start = self.point_of(peak)
         outcome, series = self.sample.y if y is None else y, self._series_near(start)
-        if series is not None and not (self.fixed.balanced or self._is_small):
-            # A complete panel's means cost little, and bring the first anchor close to the root.
+        is_local = not self.sample.w.period(0).has_many_links
+        if series is not None and is_local and not (self.fixed.balanced or self._is_small):
+            # A complete panel's means cost little. Where a gap reaches few neighbours, they bring
+            # the first anchor close to the root.
             near = Equations(self, series, outcome).root_from(start)
             start = start if near is None else near
         equations = Equations(self, self.means_near(start), outcome)
