@@ -101,7 +101,11 @@ class MissedVariance:
         basis, lacking = self._basis, self._settled
         alone = self._sizes[self._clusters] == 1
         pick = slice(None) if alone.all() else alone
-        found = cross(*(one[pick].swapaxes(1, 2) @ columns[pick] for one in (basis, lacking)))
+        own, left, right = columns[pick], basis[pick], lacking[pick].swapaxes(1, 2)
+        if basis.shape[1] < basis.shape[2]:  # the order that keeps each entity's matrices small
+            found = cross(own, left @ right @ own)
+        else:
+            found = cross(left.swapaxes(1, 2) @ own, right @ own)
         for cluster in np.flatnonzero(self._sizes > 1):
             own, left, right = (
                 flat(one[self._clusters == cluster]) for one in (columns, basis, lacking)

@@ -89,6 +89,11 @@ class PanelOperator:
             return np.zeros(len(self.which), int)
         return np.unique(marks, axis=1, return_inverse=True)[1].ravel()
 
+    @cached_property
+    def kind_periods(self) -> tuple[Array, Array]:
+        """One period of each kind, and how many there are of it."""
+        return np.unique(self.kinds, return_index=True, return_counts=True)[1:]
+
     @property
     def bound(self) -> float:
         """I - rho W is invertible in every period for |rho| below this."""

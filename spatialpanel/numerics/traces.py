@@ -88,8 +88,11 @@ def quadratic_traces(
     if rest is not None:
         while (lacking := rest.lacking(np.diag(found.products) + besides)) > 0:
             if sweeps and lacking > 3 * shape[0]:  # then a probe for each entity costs less
-                sweeps, whole = False, _swept(forms, shape, n_periods, np.eye(shape[0]), besides)
-                if whole is not None:
+                sweeps, total = False, np.diag((found + rest.traces).products) + besides
+                units = np.eye(shape[0])
+                if _sweeps_needed(forms, shape, n_periods, units, total) < lacking / shape[0] and (
+                    whole := _swept(forms, shape, n_periods, units, besides)
+                ):
                     return whole
             rest.draw(lacking)
         found += rest.traces
@@ -134,6 +137,27 @@ def _directed(
     return Traces(products.sum(axis=0), np.stack([diagonal, diagonal]), extra, 0.0)
 
 
+def _contrasts(rng: np.random.Generator, length: int, n_periods: int, count: int) -> Array:
+    """Random columns c (length, count) for which E c c' removes the mean of the periods."""
+    signs = np.resize([1.0, -1.0], n_periods)
+    signs -= signs.mean()
+    signs *= np.sqrt((n_periods - 1) / (signs @ signs))
+    contrasts = rng.permuted(np.tile(signs[:, None], count), axis=0)
+    return np.pad(contrasts, ((0, length - n_periods), (0, 0)))
+
+
+def _sweeps_needed(
+    forms: Forms, shape: tuple[int, int], n_periods: int, basis: Array, total: Array
+) -> float:
+    """How many contrasts each column would need for traces of this size, judged from a few."""
+    some = basis[:, :: max(1, basis.shape[1] // _LEAST_PROBES)]
+    contrasts = _contrasts(np.random.default_rng(1), shape[1], n_periods, 2 * some.shape[1])
+    products = _probed(forms, np.tile(some, 2), contrasts)[0]
+    one, other = np.split(np.diagonal(products, axis1=1, axis2=2), 2)
+    spread = np.square(one - other).mean(axis=0) / 2 * basis.shape[1]
+    return float((spread / np.square(2 * TOLERANCE * np.maximum(total, 1e-150))).max())
+
+
 def _swept(
     forms: Forms, shape: tuple[int, int], n_periods: int, basis: Array, besides: Array | float
 ) -> Traces | None:
@@ -141,13 +165,9 @@ def _swept(
     rng, count = np.random.default_rng(0), basis.shape[1]
     lasting = np.eye(shape[1], 1 + shape[1] - n_periods, 1 - n_periods)
     lasting[:n_periods, 0] = n_periods**-0.5
-    signs = np.resize([1.0, -1.0], n_periods)
-    signs -= signs.mean()
-    signs *= np.sqrt((n_periods - 1) / (signs @ signs))
 
     def sweep() -> tuple[Array, Array, Array]:
-        contrasts = rng.permuted(np.tile(signs[:, None], count), axis=0)
-        return _probed(forms, basis, np.pad(contrasts, ((0, shape[1] - n_periods), (0, 0))))
+        return _probed(forms, basis, _contrasts(rng, shape[1], n_periods, count))
 
     found = [sweep(), sweep()]
     scale = found[0][0].sum(axis=0).diagonal()

@@ -81,7 +81,7 @@ class SeveralLags(OutcomeFilter):
 
     def _stacked(self, values: Array) -> DenseLags:
         if (key := values.tobytes()) not in self._stack:
-            periods = self._periods[0]
+            periods = self.w.kind_periods[0]
             self._stack = {
                 key: DenseLags(self.operators, self.shapes, values, periods, self.w.kinds)
             }
@@ -117,12 +117,9 @@ class SeveralLags(OutcomeFilter):
             return False
         if self.w.shapes is not None and np.abs(self._rhos(values)).max() >= 1:
             return False
-        return not self.w.extra or all(_is_stable(self.spread(values, t)) for t in self._periods[0])
-
-    @property
-    def _periods(self) -> tuple[Array, Array]:
-        """One period of each kind, and how many there are of it."""
-        return np.unique(self.w.kinds, return_index=True, return_counts=True)[1:]
+        return not self.w.extra or all(
+            _is_stable(self.spread(values, t)) for t in self.w.kind_periods[0]
+        )
 
     def lags_of(self, values: Array, transpose: bool = False) -> list[Array]:
         """What each parameter multiplies in I - A, or its transpose, times ``values`` (N, T, m)."""
@@ -195,7 +192,7 @@ class SeveralLags(OutcomeFilter):
     def logdet(self, values: Array, rough: bool = False) -> Array:
         if self._is_stacked:
             return self._stacked(values).logdet()
-        periods, counts = self._periods
+        periods, counts = self.w.kind_periods
         return counts @ np.array([self._logdet(values, t) for t in periods])
 
     def multipliers(self, values: Array, n_cells: int) -> Array:
@@ -272,7 +269,7 @@ class SeveralLags(OutcomeFilter):
             operator = LinearOperator((size, size), step, matmat=step, dtype=float)
             return abs(extreme_eigenvalue(operator, "LM", dense_size, tol=1e-3))
 
-        return max(map(root, self._periods[0]))
+        return max(map(root, self.w.kind_periods[0]))
 
 
 def _is_stable(spread: Any) -> bool:
@@ -302,7 +299,7 @@ class LagByPeriod(SeveralLags):
         return self.w.period(t).solve(float(self.shapes[0, t] @ values), inputs, transpose)
 
     def logdet(self, values: Array, rough: bool = False) -> Array:
-        (periods, counts), rhos = self._periods, self.rhos(values)
+        (periods, counts), rhos = self.w.kind_periods, self.rhos(values)
         jets = np.array([self.w.period(t).logdet(rhos[t], rough) for t in periods])
         return self._chained(counts[:, None] * jets, self.shapes[0, periods])
 
@@ -325,7 +322,7 @@ class LagByPeriod(SeveralLags):
         return self._chained(np.array(jets), shapes)
 
     def multipliers(self, values: Array, n_cells: int) -> Array:
-        periods, counts = self._periods
+        periods, counts = self.w.kind_periods
         rhos, matrices = self.rhos(values)[periods], map(self.w.period, periods)
         sums = [(-m.logdet(rho)[1], m.total_spillover(rho)) for m, rho in zip(matrices, rhos)]
         return np.column_stack([1 + (counts * rhos) @ sums / n_cells, counts @ sums / n_cells])

@@ -36,19 +36,26 @@ class PeriodBlocks:
 
     def times(self, t: int, vectors: Array, transpose: bool) -> Array:
         """The block of period t, or its transpose, times ``vectors``, by one solve with K."""
-        across, kept = self._across, vectors * self._filter.active[:, t, None]
-        removed = self._along[[t]].toarray().T * self._removed[:, None]
-        terms = self._terms(np.array([t]), slice(None))
-        if not len(removed):
+        kept, reach = vectors * self._filter.active[:, t, None], self._filter.reach
+        columns = np.unique(self._along[max(t - reach, 0) : t + reach + 1].indices)
+        if not len(columns):
             return kept
+        across, terms = self._across[:, columns], self._terms(np.array([t]), columns)
+        removed = (self._along[[t]].toarray() * self._removed).T[columns]
+
+        def solved(right: Any) -> Array:
+            whole = np.zeros((len(self._period), vectors.shape[1]))
+            whole[columns] = right
+            return self._factor.solve(whole)[columns]
+
         if transpose:
-            solved = self._factor.solve(removed * (across.T @ vectors))
+            coefs = solved(removed * (across.T @ vectors))
             return kept - sum(
-                _product([matrix.T for matrix in matrices[::-1]], across @ (profile.T * solved))
+                _product([matrix.T for matrix in matrices[::-1]], across @ (profile.T * coefs))
                 for profile, matrices in terms
             )
         right = sum(p.T * (across.T @ _product(matrices, vectors)) for p, matrices in terms)
-        return kept - across @ (removed * self._factor.solve(np.asarray(right)))
+        return kept - across @ (removed * solved(right))
 
     def summed(self, periods: Array) -> Array:
         """The sum (N, N) of the blocks of periods that have the same weights."""

@@ -362,3 +362,13 @@ def test_contrasts_in_time_match_a_probe_for_each_cell(monkeypatch, weights, opt
     assert swept[-1] is not None
     with sp.exact():
         assert_close(fast, fitted(sp.SpatialLag, data, w, **options))
+
+
+def test_cluster_errors_under_dense_weights_match_the_exact_ones():
+    points = np.random.default_rng(0).random((280, 2))
+    w = sp.Weights.from_coordinates(points, decay="inverse", normalize="row").sparse.toarray()
+    data = with_gaps(simulate(w, 9, rho=0.4, gamma=0.3, bend=False), 0.02)
+    model = quietly(build, sp.SpatialLag, data, w, dynamic=True)
+    fast = quietly(model.fit, estimator="robust")
+    with sp.exact():
+        assert_close(fast, quietly(model.fit, estimator="robust"))
