@@ -57,7 +57,9 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
         terms = exog @ live.estimate.coefs[state.layout.parameters.span("regressors")]
         if state.layout.varying:
             ends = np.array([values.ends for values in state.record.by or ()]).T
-            terms += _varying_terms(state, varying, by_curve_points(by.clip(*ends)))
+            is_site = [name in state.layout.surfaces for name in state.layout.by]
+            inside = np.where(is_site, by, by.clip(*ends))  # a site's number has no range
+            terms += _varying_terms(state, varying, by_curve_points(inside))
         inputs = with_entity_means(terms, known, ~known & ~sample.absent)
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
         if record.time_effects is not None:

@@ -16,6 +16,7 @@ RARE = {
     7401: "an event beside a varying intercept and random effects",
     7426: "a backtest whose observed information is not definite",
     8539: "a factor that comes to fit an event's dummies",
+    10001: "a surface whose first site has no equation",
 }
 
 
