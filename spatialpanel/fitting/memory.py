@@ -4,8 +4,8 @@ from spatialpanel._memory import check_memory
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.panel.design import Design
 
-# The copies of each column that a fit holds at its peak. They are the fewest that were measured,
-# so that no fit is refused that would have run.
+# The copies of each column that a fit holds at its peak. They are rough, and err on the low side
+# so that a fit that would run is not refused.
 _PER_COLUMN, _PER_SPATIAL_PARAMETER, _BESIDES, _HELD_BASIS = 4, 12, 10, 20
 
 
