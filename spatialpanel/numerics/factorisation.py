@@ -74,13 +74,10 @@ class Factor:
             return self._decomposition().solve(values, "T" if transpose else "N")
         if self._size > thresholds().inverted_rows and values[0].size < 1.5 * self._size:
             return linalg.lu_solve(self._decomposition(), values, transpose, check_finite=False)
-        return (self.inverse.T if transpose else self.inverse) @ values
+        return (self._inverted().T if transpose else self._inverted()) @ values
 
-    @property
-    def inverse(self) -> Array:
+    def _inverted(self) -> Array:
         """A product with it is faster than a solve, which repays it if there are many columns."""
-        if self._is_sparse:
-            return self.solve(np.eye(self._size))
         if self._inverse is None and self._size <= thresholds().inverted_rows:
             self._inverse = np.linalg.inv(self._matrix)
         elif self._inverse is None:

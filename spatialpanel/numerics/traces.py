@@ -117,14 +117,14 @@ def _probed(forms: Forms, across: Array, along: Array) -> tuple[Array, Array, Ar
     """
     size = len(across) * len(along)
     width = max(min(16, 1 + 4 * _CHUNK_ENTRIES // size), _CHUNK_ENTRIES // size)
-    products, diagonal, extra = [np.zeros((0, 1, 1))], np.zeros((1, 1, 1)), np.zeros(())
+    products, diagonal, extra = [], np.zeros((1, 1, 1)), np.zeros(())
     for start in range(0, across.shape[1], width):
         probes = across[:, None, start : start + width] * along[:, start : start + width]
         images, terms = forms(probes)
-        products = [*products[not start :], _products_by_probe(images)]
+        products.append(_products_by_probe(images))
         diagonal = diagonal + np.einsum("qism,ism->isq", images, probes)
         extra = extra + terms.sum(axis=-1)
-    return np.concatenate(products), diagonal, extra
+    return np.concatenate(products or [np.zeros((0, 1, 1))]), diagonal, extra
 
 
 def _directed(

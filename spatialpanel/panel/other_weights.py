@@ -56,7 +56,7 @@ def doubts_about_likeness(w: PanelOperator) -> list[str]:
         return []
     names = ["w", *(option_of(role) for role in w.others if role.startswith("lag:"))]
     gram, operators = np.zeros((len(names),) * 2), [w, *w.extra]
-    for t, count in zip(*np.unique(w.kinds, return_index=True, return_counts=True)[1:]):
+    for t, count in zip(*w.kind_periods):
         matrices = [one.period(t).sparse for one in operators]
         gram += count * np.array([[(a * b).sum() for b in matrices] for a in matrices])
     sizes, doubts = np.sqrt(gram.diagonal()), []

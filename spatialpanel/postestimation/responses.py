@@ -90,7 +90,7 @@ class Responses:
         w, exists = state.operator, ~state.layout.absent[:, state.layout.first :]
         found = np.zeros((len(self.rows), count, 2, n_values))
         changes = [(row, change) for row, own in enumerate(self.rows) for change in own]
-        for t in np.unique(w.kinds, return_index=True)[1]:
+        for t in w.kind_periods[0]:
             inputs = np.column_stack([self._probes, exists[:, t]])
             for age, image in enumerate(self._transposed(params, [t] * count, inputs)):
                 entries = self._entries(image, t)

@@ -1,13 +1,11 @@
 """The matrices F for which an endogenous regressor, such as W y, is a + F times the innovations."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.mixed_errors import MixedErrors
-from spatialpanel.numerics.factorisation import InverseRoot
 from spatialpanel.parts.parameters import Parameters
 
 
@@ -44,12 +42,8 @@ class Feedback:
 
     def removed(self, coefs: Array) -> Array:
         """Combinations (r, m) of an orthonormal basis of what M removes from the active cells."""
-        columns = self._mixed.design[0] @ self._root.times(coefs)
+        columns = self._mixed.design[0] @ self._mixed.root(self._theta).times(coefs)
         return self._filter.whiten(columns.reshape(*self.active.shape, -1))
-
-    @cached_property
-    def _root(self) -> InverseRoot:
-        return self._mixed.root(self._theta)
 
     def diagonals(self, probes: Array) -> Array:
         """Each F's diagonal, summed within entities. A lag in time answers no current error.

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.estimator import Estimator
-from spatialpanel.estimators.m_estimator.feedback import split_point
+from spatialpanel.estimators.m_estimator.feedback import by_entity, split_point
 from spatialpanel.estimators.projection import flat
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.newton import newton, remembered
@@ -70,7 +70,7 @@ class Equations:
         w = self._estimator.errors.filter.w
         spatial = [np.vdot(w.lag(errors.colour(innovations)), innovations) for _ in theta]
         found = np.concatenate([linear, -jet[1 : 1 + len(values)] @ own, spatial])
-        squares = np.einsum("itm,itm->i", innovations, innovations)
+        squares = by_entity(innovations, innovations)
         found[self.n_linear :] -= weights @ squares
         return found, float(squares.sum())
 
