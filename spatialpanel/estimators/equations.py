@@ -18,7 +18,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.curves import varying_intercept
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.streamed import joined
+from spatialpanel.estimators.streamed import joined, mixed
 from spatialpanel.numerics.traces import Traces
 
 
@@ -68,6 +68,22 @@ class EstimatingEquations(ABC):
     def linear_products(self) -> Array:
         return cross(self.linear_part, self.linear_part)
 
+    @property
+    def score_errors(self) -> Array:
+        """The residuals (N, S) that ``linear_part`` multiplies, in units of sigma."""
+        return self.residuals.innovations
+
+    @cached_property
+    def _mean_directions(self) -> tuple[Array, Array]:
+        inverse = inverse_on(self.information, self.free)[: self.n_mean, : self.n_mean]
+        return np.asarray(self.linear_part)[:, :, : self.n_mean], inverse
+
+    def unexplained(self, columns: Array) -> Array:
+        """The weights on the true innovations of sums that have ``columns`` on the fitted ones."""
+        weighted, (mean, inverse) = self.residuals.weighted, self._mean_directions
+        columns = weighted.innovations(weighted.colour(columns))
+        return columns - mixed(mean, inverse @ cross(mean, columns))
+
     @abstractmethod
     def forms(self, probes: Array) -> tuple[Array, Array]:
         """Each Q_k times ``probes`` (N, S, m), and terms (..., m) of any further traces."""
@@ -76,6 +92,11 @@ class EstimatingEquations(ABC):
     @abstractmethod
     def traces(self) -> Traces:
         """The traces and diagonals of the quadratic forms."""
+
+    @property
+    def moment_traces(self) -> Traces:
+        """The same for errors of one variance, which need the products that ``traces`` may lack."""
+        return self.traces
 
     @property
     @abstractmethod

@@ -76,7 +76,7 @@ def bootstrapped(
         draws=draws,
         working_cov=None,
         assumptions=None,
-        understated=None,
+        precise_cov=None,
         n_failed=found.n_failed,
         **tables,
     )

@@ -34,7 +34,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         cov = to_params @ live.covariance.joint()[own, own] @ to_params.T
     else:
         cov = curves.cov[: len(params), : len(params)]
-    working = live.covariance.working
+    working, precise = live.covariance.working, live.covariance.precise_joint()
     by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
     if by and curves and asked and asked.has_steps:  # so that a plot shows each jump
         knots = curves.bases[0].knots[1:-1]
@@ -51,6 +51,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         working_cov=None
         if working is None
         else to_params @ working.joint()[own, own] @ to_params.T,
+        precise_cov=None if precise is None else to_params @ precise[own, own] @ to_params.T,
         on_edge=~scores.free[own],
         corrected=estimator.corrected,
         converged=estimate.converged,

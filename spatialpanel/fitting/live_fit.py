@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -56,7 +56,7 @@ class LiveFit:
         params: Array | None = None,
     ) -> None:
         self.design, self.asked, self.options = design, smoother, options or FitOptions()
-        self._params, self._is_borrowed = params, False
+        self._params = params
         self._latest: tuple[Array, CurveTable] | None = None
 
     @cached_property
@@ -107,16 +107,8 @@ class LiveFit:
         )
         found = kind.build(self.scores, options)
         # Two-step weights are efficient only under the covariance that they came from.
-        is_two_step = self.options.estimator_options.get("steps") == 2 and not self._is_borrowed
+        is_two_step = self.options.estimator_options.get("steps") == 2
         return EfficientCovariance(found) if is_two_step else found
-
-    def with_covariance(self, cov_type: str, cov_options: dict[str, Any]) -> LiveFit:
-        """The same estimates with another covariance."""
-        options = replace(self.options, cov_type=cov_type, cov_options=cov_options)
-        other = LiveFit(self.design, self.asked, options)
-        other.selection, other.estimate, other.scores = self.selection, self.estimate, self.scores
-        other._is_borrowed = True
-        return other
 
     @property
     def smoother(self) -> Smoother:

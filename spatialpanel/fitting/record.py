@@ -62,7 +62,7 @@ class Record:
     cov_type: str
     cov_options: dict[str, Any]
     cov_text: str
-    cov_df: int | None
+    cov_df: int | None  # the least of any estimate; None for the normal law
     smoother: Smoother | None
     rule: str | None  # how the smoother's size was chosen
     by: Sequence[ByValues] | None
@@ -84,13 +84,13 @@ class Record:
     loadings: Array | None = None  # (N, r)
     undersmoothed: Undersmoothed | None = None
     working_cov: Array | None = None  # which weighs joint tests, if ``cov`` has too few df
+    precise_cov: Array | None = None  # the part of ``cov`` that adds to ``cov_df``
     entity_cov: Array | None = None  # the floor under the errors of an event's effects
     event_raise: Array | None = None  # what that floor has added to the diagonal of ``cov``
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
     assumptions: dict[str, tuple[float, float, bool, str]] | None = None
-    understated: str | None = None  # by how much the errors may be too small, in words
     event_errors: dict[str, Array | None] = field(default_factory=dict)  # by table
     threshold_profiles: list[Array] | None = None
     rsquared: dict[str, float] | None = None
@@ -113,5 +113,9 @@ class Record:
         """The record with only the parameters that the mask marks."""
         draws = {k: v[:, kept] if k == "params" else v for k, v in self.draws.items()}
         params, cov, edge = self.params[kept], self.cov[np.ix_(kept, kept)], self.on_edge[kept]
-        working = None if self.working_cov is None else self.working_cov[np.ix_(kept, kept)]
-        return replace(self, params=params, cov=cov, on_edge=edge, draws=draws, working_cov=working)
+        working, precise = (
+            None if one is None else one[np.ix_(kept, kept)]
+            for one in (self.working_cov, self.precise_cov)
+        )
+        fewer = replace(self, params=params, cov=cov, on_edge=edge, draws=draws)
+        return replace(fewer, working_cov=working, precise_cov=precise)

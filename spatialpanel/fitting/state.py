@@ -12,6 +12,7 @@ from spatialpanel._checks import Array, check_probability, warn
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import percentile_interval
+from spatialpanel.inference.hypothesis import degrees_of_freedom
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.layout import Layout
@@ -72,6 +73,26 @@ class FitState:
             return limits
         sigma2 = self.record.params[-1]
         return np.vstack([limits[:-1], sigma2 * np.exp(limits[-1] / sigma2 - 1)])
+
+    def df_of(
+        self, gradients: Array, cov: Array, precise: Array | None, jointly: bool = False
+    ) -> Array | None:
+        """The degrees of freedom of each row of ``gradients``, or of all; None for the normal law.
+
+        ``cov`` is the covariance of what they multiply, and ``precise`` its part without noise.
+        """
+        if (least := self.record.cov_df) is None:
+            return None
+        variances = (gradients @ cov * gradients).sum(axis=1)
+        known = 0 * variances if precise is None else (gradients @ precise * gradients).sum(axis=1)
+        df = degrees_of_freedom(least, variances, known, len(self.layout.entities) - 1)
+        return df.min(initial=np.inf, where=variances > 0).clip(max=df.max()) if jointly else df
+
+    def param_df(self, rows: Array | None = None, jointly: bool = False) -> Array | None:
+        """The same for the parameters that tables list, or for linear combinations of them."""
+        record = self.shown
+        rows = np.eye(len(record.params)) if rows is None else rows
+        return self.df_of(rows, record.cov, record.precise_cov, jointly)
 
     def table(
         self,

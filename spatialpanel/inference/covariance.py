@@ -105,6 +105,10 @@ class Covariance(ABC):
     def meat(self, extra: Array) -> Array:
         """The joint covariance of the scores and of the innovations' sums weighted by ``extra``."""
 
+    def precise_meat(self, extra: Array) -> Array | None:
+        """The part of the meat that gives some estimates more degrees of freedom than ``df``."""
+        return None
+
     def extra(self, weights: Array | None) -> tuple[Array, Array]:
         """Linearise m further estimates, such as kernel curves, that are sums of residuals.
 
@@ -159,6 +163,12 @@ class Covariance(ABC):
         joint = bread @ self.meat(extra) @ bread.T + bias @ bias.T
         return (joint + joint.T) / 2
 
+    def precise_joint(self) -> Array | None:
+        """The part of ``joint`` that comes from ``precise_meat``."""
+        extra, jacobian = self.extra(None)
+        meat, bread = self.precise_meat(extra), self.reported(jacobian)[0]
+        return None if meat is None else bread @ meat @ bread.T
+
     def errors_of(self, gradients: Array) -> Array | None:
         """The errors of an event's effects, from gradients in psi, if ``joint`` lacks them."""
         return None
@@ -191,7 +201,7 @@ class MomentCovariance(Covariance):
         return cls(scores)
 
     def meat(self, extra: Array) -> Array:
-        scores, traces = self.scores, self.scores.traces
+        scores, traces = self.scores, self.scores.moment_traces
         linear, quadratic = self._linear_places(extra), self._quadratic_places
         meat = np.zeros((len(scores.free) + extra.shape[2],) * 2)
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
@@ -246,7 +256,7 @@ class GroupedCovariance(Covariance):
             (np.ones(groups.size), (groups.ravel(), np.arange(groups.size))),
             (n_groups, groups.size),
         )
-        self._innovations = scores.residuals.innovations[:, :, None]
+        self._innovations = scores.score_errors[:, :, None]
         self.df = n_groups - 1
         rank, free = scores.estimator.errors.rank, scores.estimator.residual_df
         self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(free, 1)
@@ -311,7 +321,7 @@ class ClusterCovariance(GroupedCovariance):
     @classmethod
     def rules(cls, options: Options, n_periods: int) -> Rules:
         count = int(options["clusters"].max()) + 1
-        advice = "smaller groups, or bootstrap(method='wild')"
+        advice = "smaller groups, or the default cov_type"
         return {"few clusters": (count, count < FEW_CLUSTERS, advice)}
 
     def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
@@ -370,7 +380,7 @@ class ClusterCovariance(GroupedCovariance):
         return meat * (free + scores.estimator.curves.df) / free
 
     def doubts(self) -> list[str]:
-        return few_clusters(self._summing.shape[0], "smaller clusters, or bootstrap(method='wild')")
+        return few_clusters(self._summing.shape[0], "smaller clusters, or the default cov_type")
 
 
 def few_clusters(count: int, remedy: str) -> list[str]:

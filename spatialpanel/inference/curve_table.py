@@ -36,6 +36,7 @@ class CurveTable:
     draws: Array | None = None
     bias: Array | None = None
     reliability: Sequence[Array] | None = None
+    precise_cov: Array | None = None  # the part of ``cov`` that adds degrees of freedom
 
     def block(self, curve: int) -> slice:
         return blocks_of([basis.df for basis in self.bases])[curve]
@@ -52,6 +53,13 @@ class CurveTable:
     @property
     def own_cov(self) -> Array:
         return self.cov[-len(self.coefs) :, -len(self.coefs) :]
+
+    @property
+    def own_precise_cov(self) -> Array:
+        size = len(self.coefs)
+        return (
+            np.zeros((size, size)) if self.precise_cov is None else self.precise_cov[-size:, -size:]
+        )
 
     @property
     def sampling_cov(self) -> Array:
@@ -99,6 +107,7 @@ class CurveTable:
             np.hstack(draws) if count else None,
             linalg.block_diag(*biases),
             reliability if any(one.reliability for one in tables) else None,
+            linalg.block_diag(*(one.own_precise_cov for one in tables)),
         )
 
     def supremum(self, design: Array, alpha: float, df: int | None) -> float:
@@ -197,4 +206,6 @@ class CurveReader:
             np.vstack([at, found * (not covariance.withholds(sample.index_grid(k)))])
             for k, (at, found) in enumerate(zip(points, covariance.reliability(rows, extra)))
         ]
-        return replace(table, reliability=reliability)
+        precise = covariance.precise_meat(extra)
+        precise = None if precise is None else bread @ precise @ bread.T
+        return replace(table, reliability=reliability, precise_cov=precise)

@@ -62,6 +62,12 @@ def upper_tail(statistic: float, draws: Array) -> float:
     return float((1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws)))
 
 
+def degrees_of_freedom(least: float, variances: Array, precise: Array, most: int) -> Array:
+    """Satterthwaite's, for variances of which all but the ``precise`` parts have the ``least``."""
+    noisy = 1 - precise / np.where(variances > 0, variances, np.inf)
+    return least / np.clip(noisy, (least / max(most, least)) ** 0.5, 1) ** 2
+
+
 def wald_pvalue(statistic: float, df: float, error_df: float | None) -> float:
     """From the chi-squared law, or from the F law if the covariance has finite ``error_df``."""
     if error_df is None or np.isinf(error_df):
@@ -73,7 +79,7 @@ def wald_method(error_df: float | None) -> str:
     """The name of the law that ``wald_pvalue`` uses."""
     if error_df is None or np.isinf(error_df):
         return "chi-squared"
-    return f"F, with {error_df} df for the error"
+    return f"F, with {error_df:.0f} df for the error"
 
 
 def working_weights(cov: Array, working: Array) -> tuple[Array, float]:

@@ -3,6 +3,7 @@
 Each entity's scores are summed over time, which allows any serial correlation. Those sums are
 projected on the few smoothest patterns of the map, across which even far-reaching correlation is
 nearly constant. The meat is the sum of the projections' squares, with few degrees of freedom.
+A regressor that is rough on the map gets more patterns (``pattern_choice.py``).
 """
 
 from functools import cached_property
@@ -12,13 +13,14 @@ import pandas as pd
 from scipy import linalg, sparse, stats
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
+from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.projection import cross
 from spatialpanel.estimators.streamed import mixed
 from spatialpanel.inference.coordinates import entity_points
 from spatialpanel.inference.covariance import Covariance, Options
 from spatialpanel.inference.dependent import DependentCovariance, square_roots
 from spatialpanel.inference.map_patterns import MapPatterns, patterns_of
+from spatialpanel.inference.pattern_choice import PatternChoice, choose_patterns
 from spatialpanel.numerics.laplacian import NEIGHBOURS
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.thresholds import thresholds
@@ -42,20 +44,19 @@ class SpatialCovariance(DependentCovariance):
         cls, given: Options, design: Design, frame: pd.DataFrame | None
     ) -> tuple[Options, str]:
         options = {"points": entity_points(given, design, frame)[0]} if given else {}
-        df = _df_of(_patterns(design.sample, **options))
-        if df < 2:
+        if not has_map(design.sample, **options):
             raise ValueError(
                 "cov_type='spatial' needs a map with at least three distinct parts, but these "
                 "weights link nearly all the entities alike. Give cov_kwds={'coordinates': ...}, "
                 "or use cov_type='cluster'."
             )
-        return options, f"spatial, {df} df" + ", from coordinates" * bool(given)
+        return options, "spatial, from coordinates" if given else "spatial"
 
     def __init__(self, scores: EstimatingEquations, points: Array | None = None) -> None:
         n_entities, n_each = scores.residuals.innovations.shape
         super().__init__(scores, np.repeat(np.arange(n_entities)[:, None], n_each, axis=1))
         self._map = _patterns(scores.estimator.sample, points)
-        self.df, self._inflation = _df_of(self._map), self._map.count / (self._map.count - 1)
+        self.df, self._inflation = self._map.df, self._map.count / (self._map.count - 1)
         self._mean, self._further = np.split(np.asarray(scores.linear_part), [scores.n_mean], 2)
 
     @property
@@ -63,14 +64,51 @@ class SpatialCovariance(DependentCovariance):
         return self.by_entity
 
     def products(self, terms: Array) -> Array:
-        sums = np.vstack([self._map.weights.T @ terms, self._map.clusters @ terms])
+        sums = self._map.sums(terms)
         return sums.T @ sums
 
     def weight_on(self, links: sparse.csr_array) -> float:
-        weights, clusters = self._map.weights, self._map.clusters
-        return float(np.vdot(weights, links @ weights) + (clusters @ links * clusters).sum())
+        return self._map.weight_on(links)
+
+    @cached_property
+    def _choice(self) -> PatternChoice | None:
+        """For the scores that are linear alone. An event's effects keep the fewest patterns."""
+        scores = self.scores
+        count = min(scores.n_mean, scores.quadratic.start)
+        if not count or scores.estimator.sample.event_places:
+            return None
+        return choose_patterns(self._mean[:, :, :count], self._map, scores.estimator.fixed.time)
+
+    @cached_property
+    def _finer(self) -> tuple[Array, Array]:
+        assert self._choice is not None
+        terms = self._sums(self._choice.columns)
+        return self._choice.variances(terms - terms.mean(axis=0))
+
+    def _loadings(self, choice: PatternChoice, extra: Array) -> Array:
+        """The coefficients of all the scores on those of the choice's combinations."""
+        loadings = np.zeros((len(self.scores.free) + extra.shape[2], len(choice.left)))
+        blocks = [cross(one, choice.columns) for one in (self._mean, self._further, extra)]
+        loadings[self._linear_places(extra)] = np.vstack(blocks)
+        return loadings
+
+    def precise_meat(self, extra: Array) -> Array | None:
+        if self._choice is None:
+            return None
+        loadings = self._loadings(self._choice, extra)
+        return loadings @ self._finer[1] @ loadings.T
 
     def meat(self, extra: Array) -> Array:
+        meat, choice = self._coarse_meat(extra), self._choice
+        if choice is None:
+            return meat
+        loadings = self._loadings(choice, extra)
+        combining = np.pad(choice.mixing, ((0, len(meat) - len(choice.mixing)), (0, 0))).T
+        shrinking = np.eye(len(meat)) - loadings * (1 - np.sqrt(choice.left)) @ combining
+        return shrinking @ meat @ shrinking.T + loadings @ self._finer[0] @ loadings.T
+
+    def _coarse_meat(self, extra: Array) -> Array:
+        """That from the fewest patterns alone."""
         # The columns beyond the mean's, such as a kernel curve's many points, are scaled singly.
         others = np.concatenate([self._further, extra], axis=2)
         found = [
@@ -141,24 +179,13 @@ class SpatialCovariance(DependentCovariance):
                 variances[row] += (self._inflation * self.products(own) + unseen).item()
         return np.sqrt(np.maximum(variances, 0))
 
-    @cached_property
-    def _bread(self) -> Array:
-        scores = self.scores
-        return inverse_on(scores.information, scores.free)[: scores.n_mean, : scores.n_mean]
-
-    def _residual(self, columns: Array) -> Array:
-        """The weights on the true innovations of sums that have ``columns`` on the fitted ones."""
-        weighted = self.scores.residuals.weighted
-        columns = weighted.innovations(weighted.colour(columns))
-        return columns - mixed(self._mean, self._bread @ cross(self._mean, columns))
-
     def _seen(self, columns: Array) -> Array:
         """Those weights (N, S, patterns, k) for each pattern's sum of each of the scores."""
         weights = self._map.weights
         weights = (weights - weights.mean(axis=0)) * self._inflation**0.5
         found = np.empty((*columns.shape[:2], weights.shape[1], columns.shape[2]))
         for j, pattern in enumerate(weights.T):
-            found[:, :, j] = self._residual(pattern[:, None, None] * columns)
+            found[:, :, j] = self.scores.unexplained(pattern[:, None, None] * columns)
         return found
 
     def _calibrated(self, columns: Array, seen: Array | None = None) -> tuple[Array, Array]:
@@ -216,11 +243,12 @@ class SpatialCovariance(DependentCovariance):
         return axes * (critical[:-1] / critical[-1]) @ axes.T
 
 
+def has_map(sample: Sample, points: Array | None = None) -> bool:
+    """Whether the weights, or else the ``points``, describe at least three distinct parts."""
+    return _patterns(sample, points).df >= 2
+
+
 def _patterns(sample: Sample, points: Array | None = None) -> MapPatterns:
     if points is None:
         return patterns_of(sample.w.carrying({}, None).all_links)
     return patterns_of(SpatialMatrix(nearest_links(points, min(NEIGHBOURS, len(points) // 4 + 1))))
-
-
-def _df_of(patterns: MapPatterns) -> int:
-    return round(patterns.count) - 1

@@ -49,7 +49,6 @@ class Thresholds:
     dense_last_resort: int = 2_000  # the same where ARPACK does not converge
     dense_laplacian: int = 400  # the map's smoothest patterns come from a dense decomposition
     calibrated_entries: int = 60_000_000  # spatial errors scale all the mean's scores at once
-    spatial_check_cells: int = 200_000  # a doubted fit is compared with spatial errors too
     inverted_rows: int = 200  # an explicit inverse serves repeated solves
     sparse_row_entries: int = 1_000  # a row is ordered with the others, and beyond it put last
     iterated_columns: int = 40  # solves with a deflated W iterate, and beyond it factorise

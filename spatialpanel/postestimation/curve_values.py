@@ -39,7 +39,8 @@ class CurveValues:
 
     @classmethod
     def of(cls, state: FitState, table: CurveTable, design: Array) -> CurveValues:
-        df = np.full(len(design), state.record.cov_df or np.inf, float)
+        df = state.df_of(design, table.own_cov, table.own_precise_cov)
+        df = np.full(len(design), np.inf) if df is None else df
         unmarked = np.zeros(len(design), bool)
         coef, centre = design @ table.coefs, design @ table.centre
         return cls(coef, centre, table, design, df, unmarked, unmarked, np.ones(len(design)))

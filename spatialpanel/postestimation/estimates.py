@@ -1,6 +1,7 @@
 """Functions of a fit's estimates, with their joint covariance and their joint test."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,11 @@ class Estimates:
     withheld: Array | bool = False
     floor: Array | None = None
     errors: Array | None = None  # if they are known better than from ``of``
+    precise: Array | None = None  # the part of ``of`` that adds degrees of freedom
+
+    def df(self, jointly: bool = False) -> Any:
+        """Each row's degrees of freedom, or those of a joint test; None for the normal law."""
+        return self.state.df_of(self.gradients, self.of, self.precise, jointly)
 
     def _errors(self, cov: Array) -> Array:
         gradients = self.gradients[:, : len(cov)]
@@ -57,14 +63,14 @@ class Estimates:
         withheld = np.broadcast_to(self.withheld, len(self.coef))[rows]
         own = self.coef[rows], self.centre[rows], self.gradients[rows]
         errors = None if self.errors is None else self.errors[rows]
-        return Estimates(self.state, *own, self.of, withheld, self.floor, errors)
+        return Estimates(self.state, *own, self.of, withheld, self.floor, errors, self.precise)
 
     def simultaneous(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
         """Their table, with a band for each of the three effects, whose rows take turns."""
-        frame, df = frame.copy(), self.state.record.cov_df
+        frame = frame.copy()
         for k in range(3):
             own = self.taken(np.arange(k, len(frame), 3))
-            critical = normal_supremum(np.eye(len(own.coef)), own.correlations, alpha, df)
+            critical = normal_supremum(np.eye(len(own.coef)), own.correlations, alpha, own.df(True))
             half = frame["se"].iloc[k::3] * critical
             frame.iloc[k::3, 3] = np.minimum(frame["lower"].iloc[k::3], own.centre - half)
             frame.iloc[k::3, 4] = np.maximum(frame["upper"].iloc[k::3], own.centre + half)
@@ -73,7 +79,7 @@ class Estimates:
     def frame(self, index: pd.Index, alpha: float) -> pd.DataFrame:
         """On the edge of its space the multiplier is all but infinite, so every row is NaN."""
         state, size = self.state, len(self.coef)
-        frame = state.table(index, self.coef, self.se, alpha, self.centre)
+        frame = state.table(index, self.coef, self.se, alpha, self.centre, df=self.df())
         blank = np.full(size, state.ar_params(state.record.on_edge).any())
         return masked(frame, blank, np.broadcast_to(self.withheld, size))
 
@@ -103,8 +109,8 @@ class Estimates:
         working = None if working is None else independent @ working @ independent.T
         cov = independent @ cov @ independent.T
         statistic, df = wald_statistic(independent @ self.centre, cov, working)
-        law = wald_method(record.cov_df)
-        pvalue = wald_pvalue(statistic, df, record.cov_df)
+        error_df = self.df(jointly=True)
+        law, pvalue = wald_method(error_df), wald_pvalue(statistic, df, error_df)
         return HypothesisTest("Wald test of impacts", null, statistic, pvalue, df, law)
 
 

@@ -89,10 +89,10 @@ class ImpactRows:
         coef, centre = record.params, record.centre.copy()
         cov, moves, draws = record.cov, np.eye(len(coef)), record.draws.get("params")
         blank = withheld = np.zeros(self.n_rows, bool)
-        df = None
+        precise, most_df = record.precise_cov, np.full(self.n_rows, np.inf)
         if values is not None:
             coef, centre = np.append(coef, values.coef), np.append(centre, values.centre)
-            cov = values.table.cov
+            cov, precise = values.table.cov, values.table.precise_cov
             moves = linalg.block_diag(moves, values.design.T)
             of_curves = values.draws
             draws = None if draws is None or of_curves is None else np.hstack([draws, of_curves])
@@ -100,8 +100,7 @@ class ImpactRows:
                 pairs(np.append(np.zeros(len(record.params)), marks)).max(axis=1)
                 for marks in (values.blank, values.withheld, 1 / values.df)
             )
-            if record.cov_df is not None:
-                df = 1 / np.maximum(rarity, 1 / record.cov_df)
+            most_df = 1 / np.maximum(rarity, 1e-300)
         at = around = multipliers(ar_params(coef))
         if record.undersmoothed is not None:
             around = multipliers(ar_params(centre))
@@ -119,9 +118,10 @@ class ImpactRows:
                 np.eye(len(draws)) / (len(draws) - 1),
             )
         coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
-        found = Estimates(state, coef, centre, gradients.reshape(len(cov), len(coef)).T, cov)
+        gradients = gradients.reshape(len(cov), len(coef)).T
+        found = Estimates(state, coef, centre, gradients, cov, precise=precise)
         se = found.se if draws is None else draws.std(axis=0, ddof=1)
-        df = None if df is None else np.repeat(df, len(at))
+        df = None if record.cov_df is None else np.minimum(found.df(), np.repeat(most_df, len(at)))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se, alpha, centre, draws, df)
         if multipliers.long_run and draws is None:
             frame = _with_skew(frame, found, around, np.tensordot(shifts[0], slopes, 1))

@@ -147,7 +147,8 @@ class Responses:
         if steps.any():
             slopes = first_derivatives(lambda one: self._design(one) @ centre, record.centre, steps)
             gradients[:, np.flatnonzero(steps)] += slopes.T
-        found = Estimates(state, at @ coefs, around @ centre, gradients, cov)
+        precise = record.precise_cov if table is None else table.precise_cov
+        found = Estimates(state, at @ coefs, around @ centre, gradients, cov, precise=precise)
         if table is not None:
             unknown = np.repeat(unknowable(table), [basis.df for basis in table.bases])
             found = replace(found, withheld=(gradients[:, n_params:] != 0) @ unknown)

@@ -10,7 +10,6 @@ import pandas as pd
 from spatialpanel._checks import check_choice, check_count, listing
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
-from spatialpanel.diagnostics.understated import understated
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts import split_note
 from spatialpanel.postestimation.multipliers import EFFECTS
@@ -115,9 +114,6 @@ def compare(
     every = [style.note, *impact_notes, *own_notes]
     if any(column.means is not None for column in columns):
         every.append("A varying term's row gives its curve's mean over the sample.")
-    for name, column in zip(names, columns):
-        if column.state and (doubt := understated(column.state)):
-            every.append(f"{name}: {doubt}")
     shown = any(choice.keeps(Label(name)) for name in ("Log-likelihood", "AIC"))
     if shown and not _likelihoods_compare(columns):
         factors = any(c.state and c.state.layout.structure.factors for c in columns)

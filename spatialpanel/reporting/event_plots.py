@@ -6,7 +6,6 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array, check_choice
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.event_study import event_of, event_table
 from spatialpanel.postestimation.multipliers import EFFECTS
@@ -45,7 +44,6 @@ def plot_event_study(state: FitState, by: str, alpha: float, window: Any, ax: An
             axis.set_xticks(x[shown], names)
             axis.set_xlabel(by if by == "cohort" else _literal(layout.time_name))
     axes[0].set_ylabel(_literal(f"effect on {layout.outcome}"))
-    warn_if_understated(state)
     return _finish(axes)
 
 

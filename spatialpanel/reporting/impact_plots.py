@@ -8,7 +8,6 @@ import pandas as pd
 from pandas.api import types
 
 from spatialpanel._checks import Array, check_choice
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_grids import named_among, read_grid
 from spatialpanel.postestimation.impacts import impact_curve_frame
@@ -69,7 +68,6 @@ def plot_impacts(
         _draw_effects(axes, x, frame.xs(term), term, f"{1 - alpha:.0%} band", label)
         for axis in dict.fromkeys(axes):
             _label_by(axis, state, curve, x)
-    warn_if_understated(state)
     return _finish([axis for axes in panels for axis in axes])
 
 
@@ -94,7 +92,6 @@ def plot_marginal_impacts(
             if not is_numeric:
                 axis.set_xticks(x, [_literal(str(value)) for value in values])
                 axis.set_xlim(-0.5, len(x) - 0.5)
-    warn_if_understated(state)
     return _finish([axis for axes in panels for axis in axes])
 
 
@@ -108,5 +105,4 @@ def plot_impulse_response(
     for axis in axes:
         axis.set_xlabel("periods after the change")
         axis.locator_params(axis="x", integer=True)
-    warn_if_understated(state)
     return _finish(axes)

@@ -7,7 +7,6 @@ import pandas as pd
 from pandas.api import types
 
 from spatialpanel._checks import Array, listing, require
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_grids import named_among
 from spatialpanel.postestimation.surfaces import surface_curves, surface_frame
@@ -37,7 +36,6 @@ def plot_map(
         curves = surface_curves(state)
         curve = curves[named_among([state.layout.curves[k].aliases for k in curves], values)[0]]
         title, table = values, surface_frame(state, None, alpha, band, [curve]).droplevel(0)
-        warn_if_understated(state)
     elif isinstance(values, pd.Series) or (isinstance(values, pd.DataFrame) and "coef" in values):
         is_table, label = isinstance(values, pd.DataFrame), "interval holds zero"
         title, table = (

@@ -8,7 +8,6 @@ import pandas as pd
 from spatialpanel._checks import Array, require
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import read_column, scatter_points
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.postestimation.curve_grids import (
@@ -158,7 +157,6 @@ def plot_curves(
             title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
         )
         _label_by(axis, state, curve, x)
-    warn_if_understated(state)
     return _finish(axes)
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.diagnostics.assumptions import assumptions_of
-from spatialpanel.diagnostics.understated import understated
 from spatialpanel.fitting.record import QUANTILES, Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
@@ -99,7 +98,6 @@ def contents_of(
     checks = record.assumptions if state.live is None else assumptions_of(state)
     if flagged := [name for name, row in (checks or {}).items() if row[2]]:
         notes.append(f"Assumptions in doubt: {'; '.join(flagged)}. See check_assumptions().")
-    notes += filter(None, [understated(state)])
     limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())
     coefs = coefs.assign(lower=limits[:, 0], upper=limits[:, 1])
     coefs = with_mean_effects(state, coefs, alpha)

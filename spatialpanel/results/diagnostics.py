@@ -7,7 +7,6 @@ import pandas as pd
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics import fit_tests, instruments
 from spatialpanel.diagnostics.assumptions import assumptions_of
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.results.factors import Factors
@@ -74,9 +73,7 @@ class Diagnostics(Factors):
         ``"rho"`` tests that ``rho_by`` makes no difference, by a Wald test that needs no draws. It
         is never part of the default, unless nothing else varies.
         """
-        test = fit_tests.constancy(self._state, terms, reps, rng, n_jobs, progress)
-        warn_if_understated(self._state)
-        return test
+        return fit_tests.constancy(self._state, terms, reps, rng, n_jobs, progress)
 
     def test_residuals(
         self, reps: int = 199, rng: Any = 0, n_jobs: int | None = 1, progress: bool = True

@@ -7,7 +7,6 @@ import pandas as pd
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation import impacts
@@ -67,9 +66,7 @@ class Impacts:
         are those of ``impacts`` or, with ``marginal``, of ``marginal_impacts``. A categorical term
         stands for all of its rows.
         """
-        test = marginal_tables.impacts_test(self._table(marginal, (), options), terms, effect)
-        warn_if_understated(self._state)
-        return test
+        return marginal_tables.impacts_test(self._table(marginal, (), options), terms, effect)
 
     def _table(self, marginal: bool, args: Any, options: Any) -> marginal_tables.Table:
         check_choice("marginal", marginal, (False, True))

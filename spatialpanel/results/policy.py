@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._progress import shown
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.scope import caller_scope
@@ -62,9 +61,7 @@ class Policy:
         window : pair of int or None, optional
             The first and the last event time. Those rows then hold all that lies beyond them.
         """
-        frame = event_table(self._state, by, alpha, band, window)[0]
-        warn_if_understated(self._state)
-        return frame
+        return event_table(self._state, by, alpha, band, window)[0]
 
     def test_pretrends(self, effect: Any = "total", *, window: Any = None) -> HypothesisTest:
         """Test that the effects of ``event(d, leads=True)`` are zero at all negative event times.
@@ -72,9 +69,7 @@ class Policy:
         ``effect`` is ``"direct"``, ``"indirect"``, ``"total"`` or a list of them, and ``window``
         is as for ``event_study``.
         """
-        test = pretrends_test(self._state, effect, window)
-        warn_if_understated(self._state)
-        return test
+        return pretrends_test(self._state, effect, window)
 
     def plot_event_study(
         self, by: str = "event", alpha: float = 0.05, *, window: Any = None, ax: Any = None

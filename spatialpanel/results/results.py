@@ -13,7 +13,6 @@ from statsmodels.regression.linear_model import PredictionResults
 from spatialpanel._checks import Array, check_probability
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
-from spatialpanel.diagnostics.understated import warn_if_understated
 from spatialpanel.fitting.bootstrap import bootstrapped
 from spatialpanel.fitting.event_floor import with_event_floor
 from spatialpanel.fitting.state import FitState, state_of
@@ -159,12 +158,36 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         )
         return cov * np.multiply.outer(left, right)
 
+    @property
+    def df_params(self) -> pd.Series:
+        """The degrees of freedom of each parameter's t distribution; infinite for the normal."""
+        df = self._state.param_df()
+        return pd.Series(np.inf if df is None else df, self._state.layout.param_names, name="df")
+
+    def _with_df(self, df: Array | None) -> LikelihoodModelResults:
+        """statsmodels' view of these results, with the degrees of freedom of one question."""
+        twin = LikelihoodModelResults(self.model, self.params, self.normalized_cov_params, 1.0)
+        twin.use_t, twin.cov_params = self.use_t, self.cov_params
+        twin.df_resid = self.df_resid
+        if df is not None:
+            twin.df_resid_inference = df.item() if np.size(df) == 1 else df
+        return twin
+
+    def _rows_of(self, r_matrix: Any) -> Array:
+        return patsy.DesignInfo(self._state.layout.param_names).linear_constraint(r_matrix).coefs
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values of the parameters."""
+        return self._with_df(self._state.param_df()).pvalues
+
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Confidence intervals; percentile intervals after a bootstrap."""
         check_probability("alpha", alpha)
         record = self._state.shown
         if "params" not in record.draws:
-            return self._state.allowing_for_skewness(super().conf_int(alpha))
+            limits = self._with_df(self._state.param_df()).conf_int(alpha)
+            return self._state.allowing_for_skewness(limits)
         return np.where(
             record.on_edge, np.nan, percentile_interval(record.draws["params"], alpha)
         ).T
@@ -188,10 +211,11 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         """
         contrasts.refuse_curves(self._state.layout, r_matrix)
         tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
-        if tangent is None:
-            return super().t_test(r_matrix, cov_p, use_t)
-        test = super().t_test(tangent.constraint, cov_p, use_t)
-        test.effect = tangent.effects
+        r_matrix = r_matrix if tangent is None else tangent.constraint
+        df = self._state.param_df(self._rows_of(r_matrix))
+        test = self._with_df(df).t_test(r_matrix, cov_p, use_t)
+        if tangent is not None:
+            test.effect = tangent.effects
         return test
 
     def wald_test(
@@ -206,21 +230,19 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         """A joint test of restrictions on the parameters, as in statsmodels.
 
         Text may also be nonlinear, such as ``"W.x + rho * x = 0"``, with ``*``, ``/``, ``**``,
-        ``exp``, ``log`` and ``sqrt``. The delta method then gives the test. Spatial errors have
-        too few degrees of freedom to invert, so their test is Rao and Scott's, with fractional df.
+        ``exp``, ``log`` and ``sqrt``. The delta method then gives the test. A spatial covariance
+        is too noisy to invert, so its test is Rao and Scott's, with fractional df.
         """
         contrasts.refuse_curves(self._state.layout, r_matrix)
         tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
         r_matrix = r_matrix if tangent is None else tangent.constraint
-        record = self._state.shown
-        if record.working_cov is not None and cov_p is None and invcov is None:
-            rows = (
-                patsy.DesignInfo(self._state.layout.param_names).linear_constraint(r_matrix).coefs
-            )
-            if not rows[:, record.on_edge].any():
-                covs = (rows @ cov @ rows.T for cov in (record.cov, record.working_cov))
-                invcov, df_constraints = working_weights(*covs)
-        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        record, rows = self._state.shown, self._rows_of(r_matrix)
+        is_own = cov_p is None and invcov is None and not rows[:, record.on_edge].any()
+        if record.working_cov is not None and is_own:
+            covs = (rows @ cov @ rows.T for cov in (record.cov, record.working_cov))
+            invcov, df_constraints = working_weights(*covs)
+        view = self._with_df(self._state.param_df(rows, jointly=True))
+        return view.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
@@ -263,7 +285,8 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
     ) -> tuple[str, SummaryContents]:
         draws = self._state.shown.draws.get("params")
         index = pd.Index(renamed(self._state.layout, xname))
-        coefs = self._state.table(index, self.params, self.bse, alpha, draws=draws)
+        df = self._state.param_df()
+        coefs = self._state.table(index, self.params, self.bse, alpha, draws=draws, df=df)
         title = title or f"{type(self.model).__name__} Regression Results"
         return title, contents_of(self._state, coefs, (self.aic, self.bic), alpha, yname)
 
@@ -305,9 +328,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         of the tests that it is zero everywhere, and that it is flat or, for a smooth term, a line.
         They use the fit's covariance, and need no bootstrap.
         """
-        frame = curve_tables.summary_frame(self._state, alpha)
-        warn_if_understated(self._state)
-        return frame
+        return curve_tables.summary_frame(self._state, alpha)
 
     def plot_curves(
         self,

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from spatialpanel.diagnostics.assumptions import assumptions_of
-from spatialpanel.diagnostics.understated import understated
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_tables import band_table, constant_estimates, summary_frame
 from spatialpanel.postestimation.event_study import settle_event
@@ -16,7 +15,6 @@ def without_data(state: FitState) -> FitState:
     if state.live is None:
         return state
     assumptions_of(state)
-    understated(state)
     rsquared_of(state)
     settle_event(state)
     if state.record.by is not None:

@@ -56,7 +56,7 @@ from spatialpanel.storage.values import (
 )
 from spatialpanel.weights import Weights
 
-FORMAT = 6
+FORMAT = 7
 
 
 @dataclass(frozen=True)
@@ -192,6 +192,7 @@ CURVES = _object(
     "draws",
     "bias",
     "reliability",
+    "precise_cov",
     bases=_each(ANY_BASIS),
 )
 RECORD = _object(
@@ -204,7 +205,7 @@ RECORD = _object(
     *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
     *(
         "working_cov",
-        "understated",
+        "precise_cov",
         "entity_cov",
         "event_raise",
         "event_errors",

@@ -117,7 +117,7 @@ def _with_one_parameter_vector(record: State) -> State:
 
 
 def _from_format_4(state: State) -> State:
-    record = state["record"] and {**state["record"], "working_cov": None, "understated": None}
+    record = state["record"] and {**state["record"], "working_cov": None}
     if state["sample"] and record:
         record["constant_curves"] = None  # they held a smooth term at zero, and not at a line
     return {**state, "record": record, "raw": None, "format": 5}
@@ -139,6 +139,19 @@ def _from_format_5(state: State) -> State:
     return {**state, **added, "call": None, "format": 6}
 
 
-_UPGRADES = dict(
-    enumerate((_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5), 1)
-)
+def _from_format_6(state: State) -> State:
+    """In format 6 all the estimates of a fit had the same degrees of freedom."""
+    record = state["record"] and {**state["record"], "precise_cov": None}
+    for name in ("curves", "band_curves") if record else ():
+        record[name] = record[name] and {**record[name], "precise_cov": None}
+    return {**state, "record": record, "format": 7}
+
+
+_UPGRADES = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+    4: _from_format_4,
+    5: _from_format_5,
+    6: _from_format_6,
+}
