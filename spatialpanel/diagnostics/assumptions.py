@@ -17,10 +17,10 @@ from spatialpanel.diagnostics.staggered import staggered_test
 from spatialpanel.estimators.iv.instrument_tests import WEAK
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import WEAK_UNDER_DENSE, is_absorbed_by_time
+from spatialpanel.fitting.record import GAP
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.panel.own_lags import convergence_advice, differenced
 from spatialpanel.postestimation.long_run import largest_root
 
 Check = tuple[float, float, bool, str]
@@ -33,7 +33,7 @@ _NEAR_ONE = 0.95
 # After the correction, a lag's bias over its error grows as the square root of N / T^3.
 _SHORT, _FEW_PERIODS = 0.25, 10
 _INDEPENDENT = (
-    "GMM's errors assume independent entities: effects='twoway', durbin=True, or regions as "
+    "GMM's tests assume independent entities: effects='twoway', durbin=True, or regions as "
     "cov_kwds={'groups': ...}"
 )
 _ROBUST = "fit(estimator='robust'), with effects='fixed' or 'twoway'"
@@ -53,6 +53,11 @@ def assumptions_of(state: FitState) -> dict[str, Check]:
     return state.record.assumptions
 
 
+def _is_unchecked_likelihood(state: FitState) -> bool:
+    """Whether the fit is QML, and the M-estimator was not found to agree with it."""
+    return state.record.estimator == "ml" and GAP not in state.record.facts
+
+
 def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     layout, record, sample = state.layout, state.record, live.design.sample
     checks = checks_of(live)
@@ -63,22 +68,23 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     lags = covariance.lags_allowed(options)
     outlasts = lags is not None and checks.persists(lags + 1)
     # Serial correlation biases a lag of the outcome, unless that lag has instruments.
-    exact, serial = not layout.first or record.estimator == "iv", "fit(cov_type='spatial')"
+    has_lags = live.estimator.parameters.count("dynamics") > 0
+    exact, serial = not has_lags or record.estimator == "iv", "fit(cov_type='spatial')"
     if outlasts:
         serial = f"it outlasts the covariance's {lags} lags: fit(cov_type='spatial')"
     if not exact:
-        serial = "fit(estimator='iv', cov_type='cluster'), or more lags, as with lags=2 and lag(x)"
+        serial = "fit(estimator='iv'), or more lags, as with lags=2 and lag(x)"
     common, robust = _for_common_shocks(state, checks.slope()), _ROBUST
     if record.factors is not None:
-        robust = "fit(estimator='iv', cov_type='cluster'), without a spatial error"
+        robust = "fit(estimator='iv'), without a spatial error"
     spatial = "durbin=True, or " * (not sample.has_durbin) + "other weights"
     if not layout.structure.errors.spatial_names:
         spatial = f"SpatialLag(spatial_error=True), {'or ' * sample.has_durbin}{spatial}"
     # Instruments for W y need no variance, but the moments for lambda do.
-    unbiased = record.estimator == "robust" or not (
-        layout.structure.is_spatial
-        if record.estimator == "ml"
-        else layout.structure.errors.spatial_names
+    unbiased = not (
+        layout.structure.errors.spatial_names
+        if record.estimator in ("iv", "gmm")
+        else layout.structure.is_spatial and _is_unchecked_likelihood(state)
     )
     # Each test, whether the fit already allows for its departure, and the remedy.
     rows = {
@@ -90,7 +96,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
         "unequal variances": (
             checks.unequal(),
             covariance.allows_heteroskedasticity,
-            "fit(cov_type='robust') or fit(cov_type='cluster')",
+            "fit(cov_type='spatial')",
         ),
         "variances follow the weights": (
             checks.following(sample.w),
@@ -169,17 +175,14 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
     layout, record = state.layout, state.record
     n_entities, n_periods = live.design.sample.y.shape
     rows: dict[str, tuple[float, bool, str]] = {}
-    if layout.first:
+    is_unchecked = _is_unchecked_likelihood(state)
+    if live.estimator.parameters.count("dynamics"):
         short = is_short(n_entities, n_periods)
-        biased = short and bool(layout.structure.effects.entity_df) and record.estimator == "ml"
+        biased = short and bool(layout.structure.effects.entity_df) and is_unchecked
         rows["short dynamic panel"] = (n_periods, biased, _ROBUST)
-    level = differenced(layout.outcome)
-    if level and (f"lag({level})", False) in layout.exog:
-        biased = bool(layout.structure.effects.entity_df) and not layout.has_instruments
-        rows["Nickell bias"] = (n_periods, biased, convergence_advice(level))
     if (root := largest_root(state)) is not None:
         advice = "difference the outcome; see unit_root_test()"
-        if layout.first and record.estimator == "ml" and layout.structure.effects.entity_df:
+        if layout.first and is_unchecked and layout.structure.effects.entity_df:
             advice += ". The corrected lag is too low here, so compare fit(estimator='robust')"
         rows["root near one"] = (root, root > _NEAR_ONE, advice)
     if record.first_stage:

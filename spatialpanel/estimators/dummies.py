@@ -4,17 +4,19 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.estimators.projection import (
     FixedEffects,
     dummies,
+    flat,
     independent_columns,
     unit_columns,
 )
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Source, source_names
-from spatialpanel.parts.effects import ENTITY_DUMMIES, TIME_DUMMIES
+from spatialpanel.parts.sample import Sample, is_constant_along
 
 _LEVEL = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*\])*\](?=:|$)")
 _CROSSING = re.compile(r":(?![^()]*\))")
@@ -62,43 +64,44 @@ def _term_of(source: Source) -> tuple[frozenset[str], bool | str]:
     return frozenset(_CROSSING.split(_LEVEL.sub("", source[0]))), source[1]
 
 
-def with_dummies_noted(design: Design, fixed: FixedEffects) -> Design:
-    """The design with a note if its regressors amount to time effects or to entity effects."""
-    layout = design.layout
-    found = tuple(
-        kind
-        for kind, axis, own in (("period", 1, TIME_DUMMIES), ("entity", 0, ENTITY_DUMMIES))
-        if own not in layout.structure.effects.dummies
-        and _spans_dummies(design.sample.exog, fixed, axis)
+def with_written_effects(sample: Sample, fixed: FixedEffects) -> FixedEffects:
+    """``fixed`` with the effects that regressors stand in for, or itself if there are none.
+
+    Dummies for all the periods, all the entities, or groups in single periods take directions out
+    of the errors just as effects do, so a likelihood must count them alike.
+    """
+    exog, observed = sample.exog, sample.observed
+    n_entities, n_periods = observed.shape
+    needed = _MOST_OF_A_SET * (n_periods - 1)
+    plain = [k for k in range(exog.shape[2]) if k not in sample.event_places]
+    if fixed.n_factors or len(plain) < min(needed, n_entities - 1):
+        return fixed
+    cells = [k for k in plain if _marks_one_period(exog[:, :, k])]
+    shared, lasting = (
+        [k for k in plain if is_constant_along(exog[:, :, k], observed, axis)] for axis in (0, 1)
     )
-    if not found:
-        return design
-    entity = "entity" in found or layout.structure.effects.entity_df
-    period = "period" in found or layout.structure.effects.period_df
-    effects = "time" if not entity else "twoway" if period else "fixed"
-    both = " (or effects='twoway' for entity effects too)" * (effects == "time")
-    note = (
-        f"The regressors amount to {' and '.join(found)} dummies, which escape the bias correction "
-        "for effects. The spatial parameters and the standard errors can then be far off, above "
-        "all with dense weights or in a short panel. Drop the dummies, and use "
-        f"effects={effects!r}{both}."
-    )
-    return replace(design, layout=replace(layout, dummies=found, notes=(*layout.notes, note)))
+    time = fixed.time or _spans_dummies(exog[:, :, sorted({*shared, *cells})], fixed, 1)
+    entity = fixed.entity or _spans_dummies(exog[:, :, lasting], fixed, 0)
+    wider = fixed
+    if (entity, time) != (fixed.entity, fixed.time):
+        wider = FixedEffects(observed, entity, time, fixed.extra)
+    if len(cells) < needed or not independent_columns(unit_columns(exog[:, :, cells], wider)).any():
+        return wider
+    extra = sparse.csr_array(flat(exog[:, :, cells]))
+    extra = extra if fixed.extra is None else sparse.csr_array(sparse.hstack([fixed.extra, extra]))
+    return FixedEffects(observed, entity, time, extra)
 
 
-def _spans_dummies(exog: Array, fixed: FixedEffects, axis: int) -> bool:
-    """Whether the regressors' span holds most contrasts between entities (axis 0) or periods."""
-    count = fixed.observed.shape[axis]
-    needed = _MOST_OF_A_SET * (count - 1)
-    if exog.shape[2] < needed:
+def _marks_one_period(column: Array) -> bool:
+    return column.any(axis=0).sum() == 1 and np.ptp(column[column != 0]) == 0
+
+
+def _spans_dummies(columns: Array, fixed: FixedEffects, axis: int) -> bool:
+    """Whether the columns and a constant span the dummies of entities (axis 0) or of periods."""
+    observed = fixed.observed
+    count = observed.shape[axis]
+    if columns.shape[2] < max(observed.any(axis=1 - axis).sum() - 1, 1):
         return False
-    regressors = unit_columns(exog, fixed)
-    ones = unit_columns(1.0 * fixed.observed[:, :, None], fixed)
-    marks = dummies(fixed.observed, axis).toarray().reshape(*exog.shape[:2], count)
-    # Two spans share as many dimensions as their own add up to, less those of their union.
-    one, other, both = (
-        int(independent_columns(np.hstack([ones, *blocks]))[1:].sum())
-        for contrasts in [unit_columns(marks, fixed)]
-        for blocks in ([regressors], [contrasts], [regressors, contrasts])
-    )
-    return one + other - both >= needed
+    marks = dummies(observed, axis).toarray().reshape(*observed.shape, count)
+    both = unit_columns(np.dstack([1.0 * observed, columns, marks]), fixed)
+    return not independent_columns(both)[-count:].any()

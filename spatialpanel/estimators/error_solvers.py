@@ -38,7 +38,7 @@ def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Erro
     # A filter carries the errors of cells without an equation to others, so those stay in play.
     # An absent entity has no neighbours, and under serial errors it goes on as an island.
     # So does a random effect, whose share in an unknown outcome reaches later periods.
-    carries = spatial or (structure.effects.is_random and structure.dynamics.initial_periods)
+    carries = spatial or (structure.effects.is_random and structure.dynamics.weights.size)
     active = ~sample.absent if carries else sample.observed
     if serial:
         active = np.ones_like(active)

@@ -95,13 +95,11 @@ class Estimator(ABC):
     """
 
     key: ClassVar[str]  # the value of ``estimator`` in ``fit`` and in saved files
-    has_likelihood: ClassVar[bool] = True
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
     bootstrap_methods: ClassVar[dict[str, str]] = {}
     stays_stable: ClassVar[bool] = True  # whether it keeps rho and its like inside their space
     corrected = True  # whether it counts what the fixed effects use up
     constant = 0.0  # what its likelihood adds, if it has one
-    clusters_by_default = False  # whether it presumes heteroskedasticity, unlike the sandwich
     maximum: Estimate  # the latest solution, before any correction
 
     @classmethod
@@ -214,7 +212,8 @@ class Estimator(ABC):
     def discount(self) -> int:
         """The degrees of freedom that REML takes off: one for each unpenalised coefficient."""
         if self.curves.discounts_df:
-            return self.n_coefs + int((self.curves.penalty == 0).sum())
+            of_dummies = max(self.errors.rank - self.counted.rank, 0)  # which are counted already
+            return self.n_coefs - of_dummies + int((self.curves.penalty == 0).sum())
         return self.event_df
 
     @property
@@ -223,9 +222,14 @@ class Estimator(ABC):
         return len(self.sample.event_places) * self.corrected
 
     @property
+    def counts_curves(self) -> bool:
+        """Whether the estimate of sigma2 allows for the degrees of freedom of the whole mean."""
+        return self.curves.discounts_df or (self.corrected and self.curves.df > 0)
+
+    @property
     def variance_df(self) -> float:
         """The number by which the estimate of sigma2 divides the sum of squares."""
-        return self.residual_df if self.curves.discounts_df else self.counted.rank - self.event_df
+        return self.residual_df if self.counts_curves else self.counted.rank - self.event_df
 
     @property
     def residual_df(self) -> float:

@@ -25,8 +25,11 @@ def check_identified(
     outcome_name: str,
 ) -> None:
     """Raise unless the regressors, and a straight line for each curve, have full rank."""
-    if structure.effects.period_df and structure.is_spatial:
-        _refuse_equal_weights(sample)
+    if structure.effects.period_df and structure.is_spatial and has_equal_weights(sample):
+        raise ValueError(
+            "All the entities are equal neighbours, so the time effects absorb the spatial term. "
+            "Use other weights, or leave out the time effects."
+        )
     parts = [sample.exog, structure.dynamics.columns(sample, sample.y)]
     labels = list(names)
     if varying_names:
@@ -105,12 +108,9 @@ def _is_rounding(values: Array, left: float, name: str) -> bool:
     return False
 
 
-def _refuse_equal_weights(sample: Sample) -> None:
+def has_equal_weights(sample: Sample) -> bool:
     """Around each period's mean such weights only rescale, so the likelihood is flat in rho."""
     probe = probe_rng().standard_normal(sample.y.size).reshape(sample.y.shape)
     probe, lagged = (values - values.mean(axis=0) for values in (probe, sample.w.lag(probe)))
-    if np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * np.vdot(probe, probe) * np.vdot(lagged, lagged):
-        raise ValueError(
-            "All the entities are equal neighbours, so the time effects absorb the spatial term. "
-            "Use other weights, or leave out the time effects."
-        )
+    sizes = np.vdot(probe, probe) * np.vdot(lagged, lagged)
+    return bool(np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * sizes)

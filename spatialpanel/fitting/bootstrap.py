@@ -11,8 +11,11 @@ from spatialpanel.fitting.findings import MeanResiduals
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
+from spatialpanel.inference.covariance import Covariance
+from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveReader, CurveTable, around_centre
 from spatialpanel.inference.resampling import METHODS
+from spatialpanel.inference.widening import for_percentiles, widened_draws
 
 
 @dataclass(frozen=True)
@@ -27,12 +30,16 @@ def bootstrapped(
     live: LiveFit,
     record: Record,
     reps: int,
-    method: str,
+    method: str | None,
     rng: Any,
     n_jobs: int | None,
     progress: bool,
 ) -> Record:
     """The record with the spread of bootstrap draws in place of its covariances."""
+    options: dict[str, Any] = {"reps": reps}
+    if method is None:
+        method, kept = _following(live, record)
+        options |= {"keeps": kept} if kept else {}
     check_choice("method", method, METHODS)
     estimator, estimate = live.estimator, live.estimate
     method = estimator.bootstrap_methods.get(method, method)
@@ -59,9 +66,15 @@ def bootstrapped(
         tables[name] = CurveTable.from_draws(
             reader.bases, coefs, centre, draws.pop(name), params, bias
         )
+    text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
+    if "keeps" in options:
+        covariance = live.covariance if record.cov_type != "bootstrap" else None
+        covariance = covariance or live.covariance_as(*options["keeps"])
+        draws["params"], tables = _widened(live, covariance, record, params, readers, tables, rng)
+        cov = np.atleast_2d(np.cov(draws["params"].T))
+        text += f", keeping {options['keeps'][0]} dependence"
     if record.rule:
         tables.setdefault("band_curves", tables["curves"])
-    text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
     if found.n_failed:
         text += f" ({found.n_failed:,} more failed)"
         warn(f"{found.n_failed:,} of {reps:,} bootstrap draws failed to fit and were left out.")
@@ -70,7 +83,7 @@ def bootstrapped(
         record,
         cov=cov * np.outer(free, free),
         cov_type="bootstrap",
-        cov_options={"reps": reps, "method": method},
+        cov_options=options | {"method": method},
         cov_text=text,
         cov_df=None,
         draws=draws,
@@ -80,3 +93,40 @@ def bootstrapped(
         n_failed=found.n_failed,
         **tables,
     )
+
+
+def _following(live: LiveFit, record: Record) -> tuple[str, tuple[str, dict[str, Any]] | None]:
+    """The method that suits a fit's covariance, and that covariance if it allows for more."""
+    options, count = record.cov_options, len(live.design.sample.y)
+    if record.cov_type == "bootstrap":
+        return options["method"], options.get("keeps")
+    kind = covariance_class(record.cov_type).variant(live.design.layout.structure, options)
+    if not kind.allows_serial_correlation:
+        return "wild" if kind.allows_heteroskedasticity else "residual", None
+    is_by_entity = len(set(options.get("clusters", ()))) == count
+    return "entity", None if is_by_entity else (record.cov_type, options)
+
+
+def _widened(
+    live: LiveFit,
+    covariance: Covariance,
+    record: Record,
+    params: Array,
+    readers: dict[str, CurveReader],
+    tables: dict[str, CurveTable],
+    rng: Any,
+) -> tuple[Array, dict[str, Any]]:
+    """The draws of the parameters and the curves' tables, with the covariance's dependence."""
+    rng, count, df = np.random.default_rng(rng), len(record.params), covariance.df
+    if not readers:
+        to_params = live.estimator.to_params(live.estimate.psi)[1]
+        target = for_percentiles(covariance.joint(), covariance.precise_joint(), df)
+        return widened_draws(params, record.centre, to_params @ target @ to_params.T, rng), {}
+    draws, wider = {}, {}
+    for name, table in tables.items():
+        formula = readers[name].table(covariance)
+        target = for_percentiles(formula.cov, formula.precise_cov, df)
+        both, centre = np.hstack([params, table.draws]), np.append(record.centre, table.centre)
+        draws[name] = both = widened_draws(both, centre, target, rng)
+        wider[name] = replace(table, draws=both[:, count:], cov=np.cov(both.T))
+    return draws["curves"][:, :count], wider

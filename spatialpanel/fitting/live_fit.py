@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import compress
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimators.gmm.estimator import GmmEquations, PanelGMM
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.estimators.m_estimator.estimator import MEstimator
+from spatialpanel.estimators.m_estimator.random_effects import WithinLags, within_model
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.factors import FactorLikelihood
 from spatialpanel.inference.covariance import Covariance
@@ -57,17 +59,39 @@ class LiveFit:
     ) -> None:
         self.design, self.asked, self.options = design, smoother, options or FitOptions()
         self._params = params
+        self.choice: dict[str, str] = {}  # the summary's row on why a default took this estimator
         self._latest: tuple[Array, CurveTable] | None = None
 
     @cached_property
     def selection(self) -> Selection:
         stage("estimating")
         kind = ESTIMATORS[self.options.estimator]
+        if kind is MEstimator:
+            return self._adjusting(self.by("ml").selection)
         if kind is QuasiLikelihood and self.design.layout.structure.factors:
             kind = FactorLikelihood
         base = kind.build(self.design, self.options.corrected, self.options.estimator_options)
         choose_filter_penalty(base)
         return select(base, self.asked, self.design.layout.curve_aliases)
+
+    def by(self, estimator: str) -> LiveFit:
+        """The fit by the likelihood or the M-estimator, which takes over what this one found."""
+        other = LiveFit(self.design, self.asked, replace(self.options, estimator=estimator))
+        if estimator == "robust":
+            other.selection = self._adjusting(self.selection)
+        return other
+
+    def _adjusting(self, selection: Selection) -> Selection:
+        """The M-estimator with the curves of a likelihood's ``selection``."""
+        likelihood = cast(QuasiLikelihood, selection.estimator)
+        if not likelihood.structure.effects.is_random:
+            return replace(selection, estimator=MEstimator.following(likelihood))
+        base, kept = within_model(likelihood)
+        choose_filter_penalty(base)
+        names = list(compress(self.design.layout.curve_aliases, kept))
+        within = select(base, self.asked if names else None, names).estimator
+        within = MEstimator.following(cast(QuasiLikelihood, within))
+        return replace(selection, estimator=WithinLags.beside(likelihood, within))
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -99,16 +123,19 @@ class LiveFit:
 
     @cached_property
     def covariance(self) -> Covariance:
-        if isinstance(self.scores, GmmEquations):
+        return self.covariance_as(self.options.cov_type, self.options.cov_options)
+
+    def covariance_as(self, cov_type: str, options: dict[str, Any]) -> Covariance:
+        """Any covariance of these estimates."""
+        if isinstance(self.scores, GmmEquations) and cov_type == "cluster":
             return WindmeijerCovariance(self.scores)
-        options = self.options.cov_options
-        kind = covariance_class(self.options.cov_type).variant(
-            self.design.layout.structure, options
-        )
-        found = kind.build(self.scores, options)
+        kind = covariance_class(cov_type).variant(self.design.layout.structure, options)
+        covariance = kind.build(self.scores, options)
         # Two-step weights are efficient only under the covariance that they came from.
         is_two_step = self.options.estimator_options.get("steps") == 2
-        return EfficientCovariance(found) if is_two_step else found
+        if is_two_step and not covariance.allows_spatial_correlation:
+            return EfficientCovariance(covariance)
+        return covariance
 
     @property
     def smoother(self) -> Smoother:

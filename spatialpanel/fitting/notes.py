@@ -16,6 +16,7 @@ from spatialpanel.fitting.support import doubts_about_support
 from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import TOLERANCE
+from spatialpanel.panel.written_lags import uncorrected_lags
 
 _FLAT = 1.4  # a rule of thumb for the ratio of the two standard errors
 _EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
@@ -67,6 +68,7 @@ def doubts_about(
         *_weakness(first_stage or {}),
         *live.covariance.doubts(),
         *_flat_likelihood(live),
+        *_nickell_bias(live),
         *live.selection.doubts,
         *doubts_about_support(estimator.sample, layout, by),
     ]
@@ -74,6 +76,17 @@ def doubts_about(
         doubts.append(doubt)
         warn(doubt)
     return doubts
+
+
+def _nickell_bias(live: LiveFit) -> list[str]:
+    layout = live.design.layout
+    terms = uncorrected_lags(live.design) if layout.structure.effects.entity_df else []
+    return [
+        f"{term} is made of the outcome's past, but not as a plain lag, so it keeps a bias of the "
+        "order of 1 / T under entity effects."
+        for term in terms
+        if term not in layout.endogenous
+    ]
 
 
 def _flat_likelihood(live: LiveFit) -> list[str]:
@@ -106,8 +119,8 @@ def _flat_likelihood(live: LiveFit) -> list[str]:
         f"The likelihood is flatter in {name} than the model implies: its standard error from the "
         f"observed information is {ratios.max():.1f} times that from the expected one. The effects "
         "are probably correlated with the initial outcomes or the regressors. The bootstrap and "
-        "all covariances but 'oim' and SpatialQuantile's default then give errors that are too "
-        "small. Compare SpatialLag(dynamic=True, effects='fixed')."
+        "all covariances but 'oim' and SpatialQuantile's sandwich then give errors that are too "
+        "small. Leave out estimator='ml', since the default allows for the initial values."
     ]
 
 

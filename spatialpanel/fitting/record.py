@@ -12,6 +12,7 @@ from spatialpanel._checks import Array
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.inference.curve_table import CurveTable
 
+GAP = "QML's bias"  # the summary's row, in a fit whose estimator was chosen by that
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 

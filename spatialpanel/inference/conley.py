@@ -19,9 +19,10 @@ _FEW_REGIONS = 10
 
 
 class ConleyCovariance(CellCovariance):
-    """Pairs in one period count by their distance, and pairs in one entity by their lag.
+    """Two entities' histories count by their distance, in all pairs of periods.
 
-    Without ``maxlags``, all of an entity's pairs count in full, as with clusters.
+    With ``maxlags``, only pairs in one period count by their distance, and pairs in one entity
+    count by their lag.
     """
 
     key, keywords = "conley", ("coordinates", "cutoff", "kernel", "maxlags", "lonlat")
@@ -82,12 +83,15 @@ class ConleyCovariance(CellCovariance):
 
     def products(self, terms: Array) -> Array:
         cells = terms.reshape(*self._groups.shape, -1)
+        if self._in_time is None:
+            histories = cells.sum(axis=1)
+            return histories.T @ (self._in_space @ histories + histories)
         nearby = (self._in_space @ cells.reshape(len(cells), -1)).reshape(cells.shape)
-        own = cells.sum(axis=1, keepdims=True) if self._in_time is None else self._in_time @ cells
-        return terms.T @ (nearby + own).reshape(terms.shape)
+        return terms.T @ (nearby + self._in_time @ cells).reshape(terms.shape)
 
     def weight_on(self, links: sparse.csr_array) -> float:
-        return float((links * self._in_space).sum()) * self.same_period
+        share = 1.0 if self._in_time is None else self.same_period
+        return float((links * self._in_space).sum()) * share
 
     def doubts(self) -> list[str]:
         wide = (

@@ -207,7 +207,7 @@ class MomentCovariance(Covariance):
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
         estimator = scores.estimator
         fewer = 1.0
-        if estimator.curves.discounts_df and not estimator.event_df:
+        if estimator.counts_curves and not estimator.event_df:
             # The curves spend those within the entities, beside which random effects have their
             # own.
             between = len(estimator.sample.y) * estimator.space.effects.n_innovations
@@ -290,13 +290,18 @@ class GroupedCovariance(Covariance):
         """Each group's sum of e * Q e: its own block, and half of each pair that it is in."""
         return self._sums(np.moveaxis(self.scores.forms(self._innovations)[0][..., 0], 0, 2))
 
+    @property
+    def _diagonals(self) -> Array:
+        """The means of the quadratic scores' terms, which matter only in each group's sum."""
+        return self.scores.traces.diagonals
+
     def _terms(self, extra: Array) -> Array:
         """Each group's centred share of each score, twice: once for each estimate of its mean."""
         terms = np.zeros((2, self._summing.shape[0], len(self.scores.free) + extra.shape[2]))
         terms[:, :, self._linear_places(extra)] = np.hstack(
             [self._sums(self.scores.linear_part), self._sums(extra)]
         )
-        for half, diagonal in zip(terms, self.scores.traces.diagonals):
+        for half, diagonal in zip(terms, self._diagonals):
             half[:, self._quadratic_places] += self._quadratic_sums - self._summing @ flat(diagonal)
         return terms - terms.mean(axis=1, keepdims=True)
 

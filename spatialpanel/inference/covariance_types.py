@@ -17,7 +17,7 @@ from spatialpanel.inference.driscoll_kraay import DriscollKraayCovariance
 from spatialpanel.inference.observed_information import ObservedCovariance
 from spatialpanel.inference.parallel import check_draws
 from spatialpanel.inference.score_bootstrap import ScoreBootstrapCovariance
-from spatialpanel.inference.spatial import SpatialCovariance
+from spatialpanel.inference.spatial import SpatialCovariance, has_map
 from spatialpanel.inference.two_way import TwoWayCovariance, two_groupings
 from spatialpanel.inference.white import WhiteCovariance
 from spatialpanel.panel.design import Design
@@ -28,8 +28,7 @@ from spatialpanel.parts.structure import Structure
 _OTHER_NAMES = {
     **dict.fromkeys(
         ("white", "hc0", "hc1", "hc2", "hc3", "heteroskedastic"),
-        "For heteroskedasticity use 'robust' or 'cluster'. The default 'sandwich' allows for "
-        "errors that are not normal.",
+        "The default allows for heteroskedasticity, and 'robust' allows for that alone.",
     ),
     **dict.fromkeys(
         ("hac", "hac-panel", "hac-groupsum", "kernel", "newey-west"),
@@ -41,7 +40,7 @@ _OTHER_NAMES = {
 
 
 class SandwichCovariance(MomentCovariance):
-    """The default. Location-scale effects have no formula for it, so their scores are resampled."""
+    """Location-scale effects have no formula for it, so their scores are resampled."""
 
     key = "sandwich"
 
@@ -63,9 +62,10 @@ class OneOrTwoWayCovariance(ClusterCovariance):
 
 
 class BootstrapCovariance(MomentCovariance):
-    """The estimator's default covariance, which stands in until bootstrap draws replace it."""
+    """The formula that makes the draws' assumptions, which stands in until they replace it."""
 
-    key, keywords = "bootstrap", ("reps", "method", "rng", "n_jobs", "progress")
+    key = "bootstrap"
+    keywords = ("reps", "method", "rng", "n_jobs", "progress", "cov_type", "cov_kwds")
 
     @classmethod
     def read(cls, given: Options, design: Design, frame: DataFrame | None) -> tuple[Options, str]:
@@ -74,12 +74,14 @@ class BootstrapCovariance(MomentCovariance):
 
     @classmethod
     def build(cls, scores: EstimatingEquations, options: Options) -> Covariance:
-        if scores.estimator.clusters_by_default:
-            return ClusterCovariance(scores, np.arange(len(scores.estimator.sample.y)))
-        return cls(scores)
+        kind, options = cls.analytic(options, len(scores.estimator.sample.y))
+        return kind.variant(scores.estimator.structure, options).build(scores, options)
 
     @classmethod
     def analytic(cls, options: Options, n_entities: int) -> tuple[type[Covariance], Options]:
+        if "keeps" in options:
+            cov_type, kept = options["keeps"]
+            return Covariance.members[cov_type], kept
         if options["method"] == "entity":
             return ClusterCovariance, {"clusters": np.arange(n_entities)}
         return WhiteCovariance if options["method"] == "wild" else SandwichCovariance, {}
@@ -107,6 +109,14 @@ def covariance_class(cov_type: str) -> type[Covariance]:
         raise ValueError(f"cov_type={cov_type!r} is not one of {listing(names)}. {advice}")
     check_choice("cov_type", cov_type, names)
     return Covariance.members[cov_type]
+
+
+def default_cov_type(design: Design, given: Options) -> str:
+    """The spatial covariance where there is a map, unless the keywords are another's."""
+    for name in ("cluster", "sandwich") if given else ():
+        if given.keys() <= {*covariance_class(name).variant(design.layout.structure, {}).keywords}:
+            return name
+    return "spatial" if given or has_map(design.sample) else "cluster"
 
 
 def covariance_options(

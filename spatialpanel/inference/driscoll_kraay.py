@@ -69,6 +69,10 @@ class DriscollKraayCovariance(GroupedCovariance):
         # Centring the sums removes this share of their variance; it is 1 / T without lags.
         self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())
 
+    @property
+    def _diagonals(self) -> Array:
+        return self.scores.moment_traces.diagonals
+
     def withholds(self, index: Array) -> bool:
         # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
         return is_constant_along(index, self.scores.estimator.sample.observed, axis=0)

@@ -134,17 +134,15 @@ class Resampler:
     def __init__(self, estimator: Estimator, estimate: Estimate, unbiased: bool = True) -> None:
         """With ``unbiased``, the draws have the variance that the fit's residuals point to."""
         self._estimator, self._estimate = estimator, estimate
-        sample, residuals = estimator.sample, estimator.residuals(estimate)
+        residuals = estimator.residuals(estimate)
         self.innovations = Innovations(estimator, residuals)
         self._system = estimator.system(estimate)
         self._sigma = math.sqrt(estimate.sigma2)
         if unbiased:
             self._sigma *= math.sqrt(estimator.variance_df / max(estimator.residual_df, 1))
         # Whatever is not error stays as it is, including what unobserved cells contribute.
-        lags = estimator.structure.dynamics.columns(sample, sample.y) @ self._system.lags
-        self._systematic = (
-            estimator.outcome.apply(estimate.outcome, sample.y) - lags - residuals.errors
-        )
+        errors = residuals.errors[:, :, None]
+        self._without_errors = estimator.sample.y[:, :, None] - self._system.solve(errors)
         self._errors = residuals.weighted
 
     def __getstate__(self) -> dict[str, object]:
@@ -156,5 +154,5 @@ class Resampler:
             self._errors = self._estimator.metric.at(self._estimate.theta)
         sample = self._estimator.sample
         errors = self._sigma * self._errors.colour(self.innovations.draw(method, rng, size))
-        y = self._system.solve(self._systematic[:, :, None] + errors, sample.initial)
+        y = self._without_errors + self._system.solve(errors)
         return y * ~(sample.unknown | sample.absent)[:, :, None]

@@ -1,4 +1,4 @@
-"""The covariance after difference or system GMM."""
+"""The clustered covariance after difference or system GMM."""
 
 from typing import cast
 
@@ -7,7 +7,6 @@ from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.gmm.estimator import GmmEquations
-from spatialpanel.estimators.projection import cross
 from spatialpanel.inference.covariance import Covariance, few_clusters
 
 
@@ -31,8 +30,6 @@ class WindmeijerCovariance(Covariance):
         scale = np.linalg.norm(influence, axis=0)
         slopes = np.linalg.lstsq(influence / scale, shares, rcond=None)[0] / scale
         own = np.square(shares - influence @ slopes).sum() / estimator.variance_df**2
-        # sigma2 also moves with the coefficients, whose regressors are correlated with the errors.
-        slopes -= 2 * cross(errors[:, :, None], estimator.columns)[0]
         mixing = np.eye(size + 1)
         mixing[-1, :-1] = slopes / estimator.variance_df
         return mixing @ linalg.block_diag(solution.cov[:size, :size], own) @ mixing.T

@@ -18,7 +18,7 @@ from spatialpanel._checks import Array, check_choice, check_count, suggestion, w
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.estimators.dummies import with_dummies_noted, without_absorbed_columns
+from spatialpanel.estimators.dummies import without_absorbed_columns
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import MAXITER
 from spatialpanel.estimators.event_cells import with_identified_cells
@@ -27,20 +27,22 @@ from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.findings import record_of
-from spatialpanel.fitting.live_fit import ESTIMATORS, FitOptions, LiveFit
+from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.memory import check_fit_memory
+from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.covariance_types import covariance_options
 from spatialpanel.models.conventions import check_optimiser, without_columns
-from spatialpanel.models.estimator_options import check_estimator, chosen_estimator
+from spatialpanel.models.default_effects import with_time_effects
 from spatialpanel.models.options import FLAG, dynamics_of, smoother_of
+from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
-from spatialpanel.panel.call import Call, snapshot
+from spatialpanel.panel.call import Call, Held, snapshot
 from spatialpanel.panel.design import Design, build_design
 from spatialpanel.panel.formula_inputs import from_formulas
 from spatialpanel.panel.inputs import FROM_FORMULA, from_arrays
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.scope import caller_scope
+from spatialpanel.panel.written_lags import with_lags_last
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
@@ -77,6 +79,8 @@ SHARED_PARAMETERS = """endog, exog : array_like
         A staggered treatment, for which a formula has the term ``event(d)``."""
 FACTORS = """factors : int or "ic", optional
         The number of common shocks, with a loading for each entity, or ``"ic"`` to choose it."""
+DEFAULT_EFFECTS = """By default both, or those of entities alone where time effects would absorb a
+        regressor that all entities share, a trend, period dummies or an intercept in time."""
 INSTRUMENTS = """endogenous : str or list of str, optional
         The regressors that are correlated with the errors. Columns made of them are too.
     instruments : array_like, optional
@@ -92,9 +96,13 @@ class PanelModel(LikelihoodModel):
     _call: Call | None
 
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("{shared}", SHARED_PARAMETERS).replace(
-            "{factors}", FACTORS
-        ).replace("{instruments}", INSTRUMENTS)
+        for mark, text in [
+            ("{shared}", SHARED_PARAMETERS),
+            ("{factors}", FACTORS),
+            ("{instruments}", INSTRUMENTS),
+            ("{default effects}", DEFAULT_EFFECTS),
+        ]:
+            cls.__doc__ = cls.__doc__ and cls.__doc__.replace(mark, text)
         if cls.__module__.startswith("spatialpanel."):
             # A user's subclass is saved as the public class that it derives from.
             cls._saved_as, _PUBLIC_CLASSES[cls.__name__] = cls.__name__, cls
@@ -112,11 +120,13 @@ class PanelModel(LikelihoodModel):
         inputs = from_arrays(**data)
         smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
         design = build_design(inputs, arguments["w"], structure, arguments["missing"], other_w)
+        if arguments["effects"] is None:
+            design = with_time_effects(design)
         structure = design.layout.structure
         structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
         fixed = fixed_effects(design.sample, structure)
         design = with_identified_cells(design, fixed)
-        design = with_dummies_noted(without_absorbed_columns(design, fixed), fixed)
+        design = with_lags_last(without_absorbed_columns(design, fixed))
         layout, sample = design.layout, design.sample
         check_identified(
             sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome
@@ -175,7 +185,7 @@ class PanelModel(LikelihoodModel):
     def _from_state(cls, state: FitState) -> Self:
         design = None if state.live is None else state.live.design
         model = cls._from_design(state.layout, design, state.record.smoother, state.call)
-        if state.record.estimator == "ml" or state.layout.has_instruments:
+        if _serves_loglike(state.record, state.layout):
             model._live_fit = state.live
         model._latest_fit = state.live
         return model
@@ -267,6 +277,11 @@ class PanelModel(LikelihoodModel):
         model._design = replace(model._design, layout=model._layout, raw=raw)
         model._live_fit = LiveFit(model._design, model._smoother)
         return model
+
+    @property
+    def effects(self) -> str:
+        """The model's effects, as the option names them."""
+        return self._layout.structure.effects.key
 
     def _live(self) -> LiveFit:
         if self._live_fit is None:
@@ -360,7 +375,7 @@ class PanelModel(LikelihoodModel):
         maxiter: int = MAXITER,
         *,
         estimator: str | GMM | None = None,
-        cov_type: str = "sandwich",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: bool = True,
         steps: int | None = None,
@@ -376,7 +391,7 @@ class PanelModel(LikelihoodModel):
         callback: Any = None,
         retall: bool = False,
     ) -> ResultsWrapper:
-        """Estimate the model, by default by quasi-maximum likelihood.
+        """Estimate the model, with standard errors that allow for serial and spatial correlation.
 
         Parameters
         ----------
@@ -387,30 +402,31 @@ class PanelModel(LikelihoodModel):
         maxiter : int
             The most Newton steps.
         estimator : {"ml", "robust", "iv"} or GMM, optional
-            ``"robust"`` is the M-estimator, which stays consistent under heteroskedasticity and in
-            short dynamic panels. ``"iv"`` uses instruments and moments, and is the default with
-            ``endogenous`` or ``instruments``. :class:`GMM` takes the variables' own lags as
-            instruments, and is the default with ``predetermined``. Only the first has a likelihood.
-        cov_type : str
-            ``"sandwich"``, ``"nonrobust"``, ``"oim"``, ``"robust"``, ``"cluster"``,
-            ``"driscoll-kraay"``, ``"spatial"``, ``"conley"`` or ``"bootstrap"``. The default allows
-            for errors that are not normal, but not for heteroskedasticity or correlation. On real
-            data use ``"spatial"``, which allows for both. For ``estimator="robust"``, GMM and
-            ``steps=2`` the default is ``"cluster"``, by entity.
+            ``"ml"`` is quasi-maximum likelihood. ``"robust"`` is the M-estimator, which stays
+            consistent under heteroskedasticity and in short dynamic panels. The default is the
+            first, unless the second moves a coefficient by over a quarter of its standard error.
+            ``"iv"`` uses instruments and moments, and is the default with ``endogenous`` or
+            ``instruments``. :class:`GMM` takes the variables' own lags as instruments, and is the
+            default with ``predetermined``. These two have no likelihood.
+        cov_type : str, optional
+            ``"spatial"``, ``"cluster"``, ``"conley"``, ``"driscoll-kraay"``, ``"robust"``,
+            ``"sandwich"``, ``"nonrobust"``, ``"oim"`` or ``"bootstrap"``. The default is
+            ``"spatial"``, or clusters by entity where the weights describe no map.
         cov_kwds : dict, optional
             For ``"cluster"``, ``groups``, or a list of two. For ``"driscoll-kraay"``, ``maxlags``
             and ``distance``. For ``"conley"``, ``coordinates``, ``cutoff``, ``kernel``, ``maxlags``
             and ``lonlat``. For ``"spatial"``, optionally ``coordinates`` and ``lonlat``. For
-            ``"bootstrap"``, the arguments of ``bootstrap``. For the sandwich of
-            :class:`SpatialQuantile`, ``reps`` and ``rng``.
+            ``"bootstrap"``, the arguments of ``bootstrap``, and the ``cov_type`` and ``cov_kwds``
+            whose dependence the draws keep. For the sandwich of :class:`SpatialQuantile`, ``reps``
+            and ``rng``.
         bias_correction : bool
             Whether to count the degrees of freedom spent on fixed effects (Lee and Yu), and to
             correct a dynamic model with them (Yu, de Jong and Lee).
         steps : {1, 2}, optional
-            With instruments, 2SLS (the default) or GMM with the weights of ``cov_type``.
+            With instruments, 2SLS (the default) or GMM with clustered or robust weights.
         spatial_lags, time_lags : int, optional
             How many lags of the exogenous regressors and of ``instruments`` are instruments. By
-            default two in space, and in a dynamic model one in time.
+            default two in space beside a lag of the outcome, and in a dynamic model one in time.
         instrument_factors : int or "ic", optional
             The number of common factors to take out of the instruments. By default ``factors``.
         use_t : bool, optional
@@ -433,38 +449,37 @@ class PanelModel(LikelihoodModel):
         check_choice("bias_correction", bias_correction, FLAG)
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
-        design, keywords = self._live().design, dict(cov_kwds or {})
-        settings: dict[str, Any] = {
+        design = self._live().design
+        settings = {
             "steps": steps,
             "spatial_lags": spatial_lags,
             "time_lags": time_lags,
             "instrument_factors": instrument_factors,
         }
-        name, settings = chosen_estimator(estimator, design, settings)
-        if cov_type == "sandwich" and (ESTIMATORS[name].clusters_by_default or steps == 2):
-            cov_type = "cluster"
-        check_estimator(name, design, self._smoother, cov_type, bias_correction)
-        options, text = covariance_options(cov_type, keywords, design, self._frame)
-        settings = ESTIMATORS[name].read(settings, design, cov_type, options)
+        request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
-        live = LiveFit(
-            design,
-            self._smoother,
-            FitOptions(bool(bias_correction), cov_type, options, start, maxiter, name, settings),
-        )
+        request = request.searching(bool(bias_correction), start, maxiter)
         dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
         check_fit_memory(design)
         with threads_for(design.sample.y.shape, dense):
-            record = record_of(live, text)
+            live = request.fit(estimator, settings)
+            record = record_of(live, request.cov_text)
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
-        if name == "ml" or design.layout.has_instruments:  # loglike stays the latest likelihood's
+        if _serves_loglike(record, design.layout):
             self._live_fit = live
         self._latest_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
         call = self._call and replace(self._call, fit=snapshot(given))
         results = self._results_class(copy.copy(self), FitState(design.layout, record, live, call))
-        return results.bootstrap(**keywords) if cov_type == "bootstrap" else ResultsWrapper(results)
+        if request.bootstrap is not None:
+            return results.bootstrap(**request.bootstrap)
+        return ResultsWrapper(results)
+
+
+def _serves_loglike(record: Record, layout: Layout) -> bool:
+    """Whether ``loglike`` follows this fit. It stays the latest likelihood's, if there is any."""
+    return record.estimator in ("ml", "robust") or layout.has_instruments
 
 
 def _restore(state: dict[str, Any]) -> Any:
@@ -502,7 +517,8 @@ def _without_defaults(
     """The arguments that the caller must have written."""
 
     def is_default(value: Any, default: Any) -> bool:
-        return value is default or (isinstance(value, str) and value == default)
+        is_text = isinstance(value, str)
+        return value is default or isinstance(value, Held) or (is_text and value == default)
 
     return {
         name: given[name]

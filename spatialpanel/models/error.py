@@ -22,9 +22,10 @@ class SpatialError(PanelModel):
     Parameters
     ----------
     {shared}
-    effects : {"fixed", "time", "twoway", "random", "random-spatial", "pooled"}
+    effects : {"fixed", "time", "twoway", "random", "random-spatial", "pooled"}, optional
         ``"random"`` effects stand outside the spatial filter (Baltagi). ``"random-spatial"``
         effects pass through it (Kapoor, Kelejian and Prucha).
+        {default effects}
     spatial, serial : bool
         Whether the errors have ``lambda`` and ``phi``. Serial errors are stationary, which with
         row-normalised weights means ``abs(lambda) + abs(phi) < 1``.
@@ -57,7 +58,7 @@ class SpatialError(PanelModel):
         w: Any,
         entity: Any = None,
         time: Any = None,
-        effects: str = "fixed",
+        effects: str | None = None,
         spatial: bool = True,
         serial: bool = False,
         exog_varying: Any = None,
@@ -73,7 +74,9 @@ class SpatialError(PanelModel):
         error_w: Any = None,
         event: Any = None,
     ) -> None:
-        check_choice("effects", effects, (*EFFECTS, "random-spatial"))
+        check_choice(
+            "effects", "fixed" if effects is None else effects, (*EFFECTS, "random-spatial")
+        )
         check_choice("spatial", spatial, FLAG)
         check_choice("serial", serial, FLAG)
         structure = structure_of(OutcomeFilter(), effects, False, spatial, serial, factors=factors)

@@ -35,21 +35,21 @@ def chosen_estimator(
     return name, (own or GMM().state()) if name == "gmm" else iv_options
 
 
-def check_estimator(
+def refusal_of(
     name: str, design: Design, smoother: Smoother | None, cov_type: str, corrected: bool
-) -> None:
-    """Refuse a model or a covariance that the estimator cannot take."""
-    kind = ESTIMATORS[name]
+) -> str:
+    """Why the estimator cannot take this model or covariance; empty if it can."""
     needs_likelihood: Refusals = [
         (smoother and not smoother.is_parametric, "LocalLinear. Use PenalizedSpline() or Spline()"),
         (not corrected, "bias_correction=False, which belongs to the likelihood"),
         (
             design.layout.structure.errors.needs_consecutive,
-            "serial=True. Leave it out, and use cov_type='cluster'",
+            "serial=True. Leave it out: the default covariance allows for serial correlation",
         ),
-        (cov_type == "oim", "cov_type='oim', since it has no likelihood"),
+        (cov_type == "oim", "cov_type='oim', which belongs to the likelihood"),
     ]
-    refusals = [] if kind.has_likelihood else needs_likelihood
-    for applies, what in refusals + kind.refusals(design, cov_type):
+    refusals = [] if name == "ml" else needs_likelihood
+    for applies, what in refusals + ESTIMATORS[name].refusals(design, cov_type):
         if applies:
-            raise ValueError(f"estimator={name!r} is not available for {what}.")
+            return f"estimator={name!r} is not available for {what}."
+    return ""

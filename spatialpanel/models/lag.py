@@ -24,8 +24,9 @@ class SpatialLag(PanelModel):
     Parameters
     ----------
     {shared}
-    effects : {"fixed", "time", "twoway", "random", "pooled"}
+    effects : {"fixed", "time", "twoway", "random", "pooled"}, optional
         Fixed effects of entities, of periods or of both; random entity effects; or none.
+        {default effects}
     dynamic : {False, True, "spacetime"}
         Whether the outcome's last value enters, and with ``"spacetime"`` its spatial lag too.
         The first period is then only the initial value.
@@ -76,7 +77,7 @@ class SpatialLag(PanelModel):
         w: Any,
         entity: Any = None,
         time: Any = None,
-        effects: str = "fixed",
+        effects: str | None = None,
         dynamic: bool | str = False,
         spatial_error: bool = False,
         exog_varying: Any = None,
@@ -97,7 +98,7 @@ class SpatialLag(PanelModel):
         serial: bool = False,
         predetermined: Any = None,
     ) -> None:
-        check_choice("effects", effects, EFFECTS)
+        check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
         check_choice("spatial_error", spatial_error, FLAG)
         check_choice("serial", serial, FLAG)

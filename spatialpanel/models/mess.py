@@ -24,8 +24,9 @@ class MESS(PanelModel):
     Parameters
     ----------
     {shared}
-    effects : {"fixed", "time", "twoway", "random", "pooled"}
+    effects : {"fixed", "time", "twoway", "random", "pooled"}, optional
         Fixed effects of entities, of periods or of both; random entity effects; or none.
+        {default effects}
     extra_w : mapping from names to weights, optional
         Further lags of the outcome, whose parameters are called ``alpha.name``.
     {factors}
@@ -53,7 +54,7 @@ class MESS(PanelModel):
         w: Any,
         entity: Any = None,
         time: Any = None,
-        effects: str = "fixed",
+        effects: str | None = None,
         exog_varying: Any = None,
         by: Any = None,
         smoother: Smoother | None = None,
@@ -65,6 +66,6 @@ class MESS(PanelModel):
         durbin_w: Any = None,
         event: Any = None,
     ) -> None:
-        check_choice("effects", effects, EFFECTS)
+        check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         structure = structure_of(ExponentialFilter(), effects, factors=factors)
         super().__init__(structure, locals())

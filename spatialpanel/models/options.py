@@ -72,7 +72,7 @@ def dynamics_of(dynamic: bool | str, lags: int) -> Dynamics:
 
 def structure_of(
     outcome: OutcomeFilter,
-    effects: str,
+    effects: str | None,
     dynamic: bool | str = False,
     spatial: bool = False,
     serial: bool = False,
@@ -83,9 +83,8 @@ def structure_of(
     if dynamic and not isinstance(outcome, LagFilter):
         raise ValueError(f"A dynamic model needs the spatial lag filter, not the {outcome.title}.")
     errors = _ERRORS[bool(spatial), bool(serial)]()
-    return Structure(
-        outcome, Effects.members[effects](), dynamics_of(dynamic, lags), errors, factors_of(factors)
-    )
+    kind = Effects.members[effects or "fixed"]  # time effects join once the regressors are known
+    return Structure(outcome, kind(), dynamics_of(dynamic, lags), errors, factors_of(factors))
 
 
 def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -> Smoother | None:

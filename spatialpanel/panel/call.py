@@ -17,6 +17,10 @@ from spatialpanel.panel.other_weights import option_of
 WEIGHTS = ("w", "extra_w", "durbin_w", "error_w")
 
 
+class Held(str):
+    """What a default came to in an earlier fit. A refit keeps it wherever it still serves."""
+
+
 @dataclass(frozen=True)
 class Call:
     """``options`` are those of ``from_formula`` or, without a formula, those of the class.
@@ -31,12 +35,14 @@ class Call:
     scope: Mapping[str, Any] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
     former: tuple[tuple[str, Any], ...] = ()
+    is_dynamic: bool = False  # whether the model that a held estimator suited has lags of y
 
     @classmethod
     def of_formula(
         cls, formula: str, data: pd.DataFrame, options: Mapping[str, Any], scope: Mapping[str, Any]
     ) -> "Call":
-        call = cls(snapshot(options), formula, data)
+        written = {name: value for name, value in options.items() if not isinstance(value, Held)}
+        call = cls(snapshot(written), formula, data)
         # A column hides a value of the same name, but not a function.
         outside = {
             name: scope[name]
@@ -51,6 +57,18 @@ class Call:
         if name in ("dynamic", "factors", "durbin"):  # of which any form counts as the same
             own, values = list(map(bool, own)), tuple(map(bool, values))
         return any(value in own for value in values) if values else bool(own)
+
+    def bootstrapped(self, reps: int, method: str | None, rng: Any) -> "Call":
+        """The call that gives this fit with such a bootstrap."""
+        keywords: dict[str, Any] = {"reps": reps, "method": method}
+        if isinstance(rng, (int, np.integer)):
+            keywords["rng"] = int(rng)
+        if method is None:
+            is_again = self.fit.get("cov_type") == "bootstrap"
+            before = (self.fit.get("cov_kwds") or {}) if is_again else self.fit
+            names = ("cov_type", "cov_kwds", "method")[: 2 + is_again]
+            keywords |= {name: before[name] for name in names if name in before}
+        return replace(self, fit={**self.fit, "cov_type": "bootstrap", "cov_kwds": keywords})
 
     def texts(self) -> Iterator[str]:
         """The formulas, and all else that may name columns."""

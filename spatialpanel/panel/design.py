@@ -46,19 +46,14 @@ class Design:
 
     def keeping(self, regressors: Array) -> Design:
         """The design with only the constant regressors that the mask marks."""
-        layout = replace(self.layout, exog=list(compress(self.layout.exog, regressors)))
-        exog = np.compress(regressors, self.sample.exog, axis=2)
-        before, unused = (
-            None if values is None else np.delete(values, np.flatnonzero(~regressors), axis=1)
-            for values in (self.sample.before, self.sample.unused)
-        )
-        sample = replace(
-            self.sample, exog=exog, has_durbin=layout.has_durbin, before=before, unused=unused
-        )
-        if (early := sample.prehistory) is not None:
-            sample = replace(sample, prehistory=early[:, :, np.r_[True, True, regressors]])
-        sample = replace(sample, event_places=tuple(np.flatnonzero(layout.event_columns).tolist()))
-        return replace(self, layout=layout, sample=sample)
+        return self.taking(np.flatnonzero(regressors))
+
+    def taking(self, places: Array) -> Design:
+        """The design with the constant regressors at these places, in this order."""
+        layout = replace(self.layout, exog=[self.layout.exog[place] for place in places])
+        sample = replace(self.sample.taking(places), has_durbin=layout.has_durbin)
+        events = tuple(np.flatnonzero(layout.event_columns).tolist())
+        return replace(self, layout=layout, sample=replace(sample, event_places=events))
 
 
 def build_design(

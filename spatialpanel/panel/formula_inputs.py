@@ -22,7 +22,6 @@ from spatialpanel.panel.formula import (
 )
 from spatialpanel.panel.index import PanelIndex, refuse_unlabelled
 from spatialpanel.panel.inputs import FROM_FORMULA, are_names, as_column, entity_and_time, one_index
-from spatialpanel.panel.own_lags import convergence_advice, differenced
 from spatialpanel.panel.periods import Periods, initial_rows
 
 
@@ -109,7 +108,7 @@ def from_formulas(
 
     written, left = left, lags.hidden(left, scope)
     texts = {role: lags.hidden(text, scope) for role, text in texts.items()}
-    doubts += _doubts_about_own_lags(written, texts)
+    doubts += _doubts_about_own_lags(written, texts.get("instruments", ""))
     everything = " ".join([left, *texts.values()])
     data, history, idle, gaps = _with_lags(everything, data, entity, time, scope, doubts)
     if whole is not None and (n_initial or history is not None):
@@ -255,15 +254,13 @@ def _doubts_about_subset(
         return []
 
 
-def _doubts_about_own_lags(outcome: str, texts: Mapping[str, str]) -> list[str]:
-    own, advice = set(names_in(outcome)[0]), "For the outcome's last value, use dynamic=True."
-    if level := differenced(outcome):
-        advice = f"For a convergence regression, {convergence_advice(level)}."
+def _doubts_about_own_lags(outcome: str, instruments: str) -> list[str]:
+    variables = set(names_in(outcome)[0])
     return [
-        f"{call} is made of the outcome, but is taken as strictly exogenous, which biases it under "
-        f"entity effects. {advice}"
-        for call in lags.calls_in(" ".join(texts.values()))
-        if own and own <= set(names_in(lags.shown(call))[0])
+        f"The instrument {call} is made of the outcome, so under entity effects it is correlated "
+        "with the errors. For the outcome's own lags as instruments, use estimator=sp.GMM()."
+        for call in lags.calls_in(instruments)
+        if variables and variables <= set(names_in(lags.shown(call))[0])
     ]
 
 

@@ -70,7 +70,6 @@ class Layout:
     endogenous: tuple[str, ...] = ()  # the columns that are, whose spatial lags then are too
     predetermined: tuple[str, ...] = ()  # those that answer past errors, likewise
     instruments: tuple[str, ...] = ()  # those from outside the model
-    dummies: tuple[str, ...] = ()  # "period", "entity": effects that regressors stand in for
     event: EventTerm | None = None
     surfaces: dict[str, Sites] = field(default_factory=dict)  # by the name of their index
 

@@ -31,14 +31,6 @@ def differenced(outcome: str) -> str | None:
     return found[1] if found else None
 
 
-def convergence_advice(level: str) -> str:
-    """The call that replaces a regression of diff(level) on lag(level)."""
-    return (
-        f"take {level} itself as the outcome, with dynamic='spacetime' and "
-        "fit(estimator='robust'), and call convergence()"
-    )
-
-
 def dynamic_weights(layout: Layout, least: int = 0) -> Array:
     """The ``weights`` of ``dynamic=`` alone, for at least so many periods."""
     weights = np.zeros((max(1, least, layout.first), 2, len(layout.parameters)))

@@ -1,6 +1,7 @@
 """How the outcome answers its inputs and its own past."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +29,12 @@ def _windows(initial: Array, later: Array) -> Array:
     """
     history, order = np.concatenate([initial[:, ::-1], later], axis=1), initial.shape[1]
     return np.dstack([history[:, k : k + later.shape[1] + 1] for k in reversed(range(order))])
+
+
+def _unit_weights(order: int, n_sides: int) -> Array:
+    """Those of one coefficient for y, and with two sides one for W y, in each earlier period."""
+    count = order * n_sides
+    return np.pad(np.eye(count).reshape(order, n_sides, count), ((0, 0), (0, 2 - n_sides), (0, 0)))
 
 
 def _starts(sample: Sample) -> Array:
@@ -95,11 +102,14 @@ class Recursion(System):
     order: int = 1
 
     @property
+    def weights(self) -> Array:
+        """The map (order, 2, lags) from the ``lags`` to each gamma_k and delta_k."""
+        return _unit_weights(self.order, len(self.lags) // self.order)
+
+    @cached_property
     def polynomial(self) -> Array:
         """gamma_k and delta_k, of shape (order, 2). A delta is zero where the model has none."""
-        coefs = np.zeros((self.order, 2))
-        coefs[:, : len(self.lags) // self.order] = self.lags.reshape(self.order, -1)
-        return coefs
+        return self.weights @ self.lags
 
     @property
     def persistence(self) -> tuple[float, float]:
@@ -183,6 +193,11 @@ class Dynamics(Part):
         """For each coefficient: its period from the latest, and 0 for y or 1 for W y."""
         sides = range(1 + self.lags_neighbours)
         return [(back, side) for back in range(self.initial_periods) for side in sides]
+
+    @property
+    def weights(self) -> Array:
+        """How much of y and of W y, in each period back, each coefficient multiplies."""
+        return _unit_weights(self.initial_periods, 1 + self.lags_neighbours)
 
     def names(self, outcome: str) -> list[str]:
         return [f"{'W.' * side}L{back + 1 if back else ''}.{outcome}" for back, side in self.places]

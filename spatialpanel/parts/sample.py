@@ -90,6 +90,17 @@ class Sample:
             for own, index in enumerate(indices)
         ]
 
+    def taking(self, places: Array) -> Sample:
+        """The sample with the constant regressors at these places, in this order."""
+        before, unused = (
+            None if values is None else values[:, np.r_[places, self.exog.shape[2] : len(values.T)]]
+            for values in (self.before, self.unused)
+        )
+        early = None if self.prehistory is None else self.prehistory[:, :, np.r_[0, 1, places + 2]]
+        events = tuple(np.flatnonzero(np.isin(places, self.event_places)).tolist())
+        fewer = replace(self, exog=np.take(self.exog, places, axis=2), event_places=events)
+        return replace(fewer, before=before, unused=unused, prehistory=early)
+
     def keeping_curves(self, kept: Array) -> Sample:
         fewer = replace(self, varying=self.varying[:, :, kept], centred=self.centred[kept])
         return replace(fewer, by=self.by[:, :, kept], sites=tuple(compress(self.sites, kept)))

@@ -48,7 +48,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     """
     live = state.needing_data("predict() without new_data")
     assert state.record.resid is not None
-    system = live.estimator.system(live.estimate)
+    system = state.system()
     sample, rows, record = live.design.sample, live.design.rows, state.record
     shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
     if sample.unknown.any() or not sample.observed[~sample.absent].all():

@@ -41,7 +41,7 @@ def describe_model(layout: Layout) -> str:
 
 
 def describe_estimator(record: Record) -> str:
-    """The estimator in words, unless it is the default."""
+    """The estimator in words."""
     if record.estimator == "gmm":
         options = record.estimator_options
         steps, kind = (
@@ -50,7 +50,7 @@ def describe_estimator(record: Record) -> str:
         )
         return f"{steps}-step {kind} GMM"
     iv = "two-step GMM" if record.estimator_options.get("steps") == 2 else "instruments, one step"
-    return {"ml": "", "robust": "recentred scores", "iv": iv}[record.estimator]
+    return {"ml": "QML", "robust": "M-estimator", "iv": iv}[record.estimator]
 
 
 def describe_smoother(record: Record) -> str:
@@ -167,6 +167,13 @@ def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
     return summary_frame(replace(state, is_for_print=True), alpha)
 
 
+def _range_of_df(state: FitState) -> str:
+    """The parameters' degrees of freedom, for a covariance under which they can differ."""
+    if state.record.working_cov is None or (df := state.param_df()) is None:
+        return ""
+    return f", {' to '.join(dict.fromkeys(f'{end:,.0f}' for end in (df.min(), df.max())))} df"
+
+
 def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     layout, record = state.layout, state.record
     structure = layout.structure
@@ -210,19 +217,12 @@ def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
             f"{', '.join(['exogenous regressors', *layout.instruments])}; "
             f"{options['spatial_lags']} spatial and {options['time_lags']} time lags"
         )
-    if estimator := describe_estimator(record):
-        facts["Estimator"] = estimator
-    elif structure.effects.dummies:
+    facts["Estimator"] = describe_estimator(record)
+    if record.estimator == "ml" and structure.effects.dummies:
         lags = "; Yu, de Jong and Lee" * bool(structure.effects.absorbs_entities and layout.first)
         facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
-    if layout.dummies and not estimator:
-        uncorrected = f"none for the {' and '.join(layout.dummies)} dummies"
-        if structure.effects.dummies and record.corrected:
-            own = structure.effects.dummies[0].word
-            uncorrected = f"{facts['Bias correction']}, for the {own} effects only; {uncorrected}"
-        facts["Bias correction"] = uncorrected
     facts |= record.facts
-    facts["Covariance Type"] = record.cov_text
+    facts["Covariance Type"] = record.cov_text + _range_of_df(state)
     if not np.isnan(record.llf):
         aic, bic = criteria
         facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"

@@ -81,7 +81,7 @@ class _Adviser:
             return None
         # Whether a model is sound does not depend on its covariance.
         is_costly = self._state.record.cov_type in ("bootstrap", "spatial", "conley")
-        return self._fit({"cov_type": "sandwich", **options} if is_costly else options)
+        return self._fit({"cov_type": "cluster", **options} if is_costly else options)
 
     def _fit(self, options: dict[str, Any]) -> Any:
         if (key := repr(options)) not in self._trials:
@@ -103,6 +103,11 @@ class _Adviser:
         unsound |= not state.system().outcome.contains(state.system().values)
         return not unsound or options.keys() == {"cov_type"}
 
+    @property
+    def _names_likelihood(self) -> bool:
+        """Whether the user asked for QML, which a dynamic refit would then keep."""
+        return self._state.call is not None and self._state.call.fit.get("estimator") == "ml"
+
     def _is_found(self, name: str) -> bool:
         """Whether a departure is there, even if the covariance allows for it."""
         return name in self.flags or assumptions_of(self._state)[name][1] < _LEVEL
@@ -122,7 +127,7 @@ class _Adviser:
     def _ratio_for_time_effects(self) -> float:
         """A spatial lag takes up most of a period's shock, which the residuals then hardly show."""
         effects, record = self._layout.structure.effects, self._state.record
-        if effects.is_random or record.estimator != "ml" or record.n_factors:
+        if effects.is_random or np.isnan(record.llf) or record.n_factors:
             return 1.0
         wider = self.trial({"effects": "twoway" if effects.entity_df else "time"})
         try:
@@ -155,7 +160,7 @@ class _Adviser:
         if n_periods < remedies.FEWEST_PERIODS or self._call.was("formula"):
             return
         found, dynamic = remedies.persistence_of(self._live), {"dynamic": "spacetime"}
-        if is_short(n_entities, n_periods - 1) and self._state.record.estimator == "ml":
+        if is_short(n_entities, n_periods - 1) and self._names_likelihood:
             dynamic["estimator"] = "robust"
         has_root = found.slope > remedies.NEAR_UNIT_ROOT
         if found.is_dynamic and "dynamic" in self._model._options():
@@ -194,7 +199,7 @@ class _Adviser:
         ):
             terms += [{**one, option: True} for one in ({}, *terms)]
         fits = [(res.aic, k) for k, one in enumerate(terms) if (res := self.trial(one)) is not None]
-        if self._state.record.estimator != "ml":  # no criterion, so by what is left
+        if np.isnan(self._state.record.llf):  # no criterion, so by what is left
             fits = [
                 ("spatial dependence" in _flags(self.trial(terms[k])._state), k) for _, k in fits
             ]

@@ -9,7 +9,9 @@ from typing import Any
 
 from spatialpanel._checks import listing, suggestion
 from spatialpanel.fitting.state import FitState
-from spatialpanel.panel.call import Call
+from spatialpanel.panel.call import Call, Held
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.written_lags import written_lags
 
 _OF_FORMULAS = ("formula", "data", "subset", "drop_cols", "varying")
 _OF_ARRAYS = ("endog", "exog", "exog_varying")
@@ -21,13 +23,23 @@ _BELONG_TO = {
 
 
 def call_of(state: FitState, purpose: str) -> Call:
-    """What the user wrote for this fit."""
-    state.needing_data(purpose)
+    """What the user wrote for this fit, and what its defaults came to."""
+    live = state.needing_data(purpose)
     if state.call is None:
         raise ValueError(
             f"{purpose} needs the options, which this older file lacks. Fit the model again."
         )
-    return state.call
+    call, record = state.call, state.record
+    fit = {"estimator": Held(record.estimator), "cov_type": Held(record.cov_type), **call.fit}
+    if state.layout.has_instruments:  # which decide the estimator for as long as they stay
+        fit = {name: value for name, value in fit.items() if name == "cov_type" or name in call.fit}
+    options = {"effects": Held(state.layout.structure.effects.key), **call.options}
+    options["effects"] = options["effects"] or Held(state.layout.structure.effects.key)
+    return replace(call, options=options, fit=fit, is_dynamic=_is_dynamic(live.design))
+
+
+def _is_dynamic(design: Design) -> bool:
+    return bool(design.layout.first or written_lags(design))
 
 
 def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Any:
@@ -45,7 +57,13 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[
         if name in changes and changes[name] != fit.get(name):
             fit = {key: value for key, value in fit.items() if key not in dependents}
     fit |= {name: changes.pop(name) for name in list(changes) if name in of_fit}
+    if "cov_kwds" in fit and isinstance(fit.get("cov_type"), Held):
+        del fit["cov_type"]  # the keywords settle it
     options = {**call.options, **changes}
+    # Two-way effects stay by default, unless they would absorb a new term.
+    stays = options["effects"] == "fixed" and model._options()["effects"].default is None
+    if isinstance(options["effects"], Held) and not stays:
+        del options["effects"]
     defaults = former._options()
     # An option that the new class lacks may go only if it asked for nothing.
     lost = [name for name in options if name not in own]
@@ -61,6 +79,8 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[
         options = {"formula": call.formula, "data": call.data, **options}
         built = model.from_formula(**options, eval_env=ChainMap(dict(call.scope), dict(scope)))
     built._call = built._call and replace(built._call, former=history)
+    if isinstance(fit.get("estimator"), Held) and _is_dynamic(built._design) != call.is_dynamic:
+        del fit["estimator"]
     return built.fit(**fit)
 
 
@@ -70,7 +90,7 @@ def _replaced(model: Any, call: Call, changes: Mapping[str, Any]) -> list[tuple[
     old = {name: own.default for name, own in parameters.items()} | {"formula": call.formula}
     old |= {**call.options, **call.fit}
     return [
-        (name, old[name])
+        (name, str(old[name]) if isinstance(old[name], Held) else old[name])
         for name, value in changes.items()
         if name in old
         and all(isinstance(one, str | numbers.Integral | None) for one in (old[name], value))

@@ -85,7 +85,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at ``params``."""
+        """The log-likelihood's maximum, from which any bias correction moves ``params``."""
         return self._state.record.llf
 
     @property
@@ -355,7 +355,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
     def bootstrap(
         self,
         reps: int = 499,
-        method: str = "residual",
+        method: str | None = None,
         rng: Any = None,
         n_jobs: int | None = 1,
         progress: bool = True,
@@ -366,9 +366,10 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         ----------
         reps : int
             The number of draws.
-        method : {"residual", "wild", "entity"}
+        method : {"residual", "wild", "entity"}, optional
             Resample single innovations; reweight each in place, which keeps heteroskedasticity;
-            or resample entities' whole histories, which keeps serial correlation.
+            or resample entities' whole histories, which keeps serial correlation. By default the
+            draws keep all the dependence that the fit's covariance allows for.
         rng : int or numpy.random.Generator, optional
             A seed. It gives the same numbers for any ``n_jobs``.
         n_jobs : int
@@ -378,10 +379,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         """
         live = self._state.needing_data("bootstrap()")
         record = bootstrapped(live, self._state.record, reps, method, rng, n_jobs, progress)
-        how = {"cov_type": "bootstrap", "cov_kwds": {"reps": reps, "method": method}}
-        if isinstance(rng, (int, np.integer)):
-            how["cov_kwds"]["rng"] = int(rng)  # type: ignore[index]
-        call = self._state.call and replace(self._state.call, fit={**self._state.call.fit, **how})
+        call = self._state.call and self._state.call.bootstrapped(reps, method, rng)
         state = replace(self._state, record=with_event_floor(record, live), call=call)
         return ResultsWrapper(type(self)(copy.copy(self.model), state))
 

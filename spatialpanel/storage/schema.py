@@ -136,7 +136,7 @@ LAYOUT = _object(
     Layout,
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
-    *("formula", "terms", "row_order", "dummies", "endogenous", "instruments", "predetermined"),
+    *("formula", "terms", "row_order", "endogenous", "instruments", "predetermined"),
     structure=_object(
         Structure,
         factors=Codec(lambda factors: factors.asked, factors_of),

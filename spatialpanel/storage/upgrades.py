@@ -25,7 +25,7 @@ def _from_format_1(state: State) -> State:
         "errors": errors[flags["spatial_error"] + 2 * flags["serial_error"]],
     }
     structure = {family: {"key": key} for family, key in keys.items()}
-    layout = {**state["layout"], "structure": structure, "row_order": None, "dummies": ()}
+    layout = {**state["layout"], "structure": structure, "row_order": None}
     if smoother is not None:
         key = {"Spline": "spline", "LocalLinear": "local linear"}[smoother["class"]]
         smoother = {"key": key, **smoother["options"]}

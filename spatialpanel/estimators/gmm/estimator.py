@@ -16,23 +16,26 @@ from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator, Refu
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.estimators.gmm.solution import Solution
 from spatialpanel.estimators.gmm.variables import instruments_of
+from spatialpanel.estimators.projection import cross, orthonormal
+from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.own_lags import own_lags
+from spatialpanel.panel.written_lags import written_lags
 
 _MANY = 0.5  # instruments for each cluster
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
     raise ValueError(
-        "After GMM there are only its own clustered errors and tests. A bootstrap or another "
-        "covariance would hold fixed the instruments, which answer the errors."
+        "After GMM there are only its own errors and tests. A bootstrap or a refit would hold "
+        "fixed the instruments, which answer the errors."
     )
 
 
 class PanelGMM(Estimator):
     """Entity effects leave by differencing. The constant and time effects are nuisance columns."""
 
-    key, has_likelihood, stays_stable, clusters_by_default = "gmm", False, False, True
+    key, stays_stable = "gmm", False
     refitter = objective_of = gain = _refuse
 
     @classmethod
@@ -51,8 +54,14 @@ class PanelGMM(Estimator):
             (structure.factors, "factors=. Use effects='twoway', or estimator='iv'"),
             (layout.curves, "curves, surfaces or thresholds. Use interactions, or estimator='iv'"),
             (layout.event, "an event. Use estimator='robust'"),
-            (own_lags(layout), "lags of the outcome in the formula. Use dynamic= and lags="),
-            (cov_type != "cluster", f"cov_type={cov_type!r}. Its errors are always clustered"),
+            (
+                own_lags(layout) or written_lags(design),
+                "lags of the outcome in the formula. Use dynamic= and lags=",
+            ),
+            (
+                cov_type not in ("spatial", "cluster"),
+                f"cov_type={cov_type!r}. Use 'spatial' or 'cluster'",
+            ),
             (
                 layout.first and design.sample.prehistory is None,
                 "a model from an older file. Build it again",
@@ -65,9 +74,9 @@ class PanelGMM(Estimator):
     ) -> dict[str, Any]:
         """The fields of ``GMM``, and the clusters."""
         design.layout.periods.require_consecutive("GMM")
-        if "clusters" not in cov_options:
+        if "ways" in cov_options:
             raise ValueError("GMM is not available with two-way clusters. Use groups of entities.")
-        return {**given, "clusters": cov_options["clusters"]}
+        return {**given, "clusters": cov_options.get("clusters", np.arange(len(design.sample.y)))}
 
     @classmethod
     def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> Self:
@@ -112,11 +121,10 @@ class PanelGMM(Estimator):
 
     def remarks(self) -> list[str]:
         lost = self.sample.nobs - int(self.solution.instruments.rows.sum())
-        return [
-            "GMM's standard errors assume that the clusters' errors are independent.",
-            *[f"The moments leave out {lost:,} rows that have an unobserved neighbour."]
-            * (lost > 0),
-        ]
+        left_out = f"The moments leave out {lost:,} rows that have an unobserved neighbour."
+        return ["GMM's weights and its own tests take the clusters as independent."] + (
+            [left_out] if lost else []
+        )
 
     def facts(self) -> dict[str, str]:
         solution, options = self.solution, self.options
@@ -141,13 +149,42 @@ class GmmEquations(EstimatingEquations):
     """Each equation is scaled to be the error of its own parameter."""
 
     estimator: PanelGMM
-    forms = _refuse
-    traces = property(_refuse)
+    effort = 0.15
+
+    def __init__(self, estimator: PanelGMM, estimate: Estimate) -> None:
+        super().__init__(estimator, estimate)
+        self.quadratic = slice(self.n_mean, None)
+        self._share = estimate.sigma2 / estimator.variance_df
 
     @cached_property
     def linear_part(self) -> Array:
-        return self.estimator.solution.stage.fitted()[:, :, : self.n_mean] * self.sigma
+        return self.estimator.solution.weights[:, :, : self.n_mean] * self.sigma
 
     @property
+    def score_errors(self) -> Array:
+        """They keep the entities' effects, on which the moments in levels put weight."""
+        return self.estimator.solution.first_errors / self.sigma
+
+    @cached_property
+    def _directions(self) -> Array:
+        return orthonormal(self.estimator.solution.stage.fitted())
+
+    def unexplained(self, columns: Array) -> Array:
+        return columns - self._directions @ cross(self._directions, columns)
+
+    def forms(self, probes: Array) -> tuple[Array, Array]:
+        return self._share * self.estimator.fixed.remove(probes)[None], np.zeros(probes.shape[2])
+
+    @cached_property
+    def traces(self) -> Traces:
+        sample, rank = self.estimator.sample, self.estimator.errors.rank
+        diagonal = sample.observed[:, :, None] * self._share * rank / sample.nobs
+        return Traces(np.array([[self._share**2 * rank]]), np.stack([diagonal] * 2), 0.0, 0.0)
+
+    @cached_property
     def data_information(self) -> Array:
-        return np.eye(len(self.free))
+        """sigma2 moves with the coefficients, whose regressors are correlated with the errors."""
+        information, estimator = np.eye(len(self.free)), self.estimator
+        slopes = cross(self.residuals.errors[:, :, None], estimator.columns)[0]
+        information[-1, :-1] = 2 * slopes / estimator.variance_df
+        return information

@@ -30,7 +30,7 @@ class Solution:
         self._first = Stage(own, orthonormal(instruments.columns))
         self.count = self._first.span.shape[2]
         try:
-            self._first_errors = self._first.residuals(self._first.slopes(_NO_PENALTY)[0])
+            self.first_errors = self._first.residuals(self._first.slopes(_NO_PENALTY)[0])
             self.stage = self._second if steps == 2 else self._first
             self.slopes = self.stage.slopes(_NO_PENALTY)[0]
         except DegenerateFit:
@@ -51,7 +51,7 @@ class Solution:
 
     def _efficient(self, span: Array) -> Stage:
         """With instruments whose moments are white, but for any that the clusters cannot weigh."""
-        shares = self.sums(span, self._first_errors)
+        shares = self.sums(span, self.first_errors)
         values, axes = np.linalg.eigh(shares.T @ shares)
         kept = values > 1e-12 * values[-1]
         white = flat(span) @ (axes[:, kept] / np.sqrt(values[kept]))
@@ -71,18 +71,26 @@ class Solution:
         return self._influence(self.stage, self.errors)
 
     @cached_property
-    def cov(self) -> Array:
-        """After two steps, it allows for the weights' dependence on the first (Windmeijer)."""
-        shares = self._influence(self._first, self._first_errors)
+    def weights(self) -> Array:
+        """The slopes' errors are sums of the model's errors with these weights (N, T, k).
+
+        After two steps, they allow for the second's dependence on the first (Windmeijer, 2005).
+        """
+        first = self._first.fitted(_bread(self._first))
         if (stage := self.stage) is self._first:
-            return shares.T @ shares
+            return first
         x, left = stage.columns[:, :, :-1], stage.moments @ np.append(-self.slopes, 1)
-        moments = self.sums(stage.span, self._first_errors)
+        moments = self.sums(stage.span, self.first_errors)
         change = moments.T @ self.sums(x, stage.span @ left)
         change += cross(stage.span, x * (moments @ left)[self._clusters, None, None])
-        usual = _bread(stage)
-        slope = usual @ stage.moments[:, :-1].T @ change
-        return usual + slope @ usual + usual @ slope.T + slope @ shares.T @ shares @ slope.T
+        slope = _bread(stage) @ stage.moments[:, :-1].T @ change
+        return stage.fitted(_bread(stage)) + first @ slope.T
+
+    @cached_property
+    def cov(self) -> Array:
+        """That of the slopes, if the clusters are independent."""
+        shares = self.sums(self.weights, self.first_errors)
+        return shares.T @ shares
 
     def hansen(self) -> tuple[float, int]:
         """J at the two-step estimate, and its df."""

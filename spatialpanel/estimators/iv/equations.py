@@ -45,6 +45,12 @@ class MomentEquations(EstimatingEquations):
         own = self.residuals.weighted.linear_part(weights[:, : self._errors.shape[1]]) * self.sigma
         return np.concatenate([self._stage.fitted() / self.sigma, own], axis=2)
 
+    @cached_property
+    def _mean_directions(self) -> tuple[Array, Array]:
+        """After two steps the information is not these columns' cross-product."""
+        mean, size = self.linear_part[:, :, : self.n_mean], self.n_mean
+        return mean, inverse_on(cross(mean, mean) + np.diag(self.prior()[:size]), self.free[:size])
+
     def forms(self, probes: Array) -> tuple[Array, Array]:
         weighted = self.residuals.weighted
         images = self._moments.forms(self.estimate.theta, weighted.colour(probes))

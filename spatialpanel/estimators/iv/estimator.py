@@ -30,6 +30,7 @@ from spatialpanel.estimators.iv.options import IvOptions
 from spatialpanel.estimators.projection import cross, flat, independent_columns
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import source_names
+from spatialpanel.panel.written_lags import written_lags
 from spatialpanel.parts.factors import factors_of
 from spatialpanel.parts.outcome import DegenerateFit
 
@@ -37,10 +38,16 @@ _ROUNDS, _SETTLED = 200, 1e-6
 _RECOUNTS = 3
 
 
+def _own_lags(design: Design) -> list[int]:
+    """The places of the outcome's lags among the regressors, unless the user instruments them."""
+    layout = design.layout
+    return [k for k in written_lags(design) if layout.exog[k][0] not in layout.endogenous]
+
+
 class InstrumentalVariables(Estimator):
     """Instruments for the endogenous regressors and the outcome's lags, and GMM for the errors."""
 
-    key, has_likelihood, stays_stable = "iv", False, False
+    key, stays_stable = "iv", False
     objective: TwoStage  # that of the latest solution
     stage: Stage  # and its last step
 
@@ -77,10 +84,15 @@ class InstrumentalVariables(Estimator):
     ) -> dict[str, Any]:
         """The fields of ``IvOptions``."""
         structure, (n_entities, n_periods) = design.layout.structure, design.sample.y.shape
+        # Without a filter, only an endogenous regressor's spatial lag calls for lagged instruments.
+        lags_endogenous = any(
+            lagged and name in design.layout.endogenous
+            for name, lagged in design.layout.exog + design.layout.varying
+        )
         settings: dict[str, Any] = {
             "steps": 1,
-            "spatial_lags": 2,
-            "time_lags": design.layout.first,
+            "spatial_lags": 2 if structure.outcome.names else int(lags_endogenous),
+            "time_lags": design.layout.first or int(bool(_own_lags(design))),
             "instrument_factors": structure.factors.asked,
             **{key: value for key, value in given.items() if value is not None},
         }
@@ -96,10 +108,10 @@ class InstrumentalVariables(Estimator):
             raise ValueError("instrument_factors needs a complete panel.")
         is_two_way = "ways" in cov_options
         if settings["steps"] == 2 and (
-            cov_type not in ("cluster", "robust", "bootstrap") or is_two_way
+            cov_type not in ("spatial", "cluster", "robust", "bootstrap") or is_two_way
         ):
             raise ValueError(
-                "steps=2 takes its weights from cov_type='cluster' or 'robust', not "
+                "steps=2 takes cov_type='spatial', 'cluster' or 'robust', not "
                 + ("two-way clusters." if is_two_way else f"{cov_type!r}.")
             )
         clusters = cov_options.get("clusters")
@@ -123,12 +135,13 @@ class InstrumentalVariables(Estimator):
 
     def __init__(self, design: Design, options: IvOptions) -> None:
         sample, layout, structure = design.sample, design.layout, design.layout.structure
-        self.options, self.clusters_by_default = options, options.steps == 2
+        self.options = options
         sources = layout.exog + layout.varying
         endogenous = np.array([name in layout.endogenous for name, _ in sources], bool)
         is_lag = np.array([bool(lag) and (name, False) in sources for name, lag in sources], bool)
         # The spatial lag of an endogenous regressor needs no outside instrument of its own.
         self._needs_outside = endogenous & ~is_lag
+        endogenous[_own_lags(design)] = True
         self.names = source_names(layout.exog) + layout.varying_names
         self.names += structure.dynamics.names(layout.outcome)
         self.names += structure.outcome.lag_names(layout.outcome)

@@ -1,9 +1,11 @@
 """The M-estimator, which solves adjusted quasi scores, and their linearisation."""
 
+import copy
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -26,8 +28,9 @@ from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.probes import ColumnProbes
 from spatialpanel.numerics.thresholds import thresholds
-from spatialpanel.numerics.traces import Traces
+from spatialpanel.numerics.traces import Traces, quadratic_traces
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.written_lags import as_dynamic
 
 # How far a root may lie from the origin of its means, and from their anchor. A small panel's
 # means are exact at the root.
@@ -39,37 +42,65 @@ _NO_ROOT = (
 )
 
 
-class MEstimator(QuasiLikelihood):
-    """Moves from the likelihood's maximum to the nearest root of the adjusted quasi scores.
+class NoRoot(ValueError):
+    """The M-estimator does not exist for these data."""
 
-    The likelihood serves only as the start, and to choose the curves' size.
-    """
 
-    key, has_likelihood, clusters_by_default = "robust", False, True
+class AdjustedLikelihood(QuasiLikelihood):
+    """An estimator for which the likelihood serves as the start, and to choose the curves' size."""
+
+    key = "robust"
     bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "wild"}
+    _peak: Estimate | None = None  # the likelihood's maximum, if it was found already
+
+    @classmethod
+    def following(cls, likelihood: QuasiLikelihood) -> Self:
+        """The estimator that takes over a likelihood's curves and any maximum, and leaves it be."""
+        twin = cls.__new__(cls)
+        vars(twin).update(vars(likelihood))
+        twin._attach(copy.copy(likelihood.curves))
+        if "maximum" in vars(likelihood) and "objective" in vars(likelihood):
+            twin.objective, peak = copy.copy(likelihood.objective), likelihood.maximum
+            twin._peak = replace(twin.objective.at(peak.psi), converged=peak.converged)
+        return twin
+
+    def _attach(self, curves: Curves) -> None:
+        super()._attach(curves)
+        self._peak = None
+
+    def maximise(self, start: Array | None, maxiter: int) -> Estimate:
+        peak, self._peak = self._peak, None
+        return super().maximise(start, maxiter) if peak is None else peak
+
+    @abstractmethod
+    def nearest(self, peak: Estimate) -> Estimate:
+        """The solution next to the likelihood's maximum, without any search for others."""
+
+    def remarks(self) -> list[str]:
+        return []
+
+
+class MEstimator(AdjustedLikelihood):
+    """Moves from the likelihood's maximum to the nearest root of the adjusted quasi scores."""
 
     @classmethod
     def refusals(cls, design: Design, cov_type: str) -> Refusals:
-        structure = design.layout.structure
+        structure = as_dynamic(design)[1]
+        is_dynamic = structure.dynamics.weights.size > 0
         return [
             (
-                not structure.is_spatial,
-                "a model without a spatial parameter, which has no such bias. Use "
-                "cov_type='cluster'",
+                not (structure.is_spatial or is_dynamic),
+                "a model without a spatial parameter or a lag of the outcome, which has no such "
+                "bias. Leave out estimator=",
             ),
             (
-                structure.effects.is_random,
-                f"effects={structure.effects.key!r}, where one draw cannot tell an effect's "
-                "variance. Use SpatialLag or SpatialError with effects='fixed'",
+                structure.effects.is_random and not is_dynamic,
+                f"effects={structure.effects.key!r} in a static model, where one draw cannot tell "
+                "an effect's variance. Use SpatialLag or SpatialError with effects='fixed'",
             ),
             (
                 structure.factors,
                 "factors=, whose estimates heteroskedasticity biases too. Use estimator='iv'",
-            ),
-            (
-                cov_type in ("nonrobust", "driscoll-kraay"),
-                f"cov_type={cov_type!r}. Use 'cluster', which is its default, 'robust' or "
-                "'bootstrap'",
             ),
         ]
 
@@ -81,6 +112,7 @@ class MEstimator(QuasiLikelihood):
         super()._attach(curves)
         self._other_root: Array | None = None
         self._latest: AnchoredMeans | None = None
+        self._found: tuple[Equations, Array | None] | None = None  # by ``nearest``
 
     def point_of(self, estimate: Estimate) -> Array:
         return estimate.psi[self.parameters.span("dynamics", "errors")]
@@ -91,7 +123,7 @@ class MEstimator(QuasiLikelihood):
 
     @cached_property
     def mixed(self) -> MixedErrors:
-        return mixed_form(self.errors)
+        return mixed_form(self.counted)
 
     @cached_property
     def probes(self) -> ColumnProbes:
@@ -111,7 +143,7 @@ class MEstimator(QuasiLikelihood):
     def means_near(self, point: Array, precise: bool = False) -> Means:
         """The quickest way to the scores' means that is accurate around this point."""
         series, units = self._series_near(point), units_of(self)
-        if series is not None and self.fixed.balanced:
+        if series is not None and self.counted.fixed.balanced:
             return series
         if (precise and self._is_small) or exact_entries(self) <= thresholds().search_entries:
             return partial(exact_means, self)
@@ -123,6 +155,25 @@ class MEstimator(QuasiLikelihood):
         assert self._latest is not None
         return self._latest
 
+    def _first_root(self, peak: Estimate, y: Array) -> tuple[Equations, Array | None]:
+        start = self.point_of(peak)
+        series = self._series_near(start)
+        is_local = not self.sample.w.period(0).has_many_links
+        if series is not None and is_local and not (self.counted.fixed.balanced or self._is_small):
+            # A complete panel's means cost little. Where a gap reaches few neighbours, they bring
+            # the first anchor close to the root.
+            near = Equations(self, series, y).root_from(start)
+            start = start if near is None else near
+        equations = Equations(self, self.means_near(start), y)
+        root = equations.root_from(start)
+        if root is None:
+            root = next(equations.roots_around(0 * start), None)
+        return equations, self._anchored(equations, root)
+
+    def nearest(self, peak: Estimate) -> Estimate:
+        self._found = self._first_root(peak, self.sample.y)
+        return self.estimate_at(*self._found)
+
     def debiased(
         self,
         peak: Estimate,
@@ -130,19 +181,8 @@ class MEstimator(QuasiLikelihood):
         y: Array | None = None,
         traces: Traces | None = None,
     ) -> Estimate:
-        start = self.point_of(peak)
-        outcome, series = self.sample.y if y is None else y, self._series_near(start)
-        is_local = not self.sample.w.period(0).has_many_links
-        if series is not None and is_local and not (self.fixed.balanced or self._is_small):
-            # A complete panel's means cost little. Where a gap reaches few neighbours, they bring
-            # the first anchor close to the root.
-            near = Equations(self, series, outcome).root_from(start)
-            start = start if near is None else near
-        equations = Equations(self, self.means_near(start), outcome)
-        root = equations.root_from(start)
-        if root is None:
-            root = next(equations.roots_around(0 * start), None)
-        root = self._anchored(equations, root)
+        found, self._found = self._found, None
+        equations, root = found or self._first_root(peak, self.sample.y if y is None else y)
         if root is not None and y is None:
             self._other_root = other = next(equations.roots_around(root, root), None)
             # Only the regressors' spatial lags tell rho from lambda, so they decide.
@@ -167,16 +207,14 @@ class MEstimator(QuasiLikelihood):
 
     def estimate_at(self, equations: Equations, root: Array | None) -> Estimate:
         if root is None:
-            raise ValueError(_NO_ROOT)
+            raise NoRoot(_NO_ROOT)
         slopes = equations.slopes(root)
         basis, coefs = np.split(slopes, [self.curves.columns.shape[2]])
         ssr = equations.at(slopes, root, equations.means(root))[1] + equations.penalty @ slopes**2
         ssr += equations.point_penalty @ root**2
-        psi = np.concatenate([coefs, root, [ssr / (self.errors.rank - self.discount)]])
-        return replace(Estimate.from_psi(psi, self.parameters), basis_coefs=basis)
-
-    def _settled(self, estimate: Estimate) -> Estimate:
-        return replace(super()._settled(estimate), llf=np.nan)
+        psi = np.concatenate([coefs, root, [ssr / (self.counted.rank - self.discount)]])
+        estimate = replace(Estimate.from_psi(psi, self.parameters), basis_coefs=basis)
+        return self.with_unbiased_variance(estimate)
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
         point = self.point_of(estimate)
@@ -186,9 +224,6 @@ class MEstimator(QuasiLikelihood):
         self, estimate: Estimate, y: Array | None = None, traces: Traces | None = None
     ) -> Scores:
         return AdjustedScores(self, estimate)
-
-    def remarks(self) -> list[str]:
-        return []
 
     def doubts(self) -> list[str]:
         if self._other_root is None:
@@ -219,7 +254,7 @@ class AdjustedScores(Scores):
     effort = 0.15  # which keeps a standard error within a quarter of a percent
 
     def __init__(self, estimator: MEstimator, estimate: Estimate) -> None:
-        super().__init__(estimator, estimator.errors, estimate)
+        super().__init__(estimator, estimator.counted, estimate)
         self._lags_feed_back, self.quadratic = True, slice(self.span("dynamics").start, None)
         self._point = estimator.point_of(estimate)
         self._equations = Equations(estimator, estimator.means_near(self._point, True), self._y)
@@ -236,12 +271,17 @@ class AdjustedScores(Scores):
         return np.stack([*images, errors / (2 * self.estimate.sigma2)]), np.zeros(probes.shape[2])
 
     def _find_traces(self) -> Traces:
-        """Each entity's share of an adjusted score has mean zero. No covariance needs more."""
+        """Each entity's share of an adjusted score has mean zero, which serves robust errors."""
         size, sample = len(self._point) + 1, self.estimator.sample
         diagonals = np.zeros((2, *sample.y.shape, size))
-        share = self.estimator.errors.rank / sample.nobs
+        share = self.estimator.counted.rank / sample.nobs
         diagonals[..., -1] = sample.observed * share / (2 * self.estimate.sigma2)
         return Traces(np.full((size, size), np.nan), diagonals, 0.0, 0.0)
+
+    @cached_property
+    def moment_traces(self) -> Traces:
+        w, shape = self.estimator.sample.w, self.residuals.innovations.shape
+        return quadratic_traces(self.forms, shape, w.shape[1], False, w.period(0))
 
     @cached_property
     def data_information(self) -> Array:
@@ -258,5 +298,5 @@ class AdjustedScores(Scores):
             found, ssr = equations.at(at[:k], at[k:], weights)
             return np.append(found / sigma2, ssr / (2 * sigma2**2))
 
-        last = np.append(np.zeros(len(values)), self.estimator.errors.rank / (2 * sigma2**2))
+        last = np.append(np.zeros(len(values)), self.estimator.counted.rank / (2 * sigma2**2))
         return np.column_stack([-first_derivatives(scaled, values, steps).T, last])

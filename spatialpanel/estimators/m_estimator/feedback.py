@@ -26,14 +26,14 @@ class Feedback:
         self._mixed: MixedErrors = estimator.mixed
         lags, values, self._theta = split_point(point, estimator.parameters)
         self._system = estimator.structure.dynamics.system(estimator.outcome, values, lags)
-        self._filter = estimator.errors.filter_at(self._theta)
-        self._w, self._fixed = estimator.errors.filter.w, estimator.fixed
-        self.active = estimator.errors.filter.active
+        self._filter = estimator.counted.filter_at(self._theta)
+        self._w, self._fixed = estimator.counted.filter.w, estimator.counted.fixed
+        self.active = estimator.counted.filter.active
         # Whether each F has one block in all the periods, but for their cells without an equation.
         is_plain = estimator.outcome.spillovers(values) is not None and not len(self._theta)
         self.repeats = is_plain and estimator.sample.w.is_constant
-        plain = estimator.errors.commutes and estimator.fixed.balanced
-        self._errors = None if plain or not len(self._theta) else estimator.errors.at(self._theta)
+        plain = estimator.counted.commutes and estimator.counted.fixed.balanced
+        self._errors = None if plain or not len(self._theta) else estimator.counted.at(self._theta)
 
     def project(self, values: Array) -> Array:
         if self._errors is None:

@@ -23,7 +23,8 @@ _SEARCHED = 0.9  # the share of the parameter space in which further roots are l
 
 def units_of(estimator: Estimator) -> Array:
     """A natural size for each element of a point."""
-    lags = [estimator.sample.w.bound**side for _, side in estimator.structure.dynamics.places]
+    sizes = np.abs(estimator.structure.dynamics.weights) / [[1], [estimator.sample.w.bound]]
+    lags = 1 / sizes.max(axis=(0, 1), initial=0)
     return np.concatenate([lags, estimator.outcome.units, estimator.space.units])
 
 

@@ -85,8 +85,8 @@ class Diagonals:
 
 def exact_entries(estimator: Any) -> int:
     """The size of the arrays that one exact evaluation works on."""
-    active = estimator.errors.filter.active
-    return active.size * (len(active) + int(active.sum()) - estimator.errors.rank)
+    active = estimator.counted.filter.active
+    return active.size * (len(active) + int(active.sum()) - estimator.counted.rank)
 
 
 def exact_means(estimator: Any, point: Array) -> Array:

@@ -27,8 +27,10 @@ class SeriesMeans:
 
     def __init__(self, estimator: Estimator) -> None:
         self._parameters, self._w = estimator.parameters, estimator.sample.w
-        self._places = estimator.structure.dynamics.places
-        self._period_df = estimator.structure.effects.period_df
+        weights = estimator.structure.dynamics.weights
+        self._places = np.argwhere(weights.any(axis=2)).tolist()
+        self._mixing = weights[weights.any(axis=2)]  # (places, lags)
+        self._period_df = int(estimator.counted.fixed.time)
         self._diagonals = PowerDiagonals.of(self._w.period(0))
 
     @staticmethod
@@ -37,12 +39,11 @@ class SeriesMeans:
         w, structure = estimator.sample.w, estimator.structure
         spillovers = estimator.outcome.spillovers(np.zeros(len(structure.outcome.names)))
         # A spatial filter turns the time effects into other directions, unless it only rescales.
-        turned = (
-            structure.effects.period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
-        )
+        fixed = estimator.counted.fixed
+        turned = fixed.time * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
         return (
             spillovers in ([], [(1.0, 0.0)])
-            and structure.effects.absorbs_entities
+            and fixed.entity
             and w.is_constant
             and w.for_errors is w
             and turned < 1e-9
@@ -62,15 +63,16 @@ class SeriesMeans:
         rows = [(n_periods - 1) * lagged(solved(value, unit)) for value in (*rho, *spatial)]
         if len(lags):
             # What a shock has left after each number of periods, and its share in the mean.
-            responses, shares = [solved(rho[0], unit)], 1 - np.arange(1, n_periods) / n_periods
+            spillover, lags = rho.sum(), self._mixing @ lags
+            responses, shares = [solved(spillover, unit)], 1 - np.arange(1, n_periods) / n_periods
             for k in range(1, n_periods):
                 carried = sum(
                     coef * (lagged if side else np.asarray)(responses[k - 1 - back])
                     for coef, (back, side) in zip(lags, self._places)
                     if back < k
                 )
-                responses.append(solved(rho[0], np.asarray(carried)))
-                if np.abs(responses[-len(lags) :]).max() < _NEGLIGIBLE**2:
+                responses.append(solved(spillover, carried + 0 * unit))
+                if np.abs(responses[-1 - self._places[-1][0] :]).max() < _NEGLIGIBLE**2:
                     break
             series = np.array(responses)
 
@@ -79,7 +81,8 @@ class SeriesMeans:
 
             own = [-mean(shares[back:], series) for back, _ in self._places]
             own = [lagged(row) if side else row for row, (_, side) in zip(own, self._places)]
-            rows = [*own, rows[0] - lagged(mean(shares, series[1:])), *rows[1:]]
+            delayed = [row - lagged(mean(shares, series[1:])) for row in rows[: len(rho)]]
+            rows = [*(self._mixing.T @ own), *delayed, *rows[len(rho) :]]
         return np.array(rows)
 
     def __call__(self, point: Array) -> Array:

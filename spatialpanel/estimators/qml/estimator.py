@@ -11,8 +11,9 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.curves import Curves
+from spatialpanel.estimators.dummies import with_written_effects
 from spatialpanel.estimators.equations import inverse_on
-from spatialpanel.estimators.error_solvers import ignoring_effects
+from spatialpanel.estimators.error_solvers import errors_on, ignoring_effects
 from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
 from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.estimators.qml import small_panel_bias
@@ -24,6 +25,7 @@ from spatialpanel.estimators.streamed import Columns, joined
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.written_lags import as_dynamic
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 
@@ -50,12 +52,14 @@ class QuasiLikelihood(Estimator):
 
     @classmethod
     def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> QuasiLikelihood:
-        return cls(design.sample, design.layout.structure, corrected)
+        return cls(*as_dynamic(design), corrected)
 
     def _project(self, fixed: FixedEffects) -> None:
         super()._project(fixed)
         if not self.corrected:
             self.counted, self.constant = ignoring_effects(self.errors, self.sample, self.structure)
+        elif (wider := with_written_effects(self.sample, fixed)) is not fixed:
+            self.counted = errors_on(self.sample, self.structure, wider)
         self.jacobian = Jacobian(
             self.outcome, self.counted, np.zeros(self.space.size) + self.anchored_at
         )
@@ -74,7 +78,7 @@ class QuasiLikelihood(Estimator):
         has_lags = self.parameters.count("dynamics") > 0
         effects = self.structure.effects
         biased = (
-            effects.absorbs_entities
+            self.counted.fixed.entity
             or (effects.entity_df and not self.fixed.balanced)
             or self.fixed.n_factors
         )
@@ -136,9 +140,9 @@ class QuasiLikelihood(Estimator):
     def solve(self, start: Array | None = None, maxiter: int = MAXITER) -> Estimate:
         peak = self.maximise(start, maxiter)
         self.start_from(self.objective)
-        estimate = self.debiased(peak, self.objective)
         self.maximum = self.objective.align(peak)
-        return self._settled(replace(estimate, llf=estimate.llf + self.objective.shift))
+        estimate = self._settled(self.debiased(peak, self.objective))
+        return replace(estimate, llf=self.maximum.llf)
 
     def start_from(self, objective: Any) -> None:
         if objective.local is not None:
@@ -184,13 +188,20 @@ class QuasiLikelihood(Estimator):
             for _ in range(3 * (y is None and self.event_df > _MUCH * self.counted.rank)):
                 self._score_bias = small_panel_bias.score_bias_of(self.equations(estimate))
                 estimate = small_panel_bias.corrected(self, start, likelihood, self._score_bias)
-        return estimate
+        return self.with_unbiased_variance(estimate)
+
+    def with_unbiased_variance(self, estimate: Estimate) -> Estimate:
+        """With a sigma2 that counts what unpenalised curves spend. REML's does so already."""
+        if self.curves.discounts_df or not self.counts_curves:
+            return estimate
+        factor = (self.counted.rank - self.discount) / max(self.residual_df, 1)
+        return replace(estimate, sigma2=factor * estimate.sigma2)
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
         scores = self.equations(estimate)
         if self.is_small:
             self._score_bias = small_panel_bias.score_bias_of(scores)
-        reused = self.corrects_lags and self.fixed.balanced
+        reused = self.corrects_lags and self.counted.fixed.balanced
         return _Refit(self, estimate.theta, scores.traces if reused else None)
 
     def remarks(self) -> list[str]:

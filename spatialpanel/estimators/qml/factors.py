@@ -29,6 +29,7 @@ from spatialpanel.estimators.projection import FixedEffects, cross
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.written_lags import as_dynamic
 from spatialpanel.parts.error_structure import ErrorStructure
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
@@ -157,7 +158,7 @@ class FactorLikelihood(QuasiLikelihood):
     @classmethod
     def build(cls, design: Design, corrected: bool, options: dict[str, Any]) -> QuasiLikelihood:
         """If the criterion finds no factors, this is the plain likelihood."""
-        sample, structure = design.sample, design.layout.structure
+        sample, structure = as_dynamic(design)
         effects = fixed_effects(sample, structure)
         most = most_factors(effects, structure.factors.asked)
         for straight in (False, True):

@@ -24,26 +24,33 @@ from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.parts.dynamics import Recursion
 
 
+class OutsideSpace(ValueError):
+    """The corrected estimate does not exist for these data."""
+
+
 def has_long_panel_limit(system: Any) -> bool:
     """Whether the papers' infinite sums apply: one lag and matrix, and shocks that fade in T."""
     w = system.outcome.w
+    if system.order > 1 or not system.outcome.takes_dynamics:
+        return False
     fading = w.shape[1] * (1 - system.largest_root()) >= 2
     plain = w.is_constant and system.outcome.spillovers(system.values) is not None
-    return plain and fading and system.order == 1 and abs(system.steady_state()[0][0]) < w.bound
+    return plain and fading and abs(system.steady_state()[0][0]) < w.bound
 
 
 def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estimate:
     """The corrected estimate, from the scores at the maximum. Parameters on an edge stay there."""
     estimator, estimate = scores.estimator, scores.estimate
     system = cast(Recursion, estimator.system(estimate))
-    period_df = estimator.structure.effects.period_df
-    if not estimator.fixed.balanced:
+    fixed = estimator.counted.fixed
+    period_df = int(fixed.time)
+    if not fixed.balanced:
         score_bias = _with_gaps(system, scores.errors, estimator.sample.observed)
     elif has_long_panel_limit(system):
         score_bias = _limit(system, jacobian, period_df)
     else:
         score_bias = _finite_sum(system, period_df)
-    if estimator.fixed.balanced:
+    if fixed.balanced:
         inverse = inverse_on(scores.information, scores.free)[scores.n_basis :, scores.n_basis :]
     else:  # the expected information is costly there
         inverse = inverse_on(
@@ -53,7 +60,7 @@ def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estima
     variances = estimator.parameters.span("effects")
     moved[variances] = np.maximum(moved[variances], 0)
     if not estimator.admits(moved):
-        raise ValueError(
+        raise OutsideSpace(
             "The dynamic bias correction leaves the parameter space: the panel is too short for "
             "so persistent an outcome. Difference the outcome, or pass bias_correction=False."
         )
@@ -69,7 +76,7 @@ def _limit(system: Recursion, jacobian: Jacobian, period_df: int) -> Array:
     )
     own = (n_entities - period_df + long_rho * long_trace) / (1 - gamma)
     lagged = long_trace / (1 - gamma)
-    return np.array([*[own, lagged][: len(system.lags)], lagged - short_trace])
+    return np.append([own, lagged] @ system.weights[0], lagged - short_trace)
 
 
 def _finite_sum(system: Recursion, period_df: int) -> Array:

@@ -1,0 +1,110 @@
+"""Find the regressors that are lags of the outcome, however they were written or computed.
+
+``lag(y)``, ``diff(lag(y))`` and a column that was shifted beforehand are all exact combinations of
+past outcomes. So is the change in ``lag(y)`` where the outcome is ``diff(y)``.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import source_names
+from spatialpanel.panel.own_lags import own_lags
+from spatialpanel.parts.sample import Sample
+from spatialpanel.parts.structure import Structure
+from spatialpanel.parts.written_lags import WrittenLags
+
+_DEEPEST, _SPARE_ROWS, _MOST_ROWS = 12, 8, 2_000
+_EXACT = 1e-3  # of a column's deviation, which allows for values stored in single precision
+
+
+def with_lags_last(design: Design) -> Design:
+    """The design with those regressors after the others, where a dynamic model has its lags."""
+    lags = list(written_lags(design))
+    others = [place for place in range(len(design.layout.exog)) if place not in lags]
+    return design.taking(np.array(others + lags, int)) if lags else design
+
+
+def as_dynamic(design: Design) -> tuple[Sample, Structure]:
+    """The sample without its last regressors if they are such lags, and parts that have them."""
+    sample, structure, lags = design.sample, design.layout.structure, written_lags(design)
+    count = sample.exog.shape[2] - len(lags)
+    if not lags or min(lags) < count:
+        return sample, structure
+    depth = max(map(len, lags.values()))
+    weights = np.dstack([np.pad(one, ((0, depth - len(one)), (0, 0))) for one in lags.values()])
+    dynamics = WrittenLags(structure.dynamics, sample.y, sample.exog[:, :, count:], weights)
+    return design.taking(np.arange(count)).sample, replace(structure, dynamics=dynamics)
+
+
+def uncorrected_lags(design: Design) -> list[str]:
+    """The terms that hold the outcome's past in a way that no estimator corrects for."""
+    layout, lags = design.layout, own_lags(design.layout)
+    names = source_names(layout.exog)
+    if layout.structure.errors.needs_consecutive:
+        found = [names[place] for place in _combinations(design)]
+        return list(dict.fromkeys(found + (lags.nonlinear if lags else [])))
+    corrected = {names[place] for place in written_lags(design)} if lags else set()
+    return [name for name in (lags.nonlinear if lags else []) if name not in corrected]
+
+
+def written_lags(design: Design) -> dict[int, Array]:
+    """By a regressor's place, its weights (periods back, 2) on past y and on past W y."""
+    return {} if design.layout.structure.errors.needs_consecutive else _combinations(design)
+
+
+def _combinations(design: Design) -> dict[int, Array]:
+    layout, sample = design.layout, design.sample
+    places = np.flatnonzero(~layout.event_columns)
+    entities, periods, depth = _rows_with_a_past(sample.observed)
+    if not (depth and len(places)):
+        return {}
+    backs = periods[:, None] - np.arange(1, depth + 1)
+    past = np.dstack([y[entities[:, None], backs] for y in (sample.y, sample.w.lag(sample.y))])
+    now, before = (sample.exog[entities, periods - back][:, places] for back in (0, 1))
+    found = {}
+    for place, level, change in zip(
+        places.tolist(), *(_fits(past, c) for c in (now, now - before))
+    ):
+        if level.any():
+            found[place] = _trimmed(level)
+        elif change.any():
+            later = max(sample.y.shape[1] - 1 - depth, 0)
+            found[place] = _trimmed(np.pad(change, ((0, later), (0, 0))).cumsum(axis=0))
+    for place, (name, lagged) in enumerate(layout.exog):
+        # An unknown neighbour hides that a Durbin term is exact, but not that its source is.
+        source = layout.exog.index((name, False)) if (name, False) in layout.exog else None
+        is_by_w = lagged and sample.w.durbin[lagged].matrices is sample.w.matrices
+        if is_by_w and source in found and not found[source][:, 1].any():
+            found[place] = found[source][:, ::-1]
+    return dict(sorted(found.items()))
+
+
+def _rows_with_a_past(observed: Array) -> tuple[Array, Array, int]:
+    """Cells that follow as many observed ones as leave enough cells to prove an exact fit."""
+    found, usable = (np.zeros(0, int), np.zeros(0, int), 0), observed.copy()
+    for depth in range(1, min(_DEEPEST, observed.shape[1] - 1) + 1):
+        usable[:, depth:] &= observed[:, :-depth]
+        usable[:, :depth] = False
+        cells = np.flatnonzero(usable)
+        if len(cells) < 2 * depth + 1 + _SPARE_ROWS:
+            break
+        found = (*np.divmod(cells[:: -(-len(cells) // _MOST_ROWS)], observed.shape[1]), depth)
+    return found
+
+
+def _fits(past: Array, columns: Array) -> Array:
+    """Each column's weights (k, depth, 2) on ``past`` (rows, depth, 2); zero unless it is exact."""
+    x, columns = (v - v.mean(axis=0) for v in (past.reshape(len(past), -1), columns))
+    sizes, lengths = (np.maximum(np.linalg.norm(v, axis=0), 1e-300) for v in (x, columns))
+    coefs = np.linalg.lstsq(x / sizes, columns / lengths, rcond=1e-12)[0]
+    is_exact = np.linalg.norm(columns / lengths - x / sizes @ coefs, axis=0) < _EXACT
+    coefs *= is_exact & (np.abs(coefs) > _EXACT)
+    return (coefs * lengths / sizes[:, None]).T.reshape(-1, *past.shape[1:])
+
+
+def _trimmed(weights: Array) -> Array:
+    weights = weights * (np.abs(weights) > _EXACT * np.abs(weights).max(axis=0))
+    return weights[: np.flatnonzero(weights.any(axis=1))[-1] + 1]
