@@ -70,8 +70,11 @@ def simulate(
 
 
 def build(model, data, w, formula="y ~ x + z", **options):
+    """The model with the effects that ``simulate`` has, unless the options name others."""
     if isinstance(w, list):
         w = dict(enumerate(w))
+    if model is not sp.SpatialQuantile:
+        options.setdefault("effects", "fixed")
     return model.from_formula(formula, data, w=w, entity="id", time="t", **options)
 
 
@@ -88,4 +91,6 @@ def small_fit(model=sp.SpatialLag, formula="y ~ x + z", n=20, t=6, truth=None, f
     return build(model, data, w, formula, **options).fit(**(fit or {})), data, w
 
 
+# The likelihood with its textbook covariance, to which most reference values belong.
+QML = {"estimator": "ml", "cov_type": "sandwich"}
 CURVED = {"formula": "y ~ x", "varying": "z", "by": "u"}

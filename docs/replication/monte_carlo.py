@@ -108,7 +108,7 @@ def measure(res, sim, grid=GRID):
     for name in res.params.index.intersection(list(sim.params)):
         truth = sim.params[name]
         row[f"error {name}"], row[f"se {name}"] = res.params[name] - truth, res.bse[name]
-        row[f"covers {name}"] = intervals.loc[name, 0] <= truth <= intervals.loc[name, 1]
+        row[f"covers {name}"] = covers(intervals.loc[name, 0], truth, intervals.loc[name, 1])
     if res.smoother is not None:
         table = res.curves(grid)
         for term, curve in sim.curves.items():
@@ -116,14 +116,26 @@ def measure(res, sim, grid=GRID):
             row[f"curve {term}"] = part["coef"].to_numpy()
             row[f"made {term}"] = np.abs(part["coef"] - truth).mean()
             row[f"mse {term}"] = np.square(part["coef"] - truth).mean()
-            row[f"covers {term} curve"] = (
-                (part["lower"] <= truth) & (truth <= part["upper"])
-            ).mean()
+            row[f"covers {term} curve"] = covers(part["lower"], truth, part["upper"]).mean()
     return row
 
 
+def rejects(pvalues, level=0.05):
+    """One or zero, and NaN for a p-value that was withheld."""
+    return (pvalues < level) + 0 * pvalues
+
+
+def covers(lower, truth, upper):
+    """One or zero, and NaN for an interval that was withheld."""
+    return ((lower <= truth) & (truth <= upper)) + 0 * np.sign(upper - lower)
+
+
 def percent(values):
-    return f"{100 * np.mean(values):.1f}"
+    """The share of the results that were given. Those withheld or refused are counted apart."""
+    values = np.atleast_1d(np.asarray(values, float))
+    given = values[~np.isnan(values)]
+    share = f"{100 * given.mean():.1f}" if given.size else "none"
+    return share + (f" ({values.size - given.size} withheld)" if given.size < values.size else "")
 
 
 def decimals(value, digits=4):

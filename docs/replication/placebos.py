@@ -1,10 +1,11 @@
 """How often standard errors find an effect of a made-up regressor on a real outcome."""
 
 from functools import wraps
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, percent
+from monte_carlo import Study, percent, rejects
 from real_panels import FOLDER, HELD_OUT, TUNED, panel_of
 
 from spatialpanel.numerics.thresholds import override
@@ -20,17 +21,22 @@ EFFECTS = ("direct", "indirect", "total")
 
 
 def model_of(rng, panel, outcome, regressor, weights="own", gaps=0, model=sp.SpatialLag, **options):
-    """The two-way model of a real outcome on a made-up x, by default the Durbin model."""
+    """The model of a real outcome on a made-up x, by default the Durbin model."""
     real = panel_of(panel, weights)
     data = real.data.assign(x=REGRESSORS[regressor](rng, real).ravel())
     data = data[rng.random(len(data)) >= gaps]
     options = options or {"durbin": True}
     formula = f"{outcome} ~ {'1' if 'varying' in options else 'x'}"
-    return model.from_formula(formula, data, w=real.w, effects="twoway", **options)
+    return model.from_formula(formula, data, w=real.w, **options)
 
 
-def rejections(res):
-    return dict(zip(EFFECTS, res.impacts().loc["x", "pvalue"] < 0.05))
+def rejections(model, **options):
+    """Of the three impacts. A fit that is refused withholds them all."""
+    try:
+        pvalues = model.fit(**options).impacts().loc["x", "pvalue"]
+    except ValueError:
+        pvalues = np.full(3, np.nan)
+    return dict(zip(EFFECTS, rejects(pvalues)))
 
 
 def probed(draw):
@@ -47,15 +53,15 @@ def probed(draw):
 @probed
 def draw(rng, **cell):
     state, model = rng.bit_generator.state, model_of(rng, **cell)
-    default = model.fit()
     rng.bit_generator.state = state
     plain = model_of(rng, **cell, model=sp.SpatialError, spatial=False)
     return {
-        "default": rejections(default)["total"],
-        "cluster": rejections(model.fit(cov_type="cluster"))["total"],
-        **rejections(model.fit(cov_type="spatial")),
-        "no lag": plain.fit(cov_type="spatial").pvalues["x"] < 0.05,
-        "warned": "times these" in str(default.summary()),
+        **rejections(model),
+        "no lag": rejects(plain.fit().pvalues["x"]),
+        **{
+            f"total, {name}": rejections(model, estimator="ml", cov_type=name)["total"]
+            for name in ("cluster", "sandwich")
+        },
     }
 
 
@@ -68,42 +74,35 @@ def label(outcome):
     return outcome.replace("np.", "")
 
 
-def with_mean_and_worst(rows):
-    """Rows of shares as percentages, followed by their means and their maxima."""
-    table = pd.DataFrame(rows)
-    shares, first = table.select_dtypes("float"), table.columns[0]
-    ends = [
-        {first: name, **getattr(shares, how)()}
-        for name, how in (("mean", "mean"), ("worst", "max"))
-    ]
-    return [
-        {key: percent(value) if key in shares else value for key, value in row.items()}
-        for row in [*rows, *ends]
+def with_mean_and_worst(cells):
+    """A row of percentages for each cell's labels and draws, and then their means and maxima."""
+    shares = pd.DataFrame([draws.mean() for _, draws in cells])
+    rows = [labels | {key: percent(draws[key]) for key in draws} for labels, draws in cells]
+    return rows + [
+        {"outcome": name, **figures.map(percent)}
+        for name, figures in (("mean", shares.mean()), ("worst", shares.max()))
     ]
 
 
 def main_cells(study):
-    rows, warned = [], []
-    for (panel, outcome), regressor in study.cells(
-        (cell, regressor) for cell in real(TUNED) for regressor in ("trend", "policy")
-    ):
-        draws = study.run(draw, 500, panel=panel, outcome=outcome, regressor=regressor)
-        warned += draws.pop("warned")[draws["default"]].tolist()
-        rows.append({"outcome": f"{panel}, {label(outcome)}", "x": regressor, **draws.mean()})
-    study.report("placebos", with_mean_and_worst(rows))
-    study.report(
-        "placebo_warnings", [{"false rejections": len(warned), "% warned": percent(warned or 0)}]
-    )
+    cells = [
+        (
+            {"outcome": f"{panel}, {label(outcome)}", "x": regressor},
+            study.run(draw, 500, panel=panel, outcome=outcome, regressor=regressor),
+        )
+        for (panel, outcome), regressor in study.cells(product(real(TUNED), ("trend", "policy")))
+    ]
+    study.report("placebos", with_mean_and_worst(cells))
 
 
 @probed
 def draw_held_out(rng, **cell):
-    return rejections(model_of(rng, **cell).fit(cov_type="spatial"))
+    return rejections(model_of(rng, **cell))
 
 
 def held_out(study):
     """The three regressors that were not tuned on take turns."""
-    rows = []
+    cells = []
     for k, (panel, outcome, weights, gaps) in study.cells(enumerate(real(HELD_OUT))):
         regressor = ("shift_share", "region", "slopes")[k % 3]
         cell = {"panel": panel, "outcome": outcome, "weights": weights, "gaps": gaps}
@@ -113,51 +112,47 @@ def held_out(study):
         }
         for name in (regressor, ("trend", "policy")[k % 2]):
             draws = study.run(draw_held_out, 500, regressor=name, **cell)
-            rows.append({**design, "x": name, **draws.mean()})
-    study.report("placebos_held_out", with_mean_and_worst(rows))
+            cells.append((design | {"x": name}, draws))
+    study.report("placebos_held_out", with_mean_and_worst(cells))
 
 
+@probed
 def draw_mild(rng, **cell):
     state, model = rng.bit_generator.state, model_of(rng, regressor="mild", **cell)
-    periods = model.fit(cov_type="driscoll-kraay")
     rng.bit_generator.state = state
     curved = model_of(rng, regressor="mild", **cell, varying="0 + x", by="year")
+    by_period = rejections(model, estimator="ml", cov_type="driscoll-kraay")
     return {
-        "Driscoll-Kraay, direct": rejections(periods)["direct"],
-        "its flag": periods.check_assumptions().loc["serial correlation", "flagged"],
-        **{
-            f"constant, {name}": curved.fit(cov_type=name).curve_summary()["p_constant"]["x"] < 0.05
-            for name in ("sandwich", "spatial")
-        },
+        **rejections(model),
+        "direct, Driscoll-Kraay": by_period["direct"],
+        "constant": rejects(curved.fit().curve_summary()["p_constant"]["x"]),
     }
 
 
 def draw_constancy(rng, **cell):
-    res = model_of(rng, regressor="trend", **cell, varying="0 + x", by="year").fit(
-        cov_type="spatial"
-    )
-    return {"constant, spatial, trend": res.curve_summary()["p_constant"]["x"] < 0.05}
+    res = model_of(rng, regressor="trend", **cell, varying="0 + x", by="year").fit()
+    return {"constant, trend": rejects(res.curve_summary()["p_constant"]["x"])}
 
 
 def mild_cells(study):
-    rows = []
+    cells = []
     for panel, outcome in study.cells(real(TUNED[:3])):
         draws = [
             study.run(one, 500, panel=panel, outcome=outcome) for one in (draw_mild, draw_constancy)
         ]
-        rows.append({"outcome": f"{panel}, {label(outcome)}", **pd.concat(draws, axis=1).mean()})
-    study.report("placebos_mild", with_mean_and_worst(rows)[:-1])
+        cells.append(({"outcome": f"{panel}, {label(outcome)}"}, pd.concat(draws, axis=1)))
+    study.report("placebos_mild", with_mean_and_worst(cells)[:-1])
 
 
 @probed
 def draw_noise(rng, **cell):
-    """The length of each interval, and what it would take to exclude zero."""
-    model, row = model_of(rng, regressor="noise", **cell), {}
-    for name in ("cluster", "spatial"):
-        table = model.fit(cov_type=name).impacts().loc["x"]
-        row |= {
-            f"{name} {effect}": half for effect, half in (table["upper"] - table["coef"]).items()
-        }
+    """Half the length of each interval, by default and with clusters, and the direct impact."""
+    default, row = model_of(rng, regressor="noise", **cell).fit(), {}
+    for name, res in (("cluster", default.refit(cov_type="cluster")), ("spatial", default)):
+        table = res.impacts().loc["x"]
+        halves = {"slope": res.conf_int().loc["x", 1] - res.params["x"]}
+        halves |= dict(table["upper"] - table["coef"])
+        row |= {f"{name} {effect}": half for effect, half in halves.items()}
     return row | {"estimate": table.loc["direct", "coef"]}
 
 
@@ -167,7 +162,7 @@ def cost(study):
     for panel, outcome in study.cells(real(TUNED)):
         draws = study.run(draw_noise, 500, panel=panel, outcome=outcome)
         row = {"outcome": f"{panel}, {label(outcome)}"}
-        for effect in EFFECTS:
+        for effect in ("slope", *EFFECTS):
             row[f"length, {effect}"] = (
                 draws[f"spatial {effect}"] / draws[f"cluster {effect}"]
             ).mean()

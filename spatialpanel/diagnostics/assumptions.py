@@ -193,7 +193,7 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         elif record.estimator_options.get("spatial_lags") != 1:
             advice += ", or fewer, as with spatial_lags=1"
         rows["weak instruments"] = (least, least < WEAK, advice)
-    if is_absorbed_by_time(live):
+    if is_absorbed_by_time(layout.structure, state.operator):
         own = layout.parameters.span("outcome")
         error = np.where(record.on_edge, np.inf, record.cov.diagonal())[own][0] ** 0.5
         rows[WEAK_RHO] = (error, error > _VAGUE * live.estimator.outcome.units[0], WEAK_UNDER_DENSE)

@@ -259,14 +259,21 @@ class Estimator(ABC):
         lags = estimate.coefs[self.parameters.span("dynamics")]
         return self.structure.dynamics.system(self.outcome, estimate.outcome, lags)
 
+    def declared_system(self, estimate: Estimate) -> System:
+        """The system in which lags that were written as regressors are inputs like the others."""
+        dynamics = self.structure.dynamics.declared
+        lags = estimate.coefs[self.n_coefs - len(dynamics.places) :]
+        return dynamics.system(self.outcome, estimate.outcome, lags)
+
     def admits(self, psi: Array) -> bool:
         at = Estimate.from_psi(psi, self.parameters)
         return self.outcome.contains(at.outcome) and self.space.contains(at.theta) and at.sigma2 > 0
 
     def on_edge(self, estimate: Estimate) -> Array:
         """Which elements of psi lie on the edge of their space."""
-        is_held = self.stays_stable and self.outcome.on_edge(estimate.outcome)
-        edge = self.parameters.mask("outcome") & is_held
+        edge = np.zeros(len(self.parameters), bool)
+        if self.stays_stable:
+            edge[self.parameters.span("outcome")] = self.outcome.on_edge(estimate.outcome)
         edge[self.parameters.span("errors", "effects")] = self.space.on_edge(estimate.theta)
         return edge
 

@@ -14,9 +14,13 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import doubts_about_support
 from spatialpanel.inference.observed_information import observed_information
+from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import TOLERANCE
 from spatialpanel.panel.written_lags import uncorrected_lags
+from spatialpanel.parts.lag_filter import LagFilter
+from spatialpanel.parts.structure import Structure
+from spatialpanel.weights.normalize import rows_sum_to_one
 
 _FLAT = 1.4  # a rule of thumb for the ratio of the two standard errors
 _EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
@@ -24,22 +28,36 @@ WEAK_UNDER_DENSE = (
     "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho "
     "weakly identified. Report the direct impacts, and try sparser weights with compare_weights()"
 )
+NET_OF_MEANS = "net of the period's mean"
 _DENSE_EDGE = (
-    f"The impacts are withheld. U{WEAK_UNDER_DENSE[1:]}. bias_correction=False gives the figure of "
-    "xsmle and splm, which stays inside but is biased downwards."
+    f"The indirect and total impacts are withheld, and the direct ones are {NET_OF_MEANS}. "
+    f"U{WEAK_UNDER_DENSE[1:]}. bias_correction=False gives the figure of xsmle and splm, which "
+    "stays inside but is biased downwards."
 )
 
 
-def is_absorbed_by_time(live: LiveFit) -> bool:
+def is_absorbed_by_time(structure: Structure, w: PanelOperator) -> bool:
     """Whether time effects take most of the outcome's spatial lag, since the weights are dense."""
-    structure, matrix = live.design.layout.structure, live.design.sample.w.period(0).sparse
+    matrix = w.period(0).sparse
     if not (structure.effects.period_df and structure.outcome.names):
         return False
-    size = matrix.shape[0]
-    is_full = matrix.nnz > size**2 / 2
-    return is_full and np.abs(matrix.data).sum() ** 2 > _EVEN * size**2 * (
-        matrix.data @ matrix.data
-    )
+    size, links = matrix.shape[0], matrix.data
+    return matrix.nnz > size**2 / 2 and np.abs(links).sum() ** 2 > _EVEN * size**2 * (links @ links)
+
+
+def has_net_impacts(structure: Structure, w: PanelOperator, values: Array) -> bool:
+    """Whether an estimate on its edge makes infinite only what all entities share in a period."""
+    if not (isinstance(structure.outcome, LagFilter) and is_absorbed_by_time(structure, w)):
+        return False
+    return values[0] > 0 and all(rows_sum_to_one(matrix.sparse) for matrix in w.matrices)
+
+
+def _outcome_edge_cause(live: LiveFit) -> str:
+    structure, outcome = live.design.layout.structure, live.estimator.outcome
+    if not outcome.explodes(live.estimate.outcome):
+        return "The impacts take it as known too."
+    is_net = has_net_impacts(structure, outcome.w, live.estimate.outcome)
+    return _DENSE_EDGE if is_net else outcome.edge_cause
 
 
 def doubts_about(
@@ -52,7 +70,7 @@ def doubts_about(
     if not live.estimate.converged:
         doubts.append("The search did not converge. Raise maxiter, or give start_params.")
     for block, cause in [
-        ("outcome", _DENSE_EDGE if is_absorbed_by_time(live) else structure.outcome.edge_cause),
+        ("outcome", _outcome_edge_cause(live)),
         ("errors", structure.errors.edge_cause),
         ("effects", structure.effects.edge_cause),
     ]:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_probability, warn
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.fitting.notes import has_net_impacts
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import degrees_of_freedom
@@ -66,6 +67,27 @@ class FitState:
         structure, span = self.layout.structure, self.layout.parameters.span
         outcome = structure.outcome.on(self.operator if w is None else w)
         return structure.dynamics.system(outcome, params[span("outcome")], params[span("dynamics")])
+
+    @property
+    def explodes(self) -> bool:
+        """Whether rho lies on an edge where the size of the multiplier is the search's margin."""
+        if not self.ar_params(self.record.on_edge).any():
+            return False
+        system = self.system()
+        return system.outcome.explodes(system.values)
+
+    @property
+    def net_entities(self) -> float:
+        """The mean number of entities if direct impacts are net of the period's mean, else zero."""
+        layout = self.layout
+        if self.explodes and has_net_impacts(layout.structure, self.operator, self.system().values):
+            return float((~layout.absent[:, layout.first :]).sum(axis=0).mean())
+        return 0.0
+
+    @property
+    def inward(self) -> Array:
+        """The factors that move the parameters on an edge far enough in to take derivatives."""
+        return np.where(self.record.on_edge & self.layout.parameters.mask("outcome"), 0.999, 1.0)
 
     def allowing_for_skewness(self, limits: Array) -> Array:
         """The parameters' intervals (parameters, 2), with a small panel's sigma2 taken in logs."""

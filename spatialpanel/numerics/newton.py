@@ -92,9 +92,13 @@ def maximise_in_region(
     units: Array,
     contains: Callable[[Array], bool],
     maxiter: int,
+    limits: Array | float = np.inf,
 ) -> Maximum:
-    """Where ``contains`` holds. ``function`` gives its value, gradient and Hessian in a row."""
-    function, size, unbounded = remembered(function), len(start), np.zeros(len(start), bool)
+    """Where ``contains`` holds, and within plus and minus the ``limits``.
+
+    ``function`` gives its value, gradient and Hessian in a row.
+    """
+    function, size = remembered(function), len(start)
 
     def merit(at: Array) -> float:
         return function(at)[0] if at is start or contains(at) else -np.inf
@@ -102,9 +106,9 @@ def maximise_in_region(
     def step(at: Array) -> tuple[Array, Array]:
         _, gradient, hessian = np.split(function(at), [1, 1 + size])
         hessian = hessian.reshape(size, size) * units * units[:, None]
-        return _ascent(gradient * units, hessian, unbounded, unbounded) * units, 1e-9 * units
+        return _ascent(gradient * units, hessian, at <= -limits, at >= limits) * units, 1e-9 * units
 
-    return newton(merit, step, start, maxiter, rounding=1e-12)
+    return newton(merit, step, start, maxiter, (-limits, limits), 1e-12)
 
 
 def _ascent(gradient: Array, hessian: Array, on_lower: Array, on_upper: Array) -> Array:

@@ -189,6 +189,11 @@ class Dynamics(Part):
     lags_neighbours: ClassVar[bool] = False
 
     @property
+    def declared(self) -> "Dynamics":
+        """The part that the model's options name, without any lags among its regressors."""
+        return self
+
+    @property
     def places(self) -> list[tuple[int, int]]:
         """For each coefficient: its period from the latest, and 0 for y or 1 for W y."""
         sides = range(1 + self.lags_neighbours)

@@ -139,8 +139,22 @@ class OutcomeFilter(Part):
         """log|A| at each of the ``points``, closely enough to choose a start."""
         return np.array([self.logdet(point, True)[0] for point in points])
 
-    def on_edge(self, values: Array) -> bool:
-        return not self.contains(values / (1 - 1e-4))
+    @property
+    def limits(self) -> Array:
+        """The size that each parameter may reach whatever the others are, if it has one."""
+        return np.full(len(self.names), np.inf)
+
+    def on_edge(self, values: Array) -> Array:
+        """Which parameters lie on the edge: those at their own limits, or all on a common one."""
+        at_limit = np.abs(values) > (1 - 1e-4) * self.limits
+        return at_limit | (not self.contains(np.where(at_limit, 0.999, 1 / (1 - 1e-4)) * values))
+
+    def explodes(self, values: Array) -> bool:
+        """Whether the parameters lie on an edge at which the multiplier is all but infinite."""
+        edge = self.on_edge(values)
+        if edge.all() or not edge.any():
+            return bool(edge.any())
+        return bool(np.abs(self.invert(values, np.ones((*self.w.shape, 1)))).max() > 1e3)
 
     def facts(self, values: Array, weights: str) -> dict[str, str]:
         """Lines for the summary, given the description of the weights."""
@@ -205,6 +219,7 @@ class OutcomeFilter(Part):
             self.units,
             lambda at: self.contains(at / (1 - _INSIDE)),
             maxiter,
+            (1 - 2 * _INSIDE) * self.limits,
         )
 
 

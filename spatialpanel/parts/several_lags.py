@@ -96,6 +96,13 @@ class SeveralLags(OutcomeFilter):
         own = self.w.bound / np.abs(self.shapes).max(axis=(0, 1)).clip(1e-6)
         return np.append(own, [w.bound for w in self.w.extra])
 
+    @property
+    def limits(self) -> Array:
+        limits = super().limits
+        if self.w.shapes is not None and self.outline is None:  # each group has a rho
+            limits[: self.n_varying] = self.w.bound
+        return limits
+
     def lag_names(self, outcome: str) -> list[str]:
         names = super().lag_names(outcome)
         return [f"W.{outcome}", *names[self.n_basis :]] if self.n_basis else names

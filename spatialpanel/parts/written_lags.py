@@ -69,6 +69,10 @@ class WrittenLags(Dynamics):
     def weights(self) -> Array:
         return self._weights
 
+    @property
+    def declared(self) -> Dynamics:
+        return self._dynamics
+
     def names(self, outcome: str) -> list[str]:
         return [""] * self._written.shape[2] + self._dynamics.names(outcome)
 

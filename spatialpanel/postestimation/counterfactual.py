@@ -61,7 +61,7 @@ def counterfactual_frame(
     coef = change(fit.values)
     centre = coef if np.array_equal(fit.centre, fit.values) else change(fit.centre)
     frame = state.table(index, coef, np.sqrt(variance), alpha, centre)
-    blank = np.full(len(frame), state.ar_params(state.record.on_edge).any())
+    blank = np.full(len(frame), state.explodes)
     withheld = bool(layout.varying) and unknowable(stored_table(state)).any()
     frame = masked(frame, blank, np.full(len(frame), withheld))
     return frame if by != "period" else frame[np.isfinite(coef)]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel._memory import check_memory
+from spatialpanel.fitting.notes import NET_OF_MEANS
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import normal_supremum
 from spatialpanel.inference.dependent import square_roots
@@ -38,6 +39,7 @@ class Estimates:
     floor: Array | None = None
     errors: Array | None = None  # if they are known better than from ``of``
     precise: Array | None = None  # the part of ``of`` that adds degrees of freedom
+    is_immediate: bool = False  # whether they are impacts within one period
 
     def df(self, jointly: bool = False) -> Any:
         """Each row's degrees of freedom, or those of a joint test; None for the normal law."""
@@ -77,10 +79,10 @@ class Estimates:
         return frame
 
     def frame(self, index: pd.Index, alpha: float) -> pd.DataFrame:
-        """On the edge of its space the multiplier is all but infinite, so every row is NaN."""
+        """The table, if the three effects take turns in its rows."""
         state, size = self.state, len(self.coef)
         frame = state.table(index, self.coef, self.se, alpha, self.centre, df=self.df())
-        blank = np.full(size, state.ar_params(state.record.on_edge).any())
+        blank = infinite_rows(state, size, self.is_immediate)
         return masked(frame, blank, np.broadcast_to(self.withheld, size))
 
     def cov(self, se: Array) -> Array:
@@ -112,6 +114,19 @@ class Estimates:
         error_df = self.df(jointly=True)
         law, pvalue = wald_method(error_df), wald_pvalue(statistic, df, error_df)
         return HypothesisTest("Wald test of impacts", null, statistic, pvalue, df, law)
+
+
+def infinite_rows(state: FitState, size: int, is_immediate: bool) -> Array:
+    """Which of so many rows, in which the three effects take turns, an edge leaves no meaning."""
+    is_net = (np.arange(size) % 3 == 0) & (is_immediate and state.net_entities > 0)
+    return ~is_net & state.explodes
+
+
+def labelled(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
+    """The table, with a ``note`` column if its direct impacts are net of the period's mean."""
+    if not state.net_entities:
+        return frame
+    return frame.assign(note=np.where(frame["coef"].notna(), NET_OF_MEANS, "withheld"))
 
 
 def widened(frame: pd.DataFrame, curvatures: Array) -> pd.DataFrame:

@@ -108,7 +108,8 @@ class Forecaster:
     ) -> Array:
         errors = self.coming_errors(future.w, estimate.theta, last_error, shocks)
         system = replace(
-            self._estimator.system(estimate), outcome=self._estimator.structure.outcome.on(future.w)
+            self._estimator.declared_system(estimate),
+            outcome=self._estimator.structure.outcome.on(future.w),
         )
         return system.solve(inputs + errors, initial)
 

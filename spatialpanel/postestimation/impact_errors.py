@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+from scipy import linalg, sparse, stats
 
 from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_values import CurveValues, masked
-from spatialpanel.postestimation.estimates import Estimates, widened
-from spatialpanel.postestimation.long_run import lag_weights, long_run_system, summed_lags
+from spatialpanel.postestimation.estimates import Estimates, infinite_rows
+from spatialpanel.postestimation.long_run import largest_root, long_run_system, summed_lags
 from spatialpanel.postestimation.multipliers import Multipliers, impact_draws, impact_gradients
 
 
@@ -24,7 +24,13 @@ def multipliers_of(state: FitState, horizon: str) -> Multipliers:
             "The estimate of rho lies outside the stable range, so there are no impacts."
         )
     system = long_run_system(state) if horizon == "long" else system
-    return Multipliers(system, ~layout.absent[:, layout.first :], horizon == "long")
+    return Multipliers(
+        system,
+        ~layout.absent[:, layout.first :],
+        horizon == "long",
+        inward=state.inward[layout.parameters.span("outcome")],
+        net_entities=state.net_entities,
+    )
 
 
 @dataclass(frozen=True)
@@ -124,11 +130,10 @@ class ImpactRows:
         df = None if record.cov_df is None else np.minimum(found.df(), np.repeat(most_df, len(at)))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se, alpha, centre, draws, df)
         if multipliers.long_run and draws is None:
-            frame = _with_skew(frame, found, around, np.tensordot(shifts[0], slopes, 1))
-        # On the edge the multiplier is all but infinite, and its size is that of the search's
-        # margin.
-        blank = (blank > 0) | state.ar_params(record.on_edge).any()
-        return masked(frame, np.repeat(blank, len(at)), np.repeat(withheld > 0, len(at))), found
+            frame = _as_ratios(frame, found, around, np.tensordot(shifts[0], slopes, 1), df)
+        is_plain = not (multipliers.long_run or multipliers.entities or multipliers.orders)
+        blank = np.repeat(blank > 0, len(at)) | infinite_rows(state, len(coef), is_plain)
+        return masked(frame, blank, np.repeat(withheld > 0, len(at))), found
 
 
 def _lasting(state: FitState, vectors: Array) -> Array:
@@ -137,29 +142,47 @@ def _lasting(state: FitState, vectors: Array) -> Array:
     return np.concatenate([summed_lags(state, vectors), own], axis=-1)
 
 
-def _with_skew(frame: pd.DataFrame, found: Estimates, at: Array, slopes: Array) -> pd.DataFrame:
-    """Long-run impacts are ratios, whose second-order term is their covariance with log(``at``).
+def _as_ratios(
+    frame: pd.DataFrame, found: Estimates, at: Array, slopes: Array, df: Array | None
+) -> pd.DataFrame:
+    """Fieller's (1954) intervals and p-values for long-run impacts, which are ratios.
 
-    ``slopes`` are the derivatives of those multipliers in the values. Indirect impacts take the
-    total's multiplier, since their own can be zero. One lag keeps the delta method's interval.
+    An impact is a numerator times its multiplier m, whose inverse is nearly normal. A value that
+    lies u from the estimate is rejected if u^2 > t^2 var(estimate + u log m). Where the data cannot
+    rule out a unit root, the interval has no end on one side or on both.
+
+    ``at`` are the multipliers, and ``slopes`` their derivatives in the values. Indirect impacts
+    take the total's multiplier, since their own can be zero.
     """
-    if len(lag_weights(found.state)) < 2:
-        return frame
     level, slope = (a[..., 0].reshape(*a.shape[:-2], -1, 3).sum(axis=-2) for a in (at, slopes))
-    logs = slope[:, [0, 2, 2]] / level[[0, 2, 2]]
-    shared = (found.gradients @ (found.of[:, : len(logs)] @ logs)).reshape(-1, 3, 3)
-    return widened(frame, 2 * shared.diagonal(axis1=1, axis2=2).ravel())
+    logs, size = slope[:, [0, 2, 2]] / level[[0, 2, 2]], len(slope)
+    kinds, se = np.arange(len(frame)) % 3, frame["se"].to_numpy()
+    shared = (found.gradients * (found.of[:, :size] @ logs).T[kinds]).sum(axis=1)
+    of_log = (found.of[:size, :size] @ logs * logs).sum(axis=0)[kinds]
+    law, centre = stats.norm() if df is None else stats.t(df), found.centre
+    with np.errstate(divide="ignore", invalid="ignore"):
+        critical = (frame["upper"] - frame["lower"]).to_numpy() / (2 * se)
+        root = np.sqrt((critical * shared) ** 2 + (1 - critical**2 * of_log) * se**2)
+        below, above = (
+            np.where(divisor > 0, critical * se**2 / divisor, np.inf)
+            for divisor in (root + critical * shared, root - critical * shared)
+        )
+        at_zero = np.sqrt(np.abs(se**2 - 2 * centre * shared + centre**2 * of_log))
+        ratios = frame.assign(
+            pvalue=2 * law.sf(np.abs(centre) / at_zero), lower=centre - below, upper=centre + above
+        )
+    return ratios.where(frame["se"] > 0, frame, axis=0)
 
 
 def long_run_frame(frame: pd.DataFrame, found: Estimates) -> pd.DataFrame:
     """A table of long-run effects, whose three kinds take turns, with the impacts' intervals."""
     state = found.state
-    if len(lag_weights(state)) < 2:
+    if largest_root(state) is None:
         return frame
     multipliers, centre = multipliers_of(state, "long"), _lasting(state, state.record.centre)
     moves = _lasting(state, np.eye(len(state.record.params)))
     slopes = np.tensordot(moves, multipliers.slopes(centre), 1)
-    return _with_skew(frame, found, multipliers(centre), slopes)
+    return _as_ratios(frame, found, multipliers(centre), slopes, found.df())
 
 
 def _stable(draws: Array) -> Array:

@@ -28,6 +28,7 @@ class Multipliers:
     time, and then rho or its like. At most one field splits the means: by the cells'
     ``groups`` (N, T), by entity, or into the parts that have travelled so many ``orders`` of links.
     ``scales`` gives the curves' basis functions in a period, which then have multipliers too.
+    ``inward`` multiplies the filter's parameters, and ``net_entities`` is as in ``net_direct``.
     """
 
     system: System
@@ -37,11 +38,13 @@ class Multipliers:
     entities: bool = False
     orders: int = 0
     scales: Callable[[int], impact_matrices.Scales] | None = None
+    inward: Array | float = 1.0
+    net_entities: float = 0.0
 
     def __call__(self, ar_params: Array) -> Array:
         """The impacts (3 averages, coefficients) of a unit of b and of each d. NaN if unstable."""
         lags, values = np.split(ar_params, [len(self.system.lags)])
-        outcome, factor = self.system.outcome, 1.0
+        outcome, factor, values = self.system.outcome, 1.0, values * self.inward
         stable = outcome.contains(values)
         if self.long_run:
             values, factor = replace(self.system, values=values, lags=lags).steady_state()
@@ -50,6 +53,7 @@ class Multipliers:
         found = self._averages(values) * factor
         own, received = found[:, 0], found[:, 1]
         last = found[:, 2] - own if self.entities else received
+        own = net_direct(own, received, self.net_entities)
         return np.stack([own, received - own, last], axis=1).reshape(3 * len(found), -1)
 
     def _averages(self, values: Array) -> Array:
@@ -100,6 +104,15 @@ class Multipliers:
         return (
             first_derivatives(self, ar_params, steps) if len(steps) else self(ar_params)[None][:0]
         )
+
+
+def net_direct(direct: Array, total: Array, n_entities: float) -> Array:
+    """The direct impact on an entity's distance from the period's mean; the plain one for zero.
+
+    With J = I - 11' / N and the impact matrix S, that is tr(J S) / (N - 1). It stays finite as rho
+    nears one under row-normalised weights, when only the common part of S grows without bound.
+    """
+    return (n_entities * direct - total) / (n_entities - 1) if n_entities else direct
 
 
 def impact_gradients(

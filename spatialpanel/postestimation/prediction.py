@@ -23,7 +23,7 @@ def predict(
     state: FitState, data: Any, transform: bool, w: Any, dynamic: bool
 ) -> tuple[pd.Series, NewData | None]:
     """The mean of each row, and the new rows on their grid if there are any."""
-    if state.ar_params(state.record.on_edge).any():
+    if state.explodes:
         warn("The spatial parameter is on the edge of its space, so predictions cannot be trusted.")
     if data is None or not transform:
         if w is not None:

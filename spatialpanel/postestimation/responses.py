@@ -23,6 +23,7 @@ from spatialpanel.postestimation.curve_tables import unknowable
 from spatialpanel.postestimation.curve_values import joint_values, stored_table
 from spatialpanel.postestimation.estimates import Estimates
 from spatialpanel.postestimation.long_run import lag_weights
+from spatialpanel.postestimation.multipliers import net_direct
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class Responses:
     def _design(self, params: Array) -> Array:
         """The matrix that turns the values into the rows of ``estimates``."""
         size = len(self._values[0])
-        direct, total = np.moveaxis(self._multipliers(params, size), 2, 0)
+        direct, total = np.moveaxis(self._multipliers(params * self.state.inward, size), 2, 0)
+        direct = net_direct(direct, total, self.state.net_entities)
         return np.stack([direct, total - direct, total], axis=2).reshape(-1, size)
 
     def curvatures(self, found: Estimates) -> Array:
@@ -149,6 +151,7 @@ class Responses:
             gradients[:, np.flatnonzero(steps)] += slopes.T
         precise = record.precise_cov if table is None else table.precise_cov
         found = Estimates(state, at @ coefs, around @ centre, gradients, cov, precise=precise)
+        found = replace(found, is_immediate=self.horizons == 1)
         if table is not None:
             unknown = np.repeat(unknowable(table), [basis.df for basis in table.bases])
             found = replace(found, withheld=(gradients[:, n_params:] != 0) @ unknown)

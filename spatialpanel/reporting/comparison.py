@@ -10,6 +10,7 @@ import pandas as pd
 from spatialpanel._checks import check_choice, check_count, listing
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
+from spatialpanel.fitting.notes import NET_OF_MEANS
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts import split_note
 from spatialpanel.postestimation.multipliers import EFFECTS
@@ -162,6 +163,8 @@ def _impacts(
         if lacking:
             kind = "long-run " * (horizon == "long")
             notes.append(f"Not stable, and so without {kind}impacts: {', '.join(lacking)}.")
+    if net := [name for name, c in zip(names, columns) if c.state and c.state.net_entities]:
+        notes.append(f"With rho on its edge, direct impacts are {NET_OF_MEANS}: {', '.join(net)}.")
     if dynamic and "short" in horizons and any(c.state and not c.is_dynamic for c in columns):
         notes.append("A static model's impacts are immediate, and stand with the short-run ones.")
     if marginal:

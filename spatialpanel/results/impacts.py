@@ -12,6 +12,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation import impacts
 from spatialpanel.postestimation import marginal as marginal_tables
 from spatialpanel.postestimation.counterfactual import counterfactual_frame
+from spatialpanel.postestimation.estimates import labelled
 from spatialpanel.reporting import impact_plots
 
 
@@ -42,13 +43,17 @@ class Impacts:
         what it has ``received`` from all others, and what it has ``sent`` to them. ``"order"``
         gives the parts that have travelled 0 to ``orders`` links, and the rest as ``"beyond"``.
         ``"regime"`` gives those of the terms that have thresholds, if all entities were in each.
+
+        Long-run impacts are ratios, and have Fieller's intervals and p-values. Where dense weights
+        and time effects put rho on its edge, only the direct impacts are given. They are then net
+        of the period's mean, and a ``note`` column says so.
         """
         frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders)[0]
         if by is not None and (event := self._state.layout.event) is not None:
             advice = "Use event_study(by=...), or counterfactual(by='entity') for a map."
             warn_once(self._state, f"impacts(by=...) has no rows for {event.name}. {advice}")
         warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))
-        return frame
+        return labelled(self._state, frame)
 
     def cov_impacts(self, *args: Any, marginal: bool = False, **options: Any) -> pd.DataFrame:
         """The covariance of the rows that ``impacts`` gives for the same arguments.
@@ -104,7 +109,8 @@ class Impacts:
         alpha : float
             One minus the level of the intervals, which come from the delta method.
         """
-        return marginal_tables.marginal_table(self._state, variables, horizon, log, at, alpha)[0]
+        frame = marginal_tables.marginal_table(self._state, variables, horizon, log, at, alpha)[0]
+        return labelled(self._state, frame)
 
     def impulse_response(
         self,
@@ -141,11 +147,11 @@ class Impacts:
     def convergence(self, alpha: float = 0.05) -> pd.DataFrame:
         """The impacts of last period's outcome on the outcome's change, in rows by ``effect``.
 
-        That is the growth regression ``diff(y) ~ lag(y)``, from a dynamic fit of y in levels, which
-        corrects its Nickell bias. A negative direct impact means that entities converge, and the
-        indirect one is the effect of the others' initial levels.
+        That is the growth regression ``diff(y) ~ lag(y)``, from a dynamic fit of y in levels. A
+        negative direct impact means that entities converge, and the indirect one is the effect of
+        the others' initial levels.
         """
-        return marginal_tables.convergence_frame(self._state, alpha)
+        return labelled(self._state, marginal_tables.convergence_frame(self._state, alpha))
 
     def impact_curves(
         self, grid: Any = None, horizon: str = "short", alpha: float = 0.05
@@ -156,7 +162,7 @@ class Impacts:
         the derivative with respect to its variable. Where rho is a curve, the constant terms have
         rows along its index.
         """
-        return impacts.impact_curve_frame(self._state, grid, horizon, alpha)
+        return labelled(self._state, impacts.impact_curve_frame(self._state, grid, horizon, alpha))
 
     def plot_impacts(
         self,

@@ -8,6 +8,7 @@ from spatialpanel._progress import shown
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.scope import caller_scope
+from spatialpanel.postestimation.estimates import labelled
 from spatialpanel.postestimation.event_study import event_table, pretrends_test
 from spatialpanel.reporting.event_plots import plot_event_study
 from spatialpanel.results.next_step import next_step
@@ -61,7 +62,7 @@ class Policy:
         window : pair of int or None, optional
             The first and the last event time. Those rows then hold all that lies beyond them.
         """
-        return event_table(self._state, by, alpha, band, window)[0]
+        return labelled(self._state, event_table(self._state, by, alpha, band, window)[0])
 
     def test_pretrends(self, effect: Any = "total", *, window: Any = None) -> HypothesisTest:
         """Test that the effects of ``event(d, leads=True)`` are zero at all negative event times.
