@@ -93,6 +93,10 @@ class EstimatingEquations(ABC):
     def traces(self) -> Traces:
         """The traces and diagonals of the quadratic forms."""
 
+    def own_blocks(self) -> Array | None:
+        """Two estimates (2, N, k) of each entity's e_i' Q_ii e_i, if they need no more probes."""
+        return None
+
     @property
     def moment_traces(self) -> Traces:
         """The same for errors of one variance, which need the products that ``traces`` may lack."""

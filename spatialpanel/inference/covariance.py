@@ -329,7 +329,9 @@ class ClusterCovariance(GroupedCovariance):
         advice = "smaller groups, or the default cov_type"
         return {"few clusters": (count, count < FEW_CLUSTERS, advice)}
 
-    def __init__(self, scores: EstimatingEquations, clusters: Array) -> None:
+    def __init__(self, scores: EstimatingEquations, clusters: Array, effort: float = 1.0) -> None:
+        """``effort`` is the share of the usual number of probes to spend on pairs of clusters."""
+        self._effort = min(effort, scores.effort)
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
         has_event = scores.estimator.sample.event_places
@@ -339,7 +341,10 @@ class ClusterCovariance(GroupedCovariance):
     def pair_variance(self) -> Array:
         """What the clusters' own sums lack of the quadratic scores' covariance."""
         n_clusters = self._summing.shape[0]
-        effort = self.scores.effort
+        if n_clusters == len(self._groups) and (blocks := self.scores.own_blocks()) is not None:
+            one, other = self._quadratic_sums - blocks[:, np.argsort(self._groups[:, 0])]
+            return one.T @ other
+        effort = self._effort
         n_probes = max(_LEAST_PROBES, int(effort * _PROBED_CLUSTERS) // n_clusters)
         if self.scores.estimator.sample.w.period(0).has_many_links:
             n_probes *= 8  # a few directions then carry the pairs, so their noise averages less

@@ -17,10 +17,11 @@ class DependentCovariance(GroupedCovariance):
     """The meat is the sum of k(a, b) s_a s_b' over all pairs of groups, for their scores s."""
 
     allows_serial_correlation = allows_spatial_correlation = True
+    effort = 1.0  # that of ``by_entity``
 
     def __init__(self, scores: EstimatingEquations, groups: Array) -> None:
         super().__init__(scores, groups)
-        self.by_entity = ClusterCovariance(scores, np.arange(len(groups)))
+        self.by_entity = ClusterCovariance(scores, np.arange(len(groups)), self.effort)
 
     @abstractmethod
     def products(self, terms: Array) -> Array:

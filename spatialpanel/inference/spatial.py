@@ -38,6 +38,7 @@ class SpatialCovariance(DependentCovariance):
 
     key, keywords = "spatial", ("coordinates", "lonlat")
     why_withheld = "fewer than three entities inform them"
+    effort = 0.15  # whose error is nothing beside that of eight degrees of freedom
 
     @classmethod
     def read(

@@ -16,7 +16,7 @@ from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.parts.written_lags import WrittenLags
 
-_DEEPEST, _SPARE_ROWS, _MOST_ROWS = 12, 8, 2_000
+_DEEPEST, _SPARE_ROWS, _MOST_ROWS = 12, 8, 200
 _EXACT = 1e-3  # of a column's deviation, which allows for values stored in single precision
 
 

@@ -139,6 +139,19 @@ class Scores(EstimatingEquations):
             self.known_traces = self._among_residuals(found) if matters else found
         return self.known_traces
 
+    def own_blocks(self) -> Array | None:
+        """Where each form treats all contrasts in time alike, its diagonal gives them."""
+        estimator, fixed, structure = self.estimator, self._counted.fixed, self.estimator.structure
+        has_memory = self._lags_feed_back and estimator.parameters.count("dynamics")
+        if has_memory or structure.effects.is_random or structure.errors.serial:
+            return None
+        if not fixed.balanced or fixed.n_factors or estimator.sample.w.kinds.any():
+            return None
+        if estimator.sample.event_places:
+            return None
+        squares = np.square(self.residuals.innovations).sum(axis=1, keepdims=True)
+        return self.traces.diagonals.mean(axis=2) * squares / fixed.share
+
     def _among_residuals(self, traces: Traces) -> Traces:
         """The traces of M Q M, where M projects off regressors that are too many to ignore."""
         basis = orthonormal(self.regressor_directions())
