@@ -13,12 +13,11 @@ moran = sp.moran("output", data, w=w, **keys)
 sp.plot_moran("output", data, w=w, **keys).savefig("moran.png")
 variables = ["output", "public", "np.log(pc)", "labour"]
 roots = sp.unit_root_test(variables, data, **keys, lags=1, trend="ct", method=["w-tbar", "cips"])
-choice = sp.specification_tests(formula, data, w=w, **keys, effects="twoway", cov_type="spatial")
+choice = sp.specification_tests(formula, data, w=w, **keys)
 
 
 def fit(model=sp.SpatialLag, w=w, **options):
-    built = model.from_formula(formula, data, w=w, **keys, effects="twoway", **options)
-    return built.fit(cov_type="spatial")
+    return model.from_formula(formula, data, w=w, **keys, **options).fit()
 
 
 fits = {

@@ -1,22 +1,12 @@
-"""Has the output elasticity of labour in the US states changed over time?"""
+"""Do a US state's capital and labour raise its own output, and its neighbours'?"""
 
-import numpy as np
+import numpy as np  # noqa: F401, since the formula uses it
 
 import spatialpanel as sp
 
 data, w = sp.datasets.munnell()
-data[["output", "capital", "labour"]] = np.log(data[["gsp", "pc", "emp"]])
 res = sp.SpatialLag.from_formula(
-    "diff(output) ~ diff(capital) + diff(unemp)",
-    data,
-    w=w,
-    entity="state",
-    time="year",
-    effects="twoway",
-    factors="ic",
-    varying="0 + diff(labour)",
-    by="year",
-).fit(cov_type="spatial")
+    "np.log(gsp) ~ np.log(pc) + np.log(emp)", data, w=w, entity="state", time="year", durbin=True
+).fit()
 print(res.summary())
-res.plot_curves().savefig("curves.png")
-print("Saved the curves to curves.png")
+print(res.impacts())

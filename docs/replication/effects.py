@@ -103,7 +103,7 @@ def draw_growth(rng):
     levels = sp.SpatialLag.from_formula("y ~ x", sim.data, **keys, dynamic="spacetime")
     tables = {
         "diff(y) ~ lag(y)": growth.fit().impacts().loc["lag(y)"],
-        "convergence()": levels.fit(estimator="robust").convergence(),
+        "convergence()": levels.fit().convergence(),
     }
     errors = {f"error {name}": table["coef"].iloc[0] - truth for name, table in tables.items()}
     return errors | {name: covers(table, truth)[0] for name, table in tables.items()}

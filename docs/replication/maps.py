@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from monte_carlo import covers
 
 import spatialpanel as sp
 
@@ -50,7 +51,7 @@ def errors_of(res, truth, prefix=""):
     limits, row = res.conf_int(), {}
     for name, value in truth.items():
         row[f"{prefix}error {name}"] = res.params[name] - value
-        row[f"{prefix}covers {name}"] = limits.loc[name, 0] < value < limits.loc[name, 1]
+        row[f"{prefix}covers {name}"] = covers(limits.loc[name, 0], value, limits.loc[name, 1])
     return row
 
 

@@ -1,4 +1,6 @@
-"""The robust estimator, the checks of assumptions, gaps in dynamic panels, and small panels."""
+"""The default estimator, gaps in dynamic panels, White's intervals, and small panels."""
+
+from contextlib import suppress
 
 import numpy as np
 from maps import errors_of, frame, map_of, multiplier, parameters_of
@@ -26,7 +28,7 @@ def panel(rng, name, t, variance="equal", rho=0, lam=0, gamma=0, ar=0, gaps=0, s
     errors = multiplier(name, lam) @ (errors * np.sqrt(sizes / sizes.mean()))
     y = multiplier(name, rho) @ (more.get("slope", 1 if gamma else 0.5) * x + effect + errors)
     if gamma and not start:
-        y[:, 0] = rng.standard_normal(n)  # random effects need a start that ignores them
+        y[:, 0] = rng.standard_normal(n)  # a start that ignores the effects
     for s in range(1, length * bool(gamma)):
         y[:, s] += gamma * multiplier(name, rho) @ y[:, s - 1]
     data = frame(y=y[:, -t - bool(gamma) :], x=x[:, -t - bool(gamma) :])
@@ -35,7 +37,7 @@ def panel(rng, name, t, variance="equal", rho=0, lam=0, gamma=0, ar=0, gaps=0, s
 
 def model_of(rng, design):
     data, w = panel(rng, **design)
-    options = {"w": w, "effects": design.get("effects", "fixed")}
+    options = {"w": w, "effects": design.get("effects")}
     if design.get("lam") and not design.get("rho"):
         return sp.SpatialError.from_formula("y ~ x", data, **options)
     if options["effects"] == "location-scale":
@@ -57,11 +59,11 @@ DESIGNS = {
     **{f"short, T = {t}": {**SHORT, "t": t} for t in (3, 5, 10)},
     "ring, links, error": {"name": "ring", "t": 10, "variance": "links", "lam": 0.5},
     "towns, 1 / links, error": {**TOWNS, "variance": "1 / links", "lam": 0.5},
-    "towns, lognormal, dynamic, two-way": {
+    "towns, lognormal, dynamic": {
         **TOWNS,
-        **{"variance": "lognormal", "rho": 0.4, "gamma": 0.4, "effects": "twoway"},
+        **{"variance": "lognormal", "rho": 0.4, "gamma": 0.4},
     },
-    "groups, links, two-way": {**GROUPS, "variance": "links", "rho": 0.4, "effects": "twoway"},
+    "groups, links": {**GROUPS, "variance": "links", "rho": 0.4},
     "groups, 1 / links, lag and error": {**BOTH, "slope": 2},
     "the same with a weak regressor": BOTH,
     "groups, links, dynamic, gaps": {
@@ -75,42 +77,40 @@ DESIGNS = {
 }
 
 
-LONGER = ("short, T = 3", "towns, 1 / links, error")
-
-
 def draw(rng, design):
     model, truth = model_of(rng, DESIGNS[design]), truth_of(DESIGNS[design])
-    default = model.fit()
-    flagged = default.check_assumptions()["flagged"].any()
-    row = {**errors_of(default, truth, "ml "), "flagged": flagged}
-    try:
-        return {**row, **errors_of(model.fit(estimator="robust"), truth), "root": True}
-    except ValueError:
-        return {**row, "root": False}
+    row = {}
+    with suppress(ValueError):  # a refusal leaves the row's figures NaN, and is counted apart
+        qml = model.fit(estimator="ml", cov_type="cluster")
+        row |= errors_of(qml, truth, "QML ")
+    with suppress(ValueError):
+        default = model.fit()
+        row |= errors_of(default, truth) | {"is QML": default.estimator == "ml"}
+    return row
 
 
 def estimator(study):
     rows = []
     for design in study.cells(DESIGNS):
-        draws = study.run(draw, 1000 if design in LONGER else 500, design=design)
+        draws = study.run(draw, 500, design=design)
         for name in parameters_of(draws):
-            row = {"design": design, "draws": len(draws), "parameter": name}
-            for label, prefix in (("ml", "ml "), ("robust", "")):
+            row = {"design": design, "parameter": name}
+            for label, prefix in (("QML", "QML "), ("default", "")):
                 row[f"bias, {label}"] = decimals(draws[f"{prefix}error {name}"].mean(), 3)
-                row[f"%, {label}"] = percent(draws[f"{prefix}covers {name}"].dropna())
-            spread = draws[f"error {name}"].std() / draws[f"ml error {name}"].std()
-            row |= {"SD ratio": decimals(spread, 2), "% ml flagged": percent(draws["flagged"])}
-            rows.append({**row, "% no root": percent(~draws["root"])})
+                row[f"%, {label}"] = percent(draws[f"{prefix}covers {name}"])
+            spread = draws[f"error {name}"].std() / draws[f"QML error {name}"].std()
+            share = percent(draws["is QML"].dropna())
+            rows.append(row | {"SD ratio": decimals(spread, 2), "% that keep QML": share})
         study.report("robust_estimator", rows)
 
 
 LATTICE = {"name": "lattice 7", "rho": 0.3, "gamma": 0.5, "gaps": 0.1}
 GAPS = {
-    "fixed, T = 15": {**LATTICE, "t": 15},
+    "fixed, T = 15": {**LATTICE, "t": 15, "effects": "fixed"},
     "two-way, T = 10": {**LATTICE, "t": 10, "effects": "twoway"},
     "random, T = 10": {**LATTICE, "t": 10, "effects": "random", "start": 0},
     "location-scale, T = 10": {**LATTICE, "t": 10, "effects": "location-scale", "start": 0},
-    "fixed, spatial error, states, T = 10": {**LATTICE, "name": "states", "t": 10, "lam": 0.3},
+    "two-way, spatial error, states, T = 10": {**LATTICE, "name": "states", "t": 10, "lam": 0.3},
 }
 
 
@@ -134,7 +134,7 @@ def gaps(study):
 def draw_white(rng, effects, t, parameter):
     design = {"name": "lattice 10", "t": t, "variance": "x", parameter: 0.4, "effects": effects}
     model, truth = model_of(rng, design), {"x": 0.5, **truth_of(design)}
-    fits = {kind: model.fit(cov_type=kind) for kind in ("sandwich", "robust")}
+    fits = {kind: model.fit(estimator="ml", cov_type=kind) for kind in ("sandwich", "robust")}
     return {
         f"% {'x' if name == 'x' else 'spatial'}, {kind}": errors_of(res, truth)[f"covers {name}"]
         for kind, res in fits.items()
@@ -155,7 +155,8 @@ def white(study):
 
 def draw_small(rng, design, n, t):
     sim = getattr(sp.datasets, f"simulate_{design}_lag")(n, t, rng=rng)
-    res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+    res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options)
+    res = res.fit(estimator="ml", cov_type="sandwich")
     return errors_of(res, {name: sim.params[name] for name in ("rho", "sigma2")})
 
 

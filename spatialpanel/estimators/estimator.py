@@ -209,10 +209,15 @@ class Estimator(ABC):
         return self.curves.prepare(np.concatenate([lags, columns], 2) if lags.size else columns)
 
     @property
+    def rank(self) -> int:
+        """The number of residuals that the effects leave free, any written as dummies included."""
+        return min(self.errors.rank, self.counted.rank)
+
+    @property
     def discount(self) -> int:
         """The degrees of freedom that REML takes off: one for each unpenalised coefficient."""
         if self.curves.discounts_df:
-            of_dummies = max(self.errors.rank - self.counted.rank, 0)  # which are counted already
+            of_dummies = self.errors.rank - self.rank  # which are counted already
             return self.n_coefs - of_dummies + int((self.curves.penalty == 0).sum())
         return self.event_df
 

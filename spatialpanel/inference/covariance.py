@@ -211,7 +211,7 @@ class MomentCovariance(Covariance):
             # The curves spend those within the entities, beside which random effects have their
             # own.
             between = len(estimator.sample.y) * estimator.space.effects.n_innovations
-            fewer = (estimator.errors.rank - between) / max(estimator.residual_df - between, 1)
+            fewer = (estimator.rank - between) / max(estimator.residual_df - between, 1)
         meat[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
         skewed = np.zeros((*extra.shape[:2], 0))
         if not self._gaussian:
@@ -258,7 +258,7 @@ class GroupedCovariance(Covariance):
         )
         self._innovations = scores.score_errors[:, :, None]
         self.df = n_groups - 1
-        rank, free = scores.estimator.errors.rank, scores.estimator.residual_df
+        rank, free = scores.estimator.rank, scores.estimator.residual_df
         self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(free, 1)
 
     _overlap = 1.0  # how many groups' worth of data it takes to make one independent group

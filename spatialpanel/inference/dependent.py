@@ -65,7 +65,7 @@ class CellCovariance(DependentCovariance):
         shape = scores.residuals.innovations.shape
         super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
         self.df, estimator = n_groups - 1, scores.estimator
-        spent = (estimator.errors.rank - 1) / max(estimator.residual_df, 1)
+        spent = (estimator.rank - 1) / max(estimator.residual_df, 1)
         self._inflation = n_groups / (n_groups - 1) * spent
         self._least: float | None = None
 

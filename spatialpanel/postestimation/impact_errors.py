@@ -107,6 +107,8 @@ class ImpactRows:
                 for marks in (values.blank, values.withheld, 1 / values.df)
             )
             most_df = 1 / np.maximum(rarity, 1e-300)
+        if multipliers.long_run:  # an unstable draw has no such impact, but counts in ``cov``
+            draws = None
         at = around = multipliers(ar_params(coef))
         if record.undersmoothed is not None:
             around = multipliers(ar_params(centre))
@@ -129,7 +131,7 @@ class ImpactRows:
         se = found.se if draws is None else draws.std(axis=0, ddof=1)
         df = None if record.cov_df is None else np.minimum(found.df(), np.repeat(most_df, len(at)))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se, alpha, centre, draws, df)
-        if multipliers.long_run and draws is None:
+        if multipliers.long_run:
             frame = _as_ratios(frame, found, around, np.tensordot(shifts[0], slopes, 1), df)
         is_plain = not (multipliers.long_run or multipliers.entities or multipliers.orders)
         blank = np.repeat(blank > 0, len(at)) | infinite_rows(state, len(coef), is_plain)

@@ -114,6 +114,11 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         return None if self.resid is None else self.model.endog - self.resid
 
     @property
+    def estimator(self) -> str:
+        """The estimator, as ``fit`` names it: ``"ml"``, ``"robust"``, ``"iv"`` or ``"gmm"``."""
+        return self._state.record.estimator
+
+    @property
     def smoother(self) -> Any:
         """The smoother with its chosen size, which gives this fit again; None without curves."""
         return self._state.record.smoother

@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 
 import spatialpanel as sp
+from spatialpanel.estimators.m_estimator.estimator import NoRoot
+from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
 from tests.panels import random_weights
 
 QUIET = {"rng": 0, "progress": False}
+REFUSALS = (ValueError, NoRoot, OutsideSpace)
 PACKAGE = Path(sp.__file__).parent
 
 
@@ -18,7 +21,7 @@ def is_refusal(error):
     """Whether the package raised this itself, as a plain ValueError with a whole sentence."""
     last = traceback.extract_tb(error.__traceback__)[-1]
     own = Path(last.filename).is_relative_to(PACKAGE) and last.line.startswith("raise")
-    return own and type(error) is ValueError and str(error).endswith((".", "?"))
+    return own and type(error) in REFUSALS and str(error).endswith((".", "?"))
 
 
 def reloaded(res, remove_data=False):
@@ -33,7 +36,9 @@ def _without_data(res, case):
 
 
 def _after_bootstrap(res, case):
-    drawn = res.bootstrap(6, ("residual", "wild", "entity")[len(case.labels) % 3], **QUIET)
+    drawn = res.bootstrap(
+        6, (None, None, "residual", "wild", "entity")[len(case.labels) % 5], **QUIET
+    )
     return str(drawn.summary()), drawn.conf_int(), drawn.impacts(varying=True, by="period")
 
 

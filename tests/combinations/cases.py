@@ -205,6 +205,17 @@ def draw(rng):
         if own.random() < 0.2:
             gmm = sp.GMM(own.random() < 0.5, (2, 3), steps=int(own.integers(1, 3)))
             how, options["predetermined"] = {"estimator": gmm, "cov_type": "cluster"}, "x"
+    bare = np.random.default_rng(seed + 4)
+    if options.get("effects") == "twoway" and bare.random() < 0.7:
+        del options["effects"]
+    if bare.random() < 0.35 and how["estimator"] in ("ml", "robust"):
+        how["estimator"] = None
+    if bare.random() < 0.3:
+        how = {name: value for name, value in how.items() if name != "cov_kwds"} | {
+            "cov_type": None
+        }
+    if bare.random() < 0.12:
+        formula += bare.choice([" + C(t)", " + C(half):C(t)"])
     options = {name: value for name, value in options.items() if value is not None}
     future = whole[whole["t"] >= t]
     return Case(model, formula, options, how, data, future, np.arange(n), tuple(quirks))

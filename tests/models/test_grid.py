@@ -107,6 +107,15 @@ def test_gmm_and_several_lags_serve_what_the_manual_says(name):
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_defaults_serve_what_the_manual_says(name):
+    row, bare = DOCUMENTED[name], {} if name == "SpatialQuantile" else {"effects": None}
+    res = check_small(name, True, "", **bare)
+    assert (res.model.effects == "twoway") == (row["time effects by default"] == "yes")
+    written = {"formula": "y ~ x + z + lag(y, 2)", **bare}
+    check_small(name, row["written lag of y"] == "yes", "outcome's past", **written)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_surfaces_and_thresholds_serve_what_the_manual_says(name):
     row, curved = DOCUMENTED[name], {"formula": "y ~ x", "varying": "0 + z", "by": "u"}
     check_small(name, row["surfaces"] == "yes", "", **{**curved, "by": ("east", "north")})
