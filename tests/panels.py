@@ -88,7 +88,7 @@ def quietly(function, *args, **kwargs):
 def small_fit(model=sp.SpatialLag, formula="y ~ x + z", n=20, t=6, truth=None, fit=None, **options):
     w = random_weights(n)
     data = simulate(w, t, **(truth or {"rho": 0.4}))
-    return build(model, data, w, formula, **options).fit(**(fit or {})), data, w
+    return build(model, data, w, formula, **options).fit(**QML | (fit or {})), data, w
 
 
 # The likelihood with its textbook covariance, to which most reference values belong.

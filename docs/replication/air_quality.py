@@ -42,7 +42,9 @@ def load(folder):
 
 def fit(data, w):
     options = {"entity": "ID", "time": "week", "scale": "GRP + Industry2nd"}
-    return sp.SpatialQuantile.from_formula(FORMULA, data, w=w, **options).fit()
+    return sp.SpatialQuantile.from_formula(FORMULA, data, w=w, **options).fit(
+        estimator="ml", cov_type="sandwich"
+    )
 
 
 def main():

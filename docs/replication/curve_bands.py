@@ -72,8 +72,8 @@ def states_panel(rng, coefficient, index="v", n_periods=12):
 
 def fit_states(data, w, **options):
     return sp.SpatialLag.from_formula(
-        "y ~ 1", data, w=w, varying="0 + x + x2", by="u", **options
-    ).fit()
+        "y ~ 1", data, w=w, varying="0 + x + x2", by="u", **options, effects="fixed"
+    ).fit(estimator="ml", cov_type="sandwich")
 
 
 def draw_hard(rng, shape, index):

@@ -87,14 +87,18 @@ def draw_kernels(rng, ar, common):
     data, w = lattice_panel(rng, 10, 30, ar, common)
     options = {"spatial": False} if common else {}
     model = (sp.SpatialError if common else sp.SpatialLag).from_formula(
-        "y ~ x", data, w=w, **options
+        "y ~ x", data, w=w, **options, effects="fixed"
     )
     entity, time = (data.index.get_level_values(level) for level in (0, 1))
     fits = {
-        "cluster": model.fit(cov_type="cluster"),
-        "two-way": model.fit(cov_type="cluster", cov_kwds={"groups": [entity, time]}),
+        "cluster": model.fit(cov_type="cluster", estimator="ml"),
+        "two-way": model.fit(
+            cov_type="cluster", cov_kwds={"groups": [entity, time]}, estimator="ml"
+        ),
         "conley": model.fit(
-            cov_type="conley", cov_kwds={"coordinates": np.argwhere(np.ones((10, 10))), "cutoff": 3}
+            cov_type="conley",
+            cov_kwds={"coordinates": np.argwhere(np.ones((10, 10))), "cutoff": 3},
+            estimator="ml",
         ),
     }
     truth = {"x": 1.0} if common else {"x": 1.0, "rho": 0.4}

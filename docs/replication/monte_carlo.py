@@ -15,6 +15,8 @@ import spatialpanel as sp
 
 # The 20 points at which the papers of Li and Chen judge their curves.
 GRID = np.linspace(-2.7, 2.7, 20)
+# The papers' estimator and their covariance.
+QML = {"estimator": "ml", "cov_type": "sandwich"}
 
 
 class Study:
@@ -95,11 +97,11 @@ def _quietly(draw, seed, cell):
 
 
 def fit(model, sim, fit_options=None, **options):
-    """The simulation's true model, with any options changed. Curves are splines of one size."""
+    """The simulation's true model by QML, with any options changed. Splines have one size."""
     if sim.curves and options.get("varying", True):
         options.setdefault("smoother", sp.Spline())
     built = model.from_formula(sim.formula, sim.data, **{**sim.options, **options})
-    return built.fit(**(fit_options or {}))
+    return built.fit(**QML | (fit_options or {}))
 
 
 def measure(res, sim, grid=GRID):

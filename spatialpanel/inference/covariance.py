@@ -207,7 +207,7 @@ class MomentCovariance(Covariance):
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
         estimator = scores.estimator
         fewer = 1.0
-        if estimator.counts_curves and not estimator.event_df:
+        if estimator.curves.discounts_df and not estimator.event_df:
             # The curves spend those within the entities, beside which random effects have their
             # own.
             between = len(estimator.sample.y) * estimator.space.effects.n_innovations

@@ -212,7 +212,7 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
 def _at_point(rows: ImpactRows, fitted: Multipliers, alpha: float, point: float) -> pd.DataFrame:
     """The impacts if the parameter that varies had its value at this point in every cell."""
     (curve,), system = parameter_curves(rows.state), fitted.system
-    constant = replace(fitted, system=curve.constant_system(system))
+    constant = replace(fitted, system=curve.constant_system(system), inward=1.0)
     return rows.table(constant, alpha, curve.to_constant(system, point))[0]
 
 

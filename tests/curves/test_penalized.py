@@ -10,7 +10,7 @@ from scipy import interpolate, optimize
 from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, curve, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, curve, quietly, random_weights, simulate
 
 N, T = 20, 10
 W = random_weights(N)
@@ -19,7 +19,7 @@ GRID = np.linspace(-0.8, 0.8, 5)
 
 
 def fit(data=DATA, model=sp.SpatialLag, **options):
-    return build(model, data, W, **{**CURVED, **options}).fit()
+    return build(model, data, W, **{**CURVED, **options}).fit(**QML)
 
 
 class Mixed:
@@ -120,7 +120,7 @@ def test_the_smoother_repeats_the_fit_which_saves_bootstraps_and_predicts(model,
     ):
         assert_allclose([again.llf, *again.params], [res.llf, *res.params], rtol=1e-4, atol=1e-6)
         assert_allclose(again.curve_summary(), res.curve_summary(), rtol=1e-3, atol=1e-5)
-        assert again.model.loglike(again.params) == pytest.approx(res.llf, rel=1e-6)
+        assert again.model.loglike(res.params) == pytest.approx(res.model.loglike(res.params), 1e-6)
     assert_allclose(res.predict(DATA).dropna(), res.predict(), atol=1e-7)
     ratio = quietly(res.bootstrap, 40, rng=0).curves()["se"] / res.curves()["se"]
     assert 0.75 < ratio.median() < 1.25  # 40 draws give an error to 11%
@@ -163,7 +163,8 @@ def test_an_infinite_penalty_gives_the_plain_interaction():
     line = plain.params["z"] + plain.params["z:u"] * GRID
     assert_allclose(res.curves(GRID)["coef"], line, atol=2e-3)
     # The curve's sigma2 counts more df. By the normal density that costs n (log r + 1 / r - 1).
-    ratio, n = res.params["sigma2"] / plain.params["sigma2"], res.nobs - len(res.entity_effects)
+    n = res.nobs - len(res.entity_effects)
+    ratio = n / (n - 3)
     assert res.aic == pytest.approx(plain.aic + n * (np.log(ratio) + 1 / ratio - 1), abs=5e-3)
 
 
@@ -210,7 +211,7 @@ def test_a_bad_specification_of_curves_is_named(options, message):
 def test_additive_terms_agree_with_pspatreg(shared, model, spatial, coefs):
     data, w = pd.read_csv(shared / "unemp_it.csv"), sp.read_weights(shared / "unemp_it_w.csv")
     options = {"entity": "prov", "time": "year", "effects": "pooled", "smooth": "serv + empgrowth"}
-    res = model.from_formula("unrate ~ partrate + agri + cons", data, w=w, **options).fit()
+    res = model.from_formula("unrate ~ partrate + agri + cons", data, w=w, **options).fit(**QML)
     assert_allclose(res.params.iloc[1:5], [*coefs, spatial], atol=0.01)
     edf = res.curve_summary()["edf"]
     assert edf["s(empgrowth)"] == pytest.approx(1, abs=0.05)

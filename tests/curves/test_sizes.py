@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, curve, random_weights, simulate
+from tests.panels import CURVED, QML, build, curve, random_weights, simulate
 
 KERNELS = ["epanechnikov", "gaussian"]
 W = random_weights(40)
@@ -15,7 +15,7 @@ DATA = simulate(W, 10, rho=0.3)
 
 
 def fit(smoother, data=DATA, **options):
-    return build(sp.SpatialLag, data, W, **{**CURVED, **options}, smoother=smoother).fit()
+    return build(sp.SpatialLag, data, W, **{**CURVED, **options}, smoother=smoother).fit(**QML)
 
 
 @pytest.mark.parametrize("rule", ["aic", "bic"])
@@ -107,8 +107,8 @@ def test_windows_reach_entities_that_lie_apart_from_the_rest():
     w = random_weights(30)
     data = simulate(w, 12, rho=0.4, bend=False)
     data["u"] += 6 * (data["id"] < 2)
-    res = build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear("rot")).fit()
+    res = build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear("rot")).fit(**QML)
     near, far = res.curves([0, 6]).loc["Intercept", "se"]
     assert near < far / 3 < 1e3
     with pytest.raises(ValueError, match="tell it from the fixed effects.*widen=True"):
-        build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(1.0)).fit()
+        build(sp.SpatialLag, data, w, **CURVED, smoother=sp.LocalLinear(1.0)).fit(**QML)

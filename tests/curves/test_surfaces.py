@@ -8,7 +8,7 @@ from scipy import optimize
 
 import spatialpanel as sp
 from tests.combinations.calls import reloaded
-from tests.panels import build, quietly, random_weights
+from tests.panels import QML, build, quietly, random_weights
 
 N, T = 40, 10
 W = random_weights(N)
@@ -32,7 +32,7 @@ DATA = panel()
 
 
 def fit(data=DATA, model=sp.SpatialLag, how=None, **options):
-    return quietly(build(model, data, W, **{**MAP, **options}).fit, **(how or {}))
+    return quietly(build(model, data, W, **{**MAP, **options}).fit, **(how or {}), **QML)
 
 
 def test_the_fit_is_kriging_at_the_joint_maximum_of_the_dense_restricted_likelihood(monkeypatch):

@@ -9,7 +9,7 @@ from scipy import optimize
 import spatialpanel as sp
 from spatialpanel.postestimation.regimes import profiles
 from tests.combinations.calls import reloaded
-from tests.panels import build, quietly, random_weights
+from tests.panels import QML, build, quietly, random_weights
 
 N, T = 20, 8
 W = random_weights(N)
@@ -32,7 +32,7 @@ DATA = panel()
 def fit(data=DATA, model=sp.SpatialLag, how=None, smoother=None, **options):
     options = {"formula": "y ~ x", "varying": "0 + z", "by": "u", **options}
     built = build(model, data, W, smoother=smoother or sp.Threshold(), **options)
-    return quietly(built.fit, **(how or {}))
+    return quietly(built.fit, **(how or {}), **QML)
 
 
 def dense_height(at, lag, twoway):
@@ -79,8 +79,10 @@ def test_hansens_investment_panel(shared):
             varying="0 + cashflow",
             by="debt",
             smoother=sp.Threshold(trim=0.01),
+            effects="fixed",
         ).fit,
         cov_type="nonrobust",
+        estimator="ml",
     )
     assert_allclose(res.thresholds.iloc[0], [0.0157, 0.0125, 0.0181], atol=5e-5)
     assert np.square(res.resid).sum() == pytest.approx(17.781651, abs=1e-6)
@@ -94,8 +96,8 @@ def test_the_cigarette_panel(shared):
     data = pd.read_csv(shared / "cigar.csv").eval("p = log(price / cpi)\nm = log(ndi / cpi)")
     panel = {"w": sp.read_weights(shared / "cigar_w.csv"), "entity": "state", "time": "year"}
     steps = {"varying": "0 + p", "by": "p", "smoother": sp.Threshold()}
-    model = sp.SpatialLag.from_formula("np.log(sales) ~ m", data, **panel, **steps)
-    res = model.fit(bias_correction=False)
+    model = sp.SpatialLag.from_formula("np.log(sales) ~ m", data, **panel, **steps, effects="fixed")
+    res = model.fit(bias_correction=False, **QML)
     assert_allclose(res.thresholds.iloc[0], [-0.270385, -0.312253, -0.231442], atol=1e-6)
     assert_allclose(res.params[["rho", "m"]], [0.276920, 0.019855], atol=2e-6)
     assert_allclose(res.curves([-0.4, 0])["coef"], [-0.491801, -0.613563], atol=2e-6)

@@ -8,7 +8,7 @@ import pytest
 
 import spatialpanel as sp
 from spatialpanel.diagnostics import residual_checks
-from tests.panels import PRODUC, build, quietly, random_weights, simulate
+from tests.panels import PRODUC, QML, build, quietly, random_weights, simulate
 
 W = random_weights(60)
 
@@ -24,8 +24,8 @@ def with_errors(errors, **options):
     x = np.random.default_rng(1).standard_normal(errors.shape)
     y = np.linalg.solve(np.eye(60) - 0.4 * W, x + errors)
     entity, time = np.indices(errors.shape).reshape(2, -1)
-    model = sp.SpatialLag(y.ravel(), x.ravel(), w=W, entity=entity, time=time)
-    return model.fit(**options)
+    model = sp.SpatialLag(y.ravel(), x.ravel(), w=W, entity=entity, time=time, effects="fixed")
+    return model.fit(**QML | options)
 
 
 NOISE = np.random.default_rng(0).standard_normal((60, 21))
@@ -42,12 +42,10 @@ def test_a_departure_raises_its_own_flag(name):
     assert flags(with_errors(DEPARTURES[name])) == {name}
 
 
-@pytest.mark.parametrize(
-    ("name", "kind"), [("serial correlation", "spatial"), ("unequal variances", "cluster")]
-)
-def test_following_the_advice_clears_the_flag(name, kind):
-    assert f"cov_type={kind!r}" in with_errors(DEPARTURES[name]).check_assumptions().advice[name]
-    for cov_type in {kind, "cluster"}:
+@pytest.mark.parametrize("name", ["serial correlation", "unequal variances"])
+def test_following_the_advice_clears_the_flag(name):
+    assert "cov_type='spatial'" in with_errors(DEPARTURES[name]).check_assumptions().advice[name]
+    for cov_type in ("spatial", "cluster"):
         assert flags(with_errors(DEPARTURES[name], cov_type=cov_type)) == set()
 
 
@@ -59,7 +57,7 @@ def test_ideal_errors_are_seldom_flagged():
 
 def test_the_summary_names_the_flags_and_they_outlive_the_data(munnell):
     data, panel = munnell
-    res = sp.SpatialLag.from_formula(PRODUC, data, **panel).fit()
+    res = sp.SpatialLag.from_formula(PRODUC, data, **panel, effects="fixed").fit(**QML)
     assert res._state.record.assumptions is None
     assert "Assumptions in doubt: serial correlation" in str(res.summary())
     table = res.check_assumptions()

@@ -8,7 +8,7 @@ from statsmodels.tsa.stattools import adfuller
 
 import spatialpanel as sp
 from spatialpanel.diagnostics.im_pesaran_shin import dickey_fuller, null_moments
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N, T = 30, 8
 W = random_weights(N)
@@ -21,7 +21,7 @@ FLAT = simulate(W, T, rho=0.4, bend=False)
 def test_constancy_tells_a_curve_from_a_constant(model, smoother):
     truth = {sp.SpatialLag: {"rho": 0.4}, sp.MESS: {"alpha": -0.5}, sp.SpatialError: {"lam": 0.4}}
     data = simulate(W, T, seed=2, **truth[model])
-    res = build(model, data, W, "y ~ 1", varying="x + z", by="u", smoother=smoother).fit()
+    res = build(model, data, W, "y ~ 1", varying="x + z", by="u", smoother=smoother).fit(**QML)
     assert res.test_constancy("z", reps=39, rng=0).pvalue == 1 / 40
     assert res.test_constancy(reps=39, rng=0).pvalue == 1 / 40
     assert res.test_constancy(["x", "Intercept"], reps=39, rng=0).pvalue > 0.05
@@ -30,8 +30,8 @@ def test_constancy_tells_a_curve_from_a_constant(model, smoother):
 
 
 def test_the_constancy_statistic_is_the_likelihood_ratio():
-    res = build(sp.SpatialLag, DATA, W, **CURVED, smoother=sp.Spline(5)).fit()
-    ratio = res.compare_lr_test(build(sp.SpatialLag, DATA, W).fit())
+    res = build(sp.SpatialLag, DATA, W, **CURVED, smoother=sp.Spline(5)).fit(**QML)
+    ratio = res.compare_lr_test(build(sp.SpatialLag, DATA, W).fit(**QML))
     assert res.test_constancy(reps=9).statistic == pytest.approx(ratio.statistic)
     assert ratio.df == 8  # two curves with four more coefficients each
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N, T = 20, 6
 W = random_weights(N)
@@ -17,7 +17,7 @@ PANEL = {"w": W, "entity": "id", "time": "t"}
 
 
 def fit(model=sp.SpatialLag, data=DATA, w=W, corrected=True, **options):
-    return quietly(lambda: build(model, data, w, **options).fit(bias_correction=corrected))
+    return quietly(lambda: build(model, data, w, **options).fit(bias_correction=corrected, **QML))
 
 
 @pytest.mark.parametrize("effects", ["fixed", "twoway", "time", "pooled", "random"])

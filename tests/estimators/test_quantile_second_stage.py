@@ -7,7 +7,7 @@ import spatialpanel as sp
 from spatialpanel.estimators import quantile_regression
 from spatialpanel.estimators.quantile_regression import check_loss, one_signed_quantiles
 from spatialpanel.estimators.quantile_second_stage import LEVELS, SecondStage
-from tests.panels import quietly
+from tests.panels import QML, quietly
 
 
 def by_linear_programming(x, y, q):
@@ -26,9 +26,9 @@ def by_linear_programming(x, y, q):
 
 
 def fit(sim, **options):
-    return sp.SpatialQuantile.from_formula(
-        sim.formula, sim.data, **{**sim.options, **options}
-    ).fit()
+    return sp.SpatialQuantile.from_formula(sim.formula, sim.data, **{**sim.options, **options}).fit(
+        **QML
+    )
 
 
 # With 63 entities no decile falls between two of them, so each programme has one solution.
@@ -150,7 +150,7 @@ def test_the_default_errors_repeat_and_agree_with_the_information():
     assert fit(SIM).bse.equals(RES.bse)
     res = fit(sp.datasets.simulate_dynamic_quantile(400, 12, rng=0))
     # With normal effects the two agree, but for the noise of 500 draws and 400 effects' kurtosis.
-    assert_allclose(res.bse, res.model.fit(cov_type="nonrobust").bse, rtol=0.15)
+    assert_allclose(res.bse, res.model.fit(cov_type="nonrobust", estimator="ml").bse, rtol=0.15)
 
 
 def test_a_bootstrap_redraws_the_second_stage():

@@ -107,6 +107,18 @@ def test_region_by_period_dummies_leave_rhos_score_a_mean_of_zero():
     assert (res.params["sigma2"], w @ y @ errors) == pytest.approx((sigma2, mean), rel=1e-5)
 
 
+def test_period_dummies_are_counted_beside_random_effects_too():
+    res = fit("y ~ x + C(t)", "ml", effects="random")
+    p, y, w = res.params, DATA["y"].to_numpy(), np.kron(np.eye(7), W)
+    variance = p["sigma2"] * np.eye(len(y)) + p["sigma2_entity"] * np.tile(np.eye(40), (7, 7))
+    inverse, dummies = np.linalg.inv(variance), np.kron(np.eye(7), np.ones((40, 1)))
+    weighted = inverse @ dummies
+    precision = inverse - weighted @ np.linalg.solve(dummies.T @ weighted, weighted.T)
+    errors = precision @ (y - p["rho"] * w @ y - p["x"] * DATA["x"].to_numpy())
+    mean = np.trace(precision @ w @ np.linalg.solve(np.eye(len(y)) - p["rho"] * w, variance))
+    assert w @ y @ errors == pytest.approx(mean, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "options", [{"effects": "random"}, {"model": sp.SpatialQuantile, "scale": "s"}]
 )

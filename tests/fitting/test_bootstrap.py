@@ -59,7 +59,8 @@ def test_errors_and_intervals_are_those_of_the_draws():
     # With 79 draws the 2.5% point is the second smallest.
     assert_allclose(drawn.conf_int(), np.sort(drawn.bootstrap_params, axis=0)[[1, -2]].T)
     assert RES.bootstrap_params is None and RES.cov_type == "sandwich"
-    fitted = RES.model.fit(cov_type="bootstrap", cov_kwds={"reps": 79, "rng": 1})
+    keywords = {"reps": 79, "rng": 1, "cov_type": "sandwich"}
+    fitted = RES.model.fit(cov_type="bootstrap", cov_kwds=keywords, estimator="ml")
     assert_frame_equal(fitted.bootstrap_params, drawn.bootstrap_params)
 
 

@@ -63,7 +63,7 @@ def test_conley_errors_of_a_two_way_regression_are_diff_diffs(cigar, kernel, lag
 
 def test_conley_errors_of_two_stage_least_squares_are_spregs(cigar):
     formula, data, panel, kwds = cigar
-    model = sp.SpatialLag.from_formula(formula, data, **panel)
+    model = sp.SpatialLag.from_formula(formula, data, **panel, effects="fixed")
     res = model.fit(estimator="iv", cov_type="conley", cov_kwds={**kwds, "maxlags": 5})
     # From spreg 1.9.0, given this kernel.
     assert_allclose(without_our_factor(res), [0.105190, 0.044428, 0.173265], atol=1e-6)
@@ -96,13 +96,16 @@ def test_conley_errors_are_the_sum_over_all_pairs_of_rows(lags):
     data = DATA.drop(index=[3, 70, 71, 500])
     ols, ids, t = smf.ols("y ~ x + z", data).fit(), data["id"].to_numpy(), data["t"].to_numpy()
     apart = np.abs(t[:, None] - t)
-    kernel = np.maximum(1 - cdist(POINTS[ids], POINTS[ids]) / 0.2, 0) * (apart == 0)
+    kernel = np.maximum(1 - cdist(POINTS[ids], POINTS[ids]) / 0.2, 0)
+    kernel *= (apart == 0) | (lags is None)
     own = 1 if lags is None else np.maximum(1 - apart / (lags + 1), 0)
     kernel = np.where(ids[:, None] == ids, own, kernel)
     influence = (
         ols.model.exog @ ols.normalized_cov_params.to_numpy() * ols.resid.to_numpy()[:, None]
     )
-    res = quietly(regression, data).fit(cov_type="conley", cov_kwds={**NEAR, "maxlags": lags})
+    res = quietly(regression, data).fit(
+        cov_type="conley", cov_kwds={**NEAR, "maxlags": lags}, estimator="ml"
+    )
     assert_allclose(without_our_factor(res), np.diag(influence.T @ kernel @ influence) ** 0.5)
 
 

@@ -62,7 +62,7 @@ def test_robust_errors_agree_with_the_sandwich_when_errors_are_independent(
 ):
     truth = {"lam": 0.3} if model is sp.SpatialError else {"rho": 0.3}
     base, data, w = small_fit(model, n=60, t=60, truth=truth, **CURVED, **options)
-    res = build(model, data, w, **CURVED, **options).fit(cov_type=cov_type)
+    res = build(model, data, w, **CURVED, **options).fit(cov_type=cov_type, estimator="ml")
     # From 60 clusters a standard error is itself uncertain by 9%, and with Bartlett lags by 15%.
     assert_allclose(res.bse, base.bse, rtol=0.2 if cov_type == "cluster" else 0.4)
     assert_allclose((res.bse / base.bse).mean(), 1, rtol=0.12)

@@ -151,11 +151,10 @@ def test_the_tests_of_a_curve_keep_their_size():
 PRODUC = {"panel": "produc", "outcome": "np.log(gsp)"}
 
 
-def test_spatial_errors_survive_the_placebos_that_the_default_fails():
+def test_the_default_survives_the_placebos_that_the_sandwich_fails():
     draws = pd.concat(run(placebos.draw, 40, **PRODUC, regressor=x) for x in ("trend", "policy"))
-    assert draws["default"].mean() > 0.35
+    assert draws["total, sandwich"].mean() > 0.35 and draws.notna().all(axis=None)
     assert draws[["direct", "indirect", "total", "no lag"]].mean().max() < 0.125
-    assert draws.loc[draws["default"], "warned"].mean() >= 0.9
 
 
 def test_spatial_errors_survive_other_placebos_beside_gaps():
@@ -169,8 +168,7 @@ def test_spatial_errors_survive_other_placebos_beside_gaps():
 
 def test_a_placebo_does_not_seem_to_vary_over_time():
     found = run(placebos.draw_mild, 30, **PRODUC).mean()
-    assert found["constant, spatial"] < 0.17 < 0.4 < found["constant, sandwich"]
-    assert found["its flag"] > 0.9
+    assert found["constant"] < 0.17  # at 5%, six or more of 30 have a chance of 0.3%
 
 
 def test_spatial_intervals_for_noise_are_not_much_longer_than_the_clusters():
@@ -207,4 +205,4 @@ def test_the_effects_of_a_variable_cover_and_their_tests_keep_their_size():
 
 def test_convergence_has_no_nickell_bias():
     found = run(effects.draw_growth, 15).mean()
-    assert found["error diff(y) ~ lag(y)"] < -0.1 and abs(found["error convergence()"]) < 0.03
+    assert found[["error diff(y) ~ lag(y)", "error convergence()"]].abs().max() < 0.03

@@ -39,7 +39,9 @@ def model(monkeypatch):
     entity, time = np.divmod(np.arange(n * t), t)
     data = {"y": y, "x": x, "z": z, "u": u, "entity": entity, "time": time}
     options = {"entity": "entity", "time": "time", "varying": "0 + z", "by": "u"}
-    return sp.SpatialLag.from_formula("y ~ x", data, w=w, smoother=sp.Spline(4), **options)
+    return sp.SpatialLag.from_formula(
+        "y ~ x", data, w=w, smoother=sp.Spline(4), **options, effects="fixed"
+    )
 
 
 def test_a_new_covariance_serves_parameters_curves_and_impacts(model):
@@ -55,8 +57,8 @@ def test_a_new_covariance_serves_parameters_curves_and_impacts(model):
 
 def test_a_new_covariance_has_its_own_keywords_and_refusals(model):
     with pytest.raises(TypeError, match="no keyword 'groups'. It takes 'deff'"):
-        model.fit(cov_type="design-effect", cov_kwds={"groups": "entity"})
+        model.fit(cov_type="design-effect", cov_kwds={"groups": "entity"}, estimator="ml")
     with pytest.raises(ValueError, match="deff must be positive"):
-        model.fit(cov_type="design-effect", cov_kwds={"deff": 0})
-    with pytest.raises(ValueError, match="steps=2 takes its weights from"):
+        model.fit(cov_type="design-effect", cov_kwds={"deff": 0}, estimator="ml")
+    with pytest.raises(ValueError, match="steps=2 takes cov_type='spatial'"):
         model.fit(estimator="iv", steps=2, cov_type="design-effect", cov_kwds={"deff": 4})

@@ -15,14 +15,14 @@ from spatialpanel.estimators.quantile_regression import check_loss, free_quantil
 from spatialpanel.estimators.quantile_second_stage import LEVELS, SecondStage
 from spatialpanel.inference.quantile_process import band_multiplier, equality_test
 from spatialpanel.postestimation.scale_warnings import negative_scale_doubts
-from tests.panels import quietly
+from tests.panels import QML, quietly
 
 SIM = sp.datasets.simulate_dynamic_quantile(63, 15, rng=4)
 
 
 def fit(data=SIM.data, **options):
     model = sp.SpatialQuantile.from_formula(SIM.formula, data, **{**SIM.options, **options})
-    return model.fit(cov_kwds={"reps": 20})
+    return model.fit(cov_kwds={"reps": 20}, **QML)
 
 
 RES = fit()
@@ -122,7 +122,7 @@ def test_a_wqae_that_implies_a_negative_scale_gets_a_warning(shared):
     data, w = pd.read_csv(shared / "insurance.csv"), sp.read_weights(shared / "insurance_w.csv")
     options = {"w": w, "entity": "code", "time": "year", "scale": "trust + South"}
     formula = "np.log(ppcd) ~ np.log(rgdp) + trust + South"
-    res = quietly(sp.SpatialQuantile.from_formula(formula, data, **options).fit)
+    res = quietly(sp.SpatialQuantile.from_formula(formula, data, **options).fit, **QML)
     with pytest.warns(UserWarning, match="negative scale for 103 of 103 entities, through 'trust'"):
         res.scale_coefs()
     with pytest.warns(UserWarning, match="scale intercept is zero"):

@@ -21,7 +21,9 @@ PLAIN = {"spatial": False, "effects": "twoway"}
 
 
 def fit(model=sp.SpatialLag, data=DATA, w=W, cov_kwds=None, **options):
-    return build(model, data, w, **options).fit(cov_type="spatial", cov_kwds=cov_kwds)
+    return build(model, data, w, **options).fit(
+        cov_type="spatial", cov_kwds=cov_kwds, estimator="ml"
+    )
 
 
 def slow_error(name):
@@ -47,11 +49,21 @@ def slow_error(name):
     return max(halves) / stats.t.isf(0.025, 8)
 
 
-@pytest.mark.parametrize("name", ["x", "trend"])
-def test_a_slope_has_the_error_of_the_dense_version(name):
-    res = fit(sp.SpatialError, formula=f"y ~ {name}", **PLAIN)
-    assert res.bse[name] == pytest.approx(slow_error(name), rel=1e-6)
-    assert res.pvalues[name] == pytest.approx(2 * stats.t.sf(abs(res.tvalues[name]), 8))
+def test_a_smooth_regressor_has_the_error_of_the_dense_version():
+    res = fit(sp.SpatialError, formula="y ~ trend", **PLAIN)
+    assert res.bse["trend"] == pytest.approx(slow_error("trend"), rel=1e-6)
+    assert res.pvalues["trend"] == pytest.approx(2 * stats.t.sf(abs(res.tvalues["trend"]), 8))
+
+
+def test_a_rough_regressor_has_clusters_with_their_exact_mean():
+    res = fit(sp.SpatialError, formula="y ~ x", **PLAIN)
+    x, y = (DATA.pivot(index="id", columns="t", values=v).to_numpy() for v in "xy")
+    x, y = (v - v.mean(axis=0) - v.mean(axis=1, keepdims=True) + v.mean() for v in (x, y))
+    scores, shares = (x * (y - res.params["x"] * x)).sum(axis=1), (x**2).sum(axis=1) / (x**2).sum()
+    # The slope and the time effects take these shares out of the scores' squares.
+    variance = scores @ scores / (1 - shares @ shares - 1 / N) / (x**2).sum() ** 2
+    assert res.bse["x"] == pytest.approx(variance**0.5, rel=1e-6)
+    assert res.df_params["x"] == pytest.approx(1 / (shares @ shares) - 1)  # Satterthwaite's
 
 
 def test_errors_do_not_depend_on_how_the_regressors_are_combined():

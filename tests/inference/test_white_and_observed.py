@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import CURVED, PRODUC, build, quietly, random_weights, simulate
+from tests.panels import CURVED, PRODUC, QML, build, quietly, random_weights, simulate
 
 W = random_weights(30)
 DATA = simulate(W, 6, rho=0.3).assign(y=lambda d: d["y"] * (1 + d["x"] ** 2))
@@ -54,16 +54,24 @@ def test_under_fixed_effects_it_is_that_of_stock_and_watson():
 def test_with_one_variance_it_agrees_with_the_default(effects):
     w = random_weights(100)
     model = build(sp.SpatialLag, simulate(w, 6, rho=0.3, bend=False), w, effects=effects)
-    assert_allclose(model.fit(cov_type="robust").bse, model.fit().bse, rtol=0.13)
+    assert_allclose(
+        model.fit(cov_type="robust", estimator="ml").bse, model.fit(**QML).bse, rtol=0.13
+    )
 
 
 def test_no_two_covariances_share_a_label():
     data = DATA.assign(a=DATA["id"] % 5, b=DATA["id"] // 6)
     model = build(sp.SpatialLag, data, W, dynamic=True, effects="random")
     groups = ["id", "a", "b", data["a"].to_numpy(), data["b"].to_numpy()]
-    fits = [model.fit(cov_type=kind) for kind in ("sandwich", "nonrobust", "oim", "robust")]
-    fits += [quietly(model.fit, cov_type="cluster", cov_kwds={"groups": g}) for g in groups]
+    fits = [
+        model.fit(cov_type=kind, estimator="ml")
+        for kind in ("sandwich", "nonrobust", "oim", "robust")
+    ]
+    fits += [
+        quietly(model.fit, cov_type="cluster", cov_kwds={"groups": g}, estimator="ml")
+        for g in groups
+    ]
     fits += [fits[0].bootstrap(5, method, 0) for method in ("residual", "wild")]
-    fits.append(quietly(build(sp.SpatialQuantile, data, W).fit))
+    fits.append(quietly(build(sp.SpatialQuantile, data, W).fit, **QML))
     assert sp.compare(fits).to_frame().loc["Covariance"].is_unique
     assert len({fit.cov_kwds["description"] for fit in fits}) == len(fits)

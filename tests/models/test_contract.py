@@ -9,7 +9,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary import summary_params, summary_params_frame
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 W = random_weights(12)
 DATA = simulate(W, 12, rho=0.3, shock=0.5).assign(
@@ -116,10 +116,12 @@ def test_prediction_intervals_cover_the_true_mean(effects):
 def test_from_formula_takes_statsmodels_arguments():
     shift, panel = 2.0, {"w": W, "entity": "id", "time": "t"}
     for scope in (None, patsy.EvalEnvironment.capture(0)):
-        model = sp.SpatialLag.from_formula("y ~ I(x * shift)", DATA, eval_env=scope, **panel)
+        model = sp.SpatialLag.from_formula(
+            "y ~ I(x * shift)", DATA, eval_env=scope, **panel, effects="fixed"
+        )
         assert_allclose(model.exog[:, 0], DATA["x"] * shift)
     res = sp.SpatialLag.from_formula("y ~ x + z + u", DATA, None, ["u"], **panel).fit()
-    assert_allclose(res.predict(DATA), build(sp.SpatialLag, DATA, W).fit().predict())
+    assert_allclose(res.predict(DATA), build(sp.SpatialLag, DATA, W, effects=None).fit().predict())
     with pytest.raises(ValueError, match="drop_cols names 'v'"):
         sp.SpatialLag.from_formula("y ~ x", DATA, drop_cols=["v"], **panel)
 
@@ -138,7 +140,7 @@ def test_names_stay_text_in_each_table_of_either_summary():
     [
         (lambda res: res.model.fit(method="bfgs"), "use method='newton'"),
         (lambda res: res.model.fit(callback=print), "callback is not available"),
-        (lambda res: res.model.fit(cov_type="HC1"), "For heteroskedasticity use"),
+        (lambda res: res.model.fit(cov_type="HC1"), "allows for heteroskedasticity"),
         (lambda res: res.model.fit(cov_type="HAC"), "driscoll-kraay"),
         (lambda res: res.model.fit(cov_type="bootstrap", cov_kwds={"reps": 10**9}), "limit"),
         (lambda res: res.bootstrap(10**9), "limit of 1,000,000"),
@@ -161,4 +163,4 @@ def test_names_stay_text_in_each_table_of_either_summary():
 )
 def test_what_cannot_be_done_is_refused_at_once_with_its_reason(call, message):
     with pytest.raises(ValueError, match=message):
-        call(build(sp.SpatialLag, DATA, W, **CURVED, smoother=sp.Spline(4)).fit())
+        call(build(sp.SpatialLag, DATA, W, **CURVED, smoother=sp.Spline(4)).fit(**QML))

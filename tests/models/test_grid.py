@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spatialpanel as sp
-from tests.panels import build, curve, quietly, random_weights, simulate
+from tests.panels import QML, build, curve, quietly, random_weights, simulate
 
 MODELS = {
     "SpatialLag": (sp.SpatialLag, {}, {"rho": 0.4}),
@@ -45,7 +45,9 @@ def check_small(name, allowed, cause, how=None, **options):
     data = simulate(SMALL, 7, 1, rho=0.2, bend=False, effect=effect, shock=shock)
     data = data.assign(half=data["id"] < 10, east=data["id"] % 5, north=data["id"] // 5)
     if allowed:
-        res = quietly(build(model, data, SMALL, **own, **options).fit, **(how or {}))
+        res = quietly(
+            build(model, data, SMALL, **own, **options).fit, **(how or {}), cov_type="cluster"
+        )
         assert abs(res.params["x"] - 1) < 4 * res.bse["x"] < 0.6
         return res
     with pytest.raises((ValueError, TypeError), match=cause):
@@ -162,7 +164,7 @@ def test_cell_does_what_the_manual_says(name, effects, smoother):
         with pytest.raises(ValueError, match=effects if allowed == "no" else "LocalLinear"):
             build(model, data, w, effects=effects, **options)
         return
-    res = quietly(build(model, data, w, effects=effects, **options).fit)
+    res = quietly(build(model, data, w, effects=effects, **options).fit, **QML)
     # A variance errs in proportion to its size, so it is judged in logs.
     assert abs(np.log(res.params["sigma2"] / 0.49)) < 3.5 * res.bse["sigma2"] / res.params["sigma2"]
     for key, value in {"x": 1.0, **truth}.items():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, random_weights, simulate
+from tests.panels import CURVED, QML, build, random_weights, simulate
 
 N = 24
 SPECS = {
@@ -123,10 +123,20 @@ def test_arrays_give_the_formulas_fit_with_labelled_results():
 
 def test_entity_and_time_default_to_the_index_and_pandas_arguments_align():
     indexed = DATA.set_index(["id", "t"])
-    base = build(sp.SpatialLag, DATA, W).fit()
-    same(sp.SpatialLag.from_formula("y ~ x + z", indexed, w=W).fit(), base)
-    same(sp.SpatialLag.from_formula("y ~ x + z", indexed.swaplevel(), w=W, entity="id").fit(), base)
-    same(sp.SpatialLag(indexed["y"], indexed[["x", "z"]].iloc[::-1], w=W).fit(), base)
+    base = build(sp.SpatialLag, DATA, W).fit(**QML)
+    same(sp.SpatialLag.from_formula("y ~ x + z", indexed, w=W, effects="fixed").fit(**QML), base)
+    same(
+        sp.SpatialLag.from_formula(
+            "y ~ x + z", indexed.swaplevel(), w=W, entity="id", effects="fixed"
+        ).fit(**QML),
+        base,
+    )
+    same(
+        sp.SpatialLag(indexed["y"], indexed[["x", "z"]].iloc[::-1], w=W, effects="fixed").fit(
+            **QML
+        ),
+        base,
+    )
 
 
 def test_the_chosen_smoother_refits_the_same_model(spec):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModel
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 W = random_weights(20)
 DATA = simulate(W, 8, rho=0.4).assign(
@@ -157,11 +157,13 @@ def test_time_effects_absorb_an_intercept_that_varies_with_time():
 
 @pytest.mark.parametrize("effects", ["fixed", "time", "twoway"])
 def test_effects_equal_the_coefficients_of_dummies(effects):
-    res = build(sp.SpatialLag, DATA, W, effects=effects).fit(bias_correction=False)
+    res = build(sp.SpatialLag, DATA, W, effects=effects).fit(bias_correction=False, **QML)
     terms = {"fixed": "C(id)", "time": "C(t)", "twoway": "C(id) + C(t, Sum)"}[effects]
     if "Sum" in terms:
         terms = "C(id) + " + " + ".join(f"I(1.0 * (t == {k}) - (t == 7))" for k in range(7))
-    dummies = build(sp.SpatialLag, DATA, W, f"y ~ 0 + {terms} + x + z", effects="pooled").fit()
+    dummies = build(sp.SpatialLag, DATA, W, f"y ~ 0 + {terms} + x + z", effects="pooled").fit(
+        **QML, bias_correction=False
+    )
     found = pd.concat([part for part in (res.entity_effects, res.time_effects) if part is not None])
     found = found.iloc[: len(found) - (effects == "twoway")]
     assert_allclose(found, dummies.params.iloc[: len(found)], atol=1e-7)
@@ -235,7 +237,7 @@ def test_curves_along_coded_or_dated_periods_are_not_misread():
 def test_degrees_of_freedom_count_the_effects_the_curves_and_the_clusters():
     n_entities = DATA["id"].nunique()
     model = build(sp.SpatialLag, DATA, W, "y ~ x", varying="0 + z", by="u", smoother=sp.Spline(5))
-    res, clustered = model.fit(), model.fit(cov_type="cluster")
+    res, clustered = model.fit(**QML), model.fit(cov_type="cluster", estimator="ml")
     assert (res.df_model, res.df_resid) == (7, len(DATA) - n_entities - 7)  # x, rho and the five
     assert not res.use_t and res.mle_retvals["converged"]
     assert clustered.use_t and clustered.df_resid_inference == n_entities - 1

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import spatialpanel as sp
 from docs.replication import air_quality
 from spatialpanel.estimators.quantile_regression import check_loss
-from tests.panels import PRODUC, quietly
+from tests.panels import PRODUC, QML, quietly
 
 LAG, ERROR = sp.SpatialLag, sp.SpatialError
 # The model, its options, the coefficients and spatial parameters, and llf.
@@ -136,8 +136,8 @@ def read(shared, name):
 def test_produc_fits_match(munnell, row):
     model, options, params, llf = PRODUC_ROWS[row]
     data, panel = munnell
-    res = model.from_formula(PRODUC, data, **panel, **options).fit(
-        bias_correction="corrected" in row
+    res = model.from_formula(PRODUC, data, **panel, **options, effects="fixed").fit(
+        bias_correction="corrected" in row, **QML
     )
     starts_with(res.params, params)
     assert res.llf == pytest.approx(llf, abs=1e-3)
@@ -152,13 +152,15 @@ def test_produc_fits_match(munnell, row):
 )
 def test_produc_nonrobust_errors_match(munnell, model, errors):
     data, panel = munnell
-    res = model.from_formula(PRODUC, data, **panel).fit(cov_type="nonrobust", bias_correction=False)
+    res = model.from_formula(PRODUC, data, **panel, effects="fixed").fit(
+        cov_type="nonrobust", bias_correction=False, estimator="ml"
+    )
     starts_with(res.bse, errors, 1e-6)
 
 
 def test_produc_impacts_match(munnell):
     data, panel = munnell
-    coefs = LAG.from_formula(PRODUC, data, **panel).fit().impacts()["coef"]
+    coefs = LAG.from_formula(PRODUC, data, **panel, effects="fixed").fit(**QML).impacts()["coef"]
     starts_with(
         coefs.xs("direct", level="effect"), [-0.047504, 0.191142, 0.637460, -0.004570]
     )  # dense
@@ -169,7 +171,9 @@ def test_produc_impacts_match(munnell):
 def test_produc_curves_match(munnell, row):
     model, formula, options, params, llf, curve = CURVE_ROWS[row]
     data, panel = munnell
-    res = model.from_formula(formula, data, **panel, **options).fit(bias_correction=False)
+    res = model.from_formula(formula, data, **panel, **options, effects="fixed").fit(
+        bias_correction=False, **QML
+    )
     starts_with(res.params, params)
     assert res.llf == pytest.approx(llf, abs=1e-3)
     table = res.curves(list(curve))["coef"]
@@ -192,8 +196,8 @@ def test_produc_with_gaps_matches(munnell, missing, params):
         "not (state in ['Ohio', 'Texas'] and year < 1975 or state == 'Utah' and year == 1980)"
     )
     with pytest.warns(UserWarning, match="11 of 816 cells"):
-        model = LAG.from_formula(PRODUC, kept, **panel, missing=missing)
-    res = model.fit(bias_correction=missing == "unobserved")
+        model = LAG.from_formula(PRODUC, kept, **panel, missing=missing, effects="fixed")
+    res = model.fit(bias_correction=missing == "unobserved", **QML)
     starts_with(res.params, params)
     assert res.nobs == 805
 
@@ -236,7 +240,8 @@ def test_rice_space_time_fit_matches(shared):
         varying="0 + np.log(size)",
         by="np.log(urea)",
         smoother=sp.Spline(5),
-    ).fit(bias_correction=False)
+        effects="fixed",
+    ).fit(bias_correction=False, **QML)
     starts_with(res.params, [0.120818, 0.263688, 0.787409, 0.106401, 0.077085])  # dense
     starts_with(res.curves([3, 4, 5])["coef"], [0.539790, 0.474551, 0.385879])
     assert res.llf == pytest.approx(-277.5069, abs=1e-3)
@@ -253,8 +258,10 @@ def test_rice_space_time_fit_matches(shared):
 def test_cigar_dynamic_fits_match(shared, corrected, params, atol):
     data, w = read(shared, "cigar")
     formula = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
-    model = LAG.from_formula(formula, data, w=w, entity="state", time="year", dynamic="spacetime")
-    res = model.fit(bias_correction=corrected)
+    model = LAG.from_formula(
+        formula, data, w=w, entity="state", time="year", dynamic="spacetime", effects="fixed"
+    )
+    res = model.fit(bias_correction=corrected, **QML)
     starts_with(res.params, params, atol)
     assert list(res.params.index[2:]) == ["L.np.log(sales)", "W.L.np.log(sales)", "rho", "sigma2"]
 
@@ -319,9 +326,17 @@ def test_each_real_panel_fits_with_a_curve_in_a_skewed_covariate(shared, name, m
     data, w = read(shared, name)
     formula, varying, by, entity, time = PANELS[name]
     built = model.from_formula(
-        formula, data, w=w, entity=entity, time=time, varying=varying, by=by, smoother=smoother
+        formula,
+        data,
+        w=w,
+        entity=entity,
+        time=time,
+        varying=varying,
+        by=by,
+        smoother=smoother,
+        effects="fixed",
     )
-    res = quietly(built.fit)
+    res = quietly(built.fit, **QML)
     assert res.converged and res.nobs == len(data)
     assert np.isfinite(res.bse).all() and np.isfinite(res.curves().to_numpy()).all()
     assert "nan" not in str(res.summary())

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N, T = 20, 7
 W = random_weights(N)
@@ -34,12 +34,12 @@ def test_inference_keeps_working_with_gaps(model, missing):
     built = quietly(
         build, model, DATA.drop(GAPS), W, durbin=True, effects="twoway", missing=missing
     )
-    res = built.fit()
-    others = [built.fit(cov_type="cluster")]
+    res = built.fit(**QML)
+    others = [built.fit(cov_type="cluster", estimator="ml")]
     others += [res.bootstrap(60, method, rng=0) for method in ("residual", "wild", "entity")]
     for other in others:
         assert np.abs(np.log(other.impacts()["se"] / res.impacts()["se"])).max() < 0.5
-    by_period = built.fit(cov_type="driscoll-kraay")
+    by_period = built.fit(cov_type="driscoll-kraay", estimator="ml")
     assert (by_period.impacts()["se"] > 0).all()
     assert "Assumptions in doubt: few periods" in str(by_period.summary())
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spatialpanel as sp
 from spatialpanel.panel.formula import Formula
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 N, T = 12, 14
 W = random_weights(N)
@@ -18,7 +18,7 @@ DAYS = pd.date_range("2020-01-25", periods=T)
 
 def dynamic(data, w=W, formula="y ~ x + z"):
     """A dynamic fit, which any mistake in the order of entities or periods would change."""
-    return build(sp.SpatialLag, data, w, formula, dynamic=True).fit()
+    return build(sp.SpatialLag, data, w, formula, dynamic=True).fit(**QML)
 
 
 CLEAN = dynamic(DATA).params.to_numpy()
@@ -166,8 +166,9 @@ def test_a_geodataframe_and_odd_column_names_work():
         entity="省 份",
         time="the year",
         dynamic=True,
+        effects="fixed",
     )
-    res = model.fit()
+    res = model.fit(**QML)
     assert_allclose(res.params, CLEAN)
     assert "L.产出" in str(res.summary())
 
@@ -178,9 +179,9 @@ def test_a_formula_finds_the_callers_functions_and_arrays():
 
     extra = DATA["z"].to_numpy()  # noqa: F841
     model = sp.SpatialLag.from_formula(
-        "y ~ doubled(x) + extra", DATA, w=W, entity="id", time="t", dynamic=True
+        "y ~ doubled(x) + extra", DATA, w=W, entity="id", time="t", dynamic=True, effects="fixed"
     )
-    assert_allclose(model.fit().params * [2, 1, 1, 1, 1], CLEAN)
+    assert_allclose(model.fit(**QML).params * [2, 1, 1, 1, 1], CLEAN)
 
 
 @pytest.mark.parametrize(

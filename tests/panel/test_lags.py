@@ -10,7 +10,7 @@ import statsmodels.formula
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 W = random_weights(15)
 ALL = simulate(W, 10, rho=0.3).assign(kind=lambda d: np.where(d["u"] > 0, "a", "b"))
@@ -41,7 +41,7 @@ def by_hand(data):
 def silently(*args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        return build(*args, **options).fit()
+        return build(*args, **options).fit(**QML)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,9 @@ def test_the_callers_own_function_wins_and_a_variable_does_not():
         return 2 * values
 
     diff = 3  # noqa: F841
-    res = sp.SpatialLag.from_formula("y ~ lag(x) + diff(z)", DATA, w=W, entity="id", time="t").fit()
+    res = sp.SpatialLag.from_formula(
+        "y ~ lag(x) + diff(z)", DATA, w=W, entity="id", time="t", effects="fixed"
+    ).fit(**QML)
     other = silently(sp.SpatialLag, DATA, W, "y ~ I(2 * x) + diff(z)")
     assert_allclose(res.params, other.params)
 
@@ -134,9 +136,9 @@ def test_a_bad_call_is_named(formula, message):
         build(sp.SpatialLag, DATA, W, formula)
 
 
-def test_a_lag_of_the_outcome_warns():
-    with pytest.warns(UserWarning, match=r"lag\(y\) is made of the outcome.*dynamic=True"):
-        build(sp.SpatialLag, DATA, W, "y ~ x + lag(y)")
+def test_a_lag_of_the_outcome_among_the_instruments_warns():
+    with pytest.warns(UserWarning, match=r"instrument lag\(y\) is made of the outcome"):
+        build(sp.SpatialLag, DATA, W, endogenous="x", instruments="lag(y)")
 
 
 @pytest.mark.parametrize(

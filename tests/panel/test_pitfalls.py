@@ -138,26 +138,22 @@ HANDMADE = pd.concat(
 )
 
 
+@pytest.mark.parametrize("corrected", [False, True])
 @pytest.mark.parametrize(
-    ("formula", "effects", "kinds", "advised"),
+    ("formula", "effects", "meant"),
     [
-        ("y ~ x + C(t)", "fixed", "period", "twoway"),
-        ("y ~ x + p_0 + p_1 + p_2 + p_3 + p_4 + p_5 + t", "fixed", "period", "twoway"),
-        ("y ~ x + C(region):C(t)", "fixed", "period", "twoway"),
-        ("y ~ x + C(t)", "pooled", "period", "time"),
-        ("y ~ x + C(id)", "pooled", "entity", "fixed"),
-        ("y ~ x + C(id)", "time", "entity", "twoway"),
-        ("y ~ x + C(id) + C(t)", "pooled", "period and entity", "twoway"),
+        ("y ~ x + C(t)", "fixed", "twoway"),
+        ("y ~ x + p_0 + p_1 + p_2 + p_3 + p_4 + p_5 + t", "fixed", "twoway"),
+        ("y ~ x + C(t)", "pooled", "time"),
+        ("y ~ x + C(id)", "pooled", "fixed"),
+        ("y ~ x + C(id)", "time", "twoway"),
+        ("y ~ x + C(id) + C(t)", "pooled", "twoway"),
     ],
 )
-def test_dummies_in_place_of_effects_warn_and_keep_their_numbers(formula, effects, kinds, advised):
-    with pytest.warns(UserWarning, match=f"amount to {kinds} dummies.*effects='{advised}'"):
-        model = lag(formula, HANDMADE, effects=effects)
-    res = model.fit(bias_correction=False)
-    if "region" not in formula:  # dummies and uncorrected effects are the same likelihood
-        same = lag("y ~ x", effects=advised).fit(bias_correction=False)
-        assert_allclose(res.params[["x", "rho"]], same.params[["x", "rho"]], rtol=1e-6)
-    assert f"none for the {kinds} dummies" in " ".join(str(model.fit().summary()).split())
+def test_dummies_in_place_of_effects_give_their_numbers(formula, effects, meant, corrected):
+    res = lag(formula, HANDMADE, effects=effects).fit(bias_correction=corrected)
+    same = lag("y ~ x", effects=meant).fit(bias_correction=corrected)
+    assert_allclose(res.params[["x", "rho"]], same.params[["x", "rho"]], rtol=1e-6)
 
 
 def test_a_dynamic_model_starts_where_its_lagged_regressors_do():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 W, FAR = random_weights(15), random_weights(15, seed=3)
 DATA = simulate(W, 8, rho=0.3)
@@ -22,8 +22,8 @@ def lagged(matrix, values):
 @pytest.mark.parametrize("model", [sp.SpatialLag, sp.SpatialError, sp.MESS])
 def test_each_matrix_lags_its_own_regressors_as_columns_made_by_hand(model):
     data = DATA.assign(a=lagged(W, DATA["x"]), b=lagged(FAR, np.exp(DATA["u"])))
-    res = build(model, data, W, durbin={"far": "np.exp(u)", "near": "x"}, durbin_w=BOTH).fit()
-    by_hand = build(model, data, W, "y ~ x + z + a + b").fit()
+    res = build(model, data, W, durbin={"far": "np.exp(u)", "near": "x"}, durbin_w=BOTH).fit(**QML)
+    by_hand = build(model, data, W, "y ~ x + z + a + b").fit(**QML)
     assert res.params.index[2:4].tolist() == ["W.near.x", "W.far.np.exp(u)"]
     assert_allclose(res.params, by_hand.params, rtol=1e-6)
     assert_allclose(res.bse, by_hand.bse, rtol=1e-6)
@@ -36,8 +36,10 @@ def test_each_matrix_lags_its_own_regressors_as_columns_made_by_hand(model):
 @pytest.mark.parametrize("far", ["z", ["z"], DATA[["z"]]])
 def test_arrays_pair_matrices_and_regressors_as_formulas_do(far):
     options = {"durbin": {"near": True, "far": far}, "durbin_w": BOTH}
-    res = sp.SpatialLag(DATA["y"], DATA[["x", "z"]], **PANEL, **options).fit()
-    same = build(sp.SpatialLag, DATA, W, durbin={"near": "x + z", "far": "z"}, durbin_w=BOTH).fit()
+    res = sp.SpatialLag(DATA["y"], DATA[["x", "z"]], **PANEL, **options, effects="fixed").fit(**QML)
+    same = build(sp.SpatialLag, DATA, W, durbin={"near": "x + z", "far": "z"}, durbin_w=BOTH).fit(
+        **QML
+    )
     assert res.params.index.equals(same.params.index)
     assert_allclose(res.params, same.params)
 

@@ -10,11 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 W = random_weights(12)
 DATA = simulate(W, 6, rho=0.5)
-RIGHT = build(sp.SpatialLag, DATA, W).fit().params  # the entities 0..11 are the rows themselves
+RIGHT = (
+    build(sp.SpatialLag, DATA, W).fit(**QML).params
+)  # the entities 0..11 are the rows themselves
 UNSORTED = list("mbqzacxtlkre")
 
 
@@ -71,13 +73,15 @@ def test_an_ordered_categorical_has_its_own_order_in_the_fit_and_in_prediction(l
 def test_polars_frames_and_columns_count_as_pandas_do():
     frame = pl.DataFrame(DATA.to_dict("list"))
     for data in (frame, frame.lazy()):
-        pd.testing.assert_series_equal(build(sp.SpatialLag, data, W).fit().params, RIGHT)
-    res = sp.SpatialLag(frame["y"], frame["x", "z"], w=W, entity=frame["id"], time=frame["t"]).fit()
+        pd.testing.assert_series_equal(build(sp.SpatialLag, data, W).fit(**QML).params, RIGHT)
+    res = sp.SpatialLag(
+        frame["y"], frame["x", "z"], w=W, entity=frame["id"], time=frame["t"], effects="fixed"
+    ).fit(**QML)
     pd.testing.assert_series_equal(res.params, RIGHT)
     assert_allclose(res.predict(frame), res.predict())
     holed = frame.with_columns(x=pl.when(pl.col("x") < 1.5).then("x"))
     with pytest.warns(UserWarning, match="cells are missing"):
-        assert build(sp.SpatialLag, holed, W).fit().nobs == (DATA["x"] < 1.5).sum()
+        assert build(sp.SpatialLag, holed, W).fit(**QML).nobs == (DATA["x"] < 1.5).sum()
 
 
 @pytest.mark.parametrize("w", [(W, W), (sp.Weights(W), W), (sp.Weights(W).sparse,) * 3])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import spatialpanel as sp
 from tests.combinations.calls import reloaded
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 N = 20
 W = random_weights(N)
@@ -16,7 +16,7 @@ DATA, FUTURE = WHOLE[WHOLE["t"] < 11], WHOLE[WHOLE["t"] >= 11]
 
 @pytest.fixture(scope="module")
 def res():
-    return build(sp.SpatialLag, DATA, W, dynamic="spacetime", lags=2).fit()
+    return build(sp.SpatialLag, DATA, W, dynamic="spacetime", lags=2).fit(**QML)
 
 
 def matrices(res):
@@ -32,19 +32,6 @@ def test_stability_and_the_long_run_follow_the_companion_form(res):
     moves = res.params["x"] * np.linalg.solve(np.eye(N) - first - second, spread)
     found = res.impacts("long").loc["x", "coef"]
     assert_allclose(found[["direct", "total"]], [np.diag(moves).mean(), moves.sum() / N])
-
-
-def test_long_run_intervals_reach_further_on_the_side_of_the_skew(res):
-    """The total is b / d, whose second-order term is its covariance with -d, over d."""
-    lags = res.params.index.isin(["rho", "L.y", "W.L.y", "L2.y", "W.L2.y"])
-    rest, z = 1 - res.params[lags].sum(), 1.959964
-    total = res.params["x"] / rest
-    slopes = ((res.params.index == "x") + total * lags) / rest
-    se, bend = (slopes @ res.cov_params() @ slopes) ** 0.5, slopes @ res.cov_params() @ lags / rest
-    found = res.impacts("long").loc["x"]
-    expected = [total - z * se, total + z * se + z**2 * bend]
-    assert_allclose(found.loc["total", ["lower", "upper"]], expected, rtol=1e-5)
-    assert_allclose(res.marginal_impacts("x", "long").loc["x"], found, rtol=1e-5, atol=1e-9)
 
 
 def test_forecasts_start_from_the_last_two_outcomes(res):

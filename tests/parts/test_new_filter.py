@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import spatialpanel as sp
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.parts.outcome import OutcomeFilter
-from tests.panels import build, random_weights, simulate
+from tests.panels import QML, build, random_weights, simulate
 
 
 class SecondOrder(OutcomeFilter):
@@ -125,7 +125,7 @@ def test_estimates_errors_impacts_and_summary_equal_the_dense_versions(effects):
 
 def test_each_bootstrap_draw_is_the_dense_fit_to_its_outcome(monkeypatch):
     res, outcomes, likelihood = (
-        build(sp.SpatialLag, DATA, W).fit(),
+        build(sp.SpatialLag, DATA, W).fit(**QML),
         [],
         QuasiLikelihood.objective_of,
     )

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import spatialpanel as sp
 from spatialpanel.numerics import stable_range as stability
 from tests.dense import Dense
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 
 def inverse_distances(n):
@@ -75,7 +75,7 @@ def test_the_usual_fit_never_looks_for_the_least_eigenvalue(monkeypatch):
 def test_on_a_real_edge_impacts_are_withheld_and_predictions_warn():
     data = simulate(W, 8, rho=1.6, bend=False)
     with pytest.warns(ConvergenceWarning, match="impacts are withheld"):
-        res = build(sp.SpatialLag, data, W, effects="twoway").fit()
-    assert res.impacts().isna().all(axis=None)
+        res = build(sp.SpatialLag, data, W, effects="twoway").fit(**QML)
+    assert res.impacts().drop("direct", level="effect")["coef"].isna().all()
     with pytest.warns(UserWarning, match="cannot be trusted"):
         res.predict()

@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
 from spatialpanel.inference.resampling import Resampler
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N, T = 20, 6
 W, OTHER = random_weights(N), random_weights(N, 3, "asymmetric")
@@ -102,7 +102,9 @@ def three(matrix):
 def test_estimates_errors_and_impacts_are_the_literal_ones(case, effects):
     options, literal = CASES[case][0], Literal(**CASES[case][1], effects=effects)
     model = sp.MESS if case == "MESS" else sp.SpatialLag
-    res = build(model, DATA, W, effects=effects, **options).fit(cov_type="nonrobust")
+    res = build(model, DATA, W, effects=effects, **options).fit(
+        cov_type="nonrobust", estimator="ml"
+    )
     values = optimize.fsolve(
         literal.scores, 0.8 * res.params.to_numpy()[-1 - len(literal.terms) : -1]
     )
@@ -161,7 +163,9 @@ def test_impacts_by_group_and_by_order_are_the_literal_ones():
 
 
 def test_other_weights_for_the_errors_give_the_literal_maximum():
-    res = build(sp.SpatialLag, DATA, W, spatial_error=True, error_w=OTHER).fit(cov_type="nonrobust")
+    res = build(sp.SpatialLag, DATA, W, spatial_error=True, error_w=OTHER).fit(
+        cov_type="nonrobust", estimator="ml"
+    )
     free, eye = np.kron(linalg.null_space(np.ones((1, T))), np.eye(N)).T, np.eye(N * T)
 
     def loss(at):
@@ -172,9 +176,9 @@ def test_other_weights_for_the_errors_give_the_literal_maximum():
         return N / 2 * np.log(ssr) - np.linalg.slogdet(filters)[1]
 
     assert_allclose(res.params[["rho", "lambda"]], optimize.minimize(loss, [0, 0]).x, atol=1e-4)
-    assert_allclose(res.bse, res.model.fit(cov_type="oim").bse, rtol=0.15)
-    alone = build(sp.SpatialError, DATA, W, error_w=OTHER).fit()
-    assert_allclose(alone.cov_params(), build(sp.SpatialError, DATA, OTHER).fit().cov_params())
+    assert_allclose(res.bse, res.model.fit(cov_type="oim", estimator="ml").bse, rtol=0.15)
+    alone = build(sp.SpatialError, DATA, W, error_w=OTHER).fit(**QML)
+    assert_allclose(alone.cov_params(), build(sp.SpatialError, DATA, OTHER).fit(**QML).cov_params())
 
 
 @pytest.mark.parametrize(
@@ -195,8 +199,8 @@ def test_the_cigar_panel_with_second_order_neighbours(shared):
     data, w = pd.read_csv(shared / "cigar.csv"), sp.read_weights(shared / "cigar_w.csv")
     formula, second = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)", w.higher_order(2)
     res = sp.SpatialLag.from_formula(
-        formula, data, w=w, entity="state", time="year", extra_w={"second": second}
-    ).fit(bias_correction=False)
+        formula, data, w=w, entity="state", time="year", extra_w={"second": second}, effects="fixed"
+    ).fit(bias_correction=False, **QML)
     # From a dense version that shares no code with this project.
     assert second.sparse.nnz == 306 and res.params.index[2:4].tolist() == ["rho", "rho.second"]
     assert_allclose(res.params[:4], [-0.497389, 0.000185, 0.246257, 0.117962], atol=1e-5)
@@ -244,7 +248,7 @@ def test_it_composes_with_the_other_parts(options, estimator, monkeypatch):
     again = pickle.loads(pickle.dumps(res))
     outcomes, draw = [], Resampler.draw
     monkeypatch.setattr(Resampler, "draw", lambda *a: outcomes.append(draw(*a)) or outcomes[-1])
-    drawn = quietly(again.bootstrap, 12, rng=0)
+    drawn = quietly(again.bootstrap, 12, "residual", rng=0)
     # Twelve draws say little about a standard error. But their mean sigma2 rests on all their rows,
     # so it shows whether the resampled errors have the right size. Its error is about 3%.
     assert_allclose(drawn.bootstrap_params["sigma2"].mean(), res.params["sigma2"], rtol=0.1)
@@ -298,7 +302,9 @@ def test_bands_cover_a_trend_and_the_test_finds_it():
     for _ in range(15):
         x, errors = rng.standard_normal((2, 10, 60))
         y = np.einsum("tij,tj->ti", inverses, x + errors)
-        res = sp.SpatialLag(y.ravel(), x.ravel(), w=w, entity=entity, time=time, rho_by=time).fit()
+        res = sp.SpatialLag(
+            y.ravel(), x.ravel(), w=w, entity=entity, time=time, rho_by=time, effects="fixed"
+        ).fit(**QML)
         band = res.curves(band="simultaneous")
         covers = ((band["lower"] < truth) & (truth < band["upper"])).all()
         found.append([covers, res.test_constancy().pvalue < 0.05])

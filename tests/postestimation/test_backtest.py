@@ -10,7 +10,7 @@ from scipy import stats
 
 import spatialpanel as sp
 from spatialpanel.postestimation import forecast
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 W = random_weights(20)
 WHOLE = simulate(W, 18, rho=0.3, gamma=0.4, shock=0.3).assign(half=lambda d: d["id"] < 10)
@@ -69,7 +69,7 @@ def test_a_backtest_is_a_loop_of_fits_and_forecasts(model, options, how, dropped
 
 def test_backtest_intervals_hold_the_quantile_of_the_earlier_misses():
     def fit(data):
-        return build(sp.SpatialLag, data, W, dynamic=True).fit()
+        return build(sp.SpatialLag, data, W, dynamic=True).fit(**QML)
 
     rows, res = by_hand(fit, DATA, 2, 8), fit(DATA)
     scaled = ((rows["y"] - rows["coef"]).abs() / rows["se"]).groupby(rows["horizon"]).quantile(0.9)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 W = random_weights(30)
 DATA = simulate(W, 10, rho=0.4).assign(v=np.random.default_rng(3).uniform(size=300))
@@ -24,9 +24,9 @@ def test_several_indices_and_smooth_terms_equal_hand_built_polynomials():
         "smooth": "v",
         "smoother": sp.Spline(sizes, 2),
     }
-    res = build(sp.SpatialLag, DATA, W, "y ~ 1", **options).fit()
+    res = build(sp.SpatialLag, DATA, W, "y ~ 1", **options).fit(**QML, bias_correction=False)
     formula = "y ~ x + z + z:u + z:I(u**2) + x:t + x:I(t**2) + z:t + z:I(t**2) + v + I(v**2)"
-    hand = build(sp.SpatialLag, DATA, W, formula).fit()
+    hand = build(sp.SpatialLag, DATA, W, formula).fit(**QML, bias_correction=False)
     assert_allclose([res.llf, res.aic, res.bse["rho"]], [hand.llf, hand.aic, hand.bse["rho"]])
     assert_allclose(
         res.predict(DATA.assign(v=DATA["v"] / 2 + 0.2)),
@@ -58,7 +58,9 @@ def test_several_indices_and_smooth_terms_equal_hand_built_polynomials():
 
 
 def test_the_array_form_equals_the_formula():
-    res = build(sp.MESS, DATA, W, "y ~ 1", varying={"u": "0 + z", "t": "0 + x"}, smooth="v").fit()
+    res = build(sp.MESS, DATA, W, "y ~ 1", varying={"u": "0 + z", "t": "0 + x"}, smooth="v").fit(
+        **QML
+    )
     terms = {"u": DATA[["z"]], "t": DATA[["x"]]}
     arrays = sp.MESS(
         DATA["y"],
@@ -68,7 +70,8 @@ def test_the_array_form_equals_the_formula():
         exog_varying=terms,
         by=DATA,
         smooth=DATA[["v"]],
-    ).fit()
+        effects="fixed",
+    ).fit(**QML)
     pd.testing.assert_frame_equal(arrays.curves(), res.curves())
     assert_allclose(arrays.predict(DATA), res.predict(DATA))
 
@@ -186,7 +189,8 @@ def test_a_doubtful_curve_warns(options, message):
 def test_a_kernels_likelihood_ratio_is_never_negative():
     data = simulate(W, 10, lam=0.3, phi=0.65, bend=False)
     res = quietly(
-        build(sp.SpatialError, data, W, **CURVED, smoother=sp.LocalLinear(3), serial=True).fit
+        build(sp.SpatialError, data, W, **CURVED, smoother=sp.LocalLinear(3), serial=True).fit,
+        **QML,
     )
     with pytest.warns(UserWarning, match="given as zero"):
         assert tuple(res.test_constancy(reps=4, rng=0))[:2] == (0, 1)

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
+from spatialpanel.inference.spatial import SpatialCovariance
 from tests.combinations.calls import reloaded
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 W = random_weights(24)
 
@@ -46,8 +47,10 @@ def test_an_event_is_its_dummies_written_out(leads):
     data = data.assign(
         **{f"c{g}_{t}": 1.0 * (data["start"] == g) * (data["t"] == t) for g, t in cells}
     )
-    by_hand = model(data, " + ".join(f"c{g}_{t}" for g, t in cells)).fit(bias_correction=False)
-    res = model(data, f"event(d, leads={leads})").fit(bias_correction=False)
+    by_hand = model(data, " + ".join(f"c{g}_{t}" for g, t in cells)).fit(
+        bias_correction=False, **QML
+    )
+    res = model(data, f"event(d, leads={leads})").fit(bias_correction=False, **QML)
     assert_allclose(res.params, by_hand.params, atol=1e-7)
     assert_allclose(res.bse, by_hand.bse, rtol=1e-6)
 
@@ -71,7 +74,7 @@ def test_an_event_is_its_dummies_written_out(leads):
 
 def test_the_tables_are_means_of_the_same_rows():
     data = panel()
-    res, treated = model(data, "event(d, leads=True)").fit(), data[data["d"] == 1]
+    res, treated = model(data, "event(d, leads=True)").fit(**QML), data[data["d"] == 1]
     mean = res.event_study("all")["coef"]
     keys = {
         "event": treated["t"] - treated["start"],
@@ -246,10 +249,13 @@ def test_no_robust_error_is_below_that_of_clusters(cov_type):
     assert (res.bse.filter(like="event") >= floor.bse.filter(like="event") - 1e-9).all()
 
 
-def test_spatial_errors_of_one_dummy_are_those_of_a_plain_regressor():
+def test_spatial_errors_of_one_dummy_are_those_of_a_plain_regressor(monkeypatch):
+    monkeypatch.setattr(SpatialCovariance, "_choice", None)  # an event keeps the fewest patterns
     options = {"effects": "twoway", "spatial": False}
     res, other = (
-        build(sp.SpatialError, panel((7, 99)), W, f"y ~ {term}", **options).fit(cov_type="spatial")
+        build(sp.SpatialError, panel((7, 99)), W, f"y ~ {term}", **options).fit(
+            cov_type="spatial", estimator="ml"
+        )
         for term in ("event(d)", "d")
     )
     own = res._state.live.covariance.errors_of(np.array([[1.0, 0]]))

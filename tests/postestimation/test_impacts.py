@@ -7,7 +7,7 @@ from scipy import linalg
 from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N, T = 18, 12
 
@@ -81,8 +81,10 @@ def test_a_linear_spline_has_the_errors_of_an_interaction():
     data = simulate(w, T, rho=0.4)
     res = build(
         sp.SpatialLag, data, w, "y ~ x", varying="0 + z", by="u", smoother=sp.Spline(2, 1)
-    ).fit()
-    twin = build(sp.SpatialLag, data, w, "y ~ x + z + I(z * (u - 0.3))").fit()
+    ).fit(**QML, bias_correction=False)
+    twin = build(sp.SpatialLag, data, w, "y ~ x + z + I(z * (u - 0.3))").fit(
+        **QML, bias_correction=False
+    )
     assert_allclose(res.impact_curves([0.3]), twin.impacts().loc["z"], rtol=1e-6)
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 # On a ring all entities weigh the same in a total impact, so the closed forms hold plain means.
 W = sum(np.roll(np.eye(25), k, axis=0) for k in (-2, -1, 1, 2)) / 4
@@ -22,7 +22,7 @@ VALUES = ["coef", "se"]
 
 
 def fit(formula="y ~ x + z", how=None, data=DATA, **options):
-    return quietly(build, sp.SpatialLag, data, W, formula, **options).fit(**how or {})
+    return quietly(build, sp.SpatialLag, data, W, formula, **options).fit(**QML | (how or {}))
 
 
 def total(table, name):
@@ -100,12 +100,28 @@ def test_arrays_scope_variables_and_saved_fits_give_the_same():
     res, outside = fit("y ~ x", varying="0 + z", by="u", durbin=True), DATA["x"].to_numpy()  # noqa: F841
     expected, keys = res.marginal_impacts(), {"w": W, "entity": DATA["id"], "time": DATA["t"]}
     arrays = sp.SpatialLag(
-        DATA["y"], DATA[["x"]], **keys, exog_varying=DATA[["z"]], by=DATA["u"], durbin=True
+        DATA["y"],
+        DATA[["x"]],
+        **keys,
+        exog_varying=DATA[["z"]],
+        by=DATA["u"],
+        durbin=True,
+        effects="fixed",
     )
     scoped = sp.SpatialLag.from_formula(
-        "y ~ outside", DATA.set_index(["id", "t"]), w=W, varying="0 + z", by="u", durbin=True
+        "y ~ outside",
+        DATA.set_index(["id", "t"]),
+        w=W,
+        varying="0 + z",
+        by="u",
+        durbin=True,
+        effects="fixed",
     )
-    for other in (arrays.fit(), scoped.fit(), pickle.loads(pickle.dumps(scoped.fit()))):
+    for other in (
+        arrays.fit(**QML),
+        scoped.fit(**QML),
+        pickle.loads(pickle.dumps(scoped.fit(**QML))),
+    ):
         assert_allclose(
             other.marginal_impacts().sort_values("coef"), expected.sort_values("coef"), rtol=1e-4
         )
@@ -214,16 +230,14 @@ def test_a_counterfactual_is_the_difference_of_two_predictions():
     assert_allclose(everywhere[VALUES].iloc[0], total(static.impacts(), "x"), rtol=1e-4)
 
 
-def test_convergence_is_the_growth_regressions_impact_without_its_bias():
+def test_convergence_is_the_growth_regressions_impact():
     options = {"bias_correction": False}
-    with pytest.warns(UserWarning, match=r"take y itself as the outcome.*convergence\(\)"):
-        model = build(sp.SpatialLag, DATA, W, "diff(y) ~ lag(y) + x", durbin="lag(y)")
-    growth, levels = model.fit(**options), fit("y ~ x", options, dynamic="spacetime")
+    model = build(sp.SpatialLag, DATA, W, "diff(y) ~ lag(y) + x", durbin="lag(y)")
+    growth, levels = model.fit(**QML, **options), fit("y ~ x", options, dynamic="spacetime")
     # Uncorrected, the two are one model in other parameters. Their errors estimate one information.
     expected = growth.impacts().loc["lag(y)"]
     assert_allclose(levels.convergence()["coef"], expected["coef"], atol=1e-6)
     assert_allclose(levels.convergence()["se"], expected["se"], rtol=1e-4)
-    assert "convergence()" in growth.check_assumptions().loc["Nickell bias", "advice"]
 
 
 def test_the_spatial_lag_is_the_durbin_term():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N, T = 16, 12
 W = random_weights(N)
@@ -79,8 +79,10 @@ def test_other_weights_may_be_given_and_changing_ones_must_be():
 
 
 def test_a_model_from_arrays_predicts_from_columns_of_its_names():
-    res = sp.SpatialLag(DATA["y"], DATA[["x", "z"]], w=W, entity=DATA["id"], time=DATA["t"]).fit()
-    assert_allclose(res.predict(FUTURE), build(sp.SpatialLag, DATA, W).fit().predict(FUTURE))
+    res = sp.SpatialLag(
+        DATA["y"], DATA[["x", "z"]], w=W, entity=DATA["id"], time=DATA["t"], effects="fixed"
+    ).fit(**QML)
+    assert_allclose(res.predict(FUTURE), build(sp.SpatialLag, DATA, W).fit(**QML).predict(FUTURE))
 
 
 def test_absent_entities_predict_with_the_weights_of_the_rest():

@@ -50,13 +50,13 @@ def test_the_four_measures_follow_their_definitions(model, options):
 
 
 @pytest.mark.parametrize("estimator", ["robust", "iv"])
-def test_a_fit_without_a_likelihood_has_them_and_a_table(estimator):
-    res = quietly(build(sp.SpatialLag, DATA, W).fit, estimator=estimator)
+def test_the_other_estimators_have_them_and_a_table(estimator):
+    res = quietly(build(sp.SpatialLag, DATA, W).fit, estimator=estimator, cov_type="cluster")
     terms = (DATA[["x", "z"]] @ res.params[["x", "z"]]).to_numpy().reshape(T, N)
     mean = terms @ np.linalg.inv(np.eye(N) - res.params["rho"] * W).T
     assert_allclose(four(res)[1:], correlations(DATA, mean.ravel()))
     rows = sp.compare([res], impacts=True, rsquared=True).to_frame().index
-    assert {"Total: x", "R-squared"} <= set(rows) and "AIC" not in rows
+    assert {"Total: x", "R-squared"} <= set(rows) and ("AIC" in rows) == (estimator == "robust")
     checks = res.check_assumptions()
     res.remove_data()
     assert res.check_assumptions().equals(checks)

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
 import spatialpanel as sp
-from tests.panels import CURVED, build, random_weights, simulate
+from tests.panels import CURVED, QML, build, random_weights, simulate
 
 W = random_weights(20)
 DATA = simulate(W, 12, rho=0.3, gamma=0.2)
 MODELS = (sp.SpatialLag, sp.MESS, sp.SpatialError, sp.SpatialQuantile)
 FITS = [
     smf.ols("y ~ x + z", DATA).fit(),
-    *(build(model, DATA, W, **CURVED).fit() for model in MODELS),
+    *(build(model, DATA, W, **CURVED).fit(**QML) for model in MODELS),
 ]
 COUNTS = ["240"] * 4 + ["220"]  # the quantile model spends its first period
 RES = FITS[1]
@@ -65,7 +65,7 @@ def test_statsmodels_tests_take_the_generated_names():
         dynamic="spacetime",
         spatial_error=True,
         durbin="x",
-    ).fit()
+    ).fit(**QML)
     assert res.t_test("W.x = 0").tvalue.item() == pytest.approx(res.tvalues["W.x"])
     assert res.wald_test("lambda = 0, L.y = W.L.y", scalar=True).df_denom == 2
     table = res.wald_test_terms().table

@@ -6,7 +6,7 @@ import pytest
 
 import spatialpanel as sp
 from tests.combinations.calls import reloaded
-from tests.panels import PRODUC, build, quietly, random_weights, simulate
+from tests.panels import PRODUC, QML, build, quietly, random_weights, simulate
 
 W = random_weights(50)
 
@@ -21,7 +21,7 @@ def followed(res):
 
 def start(t=20, model=sp.SpatialLag, options=None, **truth):
     data = simulate(W, t, **{"rho": 0.3, "bend": False, **truth})
-    return build(model, data, W, **(options or {})).fit()
+    return build(model, data, W, **(options or {})).fit(**QML)
 
 
 @pytest.mark.parametrize(
@@ -69,20 +69,24 @@ def test_only_what_the_class_can_do_is_advised():
 
 def test_the_advice_ends_on_the_states_and_says_what_is_left(munnell):
     data, panel = munnell
-    res, steps = followed(sp.SpatialLag.from_formula(PRODUC, data, **panel).fit())
+    res, steps = followed(
+        sp.SpatialLag.from_formula(PRODUC, data, **panel, effects="fixed").fit(**QML)
+    )
     assert [next(iter(step)) for step in steps[:2]] == ["effects", "formula"]
     with pytest.warns(UserWarning, match="No further model.*common shocks"):
         assert res.next_step() is None
-    levels = sp.SpatialLag.from_formula(PRODUC, data, **panel, effects="twoway", factors=2).fit()
+    levels = sp.SpatialLag.from_formula(PRODUC, data, **panel, effects="twoway", factors=2).fit(
+        **QML
+    )
     assert "factors=3" not in "".join(levels.check_assumptions()["advice"])
 
 
 def test_missing_time_effects_are_not_taken_for_a_spillover(shared):
     data, w = pd.read_csv(shared / "insurance.csv"), sp.read_weights(shared / "insurance_w.csv")
     formula = "np.log(ppcd) ~ np.log(rgdp) + np.log(bank) + rirs + np.log(agen)"
-    res = sp.SpatialLag.from_formula(formula, data, w=w, entity="code", time="year").fit(
-        cov_type="cluster"
-    )
+    res = sp.SpatialLag.from_formula(
+        formula, data, w=w, entity="code", time="year", effects="fixed"
+    ).fit(cov_type="cluster", estimator="ml")
     for one in (res, res.refit(spatial_error=True)):
         assert one.check_assumptions().loc["time effects", "flagged"]
     assert followed(res)[1] == [{"effects": "twoway"}]

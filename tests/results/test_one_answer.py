@@ -10,7 +10,7 @@ from scipy import linalg
 import spatialpanel as sp
 from spatialpanel.postestimation import impact_matrices
 from tests.combinations.cases import draw
-from tests.panels import PRODUC, build, quietly, random_weights, simulate
+from tests.panels import PRODUC, QML, build, quietly, random_weights, simulate
 
 W = random_weights(20, kind="asymmetric")
 DATA = simulate(W, 9, rho=0.3, lam=0.3).assign(half=lambda d: d["id"] < 8)
@@ -164,19 +164,19 @@ def test_impacts_without_a_stable_draw_have_no_errors():
 def test_a_ridge_between_persistence_and_the_effects_is_named(munnell, model, options):
     data, panel = munnell
     with pytest.warns(UserWarning, match=r"flatter in L.np.log\(gsp\).* 2.0 times"):
-        model.from_formula(PRODUC, data, **panel, **options).fit()
+        model.from_formula(PRODUC, data, **panel, **options).fit(**QML)
     sim = sp.datasets.simulate_dynamic_quantile(49, 15, rng=0)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The likelihood is flatter")
         model.from_formula(
             sim.formula, sim.data, w=sim.w, entity="entity", time="time", **options
-        ).fit()
+        ).fit(**QML)
 
 
 def test_the_quantile_models_default_errors_agree_with_the_jackknife_on_munnells_data(munnell):
     # Leaving out one state at a time gives 0.090: docs/replication/initial_values.py.
     data, panel = munnell
-    res = quietly(sp.SpatialQuantile.from_formula(PRODUC, data, **panel).fit)
+    res = quietly(sp.SpatialQuantile.from_formula(PRODUC, data, **panel).fit, **QML)
     assert res.bse["L.np.log(gsp)"] == pytest.approx(0.090, rel=0.1)
 
 

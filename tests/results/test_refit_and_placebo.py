@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import spatialpanel as sp
 from spatialpanel.diagnostics.placebo import Histories
 from tests.combinations.calls import reloaded
-from tests.panels import build, quietly, random_weights, simulate, small_fit
+from tests.panels import QML, build, quietly, random_weights, simulate, small_fit
 
 QUIET = {"progress": False}
 
@@ -74,7 +74,11 @@ def clustered_panel(seed, side=7, t=6):
     data[["x", "y"]] = fields[data["id"]] * data[["t"]].to_numpy() + rng.standard_normal(
         (len(data), 2)
     )
-    return build(sp.SpatialError, data, w, "y ~ x", effects="twoway", spatial=False).fit(), data, w
+    return (
+        build(sp.SpatialError, data, w, "y ~ x", effects="twoway", spatial=False).fit(**QML),
+        data,
+        w,
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import spatialpanel as sp
 from spatialpanel.storage import schema as storage
-from tests.panels import build, quietly
+from tests.panels import QML, build, quietly
 from tests.release.saved.make import DATA, FOLDER, SPECS, W, fingerprint
 
 EXPECTED = {
@@ -27,7 +27,7 @@ EXPECTED = {
 
 
 def fit(name, data=DATA, **options):
-    return quietly(build(getattr(sp, name), data, W, **SPECS[name]).fit, **options)
+    return quietly(build(getattr(sp, name), data, W, **SPECS[name]).fit, **options, estimator="ml")
 
 
 def reloaded(res):
@@ -51,7 +51,7 @@ def test_a_loaded_result_can_do_all_that_the_original_can(name, cov_type):
     assert_allclose(fingerprint(again), fingerprint(res), rtol=1e-6)
     assert str(again.summary()) == str(res.summary())
     assert_series_equal(again.resid, res.resid)
-    assert again.model.loglike(again.params) == pytest.approx(res.llf)
+    assert again.model.loglike(again.params) == pytest.approx(res.model.loglike(res.params))
     assert_frame_equal(
         *(quietly(r.bootstrap, 5, rng=0).bootstrap_params for r in (again, res)), rtol=1e-4
     )
@@ -77,7 +77,7 @@ def test_removing_the_data_keeps_the_tables_and_prediction(name):
 
 def test_a_file_without_data_holds_no_rows():
     sim = sp.datasets.simulate_random_effects_lag(100, 40, rng=0)
-    res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+    res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit(**QML)
     whole, bare = io.BytesIO(), io.BytesIO()
     res.save(whole)
     res.save(bare, remove_data=True)

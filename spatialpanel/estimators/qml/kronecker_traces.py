@@ -123,6 +123,7 @@ def two_sided_traces(estimator: Estimator, counted: Errors, estimate: Estimate) 
         or spillovers is None
         or w.kinds.any()
         or estimator.structure.errors.needs_consecutive
+        or estimator.structure.effects.is_random
     ):
         return None
     (along, across), matrix, size = counted.fixed.sides, w.period(0), len(spillovers)

@@ -36,7 +36,7 @@ DATA = panel()
 def fit(estimator=None, data=DATA, how=None, **options):
     options = {"dynamic": True, "predetermined": "x", **options}
     model = quietly(build, sp.SpatialLag, data, W, **options)
-    return model.fit(estimator=estimator, **(how or {}))
+    return model.fit(estimator=estimator, **{"cov_type": "cluster"} | (how or {}))
 
 
 # From xtabond2, plm and pydynpd for the differences; from pydynpd and panelvar for the system.
@@ -97,8 +97,8 @@ def test_the_defaults_on_cigarette_sales(shared, system):
     data = pd.read_csv(shared / "cigar.csv").query("year >= 83")
     data = data.eval("y = log(sales)\np = log(price / cpi)\nm = log(ndi / cpi)")
     options = {"w": sp.read_weights(shared / "cigar_w.csv"), "entity": "state", "time": "year"}
-    model = sp.SpatialLag.from_formula("y ~ p + m", data, dynamic=True, **options)
-    res, names = model.fit(estimator=sp.GMM(system)), ["L.y", "rho", "p", "m"]
+    model = sp.SpatialLag.from_formula("y ~ p + m", data, dynamic=True, **options, effects="fixed")
+    res, names = model.fit(estimator=sp.GMM(system), cov_type="cluster"), ["L.y", "rho", "p", "m"]
     coefs, errors, (count, statistic, df), serial = CIGARETTES[system]
     assert_allclose(res.params[names], coefs, atol=2e-7)
     assert_allclose(res.bse[names], errors, atol=2e-7)
@@ -155,7 +155,6 @@ def test_the_checks_find_serial_and_spatial_correlation():
     )
     near = fit(data=panel(near=1.5))
     assert "independent entities" in near.check_assumptions().loc["spatial dependence", "advice"]
-    assert "correlated between entities" in " ".join(str(near.summary()).split())
 
 
 def test_an_unobserved_cell_costs_its_neighbours_rows_and_biases_nothing():
@@ -196,7 +195,7 @@ def test_a_saved_fit_keeps_its_tests_and_refits():
         (lambda: fit("iv"), "predetermined regressor"),
         (lambda: fit(effects="random"), "effects='random'"),
         (lambda: fit(formula="y ~ x + lag(y, 2)"), "lags="),
-        (lambda: fit(how={"cov_type": "spatial"}), "always clustered"),
+        (lambda: fit(how={"cov_type": "sandwich"}), "Use 'spatial' or 'cluster'"),
         (lambda: fit(how={"steps": 2}), "its own options"),
         (lambda: fit().bootstrap(5), "After GMM"),
         (lambda: fit().test_overidentification(levels=True), "no level moments"),

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spatialpanel as sp
-from tests.panels import build, curve, quietly, random_weights
+from tests.panels import QML, build, curve, quietly, random_weights
 
 N, T = 40, 8
 W = random_weights(N)
@@ -38,7 +38,8 @@ DATA = panel()
 
 
 def fit(data=DATA, model=sp.SpatialLag, how=None, **options):
-    return quietly(quietly(build, model, data, W, **{**IV, **options}).fit, **(how or {}))
+    how = {"cov_type": "cluster" if "steps" in (how or {}) else "sandwich", **(how or {})}
+    return quietly(quietly(build, model, data, W, **{**IV, **options}).fit, **how)
 
 
 def literal(data, effects, durbin=False, seen=None):
@@ -130,7 +131,7 @@ def test_an_endogenous_regressors_curve_is_found(smoother):
     res = fit(data, **CURVED, smoother=smoother)
     band = res.curves(grid, band="simultaneous")
     assert ((band["lower"] < curve(grid)) & (curve(grid) < band["upper"])).all()
-    naive = build(sp.SpatialLag, data, W, "y ~ k", varying="0 + x", by="u").fit().curves(grid)
+    naive = build(sp.SpatialLag, data, W, "y ~ k", varying="0 + x", by="u").fit(**QML).curves(grid)
     assert abs((band["coef"] - curve(grid)).mean()) < 0.08 < (naive["coef"] - curve(grid)).mean()
     assert_allclose(fit(data, **CURVED, smoother=res.smoother).params, res.params)
     assert res.test_constancy(reps=19, rng=0).pvalue == 0.05
@@ -178,8 +179,9 @@ def test_arrays_give_what_formulas_give():
         time=DATA["t"],
         endogenous=["x"],
         instruments=DATA["z"].to_numpy(),
+        effects="fixed",
     )
-    assert_allclose(model.fit().params, fit().params)
+    assert_allclose(model.fit(cov_type="sandwich").params, fit().params)
 
 
 def test_columns_made_of_an_endogenous_variable_are_endogenous():
@@ -209,7 +211,7 @@ def test_an_estimate_outside_the_stable_range_warns_and_has_no_impacts():
         ({"instruments": "y"}, "instrument 'y' is the outcome"),
         ({"formula": "y ~ k", "smooth": "x"}, "cannot be an index or a smooth term"),
         ({"how": {"estimator": "ml"}}, "takes every regressor as exogenous"),
-        ({"how": {"cov_type": "oim"}}, "no likelihood"),
+        ({"how": {"cov_type": "oim"}}, "belongs to the likelihood"),
         ({"how": {"steps": 3}}, "steps=3"),
         (
             {"how": {"steps": 2, "spatial_lags": 6, "time_lags": 3}},

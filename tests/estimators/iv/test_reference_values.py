@@ -36,7 +36,9 @@ PRODUC_ROWS = {
 
 def produc(munnell, row):
     (model, options), data, panel = PRODUC_ROWS[row][0], *munnell
-    return model.from_formula(PRODUC, data, **panel, **options).fit(estimator="iv")
+    return model.from_formula(PRODUC, data, **panel, **{"effects": "fixed"} | options).fit(
+        estimator="iv", cov_type="sandwich"
+    )
 
 
 @pytest.mark.parametrize("row", PRODUC_ROWS)
@@ -66,8 +68,9 @@ def banks(shared):
             endogenous="INEFF",
             instruments="INTEREST",
             factors=factors,
+            effects="fixed",
         )
-        return quietly(model.fit, steps=2, spatial_lags=1, **options)
+        return quietly(model.fit, steps=2, spatial_lags=1, **options, cov_type="cluster")
 
     return fit
 

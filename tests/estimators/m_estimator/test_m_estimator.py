@@ -12,7 +12,7 @@ from spatialpanel.estimators.m_estimator.score_means import Diagonals
 from spatialpanel.numerics.powers import PowerDiagonals
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from tests.dense import Dense
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 W, RAW = random_weights(24), random_weights(24, kind="raw")
 
@@ -132,8 +132,8 @@ def test_it_removes_the_bias_of_variances_that_follow_the_links():
     for _ in range(30):
         x, errors = rng.standard_normal((2, 72, 6))
         y = solve @ (x + errors * np.sqrt(links.sum(axis=1, keepdims=True) / 6))
-        model = sp.SpatialLag(y.ravel(), x.ravel(), w=w, **labels)
-        default, robust = model.fit(), model.fit(estimator="robust")
+        model = sp.SpatialLag(y.ravel(), x.ravel(), w=w, **labels, effects="fixed")
+        default, robust = model.fit(**QML), model.fit(estimator="robust", cov_type="cluster")
         assert default.check_assumptions().loc["variances follow the weights", "flagged"]
         found.append([default.params["rho"], robust.params["rho"], robust.bse["rho"]])
     default, robust, se = np.transpose(found)
@@ -146,31 +146,29 @@ def test_it_removes_the_bias_of_a_short_panel():
     for seed in range(15):
         data = simulate(w, 4, seed, bend=False, rho=0.3, gamma=0.5)
         model = build(sp.SpatialLag, data, w, dynamic=True)
-        res = model.fit(estimator="robust")
+        res = model.fit(estimator="robust", cov_type="cluster")
         found.append([res.params["L.y"] - 0.5, res.bse["L.y"]])
-    assert model.fit().check_assumptions().loc["short dynamic panel", "flagged"]
+    assert model.fit(**QML).check_assumptions().loc["short dynamic panel", "flagged"]
     errors, se = np.transpose(found)
     assert abs(errors.mean()) < 2.5 * se.mean() / 15**0.5
     assert (np.abs(errors) < 2 * se).mean() >= 0.8
 
 
-def test_it_has_all_that_a_fit_has_but_a_likelihood():
+def test_it_has_all_that_a_fit_has():
     data = simulate(W, 8, **DYNAMIC)
     model = build(sp.SpatialLag, data, W, dynamic=True, **CURVED)
-    res = model.fit(estimator="robust")
-    assert res.cov_type == "cluster" and np.isnan(res.llf)
-    assert "recentred scores" in str(res.summary()) and "Log-Lik" not in str(res.summary())
+    res = model.fit(estimator="robust", cov_type="cluster")
+    assert res.llf == pytest.approx(model.fit(estimator="ml").llf)
+    assert "M-estimator" in str(res.summary())
     assert np.isfinite(res.impacts("long").to_numpy()).all()
     assert np.isfinite(res.curves(band="simultaneous").loc["z"].to_numpy()[20:30]).all()
     assert res.test_constancy("z", reps=19, rng=0).pvalue == 0.05
-    drawn = res.bootstrap(60, rng=0)
+    drawn = res.bootstrap(60, "residual", rng=0)
     assert "wild" in drawn.cov_kwds["description"]
     assert_allclose(drawn.bse[:-1], res.bse[:-1], rtol=0.27)  # three errors of 60 draws
     assert_allclose(model.fit(estimator="robust", cov_type="robust").bse, res.bse, rtol=0.25)
     again = pickle.loads(pickle.dumps(res))
     assert_allclose(again.bootstrap(5, rng=0).bse, res.bootstrap(5, rng=0).bse, rtol=1e-6)
-    with pytest.raises(ValueError, match="needs a likelihood"):
-        res.compare_lr_test(model.fit())
     assert np.isfinite(res.model.loglike(res.params))
 
 
@@ -191,7 +189,7 @@ def test_equations_with_several_roots_say_so():
     ("model", "options", "fit", "cause"),
     [
         (sp.SpatialLag, {"effects": "random"}, {}, "effects='random'"),
-        (sp.SpatialQuantile, {}, {}, "location-scale"),
+        (sp.SpatialQuantile, {"dynamic": False}, {}, "location-scale"),
         (sp.SpatialError, {"serial": True}, {}, "serial=True"),
         (sp.SpatialError, {"spatial": False}, {}, "without a spatial parameter"),
         (sp.SpatialLag, {**CURVED, "smoother": sp.LocalLinear(1)}, {}, "LocalLinear"),

@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime
 import spatialpanel as sp
 from spatialpanel.inference.resampling import Innovations
 from tests.dense import Dense, local_weights, spline_basis
-from tests.panels import build, quietly, random_weights, simulate
+from tests.panels import QML, build, quietly, random_weights, simulate
 
 N, T = 14, 6
 EFFECTS = ["fixed", "time", "twoway", "random", "pooled"]
@@ -93,7 +93,7 @@ def pair(kind, effects, corrected=True, weights="symmetric", cov_type="nonrobust
         smoother = sp.Spline(variant["df"]) if "df" in variant else sp.LocalLinear(variant["width"])
         options.update(formula="y ~ x", varying="z", by="u", smoother=smoother)
     built = quietly(build, model, data, w, effects=effects, **options)
-    res = built.fit(bias_correction=corrected, cov_type=cov_type)
+    res = built.fit(bias_correction=corrected, cov_type=cov_type, estimator="ml")
     return res, Dense(data, w, effects=effects, corrected=corrected, **dense_options, **variant)
 
 
@@ -101,15 +101,18 @@ def pair(kind, effects, corrected=True, weights="symmetric", cov_type="nonrobust
 def test_fit_is_the_dense_maximum_with_the_dense_sandwich(case):
     res, dense = pair(**case, cov_type="sandwich")
     params, se = res.params.to_numpy(), res.bse.to_numpy()
-    assert res.llf == pytest.approx(dense.loglike(params), abs=1e-6)
-    assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-7)
+    live = res._state.live
+    peak = live.estimator.to_params(live.estimator.maximum.psi)[0]
+    # Only the variances leave the maximum, where they count the curves' degrees of freedom.
+    moved = res.params.index.str.startswith("sigma2") & (res.smoother is not None)
+    assert_allclose(params[~moved], peak[~moved])
+    assert res.llf == pytest.approx(dense.loglike(peak), abs=1e-6)
+    assert res.model.loglike(peak) == pytest.approx(res.llf, abs=1e-7)
     slopes = [
-        dense.loglike(params + m, params) - dense.loglike(params - m, params)
-        for m in np.diag(se) / 1e3
+        dense.loglike(peak + m, peak) - dense.loglike(peak - m, peak) for m in np.diag(se) / 1e3
     ]
     assert_allclose(np.array(slopes) * 500, 0, atol=2e-4)  # in standard errors
 
-    live = res._state.live
     skew, kurtosis = Innovations(live.estimator, live.scores.residuals).cumulants()
     expected = dense.sandwich(params, skew.repeat(N), kurtosis.repeat(N))
     assert_allclose(res.cov_params() / np.outer(se, se), expected / np.outer(se, se), atol=1e-4)
@@ -133,7 +136,9 @@ def test_location_scale_fit_is_the_dense_maximum(dynamic):
     w = random_weights(30)
     data = simulate(w, 11, rho=0.3, gamma=0.3 * dynamic, bend=False, effect=0)
     data["y"] += (1 + 2 * data["s"]) * np.tile(np.random.default_rng(5).standard_normal(30), 11)
-    res = build(sp.SpatialQuantile, data, w, scale="s", dynamic=dynamic).fit(cov_type="nonrobust")
+    res = build(sp.SpatialQuantile, data, w, scale="s", dynamic=dynamic).fit(
+        cov_type="nonrobust", estimator="ml"
+    )
     dense = Dense(data, w, effects="random", lags=int(dynamic), scale=True)
     params, se = res.params.to_numpy(), res.bse.to_numpy()
     assert res.llf == pytest.approx(dense.loglike(params), abs=1e-6)
@@ -246,7 +251,7 @@ def test_dynamic_correction_adds_the_inverse_information_times_the_dense_bias(ef
         else random_weights(N)
     )
     data = simulate(w, t + 1, rho=0.3, gamma=0.3, delta=-0.1, bend=False)
-    res = build(sp.SpatialLag, data, w, effects=effects, dynamic="spacetime").fit()
+    res = build(sp.SpatialLag, data, w, effects=effects, dynamic="spacetime").fit(**QML)
     dense = Dense(data, w, effects=effects, lags=2)
     live = res._state.live
     peak = live.estimator.maximum.psi
@@ -272,4 +277,4 @@ def test_dynamic_correction_adds_the_inverse_information_times_the_dense_bias(ef
         ]
     expected = peak + np.linalg.solve(dense.linearised(peak)[2], [0, 0, *bias, 0])
     assert_allclose(res.params, expected, atol=1e-7)
-    assert res.model.loglike(res.params) == pytest.approx(res.llf)
+    assert res.llf == pytest.approx(dense.loglike(peak))

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import spatialpanel as sp
 from spatialpanel.estimators.qml import scores
-from tests.panels import CURVED, build, curve, quietly, random_weights
+from tests.panels import CURVED, QML, build, curve, quietly, random_weights
 
 N, T = 30, 16
 W = random_weights(N)
@@ -110,13 +110,15 @@ def test_the_bias_of_a_common_shock_is_flagged_and_removed(options):
 )
 def test_all_that_a_fit_offers_works(model, options, truth):
     data = panel(**truth)
-    res = quietly(build(model, data, W, factors=1, **options).fit)
+    res = quietly(build(model, data, W, factors=1, **options).fit, **QML)
     assert res.converged and abs(res.params["x"] - 1) < 0.25
     again = pickle.loads(pickle.dumps(res))
     assert_allclose(again.predict(data).dropna(), res.predict(), atol=1e-7)
     # Three times the simulation error of 100 draws.
     assert_allclose(again.bootstrap(100, rng=0).bse["x"], res.bse["x"], rtol=0.21)
-    assert_allclose(res.model.fit(cov_type="cluster").bse["x"], res.bse["x"], rtol=0.15)
+    assert_allclose(
+        res.model.fit(cov_type="cluster", estimator="ml").bse["x"], res.bse["x"], rtol=0.15
+    )
     later = data[data["t"] == T - 1].assign(t=T)
     inside = res.get_prediction(later.assign(t=T - 1)).se_mean
     with pytest.warns(UserWarning, match="no fitted factors"):

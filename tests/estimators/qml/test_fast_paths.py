@@ -10,7 +10,7 @@ import spatialpanel as sp
 from spatialpanel.estimators import projection as effects
 from spatialpanel.estimators import stationary
 from spatialpanel.estimators.qml import block_sums
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N = 420
 POINTS = np.random.default_rng(0).random((N, 2))
@@ -49,7 +49,7 @@ def test_fast_paths_match_exact_ones_and_repeat(set_thresholds, weights, model, 
     data = data.drop([5, 500, 900] if "missing" in options else [])
 
     def fit():
-        res = quietly(build, model, data, w, **options).fit()
+        res = quietly(build, model, data, w, **options).fit(**QML)
         return res, res.impacts()
 
     set_thresholds(exact_trace_entries=0, exact_cells=0)

@@ -22,14 +22,14 @@ from spatialpanel.numerics import spatial_matrix as matrix
 from spatialpanel.numerics import traces
 from spatialpanel.numerics.deflation import deflate
 from spatialpanel.numerics.thresholds import override
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N = 420
 MAPS = {"contiguous": random_weights(N), "nearest": random_weights(N, kind="asymmetric")}
 
 
 def fitted(model, data, w, cov_type="sandwich", **options):
-    return quietly(quietly(build, model, data, w, **options).fit, cov_type=cov_type)
+    return quietly(quietly(build, model, data, w, **options).fit, cov_type=cov_type, estimator="ml")
 
 
 def assert_close(fast, exact, share=0.01):
@@ -208,7 +208,7 @@ def test_a_large_basis_is_never_held():
     options = {**sim.options, "effects": "fixed", "smoother": sp.PenalizedSpline(40)}
     model = sp.SpatialLag.from_formula(sim.formula, sim.data, **options)
     tracemalloc.start()
-    quietly(model.fit).curves(band="simultaneous")
+    quietly(model.fit, **QML).curves(band="simultaneous")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * len(sim.data) * 80  # one copy of two curves' columns
@@ -270,7 +270,7 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(
 
     def fit():
         model = quietly(build, sp.SpatialLag, data, w, dynamic=True, effects=effects)
-        return quietly(model.fit, estimator=estimator)
+        return quietly(model.fit, estimator=estimator, cov_type="sandwich")
 
     with override(exact_anchor_entries=0):
         fast = fit()
