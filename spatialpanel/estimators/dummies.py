@@ -80,10 +80,11 @@ def with_written_effects(sample: Sample, fixed: FixedEffects) -> FixedEffects:
     shared, lasting = (
         [k for k in plain if is_constant_along(exog[:, :, k], observed, axis)] for axis in (0, 1)
     )
-    time = fixed.time or _spans_dummies(exog[:, :, sorted({*shared, *cells})], fixed, 1)
-    entity = fixed.entity or _spans_dummies(exog[:, :, lasting], fixed, 0)
+    has_entities, has_periods = map(bool, fixed.sides_lost)
+    time = has_periods or _spans_dummies(exog[:, :, sorted({*shared, *cells})], fixed, 1)
+    entity = has_entities or _spans_dummies(exog[:, :, lasting], fixed, 0)
     wider = fixed
-    if (entity, time) != (fixed.entity, fixed.time):
+    if (entity, time) != (has_entities, has_periods):
         wider = FixedEffects(observed, entity, time, fixed.extra)
     if len(cells) < needed or not independent_columns(unit_columns(exog[:, :, cells], wider)).any():
         return wider

@@ -22,6 +22,7 @@ from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.estimators.streamed import Columns
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.dynamics import System
+from spatialpanel.parts.effects import Effects, EntityEffects, TimeEffects, TwoWayEffects
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
@@ -207,6 +208,13 @@ class Estimator(ABC):
         """The columns that depend on y, with the effects and any smoother's fit removed."""
         lags, columns = self.structure.dynamics.columns(self.sample, y), self.outcome.columns(y)
         return self.curves.prepare(np.concatenate([lags, columns], 2) if lags.size else columns)
+
+    @property
+    def counted_effects(self) -> Effects:
+        """The fixed effects that it counts, whether an option names them or dummies do."""
+        along_time, across_entities = self.counted.fixed.sides_lost
+        kinds = (EntityEffects, TwoWayEffects) if along_time else (Effects, TimeEffects)
+        return kinds[across_entities]()
 
     @property
     def rank(self) -> int:

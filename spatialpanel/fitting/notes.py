@@ -18,7 +18,6 @@ from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import TOLERANCE
 from spatialpanel.panel.written_lags import uncorrected_lags
-from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.normalize import rows_sum_to_one
 
@@ -47,7 +46,8 @@ def is_absorbed_by_time(structure: Structure, w: PanelOperator) -> bool:
 
 def has_net_impacts(structure: Structure, w: PanelOperator, values: Array) -> bool:
     """Whether an estimate on its edge makes infinite only what all entities share in a period."""
-    if not (isinstance(structure.outcome, LagFilter) and is_absorbed_by_time(structure, w)):
+    has_one_rho = structure.outcome.names == ("rho",)
+    if not (has_one_rho and is_absorbed_by_time(structure, w)):
         return False
     return values[0] > 0 and all(rows_sum_to_one(matrix.sparse) for matrix in w.matrices)
 

@@ -78,7 +78,8 @@ class SpatialCovariance(DependentCovariance):
         count = min(scores.n_mean, scores.quadratic.start)
         if not count or scores.estimator.sample.event_places:
             return None
-        return choose_patterns(self._mean[:, :, :count], self._map, scores.estimator.fixed.time)
+        has_time_effects = scores.estimator.structure.effects.period_df > 0
+        return choose_patterns(self._mean[:, :, :count], self._map, has_time_effects)
 
     @cached_property
     def _finer(self) -> tuple[Array, Array]:

@@ -86,7 +86,7 @@ def _known_bias(likelihood: LiveFit) -> str:
     if estimator.parameters.count("dynamics"):
         if estimator.structure.effects.is_random:
             return "it takes the initial values to be independent of the random effects"
-        if estimator.counted.fixed.entity and is_short(*estimator.sample.y.shape):
+        if estimator.counted_effects.absorbs_entities and is_short(*estimator.sample.y.shape):
             return "the panel is short for a dynamic model"
     if estimator.on_edge(likelihood.estimate).any() or not estimator.structure.is_spatial:
         return ""

@@ -45,7 +45,8 @@ class SpatialError(PanelModel):
     >>> import spatialpanel as sp
     >>> data, w = sp.datasets.munnell()
     >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
-    >>> res = sp.SpatialError.from_formula(formula, data, w=w, entity="state", time="year").fit()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialError.from_formula(formula, data, **panel, effects="fixed").fit()
     >>> print(f"{res.params['lambda']:.4f}")
     0.5574
     """

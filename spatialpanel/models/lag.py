@@ -62,7 +62,8 @@ class SpatialLag(PanelModel):
     >>> import spatialpanel as sp
     >>> data, w = sp.datasets.munnell()
     >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
-    >>> res = sp.SpatialLag.from_formula(formula, data, w=w, entity="state", time="year").fit()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula(formula, data, **panel, effects="fixed").fit()
     >>> print(f"{res.params['rho']:.4f}")
     0.2747
     """

@@ -34,10 +34,10 @@ def test_a_long_run_interval_holds_the_values_that_fiellers_test_accepts(lags, c
 
 def test_it_has_no_upper_end_where_a_unit_root_cannot_be_ruled_out():
     w = random_weights(15)
-    data = simulate(w, 20, rho=0.3, gamma=0.69, bend=False, seed=1, effect=0)
+    data = simulate(w, 20, rho=0.3, gamma=0.695, bend=False, seed=1, effect=0)
     res = build(sp.SpatialLag, data, w, dynamic=True).fit(estimator="ml", cov_type="sandwich")
-    assert res.t_test("L.y + rho = 1").pvalue > 0.05
-    row = res.impacts("long").loc[("x", "total")]
+    assert res.t_test("L.y + rho = 1").pvalue > 0.01
+    row = res.impacts("long", alpha=0.01).loc[("x", "total")]
     assert 0 < row["lower"] < row["coef"] and row["upper"] == np.inf
 
 

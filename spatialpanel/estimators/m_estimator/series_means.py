@@ -30,7 +30,7 @@ class SeriesMeans:
         weights = estimator.structure.dynamics.weights
         self._places = np.argwhere(weights.any(axis=2)).tolist()
         self._mixing = weights[weights.any(axis=2)]  # (places, lags)
-        self._period_df = int(estimator.counted.fixed.time)
+        self._period_df = estimator.counted_effects.period_df
         self._diagonals = PowerDiagonals.of(self._w.period(0))
 
     @staticmethod
@@ -39,11 +39,11 @@ class SeriesMeans:
         w, structure = estimator.sample.w, estimator.structure
         spillovers = estimator.outcome.spillovers(np.zeros(len(structure.outcome.names)))
         # A spatial filter turns the time effects into other directions, unless it only rescales.
-        fixed = estimator.counted.fixed
-        turned = fixed.time * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
+        effects = estimator.counted_effects
+        turned = effects.period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
         return (
             spillovers in ([], [(1.0, 0.0)])
-            and fixed.entity
+            and effects.absorbs_entities
             and w.is_constant
             and w.for_errors is w
             and turned < 1e-9

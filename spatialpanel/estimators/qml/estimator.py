@@ -78,7 +78,7 @@ class QuasiLikelihood(Estimator):
         has_lags = self.parameters.count("dynamics") > 0
         effects = self.structure.effects
         biased = (
-            self.counted.fixed.entity
+            self.counted_effects.absorbs_entities
             or (effects.entity_df and not self.fixed.balanced)
             or self.fixed.n_factors
         )

@@ -43,7 +43,7 @@ def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estima
     estimator, estimate = scores.estimator, scores.estimate
     system = cast(Recursion, estimator.system(estimate))
     fixed = estimator.counted.fixed
-    period_df = int(fixed.time)
+    period_df = estimator.counted_effects.period_df
     if not fixed.balanced:
         score_bias = _with_gaps(system, scores.errors, estimator.sample.observed)
     elif has_long_panel_limit(system):

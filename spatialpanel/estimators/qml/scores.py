@@ -143,7 +143,7 @@ class Scores(EstimatingEquations):
         """Where each form treats all contrasts in time alike, its diagonal gives them."""
         estimator, fixed, structure = self.estimator, self._counted.fixed, self.estimator.structure
         has_memory = self._lags_feed_back and estimator.parameters.count("dynamics")
-        if has_memory or structure.effects.is_random or structure.errors.serial:
+        if has_memory or structure.effects.is_random or structure.errors.needs_consecutive:
             return None
         if not fixed.balanced or fixed.n_factors or estimator.sample.w.kinds.any():
             return None
