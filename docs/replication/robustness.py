@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 from maps import errors_of, frame, map_of, multiplier, parameters_of
-from monte_carlo import Study, decimals, percent
+from monte_carlo import QML, Study, decimals, percent
 
 import spatialpanel as sp
 
@@ -104,18 +104,18 @@ def estimator(study):
         study.report("robust_estimator", rows)
 
 
-LATTICE = {"name": "lattice 7", "rho": 0.3, "gamma": 0.5, "gaps": 0.1}
+LATTICE = {"name": "lattice 7", "rho": 0.3, "gamma": 0.5, "gaps": 0.1, "effects": "fixed"}
 GAPS = {
-    "fixed, T = 15": {**LATTICE, "t": 15, "effects": "fixed"},
+    "fixed, T = 15": {**LATTICE, "t": 15},
     "two-way, T = 10": {**LATTICE, "t": 10, "effects": "twoway"},
     "random, T = 10": {**LATTICE, "t": 10, "effects": "random", "start": 0},
     "location-scale, T = 10": {**LATTICE, "t": 10, "effects": "location-scale", "start": 0},
-    "two-way, spatial error, states, T = 10": {**LATTICE, "name": "states", "t": 10, "lam": 0.3},
+    "fixed, spatial error, states, T = 10": {**LATTICE, "name": "states", "t": 10, "lam": 0.3},
 }
 
 
 def draw_gaps(rng, design):
-    res = model_of(rng, GAPS[design]).fit()
+    res = model_of(rng, GAPS[design]).fit(**QML)
     flagged = res.check_assumptions().drop("short dynamic panel")["flagged"].any()
     return {**errors_of(res, truth_of(GAPS[design])), "flagged": flagged}
 
@@ -156,7 +156,7 @@ def white(study):
 def draw_small(rng, design, n, t):
     sim = getattr(sp.datasets, f"simulate_{design}_lag")(n, t, rng=rng)
     res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options)
-    res = res.fit(estimator="ml", cov_type="sandwich")
+    res = res.fit(**QML)
     return errors_of(res, {name: sim.params[name] for name in ("rho", "sigma2")})
 
 

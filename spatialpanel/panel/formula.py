@@ -205,7 +205,8 @@ class Formula:
                     names = list(spec.column_names)
                 values = np.asarray(matrix, dtype=float).reshape(len(frame), len(names))
         except Exception as error:  # a formula runs the user's code, which can raise anything
-            message = f"The formula {self.text!r} cannot be evaluated: {error}"
+            cause = str(getattr(error, "message", error)).rstrip(".")  # without patsy's own copy
+            message = f"The formula {self.text!r} cannot be evaluated: {cause}."
             raise ValueError(lags.shown(message)) from error
         return pd.DataFrame(values, frame.index, [lags.shown(name) for name in names]), spec
 

@@ -111,7 +111,7 @@ class Scores(EstimatingEquations):
         projected = errors.linear_part(weighted)
         size = len(self.estimate.outcome)
         images, extra = [], np.zeros((size, size, 1))
-        if size:
+        if size or self._lags_feed_back:
             fed, fed_back = (
                 self._feedbacks(errors.colour(projected)),
                 self._feedbacks(weighted, True),
@@ -119,7 +119,7 @@ class Scores(EstimatingEquations):
             for forward, backward in zip(fed, fed_back):
                 backward = errors.purge(backward, transpose=True)
                 images.append(errors.innovations(forward) + errors.linear_part(backward))
-            if self._skewed:
+            if self._skewed and size:
                 removed = np.array([one - errors.purge(one) for one in fed[-size:]])
                 extra = np.tensordot(removed, fed_back[-size:], ((1, 2, 3),) * 2)[:, :, None]
         for pair in self._neighbours:
