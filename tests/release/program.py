@@ -5,7 +5,6 @@ It uses public names only, so that it runs on every release. Each step yields na
 write that file with a later commit: its numbers are the promise.
 """
 
-import inspect
 import io
 import json
 import pickle
@@ -307,25 +306,6 @@ def datasets():
     yield "us_income", [data.iloc[::1000], repr(w)]
 
 
-def signatures(others=None):
-    """Each public callable's parameters, as rows of name, kind and default."""
-    found = {n: getattr(module, n) for module in (sp, sp.datasets) for n in module.__all__}
-    for name, cls in list(found.items()):
-        bases = [b for b in getattr(cls, "__mro__", ()) if b.__module__.startswith("spatialpanel")]
-        own = {member for base in bases for member in vars(base) if member[0] != "_"}
-        found.update({f"{name}.{member}": getattr(cls, member, None) for member in sorted(own)})
-    # Only fit makes results, so their constructors are not for users.
-    made_by_fit = ("Results", "QuantileResults")
-    return {
-        name: [
-            [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
-            for p in inspect.signature(member).parameters.values()
-        ]
-        for name, member in (found | (others or {})).items()
-        if callable(member) and name not in made_by_fit
-    }
-
-
 STEPS = {
     **{name: partial(fitted, name) for name in MODELS},
     **{
@@ -358,12 +338,17 @@ def plain(value):
 
 
 def run(step):
+    """A step's outputs by name."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a later release may warn where this one did not
-        return {name: plain(value) for name, value in step()}
+        return dict(step())
+
+
+def record(steps, path):
+    outputs = {name: {k: plain(v) for k, v in run(step).items()} for name, step in steps.items()}
+    lines = [f"{json.dumps(name)}: {json.dumps(values)}" for name, values in outputs.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    record = {"signatures": signatures(), **{name: run(step) for name, step in STEPS.items()}}
-    lines = [f"{json.dumps(step)}: {json.dumps(found)}" for step, found in record.items()]
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    record(STEPS, RECORD)

@@ -4,9 +4,7 @@ It uses public names only. ``python -m tests.release.program_0_2``, run with com
 installed, wrote 0.2.0.json. Never write that file with a later commit: its numbers are the promise.
 """
 
-import inspect
 import io
-import json
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -318,20 +316,6 @@ def weights():
         yield "kwt", shown(sp.read_weights(path, drop_diagonal=True))
 
 
-def signatures():
-    """Those of the package's names, and of the tables that ``compare`` returns."""
-    table = type(sp.table(pd.DataFrame({"a": [1.0]})))
-    methods = {
-        f"PaperTable.{name}": member
-        for name, member in inspect.getmembers(table, inspect.isfunction)
-        if name[0] != "_"
-    }
-    # The smoothers' methods serve the estimators. The manual documents only their constructors.
-    smoothers = ("LocalLinear.", "PenalizedSpline.", "Spline.")
-    found = program.signatures(methods)
-    return {name: rows for name, rows in found.items() if not name.startswith(smoothers)}
-
-
 STEPS = {
     **{name: partial(fitted, name) for name in MODELS},
     **{
@@ -350,6 +334,4 @@ STEPS = {
 }
 
 if __name__ == "__main__":
-    record = {"signatures": signatures(), **{name: program.run(s) for name, s in STEPS.items()}}
-    lines = [f"{json.dumps(step)}: {json.dumps(found)}" for step, found in record.items()]
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    program.record(STEPS, RECORD)

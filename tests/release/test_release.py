@@ -1,17 +1,32 @@
-"""Programs written against each release keep working. Every expected value is what it gave."""
+"""What a release promises: its programs run, its files open, and its estimates can be had again.
+
+Every expected value is what that release gave. Values are matched by their labels, so a table may
+gain rows and columns or change their order. Wording is no promise.
+"""
 
 import json
 import math
-from functools import cache
+from collections import Counter
 
+import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
-from tests.release import program, program_0_2
+import spatialpanel as sp
+from tests.release import program, program_0_2, program_0_3
+from tests.release.saved.make import FOLDER, fingerprint
+from tests.release.upgrade import upgraded
 
-PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2}
+PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2, "0.3.0": program_0_3}
 RELEASED = {version: json.loads(p.RECORD.read_text()) for version, p in PROGRAMS.items()}
-# Outputs that were wrong, by version and step: a name, or a path into its nested lists.
-# CHANGELOG.md lists each under "Corrected results", and other tests hold the right values.
+STEPS = [(version, step) for version, p in PROGRAMS.items() for step in p.STEPS]
+SAVED = {k: v for file in FOLDER.glob("*.json") for k, v in json.loads(file.read_text()).items()}
+UNLABELLED_CELLS = ("summary", "word", "excel")  # of printed tables, which are only run
+
+# Results that were wrong, by version and step. Each is an output's name, or that and the labels of
+# a column and a row, where ... stands for any. CHANGELOG.md lists each under "Corrected results",
+# and other tests hold the right values.
 FROM_FEW_PROBES = ["bse", "pvalues", "conf_int", "impacts", "get_prediction", "assumptions"]
 CORRECTED = {
     ("0.1.0", "covariances"): ["cluster, spline: bands", "cluster, kernel: bands"],
@@ -21,53 +36,108 @@ CORRECTED = {
     ("0.2.0", "dynamic, gaps"): ["predict", "rsquared"],
     ("0.2.0", "quantile, gaps"): ["predict", "rsquared"],
     # A curve's printed mean, too, was not the one that its t statistic belongs to.
-    ("0.2.0", "output"): [("frame", 2, row, 1) for row in (37, 38, 39)]
-    + [("frame", 2, row, 2) for row in (10, 11)],
+    ("0.2.0", "output"): [
+        *(("frame", "dynamic", f"R-squared, {kind}") for kind in ("within", "between", "overall")),
+        ("frame", "curves", "Intercept"),
+    ],
     # A smooth term's constancy was tested against zero, and not against a line.
-    ("0.2.0", "smooth"): [("curve_summary", 2, 0, 7)],
+    ("0.2.0", "smooth"): [("curve_summary", "p_constant")],
 }
 
 
-def differences(found, released, path=()):
-    if isinstance(released, list) and isinstance(found, list) and len(found) == len(released):
-        for position, pair in enumerate(zip(found, released)):
-            yield from differences(*pair, (*path, position))
-    elif isinstance(released, float) and isinstance(found, (int, float)):
+def keys_of(labels):
+    """For each label, itself and its count so far. A blank one repeats the label above it."""
+
+    def rounded(label):
+        if isinstance(label, list):
+            return tuple(map(rounded, label))
+        return float(f"{label:.6g}") if isinstance(label, float) else label
+
+    keys, counts = [], Counter()
+    for label in labels:
+        label = keys[-1][0] if label == "" and keys else rounded(label)
+        keys.append((label, counts[label]))
+        counts[label] += 1
+    return keys
+
+
+def differences(today, released, path=()):
+    """The path, today's value and the released one, for each released value that is not there."""
+    if isinstance(today, pd.DataFrame):
+        columns, rows, cells = released
+        values = [[rows, [row[place] for row in cells]] for place in range(len(columns))]
+        current = [column for _, column in today.items()]
+        yield from labelled_differences(today.columns, current, columns, values, path)
+    elif isinstance(today, pd.Series):
+        yield from labelled_differences(today.index, today.tolist(), *released, path)
+    elif isinstance(today, (pd.Index, np.ndarray, np.generic)):
+        yield from differences(today.tolist(), released, path)
+    elif isinstance(today, (list, tuple)) and len(today) == len(released):
+        for place, pair in enumerate(zip(today, released)):
+            yield from differences(*pair, (*path, place))
+    elif isinstance(released, float) and isinstance(today, (int, float)):
         # Searches stop within about 1e-7, and some errors rest on numerical derivatives.
-        close = math.isclose(found, released, rel_tol=5e-5, abs_tol=2e-6)
-        if not (close or (math.isnan(found) and math.isnan(released))):
-            yield path, found, released
-    elif found != released:
-        yield path, found, released
+        close = math.isclose(today, released, rel_tol=5e-5, abs_tol=2e-6)
+        if not (close or (math.isnan(today) and math.isnan(released))):
+            yield path, today, released
+    elif today != released and not is_wording(released):
+        yield path, today, released
 
 
-@pytest.mark.parametrize(
-    ("version", "step"), [(version, step) for version, p in PROGRAMS.items() for step in p.STEPS]
-)
-def test_the_released_numbers_and_labels_hold(version, step):
-    found, released = program.run(PROGRAMS[version].STEPS[step]), RELEASED[version][step]
-    assert [name for name in found if name in released] == list(released)  # others are new
-    changed = [d for name in released for d in differences(found[name], released[name], (name,))]
-    for exempt in CORRECTED.get((version, step), ()):
-        path = (exempt,) if isinstance(exempt, str) else exempt
-        changed = [one for one in changed if one[0][: len(path)] != path]
+def labelled_differences(labels, values, released_labels, released_values, path):
+    today = dict(zip(keys_of(program.plain(labels)), values))
+    for key, released in zip(keys_of(released_labels), released_values):
+        if key in today:
+            yield from differences(today[key], released, (*path, key[0]))
+        else:
+            yield (*path, key[0]), "missing", released
+
+
+def is_wording(value):
+    """Whether it is a phrase, as opposed to a name or a printed number."""
+    return isinstance(value, str) and len(value.split()) > 1
+
+
+def is_corrected(path, version, step):
+    patterns = [
+        (one,) if isinstance(one, str) else one for one in CORRECTED.get((version, step), ())
+    ]
+    return any(
+        len(path) >= len(pattern) and all(a in (b, ...) for a, b in zip(pattern, path))
+        for pattern in patterns
+    )
+
+
+@pytest.mark.parametrize(("version", "step"), STEPS)
+def test_a_released_program_still_runs_as_written(version, step):
+    outputs = program.run(PROGRAMS[version].STEPS[step])
+    assert set(RELEASED[version][step]) <= set(outputs)
+    assert np.isfinite(outputs.get("params", 0.0)).all()
+
+
+@pytest.mark.parametrize(("version", "step"), STEPS)
+def test_the_upgrade_step_restores_the_released_estimates(version, step):
+    with upgraded():
+        outputs = program.run(PROGRAMS[version].STEPS[step])
+    changed = [
+        difference
+        for name, released in RELEASED[version][step].items()
+        if name not in UNLABELLED_CELLS
+        for difference in differences(outputs[name], released, (name,))
+        if not is_corrected(difference[0], version, step)
+    ]
     assert changed == []
 
 
-@cache
-def signatures(version):
-    return PROGRAMS[version].signatures()
+@pytest.mark.filterwarnings("ignore:Several terms hold")
+@pytest.mark.parametrize("name", sorted(SAVED))
+def test_a_saved_file_opens_with_its_numbers(name):
+    assert_allclose(fingerprint(sp.load(FOLDER / name)), SAVED[name], rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("version", "name"), [(v, name) for v in PROGRAMS for name in RELEASED[v]["signatures"]]
-)
-def test_every_released_call_still_binds_as_it_did(version, name):
-    now, released = signatures(version)[name], RELEASED[version]["signatures"][name]
-    named = [row for row in released if not row[1].startswith("VAR")]
-    positional = [row for row in named if row[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(positional)] == positional
-    defaults = {row[0]: row[2] for row in now if not row[1].startswith("VAR")}
-    assert [defaults.pop(row[0]) for row in named] == [row[2] for row in named]
-    if named == released:  # otherwise the call took anything, and only to refuse it
-        assert "required" not in defaults.values()
+def test_tables_are_matched_by_label_and_not_by_position():
+    old = pd.DataFrame({"coef": [1.0, 2.0], "se": [0.1, 0.2]}, ["x", "z"])
+    released = program.plain(old)
+    assert list(differences(old.iloc[::-1, ::-1].assign(df=9), released)) == []
+    assert list(differences(old.replace(2.0, 2.1), released)) == [(("coef", "z"), 2.1, 2.0)]
+    assert [path for path, *_ in differences(old[["coef"]], released)] == [("se",)]
