@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import sparse
 
 import spatialpanel as sp
-from tests.panels import build, random_weights, simulate
+from tests.panels import random_weights, simulate
 
 RECORD = Path(__file__).with_name("0.1.0.json")
 W = random_weights(16)
@@ -68,6 +68,12 @@ MODELS = {
     ),
     "kernel in time": (ERROR, {**CURVED, "by": "t", "smoother": sp.LocalLinear(4)}),
 }
+
+
+def build(cls, data, w, formula="y ~ x + z", **options):
+    """Unlike the other tests' helper, it names no option that the program leaves out."""
+    w = dict(enumerate(w)) if isinstance(w, list) else w
+    return cls.from_formula(formula, data, w=w, entity="id", time="t", **options)
 
 
 def model(name):

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import spatialpanel as sp
-from tests.panels import PRODUC, build, random_weights
+from tests.panels import PRODUC, random_weights
 from tests.release import program
-from tests.release.program import CHANGING, CURVED, ERROR, GRID, LAG, QUANTILE, QUIET, W
+from tests.release.program import CHANGING, CURVED, ERROR, GRID, LAG, QUANTILE, QUIET, W, build
 
 RECORD = Path(__file__).with_name("0.2.0.json")
 OTHER = random_weights(16, seed=2)

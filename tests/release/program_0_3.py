@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 import spatialpanel as sp
-from tests.panels import PRODUC, build, random_weights, simulate
+from tests.panels import PRODUC, random_weights, simulate
 from tests.release import program
-from tests.release.program import CURVED, ERROR, GRID, LAG, QUIET
+from tests.release.program import CURVED, ERROR, GRID, LAG, QUIET, build
 
 RECORD = Path(__file__).with_name("0.3.0.json")
 W, OTHER = sp.Weights.lattice(6, 6).sparse.toarray(), random_weights(36, seed=2)
