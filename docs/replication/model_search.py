@@ -165,7 +165,8 @@ def draw_from_prior(rng, effects):
     y = np.linalg.solve(
         lag, np.tensordot(slopes, columns, 1) + rng.standard_normal((n, 1)) + errors
     )
-    found = sp.model_probabilities("y ~ x", frame(y=y, x=x), candidates, effects=effects)
+    options = {"effects": effects, "persistence": False}
+    found = sp.model_probabilities("y ~ x", frame(y=y, x=x), candidates, **options)
     return {
         "probabilities": found["probability"].to_numpy(),
         "true": found.index.get_loc((name, model)),
@@ -220,7 +221,7 @@ def draw_dependence(rng, name, t):
         plain = _Candidates(
             "y ~ x", frame(y=x + null, x=x), {"w": w}, "pooled", True, "sandwich", None
         )
-        tests = bsk_tests(plain.plain)
+        tests = bsk_tests(plain.plain, persistence=False)
         row |= {f"BSK {own}": tests[f"BSK {own}"][0]()[1] < 0.05 for own in names}
     return row
 

@@ -7,14 +7,18 @@ import numpy as np
 from scipy import sparse, stats
 
 from spatialpanel._checks import Array
+from spatialpanel.diagnostics.effects_tests import bonferroni, entity_effects_pvalue
 from spatialpanel.fitting.state import FitState
 
 Row = tuple[float, float, float]  # the statistic, the p-value and the df
 Fit = Callable[[str, bool], Any]  # from the effects, and whether the errors are spatial, to a fit
 
 
-def bsk_tests(fit: Fit) -> dict[str, tuple[Callable[[], Row], str]]:
-    """For each row, the test and its null. A test of a variance is one-sided."""
+def bsk_tests(fit: Fit, persistence: bool) -> dict[str, tuple[Callable[[], Row], str]]:
+    """For each row, the test and its null. A test of a variance is one-sided.
+
+    With ``persistence`` the statistics stay, and their p-values allow for errors that persist.
+    """
 
     def marginal() -> tuple[float, float]:
         errors, w = _errors(fit("pooled", False)._state)
@@ -25,33 +29,60 @@ def bsk_tests(fit: Fit) -> dict[str, tuple[Callable[[], Row], str]]:
             n_periods / _links(w)
         ) ** 0.5
 
+    def effects_row(statistic: float, without: FitState) -> Row:
+        if persistence:
+            return statistic, entity_effects_pvalue(without.needing_data("These tests")), np.nan
+        return statistic, stats.norm.sf(statistic), np.nan
+
+    def spatial_row(statistic: float, errors: Array, w: sparse.csr_array) -> Row:
+        standardised = _by_pairs(errors, w) if persistence else statistic
+        return statistic, 2 * stats.norm.sf(abs(standardised)), np.nan
+
+    def effects() -> Row:
+        return effects_row(marginal()[0], fit("pooled", False)._state)
+
+    def spatial() -> Row:
+        return spatial_row(marginal()[1], *_errors(fit("pooled", False)._state))
+
+    def effects_given_spatial() -> Row:
+        state = fit("pooled", True)._state
+        return effects_row(_effects_given_spatial(state), state)
+
+    def spatial_given_effects() -> Row:
+        return spatial_row(*_spatial_given_effects(fit("random", False)._state))
+
     def joint() -> Row:
         statistic = float(np.square(marginal()).sum())
+        if persistence:
+            return statistic, bonferroni([effects()[1], spatial()[1]]), 2
         return statistic, stats.chi2.sf(statistic, 2), 2
 
     return {
         "BSK joint": (joint, "no random effects and no spatial error"),
         "BSK random effects": (
-            lambda: _normal(marginal()[0], 1),
+            effects,
             "no random effects, without a spatial error",
         ),
         "BSK spatial error": (
-            lambda: _normal(marginal()[1], 2),
+            spatial,
             "no spatial error, without random effects",
         ),
         "BSK conditional random effects": (
-            lambda: _normal(_effects_given_spatial(fit("pooled", True)._state), 1),
+            effects_given_spatial,
             "no random effects, whatever the spatial error",
         ),
         "BSK conditional spatial error": (
-            lambda: _normal(_spatial_given_effects(fit("random", False)._state), 2),
+            spatial_given_effects,
             "no spatial error, whatever the random effects",
         ),
     }
 
 
-def _normal(statistic: float, sides: int) -> Row:
-    return statistic, sides * stats.norm.sf(abs(statistic) if sides == 2 else statistic), np.nan
+def _by_pairs(errors: Array, w: sparse.csr_array) -> float:
+    """The score e'We over its deviation, in which each pair of entities has its own variance."""
+    pairs = sparse.coo_array(sparse.triu(w + w.T, 1))
+    terms = pairs.data * sum(period[pairs.row] * period[pairs.col] for period in errors.T)
+    return float(terms.sum() / np.linalg.norm(terms))
 
 
 def _links(w: sparse.csr_array) -> float:
@@ -69,12 +100,14 @@ def _errors(state: FitState) -> tuple[Array, sparse.csr_array]:
     return live.scores.residuals.errors, sample.w.period(0).sparse
 
 
-def _spatial_given_effects(state: FitState) -> float:
+def _spatial_given_effects(state: FitState) -> tuple[float, Array, sparse.csr_array]:
+    """The statistic, the errors (N, T) whose spatial products it sums, and the weights."""
     (errors, w), (effect, own) = _errors(state), state.record.params[-2:]
     n_periods, means = errors.shape[1], errors.mean(axis=1, keepdims=True)
-    share, within = own / (own + n_periods * effect), errors - means
-    score = (np.vdot(within, w @ within) + share**2 * n_periods * np.vdot(means, w @ means)) / own
-    return float(score / ((n_periods - 1 + share**2) * _links(w)) ** 0.5)
+    share = own / (own + n_periods * effect)
+    weighted = errors - (1 - share) * means
+    score = np.vdot(weighted, w @ weighted) / own
+    return float(score / ((n_periods - 1 + share**2) * _links(w)) ** 0.5), weighted, w
 
 
 def _effects_given_spatial(state: FitState) -> float:

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._progress import shown
+from spatialpanel.diagnostics.fit_covariance import covariance_kind, likelihood_fit
 from spatialpanel.diagnostics.likelihood_ratio import require_same_data
 from spatialpanel.diagnostics.mundlak import mundlak_statistic
 from spatialpanel.fitting.state import state_of
-from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue
 from spatialpanel.panel.inputs import ONES
+from spatialpanel.panel.written_lags import written_lags
 
 
 @shown
@@ -34,8 +35,8 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     -----
     The statistic contrasts the within and the between estimates of the terms that both fits
     share, in the regression form of Mundlak (1978). That is Hausman's test, but it cannot turn
-    negative, and it has the covariance type of ``random``: fit that with ``cov_type="cluster"``
-    for a robust test. After a bootstrap it has the sandwich that makes the same assumptions.
+    negative, and it has the covariance type of ``random``, so by default it allows for persistent
+    errors. After a bootstrap it has the sandwich that makes the same assumptions.
     """
     within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
     one, other = within.layout, pooled.layout
@@ -58,12 +59,12 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         raise ValueError("The two fits must be of the same model, apart from their effects.")
     if one.structure.factors or other.structure.factors:
         raise ValueError("hausman() is not available with factors, which can stand in for effects.")
-    if one.first:
+    live = likelihood_fit(pooled, "hausman()")
+    if one.first or written_lags(live.design):
         raise ValueError(
             "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
             "bias in short panels, so it is no benchmark."
         )
-    live = pooled.needing_data("hausman()")
     sample = live.design.sample
     columns = np.concatenate(
         [
@@ -77,11 +78,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
         ],
         axis=2,
     )
-    record = pooled.record
-    kind = covariance_class(record.cov_type)
-    if "ways" in record.cov_options:
-        kind = kind.variant(other.structure, record.cov_options)
-    kind, options = kind.analytic(record.cov_options, len(sample.y))
+    kind, options = covariance_kind(pooled)
     covariance, clusters = partial(kind.build, options=options), options.get("clusters")
     time_effects = bool(one.structure.effects.period_df)
     statistic, df, error_df = mundlak_statistic(
@@ -90,7 +87,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     null = "the entity effects are uncorrelated with the regressors"
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
     if error_df is not None:
-        pvalue, method = wald_pvalue(statistic, df, error_df), f"F form, {error_df} residual df"
+        pvalue, method = wald_pvalue(statistic, df, error_df), f"F form, {error_df:.0f} residual df"
         null += ", given time effects" * time_effects
     elif time_effects:
         # The means' coefficients rest on one value for each entity, less the common level. With

@@ -5,14 +5,24 @@ from scipy import stats
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.curves.smoother import Smoother
+from spatialpanel.diagnostics.effects_tests import (
+    bonferroni,
+    entity_effects_pvalue,
+    time_effects_pvalue,
+)
+from spatialpanel.diagnostics.fit_covariance import covariance_kind, is_classic, likelihood_fit
 from spatialpanel.diagnostics.nesting import (
     absorbed_names,
+    all_effects,
+    dummy_names,
     lag_stands_for_error,
     not_nested,
     require_common_factor,
     same_weights,
     weights_in_use,
 )
+from spatialpanel.diagnostics.restriction import restriction_of
+from spatialpanel.diagnostics.scaled_ratio import robust_pvalue, wald_test_of
 from spatialpanel.estimators.estimator import MAXITER, Estimate
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
@@ -20,11 +30,14 @@ from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import bootstrap
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
+from spatialpanel.inference.resampling import Method
+from spatialpanel.panel.written_lags import written_lags
 from spatialpanel.postestimation.curve_values import stored_table
 from spatialpanel.smoothing.spline import Basis
 
 _NAME, _NULL = "Likelihood ratio test", "the restricted model holds"
 _DRAWS = 199
+_OF_EFFECTS = "A test of effects"
 _NO_COMPARISON = "These likelihoods do not compare, because they transform the data differently. "
 _OTHER_TRANSFORMATION = (
     "That happens if their gaps are treated differently, if only one has a spatial lag of "
@@ -82,7 +95,7 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
             "effects: a factor that is not there has no loadings to test, and one that is there "
             "can stand in for effects. Choose their number with factors='ic'."
         )
-    if other_effects:
+    if other_effects or _differ_in_dummies(full, restricted):
         return _ratio_of_effects(full, restricted)
     _require_terms(full, restricted, set())
     _require_one_transformation(full.record, restricted.record)
@@ -91,6 +104,12 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     ceiling, alike = full.record.llf_max, _at_one_smoothness(full, restricted)
     if alike is not None:
         (ceiling, floor), df = alike, len(full.shown.params) - len(restricted.shown.params)
+    if df == 0 and full.layout.param_names == restricted.layout.param_names:
+        warn(
+            f"Both fits have the same terms, and effects={full.layout.structure.effects.key!r}, so "
+            "there is nothing to test. To test effects, name them in both models."
+        )
+        return HypothesisTest(_NAME, _NULL, 2 * (ceiling - floor), np.nan, 0, "no restrictions")
     if df <= 0:
         raise not_nested("it has no fewer parameters")
     if full.record.rule and full.layout.varying != restricted.layout.varying:
@@ -112,14 +131,76 @@ def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
             "as zero."
         )
     statistic = max(statistic, 0.0)
-    pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
+    pvalue, method = _pvalue(full, restricted, statistic, df)
+    return HypothesisTest(_NAME, _NULL, statistic, float(pvalue), df, method)
+
+
+def _differ_in_dummies(one: FitState, other: FitState) -> bool:
+    """Whether dummies among the regressors stand for effects that only one of the fits has."""
+    if one.record.corrected and other.record.corrected:
+        lost = [np.diff(state.record.likelihood_basis[:2]) for state in (one, other)]
+        return bool(lost[0] != lost[1])
+    # An uncorrected likelihood does not count them, and its classic ratio treats them as slopes.
+    is_robust = _allows_persistence(one) and one.live and other.live
+    return bool(is_robust and all_effects(one).count != all_effects(other).count)
+
+
+def _pvalue(full: FitState, restricted: FitState, statistic: float, df: float) -> tuple[float, str]:
+    """For fits with the same fixed effects, and how it was found."""
+    tail = stats.chi2.sf(statistic, df)
     if full.layout.parameters.count("effects") and not restricted.layout.parameters.count(
         "effects"
     ):
+        if _allows_persistence(full) and not _models_persistence(restricted):
+            return _persistent_effects(full, restricted, entities=True, periods=False)
         # A variance of zero is on the boundary, where half of the estimates pile up.
-        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 1e-8)) / 2
-        method = "mixture of chi-squared"
-    return HypothesisTest(_NAME, _NULL, statistic, float(pvalue), df, method)
+        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 1e-8
+        return (tail + fewer) / 2, "mixture of chi-squared"
+    if is_classic(covariance_kind(full)[0]):
+        return tail, "chi-squared"
+    return robust_pvalue(full, restricted, statistic, df)
+
+
+def _allows_persistence(state: FitState) -> bool:
+    return covariance_kind(state)[0].allows_serial_correlation
+
+
+def _models_persistence(state: FitState) -> bool:
+    """Whether lags of the outcome or serial errors leave innovations that do not last."""
+    if state.layout.structure.needs_consecutive:
+        return True
+    return bool(written_lags(state.needing_data(_OF_EFFECTS).design))
+
+
+def _persistent_effects(
+    full: FitState,
+    restricted: FitState,
+    entities: bool,
+    periods: bool,
+    ratio: float | None = None,
+) -> tuple[float, str]:
+    """The p-value for adding effects of ``entities`` or ``periods``, and any other terms.
+
+    ``ratio`` is the F statistic of all that is added.
+    """
+    without, pvalues = likelihood_fit(restricted, _OF_EFFECTS), {}
+    parameters = full.layout.parameters
+    free = {*absorbed_names(restricted, full), *parameters.names[parameters.span("effects")]}
+    free |= dummy_names(full, entities and not full.layout.structure.effects.is_random, periods)
+    if len(restriction_of(full, restricted, free).rows):
+        pvalues["Wald test of the other terms"] = wald_test_of(full, restricted, free)[0]
+    if {*full.layout.varying_names} - {*restricted.layout.varying_names}:
+        warn("The p-value leaves out the curves that only one fit has: use test_constancy().")
+    if entities:
+        pvalues["ratio for entity levels beside AR(1) errors"] = entity_effects_pvalue(
+            without, periods
+        )
+    if periods:
+        pvalues["F form with Greenhouse-Geisser df"] = time_effects_pvalue(
+            without, None if pvalues else ratio
+        )
+    prefix = "Bonferroni: " if len(pvalues) > 1 else ""
+    return bonferroni(list(pvalues.values())), prefix + "; ".join(pvalues)
 
 
 def _require_terms(full: FitState, restricted: FitState, absorbed: set[str]) -> None:
@@ -158,7 +239,7 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
     therefore turned into the F statistic, which is exact in a linear model.
     """
     effects = [state.layout.structure.effects for state in (full, restricted)]
-    if any(own.is_random for own in effects):
+    if any(own.is_random for own in effects) and effects[0].key != effects[1].key:
         raise ValueError(
             "A likelihood ratio does not compare fixed with random effects. Use hausman(), or test "
             "each against effects='pooled'."
@@ -170,7 +251,7 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
     _require_terms(full, restricted, absorbed)
     wide, narrow = (
         LiveFit(
-            state.needing_data("A test of fixed effects").design,
+            state.needing_data(_OF_EFFECTS).design,
             (full if _same_curves(full, restricted) else state).record.smoother,
             FitOptions(corrected=False),
         ).likelihood
@@ -185,16 +266,23 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
     df, statistic = more - left, max(2 * (wide.maximum.llf - narrow.maximum.llf), 0.0)
     if df <= 0:
         raise not_nested("it has no fewer parameters")
-    if full.layout.first and effects[0].absorbs_entities and not effects[1].absorbs_entities:
+    has, had = all_effects(full), all_effects(restricted)
+    entities, periods = has.entity and not had.entity, has.time and not had.time
+    if entities and wide.parameters.count("dynamics"):
         # Entity effects also bias the outcome's lag, which inflates the ratio.
-        pvalue = _bootstrap_pvalue(wide, narrow)
+        is_wild = covariance_kind(full)[0].allows_heteroskedasticity
+        pvalue = _bootstrap_pvalue(wide, narrow, "wild" if is_wild else "residual")
         return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, f"bootstrap, {_DRAWS} draws")
-    pvalue = float(stats.f.sf(np.expm1(statistic / n_rows) * left / df, df, left))
-    method = f"F form of the uncorrected likelihoods' ratio, {left:g} residual df"
+    ratio = float(np.expm1(statistic / n_rows) * left / df)
+    if _allows_persistence(full):
+        pvalue, method = _persistent_effects(full, restricted, entities, periods, ratio)
+    else:
+        pvalue = float(stats.f.sf(ratio, df, left))
+        method = f"F form of the uncorrected likelihoods' ratio, {left:g} residual df"
     return HypothesisTest(_NAME, _NULL, statistic, pvalue, df, method)
 
 
-def _bootstrap_pvalue(full: QuasiLikelihood, restricted: QuasiLikelihood) -> float:
+def _bootstrap_pvalue(full: QuasiLikelihood, restricted: QuasiLikelihood, method: Method) -> float:
     """Among seeded draws from the restricted model, for two fits without a bias correction."""
 
     def ratio(estimate: Estimate, y: Array) -> Array:
@@ -202,7 +290,7 @@ def _bootstrap_pvalue(full: QuasiLikelihood, restricted: QuasiLikelihood) -> flo
 
     y = restricted.sample.y
     found = ratio(restricted.objective_of(y).maximise(restricted.maximum.theta), y)
-    draws = bootstrap(restricted, restricted.maximum, [ratio], _DRAWS, "residual", 0, 1, True)
+    draws = bootstrap(restricted, restricted.maximum, [ratio], _DRAWS, method, 0, 1, True)
     return upper_tail(float(found), draws.values[0])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.diagnostics.fit_covariance import error_df
 from spatialpanel.estimators.estimator import MAXITER, Estimate
 from spatialpanel.estimators.projection import entity_sums, flat, independent_columns
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
@@ -19,7 +20,7 @@ def mundlak_statistic(
     columns: Array,
     covariance_of: Callable[[Scores], Covariance],
     time_effects: bool = False,
-) -> tuple[float, float, int | None]:
+) -> tuple[float, float, float | None]:
     """The Wald statistic for adding the entities' means of ``columns``, and its df.
 
     The last value is the df of a covariance that has only a few, and otherwise None.
@@ -55,8 +56,10 @@ def mundlak_statistic(
     )
     # These coefficients are estimated from N means, and maximum likelihood counts none as spent.
     spent = len(kept) - sample.exog.shape[2] - int((~sample.centred).sum())
-    error_df = covariance.df if covariance.allows_spatial_correlation else None
-    return statistic * max(1 - spent / len(observed), 0), df, error_df
+    denominator = None
+    if covariance.allows_spatial_correlation:
+        denominator = error_df(covariance, covariance.bread(covariance.extra(None)[1])[own])
+    return statistic * max(1 - spent / len(observed), 0), df, denominator
 
 
 def _with_period_dummies(estimator: QuasiLikelihood) -> QuasiLikelihood:

@@ -4,7 +4,9 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing
 from spatialpanel._random import probe_rng
-from spatialpanel.estimators.projection import unit_columns
+from spatialpanel.estimators.dummies import with_written_effects
+from spatialpanel.estimators.error_solvers import fixed_effects
+from spatialpanel.estimators.projection import FixedEffects, unit_columns
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -61,6 +63,22 @@ def absorbed_names(full: FitState, restricted: FitState) -> set[str]:
     curves = sample.varying * np.sin(1e3 * sample.by / np.abs(sample.by).max(initial=1e-300))
     inside = _spanned(full.needing_data(_PURPOSE), np.dstack([columns, curves]))
     return set(np.compress(inside, [*names, *restricted.layout.varying_names]).tolist())
+
+
+def all_effects(state: FitState) -> FixedEffects:
+    """The fit's fixed effects, with those that dummies among its regressors stand in for."""
+    design = state.needing_data(_PURPOSE).design
+    return with_written_effects(
+        design.sample, fixed_effects(design.sample, design.layout.structure)
+    )
+
+
+def dummy_names(state: FitState, entities: bool, periods: bool) -> set[str]:
+    """The regressors that are sums of the dummies of ``entities`` or of ``periods``."""
+    sample = state.needing_data(_PURPOSE).design.sample
+    left = unit_columns(sample.exog, FixedEffects(sample.observed, entities, periods))
+    names = source_names(state.layout.exog)
+    return set(np.compress(np.linalg.norm(left, axis=0) <= 1e-6, names).tolist())
 
 
 def lag_stands_for_error(full: FitState, restricted: FitState) -> bool:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from spatialpanel._checks import check_choice, warn
+from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel._progress import counted, shown
+from spatialpanel.diagnostics.persistence import SerialErrors, times_of
 from spatialpanel.estimators.error_solvers import fixed_effects
-from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.estimators.projection import FixedEffects, flat, orthonormal
 from spatialpanel.estimators.qml.marginal_likelihood import MODELS, Evidence
 from spatialpanel.models.lag import SpatialLag
 from spatialpanel.numerics.threads import threads_for
@@ -31,15 +32,16 @@ def model_probabilities(
     w: Any = None,
     entity: Any = None,
     time: Any = None,
-    effects: str = "fixed",
+    effects: str | None = None,
     dynamic: bool | str = False,
     prior: str = "g",
+    persistence: bool = True,
     eval_env: Any = 0,
 ) -> pd.DataFrame:
     """The posterior probabilities of six models under each of some weights.
 
     The models are ``ols``, ``slx``, ``sar``, ``sdm``, ``sem`` and ``sdem``. All the rows are
-    equally likely beforehand. Errors are taken to be normal and independent, with one variance.
+    equally likely beforehand. Errors are taken to be normal, with one variance.
 
     Parameters
     ----------
@@ -49,11 +51,14 @@ def model_probabilities(
         The weights to compare.
     w : weights, optional
         A single candidate, which is named ``w``.
-    effects : {"fixed", "time", "twoway", "pooled"}
-        The effects of all the models.
+    effects : {"fixed", "time", "twoway", "pooled"}, optional
+        The effects of all the models. The default is that of :class:`SpatialLag`.
     prior : {"g", "flat"}
         Zellner's prior with the information of one row, or the flat prior of LeSage (2014). Under
         that, models with different regressors compare by the regressors' units.
+    persistence : bool
+        Whether to allow for errors that persist. The likelihood then counts only as many periods as
+        independent errors would need to tell as much. False takes the errors to be independent.
 
     Returns
     -------
@@ -61,29 +66,53 @@ def model_probabilities(
         The ``log_marginal`` likelihood and the ``probability``, in rows by ``weights`` and
         ``model``.
     """
-    check_choice("effects", effects, ("fixed", "time", "twoway", "pooled"))
+    check_choice("effects", effects, (None, "fixed", "time", "twoway", "pooled"))
     check_choice("prior", prior, ("g", "flat"))
+    check_choice("persistence", persistence, (False, True))
     if (w is None) == (candidates is None):
         raise TypeError("Pass either candidates={'name': weights, ...} or w=, but not both.")
     candidates = check_candidates({"w": w} if candidates is None else candidates)
     options = {"entity": entity, "time": time, "effects": effects, "dynamic": dynamic}
     options |= {"durbin": True, "missing": "absent", "eval_env": caller_scope(eval_env)}
-    found: list[float] = []
+    designs: list[Design] = []
     said: dict[str, None] = {}
-    for name, weights in counted(candidates.items(), len(candidates), "matrix"):
+    for name, weights in candidates.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             try:
-                design = SpatialLag.from_formula(formula, data, w=weights, **options)._live().design
+                model = SpatialLag.from_formula(formula, data, w=weights, **options)
             except ValueError as error:
                 raise ValueError(f"With the weights {name!r}: {error}") from None
         said |= dict.fromkeys(str(one.message) for one in caught)
+        designs.append(model._live().design)
+        options["effects"] = model.effects  # so that a default is the same for all the weights
+    share = _effective_share(designs) if persistence else 1.0
+    found: list[float] = []
+    for design in counted(designs, len(designs), "matrix"):
         with threads_for(design.sample.y.shape, design.sample.w.period(0).is_dense):
-            found += (_flat(design) if prior == "flat" else _zellner(design)).log_marginals()
+            evidence = _flat(design) if prior == "flat" else _zellner(design)
+            found += replace(evidence, share=share).log_marginals()
     for message in said:
         warn(message)
     index = pd.MultiIndex.from_product([list(candidates), MODELS], names=["weights", "model"])
     return pd.DataFrame({"log_marginal": found, "probability": special.softmax(found)}, index)
+
+
+def _effective_share(designs: list[Design]) -> float:
+    """One for all the rows of the table, from the Durbin regression that fits best."""
+    errors = min(map(_durbin_residuals, designs), key=lambda one: float(np.vdot(one, one)))
+    layout, sample = designs[0].layout, designs[0].sample
+    serial = SerialErrors(errors, sample.observed, times_of(layout))
+    return serial.effective_share(layout.structure.effects.absorbs_entities)
+
+
+def _durbin_residuals(design: Design) -> Array:
+    """Those (N, T) of least squares on W y and all the regressors of the largest models."""
+    evidence = _zellner(design)
+    y = evidence.columns[:, :, -1:]
+    regressors = np.concatenate([evidence.columns[:, :, :-1], design.sample.w.lag(y)], axis=2)
+    basis, y = orthonormal(evidence.fixed.remove(regressors)), evidence.fixed.remove(y)
+    return (y - basis @ (flat(basis).T @ flat(y)))[:, :, 0]
 
 
 def _zellner(design: Design) -> Evidence:

@@ -12,10 +12,10 @@ import pandas as pd
 from spatialpanel._checks import check_choice, listing, warn
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
+from spatialpanel.diagnostics.fit_covariance import covariance_kind
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.nesting import require_common_factor
 from spatialpanel.estimators.projection import FixedEffects, independent_columns, unit_columns
-from spatialpanel.inference.hypothesis import wald_pvalue
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
@@ -32,7 +32,7 @@ _DUMMIES = {
     "time": (False, True),
     "twoway": (True, True),
 }
-_FOR_HAUSMAN = ("cluster", "spatial", "conley")
+_PLAIN: dict[str, Any] = {"estimator": "ml", "cov_type": "nonrobust"}
 _LM_NULLS = {
     "lag": "no spatial lag",
     "error": "no spatial error",
@@ -49,8 +49,8 @@ def specification_tests(
     w: Any,
     entity: Any = None,
     time: Any = None,
-    effects: str = "fixed",
-    cov_type: str = "sandwich",
+    effects: str | None = None,
+    cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     bsk: bool = False,
     **options: Any,
@@ -62,9 +62,8 @@ def specification_tests(
     formula, data, w, entity, time, effects
         As for :meth:`SpatialLag.from_formula`.
     cov_type, cov_kwds
-        The covariance of the Wald tests, as for ``fit``. With ``"cluster"``, ``"spatial"`` or
-        ``"conley"``, Hausman's test uses it too. The other tests assume independent errors of one
-        variance.
+        As for ``fit``. Every p-value allows for what that covariance does. ``"sandwich"`` gives the
+        classic tests, which take the errors to be independent.
     bsk : bool
         Whether to add the five tests of Baltagi, Song and Koh (2003) for random effects and spatial
         errors. They start from the pooled regression, whatever ``effects`` is.
@@ -95,7 +94,13 @@ def specification_tests(
             "holds the error model. Fit the models, and use compare_lr_test or wald_test."
         )
     options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
-    lagrange = lm_tests(formula, data, effects=effects, **options)
+    if effects is None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the LM tests will warn of the data
+            effects = SpatialLag.from_formula(formula, data, durbin=durbin, **options).effects
+    # The LM tests have no bootstrap, so beside one they take the default covariance.
+    kind, keywords = (None, None) if cov_type == "bootstrap" else (cov_type, cov_kwds)
+    lagrange = lm_tests(formula, data, effects=effects, cov_type=kind, cov_kwds=keywords, **options)
     rows = {
         f"LM {name}": (*lagrange.loc[name, ["statistic", "pvalue", "df"]], null)
         for name, null in _LM_NULLS.items()
@@ -105,11 +110,16 @@ def specification_tests(
     with warnings.catch_warnings():
         # The LM tests have warned of the data. The rest concerns fits that the user never sees.
         warnings.simplefilter("ignore", UserWarning)
-        candidates.durbin(effects)  # without this fit there is no table, so its errors are raised
-        tests = candidates.tests() | (bsk_tests(candidates.plain) if bsk else {})
+        largest = candidates.durbin(effects)  # without it there is no table, so errors are raised
+        persistence = covariance_kind(largest._state)[0].allows_serial_correlation
+        tests = candidates.tests() | (bsk_tests(candidates.plain, persistence) if bsk else {})
         for name, (test, null) in tests.items():
             try:
-                rows[name] = (*test(), null)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", UserWarning)
+                    rows[name] = (*test(), null)
+                if np.isnan(rows[name][1]):
+                    reasons.setdefault(str(caught[-1].message) if caught else "", []).append(name)
             except ValueError as error:
                 rows[name] = (np.nan, np.nan, np.nan, null)
                 reasons.setdefault(str(error), []).append(name)
@@ -129,7 +139,7 @@ class _Candidates:
         options: dict[str, Any],
         effects: str,
         durbin: Any,
-        cov_type: str,
+        cov_type: str | None,
         cov_kwds: Mapping[str, Any] | None,
     ) -> None:
         self._formula, self._data, self._options = formula, data, options
@@ -174,7 +184,7 @@ class _Candidates:
             raise ValueError("Baltagi, Song and Koh's tests are for a static model.")
         options = {name: value for name, value in self._options.items() if name != "dynamic"}
         options |= {"effects": effects, "spatial": spatial}
-        return SpatialError.from_formula(self._formula, self._data, **options).fit()
+        return SpatialError.from_formula(self._formula, self._data, **options).fit(**_PLAIN)
 
     def _fit(self, model: type[PanelModel], effects: str, durbin: bool) -> Any:
         known = {"varying", "eval_env", *inspect.signature(model).parameters}
@@ -190,10 +200,8 @@ class _Candidates:
             if not (absorbed := self._absorbed(effects)):
                 raise
             built = model.from_formula(self._formula, self._data, drop_cols=absorbed, **options)
-        # Only the Wald tests and, with clusters, Hausman's read a covariance.
-        clustered = effects == "random" and self._covariance["cov_type"] in _FOR_HAUSMAN
-        is_read = durbin and (effects == self._effects or clustered)
-        res = built.fit(**self._covariance if is_read else {})
+        # Each test reads the covariance of its larger model, which is always a Durbin model.
+        res = built.fit(**_PLAIN | self._covariance if durbin else _PLAIN)
         if not res.converged:
             raise ValueError(f"{model.__name__} with effects={effects!r} did not converge.")
         return res
@@ -238,7 +246,7 @@ class _Candidates:
         ]
         if not restrictions:
             raise ValueError("No regressor has a spatial lag of its own.")
-        test = res.wald_test(", ".join(restrictions), use_f=False)
-        statistic, df = float(test.statistic), test.df_denom
+        text = ", ".join(restrictions)
+        test = res.wald_test(text, use_f=False)
         # With few clusters the fit's own tests use the F law, and so does this one.
-        return statistic, wald_pvalue(statistic, df, res._state.record.cov_df), df
+        return float(test.statistic), float(res.wald_test(text).pvalue), test.df_denom

@@ -392,7 +392,9 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         """The likelihood ratio test against a fit that is nested in this one.
 
         That may be the error model inside this Durbin model, or a fit with fewer fixed effects.
-        In the second case both are fitted again without the bias correction.
+        In the second case both are fitted again without the bias correction. The p-value allows for
+        what this fit's covariance does, and its ``method`` says how. Under ``cov_type="sandwich"``
+        it is the classic one.
         """
         return likelihood_ratio(self._state, state_of(restricted, "restricted"))
 

@@ -78,7 +78,8 @@ def test_fixed_effects_lagrange_statistics_equal_the_textbook_formulas():
         (lag - error) ** 2 / lagged_fit,
         (error - trace / information * lag) ** 2 / (trace - trace**2 / information),
     ]
-    table = sp.lm_tests("y ~ x + z", FLAT, w=W, entity="id", time="t", effects="fixed")
+    options = {"effects": "fixed", "cov_type": "sandwich"}
+    table = sp.lm_tests("y ~ x + z", FLAT, w=W, entity="id", time="t", **options)
     assert_allclose(table["statistic"], expected, rtol=1e-5)
 
 
@@ -86,7 +87,14 @@ def test_fixed_effects_lagrange_statistics_equal_the_textbook_formulas():
 def test_robust_lagrange_tests_point_to_the_right_model(effects):
     data = simulate(W, T, rho=0.3, effect=float(effects != "time")).drop([4])
     pvalues = quietly(
-        sp.lm_tests, data=data, w=W, entity="id", time="t", effects=effects, **CURVED
+        sp.lm_tests,
+        data=data,
+        w=W,
+        entity="id",
+        time="t",
+        effects=effects,
+        cov_type="sandwich",
+        **CURVED,
     )["pvalue"]
     assert pvalues["robust lag"] < 0.001 < pvalues["robust error"]
 
@@ -125,7 +133,7 @@ def test_hausman_is_close_to_the_classical_contrast():
 
 def test_likelihood_ratios_compare_only_nested_fits_of_one_likelihood():
     def fit(model=sp.SpatialLag, data=FLAT, **options):
-        return build(model, data, W, **options).fit()
+        return build(model, data, W, **options).fit(estimator="ml", cov_type="sandwich")
 
     full, base = fit(durbin=True), fit()
     statistic, pvalue, df = full.compare_lr_test(base)

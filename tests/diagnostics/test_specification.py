@@ -151,9 +151,10 @@ def test_restrictions_take_any_name_and_nothing_but_arithmetic():
 
 
 def test_the_table_holds_what_the_single_tests_give():
-    table = sp.specification_tests("y ~ x + z", DATA, **PANEL, effects="twoway")
+    options = {**PANEL, "effects": "twoway", "cov_type": "sandwich"}
+    table = sp.specification_tests("y ~ x + z", DATA, **options)
     durbin = {e: fit(durbin=True, effects=e) for e in ("twoway", "fixed", "time", "random")}
-    own, lagrange = durbin["twoway"], sp.lm_tests("y ~ x + z", DATA, **PANEL, effects="twoway")
+    own, lagrange = durbin["twoway"], sp.lm_tests("y ~ x + z", DATA, **options)
     tests = [
         own.compare_lr_test(fit(effects="twoway")),
         own.wald_test("W.x = 0, W.z = 0"),
@@ -226,6 +227,8 @@ def test_the_common_factor_on_cigarette_sales(shared):
     data = pd.read_csv(shared / "cigar.csv")
     options = {"w": sp.read_weights(shared / "cigar_w.csv"), "entity": "state", "time": "year"}
     formula = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
-    row = sp.specification_tests(formula, data, **options).loc["LR Durbin vs error"]
+    row = sp.specification_tests(formula, data, **options, effects="fixed").loc[
+        "LR Durbin vs error"
+    ]
     # Twice the difference of the two log-likelihoods that release 0.1.0 gives.
     assert (row["statistic"], row["df"]) == (pytest.approx(115.5, abs=0.05), 2)

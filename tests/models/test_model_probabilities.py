@@ -15,7 +15,8 @@ W, KEYS = random_weights(9), {"entity": "id", "time": "t"}
 def test_the_flat_prior_gives_the_dense_values_for_cigarettes(shared):
     data, w = pd.read_csv(shared / "cigar.csv"), sp.read_weights(shared / "cigar_w.csv")
     formula = "np.log(sales) ~ np.log(price / cpi) + np.log(ndi / cpi)"
-    found = sp.model_probabilities(formula, data, w=w, entity="state", time="year", prior="flat")
+    options = {"effects": "fixed", "prior": "flat", "persistence": False}
+    found = sp.model_probabilities(formula, data, w=w, entity="state", time="year", **options)
     # From a dense version of LeSage's formulas. The first two are also those of SDPDmod 0.0.6.
     expected = [884.7551, 930.0585, 936.0646, 1043.8413, 990.6450, 1037.0426]
     assert_allclose(found.loc["w", "log_marginal"], expected, atol=1e-4)
@@ -53,7 +54,7 @@ def test_the_g_prior_is_a_multivariate_t_law_of_the_contrasts(effects):
         for kind in ("lag", "error")
         for columns in both
     ]
-    found = sp.model_probabilities("y ~ x", data, w=W, effects=effects, **KEYS)
+    found = sp.model_probabilities("y ~ x", data, w=W, effects=effects, persistence=False, **KEYS)
     assert_allclose(found["log_marginal"], expected, atol=2e-3)
     assert_allclose(found["probability"], special.softmax(expected), atol=1e-3)
 
@@ -92,9 +93,9 @@ def test_the_probabilities_are_calibrated():
                 "t": np.tile(range(3), 9),
             }
         )
-        found = sp.model_probabilities("y ~ x", data, w=W, **KEYS).loc["w", "probability"][
-            ["ols", "sar", "sem"]
-        ]
+        options = {"effects": "fixed", "persistence": False, **KEYS}
+        table = sp.model_probabilities("y ~ x", data, w=W, **options)
+        found = table.loc["w", "probability"][["ols", "sar", "sem"]]
         own.append(found[model] / found.sum())
         squares.append(np.square(found / found.sum()).sum())
     assert np.mean(own) == pytest.approx(np.mean(squares), abs=0.08)

@@ -38,9 +38,9 @@ _STEP = [
     (sp.Results, "bootstrap", {"method": "residual"}),
     (sp.Results, "forecast", {"interval": "model"}),
     (sp, "unit_root_test", {"method": "w-tbar", "lags": 0}),
-    (sp, "lm_tests", _FIXED),
+    (sp, "lm_tests", {**_FIXED, "cov_type": "sandwich"}),
     (sp, "specification_tests", {**_FIXED, "cov_type": "sandwich"}),
-    (sp, "model_probabilities", _FIXED),
+    (sp, "model_probabilities", {**_FIXED, "persistence": False}),
 ]
 
 

@@ -33,7 +33,8 @@ class Evidence:
     """``columns`` (N, T, k + 1) are the regressors, of which ``is_lag`` marks some, and then y.
 
     ``rank`` counts the residuals that the effects leave. Under the g prior the slopes have the
-    covariance ``rank`` times that of their estimates, which is the information of one row.
+    covariance ``rank`` times that of their estimates, which is the information of one row. The
+    likelihood is raised to the power ``share``, as if only that share of the rows were there.
     """
 
     sample: Sample
@@ -43,6 +44,7 @@ class Evidence:
     is_lag: Array
     rank: int
     is_flat: bool
+    share: float = 1.0
 
     def log_marginals(self) -> list[float]:
         """In the order of ``MODELS``."""
@@ -75,19 +77,20 @@ class Evidence:
 
     def _given(self, gram: Array, kept: Array) -> float:
         """That of a linear regression of the last of these columns on the others."""
+        gram, rank = self.share * gram, self.share * self.rank
         root = np.linalg.cholesky(gram[np.ix_(kept, kept)]).diagonal()
         k, ssr = len(kept) - 1, root[-1] ** 2
         if self.is_flat:
-            half, penalty = (self.rank - k) / 2, np.log(root[:-1]).sum()
+            half, penalty = (rank - k) / 2, np.log(root[:-1]).sum()
             return float(special.gammaln(half) - half * math.log(2 * math.pi * ssr) - penalty)
-        half, g = self.rank / 2, self.rank
+        half, g = rank / 2, rank
         ssr += (gram[kept[-1], kept[-1]] - ssr) / (1 + g)
         return float(special.gammaln(half) - half * math.log(math.pi * ssr) - k / 2 * math.log1p(g))
 
     def _integrated(self, moments: Moments, kept: Array) -> float:
         def height(value: float, rough: bool = False) -> float:
             gram, logdet = moments(value, rough)
-            return self._given(gram, kept) + logdet
+            return self._given(gram, kept) + self.share * logdet
 
         return log_mean(height, self.sample.w.stable)
 
