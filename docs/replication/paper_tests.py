@@ -124,7 +124,8 @@ def panel(rng, design, model="lag", entity=1.0, time=1.0, sorting=0.0, durbin=0.
     def fit(effects, model=sp.SpatialLag, **options):
         keys = {key: data[key] for key in KEYS}
         exog = data[["const", "x", "z"]]
-        return model(data.y, exog, w=w, **keys, effects=effects, **options).fit()
+        built = model(data.y, exog, w=w, **keys, effects=effects, **options)
+        return built.fit(estimator="ml", cov_type="sandwich")
 
     return fit, effects
 

@@ -31,7 +31,8 @@ def panel(rng, rho=0.4, lam=0.0, phi=0.0, factor=0.0, bend=0.0, sorting=0.0, las
 
 
 def lag(data, formula="y ~ x + z", **options):
-    return sp.SpatialLag.from_formula(formula, data, **PANEL, **options).fit()
+    model = sp.SpatialLag.from_formula(formula, data, **PANEL, **{"effects": "fixed", **options})
+    return model.fit(estimator="ml", cov_type="sandwich")
 
 
 def constancy(rng, **design):
@@ -59,7 +60,8 @@ def hausman(rng, **design):
 
 
 def lagrange(rng, **design):
-    table = sp.lm_tests("y ~ x + z", panel(rng, **{"rho": 0.0, **design}), **PANEL)
+    data = panel(rng, **{"rho": 0.0, **design})
+    table = sp.lm_tests("y ~ x + z", data, **PANEL, effects="fixed", cov_type="sandwich")
     return table["pvalue"].add_prefix("LM ").to_dict()
 
 
