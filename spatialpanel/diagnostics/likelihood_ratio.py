@@ -239,7 +239,7 @@ def _ratio_of_effects(full: FitState, restricted: FitState) -> HypothesisTest:
     therefore turned into the F statistic, which is exact in a linear model.
     """
     effects = [state.layout.structure.effects for state in (full, restricted)]
-    if any(own.is_random for own in effects) and effects[0].key != effects[1].key:
+    if any(own.is_random for own in effects) and type(effects[0]) is not type(effects[1]):
         raise ValueError(
             "A likelihood ratio does not compare fixed with random effects. Use hausman(), or test "
             "each against effects='pooled'."
