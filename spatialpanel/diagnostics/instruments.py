@@ -13,7 +13,7 @@ from spatialpanel.estimators.iv import instrument_tests
 from spatialpanel.estimators.iv.estimator import InstrumentalVariables
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.hypothesis import HypothesisTest, wald_statistic
 from spatialpanel.numerics.derivatives import first_derivatives
 
 
@@ -37,7 +37,10 @@ def first_stage_frame(state: FitState) -> pd.DataFrame:
     return frame.assign(weak=frame["statistic"] < instrument_tests.WEAK)
 
 
-def _test(state: FitState, name: str, null: str, statistic: float, df: int) -> HypothesisTest:
+def _test(
+    state: FitState, name: str, null: str, moments: instrument_tests.Moments
+) -> HypothesisTest:
+    statistic, df = wald_statistic(moments.values, moments.cov, moments.working)
     options = state.record.estimator_options
     allows = "one variance" if options["identical"] else "unequal variances"
     if not options["identical"] and (
@@ -90,11 +93,11 @@ def overidentification(state: FitState, levels: bool = False) -> HypothesisTest:
         pvalue, null = float(stats.chi2.sf(statistic, df)), f"{which} instruments are valid"
         return HypothesisTest(name, null, statistic, pvalue, df, "chi-squared, for clusters")
     found = instrument_tests.overidentification(_estimator(state, "test_overidentification()"))
-    return _test(state, "Hansen's test", "all the instruments are valid", *found)
+    return _test(state, "Hansen's test", "all the instruments are valid", found)
 
 
 def exogeneity(state: FitState) -> HypothesisTest:
     """Durbin, Wu and Hausman's test."""
     found = instrument_tests.exogeneity(_estimator(state, "test_exogeneity()"))
     null = f"{', '.join(state.layout.endogenous)} could be taken as exogenous"
-    return _test(state, "Durbin-Wu-Hausman test", null, *found)
+    return _test(state, "Durbin-Wu-Hausman test", null, found)

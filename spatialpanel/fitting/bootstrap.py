@@ -126,6 +126,7 @@ def _widened(
     for name, table in tables.items():
         formula = readers[name].table(covariance)
         target = for_percentiles(formula.cov, formula.precise_cov, df)
+        assert table.draws is not None
         both, centre = np.hstack([params, table.draws]), np.append(record.centre, table.centre)
         draws[name] = both = widened_draws(both, centre, target, rng)
         wider[name] = replace(table, draws=both[:, count:], cov=np.cov(both.T))

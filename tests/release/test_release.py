@@ -6,7 +6,9 @@ gain rows and columns or change their order. Wording is no promise.
 
 import json
 import math
+import re
 from collections import Counter
+from itertools import chain, product
 
 import numpy as np
 import pandas as pd
@@ -42,6 +44,37 @@ CORRECTED = {
     ],
     # A smooth term's constancy was tested against zero, and not against a line.
     ("0.2.0", "smooth"): [("curve_summary", "p_constant")],
+}
+ERRORS = ("se", "pvalue", "lower", "upper")
+# Corrections that reach many steps, under a pattern of their versions and names.
+CORRECTED_KINDS = {
+    # The likelihood was that at a corrected estimate, or none, and is now its maximum.
+    "dynamic|robust|penalised|two |smooth|rho by a number|factors, MESS|event|output|effects_of": [
+        "llf",
+        "aic",
+        "bic",
+        (..., ..., "Log-likelihood"),
+        (..., ..., "AIC"),
+    ],
+    # Long-run impacts have Fieller's intervals and p-values, and so other stars.
+    "dynamic|GMM|two lags|impacts|effects_of|output": [
+        *product(("long run", "period, long", "marginal, long"), ERRORS[1:]),
+        ("frame", "dynamic", "Long-run indirect: Price"),
+        ("compare", "fit", "Long-run total: z"),
+    ],
+    # sigma2 counts the df of unpenalised curves, and all errors follow it.
+    "spline|kernel|sizes|threshold|0.1.0 (bootstraps|real_panel|large_map|output)|0.2.0 impacts": [
+        *product(("params", "saved", "pickled model"), ("sigma2", "sigma2_entity")),
+        *product([...], [...], ("sigma2", "sigma2_entity", *ERRORS)),
+        *product([...], (*ERRORS, "p_constant")),
+        *product(("lag", "error", "MESS"), [1]),
+        *("bse", "tvalues", "conf_int", "cluster", "likelihood", "hessian", "get_prediction"),
+    ],
+    # The spatial covariance's df follow the regressor, and Conley's counts all pairs of periods.
+    "0.3.0 (spatial|Conley|real_panel)": ["bse", "pvalues", *product([...], ERRORS)],
+    # Written lags of the outcome and period dummies get the bias correction.
+    "written lag": [...],
+    "0.1.0 real_panel": ["dummies"],
 }
 
 
@@ -99,9 +132,9 @@ def is_wording(value):
 
 
 def is_corrected(path, version, step):
-    patterns = [
-        (one,) if isinstance(one, str) else one for one in CORRECTED.get((version, step), ())
-    ]
+    kinds = [own for key, own in CORRECTED_KINDS.items() if re.search(key, f"{version} {step}")]
+    listed = chain(CORRECTED.get((version, step), ()), *kinds)
+    patterns = [one if isinstance(one, tuple) else (one,) for one in listed]
     return any(
         len(path) >= len(pattern) and all(a in (b, ...) for a, b in zip(pattern, path))
         for pattern in patterns
@@ -132,7 +165,9 @@ def test_the_upgrade_step_restores_the_released_estimates(version, step):
 @pytest.mark.filterwarnings("ignore:Several terms hold")
 @pytest.mark.parametrize("name", sorted(SAVED))
 def test_a_saved_file_opens_with_its_numbers(name):
-    assert_allclose(fingerprint(sp.load(FOLDER / name)), SAVED[name], rtol=1e-5, atol=1e-8)
+    res = sp.load(FOLDER / name)
+    assert_allclose(fingerprint(res), SAVED[name], rtol=1e-5, atol=1e-8)
+    assert type(res.model).__name__ in str(res.summary())
 
 
 def test_tables_are_matched_by_label_and_not_by_position():

@@ -34,15 +34,6 @@ def reloaded(res):
     return pickle.loads(pickle.dumps(res))
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_files_of_every_format_still_open_whole(name):
-    res = sp.load(FOLDER / name)
-    assert_allclose(
-        fingerprint(res), EXPECTED[name], rtol=1e-5, atol=1e-8
-    )  # from when it was saved
-    assert type(res.model).__name__ in str(res.summary())
-
-
 @pytest.mark.parametrize("name", SPECS)
 @pytest.mark.parametrize("cov_type", ["sandwich", "cluster"])
 def test_a_loaded_result_can_do_all_that_the_original_can(name, cov_type):

@@ -1,5 +1,7 @@
 """The instruments' strength, and tests of their validity and of their need."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 from scipy import linalg, stats
 
@@ -55,22 +57,36 @@ def strengths(estimator: InstrumentalVariables) -> dict[str, tuple[float, ...]]:
     return found
 
 
-def _score_test(
+@dataclass(frozen=True)
+class Moments:
+    """Sums that a null hypothesis gives a mean of zero, and their covariance.
+
+    Where that comes from too few clusters to be inverted, the rows' own is the ``working`` one.
+    """
+
+    values: Array
+    cov: Array
+    working: Array | None = None
+
+
+def _moments(
     estimator: InstrumentalVariables, directions: Array, errors: Array, purpose: str
-) -> tuple[float, int]:
-    """Whether the errors are orthogonal to orthonormal ``directions`` that explain no regressor."""
+) -> Moments:
+    """Those of the errors on orthonormal ``directions`` that explain no regressor."""
     options, count = estimator.options, directions.shape[2]
-    options.check_groups(count, estimator.sample.y.shape[1], purpose)
-    moments = np.einsum("ism,is->m", directions, errors)
+    values = np.einsum("ism,is->m", directions, errors)
     if options.identical:
-        moment_cov = np.eye(count) * np.square(errors).sum() / estimator.variance_df
-    else:
-        moment_cov = options.moment_cov(directions, errors, estimator.inflation)
-    return float(moments @ np.linalg.solve(moment_cov, moments)), count
+        return Moments(values, np.eye(count) * np.square(errors).sum() / estimator.variance_df)
+    cov = options.moment_cov(directions, errors, estimator.inflation)
+    if options.clusters is not None and count > options.clusters.max():
+        by_row = replace(options, clusters=None).moment_cov(directions, errors, estimator.inflation)
+        return Moments(values, cov, by_row)
+    options.check_groups(count, estimator.sample.y.shape[1], purpose)
+    return Moments(values, cov)
 
 
-def overidentification(estimator: InstrumentalVariables) -> tuple[float, int]:
-    """Hansen's J, in the form that needs only the surplus moments, and its df."""
+def overidentification(estimator: InstrumentalVariables) -> Moments:
+    """Those of Hansen's J, in the form that needs only the surplus moments."""
     stage = estimator.objective.stage(estimator.maximum.theta)
     surplus = _beyond(stage.moments[:, :-1])
     if not surplus.size:
@@ -79,11 +95,11 @@ def overidentification(estimator: InstrumentalVariables) -> tuple[float, int]:
             "raise spatial_lags."
         )
     errors = estimator.first_errors(estimator.objective)
-    return _score_test(estimator, stage.span @ surplus, errors, "Hansen's test")
+    return _moments(estimator, stage.span @ surplus, errors, "Hansen's test")
 
 
-def exogeneity(estimator: InstrumentalVariables) -> tuple[float, int]:
-    """The score form of Durbin, Wu and Hausman's test, and its df. W y stays instrumented."""
+def exogeneity(estimator: InstrumentalVariables) -> Moments:
+    """Those of the score form of Durbin, Wu and Hausman's test. W y stays instrumented."""
     suspect, _, count = estimator.instrumented()
     if not count:
         raise ValueError("No regressor is endogenous, so there is nothing to test.")
@@ -97,4 +113,4 @@ def exogeneity(estimator: InstrumentalVariables) -> tuple[float, int]:
     beyond = _beyond(trusting.moments[:, :-1])
     directions = orthonormal(trusting.span @ (beyond @ (beyond.T @ explained)))
     errors = trusting.residuals(trusting.slopes(objective.ridge)[0])
-    return _score_test(estimator, directions, errors, "The test of exogeneity")
+    return _moments(estimator, directions, errors, "The test of exogeneity")
