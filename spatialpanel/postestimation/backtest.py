@@ -28,6 +28,10 @@ _FEWEST_PERIODS = 4  # with equations, in a refit
 _OPTIONS_BY_PERIOD = ("times", "ways")  # whose last axis is time
 
 
+class TooFewOrigins(ValueError):
+    """The panel has too few periods from which the model can forecast so far."""
+
+
 @dataclass(frozen=True)
 class Misses:
     """Arrays (origins, N, horizons), which are NaN where an outcome is unknown."""
@@ -56,27 +60,40 @@ def backtest_frame(state: FitState, periods: int, origins: int, alpha: float) ->
 
 
 def forecast_frame(
-    state: FitState, data: pd.DataFrame, w: object, alpha: float, interval: str
+    state: FitState, data: pd.DataFrame, w: object, alpha: float, interval: str | None
 ) -> pd.DataFrame:
     """Forecasts for the periods that directly follow the sample."""
-    check_choice("interval", interval, ("model", "backtest"))
+    if interval is not None:
+        check_choice("interval", interval, ("model", "backtest"))
     check_probability("alpha", alpha)
     new = new_periods(state, data, w)
     centre, se = forecast_and_error(state, new)
-    if interval == "backtest":
-        purpose = "interval='backtest'"
-        found = _misses(state, len(new.counts), _ORIGINS, _FEWEST_ORIGINS, alpha, purpose)
-        needed = np.nanquantile(np.abs(found.errors) / found.margins, 1 - alpha, axis=(0, 1))
-        # Entities miss together, so the quantile is only as sure as the number of origins allows.
-        needed *= stats.t.isf(alpha / 2, len(found.errors)) / stats.norm.isf(alpha / 2)
-        factors = np.maximum(needed, 1)
-        se = se * new.to_rows(np.broadcast_to(factors, new.given.shape))
-        if (worse := (found.rmse(found.errors) / found.rmse(found.naive)).min()) > 1:
-            warn(
-                f"From earlier origins this model's forecast errors were at least {worse:.1f} "
-                "times those of repeating the last value. See backtest()."
-            )
-    return state.table(data.index, centre, se, alpha).drop(columns="pvalue")
+    used = "model"
+    if interval != "model":
+        try:
+            factors = _widening(state, len(new.counts), alpha)
+        except TooFewOrigins:
+            if interval == "backtest":
+                raise
+        else:
+            se, used = se * new.to_rows(np.broadcast_to(factors, new.given.shape)), "backtest"
+    table = state.table(data.index, centre, se, alpha).drop(columns="pvalue")
+    table.attrs["interval"] = used
+    return table
+
+
+def _widening(state: FitState, periods: int, alpha: float) -> Array:
+    """For each horizon, the factor by which the model's intervals were too short in the past."""
+    misses = _misses(state, periods, _ORIGINS, _FEWEST_ORIGINS, alpha, "interval='backtest'")
+    needed = np.nanquantile(np.abs(misses.errors) / misses.margins, 1 - alpha, axis=(0, 1))
+    # Entities miss together, so the quantile is only as sure as the number of origins allows.
+    needed *= stats.t.isf(alpha / 2, len(misses.errors)) / stats.norm.isf(alpha / 2)
+    if (worse := (misses.rmse(misses.errors) / misses.rmse(misses.naive)).min()) > 1:
+        warn(
+            f"From earlier origins this model's forecast errors were at least {worse:.1f} "
+            "times those of repeating the last value. See backtest()."
+        )
+    return np.maximum(needed, 1)
 
 
 def _misses(
@@ -88,7 +105,7 @@ def _misses(
     _refuse_future_outcomes(state, periods, purpose)
     last = live.design.sample.y.shape[1] - periods
     if (possible := max(last - _FEWEST_PERIODS + 1, 0)) < fewest:
-        raise ValueError(
+        raise TooFewOrigins(
             f"{purpose} needs {fewest} origins with {_FEWEST_PERIODS} periods to fit and {periods} "
             f"to forecast, but this panel has {possible}. Ask for fewer periods or origins."
         )
@@ -104,7 +121,7 @@ def _misses(
             f"The model cannot be fitted up to {listing(failures)}: {next(iter(failures.values()))}"
         )
         if len(found) < min(fewest, _FEWEST_ORIGINS):
-            raise ValueError(f"{purpose} has too few origins. {text}")
+            raise TooFewOrigins(f"{purpose} has too few origins. {text}")
         warn(f"{text} Those origins were left out.")
     return Misses(*np.swapaxes(found, 0, 1))
 
@@ -115,7 +132,7 @@ def _refuse_future_outcomes(state: FitState, periods: int, purpose: str) -> None
         written = lags.weights[:, :, : len(state.layout.exog)].any(axis=(1, 2))
         most = 1 if lags.nonlinear else int(written.argmax()) + 1
         if periods > most:
-            raise ValueError(
+            raise TooFewOrigins(
                 f"{purpose} reaches at most {most} periods ahead here. Beyond that, the formula's "
                 "lags of the outcome would be outcomes that were not yet known."
             )

@@ -12,6 +12,7 @@ from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.sample import with_entity_means
+from spatialpanel.postestimation.common_shocks import CommonShocks
 
 _SHOCK_DRAWS, _SHOCK_ENTRIES, _LEAST_SHOCK_DRAWS = 4_000, 8_000_000, 200
 
@@ -59,10 +60,10 @@ class Forecaster:
         fixed = self._estimator.fixed
         return fixed.common(left - self._errors.purge(left) if fixed.n_factors else left)
 
-    def _carried(self, left: Array) -> tuple[Array, Array]:
-        """What lasts beyond the sample: the effects and the last errors, each (N, k)."""
+    def _carried(self, left: Array, common: CommonShocks) -> tuple[Array, Array]:
+        """What lasts beyond the sample: the effects (N, H, k) and the last errors (N, k)."""
         entities, periods, own = self.effects_in(left)
-        return entities + periods.mean(axis=0) + self.common_in(left).mean(axis=1), own[:, -1]
+        return entities[:, None] + common.carry(periods, self.common_in(left)), own[:, -1]
 
     def left(self, estimate: Estimate, curve_coefs: Array) -> Array:
         """The effects and errors (N, T, 1) that the sample has at these parameters."""
@@ -113,45 +114,39 @@ class Forecaster:
         )
         return system.solve(inputs + errors, initial)
 
-    def mean(self, future: Future, estimate: Estimate, curve_coefs: Array) -> Array:
+    def mean(
+        self, future: Future, common: CommonShocks, estimate: Estimate, curve_coefs: Array
+    ) -> Array:
         """The forecast at any parameters. The estimator of the effects stays as fitted."""
         sample = self._estimator.sample
-        effects, last_error = self._carried(self.left(estimate, curve_coefs))
-        inputs = future.terms(estimate, curve_coefs) + effects
+        effects, last_error = self._carried(self.left(estimate, curve_coefs), common)
+        inputs = future.terms(estimate, curve_coefs)[:, :, None] + effects
         initial = last_outcomes(sample, sample.y)
-        calm = np.zeros((*inputs.shape, 1))
-        return self._run(future, estimate, inputs[:, :, None], last_error, calm, initial)[:, :, 0]
+        calm = np.zeros(inputs.shape)
+        return self._run(future, estimate, inputs, last_error, calm, initial)[:, :, 0]
 
-    def shock_variance(self, future: Future) -> Array:
+    def shock_variance(self, future: Future, common: CommonShocks) -> Array:
         """The variance due to future errors and to estimating the effects, by seeded draws."""
         sample, estimate = self._estimator.sample, self._estimate
         total = np.zeros(future.w.shape)
         for lasting, own, shocks in self.simulated_errors(future.w.shape):
-            effects, last_error = self._carried((lasting + own) * sample.observed[:, :, None])
-            effect_errors = (lasting[:, -1] - effects)[:, None]
+            left = (lasting + own) * sample.observed[:, :, None]
+            effects, last_error = self._carried(left, common)
+            effect_errors = lasting[:, -1:] - effects
             misses = self._run(
                 future, estimate, effect_errors, own[:, -1] - last_error, shocks, None
             )
             total += (misses**2).sum(axis=2)
         return estimate.sigma2 * total
 
-    def common_variance(self, future: Future, inputs: Array) -> Array:
-        """The variance due to coming common shocks, whose ``time_impulses`` are the inputs."""
-        calm = np.zeros(inputs.shape)
-        responses = self._run(future, self._estimate, inputs, calm[:, 0], calm, None)
-        return (responses**2).sum(axis=2)
-
-
-def time_impulses(shocks: Array, loadings: Array, unseen: Array) -> Array:
-    """Inputs (N, H, k) whose squared responses add up to the variance due to unseen common shocks.
-
-    Those are taken as independent draws like the fitted ``shocks`` (T, r), time effects or factors.
-    Each has one impulse for each ``unseen`` period, and one for the error of the fitted ones' mean,
-    which stands in for them all.
-    """
-    impulses = np.column_stack([np.diag(unseen)[:, unseen], unseen * len(shocks) ** -0.5])
-    sizes = loadings * shocks.std(axis=0, ddof=1)
-    return np.einsum("ir,hk->ihrk", sizes, impulses).reshape(len(sizes), len(unseen), -1)
+    def common_variance(self, future: Future, common: CommonShocks) -> Array:
+        """The variance due to coming time effects and factors."""
+        total = np.zeros(future.w.shape)
+        for inputs in common.impulses():
+            calm = np.zeros(inputs.shape)
+            responses = self._run(future, self._estimate, inputs, calm[:, 0], calm, None)
+            total += (responses**2).sum(axis=2)
+        return total
 
 
 def delta_variance(function: Callable[[Array], Array], values: Array, cov: Array) -> Array:

@@ -15,6 +15,7 @@ from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.parts.sample import with_entity_means
+from spatialpanel.postestimation.common_shocks import CommonShocks
 from spatialpanel.postestimation.curve_grids import by_values, inside_range
 from spatialpanel.postestimation.curve_values import point_values
 
@@ -33,6 +34,7 @@ def predict(
         return predict_sample(state, dynamic, data), None
     data = new_rows(data)
     new = place(state.layout, data, w)
+    _warn_of_new_periods(state, new)
     return pd.Series(predict_new(state, new, dynamic), data.index), new
 
 
@@ -105,18 +107,7 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
     inputs = with_entity_means(terms * new.given, new.given, new.unknown)
     inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
-    if record.time_effects is not None:
-        fitted = record.time_effects[new.in_sample - layout.first]
-        inputs += np.where(new.in_sample >= 0, fitted, record.time_effects.mean())
-        warn_of_new_time_effects(new)
-    if record.factors is not None:
-        # A period outside the sample gets each factor's mean.
-        factors = np.vstack([record.factors, record.factors.mean(axis=0)])
-        inputs += (
-            record.loadings
-            @ factors[np.where(new.in_sample < 0, -1, new.in_sample - layout.first)].T
-        )
-        warn_of_new_time_effects(new, "factors")
+    inputs += CommonShocks(state, new).mean()
     before = observed_before(state, new, dynamic)
     mean = propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)
     return new.to_rows(mean[:, :, 0])
@@ -193,13 +184,15 @@ def points_of_rows(state: FitState, new: NewData) -> list[Array]:
     return inside_range(state, points)
 
 
-def warn_of_new_time_effects(new: NewData, what: str = "time effect") -> None:
-    """Say which periods get the mean of the fitted time effects."""
+def _warn_of_new_periods(state: FitState, new: NewData) -> None:
+    """Say in which periods the time effects or the factors are extrapolated."""
     unseen = new.index.periods.labels[new.skipped :][new.in_sample < 0]
-    if len(unseen):
+    kinds = {"time effects": state.record.time_effects, "factors": state.record.factors}
+    fitted = " or ".join(name for name, values in kinds.items() if values is not None)
+    if len(unseen) and fitted:
         warn(
-            f"The periods {listing(unseen)} have no fitted {what}. They are given the mean of "
-            "the fitted ones."
+            f"The periods {listing(unseen)} have no fitted {fitted}. Theirs are extrapolated from "
+            "those of the fitted periods."
         )
 
 

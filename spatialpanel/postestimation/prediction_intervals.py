@@ -15,8 +15,9 @@ from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.postestimation import prediction
+from spatialpanel.postestimation.common_shocks import CommonShocks
 from spatialpanel.postestimation.curve_values import joint_values, stored_table
-from spatialpanel.postestimation.forecast import Forecaster, Future, delta_variance, time_impulses
+from spatialpanel.postestimation.forecast import Forecaster, Future, delta_variance
 
 
 class Uncertain:
@@ -49,16 +50,6 @@ class Uncertain:
         psi = self.live.estimator.from_params(values[: len(self.state.record.params)])
         estimate = Estimate.from_psi(psi, self.state.layout.parameters)
         return estimate, values[len(psi) :]
-
-
-def _common_shocks(state: FitState) -> list[tuple[Array, Array]]:
-    """The time effects and the factors (T, r), each with their loadings (N, r)."""
-    record, found = state.record, []
-    if record.time_effects is not None:
-        found.append((record.time_effects[:, None], np.ones((len(state.layout.entities), 1))))
-    if record.factors is not None and record.loadings is not None:
-        found.append((record.factors, record.loadings))
-    return found
 
 
 def require_memory(layout: Layout, purpose: str) -> None:
@@ -94,22 +85,21 @@ def new_periods(state: FitState, data: pd.DataFrame, w: Any) -> NewData:
 
 def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array]:
     """Each new row's forecast, and its standard error under the model."""
-    layout, record, fit = state.layout, state.record, Uncertain(state, "forecast()")
-    future = fit.rows(new)
+    fit = Uncertain(state, "forecast()")
+    future, common = fit.rows(new), CommonShocks(state, new)
 
     def mean(values: Array) -> Array:
-        return fit.forecaster.mean(future, *fit.split(values))
+        return fit.forecaster.mean(future, common, *fit.split(values))
 
-    variance = fit.forecaster.shock_variance(future) + delta_variance(mean, fit.values, fit.cov)
-    if layout.first:  # nothing but the outcome carries over, so the forecast is the prediction
+    variance = (
+        fit.forecaster.shock_variance(future, common)
+        + fit.forecaster.common_variance(future, common)
+        + delta_variance(mean, fit.values, fit.cov)
+    )
+    if state.layout.first:  # only the outcome carries over, so the forecast is the prediction
         centre = prediction.predict_new(state, new, True)
     else:
         centre = new.to_rows(mean(fit.values))
-        if record.time_effects is not None:
-            prediction.warn_of_new_time_effects(new)
-    for shocks in _common_shocks(state):
-        unseen = np.ones(len(new.counts), bool)
-        variance += fit.forecaster.common_variance(future, time_impulses(*shocks, unseen))
     return centre, new.to_rows(np.sqrt(variance))
 
 
@@ -119,12 +109,12 @@ class MeanOf:
     def __init__(self, fit: Uncertain, new: NewData | None, dynamic: bool) -> None:
         self._fit, self._new, self._dynamic = fit, new, dynamic
         sample, first = fit.live.design.sample, fit.state.layout.first
+        self.common = None if new is None else CommonShocks(fit.state, new)
         if new is None:
-            self.rows, self.places = fit.own_rows, np.arange(sample.y.shape[1])
+            self.rows = fit.own_rows
             self._before = outcomes_before(sample, sample.filled_y) if first else None
         else:
             self.rows = fit.rows(new)
-            self.places = np.where(new.in_sample < 0, -1, new.in_sample - first)
             self._before = prediction.observed_before(fit.state, new, dynamic)
 
     def __call__(self, values: Array) -> Array:
@@ -146,11 +136,10 @@ class MeanOf:
         """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
         forecaster, new = self._fit.forecaster, self._new
         entities, periods, _ = forecaster.effects_in(left)
-        by_period = periods + forecaster.common_in(left)
-        by_period = np.concatenate([by_period, by_period.mean(axis=1, keepdims=True)], axis=1)
-        if new is not None:
-            entities, by_period = new.of_entities(entities), by_period[new.fitted]
-        return entities[:, None] + by_period[:, self.places]
+        factors = forecaster.common_in(left)
+        if new is None or self.common is None:
+            return entities[:, None] + periods + factors
+        return new.of_entities(entities)[:, None] + self.common.carry(periods, factors)
 
     def drawn(self, values: Array) -> Array:
         """The rows' entities' values in simulated samples (N, k). A new one gets another draw's."""
@@ -177,15 +166,14 @@ def prediction_results(
         fit.live.estimate,
         fit.live.design.rows.cells,
     )
-    w, unseen, respond = mean_of.rows.w, mean_of.places < 0, mean_of.respond
+    w, respond = mean_of.rows.w, mean_of.respond
     of_mean, of_outcome = delta_variance(mean_of, fit.values, fit.cov), np.zeros(w.shape)
     for lasting, own, shocks in fit.forecaster.simulated_errors(w.shape):
         errors = fit.forecaster.coming_errors(w, estimate.theta, mean_of.drawn(own[:, -1]), shocks)
         of_mean += estimate.sigma2 * (respond(mean_of.effect_errors(lasting, own)) ** 2).sum(axis=2)
         of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
-    for common in _common_shocks(state) if unseen.any() else ():
-        loadings = common[1] if new is None else common[1][new.fitted]
-        of_mean += (respond(time_impulses(common[0], loadings, unseen)) ** 2).sum(axis=2)
+    for inputs in mean_of.common.impulses() if mean_of.common else ():
+        of_mean += (respond(inputs) ** 2).sum(axis=2)
     variances = (v.ravel()[cells] if new is None else new.to_rows(v) for v in (of_mean, of_outcome))
     df = state.record.cov_df
     return PredictionResults(mean.to_numpy(), *variances, df, "t" if df else "norm", mean.index)

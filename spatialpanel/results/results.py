@@ -423,6 +423,11 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         dynamic : bool
             In a dynamic model, whether predictions feed into later periods. If not, each period
             starts from the sample's outcome before it.
+
+        Notes
+        -----
+        In a period outside the sample, time effects and factors are extrapolated from the fitted
+        ones.
         """
         return prediction.predict(self._state, _either(new_data, exog), transform, w, dynamic)[0]
 
@@ -437,8 +442,9 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
     ) -> PredictionResults:
         """``predict`` with standard errors, as statsmodels' object with a ``summary_frame``.
 
-        The mean's error allows for the parameters, the curves and the fitted effects. The interval
-        for an observation adds a fresh draw of all the errors that reach it, taken as normal.
+        The mean's error allows for the parameters, the curves, the fitted effects, and time effects
+        or factors that are extrapolated. The interval for an observation adds a fresh draw of all
+        the errors that reach it, taken as normal.
         """
         new_data = _either(new_data, exog)
         if not transform and new_data is not None:
@@ -450,14 +456,33 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         return prediction_intervals.prediction_results(self._state, mean, new, dynamic)
 
     def forecast(
-        self, new_data: Any, alpha: float = 0.05, *, w: Any = None, interval: str = "model"
+        self, new_data: Any, alpha: float = 0.05, *, w: Any = None, interval: str | None = None
     ) -> pd.DataFrame:
         """Forecasts for the periods after the sample, in a dynamic or serial-error model.
 
-        The rows are those of ``new_data``, and the forecast is in ``coef``. The model's intervals
-        allow for coming errors and for the uncertainty of the parameters, curves and entity
-        effects. On real data they are often too short. ``interval="backtest"`` widens them, and
-        ``se``, to cover what the model missed at each horizon from up to eight earlier origins.
+        Parameters
+        ----------
+        new_data : DataFrame
+            Entities, periods and regressors, from the period after the sample's last.
+        alpha : float
+            One minus the level of the intervals.
+        w : weights, optional
+            Other weights for these rows, in any form that the model takes.
+        interval : {"backtest", "model"}, optional
+            The model's intervals allow for coming errors, time effects and factors, and for the
+            uncertainty of the estimates. On real data they are often too short. ``"backtest"``
+            widens them, and ``se``, to cover what the model missed at each horizon from up to
+            eight earlier origins. That is the default where three such origins can be fitted.
+
+        Returns
+        -------
+        DataFrame
+            The rows of ``new_data``, with the forecast in ``coef``. Its ``attrs["interval"]``
+            names the kind of interval.
+
+        Notes
+        -----
+        Coming time effects and factors are extrapolated from their own past, as in ``predict``.
         """
         return forecast_frame(self._state, prediction.new_rows(new_data), w, alpha, interval)
 
