@@ -29,11 +29,12 @@ def lags_for_noise(series: Array, present: Array) -> int:
     """The lags that changes e(t) - theta e(t - 1) need, if theirs are negatively correlated.
 
     Such a series looks stationary, and a regression on its level hides its lags. So theta comes
-    from the changes alone. Lag k has the coefficient -theta^k, and counts while that is more than
-    two of the panel's standard errors.
+    from the changes alone. Lag k has the coefficient -theta^k, and counts while that is larger than
+    the standard error of an autocorrelation in this panel.
     """
-    changes, known = _centred_changes(series, present)
+    known = present[:, 1:] & present[:, :-1]
     n_pairs = (known[:, 1:] & known[:, :-1]).sum(axis=1)
+    changes = _centred(np.diff(series, axis=1), known)
     squares = (changes**2).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     usable = (n_pairs > 0) & (squares > 0)
     products = (changes[:, 1:] * changes[:, :-1]).sum(axis=1)[usable] / squares[usable]
@@ -41,53 +42,66 @@ def lags_for_noise(series: Array, present: Array) -> int:
     # Removing its mean takes about one from each entity's sum of standardised products.
     correlation = float(np.clip((products + 1).sum() / total, -0.499, -1e-9))
     theta = -2 * correlation / (1 + np.sqrt(1 - 4 * correlation**2))
-    return max(int(np.log(2 / total**0.5) / np.log(theta)), 0)
+    return int(np.log(total**-0.5) / np.log(theta))
 
 
 def last_lag_score(series: Array, present: Array, lags: int, trend: bool) -> float:
-    """The sum of the entities' t statistics of the last lag, standardised as for random walks."""
-    kept = complete_rows(present, lags)
-    counts = kept.sum(axis=1)
-    usable = counts >= lags + trend + 6  # which leaves four df, so that t has a variance
-    centred = series - (series * present).sum(axis=1, keepdims=True) / present.sum(axis=1)[:, None]
+    """The sum of the entities' t statistics of the last lag, in its standard errors."""
+    kept, rows = complete_rows(present, lags), lagged_changes(_centred(series, present), lags)
+    usable = kept.sum(axis=1) >= lags + trend + 6  # which leaves four df, so that t has a variance
     with np.errstate(divide="ignore", invalid="ignore"):  # a series may rest in all these rows
-        scores = _last_lag_t(centred[usable], kept[usable], lags, trend)
-    counts, scores = counts[usable][np.isfinite(scores)], scores[np.isfinite(scores)]
-    if not len(scores):
+        scores = _last_lag_t(rows[usable], kept[usable], trend)
+    usable[usable] = np.isfinite(scores)
+    if not usable.any():
         return 0.0
-    lengths = np.minimum(counts, _LONGEST_SIMULATED).tolist()
-    means, variances = np.transpose([_null_moments(length, lags, trend) for length in lengths])
+    counts = kept[usable].sum(axis=1)
+    lengths = np.minimum(counts, _LONGEST_SIMULATED)
+    means, variances = np.transpose([_null_moments(n, lags, trend) for n in lengths.tolist()])
     # The mean is a bias of order 1 / T in a coefficient whose error is of order 1 / sqrt(T).
-    means *= np.sqrt(lengths / counts)
-    return float((scores - means).sum() / np.sqrt(variances.sum()))
+    total = scores[np.isfinite(scores)].sum() - means @ np.sqrt(lengths / counts)
+    # That bias also depends on the root, so what it could explain does not count.
+    total = np.sign(total) * max(abs(total) - (counts**-0.5).sum() / 2, 0)
+    return float(total / np.sqrt(variances.sum() * _inflation(rows[usable], kept[usable])))
 
 
-def without_common_factor(series: Array, present: Array) -> Array:
-    """Each series (N, T) less its own multiple of the sum of the entities' mean changes."""
-    changes, known = _centred_changes(series, present)
-    common = changes.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    loadings = changes @ common / np.maximum(known @ common**2, 1e-300)
-    return series - np.outer(loadings, np.append(0, common.cumsum()))
-
-
-def _centred_changes(series: Array, present: Array) -> tuple[Array, Array]:
-    """The changes (N, T - 1) about each entity's mean, and which are known. The others are zero."""
+def without_period_means(series: Array, present: Array) -> Array:
+    """The series (N, T) less the sum of their mean changes, which entry and exit do not shift."""
     known = present[:, 1:] & present[:, :-1]
-    changes = np.diff(series, axis=1) * known
-    means = changes.sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    return (changes - means[:, None]) * known, known
+    common = (np.diff(series, axis=1) * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return series - np.append(0, common.cumsum())
 
 
-def _last_lag_t(series: Array, kept: Array, lags: int, trend: bool) -> Array:
-    """The last lag takes the level's place among the rows, so that the t statistic is its own."""
-    order = [*range(lags - 1), lags, lags - 1, lags + 1]
-    return t_with_gaps(lagged_changes(series, lags)[:, order], kept, trend)
+def _centred(values: Array, known: Array) -> Array:
+    """The ``known`` (N, T) values about each entity's mean, and zero in place of the others."""
+    means = (values * known).sum(axis=-1) / np.maximum(known.sum(axis=-1), 1)
+    return (values - means[..., None]) * known
+
+
+def _last_lag_t(rows: Array, kept: Array, trend: bool) -> Array:
+    """The last lag takes the level's place in ``lagged_changes``, so that the t is its own."""
+    lags = rows.shape[1] - 2
+    return t_with_gaps(rows[:, [*range(lags - 1), lags, lags - 1, lags + 1]], kept, trend)
+
+
+def _inflation(rows: Array, kept: Array) -> float:
+    """The factor by which dependence between the entities raises the variance of a sum of t's.
+
+    Two entities' t's are correlated as the square of their residuals' correlation.
+    """
+    rows = _centred(rows, kept[:, None])
+    regressors, changes = rows[:, :-1].swapaxes(1, 2), rows[:, -1, :, None]
+    residuals = (changes - regressors @ (np.linalg.pinv(regressors) @ changes))[:, :, 0]
+    residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-300)
+    n, length = residuals.shape
+    gram = residuals @ residuals.T if n < length else residuals.T @ residuals
+    by_chance = (n - 1) / (length - 1)
+    return max(float(np.vdot(gram, gram)) / n - by_chance, 1.0)
 
 
 @lru_cache(1024)
 def _null_moments(n_rows: int, lags: int, trend: bool) -> tuple[float, float]:
-    """That t's mean and variance for a random walk."""
+    """The mean and variance of the last lag's t for a random walk."""
     walks = np.random.default_rng(0).standard_normal((_WALKS, n_rows + lags + 1)).cumsum(axis=1)
     kept = np.ones((1, n_rows), bool)
-    draws = np.concatenate([_last_lag_t(part, kept, lags, trend) for part in np.split(walks, 20)])
-    return float(draws.mean()), float(draws.var())
+    draws = [_last_lag_t(lagged_changes(part, lags), kept, trend) for part in np.split(walks, 20)]
+    return float(np.mean(draws)), float(np.var(draws))
