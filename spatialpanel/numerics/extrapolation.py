@@ -73,7 +73,7 @@ def extrapolate(values: Array, times: Array, wanted: Array) -> Extrapolation:
 
 
 def _conditional(process: Process, changes: Array, offsets: Array) -> tuple[float, Array, Array]:
-    """The log evidence of the known ``changes`` (n,), and the others' slopes on them and covariance.
+    """The log evidence of the known ``changes`` (n,), and the others' slopes and covariance.
 
     All are changes from one period, which lies ``offsets`` (n + H,) before their own.
     """

@@ -67,17 +67,18 @@ def forecast_frame(
         check_choice("interval", interval, ("model", "backtest"))
     check_probability("alpha", alpha)
     new = new_periods(state, data, w)
-    centre, se = forecast_and_error(state, new)
+    centre, se, df = forecast_and_error(state, new)
     used = "model"
     if interval != "model":
         try:
             factors = _widening(state, len(new.counts), alpha)
-        except TooFewOrigins:
+        except TooFewOrigins as error:
             if interval == "backtest":
                 raise
+            warn(f"These are the model's own intervals, which are often too short. {error}")
         else:
             se, used = se * new.to_rows(np.broadcast_to(factors, new.given.shape)), "backtest"
-    table = state.table(data.index, centre, se, alpha).drop(columns="pvalue")
+    table = state.table(data.index, centre, se, alpha, df=df).drop(columns="pvalue")
     table.attrs["interval"] = used
     return table
 
@@ -155,8 +156,8 @@ def _from_origin(state: FitState, live: LiveFit, count: int, periods: int, alpha
         refit = LiveFit(design, state.record.smoother, settings)
         earlier = FitState(layout, record_of(refit, "", warns=False), refit)
         found = forecast_and_error(earlier, next_periods(live.design, count, periods))
-    centre, se = (values.reshape(-1, periods) for values in found)
-    margins = se * stats.t.isf(alpha / 2, earlier.record.cov_df or np.inf)
+    centre, se, df = (values.reshape(-1, periods) for values in found)
+    margins = se * stats.t.isf(alpha / 2, df)
     y = np.where(whole.unknown | whole.absent, np.nan, whole.y)
     y[~sample.observed.any(axis=1)] = np.nan  # such an entity has no effect yet
     coming = y[:, count : count + periods]

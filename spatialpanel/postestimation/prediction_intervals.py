@@ -10,6 +10,7 @@ from statsmodels.regression.linear_model import PredictionResults
 from spatialpanel._checks import Array, listing
 from spatialpanel.estimators.estimator import Estimate
 from spatialpanel.fitting.state import FitState
+from spatialpanel.inference.hypothesis import degrees_of_freedom
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.periods import is_one_step
@@ -83,24 +84,25 @@ def new_periods(state: FitState, data: pd.DataFrame, w: Any) -> NewData:
     return new
 
 
-def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array]:
-    """Each new row's forecast, and its standard error under the model."""
+def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array, Array]:
+    """Each new row's forecast, its standard error under the model, and that error's df."""
     fit = Uncertain(state, "forecast()")
     future, common = fit.rows(new), CommonShocks(state, new)
 
     def mean(values: Array) -> Array:
         return fit.forecaster.mean(future, common, *fit.split(values))
 
-    variance = (
-        fit.forecaster.shock_variance(future, common)
-        + fit.forecaster.common_variance(future, common)
-        + delta_variance(mean, fit.values, fit.cov)
-    )
+    of_shocks = fit.forecaster.shock_variance(future, common)
+    of_shocks += fit.forecaster.common_variance(future, common)
+    variance = of_shocks + delta_variance(mean, fit.values, fit.cov)
+    df = np.full(variance.shape, np.inf)
+    if (least := state.record.cov_df) is not None:  # which holds only for the estimates' share
+        df = degrees_of_freedom(least, variance, of_shocks, len(state.layout.entities) - 1)
     if state.layout.first:  # only the outcome carries over, so the forecast is the prediction
         centre = prediction.predict_new(state, new, True)
     else:
         centre = new.to_rows(mean(fit.values))
-    return centre, new.to_rows(np.sqrt(variance))
+    return centre, new.to_rows(np.sqrt(variance)), new.to_rows(df)
 
 
 class MeanOf:
