@@ -12,6 +12,19 @@ LEVELS = np.arange(1, 10) / 10
 
 
 @dataclass(frozen=True)
+class QuantileAverage:
+    """The sum ``coefs`` (p,) of the quantile regressions at ``levels``, under ``weights``.
+
+    ``density`` is that of the standardised effects at each of those quantiles.
+    """
+
+    coefs: Array
+    levels: Array
+    weights: Array
+    density: Array
+
+
+@dataclass(frozen=True)
 class SecondStage:
     """Regresses each entity's mean residual (N,) on its scale covariates (N, p), one first."""
 
@@ -67,19 +80,21 @@ class SecondStage:
         """Equation (3.15). An estimate is infinite where the scale intercept is zero."""
         return relative_to_intercept(self._direction if q is LEVELS else self._summed_sizes(q))
 
-    def weighted_average(self, q: Array = LEVELS) -> tuple[Array, Array]:
-        """The optimally weighted quantile average (3.16), and its errors by Theorem 6."""
+    def weighted_average(self, q: Array = LEVELS) -> tuple[Array, QuantileAverage | None]:
+        """The optimally weighted quantile average (3.16), and how it was made.
+
+        The weights make its intercept one. There are none where the scale intercept is zero.
+        """
         coefs = self.coefs(q)
         unit = self._direction[0]
         if unit == 0 or not coefs[:, 0].any():
             total = np.abs(coefs).sum(axis=0) * (np.arange(coefs.shape[1]) > 0)
-            return relative_to_intercept(total), np.full(len(total), np.nan)
+            return relative_to_intercept(total), None
         quantiles = coefs[:, 0]
-        density = self.density(quantiles / unit) / unit
+        density = self.density(quantiles / unit)
         weights = density * np.linalg.solve(bridge_covariance(q), density * quantiles)
-        precision = weights @ quantiles
-        errors = np.sqrt(np.diag(self._design_inverse) / precision) / unit
-        return weights @ coefs / precision, errors
+        weights /= weights @ quantiles
+        return weights @ coefs, QuantileAverage(weights @ coefs, q, weights, density)
 
 
 def bridge_covariance(q: Array) -> Array:

@@ -18,6 +18,7 @@ from spatialpanel.fitting.record import Record, Undersmoothed
 from spatialpanel.fitting.support import index_values
 from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.effects import FittedEffects
+from spatialpanel.parts.sample import Sample, is_constant_along
 
 _HARDLY_ANY = 1e-5  # the share of a penalty that only keeps a curve identified
 
@@ -95,6 +96,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         facts=estimator.facts() | live.choice,
         mean_residuals=_mean_residuals(live),
         scale=sample.scale,
+        location=_location(sample),
         unfiltered_effects=scores.residuals.weighted.unfiltered_effects(
             scores.sigma * scores.residuals.innovations
         ),
@@ -135,6 +137,15 @@ def _mean_residuals(live: LiveFit) -> Array | None:
     left = (residuals.partial - residuals.curves)[:, :, None]
     means = live.estimator.entity_means(left, live.estimate.theta)
     return None if means is None else means[:, 0]
+
+
+def _location(sample: Sample) -> Array | None:
+    """Each entity's time-invariant regressors, where the effects have a second stage."""
+    if sample.scale is None:
+        return None
+    columns = np.moveaxis(sample.exog, 2, 0)
+    invariant = np.array([is_constant_along(x, sample.observed, 1) for x in columns], bool)
+    return sample.exog[np.arange(len(sample.y)), sample.observed.argmax(axis=1)][:, invariant]
 
 
 def _effects(live: LiveFit) -> FittedEffects:

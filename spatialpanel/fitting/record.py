@@ -75,6 +75,7 @@ class Record:
     last_outcome: Array | None = None  # (N, 2 p): y and W y in the last periods
     mean_residuals: Array | None = None  # the second stage's outcome
     scale: Array | None = None  # and its regressors
+    location: Array | None = None  # (N, m): the time-invariant regressors that it has lost
     # Random effects before the errors' filter, where its weights and so the effects change in time.
     unfiltered_effects: Array | None = None
     estimator: str = "ml"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from spatialpanel._checks import (
     Array,
@@ -18,11 +19,17 @@ from spatialpanel._checks import (
     warn,
 )
 from spatialpanel._limits import MOST_DRAWS, MOST_QUANTILES
-from spatialpanel.estimators.quantile_second_stage import LEVELS, SecondStage, relative_to_intercept
+from spatialpanel.estimators.quantile_second_stage import (
+    LEVELS,
+    QuantileAverage,
+    SecondStage,
+    relative_to_intercept,
+)
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import crossing_pvalues
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.quantile_process import band_multiplier, equality_test
+from spatialpanel.inference.scale_ratios import Ratios, average_covariance
 from spatialpanel.postestimation.scale_warnings import coding_doubts, negative_scale_doubts
 
 _NEGLIGIBLE = 1e-3
@@ -102,13 +109,15 @@ class QuantileTables:
             raise ValueError("method='qmle' reads the first stage, which has no quantiles q.")
         levels = LEVELS if q is None else _distinct_levels(q, 1)
         self._warn_of_coding()
+        average = None
         if method == "qmle":
             coef, se, draws = self._first_stage_ratio()
         elif method == "pilot":
             coef, draws = self._stage.pilot(levels), self._redrawn(lambda s: s.pilot(levels))
             se = np.full(len(coef), np.nan)
         else:
-            coef, se = self._stage.weighted_average(levels)
+            coef, average = self._stage.weighted_average(levels)
+            se = np.full(len(coef), np.nan)
             draws = self._redrawn(lambda stage: stage.weighted_average(levels)[0])
             for doubt in negative_scale_doubts(self._state.layout.scale, self._stage.scale, coef):
                 warn(doubt)
@@ -126,8 +135,20 @@ class QuantileTables:
         frame = self._state.table(index, coef, np.where(finite, se, np.nan), alpha, draws=draws)
         if draws is not None:
             frame["se"], frame["pvalue"] = se, crossing_pvalues(draws)
+        elif average is not None:
+            frame = frame.assign(**self._from_both_stages(average, alpha))
         frame.iloc[0] = [1.0, 0.0, np.nan, 1.0, 1.0]
         return frame
+
+    def _from_both_stages(self, average: QuantileAverage, alpha: float) -> dict[str, Array]:
+        """The columns of the weighted average's table beside ``coef``."""
+        location = self._state.record.location
+        assert location is not None
+        ratios = Ratios(average.coefs, average_covariance(self._stage, average, location))
+        law = stats.t(max(len(location) - location.shape[1] - len(average.coefs), 1))
+        lower, upper = ratios.limits(law.isf(alpha / 2))
+        pvalue = 2 * law.sf(np.abs(ratios.statistics()))
+        return {"se": ratios.errors(), "pvalue": pvalue, "lower": lower, "upper": upper}
 
     def _first_stage_ratio(self) -> tuple[Array, Array, Array | None]:
         record, size = self._state.record, len(self._state.layout.scale)

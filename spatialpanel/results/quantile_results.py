@@ -62,8 +62,10 @@ class QuantileResults(Results):
 
         Notes
         -----
-        The intercept is one by definition. A ratio has heavy tails, so its bootstrap ``se`` is
-        the half-width of the central 68% of the draws.
+        The intercept is one by definition. The weighted average's ``se`` counts both stages, and
+        its interval is Fieller's for a ratio: it is not symmetric, and has no upper limit where
+        the scale intercept may be zero. A ratio has heavy tails, so its bootstrap ``se`` is the
+        half-width of the central 68% of the draws.
         """
         return self._tables.scale_coefs(method, alpha, q)
 

@@ -206,6 +206,7 @@ RECORD = _object(
     *(
         "working_cov",
         "precise_cov",
+        "location",
         "entity_cov",
         "event_raise",
         "event_errors",

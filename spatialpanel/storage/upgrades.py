@@ -144,7 +144,17 @@ def _from_format_6(state: State) -> State:
     record = state["record"] and {**state["record"], "precise_cov": None}
     for name in ("curves", "band_curves") if record else ():
         record[name] = record[name] and {**record[name], "precise_cov": None}
+    if record:
+        record["location"] = _location_of(record)
     return {**state, "record": record, "format": 7}
+
+
+def _location_of(record: State) -> Any:
+    """A constant and the fitted location stand for the regressors, which format 6 did not keep."""
+    if record["mean_residuals"] is None:
+        return None
+    fitted = record["entity_effects"] - record["mean_residuals"]
+    return np.column_stack([np.ones(len(fitted)), fitted])
 
 
 _UPGRADES = {
