@@ -30,7 +30,7 @@ def draw_bootstrap(rng, model, method):
     drawn = res.bootstrap(BOOTSTRAP_REPS, method, rng, progress=False)
     row = measure(drawn, sim)
     if quantile:
-        row["wqae"], row["formula"] = (covers(r.scale_coefs().loc["x"], 1) for r in (drawn, res))
+        row["wqae"] = covers(drawn.scale_coefs().loc["x"], 1)
     return row
 
 
@@ -49,7 +49,7 @@ def bootstrap(study):
         others = [name for name in ("phi", "L.y") if f"covers {name}" in draws]
         row["% phi or L.y"] = percent(draws[f"covers {others[0]}"]) if others else ""
         if "wqae" in draws:
-            row["% WQAE"] = f"{percent(draws['wqae'])} (formula: {percent(draws['formula'])})"
+            row["% WQAE"] = percent(draws["wqae"])
         else:
             row["% curves"] = percent(draws[["covers x1 curve", "covers x2 curve"]].to_numpy())
         rows.append(row)
@@ -184,7 +184,7 @@ def draw_ahead(rng, model):
         sim = sp.datasets.simulate_space_time_error(49, 23, rng=rng)
     future = sim.data[sim.data["time"] > 20]
     res = fit(getattr(sp, model), replace(sim, data=sim.data.drop(future.index)))
-    table = res.forecast(future.drop(columns="y"))
+    table = res.forecast(future.drop(columns="y"), interval="model")
     inside = (table["lower"] <= future["y"]) & (future["y"] <= table["upper"])
     row = {
         f"forecast {h - 20} ahead": share

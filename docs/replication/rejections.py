@@ -77,9 +77,11 @@ def unit_root(rng, root=1.0):
     index = pd.MultiIndex.from_product([range(N), range(20)])
     trending = series + 3 * np.sin(np.arange(20) / 8)
     return {
-        "unit_root_test": sp.unit_root_test(pd.Series(series.ravel(), index), lags=1).pvalue,
+        "unit_root_test": sp.unit_root_test(
+            pd.Series(series.ravel(), index), lags=1, method="w-tbar"
+        ).pvalue,
         "unit_root_test, detrended": sp.unit_root_test(
-            pd.Series(trending.ravel(), index), detrend=True
+            pd.Series(trending.ravel(), index), lags=0, detrend=True
         ).pvalue,
     }
 

@@ -13,15 +13,11 @@ LEVELS = np.arange(1, 10) / 10
 
 @dataclass(frozen=True)
 class QuantileAverage:
-    """The sum ``coefs`` (p,) of the quantile regressions at ``levels``, under ``weights``.
-
-    ``density`` is that of the standardised effects at each of those quantiles.
-    """
+    """The sum ``coefs`` (p,) of the quantile regressions at ``levels``, under ``weights``."""
 
     coefs: Array
     levels: Array
     weights: Array
-    density: Array
 
 
 @dataclass(frozen=True)
@@ -56,12 +52,17 @@ class SecondStage:
         standardised = self.scale / self.deviation[:, None]
         return np.linalg.inv(standardised.T @ standardised)
 
-    def density(self, at: Array) -> Array:
-        """A Gaussian kernel estimate of the standardised effects' density."""
+    @cached_property
+    def bandwidth(self) -> float:
+        """Silverman's, for the standardised effects."""
         values = self.effects / self.deviation
         quartiles = np.quantile(values, [0.25, 0.75])
         spread = min(values.std(ddof=1), (quartiles[1] - quartiles[0]) / 1.34 or np.inf)
-        width = 0.9 * spread * len(values) ** -0.2
+        return float(0.9 * spread * len(values) ** -0.2)
+
+    def density(self, at: Array) -> Array:
+        """A Gaussian kernel estimate of the standardised effects' density."""
+        values, width = self.effects / self.deviation, self.bandwidth
         heights = np.exp(-(((at[:, None] - values) / width) ** 2) / 2).mean(axis=1)
         return np.maximum(heights, 1e-12) / (width * np.sqrt(2 * np.pi))
 
@@ -94,7 +95,7 @@ class SecondStage:
         density = self.density(quantiles / unit)
         weights = density * np.linalg.solve(bridge_covariance(q), density * quantiles)
         weights /= weights @ quantiles
-        return weights @ coefs, QuantileAverage(weights @ coefs, q, weights, density)
+        return weights @ coefs, QuantileAverage(weights @ coefs, q, weights)
 
 
 def bridge_covariance(q: Array) -> Array:

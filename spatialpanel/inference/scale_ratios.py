@@ -3,9 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.quantile_second_stage import QuantileAverage, SecondStage
+from spatialpanel.estimators.quantile_second_stage import (
+    QuantileAverage,
+    SecondStage,
+    bridge_covariance,
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def average_covariance(stage: SecondStage, average: QuantileAverage, location: A
     it estimates the location, which moves all the quantiles, and s is the sum of their weights.
     The first stage's other estimates rest on all N T cells, so their share is of a smaller order.
     """
-    q, slopes = average.levels, average.weights / average.density
+    q, slopes = average.levels, average.weights / _kernels(stage, average.levels).mean(axis=0)
     eta, design = stage.effects / stage.deviation, stage.scale / stage.deviation[:, None]
     influence = (q - (eta[:, None] < np.quantile(eta, q))) @ slopes
     bread, regressors = np.linalg.inv(design.T @ design), location / stage.deviation[:, None]
@@ -59,3 +64,30 @@ def average_covariance(stage: SecondStage, average: QuantileAverage, location: A
     shared = projected.T @ projected
     net_of_location = influence - average.weights.sum() * eta
     return (bread - shared) * influence.var() + shared * net_of_location.var()
+
+
+def average_df(stage: SecondStage, average: QuantileAverage) -> float:
+    """Satterthwaite's degrees of freedom for that covariance, whose noise is the density's.
+
+    The log of an error falls by each quantile's share of the variance times the log of its density,
+    and with v df it has the variance 1 / (2 v).
+    """
+    kernels = _kernels(stage, average.levels)
+    density, n_entities = kernels.mean(axis=0), len(kernels)
+    slopes = average.weights / density
+    shares = slopes * (bridge_covariance(average.levels) @ slopes)
+    noise = np.var(kernels @ (shares / shares.sum() / density)) / n_entities
+    return 1 / max(2 * float(noise), 1 / n_entities)
+
+
+def _kernels(stage: SecondStage, q: Array) -> Array:
+    """Each entity's term (N, levels) in the density of the standardised effects at their quantiles.
+
+    Smoothing widens a law, which would make quantiles in its tails look too precise. So the
+    estimate is shrunk back to the effects' own variance.
+    """
+    eta = stage.effects / stage.deviation
+    shrink = (1 + stage.bandwidth**2 / eta.var()) ** -0.5
+    centres = eta.mean() + shrink * (eta - eta.mean())
+    heights = stats.norm.pdf(np.quantile(eta, q), centres[:, None], shrink * stage.bandwidth)
+    return np.maximum(heights, 1e-12 / stage.bandwidth)

@@ -29,7 +29,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import crossing_pvalues
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.quantile_process import band_multiplier, equality_test
-from spatialpanel.inference.scale_ratios import Ratios, average_covariance
+from spatialpanel.inference.scale_ratios import Ratios, average_covariance, average_df
 from spatialpanel.postestimation.scale_warnings import coding_doubts, negative_scale_doubts
 
 _NEGLIGIBLE = 1e-3
@@ -145,7 +145,7 @@ class QuantileTables:
         location = self._state.record.location
         assert location is not None
         ratios = Ratios(average.coefs, average_covariance(self._stage, average, location))
-        law = stats.t(max(len(location) - location.shape[1] - len(average.coefs), 1))
+        law = stats.t(average_df(self._stage, average))
         lower, upper = ratios.limits(law.isf(alpha / 2))
         pvalue = 2 * law.sf(np.abs(ratios.statistics()))
         return {"se": ratios.errors(), "pvalue": pvalue, "lower": lower, "upper": upper}

@@ -69,7 +69,7 @@ def test_unit_root_tests_skip_the_rows_that_a_gap_touches():
         statistics.append(sm.OLS(rows.pop("change"), sm.add_constant(rows)).fit().tvalues["level"])
         moments.append(moments_with_gaps(tuple(own.index[2:].isin(rows.index)), 1, False))
     mean, variance = np.sum(moments, axis=0)
-    assert sp.unit_root_test(y, lags=1).statistic == pytest.approx(
+    assert sp.unit_root_test(y, lags=1, method="w-tbar").statistic == pytest.approx(
         (sum(statistics) - mean) / variance**0.5
     )
 
@@ -85,7 +85,9 @@ def test_unit_root_tests_skip_the_rows_that_a_gap_touches():
             }
         ).dropna()
         statistics.append(sm.OLS(rows.pop("change"), sm.add_constant(rows)).fit().tvalues["level"])
-    assert sp.unit_root_test(y, method="cips").statistic == pytest.approx(np.mean(statistics))
+    assert sp.unit_root_test(y, lags=0, method="cips").statistic == pytest.approx(
+        np.mean(statistics)
+    )
 
 
 def test_an_entity_with_too_many_gaps_is_left_out():

@@ -139,12 +139,12 @@ def test_cips_of_series_with_other_spans_is_the_mean_of_their_regressions():
 
 def test_cips_keeps_its_size_under_a_common_factor_and_has_power(monkeypatch):
     monkeypatch.setattr(cips, "DRAWS", 39)
-    null = [sp.unit_root_test(walks(seed=k), method="cips").pvalue for k in range(100)]
+    null = [sp.unit_root_test(walks(seed=k), method="cips", lags=0).pvalue for k in range(100)]
     # Under the null p-values are uniform, so the mean of 100 has a deviation of 0.03.
     assert (
         np.mean(null) == pytest.approx(0.5, abs=0.08) and np.mean(np.less_equal(null, 0.05)) < 0.12
     )
-    assert sp.unit_root_test(walks(root=0.2), method="cips").pvalue == 1 / 40
+    assert sp.unit_root_test(walks(root=0.2), method="cips", lags=0).pvalue == 1 / 40
 
 
 def test_z_tbar_uses_the_moments_of_a_regression_without_lags():
@@ -156,9 +156,10 @@ def test_z_tbar_uses_the_moments_of_a_regression_without_lags():
         expected, abs=0.04
     )
     data = y.rename_axis(["id", "t"]).reset_index()[lambda d: d["t"] > 0]
-    table = sp.unit_root_test(["y", "I(2 * y)"], data, **KEYS, method=["w-tbar", "z-tbar"])
+    table = sp.unit_root_test(["y", "I(2 * y)"], data, **KEYS, lags=0, method=["w-tbar", "z-tbar"])
     assert table.index.tolist()[1:3] == [("y", "z-tbar"), ("I(2 * y)", "w-tbar")]
-    assert_allclose(table["statistic"], sp.unit_root_test("y", data, **KEYS).statistic)
+    plain = sp.unit_root_test("y", data, **KEYS, lags=0, method="w-tbar")
+    assert_allclose(table["statistic"], plain.statistic)
 
 
 def test_cips_refuses_series_that_the_mean_explains():

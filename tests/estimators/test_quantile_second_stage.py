@@ -95,7 +95,6 @@ def test_the_second_stage_follows_the_papers_equations():
     precision = q @ np.linalg.solve(h, q)
     wqae = RES.scale_coefs().loc["x"]
     assert wqae["coef"] == pytest.approx(np.linalg.solve(h, q) @ coefs[:, 1] / precision)  # (3.17)
-    assert wqae["se"] == pytest.approx(np.sqrt(spread[1] / precision))  # Theorem 6
     assert_allclose(RES.effect_quantiles(0.3), location + scale @ coefs[2])  # (3.13)
     assert RES.effect_quantiles([0.3, 0.7]).shape == (63, 2)
 

@@ -191,10 +191,10 @@ def test_ideal_errors_seldom_get_the_note():
     assert run(dependent_errors.draw_alarm, 60, design="Durbin, sandwich")["warned"].mean() <= 0.05
 
 
-def test_backtest_intervals_cover_more_of_a_real_holdout():
-    # The script's table has 77% and 98% for this outcome, over five origins.
-    model, checked, _ = quietly(backtests.holdout, "produc", "unemp ~ np.log(emp)", "twoway", 5)
-    assert model < 0.86 < checked
+def test_default_intervals_cover_more_of_a_real_holdout():
+    # The script's table has 85% for this outcome, over five origins of which this is the last.
+    row = backtests.holdout("produc", "np.log(gsp) ~ np.log(emp) + np.log(pc)", 3)
+    assert row["default"] >= max(row["model"], 0.85)
 
 
 def test_the_effects_of_a_variable_cover_and_their_tests_keep_their_size():

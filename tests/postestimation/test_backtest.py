@@ -27,7 +27,7 @@ def by_hand(fit, data, periods, origins):
     tables = []
     for last in range(15 - periods, 15 - periods - origins, -1):
         ahead = data[data["t"].between(last + 1, last + periods)]
-        table = quietly(quietly(fit, data[data["t"] <= last]).forecast, ahead)
+        table = quietly(quietly(fit, data[data["t"] <= last]).forecast, ahead, interval="model")
         naive = ahead["id"].map(data[data["t"] == last].set_index("id")["y"])
         tables.append(table.assign(y=ahead["y"], naive=naive, horizon=ahead["t"] - last))
     return pd.concat(tables, ignore_index=True)
@@ -38,7 +38,12 @@ def by_hand(fit, data, periods, origins):
     [
         (sp.SpatialLag, {"dynamic": "spacetime", "effects": "twoway", "durbin": "x"}, {}, []),
         (sp.SpatialLag, {"dynamic": True}, {"cov_type": "spatial"}, [45, 130]),
-        (sp.SpatialLag, {"dynamic": True, "rho_by": "half"}, {"estimator": "iv"}, []),
+        (
+            sp.SpatialLag,
+            {"dynamic": True, "rho_by": "half"},
+            {"estimator": "iv", "cov_type": "cluster"},
+            [],
+        ),
         (
             sp.SpatialLag,
             {"dynamic": True},
@@ -51,7 +56,7 @@ def by_hand(fit, data, periods, origins):
 )
 def test_a_backtest_is_a_loop_of_fits_and_forecasts(model, options, how, dropped):
     def fit(data):
-        return build(model, data, W, **options).fit(**how)
+        return build(model, data, W, **options).fit(**{**QML, **how})
 
     data = DATA.drop(index=dropped)
     rows, res = by_hand(fit, data, 2, 3), quietly(fit, data)
@@ -77,6 +82,32 @@ def test_backtest_intervals_hold_the_quantile_of_the_earlier_misses():
     plain, checked = (res.forecast(FUTURE, 0.1, interval=kind) for kind in ("model", "backtest"))
     assert factors.max() > 1 and checked["coef"].equals(plain["coef"])
     assert_allclose(checked["se"], plain["se"] * (FUTURE["t"] - 15).map(factors), rtol=1e-5)
+
+
+def test_the_default_interval_is_the_backtests_where_the_panel_is_long_enough():
+    res = build(sp.SpatialLag, DATA, W, dynamic=True).fit(**QML)
+    table = res.forecast(FUTURE)
+    pd.testing.assert_frame_equal(table, res.forecast(FUTURE, interval="backtest"))
+    assert table.attrs["interval"] == "backtest"
+
+
+def test_a_short_panel_gets_the_models_interval_by_default_and_is_refused_a_backtest():
+    res = build(sp.SpatialLag, DATA[DATA["t"] >= 9], W, dynamic=True).fit(**QML)
+    with pytest.warns(UserWarning, match="the model's own intervals.* this panel has 1"):
+        table = res.forecast(FUTURE)
+    pd.testing.assert_frame_equal(table, res.forecast(FUTURE, interval="model"))
+    assert table.attrs["interval"] == "model"
+    with pytest.raises(ValueError, match="needs 3 origins"):
+        res.forecast(FUTURE, interval="backtest")
+
+
+def test_a_covariances_few_degrees_of_freedom_count_only_for_the_estimates_share():
+    model = build(sp.SpatialLag, DATA, W, dynamic=True)
+    res = quietly(model.fit, estimator="ml", cov_type="cluster", cov_kwds={"groups": "half"})
+    table = res.forecast(FUTURE, interval="model")
+    # Two clusters leave one df, whose t is 12.7, but coming errors make up nearly all the variance.
+    critical = (table["upper"] - table["coef"]) / table["se"]
+    assert critical.median() == pytest.approx(stats.t.isf(0.025, 19))
 
 
 def test_a_model_that_loses_to_the_last_value_says_so():

@@ -129,7 +129,7 @@ def test_a_dynamic_forecast_follows_the_recursion_with_growing_errors():
     inverse = np.linalg.inv(np.eye(N) - res.params["rho"] * W)
     inputs = systematic(res, FUTURE)
     first = inverse @ (inputs[:, 0] + res.params["L.y"] * wide(DATA["y"])[:, -1])
-    table = res.forecast(FUTURE)
+    table = res.forecast(FUTURE, interval="model")
     assert_allclose(
         wide(table["coef"]).T, [first, inverse @ (inputs[:, 1] + res.params["L.y"] * first)]
     )
@@ -195,6 +195,8 @@ def test_forecast_intervals_allow_for_coming_time_effects():
         data = simulate(W, 14, seed, rho=0.3, gamma=0.3, shock=1.5, bend=False)
         future = data[data["t"] >= 12]
         model = build(sp.SpatialLag, data.drop(future.index), W, dynamic=True, effects="twoway")
-        table = quietly(model.fit().forecast, future)
+        table = quietly(
+            model.fit(estimator="ml", cov_type="sandwich").forecast, future, interval="model"
+        )
         covered.append(future["y"].between(table["lower"], table["upper"]).mean())
     assert 0.87 < np.mean(covered) < 0.99  # 0.95, within three errors of 80 common shocks
