@@ -126,7 +126,9 @@ def _default_test(
     if detrend:
         return "w-tbar", _test(variable, "w-tbar", lags, trend, detrend)
     try:
-        return "cips", _test(_without_thin_ends(variable), "cips", lags, trend, detrend)
+        least = _fewest_periods("cips", lags or 0, trend)
+        kept = _without_short_series(_without_thin_ends(variable), least)
+        return "cips", _test(kept, "cips", lags, trend, detrend)
     except _NotForCips as error:
         test = _test(variable, "w-tbar", lags, trend, detrend)
         warn(f"{error} So the test is W-tbar, which takes the entities to be independent.")
@@ -145,6 +147,18 @@ def _without_thin_ends(variable: Variable) -> Variable:
         "those periods out."
     )
     return _keeping(variable, kept)
+
+
+def _without_short_series(variable: Variable, least: int) -> Variable:
+    """Leave out the series of fewer than ``least`` periods, if they are a minority."""
+    index, short = variable.index, variable.present.sum(axis=1) < least
+    if not 0 < short.mean() < 0.5:
+        return variable
+    warn(
+        f"The series of {listing(index.entities[short])} have fewer than {least} periods, so CIPS "
+        "leaves them out."
+    )
+    return _keeping(variable, ~short[index.entity_codes])
 
 
 def _keeping(variable: Variable, rows: Array) -> Variable:

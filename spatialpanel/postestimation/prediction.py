@@ -187,7 +187,7 @@ def points_of_rows(state: FitState, new: NewData) -> list[Array]:
 def _warn_of_new_periods(state: FitState, new: NewData) -> None:
     """Say in which periods the time effects or the factors are extrapolated."""
     unseen = new.index.periods.labels[new.skipped :][new.in_sample < 0]
-    kinds = {"time effects": state.record.time_effects, "factors": state.record.factors}
+    kinds = {"factors": state.record.factors, "time effects": state.record.time_effects}
     fitted = " or ".join(name for name, values in kinds.items() if values is not None)
     if len(unseen) and fitted:
         warn(

@@ -179,6 +179,7 @@ def test_the_unit_root_test_tells_walks_from_stationary_series_around_a_trend():
     data["trending"] = data["noise"] + 0.05 * data["t"] ** 2
 
     def pvalue(name, frame=data, **options):
+        options = {"method": "w-tbar", "lags": 0, **options}
         return sp.unit_root_test(name, frame, entity="id", time="t", **options).pvalue
 
     assert pvalue("walk") > 0.05 and pvalue("walk", data.iloc[5:], lags=1, trend="ct") > 0.05

@@ -134,3 +134,9 @@ def test_one_short_series_does_not_deny_the_others_their_lags():
         test = sp.unit_root_test(y[20:])
     assert test.lags >= 2
     assert test.statistic == sp.unit_root_test(y[30:], lags=test.lags).statistic
+
+
+def test_one_short_series_does_not_cost_the_default_its_cips():
+    y = long(walks())
+    with pytest.warns(UserWarning, match="The series of 0 have fewer than 9 periods"):
+        assert sp.unit_root_test(y[22:]) == sp.unit_root_test(y[30:])

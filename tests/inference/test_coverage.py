@@ -192,9 +192,10 @@ def test_ideal_errors_seldom_get_the_note():
 
 
 def test_default_intervals_cover_more_of_a_real_holdout():
-    # The script's table has 85% for this outcome, over five origins of which this is the last.
-    row = backtests.holdout("produc", "np.log(gsp) ~ np.log(emp) + np.log(pc)", 3)
-    assert row["default"] >= max(row["model"], 0.85)
+    # The script's table has 93.5% and 96.7% for this outcome.
+    rows = [backtests.holdout("produc", "np.log(hwy) ~ np.log(gsp)", back) for back in range(3, 8)]
+    model, default = (np.mean([row[kind] for row in rows]) for kind in ("model", "default"))
+    assert default > max(model, 0.86)
 
 
 def test_the_effects_of_a_variable_cover_and_their_tests_keep_their_size():
