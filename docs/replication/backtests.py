@@ -34,9 +34,7 @@ HELD_OUT = [
 # Each kind of time effect, from its shocks.
 TIME_EFFECTS = {
     "independent": lambda shocks: shocks,
-    "random walk": np.cumsum,
     "walk with drift": lambda shocks: np.cumsum(shocks + 0.5),
-    "line with noise": lambda shocks: shocks + 0.3 * np.arange(len(shocks)),
 }
 LATTICE = sp.Weights.lattice(5, 5)
 

@@ -13,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.panels import quietly
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "docs" / "replication"))
 import backtests
