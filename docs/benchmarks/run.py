@@ -113,6 +113,12 @@ def against_spreg():
     yield row("produc: statsmodels' OLS from the formula", both, "spreg's error model")
 
 
+def defaults():
+    for name in ("ncovr", "cities"):
+        both = measure(*(job("with_defaults", name=name, is_plain=one) for one in (False, True)))
+        yield row(f"{name}: lag model with no option", both, "plain")
+
+
 def beyond_plain():
     two_way = {"effects": "twoway"}
     for work, options in [
@@ -248,7 +254,7 @@ def long_panels():
 
 
 def main():
-    ratios = against_spreg, beyond_plain, ordinary, policies, maps, gmm, dense, large
+    ratios = defaults, against_spreg, beyond_plain, ordinary, policies, maps, gmm, dense, large
     tables = {one.__name__: one for one in (*ratios, scaling, scaling_of_tools, long_panels)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))

@@ -82,9 +82,17 @@ def real(name):
 
 
 def fitter(model, formula, data, w, estimator=None, fresh=True, cov_kwds=None, **options):
-    """From the formula to standard errors, in new weights that have nothing cached."""
+    """From the formula to standard errors, in new weights that have nothing cached.
 
-    how = {"estimator": estimator, "cov_type": options.pop("cov_type", None), "cov_kwds": cov_kwds}
+    What the options leave open is plain: entity effects, QML and its sandwich.
+    """
+    is_instrumented = options.keys() & {"endogenous", "instruments", "predetermined"}
+    estimator = estimator or (None if is_instrumented else "ml")
+    is_clustered = estimator not in (None, "ml", "iv") or "predetermined" in options
+    cov_type = options.pop("cov_type", "cluster" if is_clustered else "sandwich")
+    how = {"estimator": estimator, "cov_type": cov_type, "cov_kwds": cov_kwds}
+    if model is not sp.SpatialQuantile:
+        options.setdefault("effects", "fixed")
 
     def fit():
         own = sp.Weights(w.sparse, ids=w.ids) if fresh else w
@@ -94,6 +102,21 @@ def fitter(model, formula, data, w, estimator=None, fresh=True, cov_kwds=None, *
         return res
 
     return fit
+
+
+def with_defaults(name, is_plain=False):
+    """The lag model of ncovr or of the cities, with no option or else as a plain fit."""
+    if name == "cities":
+        data, w, formula = ordinary_panel(name)
+    else:
+        data, w, y, x = real(name)
+        formula = f"{y} ~ {' + '.join(x)}"
+    if is_plain:
+        return fitter(sp.SpatialLag, formula, data, w)
+    keys = {"entity": "entity", "time": "time"}
+    return lambda: sp.SpatialLag.from_formula(
+        formula, data, w=sp.Weights(w.sparse, ids=w.ids), **keys
+    ).fit()
 
 
 def classic(name, kind, **options):
@@ -170,7 +193,7 @@ def event_study(n, t, cohorts, cov_type):
         model = sp.SpatialLag.from_formula(
             "y ~ z1 + z2 + event(d)", data, w=sp.Weights(w.sparse, ids=w.ids), **options
         )
-        res = model.fit(cov_type=cov_type)
+        res = model.fit(estimator="ml", cov_type=cov_type)
         res.summary(), res.event_study(band="simultaneous")
 
     return fit
@@ -306,7 +329,11 @@ def from_arrays(name, kind):
     (columns, w), (model, effects, *_) = arrays(name), CLASSIC[kind]
     time, entity = np.divmod(np.arange(len(columns)), len(w.ids))
     panel = {"entity": entity, "time": time, "effects": effects}
-    return lambda: model(columns[:, 0], columns[:, 1:], w=w.sparse, **panel).fit().bse
+    return lambda: (
+        model(columns[:, 0], columns[:, 1:], w=w.sparse, **panel)
+        .fit(estimator="ml", cov_type="sandwich")
+        .bse
+    )
 
 
 def in_spreg(name, kind, generation):

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, decimals, percent
+from monte_carlo import Study, covers, decimals, percent
 from real_panels import FOLDER, panel_of
 
 import spatialpanel as sp
@@ -54,7 +54,7 @@ def scores(formula, past, future, w, intervals):
     plain = plain.fit(estimator="ml", cov_type="sandwich")
     row = {"refused": False, "plain": np.mean((y - plain.predict(future)) ** 2)}
     for name, table in tables.items():
-        row[name] = y.between(table["lower"], table["upper"]).mean()
+        row[name] = covers(table["lower"], y, table["upper"]).mean()
         row[f"length {name}"] = (table["upper"] - table["lower"]).mean()
     return row | {"error": np.mean((y - tables["model"]["coef"]) ** 2)}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, decimals, percent
+from monte_carlo import FIXED, QML, Study, decimals, percent, rejects
 from scipy import linalg, special, stats
 
 import spatialpanel as sp
@@ -162,7 +162,7 @@ def draw_random(rng, model, effects):
             varying=str(rng.choice(["x", "0 + x"])),
             by="u",
         )
-        .fit()
+        .fit(**QML)
     )
     grid = np.quantile(u, np.linspace(0.05, 0.95, 21), method="inverted_cdf")
     return {**judge(res, "x", grid, coefficient(grid)), "shape": shape, "panel": name}
@@ -207,9 +207,9 @@ def draw_robust(rng, design, cov_type, smoother):
     )
     frame = data[["entity", "time"]].assign(y=y.ravel(), x=x.ravel(), u=u)
     options = {"w": w, "entity": "entity", "time": "time", "smoother": getattr(sp, smoother)()}
-    res = sp.SpatialError.from_formula("y ~ 1", frame, varying="0 + x", by="u", **options).fit(
-        cov_type=cov_type
-    )
+    res = sp.SpatialError.from_formula(
+        "y ~ 1", frame, varying="0 + x", by="u", **FIXED | options
+    ).fit(cov_type=cov_type, estimator="ml")
     grid = np.quantile(
         u, [0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 0.99, 1], method="inverted_cdf"
     )
@@ -271,7 +271,7 @@ def forms(study):
     ):
         draws = study.run(draw_form, 500, form=form, index=index)
         rejects = {
-            f"% {name} < 0.05": percent(draws[name] < 0.05) for name in ("p_zero", "p_constant")
+            f"% {name} < 0.05": percent(rejects(draws[name])) for name in ("p_zero", "p_constant")
         }
         rows.append(
             {"curve": form, "index": index, **rejects, "% found by select": percent(draws["found"])}

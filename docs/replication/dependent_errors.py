@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 from maps import frame
-from monte_carlo import GRID, Study, fit, measure, percent
+from monte_carlo import GRID, Study, covers, fit, measure, percent
 
 import spatialpanel as sp
 from spatialpanel import datasets
@@ -48,9 +48,7 @@ def draw_paper(rng, design):
         bands = res.curves(grid, band="simultaneous")
         for term, curve in sim.curves.items():
             own = bands.loc[term]
-            row[f"band {term}"] = (
-                own["lower"].le(curve(grid)) & own["upper"].ge(curve(grid))
-            ).all()
+            row[f"band {term}"] = covers(own["lower"], curve(grid), own["upper"]).min()
     return row
 
 
@@ -103,7 +101,7 @@ def draw_kernels(rng, ar, common):
     }
     truth = {"x": 1.0} if common else {"x": 1.0, "rho": 0.4}
     return {
-        f"% {name}, {kind}": res.conf_int().loc[name, 0] < value < res.conf_int().loc[name, 1]
+        f"% {name}, {kind}": covers(res.conf_int().loc[name, 0], value, res.conf_int().loc[name, 1])
         for name, value in truth.items()
         for kind, res in fits.items()
     }
@@ -119,25 +117,5 @@ def kernels(study):
     study.report("conley_two_way", rows)
 
 
-def draw_alarm(rng, design):
-    if design in PAPERS:
-        model, simulate, size, options = PAPERS[design]
-        res = fit(model, simulate(*size, rng=rng), **options)
-    else:
-        data, w = lattice_panel(rng, 7, 10)
-        model = sp.SpatialLag.from_formula("y ~ x", data, w=w, durbin=True, effects="twoway")
-        res = model.fit(cov_type=design.partition(", ")[2])
-    return {"warned": "times these" in str(res.summary())}
-
-
-def false_alarms(study):
-    designs = [f"Durbin, {name}" for name in ("sandwich", "cluster", "driscoll-kraay")]
-    rows = [
-        {"design": design, "% warned": percent(study.run(draw_alarm, 500, design=design)["warned"])}
-        for design in study.cells([*designs, "random effects lag", "time-varying lag"])
-    ]
-    study.report("false_alarms", rows)
-
-
 if __name__ == "__main__":
-    Study(__doc__, [papers, kernels, false_alarms])
+    Study(__doc__, [papers, kernels])

@@ -2,7 +2,7 @@
 
 import numpy as np
 from maps import errors_of, frame, map_of
-from monte_carlo import Study, decimals, percent
+from monte_carlo import FIXED, QML, Study, covers, decimals, percent, rejects
 
 import spatialpanel as sp
 
@@ -39,7 +39,7 @@ def judged(res, truth, lags=()):
     for effect, value in (("direct", np.diag(moves).mean()), ("total", moves.sum() / len(moves))):
         try:
             row = res.impacts("long" if lags else "short").loc[("x", effect)]
-            found[f"covers {effect}"] = row["lower"] <= value <= row["upper"]
+            found[f"covers {effect}"] = covers(row["lower"], value, row["upper"])
         except ValueError:  # an unstable fit, which counts as a miss
             found[f"covers {effect}"] = False
     return found
@@ -64,7 +64,13 @@ def draw_lags(rng, estimator, place, periods, effects):
         "y ~ x", data, w=w, dynamic="spacetime", lags=2, effects=effects
     )
     truth = dict(zip(("L.y", "W.L.y", "L2.y", "W.L2.y"), np.ravel(TWO_LAGS)))
-    return judged(model.fit(estimator=estimator), {"x": 1, "rho": RHO, **truth}, TWO_LAGS)
+    return judged(
+        model.fit(
+            estimator=estimator, cov_type="sandwich" if estimator in ("ml", "iv") else "cluster"
+        ),
+        {"x": 1, "rho": RHO, **truth},
+        TWO_LAGS,
+    )
 
 
 def two_lags(study):
@@ -92,7 +98,7 @@ def draw_serial(rng, effects, spatial_error, curve):
         spread = np.linalg.inv(np.eye(48) - RHO * w.sparse.toarray())
         data["y"] += (spread @ np.sin(3 * data["u"].to_numpy().reshape(48, 10))).ravel()
         options["smooth"] = "u"
-    res = sp.SpatialLag.from_formula("y ~ x", data, w=w, **options).fit()
+    res = sp.SpatialLag.from_formula("y ~ x", data, w=w, **FIXED | options).fit(**QML)
     return judged(res, {"x": 1, "rho": RHO, "phi": phi, **({"lambda": lam} if lam else {})})
 
 
@@ -111,11 +117,13 @@ def draw_gmm(rng, system, design):
     data = data[rng.random(len(data)) >= 0.03 * twoway]
     options = {"dynamic": True, "predetermined": "x", "effects": "twoway" if twoway else "fixed"}
     estimator = sp.GMM(system, collapse=design != "not collapsed")
-    res = sp.SpatialLag.from_formula("y ~ x", data, w=w, **options).fit(estimator=estimator)
+    res = sp.SpatialLag.from_formula("y ~ x", data, w=w, **FIXED | options).fit(
+        estimator=estimator, cov_type="cluster"
+    )
     tests = {"Hansen": res.test_overidentification(), "AR(2)": res.test_serial_correlation(2)}
     if system:
         tests["levels"] = res.test_overidentification(levels=True)
-    found = {f"% {name} rejects": test.pvalue < 0.05 for name, test in tests.items()}
+    found = {f"% {name} rejects": rejects(test.pvalue) for name, test in tests.items()}
     checks = res.check_assumptions().loc[["spatial dependence", "common shocks"], "flagged"]
     found["% dependence flagged"] = checks.any()
     return found | judged(res, {"x": 1, "rho": RHO, "L.y": 0.4}, lags)
@@ -151,8 +159,10 @@ def draw_estimators(rng, panel):
     found = {}
     for name, estimator in ESTIMATORS.items():
         own = {"predetermined": "x"} if feedback and "GMM" in name else {}
-        model = sp.SpatialLag.from_formula("y ~ x", data, w=w, dynamic=True, **own)
-        errors = model.fit(estimator=estimator).params[["L.y", "rho", "x"]] - [gamma, RHO, 1]
+        model = sp.SpatialLag.from_formula("y ~ x", data, w=w, dynamic=True, **FIXED | own)
+        errors = model.fit(
+            estimator=estimator, cov_type="sandwich" if estimator in ("ml", "iv") else "cluster"
+        ).params[["L.y", "rho", "x"]] - [gamma, RHO, 1]
         found |= errors.add_prefix(f"{name}: ").to_dict()
     return found
 

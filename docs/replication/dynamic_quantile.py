@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from every_cell import beside_published
-from monte_carlo import Study, beside, coverage, decimals, fit, measure, percent
+from monte_carlo import Study, beside, coverage, covers, decimals, fit, measure, percent
 from scipy import stats
 
 import spatialpanel as sp
@@ -36,7 +36,7 @@ def draw(rng, n, t, eta, **fit_options):
     found.update({method: (res.scale_coefs(method).loc["x"], 1.0) for method in RATIOS})
     for name, (values, truth) in found.items():
         row[f"error {name}"], row[f"se {name}"] = values["coef"] - truth, values["se"]
-        row[f"covers {name}"] = values["lower"] <= truth <= values["upper"]
+        row[f"covers {name}"] = covers(values["lower"], truth, values["upper"])
     return row
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from maps import frame, map_of
-from monte_carlo import Study, decimals, percent
+from monte_carlo import QML, Study, covers, decimals, percent, rejects
 
 import spatialpanel as sp
 
@@ -16,8 +16,8 @@ def impacts_of(matrix):
     return np.array([direct, total - direct, total])
 
 
-def covers(table, truth):
-    return (table["lower"].to_numpy() < truth) & (truth < table["upper"].to_numpy())
+def holds(table, truth):
+    return covers(table["lower"].to_numpy(), truth, table["upper"].to_numpy())
 
 
 def draw(rng, name, t):
@@ -44,8 +44,10 @@ def draw(rng, name, t):
 
     y = path(x, dense, errors)
     data = frame(**{k: v[:, start:] for k, v in {"y": y, "x": x, "z": z, "a": a, "b": b}.items()})
-    model = sp.SpatialLag.from_formula(FORMULA, data, w=w, dynamic="spacetime", durbin="x + a + b")
-    res = model.fit()
+    model = sp.SpatialLag.from_formula(
+        FORMULA, data, w=w, dynamic="spacetime", durbin="x + a + b", effects="fixed"
+    )
+    res = model.fit(**QML)
 
     now = np.diag((1 + 0.4 * x + 0.3 * z)[:, start + 1 :].mean(axis=1)) + 0.4 * dense
     inverse, memory = np.linalg.inv(np.eye(n) - RHO * dense), GAMMA * np.eye(n) + DELTA * dense
@@ -56,13 +58,13 @@ def draw(rng, name, t):
     truth = np.array([impacts_of(one) for one in responses])
     bands = res.impulse_response("x", HORIZONS, band="simultaneous")
     found = {
-        "marginal": covers(res.marginal_impacts("x"), truth[0]),
-        "long run": covers(res.marginal_impacts("x", "long"), impacts_of(steady)),
-        f"response at {HORIZONS}": covers(
+        "marginal": holds(res.marginal_impacts("x"), truth[0]),
+        "long run": holds(res.marginal_impacts("x", "long"), impacts_of(steady)),
+        f"response at {HORIZONS}": holds(
             res.impulse_response("x", HORIZONS).loc[HORIZONS], truth[-1]
         ),
-        "response at once": covers(bands, truth.ravel()).reshape(-1, 3).all(axis=0),
-        "convergence": covers(res.convergence(), impacts_of(inverse @ memory - np.eye(n))),
+        "response at once": holds(bands, truth.ravel()).reshape(-1, 3).min(axis=0),
+        "convergence": holds(res.convergence(), impacts_of(inverse @ memory - np.eye(n))),
     }
     row = {f"{key}, {effect}": ok for key, oks in found.items() for effect, ok in zip(EFFECTS, oks)}
 
@@ -72,18 +74,18 @@ def draw(rng, name, t):
     late = data.assign(x=more[:, start:].ravel())[data.index.codes[1] > t - 3]
     base = path(x, dense, 0, first, y)
     change = (path(more, dense, 0, first, y) - base)[:, first:]
-    row["counterfactual, mean"] = covers(res.counterfactual(late, "all"), change.mean())[0]
-    row["counterfactual, rows"] = covers(res.counterfactual(late), change.ravel()).mean()
+    row["counterfactual, mean"] = holds(res.counterfactual(late, "all"), change.mean())[0]
+    row["counterfactual, rows"] = holds(res.counterfactual(late), change.ravel()).mean()
     change = (path(more, other, 0, first, y) - base)[:, first:]
     rewired = res.counterfactual(late, "entity", w=sp.Weights(other, w.ids))
-    row["other weights, entities"] = covers(rewired, change.mean(axis=1)).mean()
+    row["other weights, entities"] = holds(rewired, change.mean(axis=1)).mean()
     tests = {
         "total": {},
         "direct and indirect": {"effect": ["direct", "indirect"]},
         "long run, marginal": {"marginal": True, "horizon": "long"},
     }
     return row | {
-        f"rejects, {k}": res.test_impacts(["a", "b"], **v).pvalue < 0.05 for k, v in tests.items()
+        f"rejects, {k}": rejects(res.test_impacts(["a", "b"], **v).pvalue) for k, v in tests.items()
     }
 
 
@@ -106,7 +108,7 @@ def draw_growth(rng):
         "convergence()": levels.fit().convergence(),
     }
     errors = {f"error {name}": table["coef"].iloc[0] - truth for name, table in tables.items()}
-    return errors | {name: covers(table, truth)[0] for name, table in tables.items()}
+    return errors | {name: holds(table, truth)[0] for name, table in tables.items()}
 
 
 def growth(study):

@@ -2,7 +2,7 @@
 
 import numpy as np
 from maps import errors_of, frame, map_of, multiplier, parameters_of
-from monte_carlo import Study, decimals, percent
+from monte_carlo import FIXED, QML, Study, covers, decimals, percent, rejects
 
 import spatialpanel as sp
 
@@ -66,7 +66,10 @@ def draw(rng, design):
         exog, options = data["k"], {**options, "exog_varying": data["x"], "by": data["u"]}
     else:
         truth["x"] = 1
-    res = model(data["y"], exog, endogenous="x", **options).fit(**design.get("fit", {}))
+    res = model(data["y"], exog, endogenous="x", **FIXED | options).fit(
+        **{"cov_type": "cluster" if "steps" in design.get("fit", {}) else "sandwich"}
+        | design.get("fit", {})
+    )
     spread, term = (
         multiplier(design["name"], design.get("rho", 0)),
         "k" if "curve" in design else "x",
@@ -75,13 +78,13 @@ def draw(rng, design):
     true = np.array([np.trace(spread), spread.sum()]) / len(spread)
     row = {
         **errors_of(res, truth),
-        "impacts": ((impacts["lower"] < true) & (true < impacts["upper"])).mean(),
-        "Hansen": res.test_overidentification().pvalue < 0.05,
+        "impacts": covers(impacts["lower"], true, impacts["upper"]).mean(),
+        "Hansen": rejects(res.test_overidentification().pvalue),
     }
     for band in ("pointwise", "simultaneous") * ("curve" in design):
         table, true = res.curves(GRID, band=band), SHAPES[design["curve"]](GRID)
-        inside = (table["lower"] < true) & (true < table["upper"])
-        row[band] = inside.mean() if band == "pointwise" else inside.all()
+        inside = covers(table["lower"], true, table["upper"])
+        row[band] = inside.mean() if band == "pointwise" else inside.min()
     return row
 
 
@@ -103,8 +106,8 @@ def draw_exogenous(rng, cov_type):
     data["y"] -= (
         multiplier("states", 0.4) @ (data["x"] - data["z"]).unstack().to_numpy()
     ).ravel() / 2
-    res = sp.SpatialLag(data["y"], data[["x", "k"]], w=w, **options).fit(cov_type=cov_type)
-    return {"rejects": res.test_exogeneity().pvalue < 0.05}
+    res = sp.SpatialLag(data["y"], data[["x", "k"]], w=w, **FIXED | options).fit(cov_type=cov_type)
+    return {"rejects": rejects(res.test_exogeneity().pvalue)}
 
 
 def exogeneity(study):
@@ -147,11 +150,13 @@ def draw_shocks(rng, design):
     truth = {"rho": 0.2, "x": 1, **({"L.y": design["gamma"]} if "gamma" in design else {})}
 
     def model(**options):
-        return sp.SpatialLag.from_formula("y ~ x", data, w=w, dynamic="gamma" in design, **options)
+        return sp.SpatialLag.from_formula(
+            "y ~ x", data, w=w, dynamic="gamma" in design, **FIXED | options
+        )
 
-    plain = model(effects="twoway").fit()
+    plain = model(effects="twoway").fit(**QML)
     res = model(effects=design.get("effects", "fixed"), factors="ic")
-    res = res.fit(estimator=design.get("estimator"))
+    res = res.fit(**QML | {"estimator": design.get("estimator", "ml")})
     return {
         **errors_of(res, truth),
         **errors_of(plain, truth, "plain "),

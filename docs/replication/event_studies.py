@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from maps import frame, map_of
-from monte_carlo import Study, percent
+from monte_carlo import QML, Study, covers, percent, rejects
 from placebos import label, model_of, probed, real, with_mean_and_worst
 from real_panels import FOLDER, TUNED, panel_of, policy
 
@@ -97,7 +97,7 @@ def fitted(data, w, design, term, **how):
     model = sp.SpatialLag.from_formula(
         f"y ~ x + {term}", data, w=w, effects="twoway", durbin=True, dynamic=dynamic
     )
-    return model.fit(**{"cov_type": "cluster", **how})
+    return model.fit(**QML | {"cov_type": "cluster", **how})
 
 
 def quick(res, by, **options):
@@ -105,8 +105,8 @@ def quick(res, by, **options):
     return event_table(res._state, by, **options)[0]
 
 
-def covers(table, truth):
-    return (table["lower"] <= truth) & (truth <= table["upper"])
+def holds(table, truth):
+    return covers(table["lower"], truth, table["upper"])
 
 
 def draw(rng, design):
@@ -119,16 +119,16 @@ def draw(rng, design):
     for effect in ("direct", "total"):
         truth = rows[effect].mean()
         row |= {f"truth {effect}": truth, f"error {effect}": table.loc[effect, "coef"] - truth}
-        row[f"% {effect}"] = covers(table.loc[effect], truth)
+        row[f"% {effect}"] = holds(table.loc[effect], truth)
     band = quick(res, "event", band="simultaneous").xs("total", level="effect")
-    row["% band"] = covers(band, rows.groupby("age")["total"].mean().reindex(band.index)).all()
+    row["% band"] = holds(band, rows.groupby("age")["total"].mean().reindex(band.index)).min()
     cohorts = quick(res, "cohort").xs("direct", level="effect")
     least = (
         rows.groupby("start")
         .apply(lambda own: len(own.index.unique(0)), include_groups=False)
         .idxmin()
     )
-    row["% least cohort"] = covers(
+    row["% least cohort"] = holds(
         cohorts.loc[least], rows.loc[rows["start"] == least, "direct"].mean()
     )
     limits = res.conf_int().loc["rho"]
@@ -151,7 +151,7 @@ def coverage(study):
 def draw_pretrends(rng, design, trend):
     res = fitted(*staggered(rng, design, trend), design, "event(d, leads=True)")
     return {
-        effect: pretrends_test(res._state, effect, None).pvalue < 0.05
+        effect: rejects(pretrends_test(res._state, effect, None).pvalue)
         for effect in ("direct", "total")
     }
 
@@ -196,14 +196,14 @@ def draw_event(rng, panel, outcome):
     model = sp.SpatialLag.from_formula(
         f"{outcome} ~ event(d)", data, w=own.w, effects="twoway", durbin=True
     )
-    table = model.fit(cov_type="spatial").event_study("all")
-    return {f"event, {name}": table.loc[name, "pvalue"] < 0.05 for name in ("direct", "total")}
+    table = model.fit(cov_type="spatial", estimator="ml").event_study("all")
+    return {f"event, {name}": rejects(table.loc[name, "pvalue"]) for name in ("direct", "total")}
 
 
 @probed
 def draw_placebo(rng, panel, outcome, method):
     """With 19 placebos, an exact test at 5% rejects if the fit's own impact is the most extreme."""
-    res = model_of(rng, panel, outcome, "policy").fit()
+    res = model_of(rng, panel, outcome, "policy").fit(**QML)
     # The first placebo that is more extreme settles it, so they are drawn a few at a time.
     tests = (res.placebo("x", reps, rng, method=method, progress=False) for reps in (2, 4, 13))
     return {method: all(test.pvalue * (1 + len(test.draws)) < 1.5 for test in tests)}

@@ -1,7 +1,7 @@
 """Errors of a dynamic model with random effects, where those follow the initial outcomes."""
 
 import numpy as np
-from monte_carlo import Study, decimals, percent
+from monte_carlo import Study, covers, decimals, percent
 
 import spatialpanel as sp
 
@@ -13,7 +13,7 @@ COLUMNS = {
     "logs": ["log_pcap", "log_pc", "log_emp", "unemp"],
     "capital in levels": ["pc", "log_emp", "unemp"],
 }
-KINDS = {"default": "sandwich", "oim": "oim", "nonrobust": "nonrobust", "cluster": "cluster"}
+KINDS = {"sandwich": "sandwich", "oim": "oim", "nonrobust": "nonrobust", "cluster": "cluster"}
 
 
 def model(data, regressors):
@@ -26,9 +26,12 @@ def jackknife(study):
     rows = []
     for regressors in study.cells(COLUMNS):
         whole, states = model(DATA, regressors), W.ids[: 2 if study.quick else None]
-        row = {name: whole.fit(cov_type=kind).bse["L.y"] for name, kind in KINDS.items()}
+        row = {
+            name: whole.fit(cov_type=kind, estimator="ml").bse["L.y"]
+            for name, kind in KINDS.items()
+        }
         without = (model(DATA[DATA["state"] != state], regressors) for state in states)
-        lags = [one.fit(cov_type="nonrobust").params["L.y"] for one in without]
+        lags = [one.fit(cov_type="nonrobust", estimator="ml").params["L.y"] for one in without]
         row["jackknife"] = np.std(lags) * (len(lags) - 1) ** 0.5
         rows.append({"regressors": regressors, **{k: decimals(v, 3) for k, v in row.items()}})
     study.report("initial_values_errors", rows)
@@ -36,7 +39,10 @@ def jackknife(study):
 
 def draw(rng, regressors):
     """Outcomes from the fit, with effects that follow 1970 and the regressors as the fitted do."""
-    p, w = model(DATA, regressors).fit(cov_type="nonrobust").params, W.sparse.toarray()
+    p, w = (
+        model(DATA, regressors).fit(cov_type="nonrobust", estimator="ml").params,
+        W.sparse.toarray(),
+    )
     x = DATA[COLUMNS[regressors]].to_numpy().reshape(48, 17, -1)
     y, terms = DATA["y"].to_numpy().reshape(48, 17).copy(), x @ p[COLUMNS[regressors]].to_numpy()
     left = y[:, 1:] - p["rho"] * w @ y[:, 1:] - p["L.y"] * y[:, :-1] - terms[:, 1:]
@@ -47,8 +53,11 @@ def draw(rng, regressors):
         inputs = p["L.y"] * y[:, t - 1] + terms[:, t] + rng.normal(effects, p["sigma2"] ** 0.5)
         y[:, t] = np.linalg.solve(np.eye(48) - p["rho"] * w, inputs)
     drawn = model(DATA.assign(y=y.ravel()), regressors)
-    limits = {name: drawn.fit(cov_type=kind).conf_int().loc["L.y"] for name, kind in KINDS.items()}
-    return {name: lower <= p["L.y"] <= upper for name, (lower, upper) in limits.items()}
+    limits = {
+        name: drawn.fit(cov_type=kind, estimator="ml").conf_int().loc["L.y"]
+        for name, kind in KINDS.items()
+    }
+    return {name: covers(lower, p["L.y"], upper) for name, (lower, upper) in limits.items()}
 
 
 def coverage(study):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, coverage, decimals, fit, measure, percent
+from monte_carlo import QML, Study, coverage, covers, decimals, fit, measure, percent
 
 import spatialpanel as sp
 
@@ -17,8 +17,8 @@ MODELS = {
 }
 
 
-def covers(row, truth):
-    return bool(row["lower"] <= truth <= row["upper"])
+def holds(row, truth):
+    return covers(row["lower"], truth, row["upper"])
 
 
 def draw_bootstrap(rng, model, method):
@@ -30,7 +30,7 @@ def draw_bootstrap(rng, model, method):
     drawn = res.bootstrap(BOOTSTRAP_REPS, method, rng, progress=False)
     row = measure(drawn, sim)
     if quantile:
-        row["wqae"] = covers(drawn.scale_coefs().loc["x"], 1)
+        row["wqae"] = holds(drawn.scale_coefs().loc["x"], 1)
     return row
 
 
@@ -72,7 +72,7 @@ def draw_band(rng, design, smoother):
     for k, (term, curve) in enumerate(sim.curves.items()):
         part = table.loc[term]
         truth = curve(part.index.to_numpy())
-        row[k] = ((part["lower"] <= truth) & (truth <= part["upper"])).all()
+        row[k] = covers(part["lower"], truth, part["upper"]).min()
     return row
 
 
@@ -155,7 +155,7 @@ def draw_gaps(rng, model, effects, missing):
     built = getattr(sp, model).from_formula(
         "y ~ z1 + z2", sim.data, effects=effects, missing=missing, **options
     )
-    return {name.replace("lambda", "rho"): v for name, v in measure(built.fit(), sim).items()}
+    return {name.replace("lambda", "rho"): v for name, v in measure(built.fit(**QML), sim).items()}
 
 
 def gaps(study):
@@ -185,7 +185,7 @@ def draw_ahead(rng, model):
     future = sim.data[sim.data["time"] > 20]
     res = fit(getattr(sp, model), replace(sim, data=sim.data.drop(future.index)))
     table = res.forecast(future.drop(columns="y"), interval="model")
-    inside = (table["lower"] <= future["y"]) & (future["y"] <= table["upper"])
+    inside = covers(table["lower"], future["y"], table["upper"])
     row = {
         f"forecast {h - 20} ahead": share
         for h, share in inside.groupby(future["time"]).mean().items()
@@ -193,7 +193,7 @@ def draw_ahead(rng, model):
     if model == "SpatialLag":
         for horizon, gamma in (("short", 0), ("long", 0.4)):
             total = res.impacts(horizon).loc[("x", "total")]
-            row[f"total impact, {horizon} run"] = covers(total, 1 / (1 - gamma - 0.3))
+            row[f"total impact, {horizon} run"] = holds(total, 1 / (1 - gamma - 0.3))
     return row
 
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from maps import errors_of, frame, map_of, parameters_of
-from monte_carlo import Study, percent
+from monte_carlo import FIXED, QML, Study, covers, percent, rejects
 from real_panels import FOLDER, panel_of
 
 import spatialpanel as sp
@@ -71,7 +71,9 @@ def real_panels(study):
         panel = panel_of(name, "nearest" if name in ("indonesia", "mpdta") else "own")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            start = sp.SpatialLag.from_formula(formula, panel.data, w=panel.w).fit()
+            start = sp.SpatialLag.from_formula(formula, panel.data, w=panel.w, effects="fixed").fit(
+                **QML
+            )
         res, steps, _ = followed(start)
         checks = res.check_assumptions()
         rows.append(
@@ -116,13 +118,13 @@ def faulty(rng, faults):
 def draw_advice(rng, count):
     faults = rng.choice(FAULTS, count, replace=False).tolist()
     data, w, truth = faulty(rng, faults)
-    start = sp.SpatialLag.from_formula("y ~ x", data, w=w).fit()
+    start = sp.SpatialLag.from_formula("y ~ x", data, w=w, effects="fixed").fit(**QML)
     res, steps, _ = followed(start)
     row = {"steps": len(steps), "path": "; ".join(map(described, steps))}
     for prefix, fit in (("first", start), ("last", res)):
         for (_, effect), own in fit.impacts().iterrows():
             if effect in truth:
-                row[f"{prefix}, {effect}"] = own["lower"] <= truth[effect] <= own["upper"]
+                row[f"{prefix}, {effect}"] = covers(own["lower"], truth[effect], own["upper"])
     return row | {name: name in faults for name in FAULTS}
 
 
@@ -207,11 +209,13 @@ def draw_dependence(rng, name, t):
     effects, sizes = rng.standard_normal((n, 1)), np.exp(0.3 * rng.standard_normal((n, 1)))
     row, data = {}, frame(y=x + effects + sizes * errors, x=x)
     for kind, method in (("fixed", "auto"), ("twoway", "auto"), ("twoway", "pesaran")):
-        res = sp.SpatialError.from_formula("y ~ x", data, w=w, effects=kind, spatial=False).fit()
+        res = sp.SpatialError.from_formula("y ~ x", data, w=w, effects=kind, spatial=False).fit(
+            **QML
+        )
         for among in (None, w):
             label = f"CD{', neighbours' * (among is not None)}, {kind}"
             label += ", not adjusted" * (method != "auto")
-            row[label] = sp.cd_test(res, w=among, method=method).pvalue < 0.05
+            row[label] = rejects(sp.cd_test(res, w=among, method=method).pvalue)
     spatial = np.linalg.solve(np.eye(n) - 0.4 * w.sparse.toarray(), errors)
     for null, names in [
         (errors, ["joint", "random effects", "spatial error"]),
@@ -222,7 +226,7 @@ def draw_dependence(rng, name, t):
             "y ~ x", frame(y=x + null, x=x), {"w": w}, "pooled", True, "sandwich", None
         )
         tests = bsk_tests(plain.plain, persistence=False)
-        row |= {f"BSK {own}": tests[f"BSK {own}"][0]()[1] < 0.05 for own in names}
+        row |= {f"BSK {own}": rejects(tests[f"BSK {own}"][0]()[1]) for own in names}
     return row
 
 
@@ -242,7 +246,7 @@ def draw_unit_root(rng, root):
         y[:, t] += root * y[:, t - 1]
     data = frame(y=y)[rng.random(y.size) >= 0.05]
     return {
-        name: sp.unit_root_test("y", data, lags=1, method=name).pvalue < 0.05
+        name: rejects(sp.unit_root_test("y", data, lags=1, method=name).pvalue)
         for name in ("w-tbar", "cips")
     }
 
@@ -258,7 +262,7 @@ def draw_factor_gaps(rng, dynamic):
         y[:, s] = np.linalg.solve(np.eye(48) - 0.3 * links, inputs)
     data = frame(y=y, x=x)[rng.random(y.size) >= 0.05]
     options = {"dynamic": True, "factors": 1} if dynamic else {"effects": "twoway", "factors": "ic"}
-    res = sp.SpatialLag.from_formula("y ~ x", data, w=w, **options).fit()
+    res = sp.SpatialLag.from_formula("y ~ x", data, w=w, **FIXED | options).fit(**QML)
     truth = {"x": 1.0, "rho": 0.3} | ({"L.y": 0.3} if dynamic else {})
     return errors_of(res, truth) | {"found": res.n_factors == 1 and res.converged}
 
@@ -289,7 +293,9 @@ def cigarettes(data, durbin):
         if durbin
         else {"dynamic": True}
     )
-    return sp.SpatialLag.from_formula("y ~ p + m", data, w=panel_of("cigar").w, **options).fit()
+    return sp.SpatialLag.from_formula(
+        "y ~ p + m", data, w=panel_of("cigar").w, **FIXED | options
+    ).fit(**QML)
 
 
 @cache

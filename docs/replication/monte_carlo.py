@@ -17,6 +17,7 @@ import spatialpanel as sp
 GRID = np.linspace(-2.7, 2.7, 20)
 # The papers' estimator and their covariance.
 QML = {"estimator": "ml", "cov_type": "sandwich"}
+FIXED = {"effects": "fixed"}
 
 
 class Study:
@@ -59,7 +60,12 @@ class Study:
         seed = zlib.crc32(re.sub(r"\bspline\b", "default", name).encode())
         work = (joblib.delayed(_quietly)(draw, [seed, k], cell) for k in range(reps))
         rows = joblib.Parallel(self.options.jobs, return_as="generator")(work)
-        return pd.DataFrame(list(tqdm(rows, name, reps, leave=False, mininterval=2)))
+        draws = pd.DataFrame(list(tqdm(rows, name, reps, leave=False, mininterval=2)))
+        if (withheld := draws.isna().sum()).any():
+            print(
+                f"{name}: of {reps} draws, these were withheld:", withheld[withheld > 0].to_dict()
+            )
+        return draws
 
     def report(self, name, rows):
         table = pd.DataFrame(rows).fillna("")
@@ -124,7 +130,7 @@ def measure(res, sim, grid=GRID):
 
 def rejects(pvalues, level=0.05):
     """One or zero, and NaN for a p-value that was withheld."""
-    return (pvalues < level) + 0 * pvalues
+    return (pvalues <= level) + 0 * pvalues
 
 
 def covers(lower, truth, upper):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, percent
+from monte_carlo import Study, percent, rejects
 
 import spatialpanel as sp
 
@@ -54,7 +54,7 @@ def moran(study):
 
 def both(null, other):
     """The size, and the power in brackets."""
-    return f"{percent(null <= 0.05)} ({percent(other <= 0.05)})"
+    return f"{percent(rejects(null))} ({percent(rejects(other))})"
 
 
 # The weights, T, the lags and the trend of the test, and what the shocks have in them.
@@ -177,7 +177,7 @@ def model_choice(study):
             runs["% power, A"] = study.run(draw, 200, design="A", **departure)
         for column, draws in runs.items():
             for test, pvalues in draws.items():
-                rows.setdefault(test, {"test": test})[column] = percent(pvalues <= 0.05)
+                rows.setdefault(test, {"test": test})[column] = percent(rejects(pvalues))
     study.report("model_choice", list(rows.values()))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, percent
+from monte_carlo import QML, Study, covers, percent, rejects
 from scipy import stats
 
 import spatialpanel as sp
@@ -30,14 +30,16 @@ def draw(rng, side, t, eta):
     def fit(scale):
         exog = data[["const", "z", *scale]]
         model = sp.SpatialQuantile(data.y, exog, w=w, scale=data[scale], dynamic=False)
-        return model.fit(cov_kwds={"reps": 10})  # the second stage does not use this covariance
+        return model.fit(
+            cov_kwds={"reps": 10}, **QML
+        )  # the second stage does not use this covariance
 
     res, truth, row = fit(["x"]), LAWS[eta].ppf(LEVELS), {}
     for band in ("pointwise", "simultaneous"):
         for term, part in res.quantile_coefs(LEVELS, band=band).groupby("term"):
-            row[f"{band} {term}"] = ((part.lower <= truth) & (truth <= part.upper)).all()
-    row["power"] = res.test_equality("x", reps=99, rng=rng).pvalue <= 0.05
-    row["size"] = fit(["x", "d"]).test_equality("d", reps=99, rng=rng).pvalue <= 0.05
+            row[f"{band} {term}"] = covers(part.lower, truth, part.upper).min()
+    row["power"] = rejects(res.test_equality("x", reps=99, rng=rng).pvalue)
+    row["size"] = rejects(fit(["x", "d"]).test_equality("d", reps=99, rng=rng).pvalue)
     return row
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, percent
+from monte_carlo import FIXED, Study, percent, rejects
 
 import spatialpanel as sp
 
@@ -44,9 +44,11 @@ def clustered_constancy(rng, **design):
     """The errors, the regressor and the index all persist over time."""
     data = panel(rng, phi=0.7, **design, lasting=True)
     model = sp.SpatialLag.from_formula(
-        "y ~ x", data, **PANEL, varying="0 + z", by="u", smoother=sp.Spline()
+        "y ~ x", data, **FIXED | PANEL, varying="0 + z", by="u", smoother=sp.Spline()
     )
-    test = model.fit(cov_type="cluster").test_constancy(reps=REPS, rng=rng, progress=False)
+    test = model.fit(cov_type="cluster", estimator="ml").test_constancy(
+        reps=REPS, rng=rng, progress=False
+    )
     return {"test_constancy, clustered": test.pvalue}
 
 
@@ -118,7 +120,7 @@ def rejections(study):
         for test, (departure, description) in tests.items():
             if description not in runs:
                 runs[description] = study.run(draw, 500, **departure)
-            size, power = (percent(draws[test] <= 0.05) for draws in (null, runs[description]))
+            size, power = (percent(rejects(draws[test])) for draws in (null, runs[description]))
             rows.append(
                 {"test": test, "% size": size, "alternative": description, "% power": power}
             )

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 from maps import errors_of, frame, map_of
-from monte_carlo import Study, decimals, percent
+from monte_carlo import FIXED, QML, Study, covers, decimals, percent, rejects
 from scipy import linalg
 
 import spatialpanel as sp
@@ -29,7 +29,7 @@ CURVES = [
 
 
 def covered(table, truth):
-    return ((table["lower"] < truth) & (truth < table["upper"])).to_numpy()
+    return covers(table["lower"], truth, table["upper"]).to_numpy()
 
 
 def outcome(rng, spreads):
@@ -51,7 +51,7 @@ def draw_curve(rng, shape, name, t, effects, skewed):
     v = rng.random((len(links), t)) if skewed else np.tile(np.linspace(0, 1, t), (len(links), 1))
     y, x, inverses = outcome(rng, SHAPES[shape](v).T[:, :, None] * w.sparse.toarray())
     data = frame(y=y, x=x, u=np.exp(3 * v) if skewed else np.round(v * (t - 1)).astype(int))
-    res = sp.SpatialLag(data["y"], data[["x"]], w=w, effects=effects, rho_by=data["u"]).fit()
+    res = sp.SpatialLag(data["y"], data[["x"]], w=w, effects=effects, rho_by=data["u"]).fit(**QML)
     at = np.linspace(0.05, 0.95, 19) if skewed else v[0]
     grid, truth = np.exp(3 * at) if skewed else None, SHAPES[shape](at)
     table = res.curves(grid)
@@ -62,7 +62,7 @@ def draw_curve(rng, shape, name, t, effects, skewed):
         "% at once": covered(res.curves(grid, band="simultaneous"), truth).all(),
         "% x": errors_of(res, {"x": 1})["covers x"],
         "% impacts": impacts_covered(res, inverses),
-        "% rejected": res.test_constancy("rho").pvalue < 0.05,
+        "% rejected": rejects(res.test_constancy("rho").pvalue),
     }
 
 
@@ -105,13 +105,13 @@ def draw_parameters(rng, design, t=8):
         spread = np.eye(len(first)) - linalg.expm(-spread)
     y, x, inverses = outcome(rng, np.tile(spread, (t, 1, 1)))
     data = frame(y=y, x=x)
-    res = model(data["y"], data[["x"]], w=w, **options).fit()
+    res = model(data["y"], data[["x"]], w=w, **FIXED | options).fit(**QML)
     sent = inverses[0].sum(axis=0) - inverses[0].diagonal()
     return {
         **errors_of(res, {"x": 1, **truth}),
         "% impacts": impacts_covered(res, inverses),
         "% sent": covered(res.impacts(by="entity").loc["x"].loc["sent"], sent).mean(),
-        **({"% rejected": res.test_constancy("rho").pvalue < 0.05} if design in GROUPS else {}),
+        **({"% rejected": rejects(res.test_constancy("rho").pvalue)} if design in GROUPS else {}),
     }
 
 

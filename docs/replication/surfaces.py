@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from maps import frame, map_of
-from monte_carlo import Study, decimals, percent
+from monte_carlo import FIXED, Study, covers, decimals, percent, rejects
 from real_panels import FOLDER, panel_of
 
 import spatialpanel as sp
@@ -68,16 +68,18 @@ def draw(rng, shape, place="unemp_it", cov_type="sandwich"):
     inputs = truth[:, None] * x + x2 + errors + rng.standard_normal((n, 1))
     y = np.linalg.solve(np.eye(n) - 0.4 * w.sparse.toarray(), inputs)
     data = frame(y=y, x=x, x2=x2, lon=points[:, [0]] + 0 * x, lat=points[:, [1]] + 0 * x)
-    model = sp.SpatialLag.from_formula("y ~ x2", data, w=w, varying="0 + x", by=("lon", "lat"))
-    res = model.fit(cov_type=cov_type)
+    model = sp.SpatialLag.from_formula(
+        "y ~ x2", data, w=w, varying="0 + x", by=("lon", "lat"), effects="fixed"
+    )
+    res = model.fit(cov_type=cov_type, estimator="ml")
     narrow, wide = (res.surfaces(band=band).loc["x"] for band in ("pointwise", "simultaneous"))
     return {
         "error": np.abs(narrow["coef"] - truth).mean(),
-        "pointwise": narrow["lower"].le(truth).mul(narrow["upper"].ge(truth)).mean(),
-        "at once": (wide["lower"].le(truth) & wide["upper"].ge(truth)).all(),
+        "pointwise": covers(narrow["lower"], truth, narrow["upper"]).mean(),
+        "at once": covers(wide["lower"], truth, wide["upper"]).min(),
         "half-width": (narrow["upper"] - narrow["lower"]).mean() / 2,
         "rho": res.params["rho"] - 0.4,
-        "varies": summary_frame(res._state, 0.05).loc["x", "p_constant"] < 0.05,
+        "varies": rejects(summary_frame(res._state, 0.05).loc["x", "p_constant"]),
     }
 
 
@@ -126,8 +128,10 @@ def draw_threshold(rng, jump, cov_type):
     inputs = (1 + jump * (q > 0.3)) * x + errors + rng.standard_normal((48, 1))
     data = frame(y=np.linalg.solve(np.eye(48) - 0.4 * w.sparse.toarray(), inputs), x=x, q=q)
     options = {"varying": "0 + x", "by": "q", "smoother": sp.Threshold()}
-    res = sp.SpatialLag.from_formula("y ~ 1", data, w=w, **options).fit(cov_type=cov_type)
-    found = res.test_thresholds(99, rng, 1 + bool(jump))["pvalue"] <= 0.05
+    res = sp.SpatialLag.from_formula("y ~ 1", data, w=w, **FIXED | options).fit(
+        cov_type=cov_type, estimator="ml"
+    )
+    found = rejects(res.test_thresholds(99, rng, 1 + bool(jump))["pvalue"])
     row = {"one is found": found[1]}
     if jump:
         # Any value between two of the index's gives the same regimes as the lower of them.
@@ -138,7 +142,7 @@ def draw_threshold(rng, jump, cov_type):
         }
         slopes = res.curves([-1, 1])
         row["slopes cover"] = (
-            slopes["lower"].le([1, 1 + jump]) & slopes["upper"].ge([1, 1 + jump])
+            covers(slopes["lower"], np.array([1, 1 + jump]), slopes["upper"])
         ).mean()
     return row
 

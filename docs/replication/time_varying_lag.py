@@ -2,7 +2,7 @@
 
 import numpy as np
 from every_cell import beside_published, curve_losses, estimates
-from monte_carlo import Study, beside, fit, measure, percent
+from monte_carlo import QML, Study, beside, fit, measure, percent
 
 import spatialpanel as sp
 
@@ -24,8 +24,8 @@ def draw(rng, n, t, trend, coefficients, rho, estimator, h=None):
     )
     if estimator == "constant":
         res = sp.SpatialLag.from_formula(
-            "y ~ x", sim.data, w=sim.w, entity="entity", time="time"
-        ).fit()
+            "y ~ x", sim.data, w=sim.w, entity="entity", time="time", effects="fixed"
+        ).fit(**QML)
     elif estimator == "paper":
         smoother = sp.LocalLinear(h * t if h else "cv")
         res = fit(sp.SpatialLag, sim, {"bias_correction": False}, smoother=smoother)
@@ -92,11 +92,13 @@ def draw_published(rng, n, t, trend, coefficients):
     )
     res = fit(sp.SpatialLag, sim, {"bias_correction": False}, smoother=sp.LocalLinear("cv"))
     data = sim.data
-    constant = sp.SpatialLag(data.y, data[["x"]], w=sim.w, entity=data.entity, time=data.time)
+    constant = sp.SpatialLag(
+        data.y, data[["x"]], w=sim.w, entity=data.entity, time=data.time, effects="fixed"
+    )
     return (
         estimates(res, sim.params)
         | curve_losses(res, sim, np.arange(1, t + 1))
-        | estimates(constant.fit(), sim.params, "constant: ")
+        | estimates(constant.fit(**QML), sim.params, "constant: ")
     )
 
 

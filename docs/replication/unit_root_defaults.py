@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from monte_carlo import Study, percent
+from monte_carlo import Study, percent, rejects
 
 import spatialpanel as sp
 
@@ -50,7 +50,7 @@ def rejections(study):
             {
                 "steps": design,
                 "T": STEPS[design][0],
-                "% W-tbar, no lags": percent(draws[1.0]["plain"] <= 0.05),
+                "% W-tbar, no lags": percent(rejects(draws[1.0]["plain"])),
                 "% default": rates.pop(1.0),
                 "median lags": f"{draws[1.0]['lags'].median():.0f}",
                 **{f"% at root {root}": rate for root, rate in rates.items()},

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice
@@ -65,8 +66,10 @@ class Request:
     def fit(self, estimator: str | GMM | None, settings: dict[str, Any]) -> LiveFit:
         """The fit by this estimator, with the ``settings`` of instruments, or by the default."""
         if isinstance(estimator, Held):
-            with suppress(ValueError):
-                return self._by(str(estimator), settings)
+            with suppress(ValueError):  # it may not take the new model, or have no root there
+                held = self._by(str(estimator), settings)
+                if np.isfinite(held.estimate.psi).all():
+                    return held
             estimator = None
         live = self._by(estimator, settings)
         if estimator is not None or live.options.estimator != "ml" or not self.options.corrected:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse, stats
 
-from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._checks import Array, check_choice
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_values import CurveValues, masked
 from spatialpanel.postestimation.estimates import Estimates, infinite_rows
@@ -107,7 +107,10 @@ class ImpactRows:
                 for marks in (values.blank, values.withheld, 1 / values.df)
             )
             most_df = 1 / np.maximum(rarity, 1e-300)
-        if multipliers.long_run:  # an unstable draw has no such impact, but counts in ``cov``
+        # An unstable draw has no impacts, but counts in ``cov``, which the delta method then uses.
+        if draws is not None and not multipliers.long_run:
+            draws = impact_draws(multipliers, ar_params(draws), pairs(draws))
+        if multipliers.long_run or (draws is not None and not np.isfinite(draws).all()):
             draws = None
         at = around = multipliers(ar_params(coef))
         if record.undersmoothed is not None:
@@ -119,12 +122,8 @@ class ImpactRows:
             slopes = multipliers.slopes(ar_params(centre))
             gradients = impact_gradients(around, slopes, pairs(centre), shifts)
         else:
-            gradients = _stable(impact_draws(multipliers, ar_params(draws), pairs(draws)))
-            draws = gradients.reshape(len(gradients), gradients[0].size)
-            gradients, cov = (
-                gradients - gradients.mean(axis=0),
-                np.eye(len(draws)) / (len(draws) - 1),
-            )
+            draws = draws.reshape(len(draws), draws[0].size)
+            gradients, cov = draws - draws.mean(axis=0), np.eye(len(draws)) / (len(draws) - 1)
         coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
         gradients = gradients.reshape(len(cov), len(coef)).T
         found = Estimates(state, coef, centre, gradients, cov, precise=precise)
@@ -185,18 +184,3 @@ def long_run_frame(frame: pd.DataFrame, found: Estimates) -> pd.DataFrame:
     moves = _lasting(state, np.eye(len(state.record.params)))
     slopes = np.tensordot(moves, multipliers.slopes(centre), 1)
     return _as_ratios(frame, found, multipliers(centre), slopes, found.df())
-
-
-def _stable(draws: Array) -> Array:
-    stable = np.isfinite(draws).all(axis=(1, 2))
-    if not stable.all():
-        warn(
-            f"{(~stable).sum():,} of {len(draws):,} bootstrap draws are not stable and have no "
-            "such impacts. "
-            + (
-                "The intervals leave them out, and so understate the uncertainty."
-                if stable.sum() > 1
-                else "The errors and intervals are NaN."
-            )
-        )
-    return draws[stable] if stable.sum() > 1 else np.full(draws.shape, np.nan)

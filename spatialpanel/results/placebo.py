@@ -12,7 +12,7 @@ from spatialpanel.diagnostics.placebo import Histories
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
 from spatialpanel.inference.parallel import check_draws, run_draws
-from spatialpanel.panel.call import Call
+from spatialpanel.panel.call import Call, Held
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.inputs import entity_and_time
 from spatialpanel.panel.raw_data import event_variables, split_variables
@@ -74,7 +74,9 @@ def placebo_test(
             "A placebo test would repeat this fit's bootstrap in every draw. Use the fit with "
             "another covariance."
         )
-    call = call.with_weights_of(layout)
+    # A draw that the fit's estimator cannot take is a failure, and does not get another.
+    fit = {name: str(one) if isinstance(one, Held) else one for name, one in call.fit.items()}
+    call = replace(call.with_weights_of(layout), fit=fit)
     call = replace(
         call, scope=PackedScope.of(call.scope) if n_jobs not in (1, None) else call.scope
     )
