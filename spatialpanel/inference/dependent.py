@@ -43,9 +43,14 @@ class DependentCovariance(GroupedCovariance):
         links = estimator.sample.w.all_links.sparse**2
         return max(1 - self.weight_on(links) / links.sum(), 0) * self.by_entity.pair_variance
 
+    @cached_property
+    def _quadratic_shortfall(self) -> Array | float:
+        """The part of the quadratic scores' variance that ``products`` cannot see."""
+        return self._missing_pairs
+
     def _meat_of(self, terms: Array) -> Array:
         meat = self._inflation * self.products(terms)
-        meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self._missing_pairs
+        meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self._quadratic_shortfall
         return (meat + meat.T) / 2
 
     def meat(self, extra: Array) -> Array:

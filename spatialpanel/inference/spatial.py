@@ -72,6 +72,22 @@ class SpatialCovariance(DependentCovariance):
         return self._map.weight_on(links)
 
     @cached_property
+    def _quadratic_shortfall(self) -> Array:
+        """With what the scores lose where the patterns give little weight to the noisiest entities.
+
+        An entity's squared weights sum to one only on average over the map.
+        """
+        terms = self._terms(self.extra(None)[0]).mean(axis=0)[:, self._quadratic_places]
+        if self.scores.estimator.structure.is_spatial:  # neighbours' products are lost alike
+            squares = np.maximum(np.square(terms).sum(axis=0), 1e-300)
+            terms = terms * np.sqrt(1 + self.by_entity.pair_variance.diagonal().clip(0) / squares)
+        left_out = self._inflation * (1 - self._map.leverages)
+        root, inverse = square_roots(terms.T @ terms)
+        values, axes = np.linalg.eigh(inverse @ (terms.T * left_out @ terms) @ inverse.T)
+        lacking = root @ axes * np.sqrt(np.maximum(values, 0))
+        return np.asarray(self._missing_pairs + lacking @ lacking.T)
+
+    @cached_property
     def _choice(self) -> PatternChoice | None:
         """For the scores that are linear alone. An event's effects keep the fewest patterns."""
         scores = self.scores
@@ -168,9 +184,7 @@ class SpatialCovariance(DependentCovariance):
         scores, (extra, jacobian) = self.scores, self.extra(None)
         rows = gradients @ self.reported(jacobian)[0][scores.n_basis :]
         terms, places = self._terms(extra).mean(axis=0) @ rows.T, self._quadratic_places
-        variances = (
-            rows[:, places] @ (self._missing_pairs * np.ones((len(places),) * 2)) * rows[:, places]
-        ).sum(axis=1)
+        variances = (rows[:, places] @ self._quadratic_shortfall * rows[:, places]).sum(axis=1)
         linear_part = np.asarray(scores.linear_part)
         for some in np.array_split(np.arange(len(rows)), -(-len(rows) // _AT_ONCE)):
             columns = mixed(linear_part, rows[some, : linear_part.shape[2]].T)

@@ -82,6 +82,24 @@ def test_joint_tests_take_more_restrictions_than_there_are_degrees_of_freedom():
     assert equal.pvalue > 0.05 and 1 < equal.df_num <= 8
 
 
+def test_rho_has_its_variance_where_the_patterns_miss_the_noisy_entities():
+    # A ring with a thinly linked third, on which the smoothest patterns gather.
+    n, rng = 120, np.random.default_rng(0)
+    gaps = np.abs((np.arange(n)[:, None] - np.arange(n) + n // 2) % n - n // 2)
+    reach = np.where(np.arange(n) < n // 3, 1, 5)[:, None]
+    w, variances = 1.0 * ((gaps > 0) & (gaps <= reach)), []
+    index = pd.MultiIndex.from_product([range(n), range(6)], names=["id", "t"])
+    for _ in range(60):
+        x, errors = rng.standard_normal((2, n, 6))
+        data = pd.DataFrame({"x": x.ravel(), "y": (reach * errors).ravel()}, index).reset_index()
+        model = build(sp.SpatialLag, data, w / w.sum(axis=1, keepdims=True), "y ~ x")
+        fits = [quietly(model.fit, estimator="ml", cov_type=c) for c in ("spatial", "cluster")]
+        variances.append([res.bse["rho"] ** 2 for res in fits])
+    spatial, clustered = np.mean(variances, axis=0)
+    # The entities are independent, so clusters are valid. A mean of 60 chi-squared(8) varies by 6%.
+    assert spatial / clustered == pytest.approx(1, abs=0.18)
+
+
 def patterns(w):
     return patterns_of(SpatialMatrix(sp.Weights(w).sparse))
 
@@ -165,11 +183,11 @@ def test_curves_have_bands_and_tests_that_survive_saving(smoother):
 
 def test_hausman_and_the_specification_tests_follow_it():
     fits = [fit(effects=effects) for effects in ("fixed", "random")]
-    assert sp.hausman(*fits).method == "F form, 8 residual df"
+    assert sp.hausman(*fits).method == "F form, 15 residual df"  # 8, and more for rough means
     table = quietly(
         sp.specification_tests, "y ~ x + z", DATA, w=W, entity="id", time="t", cov_type="spatial"
     )
-    test = fit(durbin=True).wald_test("W.x = 0, W.z = 0")
+    test = fit(durbin=True, effects="twoway").wald_test("W.x = 0, W.z = 0")
     assert table.loc["Wald Durbin vs lag", "pvalue"] == pytest.approx(test.pvalue)
 
 
