@@ -70,4 +70,6 @@ def _with_period_dummies(estimator: QuasiLikelihood) -> QuasiLikelihood:
     rows = flat(fixed.remove(np.concatenate(columns, axis=2)))
     new = independent_columns(rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300))
     exog = np.concatenate([sample.exog, periods[:, :, new[-periods.shape[2] :]]], axis=2)
-    return estimator.with_curves(estimator.curves, exog)
+    wider = estimator.with_curves(estimator.curves, exog)
+    wider.rebind(fixed)  # so that its likelihood counts the dummies as it would in a formula
+    return wider
