@@ -10,10 +10,11 @@ import numpy as np
 import spatialpanel as sp
 from spatialpanel.estimators.m_estimator.estimator import NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
+from spatialpanel.postestimation.backtest import TooFewOrigins
 from tests.panels import random_weights
 
 QUIET = {"rng": 0, "progress": False}
-REFUSALS = (ValueError, NoRoot, OutsideSpace)
+REFUSALS = (ValueError, NoRoot, OutsideSpace, TooFewOrigins)
 PACKAGE = Path(sp.__file__).parent
 
 

@@ -32,7 +32,7 @@ DATA = panel()
 
 
 def fit(data=DATA, model=sp.SpatialLag, how=None, **options):
-    return quietly(build(model, data, W, **{**MAP, **options}).fit, **(how or {}), **QML)
+    return quietly(build(model, data, W, **{**MAP, **options}).fit, **QML | (how or {}))
 
 
 def test_the_fit_is_kriging_at_the_joint_maximum_of_the_dense_restricted_likelihood(monkeypatch):

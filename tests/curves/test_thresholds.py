@@ -32,7 +32,7 @@ DATA = panel()
 def fit(data=DATA, model=sp.SpatialLag, how=None, smoother=None, **options):
     options = {"formula": "y ~ x", "varying": "0 + z", "by": "u", **options}
     built = build(model, data, W, smoother=smoother or sp.Threshold(), **options)
-    return quietly(built.fit, **(how or {}), **QML)
+    return quietly(built.fit, **QML | (how or {}))
 
 
 def dense_height(at, lag, twoway):

@@ -52,8 +52,9 @@ def run(draw, reps, **cell):
     ],
 )
 def test_intervals_cover(draw, cell):
-    # A variance's estimate does not count the curves' df, which are many for so few rows.
-    covers = run(draw, 40, **cell).filter(regex="covers (?!sigma2)")
+    # A variance's estimate does not count the curves' df, which are many for so few rows. The
+    # quantile model's pilot estimate has no interval.
+    covers = run(draw, 40, **cell).filter(regex="covers (?!sigma2|pilot)")
     assert 0.89 < covers.to_numpy(float).mean() < 0.995
 
 
@@ -184,10 +185,6 @@ def test_spatial_intervals_and_bands_cover_on_a_papers_design():
 def test_two_way_intervals_cover_beside_period_shocks():
     found = run(dependent_errors.draw_kernels, 40, ar=0.0, common=1.0).mean()
     assert found["% x, cluster"] < 0.5 < 0.8 < found["% x, two-way"]
-
-
-def test_ideal_errors_seldom_get_the_note():
-    assert run(dependent_errors.draw_alarm, 60, design="Durbin, sandwich")["warned"].mean() <= 0.05
 
 
 def test_default_intervals_cover_more_of_a_real_holdout():

@@ -80,8 +80,9 @@ def test_moment_estimators_allow_for_the_map(how):
         assert_allclose(fits[0].params, fits[1].params)
         rejections.append([res.pvalues["z"] < 0.05 for res in fits])
     default, clustered = np.sum(rejections, axis=0)
-    # z has no effect. At 5%, six or more of 40 have a chance of 1.4%.
-    assert default <= 5 and clustered >= 10
+    # z has no effect. In moments_spatial.csv the default rejects up to 12% on such a field, at
+    # which ten or more of 40 have a chance of 2%.
+    assert default <= 9 < clustered and 2 * default <= clustered
 
 
 @pytest.mark.parametrize(

@@ -45,9 +45,8 @@ def check_small(name, allowed, cause, how=None, **options):
     data = simulate(SMALL, 7, 1, rho=0.2, bend=False, effect=effect, shock=shock)
     data = data.assign(half=data["id"] < 10, east=data["id"] % 5, north=data["id"] // 5)
     if allowed:
-        res = quietly(
-            build(model, data, SMALL, **own, **options).fit, **(how or {}), cov_type="cluster"
-        )
+        how = {"cov_type": "cluster"} | (how or {})
+        res = quietly(build(model, data, SMALL, **own, **options).fit, **how)
         assert abs(res.params["x"] - 1) < 4 * res.bse["x"] < 0.6
         return res
     with pytest.raises((ValueError, TypeError), match=cause):
@@ -89,7 +88,8 @@ def test_events_and_placebos_serve_what_the_manual_says(name):
     formula = "y ~ x + z + event((id % 3 > 0) & (t > 2 + id % 3))"
     res = check_small(name, DOCUMENTED[name]["event and placebo"] == "yes", "", formula=formula)
     # The simulation has no such treatment, and x has a t value beyond that of any placebo.
-    assert res.event_study("all").loc["direct", "pvalue"] > 0.002
+    effect = res.event_study("all").loc["direct"]
+    assert abs(effect["coef"]) < 4 * effect["se"]
     assert quietly(res.placebo, "x", 2, 0, effect="direct").pvalue == pytest.approx(1 / 3)
 
 

@@ -136,7 +136,7 @@ def read(shared, name):
 def test_produc_fits_match(munnell, row):
     model, options, params, llf = PRODUC_ROWS[row]
     data, panel = munnell
-    res = model.from_formula(PRODUC, data, **panel, **options, effects="fixed").fit(
+    res = model.from_formula(PRODUC, data, **panel, **{"effects": "fixed"} | options).fit(
         bias_correction="corrected" in row, **QML
     )
     starts_with(res.params, params)
@@ -171,7 +171,7 @@ def test_produc_impacts_match(munnell):
 def test_produc_curves_match(munnell, row):
     model, formula, options, params, llf, curve = CURVE_ROWS[row]
     data, panel = munnell
-    res = model.from_formula(formula, data, **panel, **options, effects="fixed").fit(
+    res = model.from_formula(formula, data, **panel, **{"effects": "fixed"} | options).fit(
         bias_correction=False, **QML
     )
     starts_with(res.params, params)
@@ -204,7 +204,7 @@ def test_produc_with_gaps_matches(munnell, missing, params):
 
 def test_produc_lagrange_statistics_match(munnell):
     data, panel = munnell
-    found = sp.lm_tests(PRODUC, data, **panel, effects="pooled")["statistic"]
+    found = sp.lm_tests(PRODUC, data, **panel, effects="pooled", cov_type="nonrobust")["statistic"]
     error, robust_lag, robust_error = 134.230874, 2.999661, 137.114599  # spreg
     starts_with(found[["error", "robust lag", "robust error"]], [error, robust_lag, robust_error])
     # spreg prints 0.115269 for the lag, because there it squares the trace of W'W + WW where it

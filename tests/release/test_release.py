@@ -72,6 +72,9 @@ CORRECTED_KINDS = {
     ],
     # The spatial covariance's df follow the regressor, and Conley's counts all pairs of periods.
     "0.3.0 (spatial|Conley|real_panel)": ["bse", "pvalues", *product([...], ERRORS)],
+    # Coming time effects and factors follow their own past. The scale's errors count both stages.
+    "dynamic, twoway|iv, dynamic|factors, dynamic": ["forecast"],
+    "quantile": [*product(("scale_coefs", "scale_coefs wqae"), ERRORS)],
     # Written lags of the outcome and period dummies get the bias correction.
     "written lag": [...],
     "0.1.0 real_panel": ["dummies"],

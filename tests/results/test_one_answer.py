@@ -149,12 +149,13 @@ def test_an_outlier_that_leaves_rho_without_a_curve_is_refused():
         quietly(build(sp.SpatialLag, data, W, effects="pooled", rho_by="u").fit)
 
 
-def test_impacts_without_a_stable_draw_have_no_errors():
-    res = build(sp.SpatialLag, DATA, W).fit().bootstrap(4, rng=0)
+def test_impacts_without_a_stable_draw_have_the_delta_methods_errors():
+    res = build(sp.SpatialLag, DATA, W).fit(**QML).bootstrap(4, method="residual", rng=0)
     res._state.record.draws["params"][:, 2] = 1.5
-    with pytest.warns(UserWarning, match="4 of 4 .* NaN"):
-        table = res.impacts()
-    assert table["coef"].notna().all() and table.drop(columns="coef").isna().all(axis=None)
+    slope, rho = res.params[["x", "rho"]]
+    gradient = np.array([1, slope / (1 - rho)]) / (1 - rho)  # of the total, slope / (1 - rho)
+    variance = gradient @ res.cov_params().loc[["x", "rho"], ["x", "rho"]] @ gradient
+    assert res.impacts().loc[("x", "total"), "se"] == pytest.approx(variance**0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize(
