@@ -42,8 +42,9 @@ class StationaryCovariance:
             size,
             MOST_ENTITIES[kind],
             130.0 * size**2,
-            "There is no such limit for entity fixed effects in a complete panel with one sparse "
-            "matrix of symmetric neighbours. Or use serial=False with cov_type='cluster'.",
+            "There is no such limit for entity fixed effects alone (effects='fixed') in a complete "
+            "panel with one sparse matrix of symmetric neighbours. Or leave out serial=True: the "
+            "default covariance allows for serial correlation.",
         )
         if symmetriser is None:
             return None
