@@ -14,7 +14,7 @@ from scipy import linalg, sparse, stats
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.estimators.streamed import mixed
 from spatialpanel.inference.coordinates import entity_points
 from spatialpanel.inference.covariance import Covariance, Options
@@ -75,9 +75,11 @@ class SpatialCovariance(DependentCovariance):
     def _quadratic_shortfall(self) -> Array:
         """With what the scores lose where the patterns give little weight to the noisiest entities.
 
-        An entity's squared weights sum to one only on average over the map.
+        An entity's squared weights sum to one only on average over the map. The scores' linear
+        parts stay out, or a constant added to the outcome would count.
         """
-        terms = self._terms(self.extra(None)[0]).mean(axis=0)[:, self._quadratic_places]
+        terms = self._quadratic_sums - self._summing @ flat(np.mean(self._diagonals, axis=0))
+        terms = terms - terms.mean(axis=0)
         if self.scores.estimator.structure.is_spatial:  # neighbours' products are lost alike
             squares = np.maximum(np.square(terms).sum(axis=0), 1e-300)
             terms = terms * np.sqrt(1 + self.by_entity.pair_variance.diagonal().clip(0) / squares)
