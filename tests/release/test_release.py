@@ -78,6 +78,7 @@ CORRECTED_KINDS = {
     # Written lags of the outcome and period dummies get the bias correction.
     "written lag": [...],
     "0.1.0 real_panel": ["dummies"],
+    "0.2.0 hypotheses": ["hausman, twoway"],
 }
 
 
