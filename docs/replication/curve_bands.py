@@ -270,11 +270,11 @@ def forms(study):
         [("zero", "exp(v)"), ("constant", "v"), ("line", "v"), ("bump", "exp(v)")]
     ):
         draws = study.run(draw_form, 500, form=form, index=index)
-        rejects = {
+        shares = {
             f"% {name} < 0.05": percent(rejects(draws[name])) for name in ("p_zero", "p_constant")
         }
         rows.append(
-            {"curve": form, "index": index, **rejects, "% found by select": percent(draws["found"])}
+            {"curve": form, "index": index, **shares, "% found by select": percent(draws["found"])}
         )
     study.report("curve_forms", rows)
 
