@@ -218,7 +218,7 @@ def policies(study):
                 "placebo, "
             )
         ]
-        rows.append({"outcome": f"{panel}, {label(outcome)}", **pd.concat(draws, axis=1).mean()})
+        rows.append(({"outcome": f"{panel}, {label(outcome)}"}, pd.concat(draws, axis=1)))
     study.report("event_placebos", with_mean_and_worst(rows))
 
 
