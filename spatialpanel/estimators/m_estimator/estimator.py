@@ -248,7 +248,16 @@ class _Refit:
         return self.estimator.estimate_at(equations, equations.root_from(self.point))
 
 
-class AdjustedScores(Scores):
+class RecentredScores(Scores):
+    """Scores whose ``traces`` serve robust errors alone, so that the others probe the forms."""
+
+    @cached_property
+    def moment_traces(self) -> Traces:
+        w, shape = self.estimator.sample.w, self.residuals.innovations.shape
+        return quadratic_traces(self.forms, shape, w.shape[1], False, w.period(0))
+
+
+class AdjustedScores(RecentredScores):
     """The likelihood's scores, less the entities' weights times their squared residuals."""
 
     effort = 0.15  # which keeps a standard error within a quarter of a percent
@@ -277,11 +286,6 @@ class AdjustedScores(Scores):
         share = self.estimator.counted.rank / sample.nobs
         diagonals[..., -1] = sample.observed * share / (2 * self.estimate.sigma2)
         return Traces(np.full((size, size), np.nan), diagonals, 0.0, 0.0)
-
-    @cached_property
-    def moment_traces(self) -> Traces:
-        w, shape = self.estimator.sample.w, self.residuals.innovations.shape
-        return quadratic_traces(self.forms, shape, w.shape[1], False, w.period(0))
 
     @cached_property
     def data_information(self) -> Array:

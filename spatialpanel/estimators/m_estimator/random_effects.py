@@ -18,12 +18,12 @@ from spatialpanel.estimators.curves import Curves, varying_intercept
 from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.estimators.m_estimator.estimator import AdjustedLikelihood
+from spatialpanel.estimators.m_estimator.estimator import AdjustedLikelihood, RecentredScores
 from spatialpanel.estimators.projection import cross, independent_columns, unit_columns
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
-from spatialpanel.numerics.traces import Traces, quadratic_traces
+from spatialpanel.numerics.traces import Traces
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import EntityEffects
 from spatialpanel.parts.outcome import OutcomeFilter
@@ -118,7 +118,7 @@ class _Refit:
         return self.estimator.given(self.within(y), y, self.theta)
 
 
-class StackedScores(Scores):
+class StackedScores(RecentredScores):
     """The likelihood's scores, with the within equations in the places of the lags and of rho.
 
     The within model's other parameters are partialled out of those equations by ``_mixing``.
@@ -160,11 +160,6 @@ class StackedScores(Scores):
         diagonals[..., :count] = 0
         diagonals[:, :, : self._n_periods, :count] = self._within.traces.diagonals @ mixing.T
         return replace(traces, diagonals=diagonals)
-
-    @cached_property
-    def moment_traces(self) -> Traces:
-        w, shape = self.estimator.sample.w, self.residuals.innovations.shape
-        return quadratic_traces(self.forms, shape, w.shape[1], False, w.period(0))
 
     @cached_property
     def data_information(self) -> Array:
