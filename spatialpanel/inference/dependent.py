@@ -106,6 +106,13 @@ class CellCovariance(DependentCovariance):
         return [indefinite] if (self._least or 0) < -_MATERIAL else []
 
 
+def positive_root(matrix: Array, metric: Array) -> Array:
+    """R with R R' the positive part of ``matrix``, whose eigenvalues are relative to ``metric``."""
+    root, inverse = square_roots(metric)
+    values, axes = np.linalg.eigh(inverse @ matrix @ inverse.T)
+    return root @ axes * np.sqrt(np.maximum(values, 0))
+
+
 def square_roots(gram: Array) -> tuple[Array, Array]:
     """R (k, rank) with R R' = ``gram``, and its left inverse. Units do not decide the rank."""
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))

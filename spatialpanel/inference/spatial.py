@@ -18,7 +18,7 @@ from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.estimators.streamed import mixed
 from spatialpanel.inference.coordinates import entity_points
 from spatialpanel.inference.covariance import Covariance, Options
-from spatialpanel.inference.dependent import DependentCovariance, square_roots
+from spatialpanel.inference.dependent import DependentCovariance, positive_root, square_roots
 from spatialpanel.inference.map_patterns import MapPatterns, patterns_of
 from spatialpanel.inference.pattern_choice import PatternChoice, choose_patterns
 from spatialpanel.numerics.laplacian import NEIGHBOURS
@@ -84,9 +84,7 @@ class SpatialCovariance(DependentCovariance):
             squares = np.maximum(np.square(terms).sum(axis=0), 1e-300)
             terms = terms * np.sqrt(1 + self.by_entity.pair_variance.diagonal().clip(0) / squares)
         left_out = self._inflation * (1 - self._map.leverages)
-        root, inverse = square_roots(terms.T @ terms)
-        values, axes = np.linalg.eigh(inverse @ (terms.T * left_out @ terms) @ inverse.T)
-        lacking = root @ axes * np.sqrt(np.maximum(values, 0))
+        lacking = positive_root(terms.T * left_out @ terms, terms.T @ terms)
         return np.asarray(self._missing_pairs + lacking @ lacking.T)
 
     @cached_property
@@ -151,9 +149,8 @@ class SpatialCovariance(DependentCovariance):
         scores, own = self.scores, self.scores.span("effects")
         if own.start < own.stop and own.start >= scores.quadratic.start:
             forms = slice(own.start - scores.quadratic.start, own.stop - scores.quadratic.start)
-            root, inverse = square_roots(2 * scores.traces.products[forms, forms])
-            values, axes = np.linalg.eigh(inverse @ meat[own, own] @ inverse.T)
-            lacking = root @ axes * np.sqrt(np.maximum(1 - values, 0))
+            normal = 2 * scores.traces.products[forms, forms]
+            lacking = positive_root(normal - meat[own, own], normal)
             meat[own, own] += lacking @ lacking.T
         return meat
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array
-from spatialpanel.inference.dependent import square_roots
+from spatialpanel.inference.dependent import positive_root
 
 _MATCHED_LEVEL = 0.05
 
@@ -26,9 +26,7 @@ def widened_draws(draws: Array, centre: Array, target: Array, rng: np.random.Gen
     """The ``draws`` (reps, k) around ``centre``, with at least the ``target`` covariance."""
     deviations = draws - draws.mean(axis=0)
     spread = deviations.T @ deviations / (len(draws) - 1)
-    root, inverse = square_roots(spread + target)
-    values, axes = np.linalg.eigh(inverse @ (target - spread) @ inverse.T)
-    lacking = (root @ axes * np.sqrt(np.maximum(values, 0))).T
+    lacking = positive_root(target - spread, spread + target).T
     # A symmetric root has no arbitrary signs, so the draws do not follow units or labels.
     scale = np.sqrt(np.maximum((spread + target).diagonal(), 1e-300))
     values, axes = np.linalg.eigh((lacking / scale).T @ (lacking / scale))
