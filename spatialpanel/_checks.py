@@ -4,9 +4,12 @@ import difflib
 import importlib
 import numbers
 import os
+import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any
@@ -20,8 +23,26 @@ Array = np.ndarray[Any, Any]
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
+# Python's own filters belong to the whole process, so a thread cannot change them for itself.
+_held: ContextVar[tuple[tuple[str, list[str]], ...]] = ContextVar("held", default=())
+
+
+@contextmanager
+def held_back(pattern: str = "") -> Iterator[list[str]]:
+    """Collect the package's warnings that start with ``pattern``, and do not give them."""
+    messages: list[str] = []
+    token = _held.set(((pattern, messages), *_held.get()))
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first line of the caller's own code."""
+    for pattern, messages in _held.get():
+        if re.match(pattern, message):
+            return messages.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

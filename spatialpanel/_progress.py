@@ -73,7 +73,8 @@ class _Line:
     def _text(self) -> str:
         now = time.monotonic()
         if (loop := self.loop) is not None:
-            return tqdm.format_meter(*loop[:2], now - loop[3], None, self.name, unit=loop[2])
+            # A log may have any encoding, so the bar is in ASCII.
+            return tqdm.format_meter(*loop[:2], now - loop[3], None, self.name, " #", loop[2])
         return f"{self.name}: {self.stage or 'working'} [{tqdm.format_interval(now - self._start)}]"
 
     def watch(self) -> None:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.inference.curve_table import CurveReader
+from spatialpanel.panel.periods import Periods
 from spatialpanel.parts.part import Part
 from spatialpanel.smoothing.spline import Basis
 
@@ -45,6 +46,10 @@ class Smoother(Part, ABC):
     @abstractmethod
     def describe(self, rule: str | None) -> str:
         """The smoother and its size in words, after ``rule`` chose it."""
+
+    def along(self, periods: Periods | None) -> Smoother:
+        """The smoother with numbers for any periods that it names. None if no index is time."""
+        return self
 
     @abstractmethod
     def resolve(self, base: Estimator, names: Sequence[Sequence[str]]) -> Selection:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from spatialpanel._checks import Array, check_choice, check_count
 from spatialpanel.curves.smoother import Selection, Smoother
@@ -16,6 +17,7 @@ from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.inference.curve_table import CurveReader
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.resampling import Innovations
+from spatialpanel.panel.periods import Periods
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.smoothing.spline import Basis
 
@@ -39,8 +41,8 @@ class Threshold(Smoother):
         with clusters by entity rejects at 5%.
     trim : float
         The least share of the rows in each regime.
-    at : float or sequence of floats, optional
-        Thresholds that are known, and so are not searched for.
+    at : value or sequence of values, optional
+        Thresholds that are known, and so are not searched for. Along time they may be periods.
 
     Examples
     --------
@@ -57,12 +59,12 @@ class Threshold(Smoother):
 
     def __post_init__(self) -> None:
         if self.at is not None:
-            given = np.atleast_1d(self.at).tolist()
-            if not all(isinstance(one, numbers.Real) and np.isfinite(float(one)) for one in given):
-                raise ValueError(
-                    f"at must hold numbers on the scale of the index, not {self.at!r}."
-                )
-            object.__setattr__(self, "at", tuple(sorted(map(float, given))))
+            given = list(self.at) if is_list_like(self.at) else [self.at]
+            if all(isinstance(one, numbers.Real) for one in given):
+                given = sorted(map(float, given))
+                if not np.isfinite(given).all():
+                    raise ValueError(f"at must hold finite values of the index, not {self.at!r}.")
+            object.__setattr__(self, "at", tuple(given))
             object.__setattr__(self, "n", len(given))
         elif isinstance(self.n, str):
             check_choice("n", self.n, ("test",))
@@ -81,6 +83,16 @@ class Threshold(Smoother):
     def describe(self, rule: str | None) -> str:
         how = {None: "given", "test": "counted by tests", "likelihood": "estimated"}[rule]
         return f"Threshold, n={self.n} ({how}), trim {self.trim:g}"
+
+    def along(self, periods: Periods | None) -> "Threshold":
+        if self.at is None or all(isinstance(one, float) for one in self.at):
+            return self
+        if periods is None:
+            raise ValueError(f"at must hold numbers on the scale of the index, not {self.at!r}.")
+        # A regime includes its upper end, so a date between two periods stands for the earlier.
+        given = periods.locate(list(self.at))
+        latest = np.searchsorted(periods.positions, given + 1e-6) - 1
+        return replace(self, at=np.where(latest < 0, given, periods.positions[latest]))
 
     def resolve(self, base: Estimator, names: Sequence[Sequence[str]]) -> Selection:
         found = list(self.at or ())

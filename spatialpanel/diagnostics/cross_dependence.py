@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from spatialpanel._checks import Array, check_choice, warn
-from spatialpanel._progress import shown
+from spatialpanel._progress import counted, shown
 from spatialpanel._random import random_signs
 from spatialpanel.diagnostics.variable import read_variable
 from spatialpanel.fitting.state import FitState
@@ -15,6 +15,8 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.alignment import align
 from spatialpanel.panel.row_order import RowOrder, row_order
 from spatialpanel.panel.scope import caller_scope
+
+_PAIRS_AT_ONCE = 1_000_000
 
 
 @shown
@@ -85,7 +87,7 @@ def _links(w: Any, entities: pd.Index, order: RowOrder) -> sparse.csr_array:
 def _statistic(
     values: Array, present: Array, links: sparse.csr_array | None, adjusted: bool
 ) -> float:
-    """Each series is standardised over its own periods, and each pair counts by those it shares."""
+    """Each pair counts by the periods that it shares."""
     counts = np.maximum(present.sum(axis=1, keepdims=True), 1)
     centred = (values - values.sum(axis=1, keepdims=True) / counts) * present
     sizes = np.linalg.norm(centred, axis=1, keepdims=True)
@@ -102,6 +104,8 @@ def _statistic(
 
     if not (shared := pairs(seen, among=links)):
         raise ValueError("No two linked entities have values in the same period.")
+    if not (adjusted or np.ptp(seen[used[:, 0]], axis=0).max() == 0):
+        return _pairwise(units, seen, links)
     if not adjusted:
         return pairs(units, among=links) / (2 * shared) ** 0.5
     # The signs follow the order of the variances, so that they do not depend on any label.
@@ -114,3 +118,25 @@ def _statistic(
             "These weights link nearly all pairs, whose mean time effects remove. Leave out w."
         )
     return found / (2 * shared * left * length / (length - 1)) ** 0.5
+
+
+def _pairwise(values: Array, seen: Array, links: sparse.csr_array | None) -> float:
+    """Pesaran's statistic with gaps: a pair's moments are those of the periods that it shares."""
+    total, n_pairs, size = 0.0, 0, len(values)
+    starts = range(0, size, max(_PAIRS_AT_ONCE // size, 1))
+    for start in counted(starts, len(starts), "block"):
+        rows = slice(start, start + starts.step)
+        x, y, has_x, has_y = values[rows], values[start:], seen[rows], seen[start:]
+        shared = np.maximum(has_x @ has_y.T, 1)
+        sum_x, sum_y = x @ has_y.T, has_x @ y.T
+        spread_x = x**2 @ has_y.T - sum_x**2 / shared
+        spread_y = has_x @ (y**2).T - sum_y**2 / shared
+        used = np.triu((shared > 2) & (np.minimum(spread_x, spread_y) > 1e-12), 1)
+        if links is not None:
+            used &= links[rows, start:].toarray() > 0
+        products = (x @ y.T - sum_x * sum_y / shared)[used]
+        total += products @ np.sqrt(shared[used] / (spread_x * spread_y)[used])
+        n_pairs += used.sum()
+    if not n_pairs:
+        raise ValueError("The CD test needs pairs of entities that share three periods.")
+    return float(total / n_pairs**0.5)

@@ -67,6 +67,8 @@ def _centred(values: pd.Series, rows: Array, within: bool) -> Array:
     """The histories as numbers, less each period's mean and, if anything is left, each entity's."""
     numbers = values.to_frame() if types.is_numeric_dtype(values) else pd.get_dummies(values)
     found = numbers.to_numpy(float, na_value=np.nan)[rows]
+    if (finite := found[np.isfinite(found)]).size:  # a start that never comes is just the latest
+        found = found.clip(finite.min() - finite.std() - 1, finite.max() + finite.std() + 1)
     size, found = np.abs(found).max(), found - found.mean(axis=0)
     changes = found - found.mean(axis=1, keepdims=True)
     found = changes if within and np.abs(changes).max() > 1e-9 * size else found

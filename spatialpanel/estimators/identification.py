@@ -23,8 +23,9 @@ def check_identified(
     names: Sequence[str],
     varying_names: Sequence[str],
     outcome_name: str,
+    has_steps: bool = False,
 ) -> None:
-    """Raise unless the regressors, and a straight line for each curve, have full rank."""
+    """Raise unless the regressors, and a line or a step for each curve, have full rank."""
     if structure.effects.period_df and structure.is_spatial and has_equal_weights(sample):
         raise ValueError(
             "All the entities are equal neighbours, so the time effects absorb the spatial term. "
@@ -34,7 +35,11 @@ def check_identified(
     labels = list(names)
     if varying_names:
         by = sample.by[sample.observed]
-        by = (sample.by - by.mean(axis=0)) / by.std(axis=0)
+        if has_steps:  # any step will do, so take one that a user is unlikely to have written
+            distinct = np.unique(by)
+            by = 1.0 * (sample.by > distinct[int(0.43 * (len(distinct) - 1))])
+        else:
+            by = (sample.by - by.mean(axis=0)) / by.std(axis=0)
         levels = (
             np.arange(len(varying_names)) != absorbed_intercept(sample, fixed)
         ) & ~sample.centred

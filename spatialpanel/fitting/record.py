@@ -23,13 +23,14 @@ class ByValues:
     grid: Array  # the default points
     quantiles: Array
     ends: Array  # the least and the greatest value
-    blanks: Array  # (k, 2): open intervals in which the data say nothing of the curve
+    blanks: Array  # (k, 2): open intervals, in order, in which the data say nothing of the curve
 
     def is_blank(self, points: Array) -> Array:
-        if not len(self.blanks):  # as for a surface, whose points may have several columns
+        if not len(self.blanks):
             return np.zeros(len(points), bool)
         lower, upper = self.blanks.T
-        return ((points[:, None] > lower) & (points[:, None] < upper)).sum(axis=1) > 0
+        before = np.searchsorted(lower, points) - 1
+        return (before >= 0) & (points < upper[before])
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from spatialpanel.fitting.record import QUANTILES, ByValues
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.sample import Sample
+from spatialpanel.smoothing.surface import uninformed_sites
 
 _GRID_POINTS = 50
 _TAIL = 0.01  # the share of rows at each end that a default grid leaves out
@@ -62,9 +63,14 @@ def _where_the_data_are(by: Array) -> Array:
 def _blanks(sample: Sample, layout: Layout, curve: int) -> Array:
     """The open intervals of its index in which a curve's regressor carries no information."""
     x, observed, is_time = sample.varying[:, :, curve], sample.observed, layout.by_is_time[curve]
-    if sample.sites_of(curve) is not None:
-        return np.zeros((0, 2))
     informs = x != 0
+    if (sites := sample.sites_of(curve)) is not None:
+        if sites.is_by_entity and layout.structure.effects.absorbs_entities:
+            lowest = np.where(observed, x, np.inf).min(axis=1, keepdims=True)
+            informs = x > lowest + 1e-12 * np.abs(x).max()
+        used, codes = np.unique(sample.index(curve).astype(int), return_inverse=True)
+        blank = uninformed_sites(sites, used, np.bincount(codes, informs[observed]) > 0)
+        return blank[:, None] + [-0.5, 0.5]
     is_flat = [name in (layout.intercept, ONES) for name, _ in layout.varying]
     has_trend = any(flat and along for flat, along in zip(is_flat, layout.by_is_time))
     if is_time and not is_flat[curve] and (layout.structure.effects.period_df or has_trend):
@@ -88,10 +94,12 @@ def doubts_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues])
     for curve, (name, values) in enumerate(zip(layout.varying_names, by)):
         if len(values.blanks):
             share = values.is_blank(sample.index(curve)).mean()
+            state, kind = "or the same for all entities, over a stretch", "curve"
+            if layout.by[curve] in layout.surfaces:
+                state, kind = "or never changes, in a region", "surface"
             doubts.append(
-                f"{name!r} is zero, or the same for all entities, over a stretch of "
-                f"{layout.by[curve]!r} that holds {share:.0%} of the rows. The data say nothing "
-                "of its curve there, which is given as NaN."
+                f"{name!r} is zero, {state} of {layout.by[curve]!r} that holds {share:.0%} of the "
+                f"rows. The data say nothing of its {kind} there, which is given as NaN."
             )
         columns = (sample.varying[:, :, curve], sample.by[:, :, curve])
         is_trend = (sites := sample.sites_of(curve)) is not None and not sites.is_by_entity

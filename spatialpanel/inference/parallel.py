@@ -61,7 +61,8 @@ def run_draws(
         for done in parallel(joblib.delayed(_run_packed)(token, payload, seed, b) for b in batches):
             yield from done
 
-    return list(counted(results(), reps, "draw", progress))
+    with one_thread():  # for workers that are threads of this process
+        return list(counted(results(), reps, "draw", progress))
 
 
 def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any]:

@@ -1,6 +1,5 @@
 """Bayesian comparison of the six static or dynamic spatial models, under candidate weights."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._checks import Array, check_choice, held_back, warn
 from spatialpanel._progress import counted, shown
 from spatialpanel.diagnostics.persistence import SerialErrors, times_of
 from spatialpanel.estimators.error_solvers import fixed_effects
@@ -21,6 +20,7 @@ from spatialpanel.panel.design import Design
 from spatialpanel.panel.scope import caller_scope
 from spatialpanel.parts.effects import Effects
 from spatialpanel.results.weights_comparison import check_candidates
+from spatialpanel.weights.labels import as_labels
 
 
 @shown
@@ -77,13 +77,12 @@ def model_probabilities(
     designs: list[Design] = []
     said: dict[str, None] = {}
     for name, weights in candidates.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with held_back() as caught:
             try:
                 model = SpatialLag.from_formula(formula, data, w=weights, **options)
             except ValueError as error:
                 raise ValueError(f"With the weights {name!r}: {error}") from None
-        said |= dict.fromkeys(str(one.message) for one in caught)
+        said |= dict.fromkeys(caught)
         designs.append(model._live().design)
         options["effects"] = model.effects  # so that a default is the same for all the weights
     share = _effective_share(designs) if persistence else 1.0
@@ -94,7 +93,9 @@ def model_probabilities(
             found += replace(evidence, share=share).log_marginals()
     for message in said:
         warn(message)
-    index = pd.MultiIndex.from_product([list(candidates), MODELS], names=["weights", "model"])
+    index = pd.MultiIndex.from_product(
+        [as_labels(list(candidates)), MODELS], names=["weights", "model"]
+    )
     return pd.DataFrame({"log_marginal": found, "probability": special.softmax(found)}, index)
 
 

@@ -1,7 +1,6 @@
 """The usual tests for choosing a model, in one table."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import check_choice, listing, warn
+from spatialpanel._checks import check_choice, held_back, listing, warn
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
 from spatialpanel.diagnostics.fit_covariance import covariance_kind
@@ -95,8 +94,7 @@ def specification_tests(
         )
     options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
     if effects is None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the LM tests will warn of the data
+        with held_back():  # the LM tests will warn of the data
             effects = SpatialLag.from_formula(formula, data, durbin=durbin, **options).effects
     # The LM tests have no bootstrap, so beside one they take the default covariance.
     kind, keywords = (None, None) if cov_type == "bootstrap" else (cov_type, cov_kwds)
@@ -107,19 +105,17 @@ def specification_tests(
     }
     candidates = _Candidates(formula, data, options, effects, durbin, cov_type, cov_kwds)
     reasons: dict[str, list[str]] = {}
-    with warnings.catch_warnings():
-        # The LM tests have warned of the data. The rest concerns fits that the user never sees.
-        warnings.simplefilter("ignore", UserWarning)
+    # The LM tests have warned of the data. The rest concerns fits that the user never sees.
+    with held_back():
         largest = candidates.durbin(effects)  # without it there is no table, so errors are raised
         persistence = covariance_kind(largest._state)[0].allows_serial_correlation
         tests = candidates.tests() | (bsk_tests(candidates.plain, persistence) if bsk else {})
         for name, (test, null) in tests.items():
             try:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", UserWarning)
+                with held_back() as caught:
                     rows[name] = (*test(), null)
                 if np.isnan(rows[name][1]):
-                    reasons.setdefault(str(caught[-1].message) if caught else "", []).append(name)
+                    reasons.setdefault(caught[-1] if caught else "", []).append(name)
             except ValueError as error:
                 rows[name] = (np.nan, np.nan, np.nan, null)
                 reasons.setdefault(str(error), []).append(name)

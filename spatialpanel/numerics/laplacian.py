@@ -1,5 +1,7 @@
 """The smoothest patterns on a map: the first eigenvectors of its neighbour graph's Laplacian."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
@@ -45,7 +47,28 @@ def smoothest(graph: sparse.csr_array, count: int) -> tuple[Array, Array]:
     else:
         shift = 1 / size  # about the least eigenvalue of a planar map, after its zero
         solve = Factor(laplacian + shift * sparse.eye_array(size)).solve
-        inverse = LinearOperator((size, size), solve, dtype=float)
-        values, vectors = eigsh(inverse, count, v0=probe_rng().random(size), tol=1e-8)
-        values, vectors = 1 / values[::-1] - shift, vectors[:, ::-1]
+        values, vectors = _largest(solve, size, count)
+        values = 1 / values - shift
     return values, np.linalg.qr(scale[:, None] * vectors)[0]
+
+
+def _largest(apply: Callable[[Array], Array], size: int, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a positive operator, in falling order, and their vectors.
+
+    Lanczos' method can skip copies of a repeated eigenvalue, which regular maps have. So it runs
+    again beside the vectors that it has found, until nothing larger is left there.
+    """
+    values, vectors, rng = np.zeros(0), np.zeros((size, 0)), probe_rng()
+
+    def deflated(x: Array) -> Array:
+        image = apply(x - vectors @ (vectors.T @ x))
+        return image - vectors @ (vectors.T @ image)
+
+    operator = LinearOperator((size, size), deflated, dtype=float)
+    values, vectors = eigsh(operator, count, v0=rng.random(size), tol=1e-8)
+    while True:
+        (next_value,), vector = eigsh(operator, 1, v0=rng.random(size), tol=1e-8)
+        if next_value <= (1 + 1e-7) * np.sort(values)[-count]:
+            order = np.argsort(-values)[:count]
+            return values[order], vectors[:, order]
+        values, vectors = np.append(values, next_value), np.hstack([vectors, vector])

@@ -1,5 +1,6 @@
 """Keep BLAS to one thread where more would be slower, or would change the last digits."""
 
+import threading
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -16,7 +17,12 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """A context in which BLAS runs on one thread."""
+    """A context in which BLAS runs on one thread, if this is the main one.
+
+    The setting may belong to the whole process, and threads would restore each other's values.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return nullcontext()
     return _thread_pools().limit(limits=1, user_api="blas")
 
 

@@ -12,14 +12,14 @@ import pandas as pd
 from pandas.api import types
 
 from spatialpanel._checks import Array
-from spatialpanel.panel.time_text import read_codes, read_time_text
+from spatialpanel.panel.time_text import dotted_weeks, read_codes, read_time_text
 
-# Numbers that may count days or seconds: their range, their unit and their origin. Stata and SAS
+# Numbers that may count days or seconds: their usual range, their unit and their origin. Stata and SAS
 # count days from 1960, R and Unix from 1970, and Excel from the end of 1899.
 _SERIALS = (
     (10_000, 80_000, "D", "1899-12-30"),
-    (10_000, 40_000, "D", "1960-01-01"),
-    (10_000, 40_000, "D", "1970-01-01"),
+    (2_500, 40_000, "D", "1960-01-01"),
+    (2_500, 40_000, "D", "1970-01-01"),
     (1e8, 5e9, "s", "1970-01-01"),
     (1e11, 5e12, "ms", "1970-01-01"),
 )
@@ -114,13 +114,24 @@ def _of_numbers(numbers: Array, labels: pd.Index) -> Iterator[Reading]:
             is_dates = isinstance(found, pd.DatetimeIndex)
             yield from _of_dates(found) if is_dates else [Reading(found, unit)]
     yield Reading(numbers)
+    if len(texts) == len(labels) and (weeks := dotted_weeks(texts)) is not None:
+        yield Reading(weeks, "weeks")
     for per_year, unit in ((12, "months"), (365.25 / 7, "weeks")) if decimal_years else ():
         parts = (numbers - low) * per_year
         if np.abs(parts - parts.round()).max() < 0.3:
             yield Reading(parts.round(), unit)
+    yield from _of_serials(numbers)
+
+
+def _of_serials(numbers: Array) -> Iterator[Reading]:
+    """Below its usual range a number may well be a year or a count, so it must mark a month."""
     for least, most, unit, origin in _SERIALS:
-        if least <= low and high <= most:
-            yield from _of_dates(pd.to_datetime(numbers, unit=unit, origin=origin))
+        if not -most <= numbers.min() <= numbers.max() <= most:
+            continue
+        dates = pd.to_datetime(numbers, unit=unit, origin=origin)
+        marks_months = (dates.day == dates.day[0]).all() or dates.is_month_end.all()
+        if numbers.min() >= least or (marks_months and (dates == dates.normalize()).all()):
+            yield from _of_dates(dates)
 
 
 def _of_dates(dates: pd.DatetimeIndex) -> Iterator[Reading]:
@@ -156,4 +167,5 @@ def _months(dates: pd.DatetimeIndex) -> Array:
 
 
 def _elapsed(dates: pd.DatetimeIndex) -> Array:
+    dates = dates.as_unit("us")  # a difference in nanoseconds holds only 292 years
     return np.asarray((dates - dates.min()).total_seconds()) / 86_400

@@ -18,6 +18,8 @@ def order_doubts(
     if periods.categories is not None:
         return []
     if periods.numeric and periods.labels.dtype.kind in "iuf":
+        if strict and (cause := lost_zero(periods.positions)):
+            raise ValueError(f"The periods cannot be put in the order of time. {cause}")
         return _doubts_about_numbers(periods.positions)
     if year := skipped_iso_week(periods.labels):
         return [
@@ -48,15 +50,21 @@ def order_doubts(
 
 
 def lost_zero(numbers: Array) -> str:
-    """A sentence on months such as "2004.10" that were read as numbers, if these look like them."""
-    parts = set((numbers % 1 * 100).round(1))
-    months = {11, 12, *range(10, 100, 10)}
-    if numbers.min() < 1000 or not (parts <= months and parts & {11, 12} and max(parts) > 12):
+    """A sentence on codes such as "2004.10" that were read as numbers, if these look like them."""
+    parts, tens = set((numbers % 1 * 100).round(1)), set(range(10, 100, 10))
+    if numbers.min() < 1000 or not parts & {11, 12}:
         return ""
-    return (
-        "The periods look like a year and a month, as in 2004.9 and 2004.10, but as numbers "
-        "October equals January, and November comes before February. Read that column as text."
-    )
+    if parts <= {11, 12, *tens} and max(parts) > 12:
+        return (
+            "The periods look like a year and a month, as in 2004.9 and 2004.10, but as numbers "
+            "October equals January, and November comes before February. Read that column as text."
+        )
+    if parts <= {*range(11, 54), *tens} and max(parts) > 53:
+        return (
+            "The periods look like a year and a week, as in 2021.9 and 2021.10, but as numbers "
+            "week 10 equals week 1, and comes before week 2. Read that column as text."
+        )
+    return ""
 
 
 def _doubts_about_numbers(numbers: Array) -> list[str]:

@@ -69,6 +69,12 @@ def read_codes(texts: list[str]) -> Iterator[tuple[Array | pd.DatetimeIndex, str
         yield _full_years(texts), "years"
 
 
+def dotted_weeks(texts: list[str]) -> Array | None:
+    """Text such as "2021.9" and "2021.10" as weeks, which is less likely than as decimals."""
+    found = _matches(_CODES[0], texts)
+    return _within_years(found, 52) if found and "." in texts[0] else None
+
+
 def are_month_names(labels: pd.Index) -> bool:
     """Whether the labels name months, and no years."""
     if not all(isinstance(label, str) and label.strip().isalpha() for label in labels):

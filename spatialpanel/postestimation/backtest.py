@@ -1,13 +1,20 @@
 """Forecasts from earlier origins, set against what then happened."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpanel._checks import Array, check_choice, check_count, check_probability, listing, warn
+from spatialpanel._checks import (
+    Array,
+    check_choice,
+    check_count,
+    check_probability,
+    held_back,
+    listing,
+    warn,
+)
 from spatialpanel._progress import counted
 from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.identification import check_identified
@@ -104,6 +111,11 @@ def _misses(
     require_memory(state.layout, purpose)
     live = state.needing_data(purpose)
     _refuse_future_outcomes(state, periods, purpose)
+    if (event := state.layout.event) is not None:
+        raise TooFewOrigins(
+            f"{purpose} is not available beside {event.name}, whose effects in a period are "
+            "estimated from that period. Enter the treatment as a plain regressor."
+        )
     last = live.design.sample.y.shape[1] - periods
     if (possible := max(last - _FEWEST_PERIODS + 1, 0)) < fewest:
         raise TooFewOrigins(
@@ -149,10 +161,13 @@ def _from_origin(state: FitState, live: LiveFit, count: int, periods: int, alpha
     }
     own = {k: v[:count] if k == "times" else v for k, v in live.options.estimator_options.items()}
     settings = replace(live.options, cov_options=options, estimator_options=own, start_params=None)
-    with warnings.catch_warnings(), threads_for(sample.y.shape, sample.w.period(0).is_dense):
-        warnings.simplefilter("ignore", UserWarning)  # the user's own fit has given them
+    # The user's own fit has given the warnings.
+    with held_back(), threads_for(sample.y.shape, sample.w.period(0).is_dense):
         fixed, names = fixed_effects(sample, layout.structure), layout.varying_names
-        check_identified(sample, layout.structure, fixed, layout.coef_names, names, layout.outcome)
+        steps = getattr(state.record.smoother, "has_steps", False)
+        check_identified(
+            sample, layout.structure, fixed, layout.coef_names, names, layout.outcome, steps
+        )
         refit = LiveFit(design, state.record.smoother, settings)
         earlier = FitState(layout, record_of(refit, "", warns=False), refit)
         found = forecast_and_error(earlier, next_periods(live.design, count, periods))

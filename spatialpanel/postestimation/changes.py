@@ -5,7 +5,6 @@ the "values": the parameters, followed by the coefficients of the varying terms'
 """
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import Array, listing, plain, suggestion, warn
+from spatialpanel._checks import Array, held_back, listing, plain, suggestion, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import is_text
 from spatialpanel.panel.inputs import ONES
@@ -138,8 +137,7 @@ class Changes:
 
     def _grids(self, data: pd.DataFrame) -> Grids:
         """The terms' columns in the periods that have equations. A gap has its entity's mean."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "new_data lacks|For .*, the period")
+        with held_back("new_data lacks|For .*, the period"):
             new = place(self.state.layout, data, None)
         used = new.in_sample >= self.state.layout.first
         given = new.given[:, used]
@@ -166,9 +164,7 @@ class Changes:
         phases = np.round(layout.periods.count(labels)).astype(int)[codes] % cycle
         counts = np.round(layout.periods.counts[layout.first :]).astype(int)
         column = self.data[variable]
-        with warnings.catch_warnings():
-            if column.equals(self.observed[variable]):  # so that only the step leaves the range
-                warnings.filterwarnings("ignore", "Some values of .* outside the fitted range")
+        with held_back("Some values of .* outside the fitted range"):
             found = [
                 [
                     self._grids(self.data.assign(**{variable: one.where(phases == phase, column)}))
@@ -248,8 +244,7 @@ class Changes:
 
     def _neighbours_outcome(self) -> Array:
         """The spatial lag of the predicted outcome, which a change in rho multiplies."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with held_back():
             new = place(self.state.layout, self.data, None)
             mean = new.index.grid(predict_new(self.state, new, False))[:, new.skipped :]
         mean = mean[:, new.in_sample >= self.state.layout.first]
@@ -295,6 +290,10 @@ def _set(column: pd.Series, value: Any) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         if value not in column.cat.categories:
             raise ValueError(f"{plain(value)!r} is not one of the categories of {column.name!r}.")
-    elif column.dtype.kind in "iu" and not isinstance(value, (int, np.integer)):
-        column = column.astype(float)
+    elif column.dtype.kind == "b":
+        if value not in (0, 1):
+            raise ValueError(f"{column.name!r} is True or False, and cannot be {plain(value)!r}.")
+        value = bool(value)
+    elif column.dtype.kind in "iuf":
+        column = column.astype(float) if float(value) % 1 or column.dtype.itemsize < 8 else column
     return column.mask(column.notna(), value)

@@ -1,12 +1,11 @@
 """The change of the predicted outcome from the sample's, under other regressors or weights."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, listing
+from spatialpanel._checks import Array, check_choice, held_back, listing
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.parts.dynamics import previous
@@ -101,8 +100,7 @@ def _as_observed(state: FitState, raw: pd.DataFrame, new: NewData) -> NewData:
         )
     codes, periods = raw[layout.time_name].factorize()
     kept = np.isin(layout.periods.places(periods), new.in_sample)[codes]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of gaps, which the new rows have given
+    with held_back():  # of gaps, which the new rows have given
         return place(layout, raw[kept], None)
 
 

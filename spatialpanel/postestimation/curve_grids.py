@@ -23,6 +23,14 @@ def by_values(state: FitState) -> Sequence[ByValues]:
     return [*(state.record.by or ()), *(curve.by for curve in parameter_curves(state))]
 
 
+def is_blank(state: FitState, curve: int, points: Array) -> Array:
+    """Where the data say nothing of a curve. A surface's point follows the nearest site."""
+    values = by_values(state)[curve]
+    if points.ndim > 1 and len(values.blanks):
+        points = state.layout.surfaces[state.layout.by[curve]].nearest(points)
+    return values.is_blank(points)
+
+
 def along_one_index(state: FitState) -> list[int]:
     """The curves that are no surfaces, in a model that must have one."""
     curves = state.layout.curves[: len(by_values(state))]
@@ -73,8 +81,9 @@ def named_among(aliases: Sequence[Sequence[str]], terms: Any) -> list[int]:
 def labels_at(state: FitState, curve: int, points: Array) -> pd.Index:
     """Points of a curve's index as the user knows them: periods keep their labels."""
     periods = state.layout.periods
-    if state.layout.curves[curve].is_time and not periods.numeric:
-        return periods.labels[find_steps(periods.positions, points)]
+    places = find_steps(periods.positions, points)
+    if state.layout.curves[curve].is_time and not periods.numeric and (places >= 0).all():
+        return periods.labels[places]
     return pd.Index(points)
 
 

@@ -15,7 +15,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance_types import covariance_class
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.numerics.thresholds import thresholds
-from spatialpanel.postestimation.curve_grids import by_values
+from spatialpanel.postestimation.curve_grids import by_values, is_blank
 from spatialpanel.postestimation.rho_curve import parameter_curves
 from spatialpanel.smoothing.spline import Basis
 
@@ -72,7 +72,7 @@ class CurveValues:
         """The table with a band for these ``critical`` values of a t law with so many df."""
         # Where a point has fewer degrees of freedom, it keeps the same tail probability.
         half = self.se * stats.t.isf(stats.t.sf(critical, df or np.inf), self.df)
-        half = np.where(self.withheld, np.nan, half)
+        half = np.where(self.withheld | self.blank, np.nan, half)
         return frame.assign(
             lower=np.minimum(frame["lower"], self.centre - half),
             upper=np.maximum(frame["upper"], self.centre + half),
@@ -178,7 +178,7 @@ def curve_values(
     rows = [
         table.embedded(k, table.bases[k].derivative(at, orders[k])) for k, at in enumerate(points)
     ]
-    blank = [values.is_blank(at) for values, at in zip(by, points)]
+    blank = [is_blank(state, k, at) for k, at in enumerate(points)]
     for k, base in enumerate(less or ()):
         if base is not None and not len(base):
             rows[k] = rows[k] - table.embedded(k, _means_of(state, table, k, orders[k])[None])

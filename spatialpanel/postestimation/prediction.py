@@ -16,7 +16,7 @@ from spatialpanel.panel.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.common_shocks import CommonShocks
-from spatialpanel.postestimation.curve_grids import by_values, inside_range
+from spatialpanel.postestimation.curve_grids import inside_range, is_blank
 from spatialpanel.postestimation.curve_values import point_values
 
 
@@ -158,10 +158,8 @@ def by_curve_points(by: Array) -> list[Array]:
 
 
 def _varying_terms(state: FitState, varying: Array, points: list[Array]) -> Array:
-    for name, values, at, x in zip(
-        state.layout.varying_names, by_values(state), points, by_curve_points(varying)
-    ):
-        if len(values.blanks) and len(np.unique(x[values.is_blank(at)])) > 1:
+    for k, (name, x) in enumerate(zip(state.layout.varying_names, by_curve_points(varying))):
+        if len(np.unique(x[is_blank(state, k, points[k])])) > 1:
             warn(
                 f"Some rows need the curve of {name!r} where the data say nothing of it, so "
                 "their predictions are guesses."

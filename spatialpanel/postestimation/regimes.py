@@ -81,7 +81,9 @@ def threshold_frame(state: FitState, alpha: float = 0.05) -> pd.DataFrame:
     at, critical = np.array(steps_of(state).at), critical_ratio(alpha)
     index = pd.RangeIndex(1, len(at) + 1, name="threshold")
     if not state.record.rule:
-        return pd.DataFrame({"coef": at, "lower": np.nan, "upper": np.nan}, index)
+        return pd.DataFrame(
+            {"coef": labels_at(state, 0, at), "lower": np.nan, "upper": np.nan}, index
+        )
     ends = [
         np.append(values[ratios <= critical], own)
         for own, (values, ratios) in zip(at, profiles(state))
@@ -95,7 +97,7 @@ def threshold_frame(state: FitState, alpha: float = 0.05) -> pd.DataFrame:
 def regime_points(state: FitState) -> tuple[Array, list[str]]:
     """A point of the index in each regime, and the regimes in words."""
     at, name = np.array(steps_of(state).at), state.layout.by[0]
-    labels = labels_at(state, 0, at) if state.record.rule else at
+    labels = labels_at(state, 0, at)
     ends = [
         f"{one:.6g}" if isinstance(one, float) else str(one).removesuffix(" 00:00:00")
         for one in labels

@@ -93,7 +93,7 @@ def _values(state: FitState, curve: int, points: Array, table: CurveTable | None
 def _critical(state: FitState, curve: int, alpha: float) -> float:
     """The supremum is taken over the knots, which leave no part of the map far from one."""
     values = _values(state, curve, 1.0 * stored_table(state).bases[curve].knots, band_table(state))
-    rows = values.design[~values.withheld]
+    rows = values.design[~(values.withheld | values.blank)]
     return values.table.supremum(rows, alpha, state.record.cov_df) if len(rows) else np.nan
 
 

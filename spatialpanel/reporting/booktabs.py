@@ -3,7 +3,9 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 
+from spatialpanel._files import fingerprint
 from spatialpanel.reporting.text_tables import Table, latex_cell, paragraph_of
 
 _ESTIMATE = re.compile(r"(\(?)(-?)(\d[\d.]*(?:e[-+]\d+)?)(\)?)(\**)")
@@ -101,4 +103,12 @@ def as_booktabs(
             *(*head, *body, r"\bottomrule", r"\end{tabular}}\par\smallskip"),
             *(*below, r"\end{table}"),
         ]
-    return "\n".join(lines)
+    text = "\n".join(lines)
+    return text.replace("\\bottomrule\n", f"\\bottomrule\n% {fingerprint(text)}\n", 1)
+
+
+def is_own_table(path: Path) -> bool:
+    """Whether a file holds one table of ``as_booktabs``, unchanged, and nothing else."""
+    text = path.read_text("utf-8", "replace").removesuffix("\n")
+    mark = re.search(r"^% (spatialpanel \w+)\n", text, re.MULTILINE)
+    return mark is not None and mark[1] == fingerprint(text.replace(mark[0], "", 1))

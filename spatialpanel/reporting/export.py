@@ -14,7 +14,7 @@ from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.reporting import word_and_excel
-from spatialpanel.reporting.booktabs import as_booktabs
+from spatialpanel.reporting.booktabs import as_booktabs, is_own_table
 from spatialpanel.reporting.text_tables import Table, escape_html, escape_latex, number
 
 
@@ -70,23 +70,38 @@ class PaperTable:
         caption: str | None = None,
         label: str | None = None,
         longtable: bool = False,
+        overwrite: bool = False,
     ) -> None:
         r"""Write a table for ``\input``, in a document that has ``\usepackage{booktabs}``.
 
-        With ``longtable`` it may run over several pages, and needs that package too.
+        With ``longtable`` it may run over several pages, and needs that package too. A file that
+        holds anything but such a table, as it was written, is replaced only with ``overwrite``.
         """
         latex = self.as_latex(booktabs=True, caption=caption, label=label, longtable=longtable)
-        with replacing(path) as temporary:
+        with replacing(path, is_own_table, overwrite) as temporary:
             temporary.write_text(latex + "\n", encoding="utf-8")
 
-    def to_word(self, path: Any, *, caption: str | None = None, append: bool = False) -> None:
-        """Write a .docx file or, with ``append``, add the table at the end of one."""
-        check_choice("append", append, (False, True))
-        word_and_excel.write_word(self._table, self._notes, path, caption, append)
+    def to_word(
+        self,
+        path: Any,
+        *,
+        caption: str | None = None,
+        append: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a .docx file or, with ``append``, add the table at the end of one.
 
-    def to_excel(self, path: Any) -> None:
-        """Write a workbook in which every cell is text."""
-        word_and_excel.write_excel(self._table, self._notes, path)
+        A document that holds anything but these tables is replaced only with ``overwrite``.
+        """
+        check_choice("append", append, (False, True))
+        word_and_excel.write_word(self._table, self._notes, path, caption, append, overwrite)
+
+    def to_excel(self, path: Any, *, overwrite: bool = False) -> None:
+        """Write a workbook in which every cell is text.
+
+        One that holds anything but such a table is replaced only with ``overwrite``.
+        """
+        word_and_excel.write_excel(self._table, self._notes, path, overwrite)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

@@ -14,6 +14,7 @@ from spatialpanel.reporting.plots import _axes_for, _literal
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.maps import point_array
+from spatialpanel.weights.polygons import polygonal
 
 _MOST_PERIODS = 6
 _NO_VALUE = "0.7"
@@ -52,7 +53,8 @@ def plot_map(
         shapes, is_degrees = _shapes(state, geometry, rows.index, curve, period)
         unsure = np.zeros(len(rows), bool)
         if {"lower", "upper"} <= set(rows):
-            unsure = (rows["coef"].notna() & ~(rows["lower"] * rows["upper"] > 0)).to_numpy()
+            lower, upper = rows[["lower", "upper"]].to_numpy(float, na_value=np.nan).T
+            unsure = rows["coef"].notna().to_numpy() & ~((lower > 0) | (upper < 0))
         draw = _draw_points if shapes.dtype != object else _draw_polygons
         draw(axis, shapes, colours.of(rows["coef"]), unsure)
         _frame(axis, is_degrees)
@@ -143,10 +145,11 @@ class _Colours:
                 ]
             )
             self._norm = colors.Normalize(-0.5, len(self._levels) - 0.5)
-        elif shown.isna().all():
-            raise ValueError("There are no values to draw.")
         else:
-            low, high = float(shown.min()), float(shown.max())
+            finite = shown[np.isfinite(shown.to_numpy(float, na_value=np.nan))]
+            if finite.empty:
+                raise ValueError("There are no finite values to draw.")
+            low, high = float(finite.min()), float(finite.max())
             size, name = (
                 max(-low, high),
                 "RdBu_r" if low < 0 < high else "YlOrRd" if high > 0 else "YlGnBu_r",
@@ -185,7 +188,7 @@ def _draw_polygons(axis: Any, shapes: Array, colours: Array, unsure: Array) -> N
         require(f"matplotlib.{name}", "plot", "Plotting") for name in ("path", "collections")
     )
     paths = []
-    for shape in shapely.normalize(shapes):  # which winds the holes the other way round
+    for shape in shapely.normalize(polygonal(shapes)):  # which winds the holes the other way round
         rings = shapely.get_rings(shapely.get_parts(shape))
         outlines = [path.Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
         paths.append(path.Path.make_compound_path(*outlines))

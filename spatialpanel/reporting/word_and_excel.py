@@ -3,12 +3,13 @@
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import require
-from spatialpanel._files import replacing
+from spatialpanel._files import is_marked_archive, mark_archive, replacing
 from spatialpanel.reporting.text_tables import Table, paragraph_of
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -23,7 +24,7 @@ def _refuse_control_characters(table: Table, others: Sequence[str]) -> None:
             raise ValueError(f"{text!r} holds a control character, which Office cannot store.")
 
 
-def write_excel(table: Table, notes: Sequence[str], path: Any) -> None:
+def write_excel(table: Table, notes: Sequence[str], path: Any, overwrite: bool) -> None:
     """One sheet, with columns as wide as their cells."""
     book = require("openpyxl", "excel", "Writing a workbook").Workbook()
     _refuse_control_characters(table, notes)
@@ -32,12 +33,18 @@ def write_excel(table: Table, notes: Sequence[str], path: Any) -> None:
             book.active.cell(down, across, text).data_type = "s"
     for across, size in enumerate(table.natural_widths(), 1):
         book.active.column_dimensions[book.active.cell(1, across).column_letter].width = size + 3
-    with replacing(path) as temporary:
+    with replacing(path, is_marked_archive, overwrite) as temporary:
         book.save(temporary)
+        mark_archive(temporary)
 
 
 def write_word(
-    table: Table, notes: Sequence[str], path: Any, caption: str | None, append: bool
+    table: Table,
+    notes: Sequence[str],
+    path: Any,
+    caption: str | None,
+    append: bool,
+    overwrite: bool,
 ) -> None:
     """A table with horizontal rules only, between its caption and its notes."""
     try:
@@ -81,8 +88,12 @@ def write_word(
         grid.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
     # Word joins two tables that have no paragraph between them, so this one is always written.
     document.add_paragraph().add_run(paragraph_of(notes)).font.size = points(_TYPE - 1)
-    with replacing(path) as temporary:
+    joins_others = append and os.path.isfile(path) and not is_marked_archive(Path(path))
+    advice = "pass append=True to add the table at its end, "
+    with replacing(path, is_marked_archive, overwrite or append, advice) as temporary:
         document.save(str(temporary))
+        if not joins_others:
+            mark_archive(temporary)
 
 
 def _fitted_to_page(table: Table) -> tuple[int, list[float]]:

@@ -4,14 +4,13 @@ There are five stages, each of which is taken at most once, so the advice ends. 
 before it is given, so that it is never one that the model refuses.
 """
 
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from spatialpanel._checks import warn
+from spatialpanel._checks import held_back, warn
 from spatialpanel.diagnostics import remedies
 from spatialpanel.diagnostics.assumptions import ABOUT_ERRORS, WEAK_RHO, assumptions_of, is_short
 from spatialpanel.diagnostics.hausman import hausman
@@ -85,8 +84,7 @@ class _Adviser:
 
     def _fit(self, options: dict[str, Any]) -> Any:
         if (key := repr(options)) not in self._trials:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with held_back(), np.errstate(all="ignore"):
                 try:
                     res = refitted(self._model, self._call, options, {})
                 except (ValueError, np.linalg.LinAlgError):

@@ -1,13 +1,12 @@
 """The placebo test, which fits the model again and again with a variable's histories reassigned."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._checks import Array, check_choice, held_back, warn
 from spatialpanel.diagnostics.placebo import Histories
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
@@ -147,8 +146,7 @@ class _Placebo:
         """The impact and its error, or why there are none."""
         assert self.call.data is not None
         data = self.call.data.assign(**{self.variable: self.histories.drawn(rng).array})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the user's own fit has given them
+        with held_back():  # the user's own fit has given them
             try:
                 state = refitted(self.model, self.call, {"data": data}, {})._state
                 found = _impact(state, self.variable, self.effect)

@@ -12,6 +12,7 @@ from spatialpanel._progress import counted, shown
 from spatialpanel.fitting.state import state_of
 from spatialpanel.postestimation.impacts import impact_table
 from spatialpanel.results.refit import call_of, refitted
+from spatialpanel.weights.labels import as_labels
 
 
 def check_candidates(candidates: Any) -> Mapping[Any, Any]:
@@ -19,6 +20,12 @@ def check_candidates(candidates: Any) -> Mapping[Any, Any]:
     if not isinstance(candidates, Mapping) or not candidates:
         raise TypeError("candidates must map a name to each set of weights, as in {'queen': w}.")
     return candidates
+
+
+def by_name(tables: Mapping[Any, pd.DataFrame], level: str) -> pd.DataFrame:
+    """The tables under one more level of rows. A name that is a tuple stays one label."""
+    frame = pd.concat(tables.values(), keys=range(len(tables)), names=[level])
+    return frame.set_axis(frame.index.set_levels(as_labels(list(tables)), level=0))
 
 
 @shown
@@ -54,7 +61,7 @@ def compare_weights(
         raise ValueError(failures[0])
     for failure in failures:
         warn(failure)
-    return pd.concat(tables, names=["weights", "term", "effect"])
+    return by_name(tables, "weights")
 
 
 def _rows(fit: Any, horizon: str, alpha: float) -> pd.DataFrame:
@@ -72,4 +79,4 @@ def _rows(fit: Any, horizon: str, alpha: float) -> pd.DataFrame:
     own = pd.DataFrame(columns).iloc[spatial]
     own.index = pd.MultiIndex.from_product([own.index, ["coefficient"]])
     impacts = impact_table(state, horizon, alpha, bool(state.layout.varying))[0]
-    return pd.concat([own, impacts] if len(own) else [impacts])
+    return pd.concat([own, impacts] if len(own) else [impacts]).rename_axis(["term", "effect"])

@@ -19,6 +19,7 @@ from spatialpanel.parts.sites import Sites
 _KNOTS_EACH, _FEWEST_KNOTS = 4, 300  # for each basis function, and in all
 _RANGES_ACROSS = 3.0  # the kernel's range is the map's width over this
 _PROBES, _AT_ONCE = 120, 10_000
+_FAR, _HANDFUL = 0.5, 5  # in ranges of the kernel, and in sites
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,7 @@ class SurfaceBasis:
     def on(cls, sites: Sites, codes: Array, df: int) -> SurfaceBasis:
         """With so many functions, or as many as the sites with these ``codes`` allow."""
         used = np.unique(codes).astype(int)
-        points = _in_space(sites, sites.points[used])
-        n_map = points.shape[1] - (len(sites.columns) - 2)
-        scale = np.maximum(points.std(axis=0), 1e-300)
-        if sites.metric != "scaled":
-            scale[:n_map] = np.linalg.norm(scale[:n_map])
-        first = _farthest(points[:, :n_map] / scale[:n_map], 30)
-        scale[:n_map] *= max(distance.pdist((points / scale)[first, :n_map]).max(initial=0), 1e-9)
-        scale[n_map:] = np.maximum(np.ptp(points[:, n_map:], axis=0), 1e-300)
-        scale /= _RANGES_ACROSS
+        points, scale = _with_ranges(sites, used)
         knots = _farthest(points / scale, max(_KNOTS_EACH * df, _FEWEST_KNOTS))
         kernel = _matern(points[knots] / scale, points[knots] / scale)
         kernel -= kernel.mean(axis=0)
@@ -118,7 +111,37 @@ class SurfaceBasis:
     def is_far(self, at: Array) -> Array:
         """Which points lie so far from all sites that the surface there is mostly its mean."""
         own = KDTree(self._knots)
-        return own.query(self._scaled(at))[0] > max(0.5, own.query(self._knots, 2)[0].max())
+        return own.query(self._scaled(at))[0] > max(_FAR, own.query(self._knots, 2)[0].max())
+
+
+def _with_ranges(sites: Sites, used: Array) -> tuple[Array, Array]:
+    """These sites as points in space, and the kernel's range along each axis."""
+    points = _in_space(sites, sites.points[used])
+    n_map = points.shape[1] - (len(sites.columns) - 2)
+    scale = np.maximum(points.std(axis=0), 1e-300)
+    if sites.metric != "scaled":
+        scale[:n_map] = np.linalg.norm(scale[:n_map])
+    first = _farthest(points[:, :n_map] / scale[:n_map], 30)
+    scale[:n_map] *= max(distance.pdist((points / scale)[first, :n_map]).max(initial=0), 1e-9)
+    scale[n_map:] = np.maximum(np.ptp(points[:, n_map:], axis=0), 1e-300)
+    return points, scale / _RANGES_ACROSS
+
+
+def uninformed_sites(sites: Sites, used: Array, informs: Array) -> Array:
+    """Those of the ``used`` sites at which a surface would only repeat what others show.
+
+    Such a site does not inform it, and lies far from all that do: by half the kernel's range, or
+    beyond more silent sites than chance explains. A handful of sites inform only themselves.
+    """
+    if informs.all() or not informs.any():
+        return used[:0]
+    if informs.sum() <= _HANDFUL:
+        return used[~informs]
+    points, scale = _with_ranges(sites, used)
+    points = points / scale
+    gaps = KDTree(points[informs]).query(points[~informs])[0]
+    nearer = KDTree(points).query_ball_point(points[~informs], gaps * 0.999, return_length=True)
+    return used[~informs][(gaps > _FAR) | (nearer * informs.mean() > _HANDFUL)]
 
 
 def _in_space(sites: Sites, points: Array) -> Array:

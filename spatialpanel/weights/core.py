@@ -185,7 +185,12 @@ class Weights(Derived):
         return self.summary()._repr_html_()
 
     def to_file(
-        self, path: str | os.PathLike[str], *, format: str | None = None, layout: str | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        format: str | None = None,
+        layout: str | None = None,
+        overwrite: bool = False,
     ) -> None:
         """Write the normalised weights and their labels, for :func:`read_weights` and others.
 
@@ -201,13 +206,15 @@ class Weights(Derived):
             The format, whatever the ending.
         layout : {"matrix", "edges"}, optional
             For CSV, TSV, Excel and .dta: a square matrix (the default), or a row for each link.
+        overwrite : bool
+            Whether to replace a file that this method did not write, or that was edited since.
 
         Notes
         -----
         Weights of 0 and 1 that were not normalised come back so with ``normalize=None``.
         """
         labels = self._labels if self.labelled else self._doubtful_ids
-        write_weights(self._matrix, labels, path, format, layout)
+        write_weights(self._matrix, labels, path, format, layout, overwrite)
 
     def _relabelled(self, labels: pd.Index | None) -> Weights:
         """The same matrix, which is never changed in place, under other distinct labels."""

@@ -1,6 +1,7 @@
 """Queen and rook contiguity on maps whose polygons may overlap or leave gaps."""
 
 import numbers
+from collections.abc import Iterable
 from decimal import ROUND_UP, Context
 from typing import Any
 
@@ -21,6 +22,23 @@ _NEAR_ANYWHERE, _NEAR_ALONG_A_SIDE = 1e-3, 2e-2
 _SIDE, _LONG_SIDE, _ROUNDED_SIDE = 4, 20, 10_000
 
 
+def polygonal(shapes: Iterable[Any]) -> list[Any]:
+    """Each collection as its polygons alone. Repairs and clipping leave stray lines beside them."""
+    shapely = require("shapely", "geo", "A map of polygons")
+
+    def polygons(shape: Any) -> list[Any]:
+        if not hasattr(shape, "geoms"):
+            return [shape] if shape.geom_type == "Polygon" else []
+        return [polygon for part in shape.geoms for polygon in polygons(part)]
+
+    return [
+        shapely.MultiPolygon(polygons(shape))
+        if isinstance(shape, shapely.GeometryCollection)
+        else shape
+        for shape in shapes
+    ]
+
+
 def polygon_contiguity(
     source: Any, contiguity: str, tolerance: float, labels: pd.Index | None
 ) -> sparse.coo_array:
@@ -30,7 +48,7 @@ def polygon_contiguity(
     if not (is_number and 0 <= tolerance < np.inf):
         raise ValueError(f"tolerance must be a distance of 0 or more, not {plain(tolerance)!r}.")
     shapely = require("shapely", "geo", "Weights.from_polygons")
-    shapes = list(getattr(source, "geometry", source))
+    shapes = polygonal(getattr(source, "geometry", source))
     labels = pd.RangeIndex(len(shapes)) if labels is None else labels
     unfit = [
         label
@@ -44,7 +62,7 @@ def polygon_contiguity(
             f"Every entity needs a polygon, but these have none: {listing(unfit) or 'all'}. For "
             "points, use Weights.from_coordinates."
         )
-    outlines, areas = shapely.boundary(shapes), shapely.make_valid(shapes)
+    outlines, areas = shapely.boundary(shapes), np.array(polygonal(shapely.make_valid(shapes)))
     rounding = _ROUNDING * np.abs(shapely.total_bounds(areas)).max()
     widths = np.sqrt(shapely.area(areas))
     radii = np.maximum(tolerance + rounding, _NEAR_ALONG_A_SIDE * widths)

@@ -1,6 +1,5 @@
 """What passes between the reader of a format and :func:`read_weights`."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -71,11 +70,9 @@ class Contents:
 
 @contextmanager
 def damage_explained(what: str) -> Iterator[None]:
-    """Other libraries meet damage with errors of many types, and warn of things that we ignore."""
+    """Other libraries meet damage with errors of many types."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
+        yield
     except Exception as error:
         raise ValueError(f"This cannot be read as {what}: {error}") from error
 

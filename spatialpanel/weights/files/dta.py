@@ -3,7 +3,6 @@
 import io
 import re
 import struct
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_size
 from spatialpanel.weights.files.cells import ROW_NUMBER, spell_cell
-from spatialpanel.weights.files.contents import Row
+from spatialpanel.weights.files.contents import Row, damage_explained
 from spatialpanel.weights.files.decoding import narrow_encoding
 from spatialpanel.weights.limits import MOST_LINKS, check_table
 
@@ -29,13 +28,8 @@ def read_dta(raw: bytes, encoding: str | None, dates: bool) -> list[Row]:
     With ``dates``, a variable that Stata shows as dates is spelt so, and not as its count.
     """
     release = _check_header(raw)
-    try:
-        with warnings.catch_warnings():
-            # pandas falls back to Latin-1 where a Unicode data set holds something else.
-            warnings.simplefilter("error", UnicodeWarning)
-            frame = pd.read_stata(io.BytesIO(raw), convert_dates=dates)
-    except Exception as error:  # pandas meets damage with errors of many types.
-        raise ValueError(f"This cannot be read as a Stata data set: {error}") from error
+    with damage_explained("a Stata data set"):
+        frame = pd.read_stata(io.BytesIO(raw), convert_dates=dates)
     text = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
     if len(text) == 1 and frame.shape[1] == len(frame) + 1 > 3:
         # Stata appends a new variable, so the labels of a matrix often come last.
@@ -44,6 +38,9 @@ def read_dta(raw: bytes, encoding: str | None, dates: bool) -> list[Row]:
     cells = [[spell_cell(cell) for cell in row] for row in table]
     if release < 118:
         cells = _recoded(cells, encoding)
+    # pandas falls back to Latin-1 where a Unicode data set holds something else.
+    elif any(x.encode() not in raw for x in {x for row in cells for x in row if not x.isascii()}):
+        raise ValueError("This cannot be read as a Stata data set: some of its text is damaged.")
     return [Row(line, [cell.strip() for cell in row]) for line, row in enumerate(cells)]
 
 
