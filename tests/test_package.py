@@ -55,9 +55,9 @@ def test_results_and_reports_only_present(layer):
 
 
 def test_nothing_reaches_back_up_by_name():
-    # These two import optional dependencies, and the modules that a user's formula names.
+    # These import optional dependencies, and the modules that a user's formula names.
     users = {p.name for p in ROOT.rglob("*.py") if "import_module" in p.read_text(encoding="utf-8")}
-    assert users == {"_checks.py", "values.py"}
+    assert users == {"_checks.py", "expressions.py", "scopes.py"}
 
 
 def test_no_import_circle_hides_behind_type_checking():

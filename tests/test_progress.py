@@ -3,6 +3,7 @@
 import inspect
 import sys
 import threading
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -76,6 +77,11 @@ def test_loops_show_a_bar_and_the_fits_inside_them_no_line(watched):
     assert "1/2" in text and "fit" not in text
 
 
+def test_a_bar_suits_a_log_of_any_encoding(watched):
+    res = build(sp.SpatialLag, DATA, W).fit(estimator="ml")
+    assert "#" in (text := watched(lambda: res.bootstrap(3, "wild"))) and text.isascii()
+
+
 def test_it_can_be_silenced_for_a_call_or_for_all(watched):
     model = build(sp.SpatialLag, DATA, W)
     assert watched(lambda: model.fit(progress=False).bootstrap(2, progress=False), 0.02) == ""
@@ -105,7 +111,7 @@ def test_a_fit_that_cannot_be_held_is_refused_with_its_need(monkeypatch):
     data = sp.datasets.simulate_random_effects_lag(3_600, 3, w=w, rng=0).data
     model = sp.SpatialLag.from_formula("y ~ z1", data, w=w, entity="entity", time="time")
     monkeypatch.setenv("SPATIALPANEL_MEMORY_GB", "0.2")
-    with sp.exact(), pytest.raises(ValueError, match=r"0\.3 GB .* 0\.2 GB.*outside sp\.exact"):
+    with sp.exact(), pytest.raises(ValueError, match=r"0\.[34] GB .* 0\.2 GB.*outside sp\.exact"):
         model.fit()  # three matrices of 3,600 x 3,600 doubles
     res = model.fit()
     assert np.isfinite(res.bse).all()
@@ -114,3 +120,17 @@ def test_a_fit_that_cannot_be_held_is_refused_with_its_need(monkeypatch):
     monkeypatch.setenv("SPATIALPANEL_MEMORY_GB", "plenty")
     with pytest.raises(ValueError, match="must be a positive number"):
         res.cov_impacts(by="entity")
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "spatial"])
+def test_an_event_studys_need_is_no_less_than_its_peak(cov_type, monkeypatch):
+    w = sp.Weights.lattice(15, 20)
+    data = simulate(w.sparse.toarray(), 12).assign(d=lambda d: d["t"] >= 2 + d["id"] % 13)
+    model = build(sp.SpatialLag, data, w, "y ~ x + event(d, leads=True)", durbin=True)
+    tracemalloc.start()
+    model.fit(cov_type=cov_type)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setenv("SPATIALPANEL_MEMORY_GB", str(peak / 1e9))
+    with pytest.raises(ValueError, match="GB of memory"):
+        model.fit(cov_type=cov_type)

@@ -13,7 +13,7 @@ from spatialpanel.diagnostics.variable import read_variable
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.alignment import align
-from spatialpanel.panel.row_order import RowOrder, row_order
+from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.scope import caller_scope
 
 _PAIRS_AT_ONCE = 1_000_000
@@ -53,16 +53,16 @@ def cd_test(
         live, layout, name = state.needing_data("cd_test()"), state.layout, "residuals"
         present, entities = live.design.sample.observed, layout.entities
         values = live.scores.residuals.innovations[:, : present.shape[1]] * present
-        order = RowOrder(np.arange(len(values)) if layout.row_order is None else layout.row_order)
+        roster = layout.roster
         is_centred = bool(layout.structure.effects.period_df or state.record.n_factors)
     else:
         variable = read_variable(column, data, entity, time, caller_scope(0))
         index, name, present, is_centred = variable.index, variable.name, variable.present, False
         values, entities = index.grid(variable.values), index.entities
-        order = row_order(variable.entity, index.entity_codes, entities)
+        roster = variable.roster
     is_centred |= np.abs(values.sum(axis=0)).max() < 1e-6 * np.abs(values).sum(axis=0).mean()
     adjusted = is_centred if method == "auto" else method == "adjusted"
-    links = None if w is None else _links(w, entities, order)
+    links = None if w is None else _links(w, entities, roster)
     statistic = _statistic(values, present, links, adjusted)
     title = (
         ("Adjusted " if adjusted else "Pesaran's ")
@@ -74,9 +74,9 @@ def cd_test(
     return HypothesisTest(title, null, statistic, pvalue, None, "normal, two-sided")
 
 
-def _links(w: Any, entities: pd.Index, order: RowOrder) -> sparse.csr_array:
+def _links(w: Any, entities: pd.Index, roster: Roster) -> sparse.csr_array:
     weights, notes = align(
-        w, entities, pd.Index([0]), [w], np.ones((len(entities), 1), bool), order
+        w, entities, pd.Index([0]), [w], np.ones((len(entities), 1), bool), roster
     )
     for note in notes:
         warn(note)

@@ -1,7 +1,6 @@
 """The spatial dependence of a variable, before any model is fitted."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +17,9 @@ from spatialpanel.diagnostics.moran_statistic import (
     permutation_pvalue,
 )
 from spatialpanel.diagnostics.variable import Variable, read_variable
-from spatialpanel.panel.alignment import align, as_weights
+from spatialpanel.panel.alignment import align
 from spatialpanel.panel.design import weights_by_period
-from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.scope import caller_scope
-from spatialpanel.weights.labels import as_labels, label_key
 
 _FEWEST = 4  # the variance over all orders divides by N - 3
 _NO_STATISTIC = f"it needs {_FEWEST} entities, a link among them, and values that differ"
@@ -146,39 +142,13 @@ def read_column(
         raise
 
 
-def _with_valueless_entities(variable: Variable, sources: list[Any]) -> Variable:
-    """With a NaN for each entity that never has a value, if unlabelled weights have its row."""
-    everyone, known = variable.all_entities, variable.known
-    if known.all():
-        return variable
-    codes, distinct = everyone.factorize()
-    keys = pd.Index([*map(label_key, as_labels(distinct)), None])[codes]
-    added = (codes >= 0) & ~keys.isin(keys[known]) & ~keys.duplicated()
-    size = len(variable.index.entities) + added.sum()
-    weights = map(as_weights, {id(source): source for source in sources}.values())
-    if not (added.any() and any(not w.labelled and len(w.ids) == size for w in weights)):
-        return variable
-    values, periods, rows = np.full(len(known), np.nan), np.zeros(len(known), int), known | added
-    values[known], periods[known] = variable.values, variable.index.time_codes
-    index = PanelIndex.of(everyone[rows], pd.Series(periods[rows]))
-    index = replace(index, periods=variable.index.periods)
-    return replace(variable, values=values[rows], index=index, entity=everyone[rows])
-
-
 def cross_sections(variable: Variable, w: Any) -> list[CrossSection | None]:
     """Each period's values and the weights among them; None where I is not defined."""
     periods = variable.index.periods
     sources = weights_by_period(w, periods, periods.positions, periods.labels)
-    variable = _with_valueless_entities(variable, sources)
     index = variable.index
-    present = index.grid(~np.isnan(variable.values))
-    entity, codes = variable.entity, index.entity_codes
-    if not variable.known.all():  # a missing value must not make the entities look out of order
-        first = variable.all_entities.drop_duplicates().dropna()
-        codes = index.entities.get_indexer(as_labels(first))
-        entity, codes = first[codes >= 0], codes[codes >= 0]
-    order = row_order(entity, codes, index.entities)
-    weights, notes = align(w, index.entities, periods.labels, sources, present, order)
+    present = variable.present
+    weights, notes = align(w, index.entities, periods.labels, sources, present, variable.roster)
     for note in notes:
         warn(note)
     operator = weights.operator(present)

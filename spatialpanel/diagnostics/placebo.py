@@ -10,6 +10,7 @@ from pandas.api import types
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.diagnostics.reassignment import Reassignment
 from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.adoption import never_treated
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.weights.labels import label_key
 
@@ -32,7 +33,12 @@ class Histories:
         place_of = {label_key(label): k for k, label in enumerate(layout.entities)}
         codes, distinct = entity.factorize()
         places = np.array([*(place_of.get(label_key(label), -1) for label in distinct), -1])[codes]
-        used = np.flatnonzero((places >= 0) & values.notna().to_numpy() & time.notna().to_numpy())
+        known = values.notna().to_numpy()
+        if layout.event is not None:  # whose start may be blank for never, and is handed on too
+            columns = pd.DataFrame(dict.fromkeys(layout.formulas["event"].frame, time))
+            columns = columns.assign(**{k: values for k in columns if k == values.name})
+            known = known | never_treated(layout.event.variable, columns, entity, time.name)
+        used = np.flatnonzero((places >= 0) & known & time.notna().to_numpy())
         periods = PanelIndex.of(entity.iloc[used], time.iloc[used]).time_codes
         grid = np.full((len(layout.entities), periods.max() + 1), np.nan)
         grid[places[used], periods] = used
@@ -66,7 +72,7 @@ class _Shuffle:
 def _centred(values: pd.Series, rows: Array, within: bool) -> Array:
     """The histories as numbers, less each period's mean and, if anything is left, each entity's."""
     numbers = values.to_frame() if types.is_numeric_dtype(values) else pd.get_dummies(values)
-    found = numbers.to_numpy(float, na_value=np.nan)[rows]
+    found = numbers.to_numpy(float, na_value=np.inf)[rows]
     if (finite := found[np.isfinite(found)]).size:  # a start that never comes is just the latest
         found = found.clip(finite.min() - finite.std() - 1, finite.max() + finite.std() + 1)
     size, found = np.abs(found).max(), found - found.mean(axis=0)

@@ -11,7 +11,6 @@ from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import read_column
 from spatialpanel.panel.alignment import align
 from spatialpanel.panel.design import weights_by_period
-from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.scope import caller_scope
 
 
@@ -56,8 +55,9 @@ def spatial_lag(
     values[variable.known] = variable.values
     periods, known = index.periods, index.grid(variable.known)
     sources = weights_by_period(w, periods, periods.positions, periods.labels)
-    order = row_order(everyone.entity, index.entity_codes, index.entities)
-    weights, notes = align(w, index.entities, periods.labels, sources, everyone.present, order)
+    weights, notes = align(
+        w, index.entities, periods.labels, sources, everyone.present, everyone.roster
+    )
     for note in notes:
         warn(note)
     exists = known if missing == "absent" else weights.covered()

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula
 
 from spatialpanel._checks import Array, warn
 from spatialpanel._frames import to_pandas
-from spatialpanel.panel.formula import aligned_with
-from spatialpanel.panel.formula_inputs import from_formulas
+from spatialpanel.panel.columns import aligned_with
+from spatialpanel.panel.formula_inputs import FormulaReader
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import from_arrays
+from spatialpanel.panel.roster import Roster
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Variable:
     time_name: str
     all_entities: pd.Series  # those of every row, with or without a value
     known: Array  # which of those rows have a value
+    roster: Roster
 
     @property
     def present(self) -> Array:
@@ -55,12 +56,11 @@ def read_variable(
             variable, data = "series", data.assign(series=variable)
         if variable in data and not variable.isidentifier():
             name, variable = variable, f"Q({variable!r})"
-        engine = statsmodels.formula.options.formula_engine
-        arguments, _ = from_formulas(
-            f"{variable} ~ 1", data, {"entity": entity, "time": time}, scope, engine, n_initial=0
-        )
-        variable, entity, time = (arguments[key] for key in ("endog", "entity", "time"))
-    inputs = from_arrays(variable, None, entity, time, None, None, None, None)
+        inputs = FormulaReader(
+            f"{variable} ~ 1", data, {"entity": entity, "time": time}, scope
+        ).inputs()
+    else:
+        inputs = from_arrays(variable, None, entity, time)
     known = ~np.isnan(inputs.y)
     if not known.any():
         raise ValueError(f"{inputs.outcome!r} has no values.")
@@ -75,4 +75,5 @@ def read_variable(
         str(inputs.time.name),
         inputs.entity,
         known,
+        inputs.roster,
     )

@@ -102,6 +102,7 @@ class Record:
     band_curves: CurveTable | None = None
     constant_curves: Array | None = None
     curve_means: Array | None = None  # (2, coefficients): the means of the bases and their slopes
+    kept: dict[str, Any] | None = None  # see ``FitState.outliving``
 
     @property
     def n_factors(self) -> int:

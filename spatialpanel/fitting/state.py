@@ -1,8 +1,9 @@
 """What every table, plot and test of a result is computed from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.dynamics import System
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -37,6 +40,15 @@ class FitState:
         if self.live is None:
             raise ValueError(f"{purpose} needs the data, which remove_data() has removed.")
         return self.live
+
+    def outliving(self, key: str, compute: Callable[[], T]) -> T:
+        """A value that needs rho's index in each row, and is kept when the rows are removed."""
+        kept = self.record.kept
+        if kept is not None and key in kept:
+            return kept[key]
+        if self.layout.rho is not None and self.layout.rho.is_stand_in:
+            self.needing_data(f"With rho_by={self.layout.rho.name!r}, this")
+        return compute() if kept is None else kept.setdefault(key, compute())
 
     def needing_likelihood(self, purpose: str) -> None:
         if np.isnan(self.record.llf):

@@ -13,7 +13,7 @@ from spatialpanel.inference.covariance import Options
 from spatialpanel.inference.dependent import CellCovariance
 from spatialpanel.inference.driscoll_kraay import check_order_of_periods
 from spatialpanel.panel.design import Design
-from spatialpanel.weights.distances import pairs_within
+from spatialpanel.weights.distances import nearest_distance, pairs_within
 
 _FEW_REGIONS = 10
 
@@ -46,6 +46,12 @@ class ConleyCovariance(CellCovariance):
                 "cov_type='spatial' needs none."
             )
         check_choice("kernel", kernel, ("bartlett", "uniform"))
+        if (least := nearest_distance(points, lonlat)) > cutoff:
+            raise ValueError(
+                f"No two entities lie within the cutoff of {float(cutoff):g}: the nearest are "
+                f"{least:.4g} apart, in {unit}. For no correlation between entities, use "
+                "cov_type='cluster'."
+            )
         options = {"points": points, "lonlat": lonlat, "cutoff": float(cutoff), "kernel": kernel}
         text = f"conley, {kernel} to {float(cutoff):g}{' km' * lonlat}"
         if (lags := given.get("maxlags")) is None:

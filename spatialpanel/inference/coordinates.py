@@ -9,10 +9,11 @@ import pandas as pd
 from spatialpanel._checks import Array, check_choice, listing
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import Layout
 from spatialpanel.weights.distances import on_globe
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import match_labels
-from spatialpanel.weights.maps import point_array, row_labels
+from spatialpanel.weights.maps import read_points
 from spatialpanel.weights.sources import check_distinct
 
 
@@ -27,27 +28,26 @@ def entity_points(
             "cov_kwds needs 'coordinates': the names of two columns of the data, or a table with a "
             "row for each entity."
         )
-    if isinstance(source, (list, tuple)) and {type(name) for name in source} == {str}:
-        table = _by_entity(source, design, frame)
-    elif isinstance(table := as_pandas(source), pd.DataFrame) and layout.entity_name in table:
-        table = table.set_index(layout.entity_name)
-    labels = row_labels(table, None)
-    points, lonlat = point_array(table, None, False, lonlat)
-    if labels is not None:
-        check_distinct(labels)
-        points = points[match_labels(layout.entities, labels, "the coordinates")]
-    elif len(points) != len(layout.entities):
-        raise ValueError(
-            f"The coordinates have {len(points):,} rows and no labels, but the data have "
-            f"{len(layout.entities):,} entities. Give a DataFrame that is indexed by entity."
-        )
-    elif layout.row_order is not None:  # rows without labels are in the order of the weights' rows
-        points = points[np.argsort(layout.row_order)]
+    table = _by_entity(source, design, frame) if names_columns(source) else source
+    points, lonlat = matched_points(table, lonlat, layout)
     if (unknown := ~np.isfinite(points).all(axis=1)).any():
         raise ValueError(
             f"These have missing or infinite coordinates: {listing(layout.entities[unknown])}."
         )
     return (on_globe(points, layout.entities) if lonlat else points), lonlat
+
+
+def names_columns(source: Any) -> bool:
+    """Whether coordinates are given by their names in the data."""
+    return isinstance(source, (list, tuple)) and {type(name) for name in source} == {str}
+
+
+def matched_points(table: Any, lonlat: bool | None, layout: Layout) -> tuple[Array, bool]:
+    """The coordinates of the model's entities, in their order, and whether they are degrees."""
+    points, lonlat, names = read_points(as_pandas(table), None, lonlat)
+    labels = layout.roster.labels_for(names, len(points), [], "coordinates")
+    check_distinct(labels)
+    return points[match_labels(layout.entities, labels, "the coordinates")], lonlat
 
 
 def _by_entity(names: Any, design: Design, frame: pd.DataFrame | None) -> pd.DataFrame:

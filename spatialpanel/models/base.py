@@ -11,38 +11,33 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula
 from statsmodels.base.model import LikelihoodModel
 
 from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
 from spatialpanel.curves.smoother import Smoother
-from spatialpanel.estimators.dummies import without_absorbed_columns
-from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.estimator import MAXITER
-from spatialpanel.estimators.event_cells import with_identified_cells
-from spatialpanel.estimators.factors import most_factors
+from spatialpanel.estimators.gmm.levels import refuse_lasting
 from spatialpanel.estimators.gmm.options import GMM
-from spatialpanel.estimators.identification import check_identified
 from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.fitting.findings import record_of
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
-from spatialpanel.fitting.memory import check_fit_memory
+from spatialpanel.fitting.memory import check_fit_memory, check_model_memory
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
-from spatialpanel.models.conventions import check_optimiser, without_columns
+from spatialpanel.models.conventions import check_optimiser
 from spatialpanel.models.default_effects import with_time_effects
+from spatialpanel.models.identified import identified
 from spatialpanel.models.options import FLAG, dynamics_of, smoother_of
 from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
-from spatialpanel.panel.call import Call, Held, snapshot
+from spatialpanel.panel.call import Call, Held
 from spatialpanel.panel.design import Design, build_design
-from spatialpanel.panel.formula_inputs import from_formulas
-from spatialpanel.panel.inputs import FROM_FORMULA, from_arrays
+from spatialpanel.panel.formula_inputs import FormulaReader
+from spatialpanel.panel.inputs import Inputs, from_arrays
 from spatialpanel.panel.layout import Layout
-from spatialpanel.panel.scope import caller_scope
-from spatialpanel.panel.written_lags import with_lags_last
+from spatialpanel.panel.scope import caller_scope, snapshot
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
@@ -94,6 +89,7 @@ class PanelModel(LikelihoodModel):
     _results_class: ClassVar[type[Results]] = Results
     _saved_as: ClassVar[str]
     _call: Call | None
+    _in_levels: Design | None = None  # for system GMM, with the regressors that never change
 
     def __init_subclass__(cls) -> None:
         for mark, text in [
@@ -109,36 +105,31 @@ class PanelModel(LikelihoodModel):
 
     def __init__(self, structure: Structure, arguments: Mapping[str, Any]) -> None:
         """``arguments`` are those of the public class, by name. Each class has only some."""
-        data = {name: arguments.get(name) for name in _parameters_of(from_arrays)}
         other_w = {name: arguments.get(name) for name in ("extra_w", "durbin_w", "error_w")}
         if other_w["error_w"] is not None and not structure.errors.spatial_names:
             raise ValueError(
                 "error_w needs spatial errors, as with SpatialLag(spatial_error=True)."
             )
-        if other_w["durbin_w"] is not None and (data["durbin"] is None or data["durbin"] is False):
-            data["durbin"] = True
-        inputs = from_arrays(**data)
+        inputs = arguments["endog"]  # which from_formula has read already
+        if not isinstance(inputs, Inputs):
+            inputs = from_arrays(**{k: arguments.get(k) for k in _parameters_of(from_arrays)})
+        check_model_memory(inputs)
         smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
         design = build_design(inputs, arguments["w"], structure, arguments["missing"], other_w)
         if arguments["effects"] is None:
             design = with_time_effects(design)
         structure = design.layout.structure
         structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
-        fixed = fixed_effects(design.sample, structure)
-        design = with_identified_cells(design, fixed)
-        design = with_lags_last(without_absorbed_columns(design, fixed))
-        layout, sample = design.layout, design.sample
-        check_identified(
-            sample, structure, fixed, layout.coef_names, layout.varying_names, layout.outcome
-        )
-        if structure.factors:
-            most_factors(fixed, structure.factors.asked)
+        design, in_levels = identified(design, bool(smoother and smoother.has_steps))
+        layout = design.layout
+        smoother = smoother and smoother.along(layout.periods if any(layout.by_is_time) else None)
         for note in layout.notes:
             warn(note)
         self._attach(layout, design, smoother)
-        if FROM_FORMULA not in getattr(arguments["endog"], "attrs", {}):
+        self._in_levels = in_levels
+        if inputs.written is None:
             given = {name: arguments[name] for name in self._options()}
-            self._call = Call(snapshot(_without_defaults(given, self._options())))
+            self._call = Call.of(_without_defaults(given, self._options()))
 
     @classmethod
     def _options(cls) -> Mapping[str, inspect.Parameter]:
@@ -230,7 +221,7 @@ class PanelModel(LikelihoodModel):
         data : pandas or polars DataFrame
             One row for each entity and period, in any order. It is never changed.
         subset : array_like, optional
-            The rows to use, as for ``data.loc``.
+            The rows to use, as for ``data.loc``. Lags and an event's dates come from all the rows.
         drop_cols : list of str, optional
             Columns that the formula makes, but that are to be left out.
         eval_env : int, mapping or patsy.EvalEnvironment
@@ -247,35 +238,14 @@ class PanelModel(LikelihoodModel):
         for name in options.keys() - known:
             raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
         data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
-        whole, data = data, data if subset is None else data.loc[to_pandas(subset)]
+        data, written = snapshot(data), {**options, "subset": subset, "drop_cols": drop_cols}
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
-        scope = caller_scope(eval_env)
-        arguments, formulas = from_formulas(
-            formula,
-            data,
-            options,
-            scope,
-            statsmodels.formula.options.formula_engine,
-            dynamics_of(dynamic, options.get("lags", 1)).initial_periods,
-            None if subset is None else whole,
-        )
-        if drop_cols is not None:
-            arguments["exog"] = without_columns(arguments["exog"], drop_cols)
-        model = cls(**arguments)
-        assert model._design is not None
-        formulas.pop("instruments", None)
-        parts = [part for role, part in formulas.items() if role != "event"]
-        terms = {term: names for part in parts for term, names in part.terms.items()}
-        if (event := model._layout.event) is not None:
-            terms[event.name] = event.names
-        kept = {role: part for role, part in formulas.items() if role not in ("endog", "scale")}
-        model._layout = replace(model._layout, formula=formula, formulas=kept, terms=terms)
-        model.formula, model._frame = formula, data.copy()
-        written = options if drop_cols is None else {**options, "drop_cols": drop_cols}
-        model._call = Call.of_formula(formula, model._frame, written, scope)
-        raw = model._design.raw and model._design.raw.beside(model._frame, model._layout, scope)
-        model._design = replace(model._design, layout=model._layout, raw=raw)
-        model._live_fit = LiveFit(model._design, model._smoother)
+        n_initial = dynamics_of(dynamic, options.get("lags", 1)).initial_periods
+        reader = FormulaReader(formula, data, written, caller_scope(eval_env), n_initial)
+        options.pop("varying", None)
+        model = cls(**{**options, "endog": reader.inputs()})
+        model._frame = data if subset is None else data.iloc[reader.chosen]
+        model._call = Call.of(written, formula, data, reader.outside, reader.chosen, reader.read)
         return model
 
     @property
@@ -283,9 +253,11 @@ class PanelModel(LikelihoodModel):
         """The model's effects, as the option names them."""
         return self._layout.structure.effects.key
 
-    def _live(self) -> LiveFit:
+    def _live(self, in_levels: bool = False) -> LiveFit:
         if self._live_fit is None:
             raise ValueError("This model's data have been removed.")
+        if not in_levels:
+            refuse_lasting(self._live_fit.design)
         return self._live_fit
 
     def _likelihood(self) -> QuasiLikelihood:
@@ -449,29 +421,40 @@ class PanelModel(LikelihoodModel):
         check_choice("bias_correction", bias_correction, FLAG)
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
-        design = self._live().design
+        in_levels, model = isinstance(estimator, GMM) and estimator.system, self
+        design = self._live(in_levels).design
+        if in_levels and self._in_levels is not None and self._in_levels is not design:
+            design = self._in_levels
+            model = self._from_design(design.layout, design, self._smoother, self._call)
+            model._frame = self._frame
         settings = {
             "steps": steps,
             "spatial_lags": spatial_lags,
             "time_lags": time_lags,
             "instrument_factors": instrument_factors,
         }
+        call = self._call and replace(self._call, fit=snapshot(given))
+        cov_kwds = call.in_subset(cov_kwds) if call else cov_kwds
         request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
         request = request.searching(bool(bias_correction), start, maxiter)
         dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
-        check_fit_memory(design)
+        name = "gmm" if isinstance(estimator, GMM) else estimator and str(estimator)
+        check_fit_memory(
+            design,
+            name or ("iv" if design.layout.has_instruments else None),
+            request.options.cov_type,
+        )
         with threads_for(design.sample.y.shape, dense):
             live = request.fit(estimator, settings)
             record = record_of(live, request.cov_text)
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
         if _serves_loglike(record, design.layout):
-            self._live_fit = live
-        self._latest_fit = live
+            model._live_fit = live
+        model._latest_fit = live
         # The results get their own copy, which a later fit or remove_data cannot disturb.
-        call = self._call and replace(self._call, fit=snapshot(given))
-        results = self._results_class(copy.copy(self), FitState(design.layout, record, live, call))
+        results = self._results_class(copy.copy(model), FitState(design.layout, record, live, call))
         if request.bootstrap is not None:
             return results.bootstrap(**request.bootstrap)
         return ResultsWrapper(results)
@@ -482,9 +465,9 @@ def _serves_loglike(record: Record, layout: Layout) -> bool:
     return record.estimator in ("ml", "robust") or layout.has_instruments
 
 
-def _restore(state: dict[str, Any]) -> Any:
+def _restore(state: dict[str, Any], trust: bool | None = None) -> Any:
     """The model or the results that a saved state describes."""
-    saved = Saved.unpack(state)
+    saved = Saved.unpack(state, trust)
     model_class, record = _PUBLIC_CLASSES[saved.model], saved.record
     if record is None:
         return model_class._from_design(saved.layout, saved.design, saved.smoother, saved.call)

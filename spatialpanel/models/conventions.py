@@ -2,26 +2,12 @@
 
 from typing import Any
 
-import pandas as pd
-
-from spatialpanel._checks import check_choice, listing, suggestion
+from spatialpanel._checks import check_choice
 
 _SEARCH = (
     "The slopes and the variance have closed forms, so Newton steps search only the few other "
     "parameters"
 )
-
-
-def without_columns(exog: pd.DataFrame, names: Any) -> pd.DataFrame:
-    """The formula's columns without those that ``drop_cols`` names."""
-    names = [names] if isinstance(names, str) else list(names)
-    for name in names:
-        if name not in exog:
-            raise ValueError(
-                f"drop_cols names {name!r}, which is not one of the formula's columns "
-                f"{listing(exog.columns)}.{suggestion(name, exog.columns)}"
-            )
-    return exog.drop(columns=names)
 
 
 def check_optimiser(method: Any, fargs: Any, callback: Any, retall: Any, use_t: Any) -> None:

@@ -1,7 +1,7 @@
 """Match weights to the panel's entities and periods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from scipy import sparse
 from spatialpanel._checks import Array, listing, plain
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
-from spatialpanel.panel.row_order import RowOrder, settle_labels
+from spatialpanel.panel.roster import Roster
 from spatialpanel.weights import Weights
 from spatialpanel.weights.labels import match_labels
+from spatialpanel.weights.sources import check_distinct
 
 
 @dataclass(frozen=True)
@@ -84,45 +85,53 @@ def align(
     periods: pd.Index,
     sources: list[Any],
     has_row: Array,
-    order: RowOrder,
+    roster: Roster,
 ) -> tuple[PanelWeights, list[str]]:
     """The weights of each period in the order of ``entities``, and warnings about them.
 
-    ``sources`` holds each period's weights as the user gave them. Those without labels follow
-    ``order``.
+    ``sources`` holds each period's weights as the user gave them.
     """
     aligned: list[Weights] = []
     which = np.zeros(len(periods), int)
     surplus: dict[Any, None] = {}
-    labelled, doubts = True, []
+    labelled = True
     for source in {id(source): source for source in sources}.values():
         mine = np.array([other is source for other in sources])
-        weights, doubt = settle_labels(as_weights(source), entities)
-        doubts += doubt
+        given, needed = as_weights(source), has_row[:, mine].sum(axis=1) > 0
         try:
-            rows, places = _match(weights, entities, has_row[:, mine].sum(axis=1) > 0, order)
+            fewer = [entities, entities[needed]]
+            labels = roster.labels_for(given._names, len(given.ids), fewer, "weights")
+            check_distinct(labels)
+            rows, places = _match(labels, entities, needed)
         except ValueError as error:
             if not changes_over_time(w):
                 raise
             raise ValueError(f"In period {plain(periods[mine][0])!r}: {error}") from None
-        if len(rows) < len(weights.ids):
-            surplus.update(dict.fromkeys(weights.ids.delete(rows)))
-        labelled &= weights.labelled
-        if not weights.labelled:
-            doubts += order.warning(entities, places[np.argsort(rows)])
-        ordered = _in_order(weights, rows, places)
+        surplus.update(dict.fromkeys(labels.delete(rows)) if len(rows) < len(labels) else {})
+        labelled &= given._names.holds(labels)
+        ordered = _in_order(given, rows, places)
         same = [_equal(ordered, earlier) for earlier in aligned]
         which[mine] = same.index(True) if any(same) else len(aligned)
         aligned += [] if any(same) else [ordered]
-    notes = doubts[:1]
+    notes = []
     if surplus:
         again = "" if aligned[0].normalization == "as given" else " and re-normalised"
         notes.append(
             f"The weights cover {len(surplus):,} entities that have no data ({listing(surplus, 5)})"
             f". They were cut down to the rest{again}."
         )
-    description = _describe(aligned, labelled, entities, order)
+    description = _describe(aligned, labelled, entities)
     return PanelWeights(tuple(aligned), which, len(entities), description), notes
+
+
+def beside(roster: Roster, w: Any) -> Roster:
+    """The roster for further rows without labels, which may follow those of the weights ``w``."""
+    if roster.doubt or changes_over_time(w) or not getattr(w, "labelled", False):
+        return roster
+    places = w.ids.get_indexer(roster.entities)
+    if (np.diff(places[places >= 0]) < 0).any():
+        return replace(roster, doubt="the model's own weights have another order")
+    return roster
 
 
 def _in_order(weights: Weights, rows: Array, places: Array) -> Weights:
@@ -148,25 +157,13 @@ def _is_matrix(value: Any) -> bool:
     return has_own_matrix or len(getattr(value, "shape", ())) == 2
 
 
-def _match(
-    weights: Weights, entities: pd.Index, needed: Array, order: RowOrder
-) -> tuple[Array, Array]:
+def _match(labels: pd.Index, entities: pd.Index, needed: Array) -> tuple[Array, Array]:
     """The rows of the weights that the panel uses, and their positions among the entities."""
-    size = len(weights.ids)
-    if not weights.labelled:
-        if size not in (len(entities), needed.sum()):
-            raise ValueError(
-                f"The weights have {size:,} rows and no labels, but the data have "
-                f"{int(needed.sum()):,} entities. Label them with Weights(..., ids=...), so that "
-                "they can be matched."
-            )
-        places = order.places if size == len(entities) else order.places[needed[order.places]]
-        return np.argsort(places), np.sort(places)
     rows = np.full(len(entities), -1)
-    rows[needed] = match_labels(entities if needed.all() else entities[needed], weights.ids)
+    rows[needed] = match_labels(entities if needed.all() else entities[needed], labels)
     for place in np.flatnonzero(~needed):
         try:
-            row = match_labels(entities[[place]], weights.ids)[0]
+            row = match_labels(entities[[place]], labels)[0]
         except ValueError:
             continue  # these weights leave out an entity that has no row in their periods
         rows[place] = -1 if row in rows else row
@@ -177,13 +174,12 @@ def _equal(one: Weights, other: Weights) -> bool:
     return one.ids.equals(other.ids) and (one.sparse != other.sparse).nnz == 0
 
 
-def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index, order: RowOrder) -> str:
+def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index) -> str:
     matrices = [weights._matrix for weights in aligned]
     if not any(matrix.nnz for matrix in matrices):
         raise ValueError("The weights link no two of the entities: every entity is an island.")
     neighbours = np.mean([matrix.nnz / matrix.shape[0] for matrix in matrices])
     islands = max(len(weights.islands) for weights in aligned)
-    kind = "sorted entities" if order.is_sorted else "entities' ordered categories"
     parts = [
         *([f"{len(aligned)} matrices that change over time"] if len(aligned) > 1 else []),
         " or ".join(dict.fromkeys(weights.normalization for weights in aligned)),
@@ -191,6 +187,6 @@ def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index, order:
         *([f"{islands:,} island{'s' * (islands > 1)}"] if islands else []),
         "matched by label"
         if labelled
-        else f"unlabelled, so taken to follow the {kind} {listing(entities[order.places], 3)}",
+        else f"unlabelled, so taken to follow the sorted entities {listing(entities, 3)}",
     ]
     return "; ".join(parts)

@@ -14,7 +14,7 @@ from pandas.api import types
 from spatialpanel._checks import Array
 from spatialpanel.panel.time_text import dotted_weeks, read_codes, read_time_text
 
-# Numbers that may count days or seconds: their usual range, their unit and their origin. Stata and SAS
+# Numbers that may count days or seconds: their usual range, unit and origin. Stata and SAS
 # count days from 1960, R and Unix from 1970, and Excel from the end of 1899.
 _SERIALS = (
     (10_000, 80_000, "D", "1899-12-30"),

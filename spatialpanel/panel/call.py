@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._frames import is_from
+from spatialpanel._checks import Array
+from spatialpanel._frames import to_pandas
 from spatialpanel.panel.alignment import PanelWeights
-from spatialpanel.panel.event import Event
-from spatialpanel.panel.formula import names_in
+from spatialpanel.panel.formula_text import names_in
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
+from spatialpanel.panel.scope import Scope, snapshot
+from spatialpanel.panel.subset import Subset
 
 WEIGHTS = ("w", "extra_w", "durbin_w", "error_w")
 
@@ -36,20 +38,28 @@ class Call:
     fit: Mapping[str, Any] = field(default_factory=dict)
     former: tuple[tuple[str, Any], ...] = ()
     is_dynamic: bool = False  # whether the model that a held estimator suited has lags of y
+    chosen: Array | None = None  # the positions of the subset's rows, and of all that were read
+    read: Array | None = None
+    is_excerpt: bool = False  # whether ``data`` lack the rows that were not read
 
     @classmethod
-    def of_formula(
-        cls, formula: str, data: pd.DataFrame, options: Mapping[str, Any], scope: Mapping[str, Any]
+    def of(
+        cls,
+        options: Mapping[str, Any],
+        formula: str | None = None,
+        data: pd.DataFrame | None = None,
+        scope: Mapping[str, Any] | None = None,
+        *rows: Array,
     ) -> "Call":
-        written = {name: value for name, value in options.items() if not isinstance(value, Held)}
-        call = cls(snapshot(written), formula, data)
-        # A column hides a value of the same name, but not a function.
-        outside = {
-            name: scope[name]
-            for name in call.names()
-            if name in scope and (name not in {*data, *data.index.names} or callable(scope[name]))
+        """With copies of the options, which the user may go on to change."""
+        own = {name: one for name, one in options.items() if not isinstance(one, Held)}
+        own = {
+            k: one for k, one in own.items() if one is not None or k not in ("subset", "drop_cols")
         }
-        return replace(call, scope=snapshot(outside))
+        chosen, read = rows if "subset" in own else (None, None)
+        return cls(
+            snapshot(own), formula, data, {} if scope is None else scope, chosen=chosen, read=read
+        )
 
     def was(self, name: str, *values: Any) -> bool:
         """Whether a refit has changed this option, or changed it from one of the ``values``."""
@@ -80,13 +90,43 @@ class Call:
         found = (name for text in self.texts() for part in names_in(text) for name in part)
         return list(dict.fromkeys(found))
 
-    def without_weights(self) -> "Call":
-        """The call with only the columns that it names. A layout has its weights."""
+    def in_subset(self, value: Any) -> Any:
+        """The arguments of ``fit``, with only the subset's rows of any column for all the data."""
+        if self.chosen is None or self.data is None:
+            return value
+        if isinstance(value, Mapping):
+            return {key: self.in_subset(item) for key, item in value.items()}
+        if isinstance(value, (list, tuple)) and len(value) == 2:
+            return [self.in_subset(item) for item in value]
+        if np.shape(value) != (len(self.data),):
+            return value
+        return Subset(self.data.index, self.chosen, self.chosen, self.chosen[:0]).cut(value)
+
+    def as_read(self) -> "Call":
+        """The call with only the rows and the columns that it read. A layout has its weights."""
         options = {key: value for key, value in self.options.items() if key not in WEIGHTS}
+        call = replace(self, options=options, fit=self.in_subset(self.fit))
         if self.data is None:
-            return replace(self, options=options)
+            return replace(call, options=_with_read_indices(options))
         kept = self.data.columns.isin([*self.texts(), *self.names(), *_labels(self.options)])
-        return replace(self, options=options, data=self.data.loc[:, kept])
+        call = replace(call, data=self.data.loc[:, kept])
+        if self.read is None or self.chosen is None:
+            return call
+        labels = self.data.index
+        subset = Subset(labels, self.chosen, self.read, self.read[:0])
+
+        def cut(values: Any) -> Any:
+            is_column = isinstance(values, (np.ndarray, pd.Series, pd.Index, pd.Categorical, list))
+            return subset.cut(values) if is_column and len(values) == len(labels) else values
+
+        options = {name: cut(value) for name, value in options.items()}
+        options["subset"] = labels[self.chosen] if labels.is_unique else subset.places >= 0
+        scope = self.scope
+        if isinstance(scope, Scope):
+            scope = Scope.over(scope, {name: cut(value) for name, value in scope.items()})
+        is_excerpt = self.is_excerpt or len(self.read) < len(labels)
+        data = subset.cut(call.data)
+        return replace(call, options=options, data=data, scope=scope, is_excerpt=is_excerpt)
 
     def with_weights_of(self, layout: Layout) -> "Call":
         """The call with these weights, labelled by entity, in place of any that it had."""
@@ -98,7 +138,7 @@ class Call:
         return replace(self, options={**self.options, **options})
 
 
-_NO_COLUMNS = (*WEIGHTS, "effects", "missing", "dynamic", "factors", "drop_cols")
+_NO_COLUMNS = (*WEIGHTS, "subset", "effects", "missing", "dynamic", "factors", "drop_cols")
 
 
 def _labels(options: Mapping[str, Any]) -> list[Any]:
@@ -120,20 +160,12 @@ def _labelled(weights: PanelWeights, layout: Layout) -> Any:
     return found[0] if len(found) == 1 else {period: found[k] for period, k in by_period}
 
 
-def snapshot(value: Any) -> Any:
-    """A copy of arrays and frames, also inside containers, which the user may go on to change."""
-    if type(value) is dict:
-        copies = {id(item): snapshot(item) for item in {id(v): v for v in value.values()}.values()}
-        return {key: copies[id(item)] for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(snapshot(item) for item in value)
-    if isinstance(value, Event):
-        return replace(value, treated=snapshot(value.treated))
-    if isinstance(value, (pd.Series, pd.DataFrame)):
-        return value.copy(deep=not _COPIES_ON_WRITE)
-    if is_from("polars", value, "Series", "DataFrame"):
-        return value.clone()
-    return value.copy() if isinstance(value, np.ndarray) else value
-
-
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+def _with_read_indices(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A frame or a mapping in ``by`` may hold more than the indices that the varying terms name."""
+    varying, by = options.get("exog_varying"), to_pandas(options.get("by"))
+    if not isinstance(varying, Mapping):
+        return options
+    if isinstance(by, Mapping):
+        return {**options, "by": {name: by[name] for name in varying}}
+    names = [one for name in varying for one in (name if isinstance(name, tuple) else [name])]
+    return {**options, "by": by[list(dict.fromkeys(names))]}

@@ -110,3 +110,15 @@ def refuse_infinite(name: Any, values: Array, entity: Any, time: Any) -> None:
             "zero, or a division by zero, is the usual cause. Use another transformation, or set "
             "those values to NaN to treat them as missing."
         )
+
+
+def aligned_with(data: pd.DataFrame | pd.Series, values: Any, name: str) -> Any:
+    """Pandas ``values`` in the row order of ``data``, matched by index."""
+    if values.index.equals(data.index):
+        return values
+    if values.index.is_unique and data.index.isin(values.index).all():
+        return values.reindex(data.index)
+    raise ValueError(
+        f"The index of {name} does not match that of the other data. Give them the same index, "
+        "or pass plain arrays in the same row order."
+    )

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, listing
-from spatialpanel.panel.alignment import align, changes_over_time, operator_of
+from spatialpanel.panel.adoption import Treatment
+from spatialpanel.panel.alignment import align, beside, changes_over_time, operator_of
 from spatialpanel.panel.checks import (
     account_for_gaps,
     check_extent,
@@ -27,7 +28,6 @@ from spatialpanel.panel.other_weights import by_role, doubts_about_likeness, opt
 from spatialpanel.panel.periods import Periods, initial_rows
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
-from spatialpanel.panel.row_order import row_order
 from spatialpanel.panel.terms import choose_terms, regressor_block
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, is_constant_along, with_entity_means
@@ -73,9 +73,8 @@ def build_design(
         raise ValueError(f"missing='raise', and {lost[0]}")
     known = index.grid(np.ones(len(used), bool))
     sources = weights_by_period(w, index.periods, index.periods.positions, index.periods.labels)
-    entity = inputs.entity if len(used) == len(inputs.entity) else inputs.entity.iloc[used]
-    order = row_order(entity, index.entity_codes, index.entities)
-    weights, notes = align(w, index.entities, index.periods.labels, sources, known, order)
+    weights, notes = align(w, index.entities, index.periods.labels, sources, known, inputs.roster)
+    roster = beside(inputs.roster, w)
     others = {}
     for role, source in by_role(other_w, index.periods).items():
         try:
@@ -83,7 +82,7 @@ def build_design(
                 source, index.periods, index.periods.positions, index.periods.labels
             )
             others[role], found = align(
-                source, index.entities, index.periods.labels, sources, known, order
+                source, index.entities, index.periods.labels, sources, known, roster
             )
         except ValueError as error:
             raise ValueError(f"{option_of(role)}: {error}") from None
@@ -239,12 +238,16 @@ def build_design(
         endogenous=tuple(inputs.endogenous),
         predetermined=tuple(inputs.predetermined),
         instruments=tuple(inputs.instruments),
-        row_order=None if order.is_sorted else order.places,
+        order_doubt=roster.doubt,
     )
+    if written := inputs.written:
+        terms_of = written.terms | ({event.name: event.names} if event else {})
+        layout = replace(layout, formula=written.formula, formulas=written.formulas, terms=terms_of)
     check_names(layout)
     cells = index.entity_codes * y.shape[1] + index.time_codes - first
     kept = (index.time_codes >= first) & observed.ravel()[cells]
-    rows = Rows(cells[kept], used[kept], inputs.entity.index[used[kept]], len(inputs.y))
+    places, labels = inputs.places, inputs.entity.index
+    rows = Rows(cells[kept], places[used[kept]], labels[used[kept]], int((places >= 0).sum()))
     return Design(layout, replace(sample, sites=layout.sites), rows, raw)
 
 
@@ -253,10 +256,12 @@ def _with_dummies(
 ) -> tuple[Inputs, EventTerm, list[str]]:
     """The inputs with the event's dummies in place of its variable, the term, and warnings."""
     assert inputs.event is not None
-    variable, name = inputs.event.treated, f"event({inputs.event.treated})"
+    name = f"event({inputs.event.treated})"
     usable = index.grid(index.time_codes >= first)
-    given = replace(inputs.event, treated=inputs.columns[name])
-    event, notes = read_event(variable, given, (inputs.entity, inputs.time), index, usable)
+    rows = Treatment(inputs.entity, inputs.time, inputs.columns[name])
+    if inputs.written and inputs.written.treatment:
+        rows = rows.followed_by(inputs.written.treatment)
+    event, notes = read_event(inputs.event, rows, index, usable)
     codes = np.full(len(inputs.y), -1)
     codes[used] = event.dummy_grid(index.periods.counts, event.starts).ravel()[index.cells]
     columns = {dummy: 1.0 * (codes == k) for k, dummy in enumerate(event.names)}
@@ -347,13 +352,14 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     if complete.all():
         return everything, given, []
     index = everything.keeping(complete)
-    expected = everything.periods.labels.isin(inputs.idle_periods)
+    chosen = everything.keeping(inputs.places[given] >= 0)
+    expected = chosen.periods.labels.isin(inputs.written.idle_periods if inputs.written else [])
     lost = [
         f"the {kind} {listing(before.difference(after, sort=False))} had no complete row and "
         "were left out."
         for kind, before, after in (
-            ("periods", everything.periods.labels[~expected], index.periods.labels),
-            ("entities", everything.entities, index.entities),
+            ("periods", chosen.periods.labels[~expected], index.periods.labels),
+            ("entities", chosen.entities, index.entities),
         )
         if not before.isin(after).all()
     ]

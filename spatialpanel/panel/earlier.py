@@ -10,7 +10,6 @@ from spatialpanel.panel.design import Design
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.layout import Rows
 from spatialpanel.panel.new_data import NewData
-from spatialpanel.panel.periods import Periods
 
 _BY_PERIOD = (
     "y",
@@ -23,10 +22,6 @@ _BY_PERIOD = (
     "unknown_lag",
     "instruments",
 )
-
-
-def _some(periods: Periods, kept: slice) -> Periods:
-    return replace(periods, labels=periods.labels[kept], positions=periods.positions[kept])
 
 
 def first_periods(design: Design, count: int) -> Design:
@@ -44,7 +39,7 @@ def first_periods(design: Design, count: int) -> Design:
     earlier = replace(sample, **grids, w=sample.w.periods(kept), unused=unused)
     layout = replace(
         layout,
-        periods=_some(layout.periods, with_initial),
+        periods=layout.periods.taking(with_initial),
         weights=cut(layout.weights),
         other_weights={role: cut(other) for role, other in layout.other_weights.items()},
         absent=layout.absent[:, with_initial],
@@ -70,7 +65,7 @@ def next_periods(design: Design, start: int, count: int) -> NewData:
         w = w.carrying(w.others, sample.w.periods(np.full(count, start - 1)).shapes)
     codes: tuple[Array, Array] = np.divmod(np.arange(known.size), count)
     return NewData(
-        index=PanelIndex(layout.entities, _some(layout.periods, places), *codes),
+        index=PanelIndex(layout.entities, layout.periods.taking(places), *codes),
         counts=layout.periods.counts[places],
         in_sample=np.full(count, -1),
         given=known,

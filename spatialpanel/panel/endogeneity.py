@@ -6,7 +6,7 @@ from typing import Any
 
 from spatialpanel._checks import listing, suggestion, warn
 from spatialpanel.panel import lags
-from spatialpanel.panel.formula import TEXT
+from spatialpanel.panel.formula_text import TEXT
 from spatialpanel.panel.pitfalls import summands
 
 

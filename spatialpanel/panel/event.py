@@ -12,8 +12,9 @@ import pandas as pd
 
 from spatialpanel._checks import Array, check_choice, check_size, listing, plain
 from spatialpanel._limits import MOST_DUMMY_ENTRIES
+from spatialpanel.panel.adoption import Treatment
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.periods import RENUMBER, Periods
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, l
     if len(odd := np.unique(values[(values != 0) & (values != 1)])):
         raise ValueError(
             f"{name} needs a column of 0 and 1, but it holds {listing(odd, 4)}. If that is the "
-            "period of adoption, write event(time >= start), with a start that is never reached "
+            "period of adoption, write event(time >= start), with a blank start "
             "for those that are never treated."
         )
     on, off = index.grid(values == 1), index.grid(values == 0)
@@ -116,7 +117,11 @@ def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, l
             "plain regressors."
         )
     first = np.where(on.any(axis=1), on.argmax(axis=1), -1)
-    unsure = (first > 0) & ~off[np.arange(len(first)), (first - 1).clip(0)] & off.any(axis=1)
+    before = (first - 1).clip(0)
+    is_sure = (
+        off[np.arange(len(first)), before] & np.append(index.periods.consecutive, True)[before]
+    )
+    unsure = (first > 0) & ~is_sure & off.any(axis=1)
     note = (
         f"{name} is unknown in the period before the first 1 of "
         f"{listing(index.entities[unsure], 4)}. Their treatment is taken to start with that 1."
@@ -125,13 +130,18 @@ def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, l
 
 
 def read_event(
-    variable: str, event: Event, keys: tuple[pd.Series, pd.Series], index: PanelIndex, usable: Array
+    event: Event, rows: Treatment, index: PanelIndex, usable: Array
 ) -> tuple[EventTerm, list[str]]:
     """The cells that the ``usable`` rows (N, periods) fill. Any row can date an adoption."""
-    name, values = f"event({variable})", event.treated
-    dated = ~np.isnan(values) & keys[0].notna().to_numpy() & keys[1].notna().to_numpy()
-    whole = PanelIndex.of(keys[0][dated], keys[1][dated])
-    first, notes = first_treated(name, values[dated], whole)
+    variable, name = event.treated, f"event({event.treated})"
+    dated = ~np.isnan(rows.values) & rows.entity.notna().to_numpy() & rows.time.notna().to_numpy()
+    whole = PanelIndex.of(rows.entity[dated], rows.time[dated])
+    first, notes = first_treated(name, rows.values[dated], whole)
+    notes += whole.order_doubts()
+    if whole.periods.may_be_misread:
+        raise ValueError(f"{name} counts periods, but {whole.periods.gap()}. {RENUMBER}")
+    if gap := whole.periods.gap():
+        notes.append(f"The event times of {name} count the skipped periods: {gap}. {RENUMBER}")
     first = np.append(first, -1)[whole.entities.get_indexer(index.entities)]
     periods = index.periods
     counts = np.append(periods.count(whole.periods.labels), [-np.inf, np.inf])
@@ -152,7 +162,7 @@ def read_event(
     size = len(term.names) * usable.size
     advice = "Use cohorts=False, or longer periods."
     check_size(
-        f"The entries of the dummies of {name}", size, MOST_DUMMY_ENTRIES, 50.0 * size, advice
+        f"The entries of the dummies of {name}", size, MOST_DUMMY_ENTRIES, 120.0 * size, advice
     )
     if (always := starts == -np.inf).any():
         notes.append(
@@ -179,19 +189,31 @@ def _dummy_names(term: EventTerm, periods: Periods) -> list[str]:
 
 
 def new_dummies(
-    term: EventTerm, values: Array, index: PanelIndex, counts: Array, fitted: Array, wanted: Array
+    term: EventTerm,
+    values: Array,
+    index: PanelIndex,
+    counts: Array,
+    fitted: Array,
+    wanted: Array,
+    further: tuple[Array, Array, Array],
 ) -> tuple[dict[str, Array], list[str]]:
     """The dummies in new rows, whose entities have the places ``fitted`` among the fit's.
 
-    Leads describe an entity and not its treatment, so they stay as they were in the sample.
+    ``further`` holds the entity, the count and the treatment of cells that have no rows. A cohort
+    keeps its date unless the new values rule that out. Leads describe an entity and not its
+    treatment, so they stay as they were in the sample.
     """
     known = ~np.isnan(values)
     own = replace(index, entity_codes=index.entity_codes[known], time_codes=index.time_codes[known])
-    first, before = first_treated(term.name, values[known], own)[0], term.starts[fitted]
-    before[fitted < 0] = np.inf
-    on = own.grid(values[known] == 1)
-    earliest = np.where(on.any(axis=1), counts[on.argmax(axis=1)], np.inf)
-    starts = np.where(first == -2, np.minimum(before, earliest), earliest)
+    first_treated(term.name, values[known], own)
+    before = np.where(fitted < 0, np.inf, term.starts[fitted])
+    cells = own.entity_codes, counts[own.time_codes], values[known]
+    entities, times, on = map(np.append, cells, further)
+    first_on, last_off = np.full(len(before), np.inf), np.full(len(before), -np.inf)
+    np.minimum.at(first_on, entities[on == 1], times[on == 1])
+    np.maximum.at(last_off, entities[on == 0], times[on == 0])
+    stays = (before <= first_on) & ((last_off < before) | np.isinf(last_off))
+    starts = np.where(stays & np.isfinite(first_on), before, first_on)
     is_treated, rows = counts >= starts[:, None], index.grid(known & wanted)
     leads = np.where(counts < before[:, None], term.dummy_grid(counts, before), -1)
     effects = np.where(is_treated, term.dummy_grid(counts, starts), -1)
@@ -209,9 +231,9 @@ def new_dummies(
         f"The data do not identify the effect of {term.name} at {index.describe(unsure)}, so a "
         "change of it there has an arbitrary size."
     )
-    cells = effects.ravel()[index.cells], leads.ravel()[index.cells]
+    effect, lead = effects.ravel()[index.cells], leads.ravel()[index.cells]
     columns = {
-        name: np.where(known, (cells[0] == k) | (cells[1] == k), np.nan)
+        name: np.where(known, (effect == k) | (lead == k), np.nan)
         for k, name in enumerate(term.names)
     }
     return columns, [note] * bool(unsure.any())

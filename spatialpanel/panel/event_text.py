@@ -7,7 +7,7 @@ from typing import Any
 
 from spatialpanel._checks import suggestion
 from spatialpanel.panel.event import Event
-from spatialpanel.panel.formula import TEXT, syntax_of
+from spatialpanel.panel.formula_text import TEXT, as_python, syntax_of
 from spatialpanel.panel.pitfalls import summands
 
 _CALL = re.compile(r"(?<![\w.])event\s*\(")
@@ -46,7 +46,7 @@ def without_event(
 def _read(text: str) -> Event:
     usage = f"{text} cannot be read. Write event(d), with leads=True or cohorts=False if wanted."
     try:
-        call = ast.parse(re.sub(r"`([^`]*)`", lambda m: f"Q({m[1]!r})", text), mode="eval").body
+        call = ast.parse(as_python(text), mode="eval").body
         assert isinstance(call, ast.Call)
         options = {str(one.arg): ast.literal_eval(one.value) for one in call.keywords}
     except (SyntaxError, ValueError):

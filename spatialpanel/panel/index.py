@@ -28,7 +28,7 @@ class PanelIndex:
     def of(cls, entity: pd.Series, time: pd.Series) -> PanelIndex:
         refuse_unlabelled(entity, time)
         periods, time_codes = Periods.of(time)
-        entities, entity_codes = _sorted_entities(entity, time_codes)
+        entities, entity_codes = sorted_entities(entity, time_codes)
         size = len(entities) * len(periods)
         advice = f"Check that {entity.name!r} and {time.name!r} are the entity and the period."
         check_size("The entities times the periods", size, MOST_CELLS, 80.0 * size, advice)
@@ -59,11 +59,9 @@ class PanelIndex:
         """The index of some rows, on the entities and periods that they use."""
         entities = np.unique(self.entity_codes[rows])
         used = np.unique(self.time_codes[rows])
-        old = self.periods
-        periods = Periods(old.labels[used], old.positions[used], old.numeric, old.categories)
         return PanelIndex(
             self.entities[entities],
-            periods,
+            self.periods.taking(used),
             np.searchsorted(entities, self.entity_codes[rows]),
             np.searchsorted(used, self.time_codes[rows]),
         )
@@ -91,7 +89,8 @@ def refuse_unlabelled(entity: pd.Series, time: pd.Series) -> None:
             )
 
 
-def _sorted_entities(entity: pd.Series, time_codes: Array) -> tuple[pd.Index, Array]:
+def sorted_entities(entity: pd.Series, time_codes: Array) -> tuple[pd.Index, Array]:
+    """The distinct entities, and each row's place among them."""
     codes, distinct = entity.factorize()
     labels = as_labels(distinct)
     if types.is_numeric_dtype(labels):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,22 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel._frames import to_pandas
-from spatialpanel.panel.columns import is_text, refuse_infinite, refuse_numbers_as_text, to_numbers
+from spatialpanel.panel.adoption import Treatment
+from spatialpanel.panel.columns import (
+    aligned_with,
+    is_text,
+    refuse_infinite,
+    refuse_numbers_as_text,
+    to_numbers,
+)
 from spatialpanel.panel.endogeneity import check_instruments, endogenous_columns
 from spatialpanel.panel.event import Event
-from spatialpanel.panel.formula import aligned_with
+from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.pitfalls import SEVERAL_INDICES
 from spatialpanel.panel.rho_index import read_rho_index
+from spatialpanel.panel.roster import Roster
 
 INTERCEPT = "Intercept"
-# Under this key of an outcome's ``attrs``, a formula lists the periods that its lags have emptied,
-# and then what to say of those that follow a gap.
-FROM_FORMULA = "spatialpanel.formula"
 ONES = "`ones`"  # what a smooth term multiplies, under a name that no column can have
 
 
@@ -31,6 +37,22 @@ class CurveGroup:
     values: Array | None  # None where the index is time
     terms: list[str]
     columns: dict[str, Array | None] | None = None  # of a surface, whose values mark the gaps alone
+
+
+@dataclass(frozen=True)
+class Written:
+    """What formulas know beyond the columns that they give."""
+
+    formula: str
+    formulas: dict[str, Formula]  # by role
+    terms: dict[str, list[str]]  # each one's columns
+    frame: pd.DataFrame  # the user's, in the rows that are read
+    outside: dict[str, Any]  # the columns that came from elsewhere
+    places: Array  # each row's among those that the subset chose; -1 if it is only looked back to
+    roster: Roster
+    idle_periods: list[Any]  # which lags have emptied
+    lag_gaps: str  # what to say of those that follow a gap
+    treatment: Treatment | None  # that of an event, in the periods that the data skip
 
 
 @dataclass(frozen=True)
@@ -47,14 +69,26 @@ class Inputs:
     scale: list[str]
     entity: pd.Series
     time: pd.Series
-    idle_periods: list[Any]
-    lag_gaps: str
     endogenous: list[str]
     predetermined: list[str]
     instruments: list[str]
     rho: CurveGroup | None  # what rho varies along, with no terms
     rho_levels: pd.Index | None  # if its values are codes of these
     event: Event | None = None  # whose ``treated`` is a variable's name
+    written: Written | None = None  # None for arrays
+
+    @cached_property
+    def roster(self) -> Roster:
+        return self.written.roster if self.written else Roster.of(self.entity, self.time)
+
+    @property
+    def places(self) -> Array:
+        """Each row's among those that the user chose; -1 if it is only looked back to."""
+        return self.written.places if self.written else np.arange(len(self.y))
+
+    @property
+    def lag_gaps(self) -> str:
+        return self.written.lag_gaps if self.written else ""
 
     def with_columns_for(self, name: str, columns: dict[str, Array]) -> "Inputs":
         """With these ``columns`` wherever the regressor ``name`` stood."""
@@ -79,23 +113,25 @@ class Inputs:
 
 def from_arrays(
     endog: Any,
-    exog: Any,
-    entity: Any,
-    time: Any,
-    exog_varying: Any,
-    by: Any,
-    durbin: Any,
-    scale: Any,
+    exog: Any = None,
+    entity: Any = None,
+    time: Any = None,
+    exog_varying: Any = None,
+    by: Any = None,
+    durbin: Any = None,
+    durbin_w: Any = None,
+    scale: Any = None,
     smooth: Any = None,
     endogenous: Any = None,
     instruments: Any = None,
     rho_by: Any = None,
     event: Any = None,
     predetermined: Any = None,
+    written: Written | None = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
-    attrs = getattr(endog, "attrs", {})
-    idle, lag_gaps = attrs.get(FROM_FORMULA, ([], ""))
+    if durbin_w is not None and (durbin is None or durbin is False):
+        durbin = True
     endog, durbin = to_pandas(endog), to_pandas(durbin)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
@@ -179,7 +215,7 @@ def from_arrays(
     regressors = [*exog_names, *(name for one in curves for name in one.terms), *durbin_names]
     along = [one.name for one in [*curves, rho] if one]
     suspect, answering = (
-        endogenous_columns(named, regressors, along, FROM_FORMULA in attrs, option)
+        endogenous_columns(named, regressors, along, bool(written), option)
         for option, named in (("endogenous", endogenous), ("predetermined", predetermined))
     )
     if event is not None and f"event({event.treated})" in suspect:
@@ -188,7 +224,7 @@ def from_arrays(
             "Enter the treatment as a plain regressor."
         )
     outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
-    check_instruments(suspect + answering, outside, instruments is not None, FROM_FORMULA in attrs)
+    check_instruments(suspect + answering, outside, instruments is not None, bool(written))
     return Inputs(
         y,
         str(outcome.name),
@@ -200,14 +236,13 @@ def from_arrays(
         read(scale, "scale", "s"),
         entity,
         time,
-        idle,
-        lag_gaps,
         suspect,
         [name for name in answering if name not in suspect],
         outside,
         rho,
         levels,
         event,
+        written,
     )
 
 

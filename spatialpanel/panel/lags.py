@@ -6,8 +6,7 @@ beforehand on all the rows, and hidden behind a column name that spells out the 
 
 import ast
 import re
-from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +15,8 @@ import pandas as pd
 
 from spatialpanel._checks import Array, check_count, listing
 from spatialpanel.panel.columns import for_formula
+from spatialpanel.panel.expressions import Expressions
+from spatialpanel.panel.formula_text import TEXT, as_python
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.periods import RENUMBER, Periods, find_steps
 
@@ -24,19 +25,18 @@ P = ParamSpec("P")
 R = TypeVar("R")
 FUNCTIONS = ("lag", "diff")
 _CALL = re.compile(r"(?<![\w.])(lag|diff)\s*\(")
-_LITERAL = re.compile(r""""[^"]*"|'[^']*'|`[^`]*`""")
 _HIDDEN = re.compile(r"_lag_([0-9a-f]+)_")
 
 
 def hidden(text: str, scope: Mapping[str, Any]) -> str:
     """The text with a name for each outermost call. The caller's own functions stay."""
-    masked = _LITERAL.sub(lambda match: "_" * len(match[0]), text)
+    masked = TEXT.sub(lambda match: "_" * len(match[0]), text)
     for match in _CALL.finditer(masked):
         depths = np.cumsum([(mark == "(") - (mark == ")") for mark in masked[match.end() - 1 :]])
         if callable(scope.get(match[1])) or depths.min() > 0:
             continue
         end = match.end() + int(np.argmin(depths > 0))
-        call = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", text[match.start() : end])
+        call = as_python(text[match.start() : end])
         try:
             call = ast.unparse(ast.parse(call, mode="eval"))
         except SyntaxError as error:
@@ -73,7 +73,7 @@ class Lags:
     """Evaluates calls on ``rows``, which hold ENTITY, TIME and the columns that the calls read.
 
     One step is that of ``calendar``, or else of the rows' own periods. Messages call the entity and
-    the period by ``names``.
+    the period by ``names``. ``learns`` is as for ``Expressions``.
     """
 
     def __init__(
@@ -82,8 +82,9 @@ class Lags:
         scope: Mapping[str, Any],
         calendar: Periods | None = None,
         names: tuple[Any, Any] = ("entity", "time"),
+        learns: bool = False,
     ) -> None:
-        self._length, self._scope = len(rows), scope
+        self._length = len(rows)
         self._rows = rows.reset_index(drop=True).dropna(subset=[ENTITY, TIME])
         self.index = PanelIndex.of(
             self._rows[ENTITY].rename(names[0]), self._rows[TIME].rename(names[1])
@@ -93,6 +94,8 @@ class Lags:
         self._counts = periods.counts if calendar is None else calendar.count(periods.labels)
         self.longest = 0  # no call so far has looked back by more periods
         self.doubts: list[str] = []
+        own = {"I": lambda values: values, "lag": self._lag, "diff": self._diff}
+        self.expressions = Expressions({}, len(self._rows), scope, own, learns, "lags")
 
     def _sources(self, k: int) -> Array:
         """The row that lies k periods before each; -1 for none."""
@@ -116,16 +119,12 @@ class Lags:
 
     def __call__(self, name: str) -> Any:
         """The values behind a name that hides a call, with NaN where there are none."""
-        columns = {
+        self.expressions.columns = {
             key: for_formula(column.dropna(), ".cat" not in shown(name)).reindex(column.index)
             for key, column in self._rows.drop(columns=[ENTITY, TIME]).items()
         }
-        own: dict[str, Any] = {"I": lambda values: values, "Q": columns.__getitem__}
-        for key, function in zip(FUNCTIONS, (self._lag, self._diff)):
-            own[key] = self._scope[key] if callable(self._scope.get(key)) else function
         try:
-            with np.errstate(all="ignore"):
-                values = eval(shown(name), {}, ChainMap(own, columns, dict(self._scope)))
+            values = self.expressions(shown(name))
         except Exception as error:  # a formula runs the user's code, which can raise anything
             inside = " Put a formula's own transforms outside, as in C(lag(x)) or center(lag(x))."
             raise ValueError(
@@ -133,6 +132,15 @@ class Lags:
                 + inside * isinstance(error, NameError)
             ) from error
         return values.reindex(range(self._length)).array
+
+    def reach(self, names: Iterable[str]) -> int:
+        """The most periods by which any of these calls looks back."""
+        most = 0
+        for name in names:
+            start = self.longest
+            self(name)
+            most = max(most, self.longest - start)
+        return most
 
     def emptied(self, name: str) -> tuple[Any, list[Any], str]:
         """A call's values, the periods that it empties for want of earlier ones, and a warning.
@@ -177,39 +185,11 @@ class Lags:
 def recent(history: pd.DataFrame, text: str, scope: Mapping[str, Any]) -> pd.DataFrame:
     """The last periods of a history, which the calls in ``text`` need for later rows.
 
-    One row of each earlier period stays too, so that the step between periods is still known.
+    An empty row of each earlier period stays too, so that the step between periods is still known.
     """
     lags = Lags(history, scope)
-    for name in calls_in(text):
-        lags(name)
     periods, codes = lags.index.periods, lags.index.time_codes
-    return history[
-        (codes >= len(periods) - lags.longest) | ~pd.Series(codes).duplicated().to_numpy()
-    ]
-
-
-def doubts_about_subset(whole: PanelIndex, kept: PanelIndex, has_calls: bool) -> list[str]:
-    """Warn where ``subset`` has dropped the rows to which the kept ones would look back."""
-    places = whole.periods.places(kept.periods.labels)
-    counts = whole.periods.counts[places]
-    span = np.diff(counts).min() if len(counts) > 1 else 1
-    advice = (
-        "To look back into the dropped rows, as Stata's `if` does, make the lag a column of the "
-        "whole data first, as with data.sort_values(time).groupby(entity)['x'].shift()."
-    )
-    if span > 1.5 and kept.periods.consecutive.any():
-        pair = kept.periods.labels[np.diff(counts).argmin() :][:2]
-        return [
-            f"subset= is applied before lags are taken, so a lag of one now spans {span:g} of the "
-            f"data's periods, as in {listing(pair)}. {advice}"
-        ]
-    entities = whole.entities.get_indexer(kept.entities)[kept.entity_codes]
-    dropped = np.pad(whole.grid(np.ones(len(whole.time_codes), bool)), ((0, 0), (0, 1)))
-    dropped[entities, places[kept.time_codes]] = False
-    lost = dropped[entities, whole.periods.find(counts - 1)[kept.time_codes]]
-    if not (has_calls and lost.any()):
-        return []
-    return [
-        f"subset= is applied before lags are taken, so {lost.sum():,} rows, first in period "
-        f"{listing(kept.periods.labels[[kept.time_codes[lost].min()]])}, lose theirs. {advice}"
-    ]
+    is_recent = periods.counts[codes] > periods.counts[-1] - lags.reach(calls_in(text)) + 0.5
+    values = history.iloc[:, 2:].where(np.tile(is_recent[:, None], history.shape[1] - 2))
+    kept = is_recent | ~pd.Series(codes).duplicated().to_numpy()
+    return pd.concat([history.iloc[:, :2], values], axis=1)[kept]

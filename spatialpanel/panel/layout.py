@@ -16,6 +16,7 @@ from spatialpanel.panel.formula import Formula
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.rho_index import RhoIndex
+from spatialpanel.panel.roster import Roster
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
@@ -64,7 +65,7 @@ class Layout:
     formula: str | None = None
     formulas: dict[str, Formula] = field(default_factory=dict)
     terms: dict[str, list[str]] = field(default_factory=dict)
-    row_order: Array | None = None  # of unlabelled weights, where that is not the sorted one
+    order_doubt: str = ""  # why rows without labels may not follow the sorted entities
     other_weights: dict[str, PanelWeights] = field(default_factory=dict)  # by role
     rho: RhoIndex | None = None
     endogenous: tuple[str, ...] = ()  # the columns that are, whose spatial lags then are too
@@ -77,6 +78,10 @@ class Layout:
     def first(self) -> int:
         """The number of leading periods that serve only as initial values."""
         return self.structure.dynamics.initial_periods
+
+    @property
+    def roster(self) -> Roster:
+        return Roster(self.entities, self.order_doubt)
 
     @property
     def period_labels(self) -> pd.Index:

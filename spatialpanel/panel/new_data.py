@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.panel.adoption import in_other_periods, never_treated
 from spatialpanel.panel.alignment import PanelWeights, align, operator_of
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
 from spatialpanel.panel.design import weights_by_period
@@ -19,14 +20,20 @@ from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
+from spatialpanel.panel.periods import find_steps
 from spatialpanel.panel.raw_data import surface_variables
-from spatialpanel.panel.row_order import RowOrder
+from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.terms import regressor_block
 from spatialpanel.parts.sample import with_entity_means
-from spatialpanel.weights.labels import label_key, match_labels
+from spatialpanel.parts.sites import Sites
+from spatialpanel.weights.labels import as_labels, label_key, match_labels
 
 BY = "`by` "  # a prefix that no regressor can have
 RHO = "`rho_by`"
+STABLE_TERMS = (
+    "For a mean or a deviation, use center() or standardize(), or compute the column in the data "
+    "first."
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,8 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         labelled = labelled.astype(object).where(
             index.entity_codes >= 0, own.entities[own.entity_codes]
         )
-        index, layout = own, replace(layout, entities=own.entities, row_order=None)
+        roster = Roster.of(entity, time)
+        index, layout = own, replace(layout, entities=roster.entities, order_doubt=roster.doubt)
     else:
         fitted = np.arange(len(layout.entities))
     counts = layout.periods.count(own.periods.labels)
@@ -93,11 +101,17 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
             "new_data holds only the first period, which is the model's initial value."
         )
     columns, cause = _columns(layout, data, index.time_codes >= skipped, labelled, time)
+    if unstable := unstable_terms(layout):
+        warn(
+            f"{listing(unstable)} would not give the fitted values again on other rows, so these "
+            f"predictions may be wrong. {STABLE_TERMS}"
+        )
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
     if layout.event is not None:
         treated, wanted = columns.pop(layout.event.name), index.time_codes >= skipped
-        dummies, doubts = new_dummies(layout.event, treated, index, counts, fitted, wanted)
+        further = _treatment_between(layout, data, index, counts)
+        dummies, doubts = new_dummies(layout.event, treated, index, counts, fitted, wanted, further)
         columns |= dummies
         for doubt in doubts:
             warn(doubt)
@@ -106,6 +120,8 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     positions = positions[skipped:]
     labels = own.periods.labels[skipped:]
     in_sample = in_sample[skipped:]
+    if layout.missing == "absent" and w is None:  # a cell that the fit's map lacks stays off it
+        given &= ~(layout.absent[:, in_sample] & (in_sample >= 0))
 
     weights = _weights(layout, w, positions, labels, in_sample, given)
     others = {
@@ -127,11 +143,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         operator = operator.carrying(operator.others, layout.rho.new_shapes(values, given))
     by, points = np.empty((*given.shape, len(layout.by))), {}
     for name, sites in layout.surfaces.items():
-        grids[BY + layout.time_name] = np.broadcast_to(positions, given.shape)
-        axes = [
-            layout.time_name if k == sites.time_axis else one for k, one in enumerate(sites.columns)
-        ]
-        points[name] = np.dstack([grids[BY + one] for one in axes])
+        points[name] = _points(sites, grids, positions)
         grids[BY + name] = sites.nearest(points[name])
     for curve, (name, is_time) in enumerate(zip(layout.by, layout.by_is_time)):
         by[:, :, curve] = positions if is_time else grids[BY + name]
@@ -150,6 +162,45 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         grids,
         points,
     )
+
+
+@showing_calls
+def on_sample(layout: Layout, data: pd.DataFrame, known: Array) -> dict[str, Array]:
+    """The columns (N, T) that the fit's own rows give in its ``known`` cells, with changed values.
+
+    The other cells have their entities' means.
+    """
+    entity, time = (_label_column(layout, data, level) for level in (0, 1))
+    (codes, entities), (steps, periods) = entity.factorize(), time.factorize()
+    rows = match_labels(as_labels(entities), layout.entities, "the fitted model")[codes]
+    places = layout.periods.places(periods)[steps] - layout.first
+    wanted = (places >= 0) & known[rows, places.clip(0)]
+    columns, _ = _columns(layout, data, wanted, layout.entities[rows], time, extends=True)
+    grids = {}
+    for name, values in columns.items():
+        refuse_infinite(name, np.where(wanted, values, 0), entity, time)
+        grid = np.zeros(known.shape)
+        grid[rows[wanted], places[wanted]] = values[wanted]
+        grids[name] = with_entity_means(grid, known, ~known)
+    for name, sites in layout.surfaces.items():
+        grids[BY + name] = sites.nearest(
+            _points(sites, grids, layout.periods.positions[layout.first :])
+        )
+    return grids
+
+
+def _points(sites: Sites, grids: dict[str, Array], positions: Array) -> Array:
+    """A surface's index (N, H, d), in periods at these ``positions``."""
+    axes = [
+        positions if k == sites.time_axis else grids[BY + one]
+        for k, one in enumerate(sites.columns)
+    ]
+    return np.dstack(np.broadcast_arrays(*axes))
+
+
+def unstable_terms(layout: Layout) -> list[str]:
+    """Those whose value in one row changes with the other rows."""
+    return [term for formula in layout.formulas.values() for term in formula.known.unstable]
 
 
 def _among_the_fitted(layout: Layout, entities: pd.Index, w: Any) -> Array:
@@ -188,7 +239,12 @@ def _label_column(layout: Layout, data: pd.DataFrame, level: int) -> pd.Series:
 
 
 def _columns(
-    layout: Layout, data: pd.DataFrame, wanted: Array, entity: pd.Index, time: pd.Series
+    layout: Layout,
+    data: pd.DataFrame,
+    wanted: Array,
+    entity: pd.Index,
+    time: pd.Series,
+    extends: bool = False,
 ) -> tuple[dict[str, Array], str]:
     """The model's columns on the new rows, and why some rows have no lag."""
     cause = ""
@@ -199,24 +255,19 @@ def _columns(
         raw, lacking = formula.columns_for(data, entity, time, wanted, layout.periods)
         cause = cause or lacking
         rows = wanted & raw.notna().all(axis=1).to_numpy()
+        if role == "event" and layout.event:
+            columns[layout.event.name] = _treatment(layout, raw, rows, entity)
+            continue
         if not rows.any():
             empty = listing(raw.columns[raw[wanted].isna().any()])
             raise ValueError(lacking or f"Each row of new_data lacks a value of {empty}.")
-        table = formula.apply(raw[rows])
-        if unstable := formula.unstable_columns():
-            warn(
-                f"{listing(unstable)} would not give the fitted values again "
-                "on other rows, so these predictions may be wrong. For a mean or a deviation, "
-                "use center() or standardize(), or compute the column in the data first."
-            )
+        table = formula.apply(raw[rows], extends)
         for name in table.columns[table.isna().any()]:
             raise ValueError(f"{name!r} is not a number in some rows whose inputs are there.")
         table = table.reindex(range(len(data)))
         for name, column in table.items():
             if role == "rho_by":
                 name = RHO
-            elif role == "event" and layout.event:
-                name = layout.event.name
             elif role.startswith("by"):
                 name = BY + (role[3:] or layout.by[0])
             columns[BY + name if role == "smooth" else name] = column.to_numpy()
@@ -239,14 +290,49 @@ def _columns(
     }, cause
 
 
+def _treatment(layout: Layout, raw: pd.DataFrame, rows: Array, entity: pd.Index) -> Array:
+    """An event's 0 or 1 in each of the new rows."""
+    assert layout.event is not None
+    values = np.where(
+        never_treated(layout.event.variable, raw, entity, layout.time_name), 0, np.nan
+    )
+    if rows.any():
+        values[rows] = layout.formulas["event"].apply(raw[rows]).to_numpy()[:, 0]
+    return values
+
+
+def _treatment_between(
+    layout: Layout, data: pd.DataFrame, index: PanelIndex, counts: Array
+) -> tuple[Array, Array, Array]:
+    """The entity, the count and the treatment of cells in the fit's periods that the rows skip."""
+    formula, periods = layout.formulas.get("event"), layout.periods
+    labels = periods.labels[
+        (periods.counts < counts.max()) & (find_steps(counts, periods.counts) < 0)
+    ]
+    found = None
+    if formula is not None and formula.history is None and len(labels):
+        raw = pd.DataFrame(
+            {name: column_of(data, name, "The model").array for name in formula.frame}
+        )
+        found = in_other_periods(
+            formula, raw, pd.Series(index.entity_codes), layout.time_name, labels
+        )
+    if found is None:
+        return np.zeros(0, int), np.zeros(0), np.zeros(0)
+    return (
+        found.entity.to_numpy(),
+        np.resize(periods.count(labels), len(found.values)),
+        found.values,
+    )
+
+
 def _weights(
     layout: Layout, w: Any, positions: Array, labels: pd.Index, in_sample: Array, given: Array
 ) -> PanelWeights:
     if w is not None:
         sources = weights_by_period(w, layout.periods, positions, labels)
         needed = given if layout.missing == "absent" else np.ones(given.shape, bool)
-        order = np.arange(len(given)) if layout.row_order is None else layout.row_order
-        weights, notes = align(w, layout.entities, labels, sources, needed, RowOrder(order))
+        weights, notes = align(w, layout.entities, labels, sources, needed, layout.roster)
         for note in notes:
             warn(note)
         return weights

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from spatialpanel._checks import Array
-from spatialpanel.panel.formula import names_in
+from spatialpanel.panel.formula_text import names_in
 from spatialpanel.panel.lags import FUNCTIONS
 from spatialpanel.panel.layout import Layout, source_names
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,7 @@ class Periods:
     positions: Array
     numeric: bool
     categories: pd.Index | None = None  # the order that the user gave, if any
+    spacing: float = 1.0  # the shortest step, on a calendar that has periods in between
 
     @classmethod
     def of(cls, time: pd.Series) -> tuple[Periods, Array]:
@@ -49,7 +50,8 @@ class Periods:
         if not numeric and len(keys) > 1:
             step = 1 if categories is not None else np.diff(keys).min()
             keys = 1 + (keys - keys[0]) / step
-        return cls(labels[first], keys.astype(float), numeric, categories), rank[codes]
+        spacing = np.diff(keys).min() if categories is not None and len(keys) > 1 else 1
+        return cls(labels[first], keys.astype(float), numeric, categories, spacing), rank[codes]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -69,11 +71,18 @@ class Periods:
 
     @cached_property
     def counts(self) -> Array:
-        steps = steps_between(self._reading.keys)
-        if len(steps) and not self.numeric:
-            # The positions remember periods that were left out, even if every second one was.
-            steps = steps * round(np.diff(self.positions).min())
-        return np.append(0.0, np.cumsum(steps))
+        return np.append(
+            0.0, np.cumsum(whole_steps(self.spacing * steps_between(self._reading.keys)))
+        )
+
+    def spaced_as(self, counts: Array) -> Periods:
+        """These periods, on a calendar on which they have such ``counts``."""
+        return replace(self, spacing=float(np.diff(counts).min()) if len(counts) > 1 else 1.0)
+
+    def taking(self, places: Array | slice) -> Periods:
+        """Some of the periods, which remember the others even if every second one is left out."""
+        fewer = replace(self, labels=self.labels[places], positions=self.positions[places])
+        return fewer.spaced_as(self.counts[places])
 
     @property
     def consecutive(self) -> Array:
@@ -171,6 +180,12 @@ class Periods:
         return (
             f"the steps are uneven: that between {long}{unit} is longer than that between {short}"
         )
+
+    @property
+    def may_be_misread(self) -> bool:
+        """Whether codes leave most of their calendar empty, as quarters read as months do."""
+        steps = steps_between(self._reading.keys)
+        return bool(self._reading.unit and self.numeric) and steps.sum() > 2 * len(steps)
 
     def require_consecutive(self, purpose: str) -> None:
         """Refuse a skipped period, which must never pass for a lag of one."""

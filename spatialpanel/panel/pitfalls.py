@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.panel.formula import TEXT, Formula, names_in, syntax_of
+from spatialpanel.panel.engines import Engine
+from spatialpanel.panel.formula import Formula
+from spatialpanel.panel.formula_text import TEXT, names_in, syntax_of
 
 _NUMBER = re.compile(r"[\d.]+")
 _ALONG_ROWS = re.compile(r"\.(shift|diff|pct_change|rolling|expanding|ewm)\(")
-# Functions whose values do not depend on the order of the rows.
-_ORDER_FREE = re.compile(
-    r"(?<![\w.])(I|C|Q|bs|cr|center|standardize|scale|Treatment|np\.(log\w*|exp|sqrt|abs|square))\("
-)
 
 
 def _split(text: str, operators: str) -> list[str]:
@@ -87,21 +85,20 @@ def doubts_about_syntax(text: str, columns: pd.DataFrame) -> list[str]:
                 f"In a formula, {left}/{right} is not a ratio: it gives {left} and the product "
                 f"{left}:{right}. For the ratio, write I({left} / {right})."
             )
-        removed = names_in(right)[0]
-        if (
-            operator == "-"
-            and removed
-            and not set(removed) & set(names_in(_without(text, right))[0])
-        ):
-            doubts.append(
-                f"In a formula, a minus removes a term, so '- {right}' does nothing here. For a "
-                f"difference, write I({left} - {right})."
-            )
     return doubts + _exclusive_ors(text, columns)
 
 
-def _without(text: str, removed: str) -> str:
-    return re.sub(rf"-\s*{re.escape(removed)}", "", text)
+def refuse_idle_minus(text: str, engine: Engine) -> None:
+    """Refuse a minus that removes no term, and so must be meant as a difference."""
+    for left, operator, right in _operations(text):
+        if operator != "-" or not names_in(right)[0]:
+            continue
+        rest = re.sub(rf"-\s*{re.escape(right)}(?![\w.(])", "", text, count=1)
+        if rest != text and engine.terms(rest.strip() or "1") == engine.terms(text):
+            raise ValueError(
+                f"In a formula, a minus removes a term, so '- {right}' does nothing here. For a "
+                f"difference, write I({left} - {right})."
+            )
 
 
 def _exclusive_ors(text: str, columns: pd.DataFrame) -> list[str]:
@@ -150,14 +147,11 @@ def doubts_about_row_order(formula: Formula, entity: pd.Series, time_name: str) 
     ``entity`` holds the entity of each row of the data. A term that stays within entities, or
     that treats all rows alike, cannot change in that way, whichever function computes it.
     """
-    if not re.search(r"\w\s*\(|\[", _ORDER_FREE.sub("", formula.text)):
+    if not formula.unstable:
         return []
     codes: Array = entity.iloc[formula.frame.index].factorize()[0]
     ranks = np.random.default_rng(0).permutation(codes.max() + 2)
-    try:
-        changed = formula.changed_on(np.argsort(ranks[codes], kind="stable"))
-    except ValueError:
-        return []  # the user's function needs its rows as they are, and was given them so
+    changed = formula.changed_on(np.argsort(ranks[codes], kind="stable"))
     if not changed:
         return []
     return [

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialpanel.panel import lags
 from spatialpanel.panel.columns import column_of
-from spatialpanel.panel.formula import gather_columns, names_in
+from spatialpanel.panel.formula_text import names_in
 from spatialpanel.panel.inputs import ONES, Inputs
 from spatialpanel.panel.layout import Layout
 from spatialpanel.weights.labels import as_labels, label_key
@@ -37,14 +37,10 @@ class RawData:
         if inputs.event is not None:
             columns.setdefault(inputs.event.treated, columns.pop(f"event({inputs.event.treated})"))
         keys = {str(key.name): key.array.copy() for key in (inputs.entity, inputs.time)}
-        return cls(columns | keys)
-
-    def beside(self, frame: pd.DataFrame, layout: Layout, scope: Mapping[str, Any]) -> "RawData":
-        """With a formula's data, and the arrays that the formula finds in the caller's scope."""
-        own = {*frame.columns, *frame.index.names}
-        outside = [name for name in columns_read(layout) if name not in own and name in scope]
-        found = gather_columns(outside, frame, scope).items() if outside else ()
-        return RawData({**self.others, **{name: c.array.copy() for name, c in found}}, frame)
+        written = inputs.written
+        return (
+            cls(columns | keys | written.outside, written.frame) if written else cls(columns | keys)
+        )
 
     def table(self, layout: Layout) -> pd.DataFrame:
         """The entity, the period and the variables, in the rows of the fit's entities."""
@@ -72,8 +68,9 @@ def columns_read(layout: Layout) -> list[str]:
         names += [name for name, _ in sources if name not in (ONES, layout.intercept)]
         names += [layout.event.variable] if layout.event else []
     for formula in layout.formulas.values():
-        own = {*formula.frame, *(() if formula.history is None else formula.history)}
+        own = [*formula.frame, *(() if formula.history is None else formula.history.columns[2:])]
         names += [name for name in names_in(lags.shown(formula.text))[0] if name in own]
+        names += [name for name in own if not lags.calls_in(name)]
     indices = [by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time]
     indices = [by for by in indices if by not in layout.surfaces]
     names += surface_variables(layout)
@@ -137,9 +134,5 @@ def longest_lag(layout: Layout, variable: str) -> int:
     for formula in layout.formulas.values():
         calls = [c for c in lags.calls_in(formula.text) if variable in names_in(lags.shown(c))[0]]
         if formula.history is not None and calls:
-            evaluate = lags.Lags(formula.history, formula.namespace)
-            for call in calls:
-                evaluate.longest = 0
-                evaluate(call)
-                longest = max(longest, evaluate.longest)
+            longest = max(longest, lags.Lags(formula.history, formula.namespace).reach(calls))
     return longest

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,7 @@ class RhoIndex:
     levels: pd.Index | None = None
     basis: Basis | None = None
     mapping: Array | None = None
+    is_stand_in: bool = False  # whether ``values`` only span the index, whose rows are gone
 
     @classmethod
     def on(
@@ -76,6 +77,23 @@ class RhoIndex:
         if self.levels is not None:
             return [f"rho[{plain(level)}]" for level in self.levels]
         return [f"rho, term {k}" for k in range(self.shapes(self.values[:1, :1]).shape[-1])]
+
+    def without_rows(self) -> RhoIndex:
+        """Periods' values and entities' groups are labels, and stay."""
+        values = self.values
+        if len(values) == 1 or (self.levels is not None and (values == values[:, :1]).all()):
+            return self
+        spread = np.linspace(
+            values.min(), values.max(), 9 if self.levels is None else len(self.levels)
+        )
+        return replace(self, values=np.resize(spread, values.shape), is_stand_in=True)
+
+    def slopes(self, values: Array) -> Array:
+        """The derivatives of a curve's ``shapes``, which are zero beyond its ends."""
+        assert self.basis is not None
+        inside = values.clip(self.values.min(), self.values.max())
+        slopes = self.basis.derivative(inside.ravel(), 1) @ self.mapping
+        return slopes.reshape(*values.shape, -1) * (inside == values)[..., None]
 
     def shapes(self, values: Array) -> Array:
         """What each of rho's parameters adds to it at these values, along a new last axis."""

@@ -1,18 +1,14 @@
 """The index of a surface: its distinct points, which the sample then knows by their numbers."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from spatialpanel._checks import Array
+from spatialpanel.weights.maps import map_axes
 
-_AXES = {
-    "globe": (r"lon|long|longitude|lng", r"lat|latitude"),
-    "plane": (r"x|xcoord|coordx|east|easting", r"y|ycoord|coordy|north|northing"),
-}
 _DISTANCES = {
     "globe": "distances on the globe",
     "plane": "distances in the coordinates' common unit",
@@ -42,17 +38,11 @@ class Sites:
         points, own = np.unique(grid[known], axis=0, return_inverse=True)
         codes = np.full(known.shape, -1)
         codes[known] = own.ravel()
-        words = [re.split(r"[^a-z]+", name.casefold()) for name in columns[:2]]
-        for metric, axes in _AXES.items():
-            for across in (0, 1):
-                named = zip(axes, (words[across], words[1 - across]))
-                if all(any(re.fullmatch(axis, word) for word in own) for axis, own in named):
-                    # Projected coordinates often keep the names of degrees.
-                    inside = (np.abs(points[:, [across, 1 - across]]) <= [360, 90]).all()
-                    return cls(
-                        columns, points, codes, time_axis, metric if inside else "plane", across
-                    )
-        return cls(columns, points, codes, time_axis, "scaled", 0)
+        if (axes := map_axes(columns[:2])) is None:
+            return cls(columns, points, codes, time_axis, "scaled", 0)
+        # Projected coordinates often keep the names of degrees.
+        is_globe = axes[2] and (np.abs(points[:, axes[:2]]) <= [360, 90]).all()
+        return cls(columns, points, codes, time_axis, "globe" if is_globe else "plane", axes[0])
 
     @property
     def data_columns(self) -> list[str]:
@@ -65,6 +55,20 @@ class Sites:
         return bool(
             ((self.codes == self.codes.max(axis=1, keepdims=True)) | (self.codes < 0)).all()
         )
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether the points are more than the entities' places and the periods."""
+        own = [k for k in range(len(self.columns)) if k != self.time_axis]
+        first = np.take_along_axis(self.codes, (self.codes >= 0).argmax(axis=1)[:, None], 1)
+        moved = (self.points[self.codes][..., own] != self.points[first][..., own]).any(axis=2)
+        return bool((moved & (self.codes >= 0)).any())
+
+    def keeping(self, kept: Array) -> "Sites":
+        """With each site at the nearest of the ``kept`` ones, and with no cell at any."""
+        few = replace(self, points=self.points[kept])
+        points = few.points[few.nearest(self.points).astype(int)]
+        return replace(self, points=points, codes=np.full_like(self.codes, -1))
 
     def describe(self) -> str:
         return f"{', '.join(self.columns)}, with {_DISTANCES[self.metric]}"

@@ -17,8 +17,9 @@ from scipy import sparse
 from spatialpanel._checks import Array, held_back, listing, plain, suggestion, warn
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import is_text
+from spatialpanel.panel.formula_text import names_in
 from spatialpanel.panel.inputs import ONES
-from spatialpanel.panel.new_data import BY, RHO, place
+from spatialpanel.panel.new_data import BY, RHO, STABLE_TERMS, on_sample, place, unstable_terms
 from spatialpanel.panel.raw_data import (
     columns_read,
     event_variables,
@@ -30,12 +31,9 @@ from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.curve_grids import by_values
 from spatialpanel.postestimation.curve_values import mean_rows, stored_table
 from spatialpanel.postestimation.prediction import predict_new
-
-_STEP = 1e-4  # of a variable's deviation, or of its least size if it has one sign
-_JUMP = 0.05  # of a column's deviation, which so small a step can cause only at a discontinuity
+from spatialpanel.postestimation.term_slopes import Grids, slopes_in
 
 MODEL_WEIGHTS = "`w`"  # in place of a Durbin matrix's name
-Grids = dict[str, Array]  # columns (N, T) by name
 
 
 @dataclass(frozen=True)
@@ -84,36 +82,27 @@ class Changes:
                 )
             if pd.isna(value):
                 raise ValueError(f"at needs a value for {name!r}, not {plain(value)!r}.")
+            _refuse_unstable(state, name)
             data[name] = _set(data[name], value)
         return cls(state, observed, data)
 
     def of(self, variable: str, log: bool) -> Iterator[tuple[str, list[Change], list[Change]]]:
         """Each row's label, its changes at each lag, and those of a change that has lasted."""
         column, levels = self.data[variable], self._levels(variable)
-        if levels is None:
-            values = column.to_numpy(float, na_value=np.nan)
-            if log and np.nanmin(values) <= 0:
-                raise ValueError(f"log=True needs positive values, but {variable!r} has others.")
-            step = _STEP * (1 if log else _natural_size(values))
-            move = step / 2 * (values if log else 1)
-            pairs = {variable: (pd.Series(values + move), pd.Series(values - move))}
-        else:
-            step, base = 1.0, _set(column, levels[0])
-            is_dummy = not is_text(column) and set(levels) == {0, 1}
-            names = [variable] if is_dummy else [f"{variable}[{plain(one)}]" for one in levels[1:]]
-            pairs = {name: (_set(column, one), base) for name, one in zip(names, levels[1:])}
+        _refuse_unstable(self.state, variable)
         cycle = longest_lag(self.state.layout, variable) + 1
         self.has_lags |= cycle > 1
-        for label, pair in pairs.items():
-            by_lag = self._by_lag(variable, pair, step, cycle, levels is None)
-            if not any(one.right.any() for one in by_lag):
-                warn(
-                    f"A small change of {variable!r} moves no term, so its impact is zero. If it "
-                    "enters as a step, make that a 0/1 column."
-                )
+        if levels is None:
+            by_lag = self._derivatives(variable, log, cycle)
+            yield variable, _noting_zero(variable, by_lag), by_lag
+            return
+        is_dummy = not is_text(column) and set(levels) == {0, 1}
+        for level in levels[1:]:
+            pair = _set(column, level), _set(column, levels[0])
+            by_lag = _noting_zero(variable, self._contrasts(variable, pair, cycle))
             # Derivatives add up over the lags, but a contrast may interact with its own past.
-            adds_up = levels is None or cycle == 1
-            yield label, by_lag, by_lag if adds_up else self._by_lag(variable, pair, step, 1, False)
+            lasting = by_lag if cycle == 1 else self._contrasts(variable, pair, 1)
+            yield variable if is_dummy else f"{variable}[{plain(level)}]", by_lag, lasting
 
     def _levels(self, variable: str) -> list[Any] | None:
         """Those of a categorical or 0/1 column, the base first; None for a continuous one."""
@@ -136,116 +125,121 @@ class Changes:
         return ~self.state.layout.absent[:, self.state.layout.first :]
 
     def _grids(self, data: pd.DataFrame) -> Grids:
-        """The terms' columns in the periods that have equations. A gap has its entity's mean."""
-        with held_back("new_data lacks|For .*, the period"):
-            new = place(self.state.layout, data, None)
-        used = new.in_sample >= self.state.layout.first
-        given = new.given[:, used]
-        return {
-            name: with_entity_means(grid[:, used], given, ~given)
-            for name, grid in new.columns.items()
-        }
+        """The terms' columns in the periods that have equations."""
+        sample = self.state.needing_data("This").design.sample
+        return on_sample(self.state.layout, data, ~(sample.unknown | sample.absent))
 
     @cached_property
     def _base(self) -> Grids:
         return self._grids(self.data)
 
-    def _by_lag(
-        self,
-        variable: str,
-        pair: tuple[pd.Series, pd.Series],
-        step: float,
-        cycle: int,
-        smooth: bool,
-    ) -> list[Change]:
-        """Periods a ``cycle`` apart change together, since no term reaches back to both."""
-        layout = self.state.layout
+    def _by_lag(self, variable: str, values: pd.Series, cycle: int) -> Grids:
+        """The columns (lags, N, T) when the variable had these values so many periods before.
+
+        Periods a ``cycle`` apart change together, since no term reaches back to both.
+        """
+        layout, column = self.state.layout, self.data[variable]
         codes, labels = self.data[layout.time_name].factorize()
         phases = np.round(layout.periods.count(labels)).astype(int)[codes] % cycle
         counts = np.round(layout.periods.counts[layout.first :]).astype(int)
-        column = self.data[variable]
-        with held_back("Some values of .* outside the fitted range"):
-            found = [
-                [
-                    self._grids(self.data.assign(**{variable: one.where(phases == phase, column)}))
-                    for one in pair
-                ]
-                for phase in range(cycle)
-            ]
+        found = [
+            self._grids(self.data.assign(**{variable: values.where(phases == phase, column)}))
+            for phase in range(cycle)
+        ]
+        phase = ((counts - np.arange(cycle)[:, None]) % cycle)[:, None]
+        return {
+            k: np.take_along_axis(np.array([one[k] for one in found]), phase, 0) for k in found[0]
+        }
+
+    def _derivatives(self, variable: str, log: bool, cycle: int) -> list[Change]:
+        values, seen = (
+            one[variable].to_numpy(float, na_value=np.nan) for one in (self.data, self.observed)
+        )
+        both = np.append(values, seen)
+        both = both[np.isfinite(both) & ((both > 0) | (not log))]
+        if log and np.nanmin(values) <= 0:
+            raise ValueError(f"log=True needs positive values, but {variable!r} has others.")
+
+        def columns(moved: Array) -> Grids:
+            return self._by_lag(variable, pd.Series(moved), cycle)
+
+        slopes = slopes_in(variable, values, np.array([both.min(), both.max()]), log, columns)
+        rises = [{name: one[lag] for name, one in slopes.items()} for lag in range(cycle)]
+        return [change for lag, one in enumerate(rises) for change in self._changes(lag, one)]
+
+    def _contrasts(self, variable: str, pair: tuple[pd.Series, ...], cycle: int) -> list[Change]:
+        after, before = (self._by_lag(variable, values, cycle) for values in pair)
         changes: list[Change] = []
         for lag in range(cycle):
-            phase, periods = (counts - lag) % cycle, np.arange(len(counts))
-            after, before = (
-                {
-                    name: np.array([one[side][name] for one in found])[phase, :, periods].T
-                    for name in found[0][0]
-                }
-                for side in (0, 1)
-            )
-            for name in after if smooth else ():
-                if np.abs(after[name] - before[name]).max() > _JUMP * max(
-                    np.ptp(after[name]), np.abs(after[name]).max()
-                ):
-                    raise ValueError(
-                        f"{name!r} jumps at a value that {variable!r} takes, so it has no "
-                        "derivative there. Make it a column of its own, or use counterfactual()."
-                    )
-            changes += self._between(after, before, lag, step)
+            ends = [{name: grid[lag] for name, grid in one.items()} for one in (after, before)]
+            changes += self._changes(lag, {k: ends[0][k] - ends[1][k] for k in after}, ends)
         return changes
 
-    def _between(self, after: Grids, before: Grids, lag: int, step: float) -> Iterator[Change]:
-        """The changes, per unit of ``step``, between two versions of the terms' columns."""
-        layout, exists = self.state.layout, self._exists[:, :, None]
+    def _changes(self, lag: int, rises: Grids, ends: list[Grids] | None = None) -> Iterator[Change]:
+        """From the columns' slopes or, for a contrast, their differences between two ``ends``."""
+        layout, exists, base = self.state.layout, self._exists[:, :, None], self._base
+        rise = {name: one[:, :, None] * exists for name, one in rises.items() if one.any()}
+        for place_, (name, lagged) in enumerate(layout.exog):
+            if name in rise:
+                yield Change(lag, lagged, np.array([place_]), rise[name])
         # Within a regime a step is flat, and at its threshold it has no slope.
         has_steps = getattr(self.state.record.smoother, "has_steps", False)
-        moved = {name for name in after if (after[name] != before[name]).any()}
-
-        def rise(name: str) -> Array:
-            return (after[name] - before[name])[:, :, None] / step * exists
-
-        for place_, (name, lagged) in enumerate(layout.exog):
-            if name in moved:
-                yield Change(lag, lagged, np.array([place_]), rise(name))
         for curve, ((name, lagged), by) in enumerate(zip(layout.varying, layout.by)):
-            if not moved & {name, BY + by}:
+            if name not in rise and BY + by not in rise:
                 continue
             block = stored_table(self.state).block(curve)
             places = len(self.state.record.params) + np.arange(block.start, block.stop)
-            ends = [
-                self._curve_columns(
-                    curve, self._base if has_steps else one, self._base if lagged else one
+            if ends:
+                after, before = (
+                    self._basis(curve, base if has_steps else one)
+                    * self._multiplied(curve, base if lagged else one)
+                    for one in ends
                 )
-                for one in (after, before)
-            ]
-            yield Change(lag, False, places, (ends[0] - ends[1]) / step * exists)
-            if lagged and name in moved:
-                yield Change(lag, lagged, places, rise(name), self._basis(curve, self._base))
-        if layout.rho is not None and RHO in moved:
-            shapes = layout.rho.shapes(after[RHO]) - layout.rho.shapes(before[RHO])
+                right = (after - before) * exists
+            else:
+                right = self._basis(curve, base) * (0 if lagged else rise.get(name, 0))
+                if BY + by in rise and not has_steps:
+                    right += (
+                        self._basis(curve, base, 1) * rise[BY + by] * self._multiplied(curve, base)
+                    )
+            yield Change(lag, False, places, right)
+            if lagged and name in rise:
+                yield Change(lag, lagged, places, rise[name], self._basis(curve, base))
+        if layout.rho is not None and RHO in rise:
+            if ends:
+                shapes = layout.rho.shapes(ends[0][RHO]) - layout.rho.shapes(ends[1][RHO])
+            else:
+                shapes = layout.rho.slopes(base[RHO]) * rise[RHO]
             start = layout.parameters.span("outcome").start
-            right = shapes / step * self._neighbours_outcome()[:, :, None] * exists
+            right = shapes * self._neighbours_outcome()[:, :, None] * exists
             yield Change(lag, False, start + np.arange(shapes.shape[2]), right)
 
-    def _basis(self, curve: int, grids: Grids) -> Array:
-        """A curve's basis functions (N, T, df). Where the data say nothing of it, their means."""
+    def _basis(self, curve: int, grids: Grids, order: int = 0) -> Array:
+        """A curve's basis functions (N, T, df), or their slopes.
+
+        Where the data say nothing of the curve it has its mean, and beyond its ends it is flat.
+        """
         state, layout, table = self.state, self.state.layout, stored_table(self.state)
         in_time = np.broadcast_to(layout.periods.positions[layout.first :], self._exists.shape)
         at = (in_time if layout.by_is_time[curve] else grids[BY + layout.by[curve]]).ravel()
-        functions = sparse.csr_array(table.bases[curve](at)).toarray()
-        if (blank := by_values(state)[curve].is_blank(at)).any():
+        basis, values = table.bases[curve], by_values(state)[curve]
+        functions = sparse.csr_array(basis.derivative(at, 1) if order else basis(at)).toarray()
+        if order:
+            functions[values.is_blank(at) | (at < values.ends[0]) | (at > values.ends[1])] = 0
+        elif (blank := values.is_blank(at)).any():
             functions[blank] = mean_rows(state, table)[0, curve, table.block(curve)]
         return functions.reshape(*self._exists.shape, -1)
 
-    def _curve_columns(self, curve: int, indices: Grids, regressors: Grids) -> Array:
+    def _multiplied(self, curve: int, grids: Grids) -> Array:
+        """The regressor (N, T, 1) of a curve."""
         name, lagged = self.state.layout.varying[curve]
-        x = np.ones(self._exists.shape) if name == ONES else regressors[name]
-        x = self.state.operator.durbin[lagged].lag(x) if lagged else x
-        return self._basis(curve, indices) * x[:, :, None]
+        x = np.ones(self._exists.shape) if name == ONES else grids[name]
+        return (self.state.operator.durbin[lagged].lag(x) if lagged else x)[:, :, None]
 
     def _neighbours_outcome(self) -> Array:
         """The spatial lag of the predicted outcome, which a change in rho multiplies."""
         with held_back():
-            new = place(self.state.layout, self.data, None)
+            new = place(self.state.layout, in_sample_periods(self.state, self.data), None)
             mean = new.index.grid(predict_new(self.state, new, False))[:, new.skipped :]
         mean = mean[:, new.in_sample >= self.state.layout.first]
         known = np.isfinite(mean)
@@ -277,12 +271,27 @@ def chosen_variables(state: FitState, variables: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _natural_size(values: Array) -> float:
-    """A length within which the terms of a formula are all but linear, and stay defined."""
-    sizes = np.abs(values[np.isfinite(values)])
-    one_sign = np.nanmin(values) > 0 or np.nanmax(values) < 0
-    size = min(np.nanstd(values) or np.inf, sizes.min() if one_sign else np.inf)
-    return float(max(size if np.isfinite(size) else 1.0, 1e-5 * sizes.max()))
+def in_sample_periods(state: FitState, raw: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows of other periods, which only lags look back to."""
+    codes, periods = raw[state.layout.time_name].factorize()
+    return raw[(state.layout.periods.places(periods) >= 0)[codes]]
+
+
+def _refuse_unstable(state: FitState, variable: str) -> None:
+    if terms := [one for one in unstable_terms(state.layout) if variable in names_in(one)[0]]:
+        raise ValueError(
+            f"In {listing(terms)} each row depends on the others, so a change of {variable!r} has "
+            f"no one effect there. {STABLE_TERMS}"
+        )
+
+
+def _noting_zero(variable: str, changes: list[Change]) -> list[Change]:
+    if not any(one.right.any() for one in changes):
+        warn(
+            f"A small change of {variable!r} moves no term, so its impact is zero. If it enters as "
+            "a step, make that a 0/1 column."
+        )
+    return changes
 
 
 def _set(column: pd.Series, value: Any) -> pd.Series:

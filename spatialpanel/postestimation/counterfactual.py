@@ -9,13 +9,14 @@ from spatialpanel._checks import Array, check_choice, held_back, listing
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.parts.dynamics import previous
-from spatialpanel.postestimation.changes import raw_table
+from spatialpanel.postestimation.changes import in_sample_periods, raw_table
 from spatialpanel.postestimation.curve_tables import unknowable
 from spatialpanel.postestimation.curve_values import masked, stored_table
 from spatialpanel.postestimation.forecast import delta_variance
 from spatialpanel.postestimation.long_run import lag_weights, refuse_nonlinear_lags
 from spatialpanel.postestimation.prediction import new_rows
 from spatialpanel.postestimation.prediction_intervals import MeanOf, Uncertain
+from spatialpanel.weights.labels import as_labels, match_labels
 
 
 def counterfactual_frame(
@@ -26,7 +27,7 @@ def counterfactual_frame(
     layout, raw = state.layout, raw_table(state, "counterfactual()")
     if data is None and by is None:
         raise ValueError("Without new_data the rows have no index of yours. Pass the data, or by=.")
-    data = raw if data is None else new_rows(data)
+    data = in_sample_periods(state, raw) if data is None else new_rows(data)
     new = place(layout, data, w)
     base = _as_observed(state, raw, new)
     fit = Uncertain(state, "counterfactual()")
@@ -99,7 +100,10 @@ def _as_observed(state: FitState, raw: pd.DataFrame, new: NewData) -> NewData:
             "Use predict() for those."
         )
     codes, periods = raw[layout.time_name].factorize()
-    kept = np.isin(layout.periods.places(periods), new.in_sample)[codes]
+    rows, entities = raw[layout.entity_name].factorize()
+    rows = match_labels(as_labels(entities), layout.entities, "the fitted model")[rows]
+    columns = pd.Index(new.in_sample).get_indexer(layout.periods.places(periods))[codes]
+    kept = (columns >= 0) & ~new.unknown[rows, columns]  # a cell that lacks in both changes nothing
     with held_back():  # of gaps, which the new rows have given
         return place(layout, raw[kept], None)
 

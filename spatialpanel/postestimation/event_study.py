@@ -110,8 +110,9 @@ def event_table(
     responses = EventResponses(state, [])
     horizons = len(layout.period_labels) if carried and responses.has_memory else 1
     groups, labels = _groups(state, by, window, horizons > 1)
-    found = replace(responses, horizons=horizons, groups=groups).estimates()
-    found = _with_own_errors(found, f"{by} {window and _ends(window, by)} {horizons}")
+    table = f"{by} {window and _ends(window, by)} {horizons}"
+    found = replace(responses, horizons=horizons, groups=groups).kept_estimates(f"event {table}")
+    found = _with_own_errors(found, table)
     index = pd.MultiIndex.from_product([labels, EFFECTS], names=[by, "effect"])
     frame = found.frame(index if by != "all" else index.droplevel(0), alpha)
     if band == "simultaneous":

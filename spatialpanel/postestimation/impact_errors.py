@@ -1,6 +1,8 @@
 """Impacts with their errors, for rows that each have a coefficient and its Durbin coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,13 +26,41 @@ def multipliers_of(state: FitState, horizon: str) -> Multipliers:
             "The estimate of rho lies outside the stable range, so there are no impacts."
         )
     system = long_run_system(state) if horizon == "long" else system
-    return Multipliers(
+    kind = Multipliers if state.record.kept is None else partial(_KeptMultipliers, state=state)
+    return kind(
         system,
         ~layout.absent[:, layout.first :],
         horizon == "long",
         inward=state.inward[layout.parameters.span("outcome")],
         net_entities=state.net_entities,
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _KeptMultipliers(Multipliers):
+    """They are noted as the data are removed, and looked up afterwards."""
+
+    state: FitState
+
+    def __call__(self, ar_params: Array) -> Array:
+        return self._kept(Multipliers.__call__, ar_params)
+
+    def slopes(self, ar_params: Array) -> Array:
+        return self._kept(Multipliers.slopes, ar_params)
+
+    def _kept(self, method: Callable[[Multipliers, Array], Array], at: Array) -> Array:
+        plain = Multipliers(**{name: one for name, one in vars(self).items() if name != "state"})
+        if self.system.outcome.w.shapes is None:  # one rho serves all the cells
+            return method(plain, at)
+        by_period = (
+            self.groups is not None and (self.groups == np.arange(self.exists.shape[1])).all()
+        )
+        split = self.groups is None, by_period, self.entities, self.orders, self.scales is None
+        # The last digits of a sum may differ between machines.
+        key = (
+            f"{method.__name__} {self.long_run} {[*map(int, split)]} {(at.round(8) + 0.0).tolist()}"
+        )
+        return self.state.outliving(key, lambda: method(plain, at))
 
 
 @dataclass(frozen=True)

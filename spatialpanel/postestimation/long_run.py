@@ -16,7 +16,8 @@ def largest_root(state: FitState) -> float | None:
     if lags.nonlinear:
         return np.nan if state.layout.first else None
     system, coefs = state.system(), lags.weights @ state.record.params
-    return Recursion(system.outcome, system.values, coefs.ravel(), len(coefs)).largest_root()
+    recursion = Recursion(system.outcome, system.values, coefs.ravel(), len(coefs))
+    return state.outliving("largest root", recursion.largest_root)
 
 
 def describe_stability(state: FitState) -> str:

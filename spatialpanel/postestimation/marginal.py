@@ -130,7 +130,7 @@ def convergence_frame(state: FitState, alpha: float) -> pd.DataFrame:
     own, lagged = lag_weights(state)[0]
     changes = [Change(0, False, np.flatnonzero(own), exists * own[own != 0])]
     changes.append(Change(0, MODEL_WEIGHTS, np.flatnonzero(lagged), exists * lagged[lagged != 0]))
-    found, less = Responses(state, [changes]).estimates(), np.array([1, 0, 1])
+    found, less = Responses(state, [changes]).kept_estimates("convergence"), np.array([1, 0, 1])
     found = replace(found, coef=found.coef - less, centre=found.centre - less)
     return found.frame(pd.Index(EFFECTS, name="effect"), alpha)
 

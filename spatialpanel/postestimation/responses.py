@@ -7,8 +7,9 @@ between near entities, which are all that those traces need.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -138,6 +139,15 @@ class Responses:
         slopes, bends = gradient_and_hessian(rows, centre[free], steps, -anywhere, anywhere)
         along = moves[:, free].T
         return ((2 * slopes[:, 1] + (bends[:, :, 0] * along).sum(axis=1)) * along).sum(axis=0)
+
+    def kept_estimates(self, key: str) -> Estimates:
+        """``estimates``, as ``FitState.outliving`` keeps them."""
+
+        def found() -> dict[str, Any]:
+            estimates = self.estimates()
+            return {one.name: getattr(estimates, one.name) for one in fields(estimates)[1:]}
+
+        return Estimates(self.state, **self.state.outliving(key, found))
 
     def estimates(self) -> Estimates:
         """In the order of row, horizon, and direct, indirect and total effect."""

@@ -31,11 +31,14 @@ class ParameterCurve:
 
     @cached_property
     def by(self) -> ByValues:
-        return values_of(self.index, self._rho.is_time, even=False)
+        def found() -> dict[str, Array]:
+            return vars(values_of(self.index, self._rho.is_time, even=False))
+
+        return ByValues(**self._state.outliving("rho's index", found))
 
     @cached_property
     def means(self) -> Array:
-        return self._bases[0].means(self.index)
+        return self._state.outliving("rho's means", lambda: self._bases[0].means(self.index))
 
     @property
     def table(self) -> CurveTable:

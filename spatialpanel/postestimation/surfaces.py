@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice
+from spatialpanel.fitting.record import QUANTILES
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.panel.columns import column_of, to_numbers
@@ -29,6 +30,23 @@ def surface_curves(state: FitState) -> list[int]:
     if not found:
         raise ValueError("This model has no surfaces. Fit it with varying= and by=('lon', 'lat').")
     return found
+
+
+def typical_sites(state: FitState, curve: int) -> Array:
+    """Those at which a surface takes the ``QUANTILES`` of its values."""
+    if (kept := (state.record.kept or {}).get(f"sites {curve}")) is not None:
+        return kept
+    table, sites = stored_table(state), state.layout.surfaces[state.layout.by[curve]]
+    codes = np.unique(sites.codes[sites.codes >= 0])
+    ranked = codes[np.argsort(table.values(curve, 1.0 * codes, table.centre), kind="stable")]
+    return 1.0 * ranked[np.rint(QUANTILES * (len(ranked) - 1)).astype(int)]
+
+
+def own_codes(state: FitState, sites: Sites) -> Array:
+    """Each cell's site (N, T), or -1."""
+    if sites.codes.max() < 0:
+        state.needing_data(f"Without at=, a surface over {', '.join(sites.columns)}")
+    return sites.codes
 
 
 def surface_frame(
@@ -56,7 +74,7 @@ def surface_frame(
 def _own_rows(state: FitState, sites: Sites, by_entity: bool) -> tuple[Array, pd.Index]:
     entities = state.layout.entities.rename("entity")
     if by_entity:
-        codes, index = sites.codes.max(axis=1), entities
+        codes, index = own_codes(state, sites).max(axis=1), entities
     else:
         periods = state.layout.period_labels.rename("period")
         codes, index = sites.codes.ravel(), pd.MultiIndex.from_product([entities, periods])

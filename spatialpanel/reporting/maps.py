@@ -9,12 +9,13 @@ from pandas.api import types
 from spatialpanel._checks import Array, listing, require
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_grids import named_among
-from spatialpanel.postestimation.surfaces import surface_curves, surface_frame
+from spatialpanel.postestimation.surfaces import own_codes, surface_curves, surface_frame
 from spatialpanel.reporting.plots import _axes_for, _literal
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import match_labels
-from spatialpanel.weights.maps import point_array
+from spatialpanel.weights.maps import read_points
 from spatialpanel.weights.polygons import polygonal
+from spatialpanel.weights.row_names import RowNames
 
 _MOST_PERIODS = 6
 _NO_VALUE = "0.7"
@@ -101,7 +102,7 @@ def _shapes(
         if not layout.surfaces:
             raise ValueError("This model has no surface to take its points from. Pass geometry=.")
         sites = layout.surfaces[layout.by[surface_curves(state)[0] if curve is None else curve]]
-        codes = sites.codes.max(axis=1)
+        codes = own_codes(state, sites).max(axis=1)
         if period in layout.period_labels:
             own = sites.codes[:, layout.period_labels.get_loc(period)]
             codes = np.where(own < 0, codes, own)
@@ -114,15 +115,16 @@ def _shapes(
         raise TypeError(
             "geometry must be a GeoSeries, a GeoDataFrame or a table of coordinates by entity."
         )
-    if isinstance(geometry, pd.DataFrame) and layout.entity_name in geometry:
-        geometry = geometry.set_index(layout.entity_name)
-    if not geometry.index.is_unique:
+    advice = "Make the labels its index."
+    labels = RowNames.of_map(geometry, None).matching(layout.entities, "shapes", advice)
+    labels = geometry.index if labels is None else labels
+    if not labels.is_unique:
         raise ValueError("geometry must have one row for each entity.")
-    places = match_labels(entities, geometry.index, "geometry")
+    places = match_labels(entities, labels, "geometry")
     if hasattr(geometry, "geom_type") and not (geometry.geom_type == "Point").all():
         crs = geometry.crs
         return np.asarray(geometry.geometry.array, object)[places], bool(crs and crs.is_geographic)
-    points, is_degrees = point_array(geometry, None, False, None)
+    points, is_degrees, _ = read_points(geometry, None, None)
     return points[places, :2], is_degrees and bool((np.abs(points[:, 1]) <= 90).all())
 
 

@@ -14,10 +14,11 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.postestimation.curve_grids import by_values, labels_at
 from spatialpanel.postestimation.curve_tables import summary_frame
-from spatialpanel.postestimation.curve_values import curve_values, stored_table, withheld_note
+from spatialpanel.postestimation.curve_values import curve_values, withheld_note
 from spatialpanel.postestimation.event_study import with_mean_effects
 from spatialpanel.postestimation.long_run import describe_stability
 from spatialpanel.postestimation.regimes import regime_points, threshold_frame
+from spatialpanel.postestimation.surfaces import typical_sites
 
 _MOST_KERNEL_ROWS = 20_000
 
@@ -135,11 +136,8 @@ def _curve_rows(state: FitState, curve: int) -> tuple[Array, list[str]]:
     layout, smoother = state.layout, state.record.smoother
     if smoother and smoother.has_steps and curve < len(layout.varying):
         return regime_points(state)
-    if (sites := layout.surfaces.get(layout.curves[curve].by)) is not None:
-        table, codes = stored_table(state), np.unique(sites.codes[sites.codes >= 0])
-        ranked = codes[np.argsort(table.values(curve, 1.0 * codes, table.centre), kind="stable")]
-        points = ranked[np.rint(QUANTILES * (len(ranked) - 1)).astype(int)]
-        return 1.0 * points, [f"{level:.0%} of its values" for level in QUANTILES]
+    if layout.curves[curve].by in layout.surfaces:
+        return typical_sites(state, curve), [f"{level:.0%} of its values" for level in QUANTILES]
     points = by_values(state)[curve].quantiles
     words = [
         f"{_as_text(at)} ({level:.0%})"

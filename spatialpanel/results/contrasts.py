@@ -45,18 +45,19 @@ def pairwise(
             "t_test_pairwise needs a model from a formula, which knows each term's levels. With "
             "arrays, pass the contrasts to t_test."
         )
-    if term not in formula.terms:
+    if term not in formula.term_names:
         raise ValueError(
-            f"{term!r} is not one of the formula's terms {listing(formula.terms)}."
-            + suggestion(term, formula.terms)
+            f"{term!r} is not one of the formula's terms {listing(formula.term_names)}."
+            + suggestion(term, formula.term_names)
         )
-    coding = formula.coding(term)
+    columns = layout.terms[term]
+    coding = formula.coding(term, len(columns))
     if coding is None:
         raise ValueError(f"{term!r} is not a single categorical term, so it has no levels to pair.")
     levels, codes = coding
     if labels is not None and len(labels) != len(levels):
         raise ValueError(f"factor_labels must have {len(levels)} labels, for {listing(levels)}.")
-    lost = [name for name in formula.terms[term] if name not in layout.coef_names]
+    lost = [name for name in columns if name not in layout.coef_names]
     if lost:
         raise ValueError(
             f"The effects absorb {listing(lost, 3)}, so the levels of {term!r} cannot all be "
@@ -64,7 +65,7 @@ def pairwise(
         )
     pairs = list(combinations(range(len(levels)), 2))
     contrasts = np.zeros((len(pairs), len(layout.param_names)))
-    places = [layout.coef_names.index(name) for name in formula.terms[term]]
+    places = [layout.coef_names.index(name) for name in columns]
     contrasts[:, places] = [codes[j] - codes[i] for i, j in pairs]
     shown = levels if labels is None else list(labels)
     names = [f"{shown[j]}-{shown[i]}" for i, j in pairs]

@@ -86,7 +86,7 @@ class _Adviser:
         if (key := repr(options)) not in self._trials:
             with held_back(), np.errstate(all="ignore"):
                 try:
-                    res = refitted(self._model, self._call, options, {})
+                    res = refitted(self._model, self._call, options)
                 except (ValueError, np.linalg.LinAlgError):
                     res = None
             self._trials[key] = res if res is not None and self._is_sound(res, options) else None
@@ -177,7 +177,7 @@ class _Adviser:
         terms = [term for term in summands(right) if term not in ("0", "1")]
         if not terms or any(len(layout.terms.get(term, [term])) > 1 for term in terms):
             return {}
-        if len(terms) != len(layout.formulas["exog"].terms.keys() - {layout.intercept, "1"}):
+        if len(terms) != len(layout.formulas["exog"].term_names):
             return {}
         written = " + ".join(f"diff({term.replace(':', ' * ')})" for term in terms)
         return {"formula": f"diff({left.strip()}) ~ {written}"}

@@ -12,8 +12,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
 from spatialpanel.inference.parallel import check_draws, run_draws
 from spatialpanel.panel.call import Call, Held
-from spatialpanel.panel.columns import column_of
-from spatialpanel.panel.inputs import entity_and_time
+from spatialpanel.panel.formula_inputs import labels_of
 from spatialpanel.panel.raw_data import event_variables, split_variables
 from spatialpanel.postestimation.changes import chosen_variables
 from spatialpanel.postestimation.event_study import event_table
@@ -22,7 +21,6 @@ from spatialpanel.postestimation.marginal import marginal_table
 from spatialpanel.postestimation.multipliers import EFFECTS
 from spatialpanel.reporting.event_plots import plot_placebo
 from spatialpanel.results.refit import call_of, refitted
-from spatialpanel.storage.values import PackedScope
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,9 +74,6 @@ def placebo_test(
     # A draw that the fit's estimator cannot take is a failure, and does not get another.
     fit = {name: str(one) if isinstance(one, Held) else one for name, one in call.fit.items()}
     call = replace(call.with_weights_of(layout), fit=fit)
-    call = replace(
-        call, scope=PackedScope.of(call.scope) if n_jobs not in (1, None) else call.scope
-    )
     job = _Placebo(
         model, call, variable, effect, Histories.of(state, *_columns(call, variable), method)
     )
@@ -110,9 +105,7 @@ def _columns(call: Call, variable: str) -> tuple[pd.Series, pd.Series, pd.Series
             f"placebo() needs a model from a formula, with {variable!r} as a column of its data, "
             "so that each term that is made of it follows."
         )
-    keys = [call.options.get(role) for role in ("entity", "time")]
-    keys = [key if key is None or np.ndim(key) else column_of(data, key, "") for key in keys]
-    return data[variable], *entity_and_time(keys[0], keys[1], data.index, data)
+    return data[variable], *labels_of(data, call.options.get("entity"), call.options.get("time"))
 
 
 def _impact(state: FitState, variable: str, effect: str) -> Array:
@@ -148,7 +141,7 @@ class _Placebo:
         data = self.call.data.assign(**{self.variable: self.histories.drawn(rng).array})
         with held_back():  # the user's own fit has given them
             try:
-                state = refitted(self.model, self.call, {"data": data}, {})._state
+                state = refitted(self.model, self.call, {"data": data})._state
                 found = _impact(state, self.variable, self.effect)
             except (ValueError, np.linalg.LinAlgError) as error:
                 return str(error)

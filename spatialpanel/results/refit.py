@@ -2,7 +2,6 @@
 
 import inspect
 import numbers
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,8 @@ from spatialpanel._checks import listing, suggestion
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.call import Call, Held
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.formula_text import may_call, names_in
+from spatialpanel.panel.scope import Scope, Without, is_trusted
 from spatialpanel.panel.written_lags import written_lags
 
 _OF_FORMULAS = ("formula", "data", "subset", "drop_cols", "varying")
@@ -42,8 +43,11 @@ def _is_dynamic(design: Design) -> bool:
     return bool(design.layout.first or written_lags(design))
 
 
-def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Any:
-    """The fit of the class ``model``, or of the one among the ``changes``."""
+def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | None = None) -> Any:
+    """The fit of the class ``model``, or of the one among the ``changes``.
+
+    ``today`` holds the variables of the user who wrote the changes.
+    """
     changes, history = dict(changes), (*call.former, *_replaced(model, call, changes))
     former, model = model, changes.pop("model", model)
     if not (issubclass(type(model), type) and hasattr(model, "_from_state")):
@@ -73,15 +77,35 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], scope: Mapping[
             f"{', '.join(f'{name}=None' for name in used)} too."
         )
     options = {name: value for name, value in options.items() if name not in lost}
+    is_excerpt = call.is_excerpt and "data" not in changes
     if call.formula is None:
         built = model(**options)
     else:
+        if is_excerpt and "subset" in changes:
+            raise ValueError(
+                "The saved fit holds only the rows that its subset read. For another subset, pass "
+                "data= too."
+            )
         options = {"formula": call.formula, "data": call.data, **options}
-        built = model.from_formula(**options, eval_env=ChainMap(dict(call.scope), dict(scope)))
-    built._call = built._call and replace(built._call, former=history)
+        built = model.from_formula(**options, eval_env=_scope_for(call, changes, today))
+    built._call = built._call and replace(built._call, former=history, is_excerpt=is_excerpt)
     if isinstance(fit.get("estimator"), Held) and _is_dynamic(built._design) != call.is_dynamic:
         del fit["estimator"]
     return built.fit(**fit)
+
+
+def _scope_for(call: Call, changes: Mapping[str, Any], today: Scope | None) -> Scope:
+    """Formulas that stay have the values of their first fit, and new ones have today's."""
+    if today is None:
+        return Scope.over(call.scope, {})
+    new = {name for name in Call(changes).names() if name in today}
+    stale = [text for text in call.scope if not new.isdisjoint(names_in(text)[0])]
+    scope = Scope.over(Without(call.scope, stale), {name: today[name] for name in new})
+    scope["__name__"] = today.get("__name__")
+    options = {"formula": call.formula, **call.options}
+    old = Call({name: value for name, value in options.items() if name not in changes})
+    scope.is_trusted = is_trusted(call.scope) or not any(map(may_call, old.texts()))
+    return scope
 
 
 def _replaced(model: Any, call: Call, changes: Mapping[str, Any]) -> list[tuple[str, Any]]:

@@ -513,18 +513,21 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         self.model = self.model._from_state(self._state)
         self.model.data.xnames = self._state.layout.param_names
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: Any, remove_data: bool = False, *, overwrite: bool = False) -> None:
         """Write the results to a path or an open binary file. A failure leaves an old file intact.
 
-        With ``remove_data`` the file holds no rows; these results keep theirs.
+        With ``remove_data`` the file holds no rows; these results keep theirs. Only with
+        ``overwrite`` may it replace a file that holds anything but saved results.
         """
         state = without_data(self._state) if remove_data else self._state
-        files.write(ResultsWrapper(type(self)(self.model._from_state(state), state)), fname)
+        files.write(
+            ResultsWrapper(type(self)(self.model._from_state(state), state)), fname, overwrite
+        )
 
     @classmethod
-    def load(cls, fname: Any) -> ResultsWrapper:
+    def load(cls, fname: Any, trust: bool = False) -> ResultsWrapper:
         """Read saved results, as :func:`spatialpanel.load` does."""
-        return files.load(fname)
+        return files.load(fname, trust)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.model._pickled(self._state)

@@ -25,7 +25,9 @@ def check_candidates(candidates: Any) -> Mapping[Any, Any]:
 def by_name(tables: Mapping[Any, pd.DataFrame], level: str) -> pd.DataFrame:
     """The tables under one more level of rows. A name that is a tuple stays one label."""
     frame = pd.concat(tables.values(), keys=range(len(tables)), names=[level])
-    return frame.set_axis(frame.index.set_levels(as_labels(list(tables)), level=0))
+    index = frame.index
+    levels = [as_labels(list(tables)), *index.levels[1:]]
+    return frame.set_axis(pd.MultiIndex(levels, index.codes, names=index.names))
 
 
 @shown
@@ -53,7 +55,7 @@ def compare_weights(
     candidates = check_candidates(candidates)
     for name, weights in counted(candidates.items(), len(candidates), "matrix"):
         try:
-            fit = refitted(type(res.model), call, {"w": weights}, {})
+            fit = refitted(type(res.model), call, {"w": weights})
             tables[name] = _rows(fit, horizon, alpha)
         except ValueError as error:
             failures.append(f"With the weights {name!r}: {error}")

@@ -32,12 +32,12 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         return pd.DataFrame(self._results.conf_int(alpha), self.params.index)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
+    def save(self, fname: Any, remove_data: bool = False, *, overwrite: bool = False) -> None:
+        self._results.save(fname, remove_data, overwrite=overwrite)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
-        return files.load(fname)
+    def load(cls, fname: Any, trust: bool = False) -> Any:
+        return files.load(fname, trust)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()

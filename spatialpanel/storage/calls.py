@@ -1,6 +1,7 @@
 """What the user wrote for a fit, as plain values, and back."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,29 @@ import pandas as pd
 from spatialpanel._frames import to_pandas
 from spatialpanel.curves.smoother import Smoother
 from spatialpanel.estimators.gmm.options import GMM
+from spatialpanel.inference.coordinates import matched_points, names_columns
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.event import Event
+from spatialpanel.panel.layout import Layout
+from spatialpanel.storage.scopes import PackedScope
 from spatialpanel.storage.values import (
-    PackedScope,
     pack_frame,
     pack_labels,
+    pack_series,
     unpack_frame,
     unpack_labels,
+    unpack_series,
 )
 
-_FIELDS = ("options", "formula", "data", "fit", "former")
+_FIELDS = ("options", "formula", "data", "fit", "former", "is_excerpt")
 _PLAIN = (str, bytes, bool, int, float, type(None), np.generic)
 
 
-def pack_call(call: Call) -> dict[str, Any] | None:
-    """None if an argument has no plain form, as a column of geometries has not."""
-    call, scope = call.without_weights(), PackedScope.of(call.scope)
+def pack_call(call: Call, layout: Layout) -> dict[str, Any] | None:
+    """None if an argument has no plain form."""
+    call = call.as_read()
+    call = replace(call, fit=_with_bare_points(call.fit, layout))
+    scope = PackedScope.of(call.scope)
     try:
         own = {name: _pack(getattr(call, name)) for name in _FIELDS}
     except TypeError:
@@ -33,10 +40,21 @@ def pack_call(call: Call) -> dict[str, Any] | None:
     return {**own, "scope": (scope.packed, scope.python)}
 
 
-def unpack_call(packed: dict[str, Any]) -> Call:
+def _with_bare_points(options: Mapping[str, Any], layout: Layout) -> Mapping[str, Any]:
+    """The arguments of ``fit``, with no more of a table or a map than the entities' coordinates."""
+    if isinstance(inner := options.get("cov_kwds"), Mapping):
+        return {**options, "cov_kwds": _with_bare_points(inner, layout)}
+    if (table := options.get("coordinates")) is None or names_columns(table):
+        return options
+    points, lonlat = matched_points(table, options.get("lonlat"), layout)
+    table = pd.DataFrame(points, layout.entities, list("xyz"[: points.shape[1]]))
+    return {**options, "coordinates": table, "lonlat": lonlat}
+
+
+def unpack_call(packed: dict[str, Any], trust: bool) -> Call:
     """The call, as yet without its weights."""
     own = {name: _unpack(packed[name]) for name in _FIELDS}
-    return Call(**own, scope=PackedScope(*packed["scope"]))
+    return Call(**own, scope=PackedScope(packed["scope"][0], packed["scope"][1], trust))
 
 
 def _pack(value: Any) -> tuple[str, Any]:
@@ -58,7 +76,7 @@ def _pack(value: Any) -> tuple[str, Any]:
             pd.Index(value) if isinstance(value, pd.Categorical) else value
         )
     if isinstance(value, pd.Series):
-        return "series", (pack_labels(pd.Index(value)), pack_labels(value.index))
+        return "series", pack_series(value)
     if type(value) is pd.DataFrame:
         return "frame", (pack_frame(value), pack_labels(value.index))
     if isinstance(value, Smoother):
@@ -79,7 +97,7 @@ def _unpack(packed: tuple[str, Any]) -> Any:
     if kind == "labels":
         return unpack_labels(contents)
     if kind == "series":
-        return pd.Series(unpack_labels(contents[0])).set_axis(unpack_labels(contents[1]))
+        return unpack_series(contents)
     if kind == "frame":
         return unpack_frame(contents[0]).set_axis(unpack_labels(contents[1]))
     if kind == "gmm":

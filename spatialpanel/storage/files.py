@@ -2,10 +2,14 @@
 
 import hashlib
 import io
+import os
 import pickle
 import pickletools
+import re
+from pathlib import Path
 from typing import Any
 
+from spatialpanel._checks import check_choice
 from spatialpanel._files import replacing
 from spatialpanel._progress import shown
 from spatialpanel.storage.pickles import UnreadableError, unpickle
@@ -14,6 +18,7 @@ from spatialpanel.storage.pickles import UnreadableError, unpickle
 # reads and drops, so the file is still an ordinary pickle.
 _MARK = b"spatialpanel results, SHA-256 "
 _START = pickle.PROTO + b"\x04" + pickle.SHORT_BINBYTES + bytes([len(_MARK) + 32]) + _MARK
+_PICKLED = re.compile(rb"\x80.(\x95.{8})?(\x8c.|c)spatialpanel.{1,3}_restore", re.DOTALL)
 
 
 def _header(payload: bytes | memoryview) -> bytes:
@@ -21,19 +26,21 @@ def _header(payload: bytes | memoryview) -> bytes:
 
 
 @shown
-def load(fname: Any) -> Any:
+def load(fname: Any, trust: bool = False) -> Any:
     """Read results that ``save`` or ``pickle`` wrote, from a path or an open binary file.
 
-    A file that is damaged, or holds no results, is a ValueError. Loading a pickle can run any
-    code, and a checksum does not prevent that. Open only files that you trust.
+    It runs nothing that the file names. Tables, impacts and plots work without ``trust``, and so do
+    formulas of arithmetic and known transforms. With ``trust=True`` a formula may call its author's
+    own functions, and so the file can run any code. A damaged file is a ValueError.
     """
+    check_choice("trust", trust, (False, True))
     if hasattr(fname, "read"):
-        return _load(fname, getattr(fname, "name", "The file"))
-    with open(fname, "rb") as file:
-        return _load(file, fname)
+        return _load(fname, getattr(fname, "name", "The file"), bool(trust))
+    with open(os.path.expanduser(fname), "rb") as file:
+        return _load(file, fname, bool(trust))
 
 
-def _load(file: Any, name: Any) -> Any:
+def _load(file: Any, name: Any, trust: bool) -> Any:
     if isinstance(file, io.TextIOBase):
         raise TypeError(f"{name} is open as text. Open it with mode 'rb'.")
     copied = _Copying(file)
@@ -49,7 +56,7 @@ def _load(file: Any, name: Any) -> Any:
     if not (words >= {"spatialpanel", "_restore"} or "spatialpanel _restore" in words):
         raise ValueError(f"{name} is damaged, or holds no saved results.")
     try:
-        return unpickle(payload)
+        return unpickle(payload, trust)
     except Exception as error:  # unpickling can raise anything
         if has_checksum or isinstance(error, UnreadableError):
             raise
@@ -72,12 +79,19 @@ class _Copying:
         return self.parts[-1]
 
 
-def write(results: Any, fname: Any) -> None:
+def _holds_results(path: Path) -> bool:
+    """Whether a file starts as saved results do, in any format, and not as a list of them does."""
+    with path.open("rb") as file:
+        start = file.read(len(_START))
+    return start == _START or bool(_PICKLED.match(start))
+
+
+def write(results: Any, fname: Any, overwrite: bool) -> None:
     """Pickle to an open file, or to a path that changes only on success."""
     payload = pickle.dumps(results, protocol=4)
     payload = _header(payload) + payload
     if hasattr(fname, "write"):
         fname.write(payload)
         return
-    with replacing(fname) as temporary:
+    with replacing(fname, _holds_results, overwrite) as temporary:
         temporary.write_bytes(payload)

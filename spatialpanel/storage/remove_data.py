@@ -1,29 +1,93 @@
 """A fit that outlives its data."""
 
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
+import numpy as np
+
+from spatialpanel._checks import Array, held_back
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.curve_tables import band_table, constant_estimates, summary_frame
+from spatialpanel.postestimation.curve_values import stored_table
 from spatialpanel.postestimation.event_study import settle_event
-from spatialpanel.postestimation.regimes import profiles
+from spatialpanel.postestimation.impacts import impact_table
+from spatialpanel.postestimation.long_run import largest_root
+from spatialpanel.postestimation.marginal import convergence_frame
+from spatialpanel.postestimation.regimes import critical_ratio, profiles
+from spatialpanel.postestimation.rho_curve import parameter_curves
 from spatialpanel.postestimation.rsquared import rsquared_of
+from spatialpanel.postestimation.surfaces import typical_sites
+
+_DRAWN = 40  # the points of a threshold's profile that stay for its plot
 
 
 def without_data(state: FitState) -> FitState:
     """The state with all that needs the rows worked out, and the rows gone."""
     if state.live is None:
         return state
+    layout = state.layout
     assumptions_of(state)
     rsquared_of(state)
-    settle_event(state)
     if state.record.by is not None:
         summary_frame(state, 0.05)
         band_table(state)
         constant_estimates(state)
-        if state.record.smoother and state.record.smoother.has_steps:
-            profiles(state)
-    formulas = {role: formula.compact() for role, formula in state.layout.formulas.items()}
-    return FitState(
-        replace(state.layout, formulas=formulas), replace(state.record, resid=None), None
+    state, rho = (
+        replace(state, record=replace(state.record)),
+        layout.rho and layout.rho.without_rows(),
     )
+    if rho is not layout.rho:
+        _keep_what_needs_rho(state)
+    settle_event(state)
+    record, formulas = state.record, {k: one.without_rows() for k, one in layout.formulas.items()}
+    if record.smoother and record.smoother.has_steps:
+        record.threshold_profiles = [_thinned(one) for one in profiles(state)]
+    if "ways" in record.cov_options:  # each cell's two clusters
+        record.cov_options = {**record.cov_options, "ways": np.zeros((2, 0, 0), int)}
+    layout = replace(layout, formulas=formulas, rho=rho)
+    return _without_sites(FitState(layout, replace(record, resid=None), None))
+
+
+def _keep_what_needs_rho(state: FitState) -> None:
+    state.record.kept = {}
+    largest_root(state)
+    for curve in parameter_curves(state):
+        _ = curve.by, curve.means
+    for horizon, by in product(("short", "long"), (None, "group")):
+        with suppress(ValueError), held_back():
+            impact_table(state, horizon, 0.05, False, by)
+    with suppress(ValueError), held_back():
+        convergence_frame(state, 0.05)
+
+
+def _thinned(profile: Array) -> Array:
+    """The candidates that end a confidence set of up to 99.9%, and a few more."""
+    ratios = profile[1]
+    from_left, from_right = np.minimum.accumulate(ratios), np.minimum.accumulate(ratios[::-1])[::-1]
+    kept = (ratios <= np.maximum(from_left, from_right)) & (ratios <= critical_ratio(0.001))
+    kept[np.linspace(0, len(ratios) - 1, _DRAWN).astype(int)] = True
+    return profile[:, kept]
+
+
+def _without_sites(state: FitState) -> FitState:
+    """Of a surface whose index changes within entities, only the knots stay."""
+    layout, record = state.layout, state.record
+    for name in (name for name, sites in layout.surfaces.items() if sites.holds_rows):
+        curves = [k for k, by in enumerate(layout.by) if by == name]
+        typical = {f"sites {k}": typical_sites(state, k) for k in curves}
+        tables = {"curves": stored_table(state), "band_curves": record.band_curves}
+        knots = [one.bases[k].knots for one in tables.values() if one for k in curves]
+        kept = np.unique(np.concatenate([*knots, *typical.values()])).astype(int)
+        sites = layout.surfaces[name].keeping(kept)
+        for key, table in tables.items():
+            if table is not None:
+                bases = [
+                    replace(basis, sites=sites) if k in curves else basis  # type: ignore[call-arg]
+                    for k, basis in enumerate(table.bases)
+                ]
+                setattr(record, key, replace(table, bases=bases))
+        record.kept = {**(record.kept or {}), **typical}
+        layout = replace(layout, surfaces={**layout.surfaces, name: sites})
+    return replace(state, layout=layout)

@@ -8,8 +8,9 @@ raise FORMAT and write an upgrade.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from spatialpanel._version import __version__
@@ -26,6 +27,7 @@ from spatialpanel.panel.layout import Layout, Rows
 from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
+from spatialpanel.panel.scope import is_trusted
 from spatialpanel.parts import (  # noqa: F401
     exponential_filter,
     lag_filter,
@@ -46,9 +48,9 @@ from spatialpanel.smoothing.spline import Basis
 from spatialpanel.smoothing.surface import SurfaceBasis
 from spatialpanel.storage.calls import pack_call, unpack_call
 from spatialpanel.storage.pickles import sealed, unsealed
+from spatialpanel.storage.scopes import PackedScope
 from spatialpanel.storage.upgrades import upgraded
 from spatialpanel.storage.values import (
-    PackedScope,
     pack_frame,
     pack_labels,
     unpack_frame,
@@ -136,7 +138,7 @@ LAYOUT = _object(
     Layout,
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
-    *("formula", "terms", "row_order", "endogenous", "instruments", "predetermined"),
+    *("formula", "terms", "order_doubt", "endogenous", "instruments", "predetermined"),
     structure=_object(
         Structure,
         factors=Codec(lambda factors: factors.asked, factors_of),
@@ -146,10 +148,12 @@ LAYOUT = _object(
         errors=_part(ErrorStructure),
     ),
     entities=LABELS,
-    periods=_object(Periods, "positions", "numeric", labels=LABELS, categories=LABELS),
+    periods=_object(Periods, "positions", "numeric", "spacing", labels=LABELS, categories=LABELS),
     weights=PANEL_WEIGHTS,
     other_weights=_by_name(PANEL_WEIGHTS),
-    rho=_object(RhoIndex, "name", "is_time", "values", "mapping", levels=LABELS, basis=BASIS),
+    rho=_object(
+        RhoIndex, "name", "is_time", "values", "mapping", "is_stand_in", levels=LABELS, basis=BASIS
+    ),
     event=_object(
         EventTerm,
         *("variable", "leads", "by_cohort", "starts", "cells", "dummies", "reported", "observed"),
@@ -161,9 +165,12 @@ LAYOUT = _object(
             Formula,
             "text",
             "engine",
+            "unstable",
+            "is_excerpt",
             frame=FRAME,
             history=FRAME,
-            namespace=Codec(lambda scope: SCOPE.pack(PackedScope.of(scope)), SCOPE.unpack),
+            namespace=SCOPE,
+            levels=_by_name(LABELS),
         )
     ),
 )
@@ -212,6 +219,7 @@ RECORD = _object(
         "event_errors",
         "threshold_profiles",
         "facts",
+        "kept",
     ),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
@@ -232,9 +240,11 @@ class Saved:
     call: Call | None = None
 
     def pack(self) -> dict[str, Any]:
+        n_rows = self.layout.nobs if self.design is None else math.inf
+        layout = _with_scopes(self.layout, lambda scope: PackedScope.of(scope, n_rows))
         state = {
             "model": self.model,
-            "layout": LAYOUT.write(self.layout),
+            "layout": LAYOUT.write(layout),
             "sample": SAMPLE.write(self.design and self.design.sample),
             "rows": ROWS.write(self.design and self.design.rows),
             "raw": FRAME.write(
@@ -242,20 +252,34 @@ class Saved:
             ),
             "smoother": SMOOTHER.write(self.smoother),
             "record": RECORD.write(self.record),
-            "call": self.call and pack_call(self.call),
+            "call": self.call and pack_call(self.call, self.layout),
         }
-        return sealed(state, FORMAT, __version__)
+        # Passing through pickle, as to a worker, must not win an untrusted fit any trust.
+        trust = all(is_trusted(formula.namespace) for formula in layout.formulas.values())
+        return {**sealed(state, FORMAT, __version__), "trust": trust}
 
     @classmethod
-    def unpack(cls, state: dict[str, Any]) -> Saved:
-        state = upgraded(unsealed(state, FORMAT), FORMAT)
+    def unpack(cls, state: dict[str, Any], trust: bool | None) -> Saved:
+        """``trust`` is None for a plain ``pickle.load``, whose caller has trusted the file."""
+        state, trust = (
+            upgraded(unsealed(state, FORMAT, trust is not False), FORMAT),
+            state.get("trust", True) if trust is None else trust,
+        )
         layout, smoother = LAYOUT.read(state["layout"]), SMOOTHER.read(state["smoother"])
+        layout = _with_scopes(layout, lambda one: PackedScope(one.packed, one.python, trust))
         sample, record = SAMPLE.read(state["sample"]), RECORD.read(state["record"])
         rows, table = ROWS.read(state["rows"]), FRAME.read(state["raw"])
         raw = None if table is None else RawData({name: c.array for name, c in table.items()})
         design = sample and Design(
             layout, Sample(**sample, w=layout.sample_operator(), sites=layout.sites), rows, raw
         )
-        call = state["call"] and unpack_call(state["call"]).with_weights_of(layout)
+        call = state["call"] and unpack_call(state["call"], trust).with_weights_of(layout)
         record = record and Record(**record, smoother=smoother)
         return cls(state["model"], layout, design, smoother, record, call)
+
+
+def _with_scopes(layout: Layout, change: Callable[[Any], PackedScope]) -> Layout:
+    formulas = {
+        role: replace(one, namespace=change(one.namespace)) for role, one in layout.formulas.items()
+    }
+    return replace(layout, formulas=formulas)

@@ -141,12 +141,22 @@ def _from_format_5(state: State) -> State:
 
 def _from_format_6(state: State) -> State:
     """In format 6 all the estimates of a fit had the same degrees of freedom."""
-    record = state["record"] and {**state["record"], "precise_cov": None}
+    record = state["record"] and {**state["record"], "precise_cov": None, "kept": None}
     for name in ("curves", "band_curves") if record else ():
         record[name] = record[name] and {**record[name], "precise_cov": None}
     if record:
         record["location"] = _location_of(record)
-    return {**state, "record": record, "format": 7}
+    layout = {**state["layout"], "order_doubt": ""}
+    if layout["row_order"] is not None:
+        layout["order_doubt"] = "the categories of the entities have another order"
+    new = {"levels": None, "unstable": (), "is_excerpt": state["sample"] is None}
+    layout["formulas"] = {role: {**one, **new} for role, one in layout["formulas"].items()}
+    layout["rho"] = layout["rho"] and {**layout["rho"], "is_stand_in": False}
+    periods = layout["periods"]
+    steps = () if periods["numeric"] else np.diff(periods["positions"])
+    layout["periods"] = {**periods, "spacing": float(round(min(steps, default=1)))}
+    call = state["call"] and {**state["call"], "is_excerpt": ("plain", False)}
+    return {**state, "layout": layout, "record": record, "call": call, "format": 7}
 
 
 def _location_of(record: State) -> Any:

@@ -1,17 +1,11 @@
-"""Labels, frames and a formula's objects as plain values, and back."""
+"""Labels and frames as plain values, and back."""
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Iterator, Mapping
-from types import ModuleType
 from typing import Any
 
-import cloudpickle
+import numpy as np
 import pandas as pd
-
-from spatialpanel.storage.bytecode import PYTHON
-from spatialpanel.storage.pickles import unpickle
 
 
 def pack_labels(index: pd.Index) -> dict[str, Any]:
@@ -34,6 +28,9 @@ def pack_labels(index: pd.Index) -> dict[str, Any]:
             "codes": index.codes,
             "ordered": index.ordered,
         }
+    elif index.hasnans and not isinstance(index.dtype, np.dtype) and index.dtype.kind in "biu":
+        values = index.to_numpy(index.dtype.numpy_dtype, na_value=0)
+        packed = {"kind": "masked", "values": values, "missing": index.isna()}
     else:
         packed = {"kind": "values", "values": index.to_numpy()}
     return {**packed, "name": index.name}
@@ -56,6 +53,9 @@ def unpack_labels(packed: dict[str, Any]) -> pd.Index:
     elif kind == "category":
         categories = unpack_labels(packed["categories"])
         values = pd.Categorical.from_codes(packed["codes"], categories, packed["ordered"])
+    elif kind == "masked":
+        values = pd.array(packed["values"])
+        values[packed["missing"]] = pd.NA
     else:
         values = packed["values"]
     return pd.Index(values, name=packed["name"], tupleize_cols=False)
@@ -73,46 +73,11 @@ def unpack_frame(packed: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(columns, range(packed["n_rows"]))
 
 
-class PackedScope(Mapping[str, Any]):
-    """The modules, functions and constants that a formula uses, each unpacked when needed.
-
-    A function that cannot be restored then stops only prediction from new data, not loading.
-    ``python`` names the interpreter that packed them, or is None if the file does not say.
-    """
-
-    def __init__(self, packed: dict[str, str | bytes | None], python: str | None) -> None:
-        self.packed, self.python = packed, python
-
-    @classmethod
-    def of(cls, scope: Mapping[str, Any]) -> PackedScope:
-        if isinstance(scope, cls):
-            return scope
-        return cls({name: _pack(value) for name, value in scope.items()}, PYTHON)
-
-    def __getitem__(self, name: str) -> Any:
-        packed = self.packed[name]
-        if packed is None:
-            raise ValueError(f"it uses {name!r}, which could not be saved")
-        try:
-            if isinstance(packed, str):
-                return importlib.import_module(packed)
-            return unpickle(packed, self.python)
-        except Exception as error:  # unpickling can raise anything
-            raise ValueError(
-                f"it uses {name!r}, which cannot be restored here ({error})"
-            ) from error
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.packed)
-
-    def __len__(self) -> int:
-        return len(self.packed)
+def pack_series(series: pd.Series) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A column with its index."""
+    return pack_labels(pd.Index(series)), pack_labels(series.index)
 
 
-def _pack(value: Any) -> str | bytes | None:
-    if isinstance(value, ModuleType):
-        return value.__name__
-    try:
-        return bytes(cloudpickle.dumps(value, protocol=4))
-    except Exception:  # and so can pickling
-        return None
+def unpack_series(packed: tuple[dict[str, Any], dict[str, Any]]) -> pd.Series:
+    """The column that :func:`pack_series` took apart."""
+    return pd.Series(unpack_labels(packed[0])).set_axis(unpack_labels(packed[1]))

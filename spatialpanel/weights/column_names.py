@@ -41,13 +41,14 @@ def named_ends(names: Sequence[Any]) -> tuple[int, int] | None:
     return (origins[0], targets[0]) if len(origins) == len(targets) == 1 else None
 
 
-def _words(name: Any) -> list[str]:
+def words_of(name: Any) -> list[str]:
+    """The words of a name in snake_case or camelCase, in lower case."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold())
 
 
 def names_distance(name: Any) -> bool:
     """Whether a name such as NEAR_DIST or mi_to_county says distance, and not its inverse."""
-    words = _words(name)
+    words = words_of(name)
     derived = _NOT_DISTANCE.search(" ".join(words))
     return bool(named([name], DISTANCE)) or (
         not derived and any(map(_DISTANCE_WORD.fullmatch, words))
@@ -56,7 +57,7 @@ def names_distance(name: Any) -> bool:
 
 def names_cost(name: Any) -> bool:
     """Whether a name such as travel_time suggests a number that grows with distance."""
-    words = _words(name)
+    words = words_of(name)
     return not _NOT_DISTANCE.search(" ".join(words)) and any(map(_COST_WORD.fullmatch, words))
 
 

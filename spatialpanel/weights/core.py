@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 from scipy import sparse as scipy_sparse
 
-from spatialpanel._checks import Array, check_choice, listing, plain, warn
+from spatialpanel._checks import Array, check_choice, listing, plain
 from spatialpanel._progress import shown
 from spatialpanel.numerics.eigenvalues import spectral_radius
 from spatialpanel.weights import builders
@@ -17,13 +18,16 @@ from spatialpanel.weights.derived import Derived
 from spatialpanel.weights.describe import WeightsSummary, describe
 from spatialpanel.weights.distances import distance_weights
 from spatialpanel.weights.edge_columns import Choice
-from spatialpanel.weights.edges import link_matrices, mirrored, split_edges
+from spatialpanel.weights.edges import link_matrices, split_edges
+from spatialpanel.weights.files.contents import Contents, Options
+from spatialpanel.weights.files.meaning import weight_matrices
 from spatialpanel.weights.files.write import write_weights
 from spatialpanel.weights.frames import as_pandas
-from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
-from spatialpanel.weights.maps import point_array, row_labels
+from spatialpanel.weights.labels import as_labels, match_labels
+from spatialpanel.weights.maps import read_points
 from spatialpanel.weights.normalize import normalize_rows, rows_sum_to_one
 from spatialpanel.weights.polygons import polygon_contiguity
+from spatialpanel.weights.row_names import RowNames
 from spatialpanel.weights.sources import check_distinct, to_matrix
 
 
@@ -40,7 +44,8 @@ class Weights(Derived):
         and libpysal give by default are positions, not labels.
     ids : sequence, optional
         One label for each row, in place of any that the source has. Labelled weights are
-        matched to the data by label. Unlabelled weights follow the sorted entities.
+        matched to the data by label. Unlabelled weights follow the sorted entities, and are
+        refused where the data suggest another order.
     normalize : {"auto", "row", "spectral", None}
         ``"auto"`` row-normalises a 0/1 matrix and uses any other as given. ``"spectral"``
         divides by the largest modulus of an eigenvalue.
@@ -55,27 +60,23 @@ class Weights(Derived):
 
     def __init__(self, source: Any, ids: Any = None, normalize: str | None = "auto") -> None:
         check_choice("normalize", normalize, ("auto", "row", "spectral", None))
-        if isinstance(source, Weights):
-            matrix, labels, doubtful = source._matrix.copy(), source._labels, source._doubtful_ids
-        else:
-            matrix, labels, doubtful = to_matrix(source)
-        if ids is not None:
-            labels, doubtful = as_labels(ids), None
-            if len(labels) != matrix.shape[0]:
-                raise ValueError(f"ids has {len(labels)} labels for {matrix.shape[0]} rows.")
-        if labels is not None:
-            check_distinct(labels)
-        self._labels: pd.Index | None = labels
-        # Names that came with the rows and may or may not be those of the data's entities. On
-        # unlabelled weights they look made up, as libpysal's 0, 1, ... and Stata's W1, W2, ... do.
-        # On labelled weights they are the labels, and came from polars or xarray.
-        self._doubtful_ids: pd.Index | None = doubtful
+        is_weights = isinstance(source, Weights)
+        matrix, names = (source._matrix.copy(), source._names) if is_weights else to_matrix(source)
+        if isinstance(ids, RowNames):
+            names = ids
+        elif ids is not None:
+            names = RowNames(as_labels(ids), are_settled=True)
+        if names.labels is not None:
+            if len(names.labels) != matrix.shape[0]:
+                raise ValueError(f"ids has {len(names.labels)} labels for {matrix.shape[0]} rows.")
+            check_distinct(names.labels)
+        self._names: RowNames = names
         self._matrix: scipy_sparse.csr_array = matrix
         self._normalization: str | None = None
         # What models have worked out from these weights alone, for the next model to reuse.
         self._kept: dict[str, Any] = {}
         self._check_values()
-        if normalize == "auto" and isinstance(source, Weights):
+        if normalize == "auto" and is_weights:
             self._normalization = source._normalization
         elif normalize == "auto":
             self._normalize("row" if (matrix.data == 1).all() else None)
@@ -109,7 +110,7 @@ class Weights(Derived):
     @property
     def ids(self) -> pd.Index:
         """The entities' labels in the order of the rows; 0, 1, ... if there are none."""
-        return pd.RangeIndex(self._matrix.shape[0]) if self._labels is None else self._labels
+        return self._names.labels if self.labelled else pd.RangeIndex(self._matrix.shape[0])
 
     @property
     def sparse(self) -> scipy_sparse.csr_array:
@@ -124,7 +125,7 @@ class Weights(Derived):
     @property
     def labelled(self) -> bool:
         """Whether the rows have labels of their own."""
-        return self._labels is not None
+        return self._names.labels is not None
 
     @property
     def normalization(self) -> str:
@@ -145,31 +146,16 @@ class Weights(Derived):
         if labels.empty:
             raise ValueError("A subset needs at least one label.")
         check_distinct(labels)
-        names = self._doubtful_ids
-        if names is None:
-            return self._take(match_labels(labels, self.ids))
-        rows = pd.RangeIndex(len(names))
-        if not shared_labels(labels, names) and shared_labels(labels, rows) == len(labels):
-            if self.labelled:
-                warn(
-                    f"The weights have labels such as {listing(names[:3])}, but the subset was "
-                    "taken by row number and has none. Pass labels to keep them."
-                )
-            taken = self._take(match_labels(labels, rows))
-            taken._labels = None
-            return taken
-        positions = match_labels(labels, names)
-        if names.equals(rows) and positions.min() > 0:
-            warn(
-                "The weights have libpysal's default ids, which count the rows from 0, and the "
-                "subset keeps them as its labels. If your codes count from 1, first label the "
-                "weights with Weights(w, ids=...)."
-            )
-        return Weights(self, names)._take(positions)
+        advice = "First give the weights their labels, with Weights(w, ids=...)."
+        # Numbers that a file or a dict gave as labels are the ones that ``ids`` shows.
+        names = replace(self._names, are_settled=self.labelled)
+        own = names.matching(labels, "weights", advice)
+        weights = self if own is None else self._relabelled(own)
+        return weights._take(match_labels(labels, weights.ids))
 
     def summary(self) -> WeightsSummary:
         """The size, neighbours, normalisation, symmetry and islands, as a table to print."""
-        return describe(self._matrix, self._labels, self.normalization)
+        return describe(self._matrix, self._names.labels, self.normalization)
 
     def __repr__(self) -> str:
         size, links, islands = len(self.ids), self._matrix.nnz, len(self.islands)
@@ -213,24 +199,25 @@ class Weights(Derived):
         -----
         Weights of 0 and 1 that were not normalised come back so with ``normalize=None``.
         """
-        labels = self._labels if self.labelled else self._doubtful_ids
+        if (columns := self._names.distinct_columns) and not self._names.are_settled:
+            raise ValueError(
+                f"A file holds one label for each row, which may be that in {listing(columns)}. "
+                "Name it with ids= when you build the weights."
+            )
+        labels = self.ids if self.labelled else self._names.made_up
         write_weights(self._matrix, labels, path, format, layout, overwrite)
 
-    def _relabelled(self, labels: pd.Index | None) -> Weights:
+    def _relabelled(self, labels: pd.Index) -> Weights:
         """The same matrix, which is never changed in place, under other distinct labels."""
         other = object.__new__(Weights)
-        vars(other).update(vars(self), _labels=labels, _doubtful_ids=None, _kept={})
+        vars(other).update(vars(self), _names=RowNames(labels, are_settled=True), _kept={})
         return other
 
     def _take(self, positions: Array) -> Weights:
         """The rows and columns at ``positions``; a mere reordering changes no value."""
-        in_order = np.array_equal(positions, np.arange(len(self.ids)))
-        labels = (self.ids if in_order else self.ids[positions]) if self.labelled else None
-        taken = (
-            self._relabelled(labels)
-            if in_order
-            else Weights(self._matrix[positions][:, positions], labels, normalize=None)
-        )
+        if np.array_equal(positions, np.arange(len(self.ids))):
+            return self
+        taken = Weights(self._matrix[positions][:, positions], self._names.taking(positions), None)
         if len(positions) == len(self.ids):
             taken._normalization = self._normalization
         elif self._normalization is None and rows_sum_to_one(self._matrix):
@@ -241,25 +228,29 @@ class Weights(Derived):
 
     def _state(self) -> dict[str, Any]:
         """Plain arrays and labels, for saved results."""
-        state = {
+        names = self._names
+        return {
             "data": self._matrix.data,
             "indices": self._matrix.indices,
             "indptr": self._matrix.indptr,
-            "ids": None if self._labels is None else self._labels.tolist(),
+            "ids": None if names.labels is None else names.labels.tolist(),
             "normalization": self._normalization,
+            "doubtful_ids": None if names.made_up is None else names.made_up.tolist(),
+            "columns": {name: column.tolist() for name, column in names.columns.items()},
+            "are_settled": names.are_settled,
         }
-        if self._doubtful_ids is not None:
-            state["doubtful_ids"] = self._doubtful_ids.tolist()
-        return state
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Weights:
+        """Earlier releases wrote fewer keys."""
         size = len(state["indptr"]) - 1
         parts = (state["data"], state["indices"], state["indptr"])
-        weights = cls(scipy_sparse.csr_array(parts, (size, size)), state["ids"], normalize=None)
+        given = state["ids"], state.get("doubtful_ids")
+        labels, made_up = (None if ids is None else as_labels(ids) for ids in given)
+        columns = {name: as_labels(column) for name, column in state.get("columns", {}).items()}
+        names = RowNames(labels, made_up, columns, state.get("are_settled", True))
+        weights = cls(scipy_sparse.csr_array(parts, (size, size)), names, normalize=None)
         weights._normalization = state["normalization"]
-        if "doubtful_ids" in state:
-            weights._doubtful_ids = as_labels(state["doubtful_ids"])
         return weights
 
     def __getstate__(self) -> dict[str, Any]:
@@ -307,13 +298,15 @@ class Weights(Derived):
         cls,
         edges: Any,
         *,
-        symmetric: bool = False,
+        symmetric: bool | None = None,
+        values: str | None = None,
         ids: Any = None,
         normalize: str | None = "auto",
         origin: str | int | None = None,
         target: str | int | None = None,
         weight: str | int | None = None,
         time: str | int | None = None,
+        drop_diagonal: bool | None = None,
     ) -> Weights | dict[Any, Weights]:
         """Weights from a list of links.
 
@@ -323,8 +316,10 @@ class Weights(Derived):
             Pairs ``(i, j)``, which make j a neighbour of i, or triples ``(i, j, weight)``. A
             frame's columns are told from their names and content. A link listed twice counts
             once, and must have one weight.
-        symmetric : bool
-            Whether each link also goes the other way.
+        symmetric : bool, optional
+            Whether each link also goes the other way. A list in which hardly any does needs this.
+        values, drop_diagonal
+            As in :func:`read_weights`. A column that is named as distances holds no weights.
         ids : sequence, optional
             Every entity, islands included, in the order wanted. By default, those that start a
             link and then the rest, as they first appear.
@@ -340,27 +335,28 @@ class Weights(Derived):
         >>> sp.Weights.from_edges([("a", "b")], symmetric=True, ids=["a", "b", "c"])
         <Weights: 3 labelled entities, 2 links, 1 island, row-normalised>
         """
-        check_choice("symmetric", symmetric, (True, False))
+        options = Options(symmetric=symmetric, drop_diagonal=drop_diagonal, values=values)
         links = split_edges(edges, Choice(origin, target, weight, time))
         matrices, labels = link_matrices(links, ids)
-        if symmetric:
-            matrices = {period: mirrored(matrix, labels) for period, matrix in matrices.items()}
-        return cls._by_period(matrices, labels, normalize)
+        says_weights = weight is not None or links.column is None
+        contents = Contents.of_links(matrices, labels, links.column, says_weights)
+        names = RowNames(labels, are_settled=ids is not None)
+        return cls._by_period(weight_matrices(contents, options), names, normalize)
 
     @classmethod
     def _by_period(
-        cls, matrices: dict[Any, Any], labels: pd.Index | None, normalize: str | None
+        cls, matrices: dict[Any, Any], names: RowNames, normalize: str | None
     ) -> Weights | dict[Any, Weights]:
         """The weights of each period, all normalised alike; or those of the one period None."""
         if None in matrices:
-            return cls(matrices[None], labels, normalize)
+            return cls(matrices[None], names, normalize)
         if normalize == "auto":
             binary = all(np.isin(matrix.data, (0, 1)).all() for matrix in matrices.values())
             normalize = "row" if binary else None
         weights = {}
         for period, matrix in matrices.items():
             try:
-                weights[period] = cls(matrix, labels, normalize)
+                weights[period] = cls(matrix, names, normalize)
             except ValueError as error:
                 raise ValueError(f"In period {period!r}: {error}") from None
         return weights
@@ -388,8 +384,8 @@ class Weights(Derived):
         Parameters
         ----------
         coordinates : array, frame of pandas, polars or xarray, or GeoDataFrame of points
-            One row for each entity. Columns named ``lon`` and ``lat``, or ``x`` and ``y``, are
-            picked out by name.
+            One row for each entity. Columns with names such as ``lon`` and ``centroid_lat``, or
+            ``x`` and ``y``, are picked out.
         k : int, optional
             Link each entity to its k nearest others.
         radius : float or pair of floats, optional
@@ -408,7 +404,8 @@ class Weights(Derived):
             Keep all the points that tie for the k-th place, so that the order of the rows does
             not matter, or just the earliest rows. By default all, with a warning.
         ids : sequence or str, optional
-            The labels, or the column that holds them. By default a DataFrame's index.
+            The labels, or the column that holds them. By default a DataFrame's index, or
+            whichever column holds the entities of the data that the weights later meet.
         normalize
             As in :class:`Weights`. ``"auto"`` leaves weights with a ``decay`` as they are.
 
@@ -420,11 +417,10 @@ class Weights(Derived):
         """
         check_choice("lonlat", lonlat, (None, True, False))
         frame = as_pandas(coordinates)
-        labels = row_labels(frame, ids)
-        points, lonlat = point_array(frame, ids, frame is not coordinates, lonlat)
+        points, lonlat, names = read_points(frame, ids, lonlat, frame is not coordinates)
         matrix = distance_weights(
             points,
-            pd.RangeIndex(len(points)) if labels is None else labels,
+            pd.RangeIndex(len(points)) if names.labels is None else names.labels,
             k=k,
             radius=radius,
             decay=decay,
@@ -433,10 +429,7 @@ class Weights(Derived):
             lonlat=lonlat,
             ties=ties,
         )
-        weights = cls(matrix, labels, normalize)
-        if ids is None and frame is not coordinates:
-            weights._doubtful_ids = labels
-        return weights
+        return cls(matrix, names, normalize)
 
     @classmethod
     def from_polygons(
@@ -462,11 +455,13 @@ class Weights(Derived):
             Also link polygons that come this near, in the units of the map's coordinates. For
             ``"rook"`` their outlines must stay so near for more than four times this distance.
         ids : sequence or str, optional
-            The labels, or the column that holds them. By default the index.
+            The labels, or the column that holds them. By default the index, or whichever
+            column holds the entities of the data that the weights later meet.
         normalize
             As in :class:`Weights`.
         """
         if isinstance(polygons, (str, os.PathLike)):
             raise TypeError("Pass the polygons, such as geopandas.read_file(path), not a path.")
-        labels = row_labels(polygons, ids)
-        return cls(polygon_contiguity(polygons, contiguity, tolerance, labels), labels, normalize)
+        names = RowNames.of_map(polygons, ids)
+        matrix = polygon_contiguity(polygons, contiguity, tolerance, names.labels)
+        return cls(matrix, names, normalize)

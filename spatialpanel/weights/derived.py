@@ -10,8 +10,11 @@ from scipy import sparse
 from spatialpanel._checks import Array, check_choice, check_count, listing, require
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
-from spatialpanel.weights.labels import as_labels, match_labels
+from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
 from spatialpanel.weights.limits import check_links
+from spatialpanel.weights.row_names import RowNames
+
+_NAME_THEM = "Name the labels with ids=."
 
 
 @shown
@@ -22,6 +25,7 @@ class Derived:
     labelled: Any
     from_coordinates: Any
     _matrix: sparse.csr_array
+    _names: RowNames
 
     @classmethod
     def _built(cls, matrix: Any, labels: Any, normalize: str | None) -> Self:
@@ -100,8 +104,9 @@ class Derived:
         )
         column, labels = _by_entity(mass, None, "mass")
         sizes = _numbers(column, "mass")
-        if labels is not None and near.labelled:
-            sizes = sizes[match_labels(near.ids, labels, "mass")]
+        own = None if labels is None else near._names.matching(labels, "coordinates", _NAME_THEM)
+        if labels is not None and own is not None:
+            sizes = sizes[match_labels(own, labels, "mass")]
         elif labels is not None or len(sizes) != len(near.ids):
             raise ValueError(
                 f"mass must be an array of {len(near.ids):,} values in the order of the "
@@ -112,9 +117,7 @@ class Derived:
                 f"mass must be positive, unlike that of {listing(near.ids[sizes <= 0])}."
             )
         scaling = sparse.diags_array(sizes)
-        return cls._built(
-            scaling @ near._matrix @ scaling, near.ids if near.labelled else None, normalize
-        )
+        return cls._built(scaling @ near._matrix @ scaling, near._names, normalize)
 
     @classmethod
     def from_groups(cls, groups: Any, *, ids: Any = None, normalize: str | None = "auto") -> Self:
@@ -197,17 +200,30 @@ class Derived:
         return weights.W(neighbours, values, id_order=ids, silence_warnings=True)
 
     def _like(self, matrix: Any, normalize: str | None) -> Self:
-        return self._built(matrix, self.ids if self.labelled else None, normalize)
+        return self._built(matrix, self._names, normalize)
 
     def _matched(self: Any, other: Any) -> sparse.csr_array:
         """Another matrix, in the order of these weights."""
         other = other if isinstance(other, Derived) else type(self)(other)
-        if self.labelled != other.labelled or len(self.ids) != len(other.ids):
+        mine, theirs = self._names, other._names
+        # Rows that only a map's columns name are matched on a column that both have.
+        pairs = [(mine.labels, theirs.labels)] if self.labelled and other.labelled else []
+        pairs += [
+            (one, two)
+            for one in (mine.labels, *map(mine.columns.get, mine.distinct_columns))
+            for two in (theirs.labels, *map(theirs.columns.get, theirs.distinct_columns))
+            if one is not None and two is not None and shared_labels(one, two) == len(one)
+        ]
+        pairs.sort(key=lambda pair: pd.api.types.is_numeric_dtype(pair[0]) and not mine.are_settled)
+        is_bare = any(not (w.labelled or w._names.distinct_columns) for w in (self, other))
+        if not pairs and is_bare and not (self.labelled or other.labelled):
+            pairs = [(self.ids, other.ids)]
+        if not pairs or len(self.ids) != len(other.ids):
             raise ValueError(
                 f"{self!r} and {other!r} cannot be matched. They need the same entities, and "
-                "labels on both or on neither."
+                "labels on both or on neither. Name those with ids=."
             )
-        places = match_labels(self.ids, other.ids, "the other weights")
+        places = match_labels(pairs[0][0], pairs[0][1], "the other weights")
         return other._matrix[places][:, places]
 
 

@@ -147,6 +147,12 @@ def pairs_within(
     return (np.r_[first, second], np.r_[second, first]), np.tile(distances, 2)
 
 
+def nearest_distance(points: Array, lonlat: bool) -> float:
+    """That between the two nearest points, less what rounding may have added."""
+    chord = KDTree(points).query(points, [2])[0].min(keepdims=True)
+    return float(_distances(chord, lonlat)[0]) / (1 + _SAME_DISTANCE)
+
+
 def nearest_links(points: Array, k: int) -> sparse.csr_array:
     """0/1 links from each point to its k nearest, and to any that tie with those."""
     pairs = _nearest(KDTree(points), k, np.inf, "all", pd.RangeIndex(len(points)))

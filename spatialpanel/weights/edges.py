@@ -1,15 +1,14 @@
 """Assemble a sparse matrix from a list of links."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import Array, listing, plain, warn
-from spatialpanel.weights.column_names import names_distance
+from spatialpanel._checks import Array, listing, plain
 from spatialpanel.weights.edge_columns import Choice, assign_roles
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import as_labels, label_key, match_labels
@@ -24,6 +23,7 @@ class Links:
     targets: Sequence[Any]
     values: Array
     periods: Sequence[Any] | None = None
+    column: Any = None  # the name of that which held the values
 
 
 def split_edges(edges: Any, choice: Choice) -> Links:
@@ -36,15 +36,9 @@ def split_edges(edges: Any, choice: Choice) -> Links:
     names = list(edges.columns)
     columns = [edges.iloc[:, at].tolist() for at in range(len(names))]
     roles = assign_roles(names, columns, choice)
-    if roles.weight is not None and choice.weight is None and names_distance(names[roles.weight]):
-        name = names[roles.weight]
-        warn(
-            f"The column {name!r} seems to hold distances, and was used as weights, so the "
-            f"farthest neighbour counts most. Pass weight={name!r} to confirm that, weight=False "
-            "for equal weights, or a column of inverse distances."
-        )
     optional = (None if at is None else columns[at] for at in (roles.weight, roles.time))
-    return _links(columns[roles.origin], columns[roles.target], *optional)
+    links = _links(columns[roles.origin], columns[roles.target], *optional)
+    return links if roles.weight is None else replace(links, column=names[roles.weight])
 
 
 def _columns_of_tuples(edges: Any) -> list[list[Any]]:

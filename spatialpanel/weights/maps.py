@@ -1,41 +1,50 @@
-"""Take points and labels out of the containers that hold maps."""
+"""Find the coordinates in a map or a table, and tell whether they are degrees."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
-from spatialpanel._checks import Array, listing, suggestion, warn
-from spatialpanel.weights.column_names import counted_stem
-from spatialpanel.weights.labels import as_labels
+from spatialpanel._checks import Array, listing, warn
+from spatialpanel.weights.column_names import counted_stem, words_of
+from spatialpanel.weights.row_names import RowNames
 
-_LONGITUDE = {"lon", "long", "lng", "longitude", "经度"}
-_LATITUDE = {"lat", "latitude", "纬度"}
-
-
-def row_labels(source: Any, ids: Any) -> pd.Index | None:
-    """``ids``, or the column that it names, or an index that is more than pandas' counter."""
-    if isinstance(ids, str) and isinstance(source, pd.DataFrame):
-        if ids not in source.columns:
-            raise ValueError(f"ids={ids!r} is not a column.{suggestion(ids, source.columns)}")
-        ids = source[ids]
-    elif ids is None and isinstance(source, (pd.DataFrame, pd.Series)):
-        counter = source.index.name is None and source.index.equals(pd.RangeIndex(len(source)))
-        ids = None if counter else source.index
-    if ids is None:
-        return None
-    labels = as_labels(ids)
-    if len(labels) != len(source):
-        raise ValueError(f"ids has {len(labels)} labels for {len(source)} rows.")
-    return labels
+_PLACE = r"(intpt|cent(er|re|roid)?|coord|point|pt)?"
+# The words for the two axes, by whether they mean degrees.
+_AXES = {
+    True: (rf"{_PLACE}(lon|long|lng|longitude?)|经度", rf"{_PLACE}(lat|latitude?)|纬度"),
+    False: (rf"{_PLACE}x(coord)?|east(ing)?", rf"{_PLACE}y(coord)?|north(ing)?"),
+}
 
 
-def point_array(source: Any, ids: Any, converted: bool, lonlat: bool | None) -> tuple[Array, bool]:
-    """The coordinates, of shape (N, d), and whether they are degrees, by ``lonlat`` or the source.
+def map_axes(names: Sequence[Any]) -> tuple[int, int, bool] | None:
+    """The places of the names that run across and up a map, and whether they mean degrees.
+
+    A name may hold the word among others, as ``centroid_lat`` does, but the word alone wins.
+    """
+    words = [[word.rstrip("0123456789") for word in words_of(name)] for name in names]
+    for is_degrees, axes in _AXES.items():
+        found = [
+            [k for k, own in enumerate(words) if any(re.fullmatch(axis, word) for word in own)]
+            for axis in axes
+        ]
+        across, up = ([k for k in places if len(words[k]) == 1] or places for places in found)
+        if len(across) == len(up) == 1 and across != up:
+            return across[0], up[0], is_degrees
+    return None
+
+
+def read_points(
+    source: Any, ids: Any, lonlat: bool | None, converted: bool = False
+) -> tuple[Array, bool, RowNames]:
+    """The coordinates (N, d), whether they are degrees, and the names of their rows.
 
     A frame ``converted`` from polars or xarray may be three unnamed coordinates, as an array may.
     """
-    degrees = False
+    degrees, values, used = False, source, []
     if hasattr(source, "geom_type") and hasattr(source, "crs"):
         if not (source.geom_type == "Point").all():
             raise ValueError(
@@ -46,15 +55,16 @@ def point_array(source: Any, ids: Any, converted: bool, lonlat: bool | None) -> 
         unit = 1.0
         if degrees and (lonlat is None or lonlat):  # a geographic CRS may count in grads or radians
             unit = round(np.degrees(source.crs.axis_info[0].unit_conversion_factor), 14)
-        source = unit * np.column_stack([source.geometry.x, source.geometry.y])
+        values = unit * np.column_stack([source.geometry.x, source.geometry.y])
     elif isinstance(source, pd.DataFrame):
-        source, degrees = _coordinate_columns(
-            source.drop(columns=ids) if isinstance(ids, str) else source, converted
-        )
+        others = source.drop(columns=ids, errors="ignore") if isinstance(ids, str) else source
+        values, degrees = _coordinate_columns(others, converted)
+        used = list(values.columns)
+    names = RowNames.of_map(source, ids, used)
     try:
-        if isinstance(source, pd.DataFrame):
-            source = source.to_numpy(dtype=float, na_value=np.nan)
-        points = np.array(source, dtype=float)
+        if isinstance(values, pd.DataFrame):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        points = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"Coordinates must be numbers: {error}.") from error
     if points.ndim != 2 or len(points) < 2 or not 1 <= points.shape[1] <= 3:
@@ -62,16 +72,18 @@ def point_array(source: Any, ids: Any, converted: bool, lonlat: bool | None) -> 
             "Coordinates need a row for each of at least two entities, and one to three "
             f"columns, not the shape {points.shape}."
         )
-    return points, degrees if lonlat is None else lonlat
+    return points, degrees if lonlat is None else lonlat, names
 
 
 def _coordinate_columns(frame: pd.DataFrame, converted: bool) -> tuple[pd.DataFrame, bool]:
     names = [str(name).strip().casefold() for name in frame.columns]
-    for across, up in ((_LONGITUDE, _LATITUDE), ({"x"}, {"y"})):
-        found = [[at for at, name in enumerate(names) if name in axis] for axis in (across, up)]
-        if len(found[0]) == len(found[1]) == 1:
-            height = [names.index("z")] if "z" in names and "x" in across else []
-            return frame.iloc[:, found[0] + found[1] + height], across is _LONGITUDE
+    if (axes := map_axes(frame.columns)) is not None:
+        across, up, is_degrees = axes
+        height = [names.index("z")] if "z" in names and names[across] == "x" else []
+        return frame.iloc[:, [across, up, *height]], is_degrees
+    numeric = frame.loc[:, list(map(types.is_numeric_dtype, frame.dtypes))]
+    if numeric.shape[1] == 2 and (numeric % 1).any().all():
+        return numeric, False
     if len(names) == 3 and converted:
         if names != ["0", "1", "2"] and counted_stem(names) is None:
             warn(

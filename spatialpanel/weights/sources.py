@@ -10,15 +10,15 @@ from scipy import sparse
 from spatialpanel._checks import listing
 from spatialpanel.weights.frames import as_square_frame
 from spatialpanel.weights.labels import as_labels, match_labels
+from spatialpanel.weights.row_names import RowNames
 
 
-def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None, pd.Index | None]:
-    """A private float copy of ``source``, its labels if it has any, and its doubtful ids."""
-    labels = doubtful = None
+def to_matrix(source: Any) -> tuple[sparse.csr_array, RowNames]:
+    """A private float copy of ``source``, and whatever names its rows."""
+    labels = made_up = None
     frame = as_square_frame(source)
     if isinstance(frame, pd.DataFrame):
-        values, labels = _from_frame(frame)
-        source, doubtful = values, None if frame is source else labels
+        source, labels = _from_frame(frame)
     elif isinstance(source, Mapping):
         source, labels = _from_neighbours(source)
     elif hasattr(source, "sparse") and (
@@ -27,7 +27,7 @@ def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None, pd.Index 
         labels = as_labels(source.unique_ids if hasattr(source, "unique_ids") else source.id_order)
         source = source.sparse
         if labels.equals(pd.RangeIndex(len(labels))):
-            labels, doubtful = None, labels
+            labels, made_up = None, labels
     elif isinstance(source, (str, bytes)) or hasattr(source, "__fspath__"):
         raise TypeError(f"To load weights from a file, call read_weights({str(source)!r}).")
     if not sparse.issparse(source):
@@ -40,7 +40,7 @@ def to_matrix(source: Any) -> tuple[sparse.csr_array, pd.Index | None, pd.Index 
         # Older SciPy takes only 32-bit indices in its graph routines and factorisations.
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix, labels, doubtful
+    return matrix, RowNames(labels, made_up)
 
 
 def check_distinct(labels: pd.Index) -> None:

@@ -5,6 +5,8 @@ The long mode checks a range of seeds and prints its counts:
     python -m tests.combinations.properties 1000 2000
 """
 
+import io
+import re
 import signal
 import sys
 import traceback
@@ -14,6 +16,7 @@ from unittest import mock
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -24,6 +27,7 @@ from tests.combinations.cases import draw
 from tests.combinations.dense_system import DenseSystem
 
 MOST_SECONDS = 120  # for one seed of the long mode, past which a search has stalled
+MARKER = 7.123456789
 
 
 def attempt(counts, kind, call, *args):
@@ -169,10 +173,12 @@ def effects_are_dense_responses(case, res, counts):
     names = {"z", "v", "flag"} | ({"u"} if res.thresholds is None else set())  # a step has no slope
     for name in names & set(table.index.unique("variable")):
         values = dense.grids[name]
-        ends = np.diff(np.sort(values[:, dense.periods], axis=None))[[0, -1]]
-        if name in res._state.layout.by and ends.min() < 10 * step:
-            continue  # a curve is flat beyond its ends, so a slope just inside depends on the step
-        change = (1, 0, 1) if name == "flag" else (values + step, values - step, 2 * step)
+        inside = values  # a curve is flat beyond its ends, so the rows there step inwards
+        if name in res._state.layout.by:
+            used = values[:, dense.periods]
+            moved = values.clip(used.min() + step, used.max() - step)
+            inside = np.where(np.abs(moved - values) < 2 * step, moved, values)
+        change = (1, 0, 1) if name == "flag" else (inside + step, inside - step, 2 * step)
         path = dense.impulse(dense.jacobians(name, *change), 5)
         agree(table.loc[name, "coef"], path[0], res, counts, close)
         for permanent, expected in ((False, path), (True, path.cumsum(axis=0))):
@@ -202,9 +208,61 @@ def events_are_dense_responses(case, res, counts):
     agree(table["coef"], expected.ravel(), res, counts, 1e-6 * (1 + np.abs(expected).max()))
 
 
-def a_saved_fit_refits_to_itself(case, res, counts):
-    assert_allclose(z_values(reloaded(res).refit()), z_values(res), rtol=2e-3, atol=2e-3)
-    counts["refits compared"] += 1
+def unread_cells_change_nothing_and_are_not_saved(case, res, counts):
+    """Markers stand in unread columns, in rows outside the subset and in the caller's variables."""
+    strangers = case.data[case.data["id"] == 3].assign(id=999)
+    others = pd.concat([case.future, strangers]).assign(**dict.fromkeys("yxzuvab", MARKER))
+    data = pd.concat([case.data, others], ignore_index=True)
+    data = data.assign(private="MARKER", salary=MARKER + 0 * data["y"])
+    unread = [name for name in "vab" if not re.search(rf"\b{name}\b", repr(case))]
+    secret = data = data.assign(**dict.fromkeys(unread, MARKER))  # noqa: F841
+    other = res.refit(data=data, subset=data.index < len(case.data))
+    assert_allclose(z_values(other), z_values(res), rtol=2e-3, atol=2e-3)
+    for remove_data in (False, True):
+        other.save(file := io.BytesIO(), remove_data)
+        assert b"MARKER" not in file.getvalue()
+        assert np.float64(MARKER).tobytes() not in file.getvalue()
+    # Without data, only the last periods stay, as far as forecasts look back to them.
+    for name in "yxvab":
+        left = sum(value.tobytes() in file.getvalue() for value in case.data[name].to_numpy())
+        assert left <= 3 * len(case.labels), name
+    bare, table = sp.load(io.BytesIO(file.getvalue())), attempt(Counter(), "", res.impacts)
+    if not isinstance(res.smoother, sp.LocalLinear):  # which is then read from a fine grid
+        assert str(bare.summary()) == str(other.summary())
+    if table is not None:
+        assert_allclose(bare.impacts(), other.impacts(), rtol=1e-7, atol=1e-9)
+    assert_allclose(z_values(reloaded(other).refit()), z_values(res), rtol=2e-3, atol=2e-3)
+    counts["refits compared"] += 2
+
+
+def the_bootstrap_is_a_covariance_too(case, res, counts):
+    if len(case.labels) % 3:
+        return
+    drawn = attempt(Counter(), "", lambda: res.bootstrap(5, rng=0, progress=False))
+    if drawn is not None:
+        own = {key: value for key, value in case.how.items() if key.startswith("cov_")}
+        asked = res.refit(cov_type="bootstrap", cov_kwds={"reps": 5, "rng": 0, **own})
+        assert_allclose(asked.bse, drawn.bse, rtol=5e-3)
+        for name in ("event_study", "impacts", "save", "summary"):
+            attempt(counts, "calls", CALLS[name], asked, case)
+
+
+def new_data_may_skip_periods(case, res, counts):
+    if "gaps" in case.quirks or attempt(Counter(), "", res.impacts) is None:
+        return  # a gap's stand-in is its entity's mean over the rows that are given
+    last = case.data["t"].max()
+    rows = case.data[case.data["t"].isin([3, last])]
+    if "event(" in case.formula:  # the rows must leave no doubt about a cohort's date
+        rows = case.data[case.data["t"].isin([last - 3, last])]
+    found = attempt(counts, "calls", lambda: res.predict(rows, dynamic=False))
+    if found is not None:
+        agree(found, res.predict(dynamic=False)[rows.index], res, counts)
+    if not (res._state.layout.first or re.search(r"lag\(|diff\(", case.formula)):
+        changed = {"x": 0.0, "d": False}
+        whole = attempt(Counter(), "", res.counterfactual, case.data.assign(**changed), "period")
+        if whole is not None:
+            part = res.counterfactual(rows.assign(**changed), "period")
+            agree(part, whole.loc[part.index], res, counts)
 
 
 PROPERTIES = (
@@ -216,7 +274,9 @@ PROPERTIES = (
     impacts_are_responses,
     effects_are_dense_responses,
     events_are_dense_responses,
-    a_saved_fit_refits_to_itself,
+    unread_cells_change_nothing_and_are_not_saved,
+    the_bootstrap_is_a_covariance_too,
+    new_data_may_skip_periods,
 )
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import spatialpanel as sp
-from spatialpanel.postestimation.regimes import profiles
+from spatialpanel.postestimation.regimes import profiles, threshold_frame
 from tests.combinations.calls import reloaded
 from tests.panels import QML, build, quietly, random_weights
 
@@ -149,8 +149,10 @@ def test_a_saved_fit_keeps_its_set_and_its_plot():
     res = fit()
     bare = reloaded(res, remove_data=True)
     pd.testing.assert_frame_equal(bare.thresholds, res.thresholds)
-    ratios = bare.plot_thresholds().axes[0].lines[0].get_ydata()
-    assert_allclose(ratios, profiles(res._state)[0][1])
+    for alpha in (0.5, 0.1, 0.001):
+        assert_allclose(*(threshold_frame(one._state, alpha) for one in (bare, res)))
+    drawn, whole = bare.plot_thresholds().axes[0].lines[0].get_data(), profiles(res._state)[0]
+    assert_allclose(drawn[1], np.interp(drawn[0], *whole))
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,7 @@ def test_a_saved_fit_keeps_its_set_and_its_plot():
     [
         (lambda: sp.Threshold(4), "limit of 3"),
         (lambda: sp.Threshold(trim=0.5), "trim must"),
-        (lambda: sp.Threshold(at="a"), "at must"),
+        (lambda: fit(smoother=sp.Threshold(at="a")), "at must"),
         (lambda: fit(smoother=sp.Threshold(at=9)), "without rows"),
         (lambda: fit(smoother=sp.Threshold(2, trim=0.4)), "Lower trim"),
         (lambda: fit(how={"estimator": "iv"}), "plain likelihood"),

@@ -96,3 +96,15 @@ def test_an_entity_with_too_many_gaps_is_left_out():
     with pytest.warns(UserWarning, match="The gaps of 0 leave fewer"):
         found = sp.unit_root_test(broken)
     assert found.statistic == pytest.approx(quietly(sp.unit_root_test, y.drop(0)).statistic)
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_with_gaps_cd_takes_each_pair_in_the_periods_that_it_shares(local):
+    rng, w = np.random.default_rng(0), random_weights(15)
+    values = pd.DataFrame(rng.normal(size=(12, 15)).cumsum(axis=0)).mask(rng.random((12, 15)) < 0.3)
+    # Pesaran (2004), section 9, with pandas' pairwise correlations.
+    shared = values.notna().astype(int).T @ values.notna().astype(int)
+    pairs = np.triu((shared > 2) & ((w > 0) | (not local)), 1)
+    wanted = (shared**0.5 * values.corr()).to_numpy()[pairs].sum() / pairs.sum() ** 0.5
+    series = values.T.stack().dropna().rename("y")
+    assert sp.cd_test(series, w=w if local else None).statistic == pytest.approx(wanted)

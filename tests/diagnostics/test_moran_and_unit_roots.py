@@ -68,7 +68,8 @@ def test_unlabelled_weights_keep_the_rows_of_entities_that_never_have_a_value(la
     holes["id"] = holes["id"].map(label)
     labelled = sp.Weights(W, [label(k) for k in range(20)])
     expected = quietly(sp.moran, column, holes, w=labelled, **KEYS)
-    assert_allclose(sp.moran(column, holes, w=W, **KEYS), expected)
+    with pytest.warns(UserWarning, match="cut down to the rest"):
+        assert_allclose(sp.moran(column, holes, w=W, **KEYS), expected)
     without_them = labelled.subset(sorted(set(holes.dropna()["id"]))).sparse
     assert_allclose(sp.moran(column, holes, w=without_them, **KEYS), expected)
 

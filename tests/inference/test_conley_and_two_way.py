@@ -109,9 +109,9 @@ def test_conley_errors_are_the_sum_over_all_pairs_of_rows(lags):
     assert_allclose(without_our_factor(res), np.diag(influence.T @ kernel @ influence) ** 0.5)
 
 
-def test_with_no_pair_in_reach_conley_errors_are_the_clusters():
+def test_with_one_pair_in_reach_conley_errors_are_nearly_the_clusters():
     model = build(sp.SpatialLag, DATA, W, effects="random")
-    res = model.fit(cov_type="conley", cov_kwds={**NEAR, "cutoff": 1e-9})
+    res = model.fit(cov_type="conley", cov_kwds={**NEAR, "cutoff": 0.0153})
     # Only the clusters apply their factor of 60 / 59 to the pairs' part of the variance.
     assert_allclose(res.bse, model.fit(cov_type="cluster").bse, rtol=0.005)
 

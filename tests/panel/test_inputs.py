@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.panel.formula import Formula
 from tests.panels import QML, build, quietly, random_weights, simulate
 
 N, T = 12, 14
@@ -109,7 +108,8 @@ NAMES = np.array([f"New {letter}ork" for letter in "ABCDEFGHIJKL"])
 )
 def test_entities_match_across_spellings(in_data, in_weights):
     w = W if in_weights is None else pd.DataFrame(W, in_weights, in_weights).iloc[::-1, ::-1]
-    res = dynamic(DATA.assign(id=pd.Series(in_data).array.take(DATA["id"].to_numpy())), w)
+    data = DATA.sort_values("id")
+    res = dynamic(data.assign(id=pd.Series(in_data).array.take(data["id"].to_numpy())), w)
     assert_allclose(res.params, CLEAN)
     assert set(res.entity_effects.index) == set(in_data)
     assert ("sorted entities" in " ".join(str(res.summary()).split())) == (in_weights is None)
@@ -224,11 +224,3 @@ def test_numeric_codes_in_text_may_be_declared_categories():
 def test_blank_rows_from_a_spreadsheet_are_ignored():
     padded = pd.concat([DATA, pd.DataFrame(np.nan, [900, 901], DATA.columns)])
     assert_allclose(quietly(dynamic, padded).params, CLEAN)
-
-
-@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
-@pytest.mark.parametrize("text", ["x + np.exp(z)", " 0 + np.log(u)+x", "1", "1 + z + x"])
-def test_plain_terms_are_what_the_engines_make_of_them(text, engine):
-    formula = Formula.on(text, engine, DATA, {"np": np})
-    pd.testing.assert_frame_equal(formula._plain, formula._learnt[0], check_column_type=False)
-    assert list(formula.terms.values()) == [[name] for name in formula.table]

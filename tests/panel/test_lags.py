@@ -141,19 +141,33 @@ def test_a_lag_of_the_outcome_among_the_instruments_warns():
         build(sp.SpatialLag, DATA, W, endogenous="x", instruments="lag(y)")
 
 
-@pytest.mark.parametrize(
-    ("kept", "formula", "options", "message"),
-    [
-        ("t % 3 == 0", "y ~ diff(x)", {}, "now spans 3 of the data's periods"),
-        ("t % 2 == 1", "y ~ x", {"dynamic": True}, "now spans 2 of the data's periods"),
-        ("t >= 3", "y ~ lag(x)", {}, "15 rows, first in period 3, lose theirs"),
-    ],
-)
-def test_a_subset_that_changes_a_lag_keeps_its_numbers_and_warns(kept, formula, options, message):
-    with pytest.warns(UserWarning, match=f"{message}.*Stata's `if`"):
-        model = build(sp.SpatialLag, DATA, W, formula, subset=DATA.eval(kept), **options)
-    alone = quietly(build, sp.SpatialLag, DATA.query(kept), W, formula, **options)
-    assert_allclose(model.exog, alone.exog)
+@pytest.mark.parametrize("kept", ["t % 3 == 0", "t >= 3", "t >= 3 and id < 12", "u > -0.8"])
+def test_a_subset_applies_after_the_lags(kept):
+    subset = DATA.eval(kept)
+    found = quietly(build, sp.SpatialLag, DATA, W, "diff(y) ~ lag(x, 2)", subset=subset)
+    known = quietly(build, sp.SpatialLag, by_hand(DATA), W, "dy ~ x2", subset=subset)
+    assert_allclose(quietly(found.fit, **QML).params, quietly(known.fit, **QML).params)
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+def test_a_dynamic_model_starts_from_the_periods_before_its_subset(lags):
+    options = {"dynamic": True, "lags": lags}
+    res = silently(sp.SpatialLag, DATA, W, subset=DATA["t"] >= 4, **options)
+    assert res.nobs == 15 * 4
+    cut = silently(sp.SpatialLag, DATA[DATA["t"] >= 4 - lags], W, **options)
+    assert_allclose(res.params, cut.params)
+    with pytest.raises(ValueError, match="needs consecutive periods"):
+        build(sp.SpatialLag, DATA, W, subset=DATA["t"] % 2 == 1, **options)
+
+
+def test_the_long_run_impact_of_a_subset_counts_lags_from_outside_it():
+    subset = DATA["t"] % 2 == 1
+    res = silently(sp.SpatialLag, DATA, W, "y ~ x + lag(x)", subset=subset)
+    # Each row of W sums to one, so the total impact is the sum of the slopes over 1 - rho.
+    wanted = (res.params["x"] + res.params["lag(x)"]) / (1 - res.params["rho"])
+    for one in (res, pickle.loads(pickle.dumps(res))):
+        found = one.marginal_impacts("x", horizon="long").loc[("x", "total"), "coef"]
+        assert found == pytest.approx(wanted)
 
 
 def test_a_subset_that_changes_no_lag_is_silent():

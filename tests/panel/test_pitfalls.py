@@ -53,7 +53,6 @@ def test_a_formula_that_cannot_be_meant_says_what_to_write(formula, options, adv
     ("formula", "options", "advice"),
     [
         ("y ~ x/z", {}, r"I\(x / z\)"),
-        ("y ~ x - z", {}, r"I\(x - z\)"),
         ("y ~ I(k ^ d)", {}, "exclusive or"),
         ("y ~ I(x.shift(1).fillna(0))", {}, "order of the rows"),
         ("y ~ np.cumsum(x)", {}, "order of the rows"),

@@ -1,4 +1,4 @@
-"""Unlabelled weights are matched in the right order, or the doubt is spoken."""
+"""Unlabelled weights are matched in the right order, or refused."""
 
 import warnings
 
@@ -27,19 +27,24 @@ def named(names):
 @pytest.mark.parametrize(
     ("data", "reason"),
     [
-        (named(UNSORTED), "starting with 'm'"),
-        (named([53, 7, 90, 12, 40, 41, 66, 2, 18, 19, 77, 30]), "starting with 53"),
+        (named(UNSORTED), "list them in another order"),
+        (named([53, 7, 90, 12, 40, 41, 66, 2, 18, 19, 77, 30]), "list them in another order"),
         (named([f"r{k + 1}" for k in range(12)]).sort_values("id"), "character code"),
         (named(list("aBcDeFgHiJkL")).sort_values("id"), "character code"),
         (named(list("aébcdfghijkl")).sort_values("id"), "character code"),
         (named(UNSORTED).astype({"id": pd.CategoricalDtype(UNSORTED)}), "categories of 'id'"),
     ],
 )
-def test_a_doubtful_order_warns_with_the_first_pairs_and_keeps_the_sorted_order(data, reason):
-    with pytest.warns(UserWarning, match=rf"row 1 is .*{reason}.*ids=\["):
-        res = build(sp.SpatialLag, data, W).fit()
-    as_sorted = sp.Weights(W, ids=sorted(set(data["id"])))
-    assert_allclose(res.params, build(sp.SpatialLag, data, as_sorted).fit().params)
+def test_a_doubtful_order_is_refused_wherever_weights_are_taken(data, reason):
+    keys = {"entity": "id", "time": "t"}
+    for call in (
+        lambda: build(sp.SpatialLag, data, W),
+        lambda: build(sp.SpatialLag, data, sp.Weights(W, data["id"].unique()), durbin_w=W),
+        lambda: sp.moran("y", data, w=W, **keys),
+        lambda: sp.spatial_lag("y", data, w=W, **keys),
+    ):
+        with pytest.raises(ValueError, match=rf"order is in doubt.*{reason}.*ids=\["):
+            call()
 
 
 @pytest.mark.parametrize(
@@ -57,17 +62,30 @@ def test_a_plain_order_is_silent(data):
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])
-@pytest.mark.parametrize("w", [W, [W] * 6])
-def test_an_ordered_categorical_has_its_own_order_in_the_fit_and_in_prediction(library, w):
+def test_an_ordered_categorical_leaves_the_order_in_doubt(library):
     data = named(UNSORTED).sample(frac=1, random_state=1)
     if library == "polars":
         data = pl.DataFrame(data.to_dict("list")).cast({"id": pl.Enum(["unused", *UNSORTED])})
     else:
         data = data.astype({"id": pd.CategoricalDtype(["unused", *UNSORTED], ordered=True)})
-    with pytest.warns(UserWarning, match="row 1 is 'm'.*order of the categories"):
-        res = build(sp.SpatialLag, data, w).fit()
+    with pytest.raises(ValueError, match="categories of 'id' have another order"):
+        build(sp.SpatialLag, data, W)
+    res = build(sp.SpatialLag, data, sp.Weights(W, ids=UNSORTED)).fit()
     assert_allclose(res.params, RIGHT)
-    assert_allclose(quietly(res.predict, named(UNSORTED), w=W), res.predict(named(UNSORTED)))
+    with pytest.raises(ValueError, match="order is in doubt"):
+        res.predict(named(UNSORTED), w=W)
+
+
+@pytest.mark.parametrize("kept", ["id < 8", "id % 3 > 0 and t > 1"])
+def test_unlabelled_weights_are_matched_before_the_subset(kept):
+    subset = DATA.eval(kept)
+    found, labelled = (
+        quietly(build, sp.SpatialLag, DATA, w, subset=subset) for w in (W, sp.Weights(W, range(12)))
+    )
+    assert_allclose(quietly(found.fit).params, quietly(labelled.fit).params)
+    rows = DATA["id"][subset].unique()
+    cut = quietly(build, sp.SpatialLag, DATA, W[np.ix_(rows, rows)] > 0, subset=subset)
+    assert cut.endog.shape == found.endog.shape
 
 
 def test_polars_frames_and_columns_count_as_pandas_do():
@@ -94,21 +112,15 @@ def test_libpysals_default_ids_are_positions_unless_the_data_use_them():
     w = libpysal.weights.full2W(W)
     assert_allclose(build(sp.SpatialLag, DATA.assign(id=DATA["id"] + 1), w).fit().params, RIGHT)
     assert_allclose(build(sp.SpatialLag, named(list("abcdefghijkl")), w).fit().params, RIGHT)
-    some = DATA[DATA["id"] != 5]
-    found, labelled = (
-        quietly(build, sp.SpatialLag, some, v) for v in (w, sp.Weights(W, range(12)))
-    )
-    assert_allclose(found.fit().params, labelled.fit().params)
     from_one = DATA[DATA["id"] < 11].assign(id=lambda d: d["id"] + 1)
+    for numbered in (w, dict.fromkeys(DATA["t"], w)):
+        with pytest.raises(ValueError, match="ids="):
+            build(sp.SpatialLag, from_one, numbered)
     among_the_rest = build(sp.SpatialLag, from_one, sp.Weights(W, range(12)).subset(range(1, 12)))
-    for numbered in (w, sp.Weights(W, range(12)), dict.fromkeys(DATA["t"], w)):
-        with pytest.warns(UserWarning) as caught:
-            model = build(sp.SpatialLag, from_one, numbered)
-        assert "no entity 0" in str(caught[0].message)
-        assert_allclose(quietly(model.fit).params, among_the_rest.fit().params)
+    named_so = quietly(build, sp.SpatialLag, from_one, sp.Weights(W, ids=range(12)))
+    assert_allclose(quietly(named_so.fit).params, among_the_rest.fit().params)
 
 
-def test_polars_names_that_match_no_entity_warn_and_go_by_position():
-    with pytest.warns(UserWarning, match="None of the weights' labels"):
-        res = build(sp.SpatialLag, DATA, pl.DataFrame(W, UNSORTED, orient="row")).fit()
-    assert_allclose(res.params, RIGHT)
+def test_polars_names_that_match_no_entity_are_refused():
+    with pytest.raises(ValueError, match="missing from the weights"):
+        build(sp.SpatialLag, DATA, pl.DataFrame(W, UNSORTED, orient="row"))

@@ -267,9 +267,8 @@ def test_it_composes_with_the_other_parts(options, estimator, monkeypatch):
     if len(data) == len(LONG):
         assert_allclose(again.predict(data).dropna(), res.predict(), atol=1e-6)
     again.remove_data()
-    assert_allclose(
-        again.impacts(horizon, by="entity"), res.impacts(horizon, by="entity"), atol=1e-8
-    )
+    by = None if again._state.layout.rho and again._state.layout.rho.is_stand_in else "entity"
+    assert_allclose(again.impacts(horizon, by=by), res.impacts(horizon, by=by), atol=1e-8)
     if "rho_by" in options:
         assert again.test_constancy("rho").pvalue == pytest.approx(res.test_constancy("rho").pvalue)
     if "rho" not in res.params and "rho[a]" not in res.params:

@@ -88,9 +88,8 @@ def test_dummies_and_categories_give_contrasts():
 
 def test_the_index_of_rho_moves_the_prediction_by_its_impact():
     res, step = fit(rho_by="s"), 1e-5
-    inside = DATA["s"].between(DATA["s"].min(), DATA["s"].max(), "neither")
-    up, down = (quietly(res.predict, DATA.assign(s=DATA["s"] + sign * step)) for sign in (1, -1))
-    assert not inside.all()  # beyond the two ends rho is held, in both answers
+    s = DATA["s"].clip(DATA["s"].min() + step, DATA["s"].max() - step)  # the ends step inwards
+    up, down = (res.predict(DATA.assign(s=s + sign * step)) for sign in (1, -1))
     assert total(res.marginal_impacts("s"), "s")[0] == pytest.approx(
         (up - down).mean() / (2 * step), rel=1e-3
     )

@@ -179,9 +179,14 @@ def test_the_samples_prediction_ignores_the_outcomes_beside_a_gap(effects):
     assert_allclose(res.predict(), quietly(res.predict, gappy), atol=0.1)
 
 
-def test_a_term_that_depends_on_other_rows_warns():
-    with pytest.warns(UserWarning, match=r"x.mean\(\)\)' would not give the fitted values"):
-        build(sp.SpatialLag, DATA, W, "y ~ z + I(x - x.mean())").fit().predict(FUTURE)
+def test_a_term_keeps_the_samples_mean_and_one_that_ranks_the_rows_warns():
+    found, right = (
+        build(sp.SpatialLag, DATA, W, f"y ~ z + {term}").fit().predict(FUTURE)
+        for term in ("I(x - x.mean())", "center(x)")
+    )
+    assert_allclose(found, right)
+    with pytest.warns(UserWarning, match=r"x.rank\(\)\)' would not give the fitted values"):
+        build(sp.SpatialLag, DATA, W, "y ~ z + I(x.rank())").fit().predict(FUTURE)
 
 
 def test_new_data_without_rows_is_refused():
@@ -200,3 +205,11 @@ def test_forecast_intervals_allow_for_coming_time_effects():
         )
         covered.append(future["y"].between(table["lower"], table["upper"]).mean())
     assert 0.87 < np.mean(covered) < 0.99  # 0.95, within three errors of 80 common shocks
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_a_cell_that_is_absent_for_want_of_an_outcome_stays_absent(dynamic):
+    data = DATA.assign(y=DATA["y"].mask(DATA.index.isin([20, 41])))
+    res = quietly(quietly(build, sp.SpatialLag, data, W, missing="absent", dynamic=dynamic).fit)
+    assert_allclose(res.predict(data)[res.predict().index], res.predict())
+    assert res.counterfactual(data)["coef"].abs().max() < 1e-9

@@ -44,6 +44,8 @@ CORRECTED = {
     ],
     # A smooth term's constancy was tested against zero, and not against a line.
     ("0.2.0", "smooth"): [("curve_summary", "p_constant")],
+    # The draws are others, and ties count in both tails.
+    ("0.3.0", "choices"): [("local Moran", "pvalue"), ("local Moran", "qvalue")],
 }
 ERRORS = ("se", "pvalue", "lower", "upper")
 # Corrections that reach many steps, under a pattern of their versions and names.

@@ -50,3 +50,14 @@ def test_values_that_are_not_by_entity_are_refused(res):
         res.plot_map(pd.Series([1.0, 2.0], [0, 0]))
     with pytest.raises(TypeError, match="Series by entity"):
         res.plot_map([1, 2])
+
+
+@pytest.mark.parametrize("kind", ["float64", "Float64"])
+def test_infinite_and_missing_values_leave_the_others_their_colours(res, kind):
+    values = pd.Series(np.arange(N, dtype=float) - 5)
+    odd = values.mask(values == 3, -np.inf)
+    table = pd.DataFrame({"coef": odd, "lower": values.mask(values == 4) - 1, "upper": values + 1})
+    found, right = (
+        res.plot_map(one).axes[0].collections[0] for one in (table.astype(kind), values)
+    )
+    assert_allclose(*(np.delete(one.get_facecolors(), 8, 0) for one in (found, right)))

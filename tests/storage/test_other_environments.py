@@ -14,7 +14,7 @@ import pytest
 from pandas.testing import assert_series_equal
 
 import spatialpanel as sp
-from spatialpanel.storage import bytecode, files, pickles, values
+from spatialpanel.storage import bytecode, files, pickles, scopes
 from tests.release.saved.make import DATA, W
 
 KEYS = {"w": W, "entity": "id", "time": "t"}
@@ -60,6 +60,7 @@ def as_format_3(res):
     state = pickle.loads(res.__reduce__()[1][0]["state"])
     for formula in state["layout"]["formulas"].values():
         formula["namespace"] = formula["namespace"]["packed"]
+    state["layout"]["row_order"] = None
     state["record"]["rho_curve"] = state["record"].pop("undersmoothed")
     return {**state, "format": 3, "version": "0.2.0"}
 
@@ -70,7 +71,7 @@ def test_any_flipped_bit_or_lost_end_is_refused_before_anything_is_unpickled(res
     size = 8 * len(payload)
     bits = [*range(8 * 200), *rng.integers(size, size=300), *range(size - 8 * 120, size)]
     ends = [*range(200), *rng.integers(len(payload), size=100), len(payload) - 1]
-    monkeypatch.setattr(files, "unpickle", lambda _: pytest.fail("it was unpickled"))
+    monkeypatch.setattr(files, "unpickle", lambda *_: pytest.fail("it was unpickled"))
     for damaged in [*(flipped(payload, bit) for bit in bits), *(payload[:end] for end in ends)]:
         with pytest.raises(ValueError, match="is damaged"):
             sp.load(io.BytesIO(damaged))
@@ -114,7 +115,7 @@ def test_a_function_from_another_python_stops_only_prediction_from_new_data(monk
     own = sp.SpatialLag.from_formula("y ~ halved(x)", DATA, **KEYS).fit()
     imported = sp.SpatialLag.from_formula("y ~ bent(x)", DATA, **KEYS).fit()
     with monkeypatch.context() as patch:
-        patch.setattr(values, "PYTHON", "cpython-399")
+        patch.setattr(scopes, "PYTHON", "cpython-399")
         payloads = saved(own), saved(imported)
     # Saving again here must not pass the bytecode off as this Python's.
     own_again, imported_again = (pickle.loads(saved(pickle.loads(one))) for one in payloads)
@@ -164,7 +165,7 @@ def test_an_older_file_runs_its_function_only_if_this_python_compiled_it():
 def test_the_zones_of_pytz_load_without_it(name, arguments, zone, monkeypatch):
     monkeypatch.setitem(sys.modules, "pytz", None)
     call = pickle.dumps(arguments, 0).removesuffix(pickle.STOP) + pickle.REDUCE + pickle.STOP
-    assert pickles.unpickle(f"cpytz\n{name}\n".encode() + call) == zone
+    assert pickles.unpickle(f"cpytz\n{name}\n".encode() + call, False) == zone
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ lag(x)"])

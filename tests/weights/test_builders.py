@@ -177,7 +177,7 @@ FRAME = pd.DataFrame(TRIPLES, columns=["from", "to", "weight"])
     ],
 )
 def test_forms_of_an_edge_list_agree(edges):
-    w = Weights.from_edges(edges)
+    w = Weights.from_edges(edges, symmetric=False, values="weights")
     assert list(w.ids) == ["a", "b", "c"]
     assert_array_equal(dense(w), [[0, 2, 0], [0, 0, 3], [4, 0, 0]])
 

@@ -142,8 +142,8 @@ def test_a_distance_is_known_by_any_word_of_its_name(read, name, parts):
     names = ",".join({"a": "p", "b": "q"}.get(part, name) for part in parts)
     with pytest.warns(UserWarning, match="seems to hold distances"):
         assert_array_equal(dense(read(text(names, parts), normalize=None)), LINKS)
-    with pytest.warns(UserWarning, match="farthest neighbour counts most"):
-        assert Weights.from_edges(table(names, parts)).sparse.max() >= 90
+    with pytest.warns(UserWarning, match="seems to hold distances"):
+        assert Weights.from_edges(table(names, parts), normalize=None).sparse.max() == 1
     assert read(text(names, parts), weight=name).sparse.max() >= 90
 
 
@@ -161,7 +161,7 @@ def test_numbers_that_behave_as_distances_are_kept_aloud(read):
     points = np.random.default_rng(0).random((12, 2))
     far = np.linalg.norm(points[:, None] - points, axis=2)
     matrix = pd.DataFrame(far).to_csv(index=False, header=False)
-    for content in (matrix, text("p,q,r", "abd"), text("p,q,travel_time", "abw")):
+    for content in (matrix, text("p,q,r", "abd")):
         with pytest.warns(UserWarning, match="resemble distances.*values='inverse'"):
             guessed = read(content)
         assert (guessed.sparse != read(content, values="weights").sparse).nnz == 0

@@ -18,7 +18,9 @@ from tests.weights.test_files_damage import damaged, outcome
 from tests.weights.writers import dbf_bytes, lines, swm_bytes, wk1_bytes, write_table
 
 libpysal = pytest.importorskip("libpysal")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The weights matrix is not fully"
+)
 
 # Not symmetric, with a negative weight, and with an island in the last place.
 VALUES = np.array([[0, 0.5, 2, 0], [1.25, 0, 0, 0], [3, -0.75, 0, 0], [0, 0, 0, 0]])

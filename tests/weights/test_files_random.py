@@ -225,7 +225,10 @@ def special_format(rng, folder, size):
             scipy.io.savemat(path, {word(rng): stored, "n": size})
     if text:
         path.write_text(text)
-    return Case(path, values[None], ids, needs, {"format": format, "values": "weights"})
+    settles = {"format": format, "values": "weights"}
+    return Case(
+        path, values[None], ids, needs, settles | ({"symmetric": False} if "wt" in format else {})
+    )
 
 
 def random_case(seed, folder):
@@ -250,6 +253,7 @@ def attempt(case, options):
     """Whether the weights come back equal (None if refused), and all that the reader said."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The weights matrix is not fully")  # from libpysal
         try:
             equal = is_equal(read_weights(case.path, normalize=None, **options), case)
         except ValueError as error:

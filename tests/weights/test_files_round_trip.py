@@ -118,13 +118,13 @@ def test_a_label_that_looks_like_a_formula_stays_text(tmp_path):
 def test_a_refusal_names_its_cause_and_spares_the_earlier_file(tmp_path, w, name, options, message):
     (tmp_path / name).write_text("earlier")
     with pytest.raises(ValueError, match=message):
-        w.to_file(tmp_path / name, **options)
+        w.to_file(tmp_path / name, **options, overwrite=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
 def test_an_interrupted_write_spares_the_earlier_file(tmp_path):
     (tmp_path / "w").write_text("earlier")
-    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "w") as temporary:
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "w", bool, False) as temporary:
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -181,9 +181,10 @@ def test_thousands_are_known_by_a_decimal_beside_them(read):
         assert_array_equal(read(text).sparse.toarray(), [[0, 1250], [0.5, 0]])
 
 
-def test_pairs_listed_once_are_queried(read):
-    with pytest.warns(UserWarning, match="symmetric=True"):
-        assert read("from,to\na,b\nb,c\n").islands == ["c"]
+def test_pairs_listed_once_need_a_word_on_their_direction(read):
+    with pytest.raises(ValueError, match="symmetric=True"):
+        read("from,to\na,b\nb,c\n")
+    assert read("from,to\na,b\nb,c\n", symmetric=False).islands == ["c"]
     assert read("from,to\na,b\nb,c\n", symmetric=True).sparse.nnz == 4
 
 

@@ -54,7 +54,7 @@ def test_a_matrix_keeps_its_labels(source):
 )
 def test_default_names_are_positions(source):
     assert_same(Weights(source), Weights(VALUES))
-    assert Weights(source, NAMES)._doubtful_ids is None
+    assert Weights(source, NAMES)._names.made_up is None
 
 
 def test_rows_follow_polars_columns_that_are_shuffled_numbers():
@@ -112,18 +112,13 @@ def test_libpysal_ids_in_another_order_are_labels():
 def test_libpysal_default_ids_are_remembered_for_data_that_are_coded_so(tmp_path):
     w = Weights(libpysal.weights.full2W(VALUES))
     for copy in (Weights(w), pickle.loads(pickle.dumps(w))):
-        assert (copy.labelled, copy._doubtful_ids.tolist()) == (False, [0, 1, 2])
+        assert (copy.labelled, copy._names.made_up.tolist()) == (False, [0, 1, 2])
     coded = Weights(VALUES, range(3))
     assert_same(w.subset([2, 0]), coded.subset([2, 0]))
-    with pytest.warns(UserWarning, match="count the rows from 0"):
-        assert_same(w.subset([1, 2]), coded.subset([1, 2]))
+    with pytest.raises(ValueError, match="there is no entity 0"):
+        w.subset([1, 2])
     w.to_file(tmp_path / "w.csv")
     assert_same(read_weights(tmp_path / "w.csv"), coded)
-
-
-def test_a_polars_matrix_can_still_be_cut_by_row_number():
-    with pytest.warns(UserWarning, match="by row number"):
-        assert_same(Weights(pl.DataFrame(COLUMNS)).subset([2, 0]), Weights(VALUES).subset([2, 0]))
 
 
 def test_xarray_is_not_imported_and_polars_needs_no_pyarrow():

@@ -5,14 +5,16 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from scipy import stats
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, listing
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator, Refusals
+from spatialpanel.estimators.gmm.levels import lasting_columns
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.estimators.gmm.solution import Solution
 from spatialpanel.estimators.gmm.variables import instruments_of
@@ -86,6 +88,7 @@ class PanelGMM(Estimator):
     def __init__(self, design: Design, options: GMM, clusters: Array) -> None:
         super().__init__(design.sample, design.layout.structure)
         self.options, y = options, design.sample.y
+        self._lasting = list(compress(design.layout.coef_names, lasting_columns(design)))
         lags = self.outcome.regressors(np.zeros(len(self.outcome.names)), y)
         self.columns = np.dstack([self.regressors(y), lags])
         instruments = instruments_of(design, options, lags)
@@ -122,9 +125,15 @@ class PanelGMM(Estimator):
     def remarks(self) -> list[str]:
         lost = self.sample.nobs - int(self.solution.instruments.rows.sum())
         left_out = f"The moments leave out {lost:,} rows that have an unobserved neighbour."
-        return ["GMM's weights and its own tests take the clusters as independent."] + (
-            [left_out] if lost else []
+        lasting = (
+            f"The equations in levels identify {listing(self._lasting)}, which they take to be "
+            "uncorrelated with the entity effects."
         )
+        return [
+            "GMM's weights and its own tests take the clusters as independent.",
+            *[left_out] * bool(lost),
+            *[lasting] * bool(self._lasting),
+        ]
 
     def facts(self) -> dict[str, str]:
         solution, options = self.solution, self.options

@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel._limits import MOST_CELLS
+from spatialpanel._memory import check_memory
 from spatialpanel.estimators.gmm.options import Window
 from spatialpanel.parts.dynamics import previous
 
@@ -72,6 +73,7 @@ class InternalInstruments:
                 f"The instruments would have over {MOST_CELLS:,} entries. Use collapse=True, fewer "
                 "lags or, with so many periods, estimator='ml'."
             )
+        check_memory("GMM's instruments", 56.0 * self._size, "Use collapse=True, or fewer lags.")
         if collapse:
             yield values
         else:

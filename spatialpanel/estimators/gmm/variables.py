@@ -9,7 +9,7 @@ from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.estimators.gmm.instruments import InternalInstruments
 from spatialpanel.estimators.gmm.options import GMM, USUAL_LAGS, Window
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.formula import names_in
+from spatialpanel.panel.formula_text import names_in
 from spatialpanel.panel.lags import FUNCTIONS
 from spatialpanel.panel.layout import Layout, source_names
 from spatialpanel.parts.sample import Sample

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import listing
+from spatialpanel._checks import check_choice, listing
+from spatialpanel.weights.column_names import WEIGHT, named, names_cost, names_distance
 from spatialpanel.weights.edge_columns import Choice
 
 FORMATS = ("csv", "tsv", "excel", "dta", "gal", "gwt", "spmatrix", "mtx")
@@ -39,10 +40,16 @@ class Options:
     symmetric: bool | None = None
     drop_diagonal: bool | None = None
     columns: Choice = field(default_factory=Choice)
+    values: str | None = None
     # What the format itself settles: that a table's first row names its variables, and whether
     # its first two columns may be taken for the ends of links when nothing else says so.
     has_names: bool = False
     by_place: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("values", self.values, (None, "weights", "binary", "inverse"))
+        for name in ("symmetric", "drop_diagonal"):
+            check_choice(name, getattr(self, name), (None, True, False))
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,30 @@ class Contents:
     made_up: bool = False
     # The matrix of each period, where the links change over time. ``matrix`` is then the first.
     periods: dict[Any, sparse.coo_array] | None = None
+    # Whether a link that is listed one way may stand for both.
+    may_be_halved: bool = False
+
+    @classmethod
+    def of_links(
+        cls,
+        matrices: dict[Any, sparse.coo_array],
+        labels: pd.Index | None,
+        column: Any,
+        says_weights: bool,
+    ) -> "Contents":
+        """Those of an edge list, with a matrix for each period or for the period None."""
+        says_weights = says_weights or bool(named([column], WEIGHT))
+        distant = not says_weights and (names_distance(column) or names_cost(column))
+        return cls(
+            next(iter(matrices.values())),
+            labels,
+            lists_links=True,
+            distances=f"The column {column!r} seems to hold distances" if distant else None,
+            says_weights=says_weights,
+            column=column,
+            periods=None if None in matrices else matrices,
+            may_be_halved=True,
+        )
 
 
 @contextmanager

@@ -1,10 +1,11 @@
 """Read a table as a list of links."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from spatialpanel._checks import listing, warn
-from spatialpanel.weights.column_names import WEIGHT, named, named_ends, names_distance
+from spatialpanel.weights.column_names import WEIGHT, named, named_ends
 from spatialpanel.weights.edge_columns import Choice, assign_roles
 from spatialpanel.weights.edge_ends import Column, fit_of
 from spatialpanel.weights.edges import Links, link_matrices
@@ -131,31 +132,10 @@ def read_edges(rows: list[Row], options: Options) -> Contents:
             f"Under this header every entity starts a line, but not {listing(sorted(unlisted))}. "
             "If the file is complete, name its columns 'from', 'to' and 'weight'."
         )
-    if options.symmetric is None and not ours:
-        _check_both_ways(list(matrices.values()))
     column = head[roles.weight] if header and roles.weight is not None else None
-    says_weights = choice.weight is not None or bool(named([column], WEIGHT))
-    distant = not says_weights and names_distance(column)
-    return Contents(
-        next(iter(matrices.values())),
-        labels_of_kind(labels, ours or ID),
-        lists_links=True,
-        distances=f"The column {column!r} seems to hold distances" if distant else None,
-        says_weights=says_weights,
-        column=column,
-        periods=None if periods is None else matrices,
-    )
-
-
-def _check_both_ways(matrices: list[Any]) -> None:
-    links = [matrix.tocsr().astype(bool) for matrix in matrices]
-    mutual = sum(each.multiply(each.T).sum() - each.diagonal().sum() for each in links)
-    if not mutual and any(each.sum() > each.diagonal().sum() for each in links):
-        warn(
-            "No link in the weights file is listed in both directions, so each was read as "
-            "one-way. Pass symmetric=False to confirm that, or symmetric=True if a pair is listed "
-            "once for both."
-        )
+    labels = labels_of_kind(labels, ours or ID)
+    contents = Contents.of_links(matrices, labels, column, choice.weight is not None)
+    return replace(contents, may_be_halved=not ours)
 
 
 def _periods(body: list[Row], at: int, options: Options) -> list[Any]:

@@ -130,8 +130,12 @@ def _text_format(text: str, suffix: str, options: Options) -> str:
         return "gwt" if geoda[1] else "gal"
     if _GEOBUGS.match(text):
         return "geobugs"
-    if suffix in ("csv", "tsv") or options.layout or options.delimiter or options.columns.is_made:
+    if options.layout or options.delimiter or options.columns.is_made:
         return "csv"
+    if suffix in ("csv", "tsv"):  # a lone number may be a title, unless it counts the rows
+        is_counted = _SIZE_FIRST.match(text) and int(text.split()[0]) == len(word_rows(text)) - 1
+        if not is_counted or re.search("[,;]", text):
+            return "csv"
     rows = word_rows(text) if suffix in ("graph", "adj", "inla") or _SIZE_FIRST.match(text) else []
     if rows and is_inla(rows):
         return "inla"

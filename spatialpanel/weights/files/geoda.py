@@ -127,6 +127,7 @@ def read_gwt(rows: list[Row], decimal: str | None, kernel: bool) -> Contents:
         distances=None if certain else doubt,
         says_weights=bool(certain),
         kernel=kernel,
+        may_be_halved=not ours,
     )
 
 

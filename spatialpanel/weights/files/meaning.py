@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array, listing, plain, warn
-from spatialpanel.weights.column_names import DISTANCE, named, names_cost
+from spatialpanel.weights.column_names import DISTANCE, named
 from spatialpanel.weights.edges import mirrored
 from spatialpanel.weights.files.cells import first_number
 from spatialpanel.weights.files.contents import Contents, Options
@@ -16,20 +16,32 @@ from spatialpanel.weights.normalize import rows_sum_to_one
 from spatialpanel.weights.sources import check_distinct
 
 _MOST_PROBED = 50
+_FEW_MUTUAL = 0.2  # of the links. Among nearest neighbours over half go both ways
 
 
-def weight_matrices(
-    contents: Contents, values: str | None, options: Options
-) -> dict[Any, sparse.coo_array]:
+def weight_matrices(contents: Contents, options: Options) -> dict[Any, sparse.coo_array]:
     """The matrix of each period, or of the period None, with its numbers as ``values`` says."""
-    matrices = contents.periods or {None: contents.matrix}
+    matrices, values = contents.periods or {None: contents.matrix}, options.values
     names = pd.RangeIndex(contents.matrix.shape[0]) if contents.labels is None else contents.labels
     _check_diagonal(list(matrices.values()), names, contents.kernel, options.drop_diagonal)
     # A zero is no link, except between two places whose distance is listed.
     zero_links = values == "inverse" or (contents.distances is not None and values != "weights")
     values = values or _default_values(contents)
     matrices = {key: _valued(x, names, values, zero_links) for key, x in matrices.items()}
+    if options.symmetric is None and contents.may_be_halved:
+        _check_both_ways(list(matrices.values()))
     return {key: mirrored(x, names) if options.symmetric else x for key, x in matrices.items()}
+
+
+def _check_both_ways(matrices: list[sparse.coo_array]) -> None:
+    links = [matrix.tocsr().astype(bool) for matrix in matrices]
+    mutual, count = sum(x.multiply(x.T).sum() for x in links), sum(x.sum() for x in links)
+    if mutual < _FEW_MUTUAL * count:
+        raise ValueError(
+            f"{'Hardly any' if mutual else 'No'} link is listed in both directions. Pass "
+            "symmetric=True if a pair is listed once for both, or symmetric=False if the links go "
+            "one way."
+        )
 
 
 def _check_diagonal(
@@ -57,17 +69,21 @@ def _default_values(contents: Contents) -> str:
     if loosely_named and rows_sum_to_one(contents.matrix.tocsr(), 1e-3):
         return "weights"
     if contents.distances:
+        size, n_links = contents.matrix.shape[0], contents.matrix.nnz
+        if size > 3 and n_links in (size**2, size * (size - 1), size * (size - 1) // 2):
+            raise ValueError(
+                f"{contents.distances}, and every pair is listed. Pass values='inverse' for "
+                "inverse distances, or values='weights' if they are weights."
+            )
         warn(
             f"{contents.distances}, so its numbers were set aside and every listed pair is a "
             "neighbour of equal weight. Pass values='binary' to confirm that, values='inverse' "
             "for inverse distances, or values='weights' if they are weights."
         )
         return "binary"
-    if not contents.says_weights and (
-        names_cost(contents.column) or _resembles_distances(contents)
-    ):
+    if not contents.says_weights and _resembles_distances(contents):
         warn(
-            "The numbers in the weights file resemble distances, and were read as weights, so "
+            "The numbers resemble distances, and were read as weights, so "
             "the largest counts most. Pass values='weights' to confirm that, values='inverse' "
             "for inverse distances, or values='binary' for equal weights."
         )

@@ -14,6 +14,7 @@ from spatialpanel.weights.files.formats import read_contents
 from spatialpanel.weights.files.meaning import weight_matrices, with_entities
 from spatialpanel.weights.labels import as_labels
 from spatialpanel.weights.limits import check_bytes
+from spatialpanel.weights.row_names import RowNames
 
 _LAYOUTS = ("matrix", "labelled", "row-labels", "column-labels", "unlabelled", "edges")
 
@@ -80,7 +81,8 @@ def read_weights(
         they are weights, but numbers that may be distances (in a GWT file, or in a column so
         named) are read as ``"binary"``, with a warning.
     symmetric : bool, optional
-        Whether each pair is given once for both directions, as in half of a matrix.
+        Whether each pair is given once for both directions, as in half of a matrix. A list in
+        which hardly any link goes both ways needs this.
     header : bool, optional
         Whether the first row of an edge list names its columns.
     sheet : str or int, optional
@@ -124,10 +126,7 @@ def read_weights(
     check_choice("normalize", normalize, ("auto", "row", "spectral", None))
     check_choice("format", format, (None, *FORMATS, *READ_ONLY_FORMATS))
     check_choice("layout", layout, (None, *_LAYOUTS))
-    check_choice("values", values, (None, "weights", "binary", "inverse"))
-    check_choice("symmetric", symmetric, (None, True, False))
     check_choice("header", header, (None, True, False))
-    check_choice("drop_diagonal", drop_diagonal, (None, True, False))
     check_choice("decimal", decimal, (None, ".", ","))
     if delimiter is not None and not (
         isinstance(delimiter, str) and re.fullmatch(r'[^"\r\n]', delimiter)
@@ -146,17 +145,17 @@ def read_weights(
     file = Path(path).expanduser()
     ids = None if ids is None else as_labels(ids)
     header = None if header is None else bool(header)
-    options = Options(layout, header, delimiter, decimal, symmetric, drop_diagonal, columns)
+    options = Options(layout, header, delimiter, decimal, symmetric, drop_diagonal, columns, values)
     try:
         check_bytes("Bytes in the file", file.stat().st_size)
         contents = read_contents(file, format, options, sheet, variable, encoding)
-        matrices = weight_matrices(contents, values, options)
+        matrices = weight_matrices(contents, options)
         for period, matrix in matrices.items():
             matrices[period], labels = with_entities(matrix, contents, ids)
-        if contents.made_up and ids is None:
-            weights = Weights(matrices[None], None, normalize)
-            weights._doubtful_ids = labels
-            return weights
-        return Weights._by_period(matrices, labels, normalize)
+        is_made_up = contents.made_up and ids is None
+        names = (
+            RowNames(None, labels) if is_made_up else RowNames(labels, are_settled=ids is not None)
+        )
+        return Weights._by_period(matrices, names, normalize)
     except ValueError as error:
         raise ValueError(f"Cannot read weights from {file.name!r}. {error}") from error

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spatialpanel._checks import Array, warn
+from spatialpanel._checks import Array, listing, warn
 from spatialpanel.weights.column_names import DEFAULT_STEMS, counted_stem
 from spatialpanel.weights.files.cells import (
     first_number,
@@ -33,7 +33,7 @@ from spatialpanel.weights.limits import check_table
 from spatialpanel.weights.sources import check_distinct
 
 _NOT_APPLICABLE = {"-", "–", "—", ".", "na", "n/a", "nan", "x"}
-_MOST_TITLE_ROWS = 20
+_MOST_TITLE_ROWS, _MOST_MARGINS = 20, 4
 _LABELS_OR_WEIGHTS = (
     "The first row and column may be labels or weights. Pass layout='labelled' or "
     "layout='unlabelled'."
@@ -94,14 +94,40 @@ def _candidates(rows: list[Row], layout: str | None) -> Iterator[list[Row]]:
         for stop in stops[:_MOST_TITLE_ROWS]:
             if kept := rows[start:stop]:
                 used = used_columns(kept)
+                tight = [Row(n, [cells[i] for i in used if i < len(cells)]) for n, cells in kept]
+                yield from _with_one_margin(tight)
                 if len(used) < max(len(row.cells) for row in kept):
-                    yield [Row(n, [cells[i] for i in used if i < len(cells)]) for n, cells in kept]
+                    yield tight
                 yield kept
         # However many commas a title has, the empty corner below it shows where the table starts.
         corner_next = any(not row.cells[0] for row in rows[start + 1 : start + 2])
         title = is_note(rows[start], width) or (corner_next and is_words(rows[start]))
         if not title and layout != "row-labels":
             return
+
+
+def _with_one_margin(rows: list[Row]) -> Iterator[list[Row]]:
+    """A matrix under a header, without the counters and empty columns that stand before it."""
+    head, body = rows[0].cells, rows[1:]
+    count = len(head) - len(body)
+    if len(body) < 3 or not 0 < count <= _MOST_MARGINS or not _are_labels(head[count:]):
+        return
+    if any(len(row.cells) <= count for row in body) or not _has_zero_diagonal(body, count):
+        return
+    margins = {at: [row.cells[at] for row in body] for at in range(count)}
+    found = [at for at, cells in margins.items() if _are_labels(cells)]
+    is_data = any(any(cells) and at not in found for at, cells in margins.items())
+    if is_data or any(map(is_number, head[:count])) or (count == 1 and found):
+        return
+    named = [at for at in found if first_number(parse_labels(margins[at])) is None]
+    alike = [at for at in named if _match_respelt(margins[at], head[count:])]
+    if len(named) > 1 and not alike:
+        raise ValueError(
+            f"It is not clear which of the columns {listing(head[at] for at in named)} labels the "
+            "rows. Delete the others."
+        )
+    kept = (alike or named or found[::-1])[:1]
+    yield [Row(line, [*(cells[at] for at in kept), *cells[count:]]) for line, cells in rows]
 
 
 def _with_blank_rows(table: list[Row], options: Options) -> Contents | None:

@@ -1,0 +1,36 @@
+"""Regressors that are constant over time, which only system GMM's equations in levels identify."""
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.panel.design import Design
+from spatialpanel.parts.sample import is_constant_along
+
+ADVICE = "System GMM identifies it too: fit(estimator=sp.GMM(system=True))."
+
+
+def lasting_columns(design: Design) -> Array:
+    """Which regressors the entity effects absorb, in a model that has lags to instrument."""
+    layout, sample = design.layout, design.sample
+    has_lags = layout.first or layout.predetermined or layout.endogenous
+    if (
+        not (has_lags and layout.structure.effects.absorbs_entities)
+        or layout.curves
+        or layout.event
+    ):
+        return np.zeros(len(layout.exog), bool)
+    return np.array(
+        [
+            is_constant_along(column, sample.observed, 1) and np.ptp(column[sample.observed]) > 0
+            for column in sample.exog.transpose(2, 0, 1)
+        ],
+        bool,
+    )
+
+
+def refuse_lasting(design: Design) -> None:
+    """Raise if the design has such a regressor."""
+    layout, sample = design.layout, design.sample
+    for place in np.flatnonzero(lasting_columns(design)):
+        reason = layout.structure.effects.why_absorbed(sample.exog[:, :, place], sample.observed)
+        raise ValueError(f"{layout.coef_names[place]!r} {reason} {ADVICE}")

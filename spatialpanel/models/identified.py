@@ -1,0 +1,46 @@
+"""From the columns that a user wrote to those that the data identify."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from spatialpanel.estimators.dummies import without_absorbed_columns
+from spatialpanel.estimators.error_solvers import fixed_effects
+from spatialpanel.estimators.event_cells import with_identified_cells
+from spatialpanel.estimators.factors import most_factors
+from spatialpanel.estimators.gmm.levels import lasting_columns
+from spatialpanel.estimators.identification import check_identified
+from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.written_lags import with_lags_last
+
+
+def identified(design: Design, has_steps: bool) -> tuple[Design, Design | None]:
+    """The model's design, and that for system GMM if its equations in levels identify more."""
+    fixed, lasting = fixed_effects(design.sample, design.layout.structure), lasting_columns(design)
+    if not lasting.any():
+        return _within(design, fixed, has_steps), None
+    within = _within(design.keeping(~lasting), fixed, has_steps).layout
+    levels = design.keeping(lasting | [one in within.exog for one in design.layout.exog])
+    levels = replace(levels, layout=replace(levels.layout, notes=within.notes))
+    try:
+        own = design.keeping(lasting)
+        _check(own, FixedEffects(design.sample.observed, False, True), False)
+    except ValueError:
+        return _within(design, fixed, has_steps), None
+    with suppress(ValueError):  # unless the user wrote one of them as a term of its own
+        return _within(design, fixed, has_steps), levels
+    return levels, levels
+
+
+def _within(design: Design, fixed: FixedEffects, has_steps: bool) -> Design:
+    design = with_lags_last(without_absorbed_columns(with_identified_cells(design, fixed), fixed))
+    _check(design, fixed, has_steps)
+    if factors := design.layout.structure.factors:
+        most_factors(fixed, factors.asked)
+    return design
+
+
+def _check(design: Design, fixed: FixedEffects, has_steps: bool) -> None:
+    layout = design.layout
+    names = layout.coef_names, layout.varying_names, layout.outcome
+    check_identified(design.sample, layout.structure, fixed, *names, has_steps)
