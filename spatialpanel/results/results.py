@@ -164,6 +164,12 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         return cov * np.multiply.outer(left, right)
 
     @property
+    def bse(self) -> Array:
+        """The standard errors of the parameters. They are NaN for one on an edge."""
+        with np.errstate(invalid="ignore"):  # statsmodels' own sets a filter, which threads share
+            return np.sqrt(np.diag(self.cov_params()))
+
+    @property
     def df_params(self) -> pd.Series:
         """The degrees of freedom of each parameter's t distribution; infinite for the normal."""
         df = self._state.param_df()

@@ -27,6 +27,22 @@ def test_the_observed_information_gives_splms_errors(munnell, model, effects, na
     assert res.bse[name] == pytest.approx(error, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("effects", "errors"),
+    [
+        # Those of the four slopes in the same run, and with fixed effects that of lambda.
+        ("random", [0.0222037, 0.0202892, 0.0244061, 0.0010614]),
+        ("random-spatial", [0.0220377, 0.0211341, 0.0254663, 0.0010637]),
+        ("fixed", [0.0250109, 0.0231427, 0.0278057, 0.0010709, 0.033075]),
+    ],
+)
+def test_the_expected_information_gives_splms_errors_of_slopes(munnell, effects, errors):
+    data, panel = munnell
+    model = sp.SpatialError.from_formula(PRODUC, data, **panel, effects=effects)
+    res = model.fit(estimator="ml", cov_type="nonrobust", bias_correction=False)
+    assert_allclose(res.bse.drop("Intercept", errors="ignore")[: len(errors)], errors, rtol=1e-4)
+
+
 @pytest.mark.parametrize("options", [{}, CURVED, {**CURVED, "smoother": sp.LocalLinear(1)}])
 def test_oim_is_the_inverse_of_the_models_hessian(options):
     res = build(sp.SpatialLag, DATA, W, **options).fit(cov_type="oim")
