@@ -30,7 +30,7 @@ WEAK_UNDER_DENSE = (
 NET_OF_MEANS = "net of the period's mean"
 _DENSE_EDGE = (
     f"The indirect and total impacts are withheld, and the direct ones are {NET_OF_MEANS}. "
-    f"U{WEAK_UNDER_DENSE[1:]}. bias_correction=False gives the figure of xsmle and splm, which "
+    f"U{WEAK_UNDER_DENSE[1:]}. bias_correction=False gives the figure of splm, which "
     "stays inside but is biased downwards."
 )
 
@@ -132,7 +132,7 @@ def _flat_likelihood(live: LiveFit) -> list[str]:
     ratios = np.sqrt(np.abs(found / expected))
     if ratios.max() < _FLAT:
         return []
-    name = layout.structure.dynamics.names(layout.outcome)[int(ratios.argmax())]
+    name = layout.parameters.names[live.estimator.parameters.span("dynamics")][ratios.argmax()]
     return [
         f"The likelihood is flatter in {name} than the model implies: its standard error from the "
         f"observed information is {ratios.max():.1f} times that from the expected one. The effects "

@@ -13,7 +13,6 @@ from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.inference.parallel import check_draws, entropy_of
 from spatialpanel.inference.resampling import Resampler
 from spatialpanel.panel.design import Design
-from spatialpanel.parts.dynamics import previous
 
 
 class ScoreBootstrapCovariance(Covariance):
@@ -55,10 +54,8 @@ class ScoreBootstrapCovariance(Covariance):
         """The scores (parameters, draws) of outcomes (N, T, draws), less their constant terms."""
         estimator, estimate = self.scores.estimator, self.scores.estimate
         sample, weighted = estimator.sample, self.scores.residuals.weighted
-        lagged = sample.w.lag(y)
-        endogenous = [lagged]
-        if sample.initial is not None:
-            endogenous.insert(0, previous(y, sample.initial[:, :1]))
+        lags = [estimator.structure.dynamics.columns(sample, one) for one in y.transpose(2, 0, 1)]
+        endogenous = [*np.transpose(lags, (3, 1, 2, 0)), sample.w.lag(y)]
         fixed = np.concatenate([estimator.curves.columns, sample.exog], axis=2)
         slopes = np.concatenate([estimate.basis_coefs, estimate.coefs, estimate.outcome])
         errors = y - (fixed @ slopes[: fixed.shape[2]])[:, :, None]

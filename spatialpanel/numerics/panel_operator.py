@@ -14,6 +14,8 @@ from spatialpanel._checks import Array
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.stable_range import StableRange
 
+_FEW_LINKS = 50_000  # up to which a loop over the periods costs more than its products
+
 
 class PanelOperator:
     """Period t uses ``matrices[which[t]]``. Values have shape (N, T) or (N, T, k).
@@ -110,7 +112,19 @@ class PanelOperator:
 
     def lag(self, values: Array, transpose: bool = False) -> Array:
         """W values, period by period."""
-        return self._each(lambda matrix, block: matrix.times(block, transpose), values)
+        if self._of_cells is None:
+            return self._each(lambda matrix, block: matrix.times(block, transpose), values)
+        matrix = self._of_cells[transpose]
+        return (matrix @ values.reshape(matrix.shape[0], -1)).reshape(values.shape)
+
+    @cached_property
+    def _of_cells(self) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        """Small changing weights as one matrix of all the cells, and its transpose."""
+        if self.is_constant or self.counts @ [one.sparse.nnz for one in self.matrices] > _FEW_LINKS:
+            return None
+        blocks = sparse.csr_array(sparse.block_diag([self.matrices[k].sparse for k in self.which]))
+        order = np.arange(blocks.shape[0]).reshape(self.shape[::-1]).T.ravel()
+        return (matrix := blocks[order][:, order]), sparse.csr_array(matrix.T)
 
     def lag_of_known(self, values: Array) -> Array:
         """The same where all the neighbours' values are numbers, and NaN elsewhere."""

@@ -185,12 +185,12 @@ class OutcomeFilter(Part):
 
     def traces(self, matrices: Sequence[LowRank], values: Array) -> Array:
         """The sum of tr(C G_k) over ``matrices``, for each k."""
-        total = np.zeros(len(values))
-        for part in matrices:
-            alone = self.on(self.w.periods(slice(part.period, part.period + 1)))
-            images = alone.feedbacks(values, part.right[:, None])
-            total += [np.vdot(part.left, image) for image in images]
-        return total
+        width = max((part.left.shape[1] for part in matrices), default=0)
+        sides = np.zeros((2, self.w.shape[0], len(matrices), width))
+        for k, part in enumerate(matrices):
+            sides[:, :, k, : part.left.shape[1]] = part.left, part.right
+        in_periods = self.on(self.w.periods(np.array([part.period for part in matrices], int)))
+        return np.array([np.vdot(sides[0], one) for one in in_periods.feedbacks(values, sides[1])])
 
     def traces_and_slopes(self, matrices: Sequence[LowRank], values: Array) -> Array:
         """Those sums in the first row, and their derivatives in each parameter below."""

@@ -40,6 +40,7 @@ class Estimates:
     errors: Array | None = None  # if they are known better than from ``of``
     precise: Array | None = None  # the part of ``of`` that adds degrees of freedom
     is_immediate: bool = False  # whether they are impacts within one period
+    is_drawn: bool = False  # whether the values are bootstrap draws
 
     def df(self, jointly: bool = False) -> Any:
         """Each row's degrees of freedom, or those of a joint test; None for the normal law."""

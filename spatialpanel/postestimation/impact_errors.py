@@ -156,7 +156,9 @@ class ImpactRows:
             gradients, cov = draws - draws.mean(axis=0), np.eye(len(draws)) / (len(draws) - 1)
         coef, centre = (pairs(coef) @ at.T).ravel(), (pairs(centre) @ around.T).ravel()
         gradients = gradients.reshape(len(cov), len(coef)).T
-        found = Estimates(state, coef, centre, gradients, cov, precise=precise)
+        found = Estimates(
+            state, coef, centre, gradients, cov, precise=precise, is_drawn=draws is not None
+        )
         se = found.se if draws is None else draws.std(axis=0, ddof=1)
         df = None if record.cov_df is None else np.minimum(found.df(), np.repeat(most_df, len(at)))
         frame = state.table(pd.RangeIndex(len(coef)), coef, se, alpha, centre, draws, df)

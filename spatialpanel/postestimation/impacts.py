@@ -126,7 +126,8 @@ def _with_event(
     table, own = event_table(found.state, alpha=alpha, carried=False)
     slopes = own.gradients[:, : len(record.params)]
     gradients = np.pad(slopes, ((0, 0), (0, max(len(found.of) - len(record.params), 0))))
-    if (draws := record.draws.get("params")) is not None:  # each draw is then one of the values
+    if found.is_drawn:
+        draws = record.draws["params"]
         gradients = slopes @ (draws - draws.mean(axis=0))[: len(found.of)].T
     both = replace(
         found,

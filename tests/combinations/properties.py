@@ -168,11 +168,11 @@ def effects_are_dense_responses(case, res, counts):
     if own_past and case.has("durbin_w"):
         return  # there the outcome's past is not a lag polynomial
     dense, step = DenseSystem(case, res), 1e-5
-    # A kernel curve has corners, and its slopes differ with the step across them.
-    close = 2e-3 if isinstance(res.smoother, sp.LocalLinear) else 2e-5
+    is_kernel = isinstance(res.smoother, sp.LocalLinear)
     names = {"z", "v", "flag"} | ({"u"} if res.thresholds is None else set())  # a step has no slope
     for name in names & set(table.index.unique("variable")):
-        values = dense.grids[name]
+        # A kernel curve has corners, which its values on a fine grid round off, most in its slopes.
+        values, close = dense.grids[name], (2e-2 if name == "u" else 2e-3) if is_kernel else 2e-5
         inside = values  # a curve is flat beyond its ends, so the rows there step inwards
         if name in res._state.layout.by:
             used = values[:, dense.periods]

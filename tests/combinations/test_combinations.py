@@ -17,6 +17,11 @@ RARE = {
     7426: "a backtest whose observed information is not definite",
     8539: "a factor that comes to fit an event's dummies",
     10001: "a surface whose first site has no equation",
+    20062: "a search that starts at its estimate, with gaps and correlated errors",
+    20153: "an event beside a bootstrap with an unstable draw",
+    20333: "variances of random effects beside a written lag",
+    20347: "resampled scores beside a written lag",
+    20365: "a likelihood that is flat in a written lag",
 }
 
 

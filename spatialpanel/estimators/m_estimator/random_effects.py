@@ -168,9 +168,10 @@ class StackedScores(RecentredScores):
         columns, n_basis = np.asarray(self.mean_columns()), self.n_basis
         image = self.residuals.weighted.precision(columns[:, :, replaced]) / self.estimate.sigma2
         hessian = self._objective.derivatives(self.estimate.psi)[1]
-        in_psi = self.estimator.parameters.span("dynamics", "outcome")
         information[: self.n_mean, replaced] = cross(columns, image)
-        information[self.n_mean :, replaced] = -hessian[self.n_mean - n_basis :, in_psi]
+        # So are the variances' slopes in the regressors, or the outcome's level would matter.
+        n_coefs = self.n_mean - n_basis
+        information[self.n_mean :, n_basis : self.n_mean] = -hessian[n_coefs:, :n_coefs]
         information[replaced] = 0
         information[replaced, replaced] = self._partial_information - np.diag(
             self.prior()[replaced]

@@ -130,7 +130,7 @@ class QuasiLikelihood(Estimator):
         for _ in range(20):
             self.objective = self.objective_of(self.sample.y, columns)
             estimate = self.objective.maximise(start, maxiter)
-            stays = start is not None and np.allclose(start, estimate.theta, rtol=1e-7, atol=1e-8)
+            stays = np.allclose(self.jacobian.anchor, estimate.theta, rtol=1e-7, atol=1e-8)
             if (stays or not self.jacobian.needs_anchor) and not self._refine(estimate):
                 return estimate
             start = estimate.theta

@@ -49,7 +49,7 @@ class Jacobian:
         self, outcome: OutcomeFilter, counted: Errors, anchor: Array, effort: int = 1
     ) -> None:
         self._outcome, self._share = outcome, counted.fixed.share
-        self._counted, self._anchor, self._effort = counted, anchor, effort
+        self._counted, self.anchor, self._effort = counted, anchor, effort
         self.is_probed = False
         matrices = []
         sides, w = counted.fixed.sides, outcome.w
@@ -75,14 +75,14 @@ class Jacobian:
 
         The share of a standard error by which its probes are likely to move them comes with it.
         """
-        sums = BlockSums(self._counted, self._anchor, self._outcome, self._effort)
+        sums = BlockSums(self._counted, self.anchor, self._outcome, self._effort)
         while (move := float((sums.slope_error(values) * errors).max())) > PROBING_ERROR:
             if not sums.can_double:
                 break
             sums.effort *= 2
         if sums.effort == self._effort:
             return self, move
-        return Jacobian(self._outcome, self._counted, self._anchor, sums.effort), move
+        return Jacobian(self._outcome, self._counted, self.anchor, sums.effort), move
 
     def near(self, values: Array) -> Quadratic:
         """The term's quadratic expansion, whose height need not be right."""
