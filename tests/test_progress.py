@@ -134,3 +134,13 @@ def test_an_event_studys_need_is_no_less_than_its_peak(cov_type, monkeypatch):
     monkeypatch.setenv("SPATIALPANEL_MEMORY_GB", str(peak / 1e9))
     with pytest.raises(ValueError, match="GB of memory"):
         model.fit(cov_type=cov_type)
+
+
+def test_a_fit_is_refused_before_the_map_is_read(monkeypatch):
+    # Reading the map factorises W, and OpenBLAS waits for ever for memory that it cannot get.
+    w = sp.Weights.lattice(30, 30)
+    model = build(sp.SpatialLag, simulate(w.sparse.toarray(), 30), w, "y ~ x")
+    monkeypatch.setenv("SPATIALPANEL_MEMORY_GB", "0.0001")
+    monkeypatch.setattr("spatialpanel.models.request.Request.of", pytest.fail)
+    with pytest.raises(ValueError, match="GB of memory"):
+        model.fit()

@@ -23,6 +23,7 @@ from spatialpanel.fitting import memory
 
 RESULTS = Path(__file__).parent / "results" / "memory.csv"
 CAPS = (0.33, 0.67, 0.95, 4.0)  # of the peak
+MOST_SECONDS = 300
 MANY = " + ".join(f"x{k}" for k in range(40))
 EVENT = "y ~ x0 + event(d, leads=True)"
 # The entities, the periods, the formula, the model's options and those of fit.
@@ -92,7 +93,11 @@ def measure(kind: str, cap: float, scale: float) -> dict:
 
 def apart(kind: str, cap: float = 0.0, scale: float = 1.0) -> dict:
     command = [sys.executable, __file__, "--one", kind, "--cap", str(cap), "--scale", str(scale)]
-    done = subprocess.run(command, capture_output=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    env = os.environ | {"OMP_NUM_THREADS": "1"}
+    try:  # OpenBLAS waits for ever for memory that it cannot get
+        done = subprocess.run(command, capture_output=True, env=env, timeout=MOST_SECONDS)
+    except subprocess.TimeoutExpired:
+        return {"outcome": "ran out"}
     return json.loads(done.stdout) if done.returncode == 0 else {"outcome": "ran out"}
 
 

@@ -20,8 +20,11 @@ def check_model_memory(inputs: Inputs) -> None:
     check_memory(f"A model of {len(inputs.y):,} rows", 8.0 * copies * len(inputs.y), _FEWER)
 
 
-def check_fit_memory(design: Design, estimator: str | None, cov_type: str) -> None:
-    """Refuse a fit whose columns, or whose dense matrices, cannot be held."""
+def check_fit_memory(design: Design, estimator: str | None, reads_map: bool) -> None:
+    """Refuse a fit whose columns, or whose dense matrices, cannot be held.
+
+    ``reads_map`` says whether its covariance may be the spatial one. Finding that out takes memory.
+    """
     sample, structure = design.sample, design.layout.structure
     (n_entities, n_periods), cells = sample.y.shape, sample.y.size
     n_dummies, n_surfaces = len(sample.event_places), sum(map(bool, sample.sites))
@@ -35,13 +38,13 @@ def check_fit_memory(design: Design, estimator: str | None, cov_type: str) -> No
     entries = cells * copies + 500 * n_entities
     if has_gaps:
         entries += cells * 90 if estimator == "ml" else cells * 180 + min(400 * cells, 17e6)
-    if cov_type == "spatial":
+    if reads_map:
         n_scores = n_columns + _CURVE_BASIS * n_curves + _SURFACE_BASIS * n_surfaces
         entries += cells * (35 + 6 * n_scores) + min(10 * n_scores * cells, 75e6)
     is_exact = n_entities <= thresholds().exact_logdet_entities and structure.is_spatial
     entries += n_entities**2 * (3 * is_exact + 4 * sample.w.period(0).is_dense)
 
-    advice = _FEWER + " cov_type='cluster' needs less." * (cov_type == "spatial")
+    advice = f"{_FEWER} cov_type='cluster' needs less." if reads_map else _FEWER
     advice = "Fit it outside sp.exact()." if is_exact and n_entities > 1_000 else advice
     check_memory(
         f"A fit of {n_entities:,} entities in {n_periods:,} periods", 8.0 * entries, advice

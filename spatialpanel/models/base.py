@@ -435,16 +435,13 @@ class PanelModel(LikelihoodModel):
         }
         call = self._call and replace(self._call, fit=snapshot(given))
         cov_kwds = call.in_subset(cov_kwds) if call else cov_kwds
+        name = "gmm" if isinstance(estimator, GMM) else estimator and str(estimator)
+        name = name or ("iv" if design.layout.has_instruments else None)
+        check_fit_memory(design, name, cov_type in (None, "spatial", "bootstrap"))
         request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
         request = request.searching(bool(bias_correction), start, maxiter)
         dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
-        name = "gmm" if isinstance(estimator, GMM) else estimator and str(estimator)
-        check_fit_memory(
-            design,
-            name or ("iv" if design.layout.has_instruments else None),
-            request.options.cov_type,
-        )
         with threads_for(design.sample.y.shape, dense):
             live = request.fit(estimator, settings)
             record = record_of(live, request.cov_text)
