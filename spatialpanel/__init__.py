@@ -6,10 +6,10 @@ Only the names in ``__all__``, and their documented members, are public.
 from spatialpanel import datasets
 from spatialpanel._progress import progress
 from spatialpanel._version import __version__ as __version__
-from spatialpanel.curves.local_linear import LocalLinear
-from spatialpanel.curves.penalized import PenalizedSpline
-from spatialpanel.curves.spline import Spline
-from spatialpanel.curves.threshold import Threshold
+from spatialpanel.curves.smoothers.local_linear import LocalLinear
+from spatialpanel.curves.smoothers.penalized import PenalizedSpline
+from spatialpanel.curves.smoothers.spline import Spline
+from spatialpanel.curves.smoothers.threshold import Threshold
 from spatialpanel.diagnostics.cross_dependence import cd_test
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.local_moran import local_moran
@@ -25,7 +25,7 @@ from spatialpanel.models.mess import MESS
 from spatialpanel.models.model_probabilities import model_probabilities
 from spatialpanel.models.quantile import SpatialQuantile
 from spatialpanel.models.specification_tests import specification_tests
-from spatialpanel.numerics.thresholds import exact
+from spatialpanel.numerics.size_limits import exact
 from spatialpanel.panel.event import Event
 from spatialpanel.reporting.comparison import compare
 from spatialpanel.reporting.export import table

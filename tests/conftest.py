@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from threadpoolctl import threadpool_limits
 
 import spatialpanel as sp
-from spatialpanel.numerics.thresholds import override
+from spatialpanel.numerics.size_limits import override
 
 matplotlib.use("Agg")
 

@@ -15,9 +15,9 @@ import spatialpanel as sp
 from spatialpanel.parts.part import Part
 
 LAYERS = [
-    *("numerics", "weights", "parts", "smoothing", "panel", "estimators", "inference", "curves"),
-    *("fitting", "postestimation", "diagnostics", "storage", "reporting", "results", "models"),
-    "datasets",
+    *("numerics", "weights", "parts", "curves.bases", "panel", "regression", "curves.columns"),
+    *("estimators", "inference", "curves.smoothers", "fitting", "curves.tables", "postestimation"),
+    *("diagnostics", "storage", "reporting", "results", "models", "datasets"),
 ]
 ROOT = Path(sp.__file__).parent
 MODULES = [module.name for module in pkgutil.walk_packages(sp.__path__, "spatialpanel.")]

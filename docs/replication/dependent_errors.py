@@ -8,7 +8,7 @@ from monte_carlo import GRID, Study, covers, fit, measure, percent
 
 import spatialpanel as sp
 from spatialpanel import datasets
-from spatialpanel.numerics.thresholds import override
+from spatialpanel.numerics.size_limits import override
 
 PENALISED = {"smoother": sp.PenalizedSpline()}
 # Each paper's model and design, with the options that differ from the simulator's.

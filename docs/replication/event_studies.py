@@ -10,7 +10,7 @@ from placebos import label, model_of, probed, real, with_mean_and_worst
 from real_panels import FOLDER, TUNED, panel_of, policy
 
 import spatialpanel as sp
-from spatialpanel.postestimation.event_study import event_table, pretrends_test
+from spatialpanel.postestimation.impacts.event_study import event_table, pretrends_test
 
 NEVER = 99
 # The first is the design on which the methods were chosen. "starts" are dealt out in turn, unless

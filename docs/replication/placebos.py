@@ -8,7 +8,7 @@ import pandas as pd
 from monte_carlo import Study, percent, rejects
 from real_panels import FOLDER, HELD_OUT, TUNED, panel_of
 
-from spatialpanel.numerics.thresholds import override
+from spatialpanel.numerics.size_limits import override
 
 from real_panels import mild, noise, policy, region, shift_share, slopes, trend  # isort: skip
 

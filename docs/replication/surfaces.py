@@ -10,8 +10,8 @@ from monte_carlo import FIXED, Study, covers, decimals, percent, rejects
 from real_panels import FOLDER, panel_of
 
 import spatialpanel as sp
-from spatialpanel.postestimation.curve_tables import summary_frame
-from spatialpanel.postestimation.regimes import critical_ratio, profiles
+from spatialpanel.curves.tables.frames import summary_frame
+from spatialpanel.curves.tables.regimes import critical_ratio, profiles
 
 # Each coefficient of the standardised coordinates s, with the mean absolute error of geographically
 # weighted regression (bisquare, at the best of seven bandwidths) on the Italian provinces.

@@ -1,1 +1,5 @@
-"""The smoothers as parts of a model: how each sizes, fits and reads its curves."""
+"""All that concerns coefficient curves, surfaces and thresholds.
+
+From the lowest layer up: ``bases`` knows no model, ``columns`` puts curves into a regression,
+``smoothers`` sizes and fits them, and ``tables`` gives their values and bands after a fit.
+"""

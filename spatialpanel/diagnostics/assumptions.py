@@ -21,7 +21,7 @@ from spatialpanel.fitting.record import GAP
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.postestimation.long_run import largest_root
+from spatialpanel.postestimation.impacts.long_run import largest_root
 
 Check = tuple[float, float, bool, str]
 # The checks whose flags contradict a covariance.
@@ -55,7 +55,7 @@ def assumptions_of(state: FitState) -> dict[str, Check]:
 
 def _is_unchecked_likelihood(state: FitState) -> bool:
     """Whether the fit is QML, and the M-estimator was not found to agree with it."""
-    return state.record.estimator == "ml" and GAP not in state.record.facts
+    return state.record.estimator == "ml" and GAP not in state.record.summary_rows
 
 
 def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
@@ -63,7 +63,7 @@ def _tests(state: FitState, live: LiveFit) -> dict[str, Check]:
     checks = checks_of(live)
     sides = live.estimator.fixed.sides
     fresh = checks.without_persistence()
-    consecutive = layout.periods.consecutive[layout.first :]
+    consecutive = layout.periods.consecutive[layout.n_initial :]
     covariance, options = covariance_of(state).analytic(record.cov_options, len(sample.y))
     lags = covariance.lags_allowed(options)
     outlasts = lags is not None and checks.persists(lags + 1)
@@ -150,7 +150,7 @@ def _tests_after_gmm(state: FitState) -> dict[str, tuple[tuple[float, float], bo
 
 def _for_common_shocks(state: FitState, persistence: float) -> str:
     """Persistent errors pass for one more factor at every count, so they come first."""
-    if persistence > _PERSISTENT and not state.layout.first:
+    if persistence > _PERSISTENT and not state.layout.n_initial:
         return "the errors are persistent: first dynamic='spacetime', or diff() of each variable"
     if state.record.factors is not None:
         return "report how rho moves with the number of factors, and use cov_type='spatial'"
@@ -182,7 +182,7 @@ def _rules(state: FitState, live: LiveFit) -> dict[str, Check]:
         rows["short dynamic panel"] = (n_periods, biased, _ROBUST)
     if (root := largest_root(state)) is not None:
         advice = "difference the outcome; see unit_root_test()"
-        if layout.first and is_unchecked and layout.structure.effects.entity_df:
+        if layout.n_initial and is_unchecked and layout.structure.effects.entity_df:
             advice += ". The corrected lag is too low here, so compare fit(estimator='robust')"
         rows["root near one"] = (root, root > _NEAR_ONE, advice)
     if record.first_stage:

@@ -13,8 +13,8 @@ from spatialpanel.diagnostics.variable import read_variable
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.alignment import align
+from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.roster import Roster
-from spatialpanel.panel.scope import caller_scope
 
 _PAIRS_AT_ONCE = 1_000_000
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 from spatialpanel._checks import Array, warn
 from spatialpanel.diagnostics.persistence import SerialErrors, times_of
-from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.regression.projection import FixedEffects
 
 
 def innovations_of(live: LiveFit) -> Array:

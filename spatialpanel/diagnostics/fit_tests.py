@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpanel.curves.smoothers.constancy import constancy_test
+from spatialpanel.curves.tables.frames import flatness_test
+from spatialpanel.curves.tables.grids import chosen_curves
+from spatialpanel.curves.tables.regimes import threshold_tests
 from spatialpanel.diagnostics.assumptions import covariance_of
 from spatialpanel.diagnostics.residual_bootstrap import residual_tests
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.constancy import constancy_test
 from spatialpanel.inference.hypothesis import (
     HypothesisTest,
     wald_method,
     wald_pvalue,
     wald_statistic,
 )
-from spatialpanel.postestimation.curve_grids import chosen_curves
-from spatialpanel.postestimation.curve_tables import flatness_test
-from spatialpanel.postestimation.regimes import threshold_tests
 
 
 def constancy(
@@ -105,7 +105,7 @@ def residual_table(
 ) -> pd.DataFrame:
     """Rows by test."""
     live, periods = state.needing_data("test_residuals()"), state.layout.periods
-    consecutive = periods.consecutive[state.layout.first :]
+    consecutive = periods.consecutive[state.layout.n_initial :]
     found = residual_tests(live.estimator, live.estimate, consecutive, reps, rng, n_jobs, progress)
     index = pd.Index(["Moran's I", "Pesaran's CD", "serial correlation"], name="test")
     return pd.DataFrame(dict(zip(("statistic", "expected", "pvalue"), found)), index)

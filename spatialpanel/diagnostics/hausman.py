@@ -60,7 +60,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     if one.structure.factors or other.structure.factors:
         raise ValueError("hausman() is not available with factors, which can stand in for effects.")
     live = likelihood_fit(pooled, "hausman()")
-    if one.first or written_lags(live.design):
+    if one.n_initial or written_lags(live.design):
         raise ValueError(
             "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
             "bias in short panels, so it is no benchmark."

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.smoothing.bandwidth import rule_of_thumb
-from spatialpanel.smoothing.local_linear import Points
+from spatialpanel.curves.bases.bandwidth import rule_of_thumb
+from spatialpanel.curves.bases.local_fits import Points
 
 _WALKS, _WALKS_WITH_GAPS = 200_000, 3_000
 _LONGEST_SIMULATED = 200

@@ -8,9 +8,9 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_count
 from spatialpanel.diagnostics.residual_checks import ResidualChecks
-from spatialpanel.estimators.gmm.estimator import PanelGMM
+from spatialpanel.estimators.gmm.panel_gmm import PanelGMM
 from spatialpanel.estimators.iv import instrument_tests
-from spatialpanel.estimators.iv.estimator import InstrumentalVariables
+from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest, wald_statistic

@@ -4,7 +4,9 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array, listing, warn
-from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.bases.b_splines import Basis
+from spatialpanel.curves.smoothers.smoother import Smoother
+from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.diagnostics.effects_tests import (
     bonferroni,
     entity_effects_pvalue,
@@ -23,8 +25,8 @@ from spatialpanel.diagnostics.nesting import (
 )
 from spatialpanel.diagnostics.restriction import restriction_of
 from spatialpanel.diagnostics.scaled_ratio import robust_pvalue, wald_test_of
-from spatialpanel.estimators.estimator import MAXITER, Estimate
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.base import MAXITER, Estimate
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
@@ -32,8 +34,6 @@ from spatialpanel.inference.bootstrap import bootstrap
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
 from spatialpanel.inference.resampling import Method
 from spatialpanel.panel.written_lags import written_lags
-from spatialpanel.postestimation.curve_values import stored_table
-from spatialpanel.smoothing.spline import Basis
 
 _NAME, _NULL = "Likelihood ratio test", "the restricted model holds"
 _DRAWS = 199

@@ -10,7 +10,7 @@ from spatialpanel._checks import Array, check_count, check_probability, listing,
 from spatialpanel._limits import MOST_DRAWS
 from spatialpanel._progress import counted, shown
 from spatialpanel.diagnostics.moran import cross_sections, read_column
-from spatialpanel.panel.scope import caller_scope
+from spatialpanel.panel.formulas.scope import caller_scope
 
 _QUADRANTS = ["high-high", "low-high", "low-low", "high-low"]
 _FIRST_DRAWS = 999

@@ -19,7 +19,7 @@ from spatialpanel.diagnostics.moran_statistic import (
 from spatialpanel.diagnostics.variable import Variable, read_variable
 from spatialpanel.panel.alignment import align
 from spatialpanel.panel.design import weights_by_period
-from spatialpanel.panel.scope import caller_scope
+from spatialpanel.panel.formulas.scope import caller_scope
 
 _FEWEST = 4  # the variance over all orders divides by N - 3
 _NO_STATISTIC = f"it needs {_FEWEST} entities, a link among them, and values that differ"

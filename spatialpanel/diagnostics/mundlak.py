@@ -6,12 +6,12 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.diagnostics.fit_covariance import error_df
-from spatialpanel.estimators.estimator import MAXITER, Estimate
-from spatialpanel.estimators.projection import entity_sums, flat, independent_columns
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.base import MAXITER, Estimate
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.hypothesis import wald_statistic
+from spatialpanel.regression.projection import entity_sums, flat, independent_columns
 
 
 def mundlak_statistic(

@@ -5,12 +5,12 @@ import numpy as np
 from spatialpanel._checks import Array, listing
 from spatialpanel._random import probe_rng
 from spatialpanel.estimators.dummies import with_written_effects
-from spatialpanel.estimators.error_solvers import fixed_effects
-from spatialpanel.estimators.projection import FixedEffects, unit_columns
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.layout import source_names
+from spatialpanel.regression.error_solvers import fixed_effects
+from spatialpanel.regression.projection import FixedEffects, unit_columns
 
 _PURPOSE = "A test between these two fits"
 

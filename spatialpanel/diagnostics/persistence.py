@@ -102,7 +102,7 @@ class SerialErrors:
 
 def times_of(layout: Layout) -> Array:
     """The periods that have equations, in whole steps of the calendar."""
-    steps = np.maximum(np.rint(np.diff(layout.periods.counts[layout.first :])), 1)
+    steps = np.maximum(np.rint(np.diff(layout.periods.counts[layout.n_initial :])), 1)
     return np.append(0, np.cumsum(steps)).astype(int)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from spatialpanel.diagnostics.residual_checks import ResidualChecks
 from spatialpanel.estimators.factors import count_in, free_shape, most_factors
-from spatialpanel.estimators.projection import FixedEffects, flat
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.regression.projection import FixedEffects, flat
 
 NEAR_UNIT_ROOT = 0.75  # of the errors, beyond which differences lose little
 FEWEST_PERIODS = 5  # for a lag or a difference, each of which costs one

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.inference.bootstrap import bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
 

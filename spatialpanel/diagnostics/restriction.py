@@ -8,9 +8,9 @@ from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.diagnostics.nesting import lag_stands_for_error
-from spatialpanel.estimators.projection import flat
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
+from spatialpanel.regression.projection import flat
 
 _PURPOSE = "A test between these two fits"
 

@@ -10,7 +10,7 @@ from collections.abc import Collection
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.curves.spline import Spline
+from spatialpanel.curves.smoothers.spline import Spline
 from spatialpanel.diagnostics.fit_covariance import covariance_of, error_df, likelihood_fit
 from spatialpanel.diagnostics.nesting import lag_stands_for_error
 from spatialpanel.diagnostics.restriction import changes_curves, curve_restriction, restriction_of

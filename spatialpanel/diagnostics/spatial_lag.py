@@ -11,7 +11,7 @@ from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import read_column
 from spatialpanel.panel.alignment import align
 from spatialpanel.panel.design import weights_by_period
-from spatialpanel.panel.scope import caller_scope
+from spatialpanel.panel.formulas.scope import caller_scope
 
 
 @shown

@@ -20,8 +20,8 @@ from spatialpanel.diagnostics.unit_root_lags import chosen_lags, without_period_
 from spatialpanel.diagnostics.variable import Variable, read_variable
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.checks import coded_periods
+from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.scope import caller_scope
 
 _METHODS = ("w-tbar", "z-tbar", "cips")
 _FEWEST_FOR_CIPS = 3  # with two entities, the mean makes their regressions one and the same
@@ -180,8 +180,8 @@ def _test(
         _require_own_movements(variable)
     if detrend:
         index = variable.index
-        for doubt in coded_periods(index.periods):
-            warn(doubt)
+        for warning in coded_periods(index.periods):
+            warn(warning)
         times = index.periods.positions[index.time_codes]
         values = without_common_trend(variable.values, times, index.entity_codes)
         variable = replace(variable, values=values)

@@ -10,7 +10,7 @@ import pandas as pd
 from spatialpanel._checks import Array, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel.panel.columns import aligned_with
-from spatialpanel.panel.formula_inputs import FormulaReader
+from spatialpanel.panel.formulas.reader import FormulaReader
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import from_arrays
 from spatialpanel.panel.roster import Roster
@@ -65,8 +65,8 @@ def read_variable(
     if not known.any():
         raise ValueError(f"{inputs.outcome!r} has no values.")
     index = PanelIndex.of(inputs.entity[known], inputs.time[known])
-    for doubt in filter(None, [inputs.lag_gaps, *index.order_doubts(strict)]):
-        warn(doubt)
+    for warning in filter(None, [inputs.lag_gaps, *index.order_warnings(strict)]):
+        warn(warning)
     return Variable(
         name or inputs.outcome,
         inputs.y[known],

@@ -1,1 +1,1 @@
-"""What every estimator shares: the parts on one sample, the errors' covariance, the residuals."""
+"""The estimators, a folder each, and what they share: their base class and their equations."""

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.estimators.projection import (
+from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import Source, source_names
+from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.regression.projection import (
     FixedEffects,
     dummies,
     flat,
     independent_columns,
     unit_columns,
 )
-from spatialpanel.panel.design import Design
-from spatialpanel.panel.layout import Source, source_names
-from spatialpanel.parts.sample import Sample, is_constant_along
 
 _LEVEL = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*\])*\](?=:|$)")
 _CROSSING = re.compile(r":(?![^()]*\))")

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.curves import varying_intercept
-from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.streamed import joined, mixed
+from spatialpanel.curves.columns import varying_intercept
+from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.numerics.streamed import joined, mixed
 from spatialpanel.numerics.traces import Traces
+from spatialpanel.regression.projection import cross
 
 
 class EstimatingEquations(ABC):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.estimators.projection import FixedEffects, cross
 from spatialpanel.panel.design import Design
+from spatialpanel.regression.projection import FixedEffects, cross
 
 _DEPENDENT, _INVOLVED = 1e-9, 1e-6
 

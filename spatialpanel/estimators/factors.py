@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimator
-from spatialpanel.estimators.factor_gaps import FactorsWithGaps
-from spatialpanel.estimators.projection import FixedEffects
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.parts.outcome import DegenerateFit
+from spatialpanel.regression.factor_gaps import FactorsWithGaps
+from spatialpanel.regression.projection import FixedEffects
 
 MOST_CHOSEN = 8
 _BEYOND_NOISE = 1.3  # a factor must explain this many times what the first one of pure noise does

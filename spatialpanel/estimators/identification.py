@@ -6,11 +6,11 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel._random import probe_rng
-from spatialpanel.estimators.curves import absorbed_intercept
-from spatialpanel.estimators.projection import FixedEffects, flat
-from spatialpanel.estimators.streamed import blocks
+from spatialpanel.curves.columns import absorbed_intercept
+from spatialpanel.numerics.streamed import blocks
 from spatialpanel.parts.sample import NEGLIGIBLE, SINGLE_ROUNDING, Sample
 from spatialpanel.parts.structure import Structure
+from spatialpanel.regression.projection import FixedEffects, flat
 
 _ABSORBED = 1e-10
 _COLLINEAR = 5e-7

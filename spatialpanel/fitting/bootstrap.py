@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, warn
-from spatialpanel.estimators.estimator import Estimate
-from spatialpanel.fitting.findings import MeanResiduals
+from spatialpanel.curves.smoothers.curve_table import CurveReader, CurveTable, around_centre
+from spatialpanel.estimators.base import Estimate
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
+from spatialpanel.fitting.recording import MeanResiduals
 from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.inference.curve_table import CurveReader, CurveTable, around_centre
 from spatialpanel.inference.resampling import METHODS
 from spatialpanel.inference.widening import for_percentiles, widened_draws
 

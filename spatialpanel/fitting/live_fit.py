@@ -11,19 +11,19 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel._progress import stage
-from spatialpanel.curves.reml import choose_filter_penalty
-from spatialpanel.curves.smoother import Selection, Smoother, select
+from spatialpanel.curves.smoothers.curve_table import CurveReader, CurveTable
+from spatialpanel.curves.smoothers.reml import choose_filter_penalty
+from spatialpanel.curves.smoothers.smoother import Selection, Smoother, select
+from spatialpanel.estimators.base import MAXITER, Estimate, Estimator
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.estimator import MAXITER, Estimate, Estimator
-from spatialpanel.estimators.gmm.estimator import GmmEquations, PanelGMM
-from spatialpanel.estimators.iv.estimator import InstrumentalVariables
-from spatialpanel.estimators.m_estimator.estimator import MEstimator
+from spatialpanel.estimators.gmm.panel_gmm import GmmEquations, PanelGMM
+from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
+from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
 from spatialpanel.estimators.m_estimator.random_effects import WithinLags, within_model
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.factors import FactorLikelihood
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.inference.curve_table import CurveReader, CurveTable
 from spatialpanel.inference.two_step_gmm import EfficientCovariance
 from spatialpanel.inference.windmeijer import WindmeijerCovariance
 from spatialpanel.panel.design import Design

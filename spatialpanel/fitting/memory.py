@@ -5,7 +5,7 @@ and rounded up, so that a fit which is not refused does not run out.
 """
 
 from spatialpanel._memory import check_memory
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.inputs import Inputs
 
@@ -41,7 +41,7 @@ def check_fit_memory(design: Design, estimator: str | None, reads_map: bool) -> 
     if reads_map:
         n_scores = n_columns + _CURVE_BASIS * n_curves + _SURFACE_BASIS * n_surfaces
         entries += cells * (35 + 6 * n_scores) + min(10 * n_scores * cells, 75e6)
-    is_exact = n_entities <= thresholds().exact_logdet_entities and structure.is_spatial
+    is_exact = n_entities <= size_limits().exact_logdet_entities and structure.is_spatial
     entries += n_entities**2 * (3 * is_exact + 4 * sample.w.period(0).is_dense)
 
     advice = f"{_FEWER} cov_type='cluster' needs less." if reads_map else _FEWER

@@ -12,10 +12,10 @@ from spatialpanel.estimators.iv.instrument_tests import WEAK
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import ByValues
-from spatialpanel.fitting.support import doubts_about_support
+from spatialpanel.fitting.support import warnings_about_support
 from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.numerics.panel_operator import PanelOperator
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.traces import TOLERANCE
 from spatialpanel.panel.written_lags import uncorrected_lags
 from spatialpanel.parts.structure import Structure
@@ -60,15 +60,15 @@ def _outcome_edge_cause(live: LiveFit) -> str:
     return _DENSE_EDGE if is_net else outcome.edge_cause
 
 
-def doubts_about(
+def warnings_about(
     live: LiveFit, by: Sequence[ByValues], first_stage: dict[str, tuple[float, ...]] | None
 ) -> list[str]:
     """Notes that are also warnings."""
     estimator, layout = live.estimator, live.design.layout
     structure, edge = layout.structure, estimator.on_edge(live.estimate)
-    doubts = []
+    warnings = []
     if not live.estimate.converged:
-        doubts.append("The search did not converge. Raise maxiter, or give start_params.")
+        warnings.append("The search did not converge. Raise maxiter, or give start_params.")
     for block, cause in [
         ("outcome", _outcome_edge_cause(live)),
         ("errors", structure.errors.edge_cause),
@@ -77,23 +77,23 @@ def doubts_about(
         if names := np.compress(
             edge & layout.parameters.mask(block), layout.parameters.names
         ).tolist():
-            doubts.append(_edge_note(names, cause))
-    for doubt in doubts:
-        warn(doubt, ConvergenceWarning)
+            warnings.append(_edge_note(names, cause))
+    for warning in warnings:
+        warn(warning, ConvergenceWarning)
     of_curves = [
-        *estimator.doubts(),
-        *estimator.outcome.doubts(live.estimate.outcome),
+        *estimator.warnings(),
+        *estimator.outcome.warnings(live.estimate.outcome),
         *_weakness(first_stage or {}),
-        *live.covariance.doubts(),
+        *live.covariance.warnings(),
         *_flat_likelihood(live),
         *_nickell_bias(live),
-        *live.selection.doubts,
-        *doubts_about_support(estimator.sample, layout, by),
+        *live.selection.warnings,
+        *warnings_about_support(estimator.sample, layout, by),
     ]
-    for doubt in structure.effects.doubts(estimator.sample.y.shape[1]) + of_curves:
-        doubts.append(doubt)
-        warn(doubt)
-    return doubts
+    for warning in structure.effects.warnings(estimator.sample.y.shape[1]) + of_curves:
+        warnings.append(warning)
+        warn(warning)
+    return warnings
 
 
 def _nickell_bias(live: LiveFit) -> list[str]:
@@ -114,11 +114,13 @@ def _flat_likelihood(live: LiveFit) -> list[str]:
     that are not can stand in for persistence, which leaves a ridge in the likelihood.
     """
     layout = live.design.layout
-    if live.options.estimator != "ml" or not (layout.first and layout.structure.effects.is_random):
+    if live.options.estimator != "ml" or not (
+        layout.n_initial and layout.structure.effects.is_random
+    ):
         return []
     scores = cast(Scores, live.scores)
     # The expected information needs traces. A covariance that did without them is not too small.
-    if scores.known_traces is None and layout.nobs > thresholds().exact_cells:
+    if scores.known_traces is None and layout.nobs > size_limits().exact_cells:
         return []
     observed = observed_information(scores)
     if observed is None:
@@ -163,11 +165,11 @@ def entanglement(live: LiveFit, cov: Array) -> list[str]:
     if cov[own, own][0, 1] > -0.85 * errors.prod() or errors.max() < 0.1 * bound:
         return []
     warn(
-        doubt
+        warning
         := f"The data hardly tell {' from '.join(parameters.names[own])}, and their intervals "
         "are then too short. Add regressors that matter, or drop one of the two."
     )
-    return [doubt]
+    return [warning]
 
 
 def _edge_note(names: list[str], cause: str) -> str:
@@ -177,18 +179,18 @@ def _edge_note(names: list[str], cause: str) -> str:
     )
 
 
-def remarks_on(live: LiveFit) -> list[str]:
+def notes_on(live: LiveFit) -> list[str]:
     """Notes for the summary alone."""
-    remarks = live.estimator.remarks()
+    notes = live.estimator.notes()
     layout, dummies = live.design.layout, live.design.layout.structure.effects.dummies
     for (name, _), sites in zip(layout.varying, layout.sites):
         if sites is not None and name == layout.intercept and dummies:
             axes = " or ".join("on the place" if own.axis else "on time" for own in dummies)
-            remarks.append(
+            notes.append(
                 f"The effects absorb any part of the intercept's surface that depends {axes} "
                 "alone. Its penalty fills that part in, so read only the rest."
             )
     traces = live.scores.known_traces
     if traces is not None and traces.error > 4 * TOLERANCE:
-        remarks.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")
-    return remarks
+        notes.append(f"Standard errors rest on traces estimated to about {traces.error:.1%}.")
+    return notes

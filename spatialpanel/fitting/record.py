@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.curves.smoother import Smoother
-from spatialpanel.inference.curve_table import CurveTable
+from spatialpanel.curves.smoothers.curve_table import CurveTable
+from spatialpanel.curves.smoothers.smoother import Smoother
 
 GAP = "QML's bias"  # the summary's row, in a fit whose estimator was chosen by that
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -81,7 +81,9 @@ class Record:
     unfiltered_effects: Array | None = None
     estimator: str = "ml"
     estimator_options: dict[str, Any] = field(default_factory=dict)
-    facts: dict[str, str] = field(default_factory=dict)  # the estimator's lines of the summary
+    summary_rows: dict[str, str] = field(
+        default_factory=dict
+    )  # the estimator's lines of the summary
     first_stage: dict[str, tuple[float, ...]] | None = None
     factors: Array | None = None  # (T, r)
     loadings: Array | None = None  # (N, r)

@@ -93,7 +93,7 @@ class FitState:
         """The mean number of entities if direct impacts are net of the period's mean, else zero."""
         layout = self.layout
         if self.explodes and has_net_impacts(layout.structure, self.operator, self.system().values):
-            return float((~layout.absent[:, layout.first :]).sum(axis=0).mean())
+            return float((~layout.absent[:, layout.n_initial :]).sum(axis=0).mean())
         return 0.0
 
     @property

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array, listing
+from spatialpanel.curves.bases.surface import uninformed_sites
 from spatialpanel.fitting.record import QUANTILES, ByValues
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.sample import Sample
-from spatialpanel.smoothing.surface import uninformed_sites
 
 _GRID_POINTS = 50
 _TAIL = 0.01  # the share of rows at each end that a default grid leaves out
@@ -88,16 +88,16 @@ def _blanks(sample: Sample, layout: Layout, curve: int) -> Array:
     return np.column_stack([edges[:-1], edges[1:]])[blank]
 
 
-def doubts_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues]) -> list[str]:
+def warnings_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues]) -> list[str]:
     """Warnings about curves that the data inform only in part, or hardly at all."""
-    doubts, weak = [], []
+    warnings, weak = [], []
     for curve, (name, values) in enumerate(zip(layout.varying_names, by)):
         if len(values.blanks):
             share = values.is_blank(sample.index(curve)).mean()
             state, kind = "or the same for all entities, over a stretch", "curve"
             if layout.by[curve] in layout.surfaces:
                 state, kind = "or never changes, in a region", "surface"
-            doubts.append(
+            warnings.append(
                 f"{name!r} is zero, {state} of {layout.by[curve]!r} that holds {share:.0%} of the "
                 f"rows. The data say nothing of its {kind} there, which is given as NaN."
             )
@@ -111,13 +111,13 @@ def doubts_about_support(sample: Sample, layout: Layout, by: Sequence[ByValues])
             weak.append(curve)
     if weak:
         names, indices = ([items[k] for k in weak] for items in (layout.varying_names, layout.by))
-        doubts.append(
+        warnings.append(
             f"{listing(dict.fromkeys(indices))} hardly varies within entities, so the fixed "
             f"effects absorb nearly all that the curves of {listing(names)} could show, and "
             "their shapes mean little. Start `varying` with '0 +' to leave out the intercept, "
             "or use effects='random'."
         )
-    return doubts
+    return warnings
 
 
 def _hardly_varies(values: Array, observed: Array) -> bool:

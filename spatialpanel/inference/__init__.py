@@ -1,1 +1,1 @@
-"""Covariances, the bootstrap, bands, impacts and forecasts, for any estimator."""
+"""Standard errors for any estimator: a file for each ``cov_type``, and the bootstrap."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.inference.parallel import run_draws
 from spatialpanel.inference.resampling import Method, Resampler
 

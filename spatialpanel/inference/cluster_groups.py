@@ -76,7 +76,7 @@ def entity_clusters(groups: Any, design: Design, frame: pd.DataFrame | None) -> 
             "within periods, cluster in two ways, or use cov_type='driscoll-kraay'."
         )
     clusters, structure = grid.max(axis=1).clip(0), layout.structure
-    if structure.errors.spatial_names or (layout.first and structure.effects.is_random):
+    if structure.errors.spatial_names or (layout.n_initial and structure.effects.is_random):
         # Entities without an equation have no group, yet their errors reach the others' equations.
         clusters[~observed.any(axis=1) & ~design.sample.absent.all(axis=1)] = grid.max() + 1
     return clusters

@@ -60,7 +60,7 @@ class ConleyCovariance(CellCovariance):
         if design.layout.structure.effects.is_random:
             raise ValueError("A random effect lasts through all periods, so leave out maxlags.")
         check_order_of_periods(design)
-        times = design.layout.periods.counts[design.layout.first :]
+        times = design.layout.periods.counts[design.layout.n_initial :]
         return options | {"lags": lags, "times": times}, f"{text}, {lags} lags"
 
     @classmethod
@@ -99,10 +99,10 @@ class ConleyCovariance(CellCovariance):
         share = 1.0 if self._in_time is None else self.same_period
         return float((links * self._in_space).sum()) * share
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         wide = (
             f"The cutoff leaves the equivalent of under {_FEW_REGIONS} independent regions. "
             "Conley errors are then very noisy, and often too small. Use a smaller cutoff, or "
             "cov_type='spatial'."
         )
-        return [wide] * (self._regions < _FEW_REGIONS) + super().doubts()
+        return [wide] * (self._regions < _FEW_REGIONS) + super().warnings()

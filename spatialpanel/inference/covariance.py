@@ -13,14 +13,14 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
-from spatialpanel.estimators.projection import cross, flat
-from spatialpanel.estimators.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.inference.cluster_groups import entity_clusters, groups_name
 from spatialpanel.inference.resampling import Innovations
 from spatialpanel.inference.small_cohorts import MissedVariance
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
+from spatialpanel.numerics.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.structure import Structure
+from spatialpanel.regression.projection import cross, flat
 
 FEW_CLUSTERS = 20
 # The error of the sign probes falls with their number times that of the clusters.
@@ -89,7 +89,7 @@ class Covariance(ABC):
         """A covariance of full rank that weighs a joint test, where this one has too few df."""
         return None
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Warnings that there are too few groups for this covariance."""
         return []
 
@@ -269,7 +269,7 @@ class GroupedCovariance(Covariance):
             self._linear_places(extra),
             [],
         )
-        chunk = max(16, thresholds().cluster_entries // self._groups.size)
+        chunk = max(16, size_limits().cluster_entries // self._groups.size)
         for bread in rows:
             sums = []
             for part in np.split(bread[:, places], range(chunk, len(bread), chunk)):
@@ -349,9 +349,9 @@ class ClusterCovariance(GroupedCovariance):
         if self.scores.estimator.sample.w.period(0).has_many_links:
             n_probes *= 8  # a few directions then carry the pairs, so their noise averages less
         if (
-            n_clusters * self._groups.size <= effort**2 * thresholds().cluster_entries
+            n_clusters * self._groups.size <= effort**2 * size_limits().cluster_entries
             or n_clusters <= 2 * n_probes
-            or self._groups.size <= thresholds().exact_cells
+            or self._groups.size <= size_limits().exact_cells
         ):
             one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
         else:
@@ -389,7 +389,7 @@ class ClusterCovariance(GroupedCovariance):
         free = max(scores.estimator.residual_df, 1)
         return meat * (free + scores.estimator.curves.df) / free
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return few_clusters(self._summing.shape[0], "smaller clusters, or the default cov_type")
 
 

@@ -96,7 +96,7 @@ class CellCovariance(DependentCovariance):
         lacking = root @ axes * np.sqrt(np.maximum(-values, 0))
         return meat + lacking @ lacking.T
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self._least is None:
             self.joint()
         indefinite = (

@@ -9,7 +9,7 @@ from spatialpanel._checks import Array, check_choice, check_count, warn
 from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights
 from spatialpanel.inference.covariance import GroupedCovariance, Options, Rules
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.period_doubts import order_doubts
+from spatialpanel.panel.time.order_warnings import order_warnings
 from spatialpanel.parts.sample import is_constant_along
 
 _FEW_PERIODS = 25
@@ -77,7 +77,7 @@ class DriscollKraayCovariance(GroupedCovariance):
         # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
         return is_constant_along(index, self.scores.estimator.sample.observed, axis=0)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         few = (
             f"Driscoll-Kraay errors need many periods, and from only {len(self._kernel)} they "
             "are often too small. Use cov_type='cluster'."
@@ -91,16 +91,16 @@ class DriscollKraayCovariance(GroupedCovariance):
 
 def check_order_of_periods(design: Design) -> None:
     """Refuse, or warn of, labels that may not be in the order of time, which lags rest on."""
-    periods, first = design.layout.periods, design.layout.first
+    periods, first = design.layout.periods, design.layout.n_initial
     entities, times = np.divmod(design.rows.cells, len(periods) - first)
-    for doubt in order_doubts(periods, entities, times + first, strict=True):
-        warn(doubt)
+    for warning in order_warnings(periods, entities, times + first, strict=True):
+        warn(warning)
 
 
 def _times(distance: str | None, design: Design) -> dict[str, Array]:
     """The periods' counts, if Driscoll-Kraay errors are to respect a gap between them."""
     check_choice("distance", distance, (None, "time", "position"))
-    periods, first = design.layout.periods, design.layout.first
+    periods, first = design.layout.periods, design.layout.n_initial
     check_order_of_periods(design)
     if (gap := periods.gap()) and distance is None:
         warn(

@@ -5,10 +5,10 @@ from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.inference.covariance import NormalCovariance
+from spatialpanel.regression.projection import cross
 
 
 def is_definite(matrix: Array) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from spatialpanel._checks import Array, check_count
 from spatialpanel._limits import MOST_DRAWS, MOST_WORKERS
 from spatialpanel._progress import counted, within_a_call
+from spatialpanel.numerics.size_limits import override, size_limits
 from spatialpanel.numerics.threads import one_thread
-from spatialpanel.numerics.thresholds import override, thresholds
 
 Result = TypeVar("Result")
 _BATCHES_PER_WORKER = 8
@@ -48,7 +48,7 @@ def run_draws(
     if workers == 1:
         return _run(job, seed, counted(range(reps), reps, "draw", progress))
     # As one array the job is memory-mapped for processes and scattered for Dask, once.
-    packed = pickle.dumps((job, vars(thresholds())), pickle.HIGHEST_PROTOCOL)
+    packed = pickle.dumps((job, vars(size_limits())), pickle.HIGHEST_PROTOCOL)
     payload = np.frombuffer(packed, np.uint8)
     token = uuid.uuid4().hex
     size = -(-reps // (workers * _BATCHES_PER_WORKER))

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import signal, stats
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.projection import cross
 from spatialpanel.inference.dependent import square_roots
 from spatialpanel.inference.map_patterns import MapPatterns, Patterns
+from spatialpanel.regression.projection import cross
 
 _PERSISTENCE = 0.9  # of the errors in the working model, beside as many that do not last
 # A finer set fades out as the regressor's weight on a coarser one, over that on itself, goes from

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.quantile_regression import free_quantiles
-from spatialpanel.estimators.quantile_second_stage import SecondStage, bridge_covariance
+from spatialpanel.estimators.quantile.regression import free_quantiles
+from spatialpanel.estimators.quantile.second_stage import SecondStage, bridge_covariance
 from spatialpanel.inference.hypothesis import upper_tail
 
 _PATHS, _STEPS = 20_000, 200

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimate, Estimator, Residuals
+from spatialpanel.estimators.base import Estimate, Estimator, Residuals
 
 METHODS = ("residual", "wild", "entity")
 # One of those, or each entity's cluster for the wild cluster bootstrap, which serves tests.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.quantile_second_stage import (
+from spatialpanel.estimators.quantile.second_stage import (
     QuantileAverage,
     SecondStage,
     bridge_covariance,

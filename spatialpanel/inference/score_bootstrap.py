@@ -6,13 +6,13 @@ import numpy as np
 from pandas import DataFrame
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.projection import cross, entity_sums
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.inference.covariance import Covariance, Options
 from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.inference.parallel import check_draws, entropy_of
 from spatialpanel.inference.resampling import Resampler
 from spatialpanel.panel.design import Design
+from spatialpanel.regression.projection import cross, entity_sums
 
 
 class ScoreBootstrapCovariance(Covariance):

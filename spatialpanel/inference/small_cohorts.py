@@ -16,8 +16,8 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel._memory import check_memory
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.projection import cross, flat, orthonormal
-from spatialpanel.estimators.streamed import mixed
+from spatialpanel.numerics.streamed import mixed
+from spatialpanel.regression.projection import cross, flat, orthonormal
 
 _MOST_STEPS, _SETTLED = 60, 3e-3
 

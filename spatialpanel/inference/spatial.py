@@ -14,18 +14,18 @@ from scipy import linalg, sparse, stats
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.projection import cross, flat
-from spatialpanel.estimators.streamed import mixed
 from spatialpanel.inference.coordinates import entity_points
 from spatialpanel.inference.covariance import Covariance, Options
 from spatialpanel.inference.dependent import DependentCovariance, positive_root, square_roots
 from spatialpanel.inference.map_patterns import MapPatterns, patterns_of
 from spatialpanel.inference.pattern_choice import PatternChoice, choose_patterns
 from spatialpanel.numerics.laplacian import NEIGHBOURS
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.streamed import mixed
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.sample import Sample
+from spatialpanel.regression.projection import cross, flat
 from spatialpanel.weights.distances import nearest_links
 
 _LEAST_SEEN = 0.02  # of a score's variance; where the residuals show less, the model's fills in
@@ -159,7 +159,7 @@ class SpatialCovariance(DependentCovariance):
         """Many columns on a large panel are calibrated in uncorrelated blocks, to save memory."""
         root, inverse = self._roots()
         size = self._groups.size * self._map.weights.shape[1]
-        width = max(1, thresholds().calibrated_entries // max(size, 1))
+        width = max(1, size_limits().calibrated_entries // max(size, 1))
         blocks = np.split(inverse, range(width, len(inverse), width))
         found = [self._calibrated(mixed(self._mean, block.T)) for block in blocks]
         scaling, unseen = (linalg.block_diag(*parts) for parts in zip(*found))

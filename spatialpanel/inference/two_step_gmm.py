@@ -16,8 +16,8 @@ class EfficientCovariance(Covariance):
         super().__init__(grouped.scores)
         self._grouped, self.df = grouped, grouped.df
 
-    def doubts(self) -> list[str]:
-        return self._grouped.doubts()
+    def warnings(self) -> list[str]:
+        return self._grouped.warnings()
 
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
         return self._grouped.reliability(rows, extra)

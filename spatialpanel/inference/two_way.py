@@ -91,8 +91,8 @@ class TwoWayCovariance(CellCovariance):
         observed = self.scores.estimator.sample.observed
         return _is_by_period(self._ways, observed) and is_constant_along(index, observed, axis=0)
 
-    def doubts(self) -> list[str]:
-        return few_clusters(min(_counts(self._ways)), "cov_type='spatial'") + super().doubts()
+    def warnings(self) -> list[str]:
+        return few_clusters(min(_counts(self._ways)), "cov_type='spatial'") + super().warnings()
 
 
 def _counts(ways: Array) -> list[int]:

@@ -4,11 +4,11 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.projection import cross
-from spatialpanel.estimators.streamed import by_entity
 from spatialpanel.inference.covariance import GroupedCovariance
 from spatialpanel.inference.resampling import Innovations
+from spatialpanel.numerics.streamed import by_entity
 from spatialpanel.numerics.traces import quadratic_traces
+from spatialpanel.regression.projection import cross
 
 
 class WhiteCovariance(GroupedCovariance):

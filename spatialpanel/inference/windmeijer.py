@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.gmm.estimator import GmmEquations
+from spatialpanel.estimators.gmm.panel_gmm import GmmEquations
 from spatialpanel.inference.covariance import Covariance, few_clusters
 
 
@@ -18,7 +18,7 @@ class WindmeijerCovariance(Covariance):
         self._count = scores.estimator.solution.n_clusters
         self.df = self._count - 1
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return few_clusters(self._count, "smaller clusters")
 
     def meat(self, extra: Array) -> Array:

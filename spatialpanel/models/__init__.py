@@ -1,1 +1,1 @@
-"""The four public models, and the tests that fit several of them from one formula."""
+"""The public model classes, their defaults, and the tests that fit several from one formula."""

@@ -16,15 +16,15 @@ from statsmodels.base.model import LikelihoodModel
 from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
-from spatialpanel.curves.smoother import Smoother
-from spatialpanel.estimators.estimator import MAXITER
+from spatialpanel.curves.smoothers.smoother import Smoother
+from spatialpanel.estimators.base import MAXITER
 from spatialpanel.estimators.gmm.levels import refuse_lasting
 from spatialpanel.estimators.gmm.options import GMM
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
-from spatialpanel.fitting.findings import record_of
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.memory import check_fit_memory, check_model_memory
 from spatialpanel.fitting.record import Record
+from spatialpanel.fitting.recording import record_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.models.conventions import check_optimiser
 from spatialpanel.models.default_effects import with_time_effects
@@ -34,10 +34,10 @@ from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.call import Call, Held
 from spatialpanel.panel.design import Design, build_design
-from spatialpanel.panel.formula_inputs import FormulaReader
+from spatialpanel.panel.formulas.reader import FormulaReader
+from spatialpanel.panel.formulas.scope import caller_scope, snapshot
 from spatialpanel.panel.inputs import Inputs, from_arrays
 from spatialpanel.panel.layout import Layout
-from spatialpanel.panel.scope import caller_scope, snapshot
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper

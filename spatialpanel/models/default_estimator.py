@@ -9,10 +9,10 @@ import numpy as np
 from spatialpanel._checks import listing
 from spatialpanel.diagnostics.assumptions import is_short
 from spatialpanel.diagnostics.remedies import checks_of
-from spatialpanel.estimators.estimator import Estimate
-from spatialpanel.estimators.iv.estimator import InstrumentalVariables
+from spatialpanel.estimators.base import Estimate
 from spatialpanel.estimators.iv.instrument_tests import WEAK, strengths
-from spatialpanel.estimators.m_estimator.estimator import AdjustedLikelihood, NoRoot
+from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
+from spatialpanel.estimators.m_estimator.adjusted_scores import AdjustedLikelihood, NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import GAP

@@ -3,8 +3,8 @@
 from typing import Any
 
 from spatialpanel._checks import check_choice, listing
-from spatialpanel.curves.smoother import Smoother
-from spatialpanel.estimators.estimator import Refusals
+from spatialpanel.curves.smoothers.smoother import Smoother
+from spatialpanel.estimators.base import Refusals
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.fitting.live_fit import ESTIMATORS
 from spatialpanel.panel.design import Design

@@ -4,14 +4,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from spatialpanel.estimators.dummies import without_absorbed_columns
-from spatialpanel.estimators.error_solvers import fixed_effects
 from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.factors import most_factors
 from spatialpanel.estimators.gmm.levels import lasting_columns
 from spatialpanel.estimators.identification import check_identified
-from spatialpanel.estimators.projection import FixedEffects
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import with_lags_last
+from spatialpanel.regression.error_solvers import fixed_effects
+from spatialpanel.regression.projection import FixedEffects
 
 
 def identified(design: Design, has_steps: bool) -> tuple[Design, Design | None]:

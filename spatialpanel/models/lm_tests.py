@@ -9,20 +9,20 @@ import pandas as pd
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
-from spatialpanel.curves.smoother import select
+from spatialpanel.curves.smoothers.smoother import select
 from spatialpanel.diagnostics.fit_covariance import is_classic
 from spatialpanel.diagnostics.lagrange_multiplier import lagrange_tests
-from spatialpanel.estimators.error_solvers import fixed_effects
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.inference.covariance_types import (
     covariance_class,
     covariance_options,
     default_cov_type,
 )
 from spatialpanel.models.lag import SpatialLag
-from spatialpanel.panel.scope import caller_scope
+from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.regression.error_solvers import fixed_effects
 
 _BEYOND_LM_TESTS = (
     "endogenous",

@@ -11,14 +11,14 @@ from scipy import sparse, special
 from spatialpanel._checks import Array, check_choice, held_back, warn
 from spatialpanel._progress import counted, shown
 from spatialpanel.diagnostics.persistence import SerialErrors, times_of
-from spatialpanel.estimators.error_solvers import fixed_effects
-from spatialpanel.estimators.projection import FixedEffects, flat, orthonormal
 from spatialpanel.estimators.qml.marginal_likelihood import MODELS, Evidence
 from spatialpanel.models.lag import SpatialLag
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.scope import caller_scope
+from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.parts.effects import Effects
+from spatialpanel.regression.error_solvers import fixed_effects
+from spatialpanel.regression.projection import FixedEffects, flat, orthonormal
 from spatialpanel.results.weights_comparison import check_candidates
 from spatialpanel.weights.labels import as_labels
 

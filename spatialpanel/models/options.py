@@ -4,9 +4,9 @@ from typing import Any
 
 from spatialpanel._checks import check_count
 from spatialpanel._limits import MOST_LAGS
-from spatialpanel.curves.local_linear import LocalLinear
-from spatialpanel.curves.penalized import PenalizedSpline
-from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.smoothers.local_linear import LocalLinear
+from spatialpanel.curves.smoothers.penalized import PenalizedSpline
+from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.panel.inputs import ONES, CurveGroup
 from spatialpanel.parts.dynamics import Dynamics, OwnLag, SpaceTimeLags
 from spatialpanel.parts.effects import Effects

@@ -4,7 +4,7 @@ from typing import Any
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
-from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import FLAG, structure_of
 from spatialpanel.parts.lag_filter import LagFilter

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice
-from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.fitting.live_fit import ESTIMATORS, FitOptions, LiveFit
 from spatialpanel.inference.covariance_types import covariance_options, default_cov_type

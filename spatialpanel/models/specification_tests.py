@@ -14,13 +14,13 @@ from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
 from spatialpanel.diagnostics.fit_covariance import covariance_kind
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.nesting import require_common_factor
-from spatialpanel.estimators.projection import FixedEffects, independent_columns, unit_columns
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
 from spatialpanel.models.lm_tests import lm_tests
+from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.layout import source_names
-from spatialpanel.panel.scope import caller_scope
+from spatialpanel.regression.projection import FixedEffects, independent_columns, unit_columns
 
 Row = tuple[float, float, float]  # the statistic, the p-value and the df, as a test unpacks
 

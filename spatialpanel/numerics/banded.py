@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from spatialpanel._checks import Array
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 
 _SWEEPS = 3
 
@@ -65,7 +65,7 @@ def narrow_order(matrices: Sequence[sparse.csr_array], share: float = 1.0) -> Ar
         return int(np.abs(place[links.row] - place[links.col]).max())
 
     first = csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    if width(first) > 3 * share * thresholds().band_width:
+    if width(first) > 3 * share * size_limits().band_width:
         return None
     # That order depends much on its start. Each breadth-first search starts where the last ended.
     orders, start = [first], first[len(first) // 2]
@@ -74,7 +74,7 @@ def narrow_order(matrices: Sequence[sparse.csr_array], share: float = 1.0) -> Ar
         orders.append(np.concatenate([swept, first[~np.isin(first, swept)]]))
         start = swept[-1]
     best = min(orders, key=width)
-    return best if width(best) < share * thresholds().band_width else None
+    return best if width(best) < share * size_limits().band_width else None
 
 
 def _pattern(matrices: Sequence[sparse.csr_array]) -> sparse.csr_matrix:

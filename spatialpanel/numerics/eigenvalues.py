@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, eigs, splu
 
 from spatialpanel._checks import warn
 from spatialpanel._random import probe_rng
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 
 _MOST_POWERS, _MOST_GROWTH = 200, 1_000
 
@@ -87,7 +87,7 @@ def _growth_rate(sizes: sparse.csr_array) -> float:
 def _largest_modulus(matrix: sparse.csr_array) -> float:
     """By the usual eigenvalue solvers; 0 if they do not converge."""
     size, is_signed = matrix.shape[0], (matrix.data < 0).any()
-    dense_size, is_small = thresholds().dense_eigenvalues, size <= thresholds().dense_last_resort
+    dense_size, is_small = size_limits().dense_eigenvalues, size <= size_limits().dense_last_resort
     # The radius of a non-negative matrix is its rightmost eigenvalue, which ARPACK finds sooner.
     which = "LM" if is_signed or size <= dense_size else "LR"
     # Give up early where another method is at hand.

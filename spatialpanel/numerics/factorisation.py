@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from spatialpanel._checks import Array
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 
 
 class Factor:
@@ -32,7 +32,7 @@ class Factor:
 
     def _decomposition(self) -> Any:
         if self._lu is None and self._is_sparse and not self._ordered:
-            most = max(thresholds().sparse_row_entries, 10 * self._size**0.5)
+            most = max(size_limits().sparse_row_entries, 10 * self._size**0.5)
             full = np.diff(sparse.csr_array(self._matrix).indptr) > most
             if 0 < full.sum() < self._size / 4:
                 self._lu = _Bordered(sparse.csr_array(self._matrix), full)
@@ -47,7 +47,7 @@ class Factor:
             )
         elif self._lu is None:
             self._lu = linalg.lu_factor(self._matrix, check_finite=False)
-            if self._size > thresholds().inverted_rows:
+            if self._size > size_limits().inverted_rows:
                 self._matrix = None  # as large as its factors, and no longer needed
         return self._lu
 
@@ -72,13 +72,13 @@ class Factor:
         """Solve for the columns of ``values``, of shape (size, k)."""
         if self._is_sparse:
             return self._decomposition().solve(values, "T" if transpose else "N")
-        if self._size > thresholds().inverted_rows and values[0].size < 1.5 * self._size:
+        if self._size > size_limits().inverted_rows and values[0].size < 1.5 * self._size:
             return linalg.lu_solve(self._decomposition(), values, transpose, check_finite=False)
         return (self._inverted().T if transpose else self._inverted()) @ values
 
     def _inverted(self) -> Array:
         """A product with it is faster than a solve, which repays it if there are many columns."""
-        if self._inverse is None and self._size <= thresholds().inverted_rows:
+        if self._inverse is None and self._size <= size_limits().inverted_rows:
             self._inverse = np.linalg.inv(self._matrix)
         elif self._inverse is None:
             self._inverse = lapack.dgetri(*self._decomposition(), lwork=64 * self._size)[0]

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 from spatialpanel.numerics.factorisation import Factor
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 
 NEIGHBOURS = 8
 
@@ -42,7 +42,7 @@ def smoothest(graph: sparse.csr_array, count: int) -> tuple[Array, Array]:
     size, scale = graph.shape[0], np.maximum(graph.sum(axis=1), 1) ** -0.5
     root = sparse.diags_array(scale)
     laplacian = sparse.eye_array(size) - root @ graph @ root
-    if size <= thresholds().dense_laplacian or graph.nnz > thresholds().sparse_share * size**2:
+    if size <= size_limits().dense_laplacian or graph.nnz > size_limits().sparse_share * size**2:
         values, vectors = linalg.eigh(laplacian.toarray(), subset_by_index=(0, count - 1))
     else:
         shift = 1 / size  # about the least eigenvalue of a planar map, after its zero

@@ -6,13 +6,13 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.probes import colour_count, dominant_directions, spread_probes
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import (
     EXACT_POWERS,
     SpatialMatrix,
     cached_on_matrix,
     exact_diagonals,
 )
-from spatialpanel.numerics.thresholds import thresholds
 
 MOST_TERMS = 800
 _MOST_MULTIPLICATIONS = 30_000_000  # in a sparse product that gives an exact power
@@ -28,7 +28,7 @@ class PowerDiagonals:
 
     def __init__(self, matrix: SpatialMatrix) -> None:
         self._matrix, self._bound, size = matrix, matrix.stable.bound, matrix.size
-        if size <= thresholds().exact_diagonal_entities:
+        if size <= size_limits().exact_diagonal_entities:
             self._probes, self._exact = np.eye(size), np.zeros((0, size))
         else:
             self._probes, self._exact = self._spread_probes(), self._low_powers()
@@ -50,7 +50,7 @@ class PowerDiagonals:
 
     def _low_powers(self) -> Array:
         matrix = self._matrix
-        fits = matrix.size <= thresholds().dense_power_entities
+        fits = matrix.size <= size_limits().dense_power_entities
         step = (matrix.values if fits else matrix.sparse) * self._bound
         return exact_diagonals(step, EXACT_POWERS + 1, work=_MOST_MULTIPLICATIONS)[:, 0]
 

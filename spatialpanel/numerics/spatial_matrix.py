@@ -16,8 +16,8 @@ from spatialpanel.numerics.banded import BandedPencil, narrow_order
 from spatialpanel.numerics.chebyshev import USUAL_NODE, StableFunction
 from spatialpanel.numerics.deflation import Deflation, deflate
 from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.stable_range import Spectrum, StableRange
-from spatialpanel.numerics.thresholds import thresholds
 
 _DEFLATED_SHARE = 0.99  # of rho's range, beyond which a deflated series converges too slowly
 _BAND_SHARE = 0.4  # W's sparse factors are so light that only a thin band wins
@@ -31,7 +31,7 @@ def cached_on_matrix(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @wraps(function)
     def cached(matrix: SpatialMatrix, *arguments: int) -> Result:
-        key = function.__qualname__, arguments, thresholds()
+        key = function.__qualname__, arguments, size_limits()
         if key not in matrix.kept:
             matrix.kept[key] = function(matrix, *arguments)
         return matrix.kept[key]
@@ -65,8 +65,8 @@ class SpatialMatrix:
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.sparse = matrix
         self.size: int = matrix.shape[0]
-        self._is_small = self.size <= thresholds().dense_entities
-        self.is_dense = self._is_small or matrix.nnz > thresholds().sparse_share * self.size**2
+        self._is_small = self.size <= size_limits().dense_entities
+        self.is_dense = self._is_small or matrix.nnz > size_limits().sparse_share * self.size**2
         self.values: Any = matrix.toarray() if self.is_dense else matrix
         self.spectrum = Spectrum(matrix)
         self.stable = StableRange([self.spectrum])
@@ -78,7 +78,7 @@ class SpatialMatrix:
 
     @property
     def has_many_links(self) -> bool:
-        return self.sparse.nnz >= thresholds().few_neighbours * self.size
+        return self.sparse.nnz >= size_limits().few_neighbours * self.size
 
     def dense(self) -> Array:
         return self.values if self.is_dense else self.sparse.toarray()
@@ -97,7 +97,7 @@ class SpatialMatrix:
         if rho == 0:
             return values
         factor = self._factors.get(rho)
-        few = values.size <= thresholds().iterated_columns * self.size
+        few = values.size <= size_limits().iterated_columns * self.size
         deflation = self._deflation_at(rho) if few else None
         if deflation and (solved := deflation.solve(rho, values, transpose)) is not None:
             return solved
@@ -150,7 +150,7 @@ class SpatialMatrix:
     @property
     def eigenvalues(self) -> Array | None:
         """All eigenvalues of a small matrix; None for a large one."""
-        return self._eigenvalues if self.size <= thresholds().exact_logdet_entities else None
+        return self._eigenvalues if self.size <= size_limits().exact_logdet_entities else None
 
     @cached_property
     def _eigenvalues(self) -> Array:
@@ -177,7 +177,7 @@ class SpatialMatrix:
         return self._logdet()(rho)
 
     def _deflation_at(self, rho: float) -> Deflation | None:
-        is_large = self.is_dense and self.size > thresholds().exact_dense_entities
+        is_large = self.is_dense and self.size > size_limits().exact_dense_entities
         is_inside = is_large and abs(rho) < _DEFLATED_SHARE * self.stable.bound
         return self._deflation() if is_inside else None
 
@@ -202,7 +202,7 @@ class SpatialMatrix:
 
     @cached_property
     def _band(self) -> BandedPencil | None:
-        is_tried = self.size <= thresholds().banded_entities
+        is_tried = self.size <= size_limits().banded_entities
         order = narrow_order([self.sparse], _BAND_SHARE) if is_tried else None
         if order is None or (scale := self.symmetriser) is None:
             return None

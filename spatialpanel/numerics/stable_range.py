@@ -8,7 +8,7 @@ from functools import cached_property
 from scipy import sparse
 
 from spatialpanel.numerics.eigenvalues import extreme_eigenvalue, spectral_radius
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 
 _USUAL_SHARE = 0.95
 
@@ -63,7 +63,7 @@ class Spectrum:
         A complex pair never makes I - rho W singular, but it can come arbitrarily close to it.
         Going by the real part keeps every eigenvalue of I - rho W in the right half-plane.
         """
-        dense_size = thresholds().dense_eigenvalues
+        dense_size = size_limits().dense_eigenvalues
         least = float(extreme_eigenvalue(self._matrix, "SR", dense_size, ncv=40, tol=1e-9).real)
         # Links that never lead back to where they began have only zero eigenvalues.
         has_own_end = -(1 - 1e-8) * self.radius < least < -1e-6 * self.radius

@@ -20,8 +20,8 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 from spatialpanel.numerics.probes import dominant_directions
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
-from spatialpanel.numerics.thresholds import thresholds
 
 # From probes (N, S, m) to each form's image (forms, N, S, m), and further traces' terms, which
 # are summed over their last axis.
@@ -72,8 +72,8 @@ def quadratic_traces(
     if not exchangeable:
         periods = [(period, 1) for period in range(shape[1])]
     n_vectors = shape[0] * len(periods)
-    exact = n_vectors <= max(thresholds().exact_trace_entries / size, thresholds().exact_probes)
-    exact |= shape[1] > 1 and size <= thresholds().exact_cells
+    exact = n_vectors <= max(size_limits().exact_trace_entries / size, size_limits().exact_probes)
+    exact |= shape[1] > 1 and size <= size_limits().exact_cells
     basis = np.eye(shape[0]) if exact else dominant_directions(matrix)
     rest = None if exact else _RandomPart(forms, shape, basis, guesses)
     sweeps = rest is not None and not exchangeable and n_periods >= _SWEPT_PERIODS
@@ -200,7 +200,7 @@ class _RandomPart:
         guesses: list[sparse.csr_array] | None,
     ) -> None:
         self._forms, self._shape, self._basis, self._guesses = forms, shape, basis, guesses
-        is_large, self._size = shape[0] > thresholds().exact_mean_entities, shape[0] * shape[1]
+        is_large, self._size = shape[0] > size_limits().exact_mean_entities, shape[0] * shape[1]
         # Only a large panel's narrow batches could line up with a map drawn from a plain seed.
         self._rng = probe_rng() if is_large else np.random.default_rng(0)
         self._batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * self._size)))
@@ -235,7 +235,7 @@ class _RandomPart:
         own, count = np.diagonal(self._products, axis1=1, axis2=2), len(self._products)
         total = np.maximum(known + own.mean(axis=0), 1e-300)
         self._error = float((own.std(axis=0, ddof=1) / total).max() / count**0.5)
-        most = max(64, thresholds().probe_entries / self._size) - count
+        most = max(64, size_limits().probe_entries / self._size) - count
         return min(most, count * ((self._error / self._tolerance) ** 2 - 1))
 
     @property

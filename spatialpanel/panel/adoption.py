@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
-from spatialpanel.panel.expressions import parsed
-from spatialpanel.panel.formula import Formula
-from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.formulas.expressions import parsed
+from spatialpanel.panel.formulas.formula import Formula
+from spatialpanel.panel.time.periods import Periods
 
 _MOST_SKIPPED = 500
 

@@ -10,11 +10,11 @@ import pandas as pd
 from spatialpanel._checks import Array
 from spatialpanel._frames import to_pandas
 from spatialpanel.panel.alignment import PanelWeights
-from spatialpanel.panel.formula_text import names_in
+from spatialpanel.panel.formulas.scope import Scope, snapshot
+from spatialpanel.panel.formulas.subset import Subset
+from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
-from spatialpanel.panel.scope import Scope, snapshot
-from spatialpanel.panel.subset import Subset
 
 WEIGHTS = ("w", "extra_w", "durbin_w", "error_w")
 

@@ -8,7 +8,7 @@ from spatialpanel._checks import Array, listing
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import Inputs
 from spatialpanel.panel.layout import Layout
-from spatialpanel.panel.periods import RENUMBER, Periods
+from spatialpanel.panel.time.periods import RENUMBER, Periods
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.structure import Structure
 

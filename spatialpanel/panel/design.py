@@ -24,11 +24,11 @@ from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.initial_values import InitialValues
 from spatialpanel.panel.inputs import CurveGroup, Inputs
 from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
-from spatialpanel.panel.other_weights import by_role, doubts_about_likeness, option_of, widened
-from spatialpanel.panel.periods import Periods, initial_rows
+from spatialpanel.panel.other_weights import by_role, option_of, warnings_about_likeness, widened
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.terms import choose_terms, regressor_block
+from spatialpanel.panel.time.periods import Periods, initial_rows
 from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, is_constant_along, with_entity_means
 from spatialpanel.parts.sites import Sites
@@ -67,7 +67,7 @@ def build_design(
         lost.insert(0, inputs.lag_gaps[0].lower() + inputs.lag_gaps[1:])
     along_time = any(group and group.values is None for group in [*inputs.curves, inputs.rho])
     along_time |= any(v is None for group in inputs.curves for v in (group.columns or {}).values())
-    doubts = index.order_doubts() if along_time or structure.needs_consecutive else []
+    warnings = index.order_warnings() if along_time or structure.needs_consecutive else []
     check_extent(index, structure, inputs.lag_gaps)
     if missing == "raise" and lost:
         raise ValueError(f"missing='raise', and {lost[0]}")
@@ -95,9 +95,9 @@ def build_design(
     unknown = ~known & ~absent
     if not known.all():
         notes.append(account_for_gaps(index, ~known, unknown, structure, missing))
-    notes += doubts + [note[0].upper() + note[1:] for note in lost]
+    notes += warnings + [note[0].upper() + note[1:] for note in lost]
     operator = operator_of(weights, others, ~absent)
-    notes += doubts_about_likeness(operator)
+    notes += warnings_about_likeness(operator)
     if structure.factors and structure.errors.names and not operator.for_errors.is_constant:
         raise ValueError("factors= is not available with spatial errors on weights that change.")
 

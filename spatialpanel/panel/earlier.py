@@ -27,7 +27,7 @@ _BY_PERIOD = (
 def first_periods(design: Design, count: int) -> Design:
     """The design as it was when only ``count`` periods had equations."""
     layout, sample, rows = design.layout, design.sample, design.rows
-    kept, with_initial = slice(count), slice(layout.first + count)
+    kept, with_initial = slice(count), slice(layout.n_initial + count)
 
     def cut(weights: PanelWeights) -> PanelWeights:
         return replace(weights, which=weights.which[with_initial])
@@ -59,7 +59,10 @@ def next_periods(design: Design, start: int, count: int) -> NewData:
     """The regressors of ``count`` periods from ``start`` on, with a row for every cell."""
     layout, sample, kept = design.layout, design.sample, slice(start, start + count)
     exog, varying, by, known = (grid[:, kept] for grid in sample.known_regressors())
-    places, n_entities = slice(layout.first + start, layout.first + start + count), len(known)
+    places, n_entities = (
+        slice(layout.n_initial + start, layout.n_initial + start + count),
+        len(known),
+    )
     w = sample.w.periods(kept)
     if layout.rho is not None and layout.rho.is_time:  # as in a forecast, it keeps its last value
         w = w.carrying(w.others, sample.w.periods(np.full(count, start - 1)).shapes)

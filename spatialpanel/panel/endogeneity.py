@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from spatialpanel._checks import listing, suggestion, warn
-from spatialpanel.panel import lags
-from spatialpanel.panel.formula_text import TEXT
-from spatialpanel.panel.pitfalls import summands
+from spatialpanel.panel.formulas import lags
+from spatialpanel.panel.formulas.pitfalls import summands
+from spatialpanel.panel.formulas.syntax import TEXT
 
 
 def endogenous_columns(

@@ -14,7 +14,7 @@ from spatialpanel._checks import Array, check_choice, check_size, listing, plain
 from spatialpanel._limits import MOST_DUMMY_ENTRIES
 from spatialpanel.panel.adoption import Treatment
 from spatialpanel.panel.index import PanelIndex
-from spatialpanel.panel.periods import RENUMBER, Periods
+from spatialpanel.panel.time.periods import RENUMBER, Periods
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def read_event(
     dated = ~np.isnan(rows.values) & rows.entity.notna().to_numpy() & rows.time.notna().to_numpy()
     whole = PanelIndex.of(rows.entity[dated], rows.time[dated])
     first, notes = first_treated(name, rows.values[dated], whole)
-    notes += whole.order_doubts()
+    notes += whole.order_warnings()
     if whole.periods.may_be_misread:
         raise ValueError(f"{name} counts periods, but {whole.periods.gap()}. {RENUMBER}")
     if gap := whole.periods.gap():

@@ -10,8 +10,8 @@ from pandas.api import types
 
 from spatialpanel._checks import Array, check_size, listing
 from spatialpanel._limits import MOST_CELLS
-from spatialpanel.panel.period_doubts import lost_zero, order_doubts
-from spatialpanel.panel.periods import Periods
+from spatialpanel.panel.time.order_warnings import lost_zero, order_warnings
+from spatialpanel.panel.time.periods import Periods
 from spatialpanel.weights.labels import as_labels, label_key
 
 
@@ -51,9 +51,9 @@ class PanelIndex:
     def cells(self) -> Array:
         return self.entity_codes * len(self.periods) + self.time_codes
 
-    def order_doubts(self, strict: bool = True) -> list[str]:
+    def order_warnings(self, strict: bool = True) -> list[str]:
         """Warnings about the order of the periods. With ``strict``, the worst is an error."""
-        return order_doubts(self.periods, self.entity_codes, self.time_codes, strict)
+        return order_warnings(self.periods, self.entity_codes, self.time_codes, strict)
 
     def keeping(self, rows: Array) -> PanelIndex:
         """The index of some rows, on the entities and periods that they use."""

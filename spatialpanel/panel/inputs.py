@@ -20,8 +20,8 @@ from spatialpanel.panel.columns import (
 )
 from spatialpanel.panel.endogeneity import check_instruments, endogenous_columns
 from spatialpanel.panel.event import Event
-from spatialpanel.panel.formula import Formula
-from spatialpanel.panel.pitfalls import SEVERAL_INDICES
+from spatialpanel.panel.formulas.formula import Formula
+from spatialpanel.panel.formulas.pitfalls import SEVERAL_INDICES
 from spatialpanel.panel.rho_index import read_rho_index
 from spatialpanel.panel.roster import Roster
 

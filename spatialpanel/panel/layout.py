@@ -12,11 +12,11 @@ from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
 from spatialpanel.panel.event import EventTerm
-from spatialpanel.panel.formula import Formula
+from spatialpanel.panel.formulas.formula import Formula
 from spatialpanel.panel.inputs import ONES
-from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.roster import Roster
+from spatialpanel.panel.time.periods import Periods
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
@@ -75,7 +75,7 @@ class Layout:
     surfaces: dict[str, Sites] = field(default_factory=dict)  # by the name of their index
 
     @property
-    def first(self) -> int:
+    def n_initial(self) -> int:
         """The number of leading periods that serve only as initial values."""
         return self.structure.dynamics.initial_periods
 
@@ -86,7 +86,7 @@ class Layout:
     @property
     def period_labels(self) -> pd.Index:
         """Those of the periods that have equations."""
-        return self.periods.labels[self.first :].rename(self.time_name)
+        return self.periods.labels[self.n_initial :].rename(self.time_name)
 
     @property
     def has_durbin(self) -> bool:
@@ -114,7 +114,7 @@ class Layout:
     def sample_operator(self) -> PanelOperator:
         """The weights of the periods that have equations."""
         whole = operator_of(self.weights, self.other_weights, ~self.absent)
-        later = whole.periods(slice(self.first, None))
+        later = whole.periods(slice(self.n_initial, None))
         return later.carrying(
             later.others, None if self.rho is None else self.rho.shapes(self.rho.values)
         )

@@ -15,15 +15,15 @@ from spatialpanel.panel.alignment import PanelWeights, align, operator_of
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
 from spatialpanel.panel.design import weights_by_period
 from spatialpanel.panel.event import new_dummies
+from spatialpanel.panel.formulas.lags import showing_calls
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
-from spatialpanel.panel.lags import showing_calls
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
-from spatialpanel.panel.periods import find_steps
 from spatialpanel.panel.raw_data import surface_variables
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.terms import regressor_block
+from spatialpanel.panel.time.periods import find_steps
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.parts.sites import Sites
 from spatialpanel.weights.labels import as_labels, label_key, match_labels
@@ -93,9 +93,9 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         fitted = np.arange(len(layout.entities))
     counts = layout.periods.count(own.periods.labels)
     in_sample = layout.periods.find(counts)
-    skipped = int(np.cumprod((in_sample >= 0) & (in_sample < layout.first)).sum())
+    skipped = int(np.cumprod((in_sample >= 0) & (in_sample < layout.n_initial)).sum())
     if any(formula.history is not None for formula in layout.formulas.values()):
-        skipped = int((counts < layout.periods.counts[layout.first] - 1e-6).sum())
+        skipped = int((counts < layout.periods.counts[layout.n_initial] - 1e-6).sum())
     if skipped == len(positions):
         raise ValueError(
             "new_data holds only the first period, which is the model's initial value."
@@ -111,10 +111,12 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     if layout.event is not None:
         treated, wanted = columns.pop(layout.event.name), index.time_codes >= skipped
         further = _treatment_between(layout, data, index, counts)
-        dummies, doubts = new_dummies(layout.event, treated, index, counts, fitted, wanted, further)
+        dummies, warnings = new_dummies(
+            layout.event, treated, index, counts, fitted, wanted, further
+        )
         columns |= dummies
-        for doubt in doubts:
-            warn(doubt)
+        for warning in warnings:
+            warn(warning)
     complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
     given = index.grid(complete)[:, skipped:]
     positions = positions[skipped:]
@@ -173,7 +175,7 @@ def on_sample(layout: Layout, data: pd.DataFrame, known: Array) -> dict[str, Arr
     entity, time = (_label_column(layout, data, level) for level in (0, 1))
     (codes, entities), (steps, periods) = entity.factorize(), time.factorize()
     rows = match_labels(as_labels(entities), layout.entities, "the fitted model")[codes]
-    places = layout.periods.places(periods)[steps] - layout.first
+    places = layout.periods.places(periods)[steps] - layout.n_initial
     wanted = (places >= 0) & known[rows, places.clip(0)]
     columns, _ = _columns(layout, data, wanted, layout.entities[rows], time, extends=True)
     grids = {}
@@ -184,7 +186,7 @@ def on_sample(layout: Layout, data: pd.DataFrame, known: Array) -> dict[str, Arr
         grids[name] = with_entity_means(grid, known, ~known)
     for name, sites in layout.surfaces.items():
         grids[BY + name] = sites.nearest(
-            _points(sites, grids, layout.periods.positions[layout.first :])
+            _points(sites, grids, layout.periods.positions[layout.n_initial :])
         )
     return grids
 
@@ -217,7 +219,10 @@ def _among_the_fitted(layout: Layout, entities: pd.Index, w: Any) -> Array:
                 " A new entity has no fixed effect: use random ones.",
             ),
             (structure.factors, " A new entity has no loadings on the factors."),
-            (layout.first, " A new entity has no last outcome for a dynamic model to start from."),
+            (
+                layout.n_initial,
+                " A new entity has no last outcome for a dynamic model to start from.",
+            ),
             (layout.other_weights, " The model's further weights do not cover a new entity."),
             (
                 w is None,

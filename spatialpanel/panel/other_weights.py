@@ -7,8 +7,8 @@ import numpy as np
 
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.alignment import changes_over_time
-from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.rho_index import RhoIndex
+from spatialpanel.panel.time.periods import Periods
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.several_exponentials import SeveralExponentials
 from spatialpanel.parts.several_lags import LagByPeriod, SeveralLags
@@ -50,7 +50,7 @@ def option_of(role: str) -> str:
     return {"lag": "extra"}.get(kind, kind) + "_w" + f"[{name!r}]" * bool(name)
 
 
-def doubts_about_likeness(w: PanelOperator) -> list[str]:
+def warnings_about_likeness(w: PanelOperator) -> list[str]:
     """Refuse lags of the outcome that repeat each other, and warn of those that nearly do."""
     if not w.extra:
         return []
@@ -59,7 +59,7 @@ def doubts_about_likeness(w: PanelOperator) -> list[str]:
     for t, count in zip(*w.kind_periods):
         matrices = [one.period(t).sparse for one in operators]
         gram += count * np.array([[(a * b).sum() for b in matrices] for a in matrices])
-    sizes, doubts = np.sqrt(gram.diagonal()), []
+    sizes, warnings = np.sqrt(gram.diagonal()), []
     for k in range(1, len(names)):
         if not sizes[k]:
             raise ValueError(f"{names[k]} has no links among these entities.")
@@ -72,11 +72,11 @@ def doubts_about_likeness(w: PanelOperator) -> list[str]:
                 "parameters cannot be told apart. Drop it."
             )
         if shares @ cosines > _ALIKE**2:
-            doubts.append(
+            warnings.append(
                 f"{names[k]} is nearly the same as {others}: their entries have a correlation of "
                 f"{(shares @ cosines) ** 0.5:.3f}. Their parameters will be hard to tell apart."
             )
-    return doubts
+    return warnings
 
 
 def widened(outcome: OutcomeFilter, roles: list[str], rho: RhoIndex | None) -> OutcomeFilter:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel.panel import lags
 from spatialpanel.panel.columns import column_of
-from spatialpanel.panel.formula_text import names_in
+from spatialpanel.panel.formulas import lags
+from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.inputs import ONES, Inputs
 from spatialpanel.panel.layout import Layout
 from spatialpanel.weights.labels import as_labels, label_key

@@ -10,10 +10,10 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, plain, warn
 from spatialpanel._limits import MOST_RHO_GROUPS
+from spatialpanel.curves.bases.b_splines import Basis
+from spatialpanel.curves.bases.penalty import following_the_data, level_slope_and_wiggles
 from spatialpanel.panel.columns import is_text, refuse_numbers_as_text, to_numbers
 from spatialpanel.panel.curve_label import CurveLabel
-from spatialpanel.smoothing.penalty import following_the_data, level_slope_and_wiggles
-from spatialpanel.smoothing.spline import Basis
 from spatialpanel.weights.labels import as_labels
 
 # Each function costs factorisations along a number, but nothing along time.

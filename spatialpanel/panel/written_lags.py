@@ -10,8 +10,8 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.formulas.own_lags import own_lags
 from spatialpanel.panel.layout import source_names
-from spatialpanel.panel.own_lags import own_lags
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.parts.written_lags import WrittenLags

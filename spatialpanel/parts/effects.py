@@ -76,7 +76,7 @@ class Effects(Part):
         """The names and the columns (N, q) on which the effects' deviation depends."""
         return [], None
 
-    def doubts(self, n_periods: int) -> list[str]:
+    def warnings(self, n_periods: int) -> list[str]:
         """Warnings about a panel of this length."""
         return []
 

@@ -36,7 +36,7 @@ class ExponentialFilter(ScalarFilter):
         if unobserved:
             refuse_unobserved("MESS", found)
 
-    def facts(self, values: Array, weights: str) -> dict[str, str]:
+    def summary_rows(self, values: Array, weights: str) -> dict[str, str]:
         implied = f"{1 - math.exp(values[0]):.4f}, which is 1 - exp(alpha)"
         return {"Implied rho": implied} if "row" in weights else {}
 

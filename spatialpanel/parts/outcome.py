@@ -115,7 +115,7 @@ class OutcomeFilter(Part):
         """A^-1 in period t, or its transpose, times ``inputs`` (N, k)."""
         return inputs
 
-    def doubts(self, values: Array) -> list[str]:
+    def warnings(self, values: Array) -> list[str]:
         """Warnings about an estimate."""
         return []
 
@@ -156,7 +156,7 @@ class OutcomeFilter(Part):
             return bool(edge.any())
         return bool(np.abs(self.invert(values, np.ones((*self.w.shape, 1)))).max() > 1e3)
 
-    def facts(self, values: Array, weights: str) -> dict[str, str]:
+    def summary_rows(self, values: Array, weights: str) -> dict[str, str]:
         """Lines for the summary, given the description of the weights."""
         return {}
 

@@ -97,7 +97,7 @@ class LocationScaleEffects(Effects):
             "tells their effects, which the second stage needs. Drop them."
         )
 
-    def doubts(self, n_periods: int) -> list[str]:
+    def warnings(self, n_periods: int) -> list[str]:
         short = (
             f"The panel is short, with {n_periods} periods. The second stage needs a long one: it "
             "takes each entity's mean residual for its effect, so its quantiles are too spread out."

@@ -19,7 +19,7 @@ from spatialpanel.numerics.eigenvalues import extreme_eigenvalue
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.parts.dense_lags import DenseLags
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term, jet
@@ -61,19 +61,19 @@ class SeveralLags(OutcomeFilter):
 
     @property
     def _is_dense(self) -> bool:
-        is_small = self.w.shape[0] <= thresholds().exact_logdet_entities
+        is_small = self.w.shape[0] <= size_limits().exact_logdet_entities
         return is_small or any(w.period(0).is_dense for w in self.operators)
 
     @property
     def _is_stacked(self) -> bool:
         """Whether all the periods' inverses are held at once."""
         size, n_periods = self.w.shape
-        return size**2 * n_periods <= thresholds().stacked_entries and self._is_dense
+        return size**2 * n_periods <= size_limits().stacked_entries and self._is_dense
 
     @property
     def _is_narrow(self) -> bool:
         """Whether a loop over the periods would cost more than those inverses."""
-        return self.w.shape[0] <= thresholds().narrow_entities and self._is_stacked
+        return self.w.shape[0] <= size_limits().narrow_entities and self._is_stacked
 
     @property
     def has_multipliers(self) -> bool:  # type: ignore[override]
@@ -253,7 +253,7 @@ class SeveralLags(OutcomeFilter):
         slope, curvature = 1 + x - 1 / (1 - x), 1 - 1 / (1 - x) ** 2
         return jet(height.sum(), slope @ rows, rows.T * curvature @ rows)
 
-    def doubts(self, values: Array) -> list[str]:
+    def warnings(self, values: Array) -> list[str]:
         held = (
             "The curve of rho comes close to the edge of its stable range, and is held inside it. "
             "Its errors cannot be trusted there. A common trend often causes this: use time "
@@ -263,7 +263,7 @@ class SeveralLags(OutcomeFilter):
 
     def largest_root(self, values: Array, lags: Array) -> float:
         """As the plain filter's: the largest eigenvalue of the companion form in any one period."""
-        dense_size = thresholds().dense_filter_eigenvalues
+        dense_size = size_limits().dense_filter_eigenvalues
 
         def root(t: int) -> float:
             def step(past: Array) -> Array:
@@ -283,7 +283,7 @@ def _is_stable(spread: Any) -> bool:
     """Whether every eigenvalue of I - S lies in the right half-plane. Small row sums prove it."""
     if abs(spread).sum(axis=1).max() < 1:
         return True
-    dense_size = thresholds().dense_filter_eigenvalues
+    dense_size = size_limits().dense_filter_eigenvalues
     return extreme_eigenvalue(spread, "LR", dense_size, tol=1e-5).real < 1
 
 

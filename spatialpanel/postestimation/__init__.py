@@ -1,1 +1,1 @@
-"""What is computed from a fit: impacts, the curves' tables, predictions and forecasts."""
+"""What is computed from a fit: impacts, predictions, R-squared, quantiles and surfaces."""

@@ -19,7 +19,7 @@ from spatialpanel._checks import (
     warn,
 )
 from spatialpanel._limits import MOST_DRAWS, MOST_QUANTILES
-from spatialpanel.estimators.quantile_second_stage import (
+from spatialpanel.estimators.quantile.second_stage import (
     LEVELS,
     QuantileAverage,
     SecondStage,
@@ -30,7 +30,7 @@ from spatialpanel.inference.bootstrap import crossing_pvalues
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.inference.quantile_process import band_multiplier, equality_test
 from spatialpanel.inference.scale_ratios import Ratios, average_covariance, average_df
-from spatialpanel.postestimation.scale_warnings import coding_doubts, negative_scale_doubts
+from spatialpanel.postestimation.scale_warnings import coding_warnings, negative_scale_warnings
 
 _NEGLIGIBLE = 1e-3
 
@@ -75,8 +75,8 @@ class QuantileTables:
     def _warn_of_coding(self) -> None:
         state = self._state
         on_edge = state.record.on_edge[state.layout.parameters.span("effects")]
-        for doubt in coding_doubts(state.layout.scale, self._stage.scale, on_edge):
-            warn(doubt)
+        for warning in coding_warnings(state.layout.scale, self._stage.scale, on_edge):
+            warn(warning)
 
     def test_equality(self, terms: Any, q: Any, reps: int, rng: Any) -> HypothesisTest:
         check_count("reps", reps, 1, MOST_DRAWS)
@@ -119,8 +119,10 @@ class QuantileTables:
             coef, average = self._stage.weighted_average(levels)
             se = np.full(len(coef), np.nan)
             draws = self._redrawn(lambda stage: stage.weighted_average(levels)[0])
-            for doubt in negative_scale_doubts(self._state.layout.scale, self._stage.scale, coef):
-                warn(doubt)
+            for warning in negative_scale_warnings(
+                self._state.layout.scale, self._stage.scale, coef
+            ):
+                warn(warning)
         if np.isinf(coef).any():
             warn(
                 "The estimated scale intercept is zero, so ratios to it are infinite. The scale is "

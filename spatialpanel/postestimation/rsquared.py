@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.prediction import predict_sample
+from spatialpanel.postestimation.prediction.means import predict_sample
 
 _KINDS = ("fit", "within", "between", "overall")
 

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice
-from spatialpanel.fitting.record import QUANTILES
-from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.curve_table import CurveTable
-from spatialpanel.panel.columns import column_of, to_numbers
-from spatialpanel.parts.sites import Sites
-from spatialpanel.postestimation.curve_grids import inside_range
-from spatialpanel.postestimation.curve_tables import band_table
-from spatialpanel.postestimation.curve_values import (
+from spatialpanel.curves.smoothers.curve_table import CurveTable
+from spatialpanel.curves.tables.frames import band_table
+from spatialpanel.curves.tables.grids import inside_range
+from spatialpanel.curves.tables.values import (
     CurveValues,
     curve_values,
     stored_table,
     warn_of_withheld,
 )
-from spatialpanel.postestimation.prediction import new_rows
+from spatialpanel.fitting.record import QUANTILES
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.columns import column_of, to_numbers
+from spatialpanel.parts.sites import Sites
+from spatialpanel.postestimation.prediction.means import new_rows
 
 _AT_ONCE = 20_000
 

@@ -12,8 +12,8 @@ from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
 from spatialpanel.fitting.notes import NET_OF_MEANS
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.postestimation.impacts import split_note
-from spatialpanel.postestimation.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.tables import split_note
 from spatialpanel.reporting.comparison_cells import Column, Style
 from spatialpanel.reporting.comparison_rows import Block, Label, RowChoice, block_of
 from spatialpanel.reporting.export import PaperTable, cell_text, lines_of
@@ -98,14 +98,16 @@ def compare(
     impact_blocks, impact_notes = (
         _impacts(columns, names, impacts, marginal) if impacts else ([], [])
     )
-    facts = block_of([{k: (v,) for k, v in c.facts(rsquared).items()} for c in columns])
+    summary_rows = block_of(
+        [{k: (v,) for k, v in c.summary_rows(rsquared).items()} for c in columns]
+    )
     own, own_notes = _own_rows(add_rows, names, digits)
-    facts = {
+    summary_rows = {
         label: cells
-        for label, cells in facts.items()
+        for label, cells in summary_rows.items()
         if label not in own and any(cell and cell[0] for cell in cells)
     }
-    blocks = [_coefficients(columns), *impact_blocks, facts | own]
+    blocks = [_coefficients(columns), *impact_blocks, summary_rows | own]
     outcomes = [str(fit.model.endog_names) for fit in results]
     choice = RowChoice(blocks, outcomes, rename, order, drop)
     if Label("Outcome") not in own:

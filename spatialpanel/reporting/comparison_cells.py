@@ -9,10 +9,10 @@ import pandas as pd
 
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import source_names
-from spatialpanel.postestimation.event_study import with_mean_effects
-from spatialpanel.postestimation.impacts import impact_table
-from spatialpanel.postestimation.marginal import marginal_table
-from spatialpanel.postestimation.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.event_study import with_mean_effects
+from spatialpanel.postestimation.impacts.marginal import marginal_table
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.reporting.comparison_rows import Cell, Label
 from spatialpanel.reporting.summary import (
     curve_means,
@@ -69,7 +69,7 @@ class Column:
 
     @property
     def is_dynamic(self) -> bool:
-        return self.state is not None and bool(self.state.layout.first)
+        return self.state is not None and bool(self.state.layout.n_initial)
 
     def _labels(self) -> dict[str, Label]:
         """A lag or a scale coefficient belongs to its variable, and is renamed with it."""
@@ -131,34 +131,39 @@ class Column:
                 )
         return cells
 
-    def facts(self, rsquared: bool) -> dict[Label, str]:
+    def summary_rows(self, rsquared: bool) -> dict[Label, str]:
         fit, state = self.fit, self.state
-        facts = {"Outcome": str(fit.model.endog_names), "Model": type(fit.model).__name__}
-        facts |= dict.fromkeys(
+        summary_rows = {"Outcome": str(fit.model.endog_names), "Model": type(fit.model).__name__}
+        summary_rows |= dict.fromkeys(
             ["Effects", "Weights", "Varying terms", "Varying by", "Smoother"], ""
         )
         if state is not None:
             layout, weights = state.layout, state.layout.weights.weights
-            facts["Model"], facts["Effects"] = describe_model(layout), layout.structure.effects.key
-            facts["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
-            facts["Varying terms"] = ", ".join(layout.varying_names)
-            facts["Varying by"] = layout.index_names
+            summary_rows["Model"], summary_rows["Effects"] = (
+                describe_model(layout),
+                layout.structure.effects.key,
+            )
+            summary_rows["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
+            summary_rows["Varying terms"] = ", ".join(layout.varying_names)
+            summary_rows["Varying by"] = layout.index_names
             smoother = ",".join(describe_smoother(state.record).split(",")[:2])
-            facts["Smoother"] = smoother.partition(" (")[0]
-        facts["Factors"] = str((state and state.record.n_factors) or "")
-        facts["Estimator"] = "" if state is None else describe_estimator(state.record)
-        facts["Covariance"] = _covariance(state) if state else str(getattr(fit, "cov_type", ""))
-        facts["Observations"] = str(int(fit.nobs))
-        facts["Entities"] = "" if state is None else str(len(state.layout.entities))
+            summary_rows["Smoother"] = smoother.partition(" (")[0]
+        summary_rows["Factors"] = str((state and state.record.n_factors) or "")
+        summary_rows["Estimator"] = "" if state is None else describe_estimator(state.record)
+        summary_rows["Covariance"] = (
+            _covariance(state) if state else str(getattr(fit, "cov_type", ""))
+        )
+        summary_rows["Observations"] = str(int(fit.nobs))
+        summary_rows["Entities"] = "" if state is None else str(len(state.layout.entities))
         measures = {key: (name, 3) for key, name in _RSQUARED.items() if rsquared}
         for key, (name, digits) in (
             measures | {"Log-likelihood": ("llf", 2), "AIC": ("aic", 2)}
         ).items():
             try:
-                facts[key] = f"{getattr(fit, name):.{digits}f}".replace("nan", "")
+                summary_rows[key] = f"{getattr(fit, name):.{digits}f}".replace("nan", "")
             except (AttributeError, NotImplementedError):  # not all of statsmodels' results have it
-                facts[key] = ""
-        rows = {Label(key): text for key, text in facts.items()}
+                summary_rows[key] = ""
+        rows = {Label(key): text for key, text in summary_rows.items()}
         for term, row in () if self.means is None else self.means.iterrows():
             rows[Label(str(term), after=": edf")] = f"{row.edf:.1f}"
             rows[Label(str(term), after=": p, constant")] = probability(row.p_constant)

@@ -7,8 +7,8 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.event_study import event_of, event_table
-from spatialpanel.postestimation.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.event_study import event_of, event_table
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS
 from spatialpanel.reporting.plots import _axes_for, _finish, _literal
 
 _MOST_TICKS = 12

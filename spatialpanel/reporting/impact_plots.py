@@ -8,11 +8,11 @@ import pandas as pd
 from pandas.api import types
 
 from spatialpanel._checks import Array, check_choice
+from spatialpanel.curves.tables.grids import named_among, read_grid
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.curve_grids import named_among, read_grid
-from spatialpanel.postestimation.impacts import impact_curve_frame
-from spatialpanel.postestimation.marginal import marginal_table
-from spatialpanel.postestimation.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.marginal import marginal_table
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.tables import impact_curve_frame
 from spatialpanel.reporting.plots import _axes_for, _draw, _finish, _label_by, _literal
 
 _STYLES = ("-", "--", ":")  # which tell the effects apart in grey print
@@ -59,7 +59,7 @@ def plot_impacts(
     chosen = [names[k] for k in named_among(aliases, terms)]
     panels, label = (
         _panels(chosen, ax, separate),
-        f"{horizon}-run " * bool(layout.first) + f"impact on {layout.outcome}",
+        f"{horizon}-run " * bool(layout.n_initial) + f"impact on {layout.outcome}",
     )
     for axes, term in zip(panels, chosen):
         # A term without a curve of its own follows that of the parameter, which is the last.

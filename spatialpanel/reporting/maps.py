@@ -7,8 +7,8 @@ import pandas as pd
 from pandas.api import types
 
 from spatialpanel._checks import Array, listing, require
+from spatialpanel.curves.tables.grids import named_among
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.curve_grids import named_among
 from spatialpanel.postestimation.surfaces import own_codes, surface_curves, surface_frame
 from spatialpanel.reporting.plots import _axes_for, _literal
 from spatialpanel.weights.frames import as_pandas

@@ -7,17 +7,17 @@ import pandas as pd
 
 from spatialpanel._checks import Array, require
 from spatialpanel._progress import shown
-from spatialpanel.diagnostics.moran import read_column, scatter_points
-from spatialpanel.fitting.state import FitState
-from spatialpanel.panel.scope import caller_scope
-from spatialpanel.postestimation.curve_grids import (
+from spatialpanel.curves.tables.frames import constant_line, curve_frame
+from spatialpanel.curves.tables.grids import (
     along_one_index,
     by_values,
     chosen_curves,
     labels_at,
     read_grid,
 )
-from spatialpanel.postestimation.curve_tables import constant_line, curve_frame
+from spatialpanel.diagnostics.moran import read_column, scatter_points
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.formulas.scope import caller_scope
 
 _MOST_RUG_TICKS = 1_000
 _MOST_COUNTED = 50

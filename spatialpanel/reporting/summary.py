@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing
+from spatialpanel.curves.tables.frames import summary_frame
+from spatialpanel.curves.tables.grids import by_values, labels_at
+from spatialpanel.curves.tables.regimes import regime_points, threshold_frame
+from spatialpanel.curves.tables.values import curve_values, withheld_note
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.record import QUANTILES, Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
-from spatialpanel.postestimation.curve_grids import by_values, labels_at
-from spatialpanel.postestimation.curve_tables import summary_frame
-from spatialpanel.postestimation.curve_values import curve_values, withheld_note
-from spatialpanel.postestimation.event_study import with_mean_effects
-from spatialpanel.postestimation.long_run import describe_stability
-from spatialpanel.postestimation.regimes import regime_points, threshold_frame
+from spatialpanel.postestimation.impacts.event_study import with_mean_effects
+from spatialpanel.postestimation.impacts.long_run import describe_stability
 from spatialpanel.postestimation.surfaces import typical_sites
 
 _MOST_KERNEL_ROWS = 20_000
@@ -27,7 +27,7 @@ _MOST_KERNEL_ROWS = 20_000
 class SummaryContents:
     """What a summary says. Its tables have the columns of statsmodels' summaries."""
 
-    facts: dict[str, str]
+    summary_rows: dict[str, str]
     params: pd.DataFrame
     on_edge: Array
     curves: pd.DataFrame | None  # in rows by term and by the quantile of the index
@@ -83,14 +83,14 @@ def contents_of(
     """The facts of the fit, its parameters, its curves at a few quantiles, and the notes."""
     state = replace(state, is_for_print=True)
     layout, record = state.layout, state.record
-    facts = _facts(state, criteria)
+    summary_rows = _summary_rows(state, criteria)
     if yname is not None:
-        facts["Dep. Variable"] = str(yname)
+        summary_rows["Dep. Variable"] = str(yname)
     curves = _curve_table(state, alpha) if layout.curves else None
     notes = [*layout.notes, *record.notes]
     for note in record.smoother.summary_notes if record.smoother else ():
         notes.append(note.replace("curves()", "surfaces()") if layout.surfaces else note)
-    if "Thresholds" in facts:
+    if "Thresholds" in summary_rows:
         notes.append(
             "The errors take the thresholds as known. To test them, see test_thresholds()."
         )
@@ -105,7 +105,7 @@ def contents_of(
     params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
     # No regressor is ever on an edge, and an event changes only their rows.
     on_edge = np.append(np.zeros(3, bool), state.shown.on_edge)[-len(params) :]
-    return SummaryContents(facts, params, on_edge, curves, curve_means(state, alpha), notes)
+    return SummaryContents(summary_rows, params, on_edge, curves, curve_means(state, alpha), notes)
 
 
 def _with_statistic(
@@ -172,63 +172,71 @@ def _range_of_df(state: FitState) -> str:
     return f", {' to '.join(dict.fromkeys(f'{end:,.0f}' for end in (df.min(), df.max())))} df"
 
 
-def _facts(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
+def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, str]:
     layout, record = state.layout, state.record
     structure = layout.structure
-    n_periods = len(layout.periods) - layout.first
+    n_periods = len(layout.periods) - layout.n_initial
     size = f"{layout.nobs:,} (N = {len(layout.entities):,}, T = {n_periods:,}"
-    facts = {
+    summary_rows = {
         "Dep. Variable": layout.outcome,
         "Model": describe_model(layout),
         "Effects": structure.effects.key,
         "No. Observations": size
-        + (f", after the initial period{'s' * (layout.first > 1)})" if layout.first else ")"),
+        + (
+            f", after the initial period{'s' * (layout.n_initial > 1)})"
+            if layout.n_initial
+            else ")"
+        ),
         "Weights": layout.weights.description,
     }
     if layout.n_gaps:
         kind = "absent" if layout.n_gaps == layout.absent.sum() else "unobserved"
-        facts["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
+        summary_rows["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
     if record.smoother is not None:
-        facts["Smoother"] = (
+        summary_rows["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
         )
     if layout.surfaces:
-        facts["Surfaces"] = "; ".join(sites.describe() for sites in layout.surfaces.values())
+        summary_rows["Surfaces"] = "; ".join(sites.describe() for sites in layout.surfaces.values())
     if record.rule and record.smoother and record.smoother.has_steps:
         found = threshold_frame(state).map(_as_text).to_numpy()
-        facts["Thresholds"] = (
+        summary_rows["Thresholds"] = (
             "; ".join("{} (95% set {} to {})".format(*row) for row in found) or "none"
         )
     if (event := layout.event) is not None:
-        facts["Event"] = (
+        summary_rows["Event"] = (
             f"{len(event.cohorts)} cohort{'s' * (len(event.cohorts) > 1)}, "
             f"{(event.starts == np.inf).sum():,} entities never treated; "
             f"means of {layout.event_columns.sum():,} coefficients, see event_study()"
         )
     if structure.factors:
         chosen = ", by the information criterion" * structure.factors.is_chosen
-        facts["Factors"] = f"{record.n_factors}{chosen}"
+        summary_rows["Factors"] = f"{record.n_factors}{chosen}"
     if record.first_stage is not None:
         options = record.estimator_options
-        facts["Instrumented"] = ", ".join(record.first_stage) or "none"
-        facts["Instruments"] = (
+        summary_rows["Instrumented"] = ", ".join(record.first_stage) or "none"
+        summary_rows["Instruments"] = (
             f"{', '.join(['exogenous regressors', *layout.instruments])}; "
             f"{options['spatial_lags']} spatial and {options['time_lags']} time lags"
         )
-    facts["Estimator"] = describe_estimator(record)
+    summary_rows["Estimator"] = describe_estimator(record)
     if record.estimator == "ml" and structure.effects.dummies:
-        lags = "; Yu, de Jong and Lee" * bool(structure.effects.absorbs_entities and layout.first)
-        facts["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
-    facts |= record.facts
-    facts["Covariance Type"] = record.cov_text + _range_of_df(state)
+        lags = "; Yu, de Jong and Lee" * bool(
+            structure.effects.absorbs_entities and layout.n_initial
+        )
+        summary_rows["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
+    summary_rows |= record.summary_rows
+    summary_rows["Covariance Type"] = record.cov_text + _range_of_df(state)
     if not np.isnan(record.llf):
         aic, bic = criteria
-        facts["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
+        summary_rows["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
     if layout.rho is not None:
-        facts["Rho varies by"] = layout.rho.name
-    facts |= {option_of(role): other.description for role, other in layout.other_weights.items()}
+        summary_rows["Rho varies by"] = layout.rho.name
+    summary_rows |= {
+        option_of(role): other.description for role, other in layout.other_weights.items()
+    }
     own_values = state.record.params[layout.parameters.span("outcome")]
-    facts.update(structure.outcome.facts(own_values, layout.weights.description))
+    summary_rows.update(structure.outcome.summary_rows(own_values, layout.weights.description))
     if stability := describe_stability(state):
-        facts["Dynamics"] = stability
-    return facts
+        summary_rows["Dynamics"] = stability
+    return summary_rows

@@ -85,7 +85,7 @@ class Summary(_Rendered, summary.Summary):
     def __init__(self, title: str, contents: SummaryContents) -> None:
         super().__init__()
         parts = [
-            _fact_table(contents.facts, title),
+            _head_table(contents.summary_rows, title),
             _estimate_table(contents.params, contents.on_edge),
         ]
         if contents.curves is not None:
@@ -111,7 +111,9 @@ class FrameSummary(_Rendered, summary2.Summary):
     def __init__(self, title: str, contents: SummaryContents, float_format: str) -> None:
         super().__init__()
         self.add_title(title)
-        self.add_df(pd.DataFrame(_fact_table(contents.facts, title).rows), False, False, align="l")
+        self.add_df(
+            pd.DataFrame(_head_table(contents.summary_rows, title).rows), False, False, align="l"
+        )
         for frame in (contents.params, contents.curves, contents.means):
             if frame is not None:
                 self.add_df(frame.rename(columns=_NAMES_IN_SUMMARY2), float_format=float_format)
@@ -144,10 +146,10 @@ def _formatter(pattern: str) -> Callable[[Any], str]:
     return text
 
 
-def _fact_table(facts: dict[str, str], title: str) -> Table:
+def _head_table(summary_rows: dict[str, str], title: str) -> Table:
     rows = [
         ["" if k else f"{name}:", line]
-        for name, text in facts.items()
+        for name, text in summary_rows.items()
         for k, line in enumerate(
             textwrap.wrap(text, _WIDTH - 19, break_on_hyphens=False, break_long_words=False)
         )

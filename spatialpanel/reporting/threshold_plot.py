@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from spatialpanel.curves.tables.regimes import critical_ratio, profiles
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.regimes import critical_ratio, profiles
 from spatialpanel.reporting.plots import _axes_for, _finish, _label_by
 
 

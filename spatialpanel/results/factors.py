@@ -47,7 +47,7 @@ class Factors:
         if factors is None or loadings is None:
             raise ValueError("This fit has no common factors. Ask for them with factors=.")
         over_time, spread = axes = _axes_for(["factors", "loadings"], ax)
-        positions = layout.periods.positions[layout.first :]
+        positions = layout.periods.positions[layout.n_initial :]
         for name in factors:
             over_time.plot(positions, factors[name].to_numpy(), label=name)
         spread.boxplot(loadings.to_numpy())

@@ -9,10 +9,10 @@ from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
 from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.postestimation import impacts
-from spatialpanel.postestimation import marginal as marginal_tables
-from spatialpanel.postestimation.counterfactual import counterfactual_frame
-from spatialpanel.postestimation.estimates import labelled
+from spatialpanel.postestimation.impacts import marginal as marginal_tables
+from spatialpanel.postestimation.impacts import tables as impacts
+from spatialpanel.postestimation.impacts.estimates import labelled
+from spatialpanel.postestimation.prediction.counterfactual import counterfactual_frame
 from spatialpanel.reporting import impact_plots
 
 

@@ -16,9 +16,9 @@ from spatialpanel.diagnostics.assumptions import ABOUT_ERRORS, WEAK_RHO, assumpt
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.fitting.state import FitState
-from spatialpanel.panel.own_lags import differenced
-from spatialpanel.panel.pitfalls import summands
-from spatialpanel.postestimation.long_run import largest_root
+from spatialpanel.panel.formulas.own_lags import differenced
+from spatialpanel.panel.formulas.pitfalls import summands
+from spatialpanel.postestimation.impacts.long_run import largest_root
 from spatialpanel.results.refit import call_of, refitted
 
 _LEVEL = 0.01  # of the tests that check_assumptions does not make
@@ -149,7 +149,7 @@ class _Adviser:
         root, changes = largest_root(self._state), self._differences()
         if root is not None or self._call.was("dynamic", False):
             if (root or 0) >= 1 and changes:
-                reset = {"dynamic": False} if layout.first else {}
+                reset = {"dynamic": False} if layout.n_initial else {}
                 yield Step({**changes, **reset}, "The outcome is not stationary.")
             return
         is_positive = assumptions_of(self._state)["serial correlation"][0] > 0
@@ -233,7 +233,7 @@ class _Adviser:
         if record.estimator == "ml":
             kept = {"cov_type": "spatial"} if record.cov_type == "spatial" else covariance
             both = {} if record.cov_type == "spatial" else kept
-            if self._layout.first and "serial correlation" in flags:
+            if self._layout.n_initial and "serial correlation" in flags:
                 reason = (
                     "Serial correlation biases the lag of the outcome, which needs instruments."
                 )

@@ -12,13 +12,13 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
 from spatialpanel.inference.parallel import check_draws, run_draws
 from spatialpanel.panel.call import Call, Held
-from spatialpanel.panel.formula_inputs import labels_of
+from spatialpanel.panel.formulas.reader import labels_of
 from spatialpanel.panel.raw_data import event_variables, split_variables
-from spatialpanel.postestimation.changes import chosen_variables
-from spatialpanel.postestimation.event_study import event_table
-from spatialpanel.postestimation.impacts import impact_table
-from spatialpanel.postestimation.marginal import marginal_table
-from spatialpanel.postestimation.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.changes import chosen_variables
+from spatialpanel.postestimation.impacts.event_study import event_table
+from spatialpanel.postestimation.impacts.marginal import marginal_table
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.reporting.event_plots import plot_placebo
 from spatialpanel.results.refit import call_of, refitted
 

@@ -7,9 +7,9 @@ import pandas as pd
 from spatialpanel._progress import shown
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
-from spatialpanel.panel.scope import caller_scope
-from spatialpanel.postestimation.estimates import labelled
-from spatialpanel.postestimation.event_study import event_table, pretrends_test
+from spatialpanel.panel.formulas.scope import caller_scope
+from spatialpanel.postestimation.impacts.estimates import labelled
+from spatialpanel.postestimation.impacts.event_study import event_table, pretrends_test
 from spatialpanel.reporting.event_plots import plot_event_study
 from spatialpanel.results.next_step import next_step
 from spatialpanel.results.placebo import PlaceboTest, placebo_test

@@ -10,8 +10,8 @@ from spatialpanel._checks import listing, suggestion
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.call import Call, Held
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.formula_text import may_call, names_in
-from spatialpanel.panel.scope import Scope, Without, is_trusted
+from spatialpanel.panel.formulas.scope import Scope, Without, is_trusted
+from spatialpanel.panel.formulas.syntax import may_call, names_in
 from spatialpanel.panel.written_lags import written_lags
 
 _OF_FORMULAS = ("formula", "data", "subset", "drop_cols", "varying")
@@ -40,7 +40,7 @@ def call_of(state: FitState, purpose: str) -> Call:
 
 
 def _is_dynamic(design: Design) -> bool:
-    return bool(design.layout.first or written_lags(design))
+    return bool(design.layout.n_initial or written_lags(design))
 
 
 def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | None = None) -> Any:

@@ -12,14 +12,16 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
 from spatialpanel._progress import shown
+from spatialpanel.curves.tables import frames as curve_tables
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.fitting.bootstrap import bootstrapped
 from spatialpanel.fitting.event_floor import with_event_floor
 from spatialpanel.fitting.state import FitState, state_of
 from spatialpanel.inference.bootstrap import percentile_interval
 from spatialpanel.inference.hypothesis import HypothesisTest, working_weights
-from spatialpanel.postestimation import curve_tables, prediction, prediction_intervals
-from spatialpanel.postestimation.backtest import backtest_frame, forecast_frame
+from spatialpanel.postestimation.prediction import intervals as prediction_intervals
+from spatialpanel.postestimation.prediction import means as prediction
+from spatialpanel.postestimation.prediction.backtest import backtest_frame, forecast_frame
 from spatialpanel.reporting import plots
 from spatialpanel.reporting.summary import SummaryContents, contents_of, renamed
 from spatialpanel.reporting.summary_formats import FrameSummary, Summary

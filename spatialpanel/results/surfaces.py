@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._progress import shown
+from spatialpanel.curves.tables import regimes
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation import regimes
 from spatialpanel.postestimation.surfaces import surface_frame
 from spatialpanel.reporting import maps
 from spatialpanel.reporting.threshold_plot import plot_thresholds

@@ -10,7 +10,7 @@ import pandas as pd
 from spatialpanel._checks import warn
 from spatialpanel._progress import counted, shown
 from spatialpanel.fitting.state import state_of
-from spatialpanel.postestimation.impacts import impact_table
+from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.results.refit import call_of, refitted
 from spatialpanel.weights.labels import as_labels
 

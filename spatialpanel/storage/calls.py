@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._frames import to_pandas
-from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.inference.coordinates import matched_points, names_columns
 from spatialpanel.panel.call import Call

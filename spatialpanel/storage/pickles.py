@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from spatialpanel.panel.known_functions import NEEDS_TRUST
+from spatialpanel.panel.formulas.known_functions import NEEDS_TRUST
 from spatialpanel.storage.bytecode import checked_code
 from spatialpanel.storage.plain_types import is_plain_type, stand_in
 

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from spatialpanel.panel.known_functions import FUNCTIONS, NUMPY, is_among
+from spatialpanel.panel.formulas.known_functions import FUNCTIONS, NUMPY, is_among
 
 _NAMES = {
     "builtins": "bool complex float frozenset int range set slice str",

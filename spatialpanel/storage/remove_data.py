@@ -7,16 +7,16 @@ from itertools import product
 import numpy as np
 
 from spatialpanel._checks import Array, held_back
+from spatialpanel.curves.tables.frames import band_table, constant_estimates, summary_frame
+from spatialpanel.curves.tables.regimes import critical_ratio, profiles
+from spatialpanel.curves.tables.rho_curve import parameter_curves
+from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.curve_tables import band_table, constant_estimates, summary_frame
-from spatialpanel.postestimation.curve_values import stored_table
-from spatialpanel.postestimation.event_study import settle_event
-from spatialpanel.postestimation.impacts import impact_table
-from spatialpanel.postestimation.long_run import largest_root
-from spatialpanel.postestimation.marginal import convergence_frame
-from spatialpanel.postestimation.regimes import critical_ratio, profiles
-from spatialpanel.postestimation.rho_curve import parameter_curves
+from spatialpanel.postestimation.impacts.event_study import settle_event
+from spatialpanel.postestimation.impacts.long_run import largest_root
+from spatialpanel.postestimation.impacts.marginal import convergence_frame
+from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.postestimation.rsquared import rsquared_of
 from spatialpanel.postestimation.surfaces import typical_sites
 

@@ -14,20 +14,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spatialpanel._version import __version__
-from spatialpanel.curves import local_linear, penalized, spline, threshold  # noqa: F401
-from spatialpanel.curves.smoother import Smoother
+from spatialpanel.curves.bases.b_splines import Basis
+from spatialpanel.curves.bases.surface import SurfaceBasis
+from spatialpanel.curves.smoothers.curve_table import CurveTable
+from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.fitting.record import ByValues, Record, Undersmoothed
-from spatialpanel.inference.curve_table import CurveTable
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.event import EventTerm
-from spatialpanel.panel.formula import Formula
+from spatialpanel.panel.formulas.formula import Formula
+from spatialpanel.panel.formulas.scope import is_trusted
 from spatialpanel.panel.layout import Layout, Rows
-from spatialpanel.panel.periods import Periods
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
-from spatialpanel.panel.scope import is_trusted
+from spatialpanel.panel.time.periods import Periods
 from spatialpanel.parts import (  # noqa: F401
     exponential_filter,
     lag_filter,
@@ -44,8 +45,6 @@ from spatialpanel.parts.part import Part
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
-from spatialpanel.smoothing.spline import Basis
-from spatialpanel.smoothing.surface import SurfaceBasis
 from spatialpanel.storage.calls import pack_call, unpack_call
 from spatialpanel.storage.pickles import sealed, unsealed
 from spatialpanel.storage.scopes import PackedScope
@@ -218,9 +217,9 @@ RECORD = _object(
         "event_raise",
         "event_errors",
         "threshold_profiles",
-        "facts",
         "kept",
     ),
+    facts=("summary_rows", AS_IS),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
     curves=CURVES,

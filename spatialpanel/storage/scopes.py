@@ -15,8 +15,8 @@ import pandas as pd
 
 from spatialpanel._checks import warn
 from spatialpanel._frames import is_from
-from spatialpanel.panel.known_functions import MODULES, NEEDS_TRUST
-from spatialpanel.panel.scope import is_trusted
+from spatialpanel.panel.formulas.known_functions import MODULES, NEEDS_TRUST
+from spatialpanel.panel.formulas.scope import is_trusted
 from spatialpanel.storage.bytecode import PYTHON
 from spatialpanel.storage.pickles import UntrustedError, unpickle
 from spatialpanel.storage.values import pack_series, unpack_series

@@ -15,17 +15,17 @@ from spatialpanel._checks import listing
 class WeightsSummary:
     """Named facts, which show as a table in a terminal and in a notebook."""
 
-    facts: dict[str, str]
+    summary_rows: dict[str, str]
 
     def __repr__(self) -> str:
-        width = max(map(len, self.facts))
-        lines = (f"{name:<{width}}  {fact}" for name, fact in self.facts.items())
+        width = max(map(len, self.summary_rows))
+        lines = (f"{name:<{width}}  {fact}" for name, fact in self.summary_rows.items())
         return "\n".join(["Spatial weights", *lines])
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr><th>{name}</th><td>{html.escape(fact)}</td></tr>"
-            for name, fact in self.facts.items()
+            for name, fact in self.summary_rows.items()
         )
         return f"<table><caption>Spatial weights</caption>{rows}</table>"
 

@@ -150,17 +150,17 @@ def _check_weights(column: Column, alone: bool) -> None:
             f"time={column.name!r} if it holds periods."
         )
     if _holds_years(column):
-        doubt = f"The column {column.name!r} would be the weights, but may hold years. {advice}"
+        warning = f"The column {column.name!r} would be the weights, but may hold years. {advice}"
     elif column.counts_rows and len(column.cells) > 1:
-        doubt = (
+        warning = (
             f"The column {column.name!r} would be the weights, but may only number the rows. "
             f"Pass weight=False to leave it out, or weight={column.name!r} to keep it."
         )
     else:
         return
     if not alone or (column.counts_rows and len(column.cells) >= _SURELY_COUNTED):
-        raise ValueError(doubt)
-    warn(f"{doubt} It was read as weights.")
+        raise ValueError(warning)
+    warn(f"{warning} It was read as weights.")
 
 
 def _check_one_period(ends: list[Column], unused: list[Column]) -> None:

@@ -150,7 +150,7 @@ def _checked(
         return _by_content(columns, rivals)
     if unlike and _mostly_strange_fractions(one, other):
         return _by_content(columns, rivals)
-    doubts = []
+    warnings = []
     for pair, rival in sorted(rivals.items(), key=lambda item: -item[1].score):
         dropped = [columns[at] for at in first if at not in pair]
         serial = any(column.is_serial for column in dropped)
@@ -170,11 +170,11 @@ def _checked(
         added = [columns[at].name for at in pair if at not in first]
         called = named(added, column_names.PLAIN_ORIGIN) or named(added, column_names.PLAIN_TARGET)
         if (better and len(one.cells) > 2) or (called and fit.mutual < 1):
-            doubts.append(pair)
-    if doubts:
+            warnings.append(pair)
+    if warnings:
         warn(
             f"The links were taken to run from the column {one.name!r} to {other.name!r}, but "
-            f"the columns {listing(columns[at].name for at in doubts[0])} could be their ends "
+            f"the columns {listing(columns[at].name for at in warnings[0])} could be their ends "
             f"too. Pass {_NAME_THEM} to settle it."
         )
     return first

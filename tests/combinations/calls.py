@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import spatialpanel as sp
-from spatialpanel.estimators.m_estimator.estimator import NoRoot
+from spatialpanel.estimators.m_estimator.adjusted_scores import NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
-from spatialpanel.postestimation.backtest import TooFewOrigins
+from spatialpanel.postestimation.prediction.backtest import TooFewOrigins
 from tests.panels import random_weights
 
 QUIET = {"rng": 0, "progress": False}

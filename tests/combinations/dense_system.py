@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from spatialpanel.postestimation.curve_values import with_parameter_curves
+from spatialpanel.curves.tables.values import with_parameter_curves
 
 DEPTH = 3  # no term of a case looks back further than two periods
 

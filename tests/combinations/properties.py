@@ -21,7 +21,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.postestimation import forecast
+from spatialpanel.postestimation.prediction import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
 from tests.combinations.dense_system import DenseSystem
@@ -257,7 +257,7 @@ def new_data_may_skip_periods(case, res, counts):
     found = attempt(counts, "calls", lambda: res.predict(rows, dynamic=False))
     if found is not None:
         agree(found, res.predict(dynamic=False)[rows.index], res, counts)
-    if not (res._state.layout.first or re.search(r"lag\(|diff\(", case.formula)):
+    if not (res._state.layout.n_initial or re.search(r"lag\(|diff\(", case.formula)):
         changed = {"x": 0.0, "d": False}
         whole = attempt(Counter(), "", res.counterfactual, case.data.assign(**changed), "period")
         if whole is not None:

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialpanel as sp
-from spatialpanel.estimators import quantile_regression
-from spatialpanel.estimators.quantile_regression import check_loss, free_quantiles
-from spatialpanel.estimators.quantile_second_stage import LEVELS, SecondStage
+from spatialpanel.estimators.quantile import regression as quantile_regression
+from spatialpanel.estimators.quantile.regression import check_loss, free_quantiles
+from spatialpanel.estimators.quantile.second_stage import LEVELS, SecondStage
 from spatialpanel.inference.quantile_process import band_multiplier, equality_test
-from spatialpanel.postestimation.scale_warnings import negative_scale_doubts
+from spatialpanel.postestimation.scale_warnings import negative_scale_warnings
 from tests.panels import QML, quietly
 
 SIM = sp.datasets.simulate_dynamic_quantile(63, 15, rng=4)
@@ -131,5 +131,5 @@ def test_a_wqae_that_implies_a_negative_scale_gets_a_warning(shared):
 
 def test_a_negative_coefficient_alone_is_no_negative_scale():
     scale = np.c_[np.ones(3), [0.0, 1, 3]]
-    assert negative_scale_doubts(["Intercept", "x"], scale, np.array([1, -0.3])) == []
-    assert "1 of 3" in negative_scale_doubts(["Intercept", "x"], scale, np.array([1, -0.5]))[0]
+    assert negative_scale_warnings(["Intercept", "x"], scale, np.array([1, -0.3])) == []
+    assert "1 of 3" in negative_scale_warnings(["Intercept", "x"], scale, np.array([1, -0.5]))[0]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialpanel as sp
-from spatialpanel.estimators.quantile_second_stage import LEVELS, QuantileAverage, SecondStage
+from spatialpanel.estimators.quantile.second_stage import LEVELS, QuantileAverage, SecondStage
 from spatialpanel.inference.scale_ratios import Ratios, average_covariance, average_df
 from tests.panels import quietly
 

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.estimators.m_estimator.estimator import MEstimator, NoRoot
+from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator, NoRoot
 from tests.panels import PRODUC, QML, quietly, random_weights, simulate
 
 W = random_weights(40)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import spatialpanel as sp
 from docs.replication import air_quality
-from spatialpanel.estimators.quantile_regression import check_loss
+from spatialpanel.estimators.quantile.regression import check_loss
 from tests.panels import PRODUC, QML, quietly
 
 LAG, ERROR = sp.SpatialLag, sp.SpatialError

@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.parts.outcome import OutcomeFilter
 from tests.panels import QML, build, random_weights, simulate
 

@@ -4,7 +4,7 @@ import pytest
 from matplotlib import colormaps
 from numpy.testing import assert_allclose
 
-from tests.curves.test_surfaces import POINTS, TRUTH, N, fit, panel
+from tests.curves.smoothers.test_surfaces import POINTS, TRUTH, N, fit, panel
 from tests.panels import quietly
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spatialpanel as sp
-from spatialpanel.postestimation import impact_matrices
+from spatialpanel.postestimation.impacts import matrices as impact_matrices
 from tests.combinations.cases import draw
 from tests.panels import PRODUC, QML, build, quietly, random_weights, simulate
 

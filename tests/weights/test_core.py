@@ -165,10 +165,10 @@ def test_the_repr_counts_entities_links_and_islands():
 
 
 def test_the_summary_states_what_was_built():
-    facts = Weights(NEIGHBOURS).summary().facts
-    assert facts["Links"] == "4 (33.3% of pairs)"  # 4 of 4 * 3
-    assert facts["Neighbours"] == "0 to 2, mean 1.0"
-    assert (facts["Components"], facts["Islands"]) == ("2", "'d'")
+    summary_rows = Weights(NEIGHBOURS).summary().summary_rows
+    assert summary_rows["Links"] == "4 (33.3% of pairs)"  # 4 of 4 * 3
+    assert summary_rows["Neighbours"] == "0 to 2, mean 1.0"
+    assert (summary_rows["Components"], summary_rows["Islands"]) == ("2", "'d'")
     assert "sorted entities" in str(Weights(np.zeros((1, 1))).summary())
 
 
@@ -176,7 +176,7 @@ def test_the_summary_states_what_was_built():
     ("source", "words"), [(2 * STAR, "symmetric"), (STAR, "unequal"), (UNEVEN, "one way")]
 )
 def test_the_summary_tells_kinds_of_symmetry_apart(source, words):
-    assert words in Weights(source).summary().facts["Symmetry"]
+    assert words in Weights(source).summary().summary_rows["Symmetry"]
 
 
 def test_labels_are_escaped_in_html():

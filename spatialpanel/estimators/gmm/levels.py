@@ -12,7 +12,7 @@ ADVICE = "System GMM identifies it too: fit(estimator=sp.GMM(system=True))."
 def lasting_columns(design: Design) -> Array:
     """Which regressors the entity effects absorb, in a model that has lags to instrument."""
     layout, sample = design.layout, design.sample
-    has_lags = layout.first or layout.predetermined or layout.endogenous
+    has_lags = layout.n_initial or layout.predetermined or layout.endogenous
     if (
         not (has_lags and layout.structure.effects.absorbs_entities)
         or layout.curves

@@ -10,9 +10,9 @@ from spatialpanel.estimators.equations import inverse_on
 from spatialpanel.estimators.gmm.instruments import InternalInstruments
 from spatialpanel.estimators.iv.instruments import orthonormal
 from spatialpanel.estimators.iv.objective import Stage
-from spatialpanel.estimators.projection import cross, entity_sums, flat
 from spatialpanel.parts.dynamics import previous
 from spatialpanel.parts.outcome import DegenerateFit
+from spatialpanel.regression.projection import cross, entity_sums, flat
 
 _NO_PENALTY = np.zeros(0)
 

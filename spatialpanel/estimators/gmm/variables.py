@@ -9,8 +9,8 @@ from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.estimators.gmm.instruments import InternalInstruments
 from spatialpanel.estimators.gmm.options import GMM, USUAL_LAGS, Window
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.formula_text import names_in
-from spatialpanel.panel.lags import FUNCTIONS
+from spatialpanel.panel.formulas.lags import FUNCTIONS
+from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.layout import Layout, source_names
 from spatialpanel.parts.sample import Sample
 
@@ -21,7 +21,9 @@ def instruments_of(design: Design, options: GMM, outcome_lags: Array) -> Interna
     exog, *_, known = sample.known_regressors()
     reached = _reached(sample, sample.unknown)
     delays = [_delay(name, layout) for name, _ in layout.exog]
-    early = np.zeros((len(known), 0, 2 + len(delays))) if not layout.first else sample.prehistory
+    early = (
+        np.zeros((len(known), 0, 2 + len(delays))) if not layout.n_initial else sample.prehistory
+    )
     assert early is not None
 
     def history(place: int, values: Array, is_lag: Any) -> Array:
@@ -30,10 +32,10 @@ def instruments_of(design: Design, options: GMM, outcome_lags: Array) -> Interna
 
     # Each variable's names, of which the first that ``lags`` has decides; its values; and the first
     # of its lags that is an instrument.
-    internal = [([layout.outcome], history(0, sample.y, False), 2)] * bool(layout.first)
+    internal = [([layout.outcome], history(0, sample.y, False), 2)] * bool(layout.n_initial)
     for k, name in enumerate(layout.structure.outcome.lag_names(layout.outcome)):
         values = history(1, outcome_lags[:, :, k], True)
-        internal.append(([name], values[:, layout.first * (outcome_lags.shape[2] > 1) :], 2))
+        internal.append(([name], values[:, layout.n_initial * (outcome_lags.shape[2] > 1) :], 2))
     for k, (shown, (name, lagged)) in enumerate(zip(source_names(layout.exog), layout.exog)):
         if delays[k]:
             internal.append(([shown, name], history(2 + k, exog[:, :, k], lagged), delays[k]))

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
-from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.iv.objective import Stage, TwoStage
-from spatialpanel.estimators.projection import cross
 from spatialpanel.numerics.traces import Traces, quadratic_traces
+from spatialpanel.regression.projection import cross
 
 
 class MomentEquations(EstimatingEquations):

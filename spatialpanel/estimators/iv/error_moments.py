@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.error_solvers import fixed_effects
-from spatialpanel.estimators.estimator import Estimator
-from spatialpanel.estimators.projection import entity_sums
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.parts.effects import EntityEffects
+from spatialpanel.regression.error_solvers import fixed_effects
+from spatialpanel.regression.projection import entity_sums
 
 _INSIDE = 1 - 1e-5
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, stats
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.iv.estimator import InstrumentalVariables
+from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
 from spatialpanel.estimators.iv.instruments import joined, orthonormal
 from spatialpanel.estimators.iv.objective import Stage
-from spatialpanel.estimators.projection import cross
+from spatialpanel.regression.projection import cross
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
 

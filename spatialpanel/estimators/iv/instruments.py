@@ -3,14 +3,14 @@
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.curves import Curves, RoughCurves
-from spatialpanel.estimators.error_covariance import Errors
+from spatialpanel.curves.columns import Curves, RoughCurves
 from spatialpanel.estimators.factors import Components, count_in, free_shape, most_factors
 from spatialpanel.estimators.iv.options import IvOptions
-from spatialpanel.estimators.projection import FixedEffects, cross, entity_sums, flat
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.dynamics import previous
 from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.regression.error_covariance import Errors
+from spatialpanel.regression.projection import FixedEffects, cross, entity_sums, flat
 
 _ABSORBED, _REPEATED = 1e-18, 1e-12  # shares of a sum of squares
 

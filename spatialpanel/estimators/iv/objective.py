@@ -9,12 +9,12 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.estimators.equations import inverse_on
-from spatialpanel.estimators.estimator import Estimate, Estimator
 from spatialpanel.estimators.iv.error_moments import ErrorMoments
 from spatialpanel.estimators.iv.instruments import joined, orthonormal, squares
-from spatialpanel.estimators.projection import cross, flat
 from spatialpanel.parts.outcome import DegenerateFit
+from spatialpanel.regression.projection import cross, flat
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import bartlett_weights
-from spatialpanel.estimators.projection import entity_sums, flat
+from spatialpanel.regression.projection import entity_sums, flat
 
 
 @dataclass(frozen=True)

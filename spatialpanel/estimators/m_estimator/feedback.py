@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.mixed_errors import MixedErrors
 from spatialpanel.parts.parameters import Parameters
+from spatialpanel.regression.mixed_errors import MixedErrors
 
 
 def split_point(point: Array, parameters: Parameters) -> list[Array]:

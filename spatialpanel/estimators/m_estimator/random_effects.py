@@ -14,20 +14,20 @@ from typing import Self
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.curves import Curves, varying_intercept
+from spatialpanel.curves.columns import Curves, varying_intercept
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
-from spatialpanel.estimators.error_solvers import fixed_effects
-from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.estimators.m_estimator.estimator import AdjustedLikelihood, RecentredScores
-from spatialpanel.estimators.projection import cross, independent_columns, unit_columns
+from spatialpanel.estimators.m_estimator.adjusted_scores import AdjustedLikelihood, MEstimatorScores
 from spatialpanel.estimators.qml.concentrated import Likelihood
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import EntityEffects
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.regression.error_solvers import fixed_effects
+from spatialpanel.regression.projection import cross, independent_columns, unit_columns
 
 
 def within_model(likelihood: QuasiLikelihood) -> tuple[QuasiLikelihood, Array]:
@@ -104,8 +104,8 @@ class WithinLags(AdjustedLikelihood):
     ) -> Scores:
         return StackedScores(self, estimate)
 
-    def doubts(self) -> list[str]:
-        return self.within.doubts()
+    def warnings(self) -> list[str]:
+        return self.within.warnings()
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class _Refit:
         return self.estimator.given(self.within(y), y, self.theta)
 
 
-class StackedScores(RecentredScores):
+class StackedScores(MEstimatorScores):
     """The likelihood's scores, with the within equations in the places of the lags and of rho.
 
     The within model's other parameters are partialled out of those equations by ``_mixing``.

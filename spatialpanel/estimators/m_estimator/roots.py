@@ -9,11 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimator
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.m_estimator.feedback import by_entity, split_point
-from spatialpanel.estimators.projection import flat
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.newton import newton, remembered
+from spatialpanel.regression.projection import flat
 
 _STEP, _CLOSE, _MOST_STEPS = 1e-6, 1e-8, 25
 _SEARCHED_AXES = 4

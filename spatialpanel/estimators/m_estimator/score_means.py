@@ -19,7 +19,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.m_estimator.feedback import Feedback, by_entity
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.probes import period_probes
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 
 Means = Callable[[Array], Array]  # from a point to the weights (equations, N)
 _ANCHOR_PROBES, _FEW_GAPS, _HELD_ENTRIES = 128, 0.03, 20_000_000
@@ -102,7 +102,7 @@ class AnchoredMeans:
     """
 
     def __init__(self, estimator: Any, origin: Array, units: Array, rough: Means | None) -> None:
-        is_exact = exact_entries(estimator) <= thresholds().exact_anchor_entries
+        is_exact = exact_entries(estimator) <= size_limits().exact_anchor_entries
         # The nearer the gaps lie to each other, the more probes it takes to keep them apart.
         crowding = np.clip((~estimator.sample.observed).mean() / _FEW_GAPS, 1, 8)
         count = None if is_exact else int(_ANCHOR_PROBES * crowding)

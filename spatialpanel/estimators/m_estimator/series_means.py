@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.estimator import Estimator
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.m_estimator.feedback import split_point
 from spatialpanel.numerics.powers import MOST_TERMS, PowerDiagonals
 

@@ -7,13 +7,13 @@ from scipy import linalg
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel._random import probe_rng
-from spatialpanel.estimators.error_covariance import Errors, ErrorsAt
-from spatialpanel.estimators.mixed_errors import mixed_form
 from spatialpanel.estimators.qml.period_blocks import PeriodBlocks
 from spatialpanel.numerics.panel_operator import groups_of
 from spatialpanel.numerics.probes import colour_count, spread_probes
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
+from spatialpanel.regression.error_covariance import Errors, ErrorsAt
+from spatialpanel.regression.mixed_errors import mixed_form
 
 MOST_CORRECTION_ENTRIES = 50_000_000
 _CHECKED_COLOURS = 8
@@ -26,13 +26,13 @@ class BlockSums:
         self._counted, self._anchor = counted, anchor
         self._outcome, self._w, self.effort = outcome, outcome.w, effort
         self._size, first = self._w.shape[0], self._w.period(0)
-        many = (~counted.fixed.observed).sum() > thresholds().few_gaps
-        suits = many and self._size > thresholds().exact_gap_entities and not first.is_dense
+        many = (~counted.fixed.observed).sum() > size_limits().few_gaps
+        suits = many and self._size > size_limits().exact_gap_entities and not first.is_dense
         self._usual = colour_count(first) if suits else self._size
         self._kinds = groups_of(self._w.kinds)
         self._latest: tuple[int, Array] | None = None
         # Few gaps leave C a low rank, which a large map exploits.
-        self._is_whole = not suits and (many or self._size <= thresholds().dense_gap_entities)
+        self._is_whole = not suits and (many or self._size <= size_limits().dense_gap_entities)
 
     @property
     def _count(self) -> int:

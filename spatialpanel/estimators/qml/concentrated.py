@@ -16,16 +16,16 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.error_covariance import Errors
-from spatialpanel.estimators.estimator import MAXITER, Estimate
-from spatialpanel.estimators.projection import cross
+from spatialpanel.estimators.base import MAXITER, Estimate
 from spatialpanel.estimators.qml.jacobian import Jacobian
-from spatialpanel.estimators.streamed import Columns, mixed
 from spatialpanel.numerics.derivatives import gradient_and_hessian
 from spatialpanel.numerics.newton import Maximum, maximise_in_box, vertex
+from spatialpanel.numerics.streamed import Columns, mixed
 from spatialpanel.parts.error_space import ErrorSpace
 from spatialpanel.parts.outcome import DegenerateFit, OutcomeFilter
 from spatialpanel.parts.parameters import Parameters
+from spatialpanel.regression.error_covariance import Errors
+from spatialpanel.regression.projection import cross
 
 _SETTLED = 2e-5  # Newton's method all but squares the error that is left
 

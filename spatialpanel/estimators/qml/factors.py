@@ -13,9 +13,8 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
-from spatialpanel.estimators.curves import RoughCurves
-from spatialpanel.estimators.error_solvers import errors_on, fixed_effects
-from spatialpanel.estimators.estimator import MAXITER, Estimate
+from spatialpanel.curves.columns import RoughCurves
+from spatialpanel.estimators.base import MAXITER, Estimate
 from spatialpanel.estimators.factors import (
     Components,
     FactorProjection,
@@ -25,14 +24,15 @@ from spatialpanel.estimators.factors import (
     most_factors,
     projection_off,
 )
-from spatialpanel.estimators.projection import FixedEffects, cross
-from spatialpanel.estimators.qml.estimator import QuasiLikelihood
 from spatialpanel.estimators.qml.jacobian import Jacobian
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import as_dynamic
 from spatialpanel.parts.error_structure import ErrorStructure
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
+from spatialpanel.regression.error_solvers import errors_on, fixed_effects
+from spatialpanel.regression.projection import FixedEffects, cross
 
 _ROUNDS, _STEPS, _SETTLED = 100, 15, 2e-5
 _RANDOM_STARTS, _SAME_PEAK, _FILLINGS = 2, 0.05, 3

@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.error_covariance import Errors
 from spatialpanel.estimators.qml.block_sums import BlockSums
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
+from spatialpanel.regression.error_covariance import Errors
 
 PROBING_ERROR = 0.003  # the share of a standard error by which probes may move an estimate
 

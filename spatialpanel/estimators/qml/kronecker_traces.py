@@ -12,13 +12,13 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.error_covariance import Errors
-from spatialpanel.estimators.estimator import Estimate, Estimator
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
-from spatialpanel.numerics.thresholds import thresholds
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.regression.error_covariance import Errors
 
 _NODES = 40
 
@@ -71,7 +71,7 @@ def _random_effect_traces(
     if (
         of_outcome is None
         or not (counted.fixed.is_empty and space.n_filter == 1 and space.size == 2)
-        or n_entities <= thresholds().exact_mean_entities
+        or n_entities <= size_limits().exact_mean_entities
         or w.for_errors is not w
         or w.period(0).is_dense
     ):
@@ -208,7 +208,7 @@ def traces_by_period(estimator: Estimator, counted: Errors, estimate: Estimate) 
 
 def _nodes(rhos: Array, bound: float) -> tuple[Array, Array]:
     """Values of rho, and the weights (T, nodes) that interpolate between them in each period."""
-    if len(rhos) <= thresholds().exact_rho_periods:
+    if len(rhos) <= size_limits().exact_rho_periods:
         return rhos, np.eye(len(rhos))
     ends = min(rhos.min(), -0.1 * bound), max(rhos.max(), 0.1 * bound)
     middle, half, nodes = np.mean(ends), np.ptp(ends) / 2, chebyshev.chebpts1(_NODES)
@@ -225,7 +225,7 @@ def _filter_traces(outcome: OutcomeFilter, values: Array) -> Traces:
         return np.stack([*np.mean(both, axis=0), probes]), np.zeros(probes.shape[2])
 
     guesses, spread = None, alone.spread(values, 0)
-    if sparse.issparse(spread) and spread.nnz < thresholds().few_neighbours * matrix.size:
+    if sparse.issparse(spread) and spread.nnz < size_limits().few_neighbours * matrix.size:
         identity = sparse.eye_array(matrix.size, format="csr")
         series = [alone.spread(unit, 0) @ (identity + spread) / 2 for unit in np.eye(len(values))]
         guesses = [*(part + part.T for part in series), identity]

@@ -12,13 +12,13 @@ import numpy as np
 from scipy import optimize, special
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.error_solvers import errors_on
-from spatialpanel.estimators.projection import FixedEffects, cross
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.numerics.stable_range import StableRange
 from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
+from spatialpanel.regression.error_solvers import errors_on
+from spatialpanel.regression.projection import FixedEffects, cross
 
 MODELS = ("ols", "slx", "sar", "sdm", "sem", "sdem")
 _NODES, _NEGLIGIBLE = 48, 20.0  # the last is a fall of the log density

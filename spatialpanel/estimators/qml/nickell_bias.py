@@ -13,15 +13,15 @@ from typing import Any, cast
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.base import Estimate
 from spatialpanel.estimators.equations import inverse_on
-from spatialpanel.estimators.error_covariance import ErrorsAt
-from spatialpanel.estimators.estimator import Estimate
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.probes import cell_probes
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.parts.dynamics import Recursion
+from spatialpanel.regression.error_covariance import ErrorsAt
 
 
 class OutsideSpace(ValueError):
@@ -84,7 +84,7 @@ def _finite_sum(system: Recursion, period_df: int) -> Array:
     n_entities, n_periods = system.outcome.w.shape
     traces = np.zeros(len(system.lags) + len(system.values))
     everyone = np.ones((n_entities, 1), bool)
-    for probes in cell_probes(system.outcome.w.all_links, everyone, thresholds().exact_bias_pairs):
+    for probes in cell_probes(system.outcome.w.all_links, everyone, size_limits().exact_bias_pairs):
         probes = probes - period_df * probes.mean(axis=0)
         for block in np.array_split(probes, -(-probes.size * n_periods // 4_000_000), axis=2):
             lasting = np.repeat(block, n_periods, axis=1)
@@ -100,8 +100,8 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     ``purge``. F has a zero diagonal, so only what M removes counts, which probes find closely.
     """
     traces = np.zeros(len(system.lags) + len(system.values))
-    is_small = observed.size <= thresholds().exact_cells
-    count = observed.size if is_small else thresholds().exact_bias_pairs
+    is_small = observed.size <= size_limits().exact_cells
+    count = observed.size if is_small else size_limits().exact_bias_pairs
     for probes in cell_probes(system.outcome.w.all_links, observed, count):
         removed = probes - errors.purge(probes)
         parts = system.delayed_feedbacks(removed)

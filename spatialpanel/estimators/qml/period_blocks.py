@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.mixed_errors import MixedErrors
+from spatialpanel.regression.mixed_errors import MixedErrors
 
 _LOCAL_COLUMNS = 100  # that one group of periods may hold, if there are fewer entities
 

@@ -13,19 +13,19 @@ from functools import cached_property, partial
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.error_covariance import Errors
-from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.estimators.projection import cross, orthonormal
 from spatialpanel.estimators.qml.jacobian import drift
 from spatialpanel.estimators.qml.kronecker_traces import (
     kronecker_traces,
     traces_by_period,
     two_sided_traces,
 )
-from spatialpanel.estimators.streamed import Streamed, by_entity, joined
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
+from spatialpanel.numerics.streamed import Streamed, by_entity, joined
 from spatialpanel.numerics.traces import Traces, quadratic_traces
+from spatialpanel.regression.error_covariance import Errors
+from spatialpanel.regression.projection import cross, orthonormal
 
 Operator = Callable[[Array], Array]
 _NEGLIGIBLE = 0.005  # the share of the residuals that an event's dummies may take unnoticed
@@ -176,7 +176,7 @@ class Scores(EstimatingEquations):
                 return quick
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))
-        if w.shape[0] > thresholds().kept_precisions:
+        if w.shape[0] > size_limits().kept_precisions:
             self.__dict__.pop("_neighbours", None)  # each can hold several dense N x N matrices
         return traces
 

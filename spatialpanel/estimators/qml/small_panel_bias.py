@@ -12,13 +12,13 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel._random import sign_probes
+from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.estimators.equations import inverse_on
-from spatialpanel.estimators.estimator import Estimate, Estimator
-from spatialpanel.estimators.projection import cross
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.scores import Scores
-from spatialpanel.estimators.streamed import mixed
-from spatialpanel.numerics.thresholds import thresholds
+from spatialpanel.numerics.size_limits import size_limits
+from spatialpanel.numerics.streamed import mixed
+from spatialpanel.regression.projection import cross
 
 _PROBES = 32
 
@@ -31,7 +31,7 @@ def score_bias_of(scores: Scores) -> Array:
         cross(linear_part, linear_part) + np.diag(scores.prior()[:size]), np.ones(size, bool)
     )
     left = linear_part
-    if size > _PROBES and linear_part.size > thresholds().exact_event_entries:
+    if size > _PROBES and linear_part.size > size_limits().exact_event_entries:
         inverse = np.linalg.cholesky(inverse) @ sign_probes(size, _PROBES)
         left = mixed(linear_part, inverse)
     traces = np.einsum("qism,ism->q", scores.forms(left)[0], mixed(linear_part, inverse))

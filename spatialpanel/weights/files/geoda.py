@@ -115,7 +115,7 @@ def read_gwt(rows: list[Row], decimal: str | None, kernel: bool) -> Contents:
     matrix = matrices[None]
     if len(labels) > size:
         raise ValueError(f"The header declares {size:,} entities, but {len(labels):,} follow.")
-    doubt = "The third column of a GWT file often holds distances"
+    warning = "The third column of a GWT file often holds distances"
     # No place is at a distance from itself, so a full diagonal is that of a kernel.
     kernel = kernel or bool(matrix.diagonal().all())
     certain = ours or kernel or np.isin(values, (0, 1)).all()
@@ -124,7 +124,7 @@ def read_gwt(rows: list[Row], decimal: str | None, kernel: bool) -> Contents:
         labels_of_kind(labels, kind) if len(labels) == size else labels,
         lists_links=True,
         declared=size,
-        distances=None if certain else doubt,
+        distances=None if certain else warning,
         says_weights=bool(certain),
         kernel=kernel,
         may_be_halved=not ours,

@@ -251,15 +251,15 @@ def _match_sides(corner: str, head: list[str], body: list[Row]) -> tuple[Any, li
             if respelt in (None, in_order) or not _has_zero_diagonal(body, 1, respelt):
                 return labels, in_order
             if _has_zero_diagonal(body, 1):
-                doubt = (
+                warning = (
                     f"The columns {head[0]!r}, {head[1]!r}, ... may follow the rows or name the "
                     "entities. Pass layout='row-labels' if they follow the rows, or else put the "
                     "labels in the header."
                 )
                 # Programs count columns with these stems, but never put them before a label.
                 if prefix not in ("m", "w", "var", "col"):
-                    raise ValueError(doubt) from error
-                warn(f"{doubt} They were taken to follow the rows.")
+                    raise ValueError(warning) from error
+                warn(f"{warning} They were taken to follow the rows.")
                 return labels, in_order
         if respelt is not None:
             return rows, respelt

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.estimators import projection as effects
-from spatialpanel.estimators import stationary
 from spatialpanel.estimators.qml import block_sums
+from spatialpanel.regression import projection as effects
+from spatialpanel.regression import stationary
 from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N = 420

@@ -14,14 +14,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import spatialpanel as sp
-from spatialpanel.estimators import stationary, streamed
 from spatialpanel.estimators.qml import block_sums
 from spatialpanel.numerics import factorisation as factor
 from spatialpanel.numerics import newton as search
 from spatialpanel.numerics import spatial_matrix as matrix
-from spatialpanel.numerics import traces
+from spatialpanel.numerics import streamed, traces
 from spatialpanel.numerics.deflation import deflate
-from spatialpanel.numerics.thresholds import override
+from spatialpanel.numerics.size_limits import override
+from spatialpanel.regression import stationary
 from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
 
 N = 420

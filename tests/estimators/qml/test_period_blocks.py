@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from spatialpanel.estimators.mixed_errors import mixed_form
 from spatialpanel.estimators.qml import period_blocks
-from spatialpanel.numerics.thresholds import override
+from spatialpanel.numerics.size_limits import override
+from spatialpanel.regression.mixed_errors import mixed_form
 from tests.panels import build, quietly, random_weights, simulate
 
 N, T = 14, 9

@@ -1,0 +1,1 @@
+"""Quantile regression of the entity effects: the second stage of ``SpatialQuantile``."""

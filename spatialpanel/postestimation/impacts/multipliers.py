@@ -1,0 +1,133 @@
+"""Direct, indirect and total impacts of LeSage and Pace (2009).
+
+A regressor with coefficient b and a spatial lag with coefficient d have the impact matrix
+K (b I + d W), where K is the inverse of the outcome filter. The direct impact is the mean of its
+diagonal and the total impact the mean of its row sums, so each is linear in b and d.
+With several matrices for the regressors' lags there is a d for each.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialpanel._checks import Array
+from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.parts.dynamics import System
+from spatialpanel.postestimation.impacts import matrices as impact_matrices
+
+EFFECTS = ("direct", "indirect", "total")
+ENTITY_EFFECTS = ("direct", "received", "sent")
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The mean direct and total impact of a coefficient of one, over the cells that ``exists``.
+
+    They are functions of the autoregressive parameters: the coefficients of the outcome's lags in
+    time, and then rho or its like. At most one field splits the means: by the cells'
+    ``groups`` (N, T), by entity, or into the parts that have travelled so many ``orders`` of links.
+    ``scales`` gives the curves' basis functions in a period, which then have multipliers too.
+    ``inward`` multiplies the filter's parameters, and ``net_entities`` is as in ``net_direct``.
+    """
+
+    system: System
+    exists: Array
+    long_run: bool
+    groups: Array | None = None
+    entities: bool = False
+    orders: int = 0
+    scales: Callable[[int], impact_matrices.Scales] | None = None
+    inward: Array | float = 1.0
+    net_entities: float = 0.0
+
+    def __call__(self, ar_params: Array) -> Array:
+        """The impacts (3 averages, coefficients) of a unit of b and of each d. NaN if unstable."""
+        lags, values = np.split(ar_params, [len(self.system.lags)])
+        outcome, factor, values = self.system.outcome, 1.0, values * self.inward
+        stable = outcome.contains(values)
+        if self.long_run:
+            values, factor = replace(self.system, values=values, lags=lags).steady_state()
+        if not (stable and outcome.contains(values)):
+            values, factor = np.zeros(len(values)), np.nan
+        found = self._averages(values) * factor
+        own, received = found[:, 0], found[:, 1]
+        last = found[:, 2] - own if self.entities else received
+        own = net_direct(own, received, self.net_entities)
+        return np.stack([own, received - own, last], axis=1).reshape(3 * len(found), -1)
+
+    def _averages(self, values: Array) -> Array:
+        """Of the diagonals, row sums and perhaps column sums: (averages, 2 or 3, b and each d)."""
+        outcome, exists = self.system.outcome, self.exists
+        w, n_cells = outcome.w, int(exists.sum())
+        in_detail = self.entities or self.groups is not None or self.scales
+        if outcome.has_multipliers and w.durbin.get(True) is w and not in_detail:
+            whole = outcome.multipliers(values, n_cells)[None]
+        elif self.entities:
+            total = sum(self._cells(values)) / np.maximum(exists.sum(axis=1), 1)
+            return total.transpose(2, 0, 1)
+        else:
+            groups = np.zeros(exists.shape, int) if self.groups is None else self.groups
+            sizes = np.bincount(groups[exists], minlength=groups.max() + 1)
+            total = sum(
+                found[:2] @ (own[:, None] == np.arange(len(sizes)))
+                for own, found in zip(groups.T, self._cells(values))
+            )
+            whole = (total / np.maximum(sizes, 1)).transpose(2, 0, 1)
+        if not self.orders:
+            return whole
+        kinds = np.arange(w.shape[1]) if self.scales else w.kinds
+        _, periods, counts = np.unique(kinds, return_index=True, return_counts=True)
+        steps = [
+            impact_matrices.by_order(outcome, values, t, exists[:, t], self.orders, self._scales(t))
+            for t in periods
+        ]
+        first = np.tensordot(counts, steps, 1) / n_cells
+        return np.concatenate([first, whole - first.sum(axis=0)])
+
+    def _scales(self, t: int) -> impact_matrices.Scales:
+        return self.scales(t) if self.scales else []
+
+    def _cells(self, values: Array) -> Iterator[Array]:
+        """Each period's diagonals, row sums and column sums, of shape (3, matrices, N)."""
+        outcome, known = self.system.outcome, {}
+        for t, (kind, exists) in enumerate(zip(outcome.w.kinds, self.exists.T)):
+            if (key := (kind, exists.tobytes())) not in known:
+                known[key] = impact_matrices.by_entity(outcome, values, t, exists)
+            yield impact_matrices.scaled_by_entity(
+                outcome, values, t, exists, known[key], self._scales(t)
+            )
+
+    def slopes(self, ar_params: Array) -> Array:
+        """The derivatives in the autoregressive parameters, along a new first axis."""
+        steps = 1e-6 * np.concatenate([self.system.lag_units, self.system.outcome.units])
+        return (
+            first_derivatives(self, ar_params, steps) if len(steps) else self(ar_params)[None][:0]
+        )
+
+
+def net_direct(direct: Array, total: Array, n_entities: float) -> Array:
+    """The direct impact on an entity's distance from the period's mean; the plain one for zero.
+
+    With J = I - 11' / N and the impact matrix S, that is tr(J S) / (N - 1). It stays finite as rho
+    nears one under row-normalised weights, when only the common part of S grows without bound.
+    """
+    return (n_entities * direct - total) / (n_entities - 1) if n_entities else direct
+
+
+def impact_gradients(
+    multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array]
+) -> Array:
+    """The derivatives (n, rows, effects) of the impacts in n estimates, for the delta method.
+
+    Each row of ``coefs`` holds a regressor's coefficient and its Durbin coefficients. ``moves`` are
+    the derivatives in those estimates of the autoregressive parameters (n, parameters), and of the
+    coefficients (n, rows, coefficients).
+    """
+    through_ar = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
+    return moves[1] @ multipliers.T + through_ar
+
+
+def impact_draws(multipliers: Multipliers, ar_params: Array, coefs: Array) -> Array:
+    """Impacts (draws, rows, effects), from each draw's parameters and coefficients."""
+    return coefs @ np.array([multipliers(at).T for at in ar_params])

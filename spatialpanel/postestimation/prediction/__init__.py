@@ -1,0 +1,1 @@
+"""Predicted means, forecasts and counterfactuals, with their intervals."""

@@ -1,0 +1,121 @@
+"""The change of the predicted outcome from the sample's, under other regressors or weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialpanel._checks import Array, check_choice, held_back, listing
+from spatialpanel.curves.tables.frames import unknowable
+from spatialpanel.curves.tables.values import masked, stored_table
+from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.new_data import NewData, place
+from spatialpanel.parts.dynamics import previous
+from spatialpanel.postestimation.impacts.changes import in_sample_periods, raw_table
+from spatialpanel.postestimation.impacts.long_run import lag_weights, refuse_nonlinear_lags
+from spatialpanel.postestimation.prediction.forecast import delta_variance
+from spatialpanel.postestimation.prediction.intervals import MeanOf, Uncertain
+from spatialpanel.postestimation.prediction.means import new_rows
+from spatialpanel.weights.labels import as_labels, match_labels
+
+
+def counterfactual_frame(
+    state: FitState, data: Any, by: str | None, w: Any, alpha: float
+) -> pd.DataFrame:
+    """Rows like those of ``data``, or their means."""
+    check_choice("by", by, (None, "entity", "period", "all"))
+    layout, raw = state.layout, raw_table(state, "counterfactual()")
+    if data is None and by is None:
+        raise ValueError("Without new_data the rows have no index of yours. Pass the data, or by=.")
+    data = in_sample_periods(state, raw) if data is None else new_rows(data)
+    new = place(layout, data, w)
+    base = _as_observed(state, raw, new)
+    fit = Uncertain(state, "counterfactual()")
+    one, other = MeanOf(fit, new, True), MeanOf(fit, base, True)
+    known = new.given & base.given
+    groups, index = _groups(state, new, by, data.index)
+
+    cells = new.to_rows(np.where(known, np.arange(known.size).reshape(known.shape), np.nan))
+    lacking, cells = np.isnan(cells)[:, None], np.nan_to_num(cells).astype(int)
+
+    def summed(values: Array) -> Array:
+        """From the grid (N, H, k) to the table's rows."""
+        rows = np.where(lacking, np.nan, values.reshape(known.size, -1)[cells])
+        return rows if groups is None else pd.DataFrame(rows).groupby(groups).mean().to_numpy()
+
+    written = _written_lags(state, w)
+
+    def change(values: Array) -> Array:
+        direct = found = (one(values) - other(values))[:, :, None]
+        coefs = written @ values[: written.shape[2]]
+        for _ in range(1, known.shape[1] * coefs.any()):  # each pass settles one more period
+            found = direct + one.respond(_lagged(found, coefs, new), values)
+        return summed(found)[:, 0]
+
+    variance = delta_variance(change, fit.values, fit.cov)
+    # Under other weights the effects spread differently, so their own errors no longer cancel.
+    for lasting, own, _ in fit.forecaster.simulated_errors(known.shape) if w is not None else ():
+        errors = one.effect_errors(lasting, own)
+        moved = summed(one.respond(errors) - other.respond(errors))
+        variance = variance + state.record.params[-1] * np.square(moved).sum(axis=1)
+    coef = change(fit.values)
+    centre = coef if np.array_equal(fit.centre, fit.values) else change(fit.centre)
+    frame = state.table(index, coef, np.sqrt(variance), alpha, centre)
+    blank = np.full(len(frame), state.explodes)
+    withheld = bool(layout.varying) and unknowable(stored_table(state)).any()
+    frame = masked(frame, blank, np.full(len(frame), withheld))
+    return frame if by != "period" else frame[np.isfinite(coef)]
+
+
+def _written_lags(state: FitState, w: Any) -> Array:
+    """The ``lag_weights`` of terms such as lag(y, 2), which a prediction reads from the data."""
+    refuse_nonlinear_lags(state, "counterfactuals")
+    weights = lag_weights(state) * state.layout.parameters.mask("regressors")
+    if w is not None and weights.any():
+        raise ValueError(
+            "Other weights are not available beside lags of the outcome in the formula. Use "
+            "dynamic= for the outcome's last value."
+        )
+    return weights
+
+
+def _lagged(changes: Array, coefs: Array, new: NewData) -> Array:
+    """What earlier ``changes`` (N, H, 1) add to the equations, through lags with these coefs."""
+    total = np.zeros(changes.shape)
+    for gamma, delta in coefs:
+        changes = previous(changes)
+        total += gamma * changes + delta * new.w.lag(changes)
+    return total
+
+
+def _as_observed(state: FitState, raw: pd.DataFrame, new: NewData) -> NewData:
+    """The sample's own rows in the same periods."""
+    layout = state.layout
+    labels = new.index.periods.labels[new.skipped :]
+    if (new.in_sample < 0).any() or (new.fitted < 0).any():
+        beyond = [*labels[new.in_sample < 0], *new.index.entities[new.fitted < 0]]
+        raise ValueError(
+            "A counterfactual changes the sample's own rows, and it has none for "
+            f"{listing(beyond)}. "
+            "Use predict() for those."
+        )
+    codes, periods = raw[layout.time_name].factorize()
+    rows, entities = raw[layout.entity_name].factorize()
+    rows = match_labels(as_labels(entities), layout.entities, "the fitted model")[rows]
+    columns = pd.Index(new.in_sample).get_indexer(layout.periods.places(periods))[codes]
+    kept = (columns >= 0) & ~new.unknown[rows, columns]  # a cell that lacks in both changes nothing
+    with held_back():  # of gaps, which the new rows have given
+        return place(layout, raw[kept], None)
+
+
+def _groups(
+    state: FitState, new: NewData, by: str | None, rows: pd.Index
+) -> tuple[Array | None, pd.Index]:
+    """Each row's group, numbered in order, and the table's index."""
+    if by is None:
+        return None, rows
+    if by == "all":
+        return np.zeros(len(rows), int), pd.Index(["all"])
+    if by == "entity":
+        return new.index.entity_codes, state.layout.entities[np.unique(new.index.entity_codes)]
+    return new.index.time_codes, new.index.periods.labels.rename(state.layout.time_name)

@@ -1,0 +1,1 @@
+"""The weighted regression under every estimator: absorbed terms, and the errors' covariance."""

@@ -1,1 +1,0 @@
-"""B-splines and local linear fits as linear operators, with no model around them."""
