@@ -4,7 +4,6 @@ import difflib
 import importlib
 import numbers
 import os
-import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -24,14 +23,14 @@ _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
 # Python's own filters belong to the whole process, so a thread cannot change them for itself.
-_held: ContextVar[tuple[tuple[str, list[str]], ...]] = ContextVar("held", default=())
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def held_back(pattern: str = "") -> Iterator[list[str]]:
-    """Collect the package's warnings that start with ``pattern``, and do not give them."""
+def held_back() -> Iterator[list[str]]:
+    """Collect the package's warnings, and do not give them."""
     messages: list[str] = []
-    token = _held.set(((pattern, messages), *_held.get()))
+    token = _held.set(messages)
     try:
         yield messages
     finally:
@@ -40,9 +39,8 @@ def held_back(pattern: str = "") -> Iterator[list[str]]:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first line of the caller's own code."""
-    for pattern, messages in _held.get():
-        if re.match(pattern, message):
-            return messages.append(message)
+    if (messages := _held.get()) is not None:
+        return messages.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
@@ -79,6 +77,12 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not hashable or value not in choices:
         hint = suggestion(value, choices) if isinstance(value, str) else ""
         raise ValueError(f"{name}={value!r} is not one of {listing(choices, 20)}.{hint}")
+
+
+def check_flags(**flags: Any) -> None:
+    """Refuse any of these options that is not True or False."""
+    for name, value in flags.items():
+        check_choice(name, value, (False, True))
 
 
 def check_count(name: str, value: Any, least: int, most: int | None = None) -> None:

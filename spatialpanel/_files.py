@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_flags
 
 
 @contextmanager
@@ -22,7 +22,7 @@ def replacing(
     Without ``overwrite``, an earlier file must be empty, or one of which ``is_ours`` says that the
     package wrote all of it.
     """
-    check_choice("overwrite", overwrite, (False, True))
+    check_flags(overwrite=overwrite)
     # Resolved, so that a symbolic link keeps pointing at the new contents.
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir():

@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast
 
 from tqdm import tqdm
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_flags
 
 Item = TypeVar("Item")
 Public = TypeVar("Public", bound=Callable[..., Any])
@@ -58,7 +58,7 @@ def progress(show: bool) -> AbstractContextManager[None]:
     -------
     context manager
     """
-    check_choice("show", show, (False, True))
+    check_flags(show=show)
     return _Setting(bool(show))
 
 
@@ -92,7 +92,7 @@ class _Line:
             if has_written:
                 self.stage, self.loop = self.outcome, None
                 write(self._text())
-                log(end="\n" * is_live)
+                log(end=("\n" if is_live else ""))
 
 
 _line: ContextVar[_Line | None] = ContextVar("progress", default=None)

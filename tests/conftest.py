@@ -43,8 +43,8 @@ def shared():
 
 
 @pytest.fixture
-def set_thresholds():
-    """Changes sizes in the table of thresholds until the test ends."""
+def set_limits():
+    """Changes size limits until the test ends."""
     with ExitStack() as stack:
         yield lambda **sizes: stack.enter_context(override(**sizes))
 

@@ -1,12 +1,14 @@
 """Small seeded panels, simulated without the package."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 import spatialpanel as sp
+from spatialpanel.curves.tables.values import stored_table
 
 PRODUC = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
 
@@ -94,3 +96,15 @@ def small_fit(model=sp.SpatialLag, formula="y ~ x + z", n=20, t=6, truth=None, f
 # The likelihood with its textbook covariance, to which most reference values belong.
 QML = {"estimator": "ml", "cov_type": "sandwich"}
 CURVED = {"formula": "y ~ x", "varying": "z", "by": "u"}
+
+
+def as_fitted(res):
+    """The fit with its intervals, and so its impacts, at the very curves that predictions use."""
+    state = res._state
+    record = replace(state.record, derived={})
+    if state.layout.varying:
+        table = stored_table(state)
+        record.curves = replace(table, centre=table.coefs)
+    if record.undersmoothed:
+        record.undersmoothed = replace(record.undersmoothed, centre=record.params)
+    return res.model._results_from(replace(state, record=record))

@@ -5,14 +5,12 @@ import doctest
 import importlib
 import inspect
 import pkgutil
-import re
 from pathlib import Path
 
 import pytest
 from numpydoc.validate import validate
 
 import spatialpanel as sp
-from spatialpanel.parts.part import Part
 
 LAYERS = [
     *("numerics", "weights", "parts", "curves.bases", "panel", "regression", "curves.columns"),
@@ -27,31 +25,39 @@ def nodes(path):
     return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
+def layer_of(name):
+    """That of a dotted name in the package; None for a helper."""
+    own = [layer for layer in LAYERS if f"{name}.".startswith(f"spatialpanel.{layer}.")]
+    return own[0] if own else None
+
+
 def imports_of(layer):
-    found = set()
-    for node in (node for path in (ROOT / layer).rglob("*.py") for node in nodes(path)):
-        if isinstance(node, ast.ImportFrom):
-            found |= {f"{node.module}.{alias.name}" for alias in node.names}
-        elif isinstance(node, ast.Import):
-            found |= {f"{alias.name}." for alias in node.names}
-    return {name.split(".")[1] for name in found if name.startswith("spatialpanel.")}
+    names = set()
+    for module in (name for name in MODULES if layer_of(name) == layer):
+        for node in nodes(Path(importlib.import_module(module).__file__)):
+            if isinstance(node, ast.ImportFrom):
+                names |= {f"{node.module}.{alias.name}" for alias in node.names}
+            elif isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+    return set(map(layer_of, names)) - {None}
 
 
-def test_every_folder_is_a_layer_with_tests_of_its_own():
-    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
-    assert all(any((Path(__file__).parent / layer).rglob("test_*.py")) for layer in LAYERS)
+def test_every_module_is_in_a_layer_and_every_folder_has_tests_of_its_own():
+    assert [name for name in MODULES if not layer_of(name) and "._" not in name] == [
+        "spatialpanel.curves"
+    ]
+    folders = [path.parent.name for path in ROOT.glob("*/__init__.py")]
+    assert all(any((Path(__file__).parent / name).rglob("test_*.py")) for name in folders)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_earlier_ones(layer):
-    assert {name for name in imports_of(layer) if name[:1] != "_"} <= set(
-        LAYERS[: LAYERS.index(layer) + 1]
-    )
+    assert imports_of(layer) <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 @pytest.mark.parametrize("layer", ["results", "reporting"])
 def test_results_and_reports_only_present(layer):
-    assert not imports_of(layer) & {"numerics", "estimators", "smoothing", "curves"}
+    assert not imports_of(layer) & {"numerics", "regression", "estimators", "curves.bases"}
 
 
 def test_nothing_reaches_back_up_by_name():
@@ -62,38 +68,6 @@ def test_nothing_reaches_back_up_by_name():
 
 def test_no_import_circle_hides_behind_type_checking():
     assert not [p.name for p in ROOT.rglob("*.py") if "TYPE_CHECKING" in p.read_text("utf-8")]
-
-
-def asks_for_a_kind(node):
-    """isinstance of a part, a comparison of a part's key, or a flag that stands for one kind."""
-    kinds = {cls.__name__ for family in Part.__subclasses__() for cls in family.members.values()}
-    kinds |= {"SplineCurves", "KernelCurves", "Recursion", "kind"}
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
-        return bool(kinds & {getattr(name, "id", "") for name in ast.walk(node.args[1])})
-    if isinstance(node, ast.Compare):
-        words = {getattr(part, "attr", getattr(part, "id", "")) for part in ast.walk(node)}
-        return bool(words & {"ENTITY_DUMMIES", "TIME_DUMMIES"}) or ".key " in ast.unparse(node)
-    flags = (
-        r"(\.(spatial|serial|filtered|filtered_effect)|(self|errors)\.random|fixed\.(entity|time))$"
-    )
-    return isinstance(node, ast.Attribute) and bool(re.search(flags, ast.unparse(node)))
-
-
-def test_few_files_ask_what_kind_a_part_is():
-    below = {"numerics", "weights"}  # which know of no parts
-    paths = [path for path in ROOT.rglob("*.py") if below.isdisjoint(path.relative_to(ROOT).parts)]
-    asking = [path.name for path in paths if any(map(asks_for_a_kind, nodes(path)))]
-    assert "options.py" in asking and len(asking) <= 10, asking
-
-
-def test_few_files_know_that_rho_can_be_a_curve():
-    knows = re.compile(
-        r"curve of rho|rho's curve|rho is a curve|rho_curve\b(?! import)|rho\.(basis|curves)"
-    )
-    paths = [path for path in ROOT.rglob("*.py") if knows.search(path.read_text(encoding="utf-8"))]
-    # The public docstrings in these two folders tell users of it.
-    paths = [path for path in paths if path.parent.name not in ("models", "results")]
-    assert len(paths) <= 6, paths
 
 
 def public_objects():

@@ -67,7 +67,7 @@ def cd_test(
     title = (
         ("Adjusted " if adjusted else "Pesaran's ")
         + "CD test"
-        + " among neighbours" * (w is not None)
+        + (" among neighbours" if w is not None else "")
     )
     null = f"{name} of different entities are uncorrelated"
     pvalue = float(2 * stats.norm.sf(abs(statistic)))

@@ -8,6 +8,7 @@ from scipy import stats
 from spatialpanel._checks import Array, warn
 from spatialpanel.diagnostics.persistence import SerialErrors, times_of
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.parts.absorbed import ENTITY_DUMMIES, TIME_DUMMIES, TWO_WAYS
 from spatialpanel.regression.projection import FixedEffects
 
 
@@ -23,7 +24,9 @@ def entity_effects_pvalue(without: LiveFit, periods_differ: bool = False) -> flo
     If the ``periods_differ``, their means are removed first.
     """
     observed = without.design.sample.observed
-    errors = FixedEffects(observed, time=periods_differ).remove(innovations_of(without)[:, :, None])
+    errors = FixedEffects(observed, [TIME_DUMMIES] if periods_differ else []).remove(
+        innovations_of(without)[:, :, None]
+    )
     serial = SerialErrors(errors[:, :, 0], observed, times_of(without.design.layout))
     if not serial.is_identified:
         warn(
@@ -41,7 +44,7 @@ def time_effects_pvalue(without: LiveFit, ratio: float | None = None) -> float:
     """
     observed, errors = without.design.sample.observed, innovations_of(without)[:, :, None]
     n_entities, n_periods = (int(observed.any(axis=axis).sum()) for axis in (1, 0))
-    within, twoway = FixedEffects(observed, True), FixedEffects(observed, True, True)
+    within, twoway = FixedEffects(observed, [ENTITY_DUMMIES]), FixedEffects(observed, TWO_WAYS)
     left = twoway.remove(errors)[:, :, 0]
     mean_square = np.vdot(left, left) / max(observed.sum() - twoway.count, 1)
     if ratio is None:
@@ -49,7 +52,7 @@ def time_effects_pvalue(without: LiveFit, ratio: float | None = None) -> float:
         ratio /= mean_square
     elif not without.design.layout.structure.effects.absorbs_entities:
         # That F divides by a variance which holds the entities' levels, though they cancel here.
-        pooled = FixedEffects(observed, time=True)
+        pooled = FixedEffects(observed, [TIME_DUMMIES])
         ratio *= np.square(pooled.remove(errors)).sum() / (observed.sum() - pooled.count)
         ratio /= mean_square
     df = min(_serial_df(left / np.sqrt(np.maximum(observed.sum(axis=0), 1))), n_periods - 1)

@@ -27,7 +27,7 @@ def is_classic(kind: type[Covariance]) -> bool:
 def likelihood_fit(state: FitState, purpose: str) -> LiveFit:
     """The model's fit by the likelihood, even if the M-estimator gave its parameters."""
     live = state.needing_data(purpose)
-    return live if state.record.estimator == "ml" else live.by("ml")
+    return live if state.estimator_class.is_likelihood else live.by("ml")
 
 
 def covariance_of(state: FitState, live: LiveFit) -> Covariance:

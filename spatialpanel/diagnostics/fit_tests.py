@@ -9,14 +9,12 @@ from spatialpanel.curves.smoothers.constancy import constancy_test
 from spatialpanel.curves.tables.frames import flatness_test
 from spatialpanel.curves.tables.grids import chosen_curves
 from spatialpanel.curves.tables.regimes import threshold_tests
-from spatialpanel.diagnostics.assumptions import covariance_of
 from spatialpanel.diagnostics.residual_bootstrap import residual_tests
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import (
     HypothesisTest,
     wald_method,
     wald_pvalue,
-    wald_statistic,
 )
 
 
@@ -50,7 +48,7 @@ def constancy(
             None,
             f"bootstrap, {reps} draws",
         )
-    if covariance_of(state).allows_spatial_correlation:  # which no bootstrap here would keep
+    if state.covariance_class.allows_spatial_correlation:  # which no bootstrap here would keep
         statistic, pvalue, df = flatness_test(state, chosen)
         law = wald_method(state.record.cov_df)
         return HypothesisTest(
@@ -63,9 +61,9 @@ def constancy(
         full, held, layout.smooth_terms, method, reps, rng, n_jobs, progress
     )
     kind = "wild" if isinstance(method, str) else "wild cluster"
-    failed = f", {draws.n_failed} more failed" * bool(draws.n_failed)
+    failed = f", {draws.n_failed} more failed" if draws.n_failed else ""
     return HypothesisTest(
-        f"{'Distance' if state.record.estimator == 'iv' else 'Likelihood ratio'} test of "
+        f"{'Distance' if np.isnan(state.record.llf) else 'Likelihood ratio'} test of "
         "constant coefficients",
         null,
         statistic,
@@ -86,12 +84,7 @@ def _constant_rho(state: FitState) -> HypothesisTest:
         if record.on_edge[own].any():
             raise ValueError("A rho is on the edge of its space, and so has no error to test with.")
         contrasts = np.diff(np.eye(len(record.params))[own], axis=0)
-        working = record.working_cov
-        statistic, df = wald_statistic(
-            contrasts @ record.params,
-            contrasts @ record.cov @ contrasts.T,
-            None if working is None else contrasts @ working @ contrasts.T,
-        )
+        statistic, df = state.wald(contrasts, contrasts @ record.params)
         pvalue, df = wald_pvalue(statistic, df, error_df), float(df)
     else:
         statistic, pvalue, df = flatness_test(state, [len(layout.varying)])

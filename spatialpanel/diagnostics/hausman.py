@@ -13,7 +13,7 @@ from spatialpanel.diagnostics.mundlak import mundlak_statistic
 from spatialpanel.fitting.state import state_of
 from spatialpanel.inference.hypothesis import HypothesisTest, wald_pvalue
 from spatialpanel.panel.inputs import ONES
-from spatialpanel.panel.written_lags import written_lags
+from spatialpanel.panel.written_lags import has_lags
 
 
 @shown
@@ -60,7 +60,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     if one.structure.factors or other.structure.factors:
         raise ValueError("hausman() is not available with factors, which can stand in for effects.")
     live = likelihood_fit(pooled, "hausman()")
-    if one.n_initial or written_lags(live.design):
+    if has_lags(live.design):
         raise ValueError(
             "hausman() is not available for dynamic models: the fixed-effects estimator keeps a "
             "bias in short panels, so it is no benchmark."
@@ -88,7 +88,7 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     pvalue, method = stats.chi2.sf(statistic, df), "chi-squared"
     if error_df is not None:
         pvalue, method = wald_pvalue(statistic, df, error_df), f"F form, {error_df:.0f} residual df"
-        null += ", given time effects" * time_effects
+        null += ", given time effects" if time_effects else ""
     elif time_effects:
         # The means' coefficients rest on one value for each entity, less the common level. With
         # few entities the chi-squared law rejects too often.

@@ -7,12 +7,12 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.diagnostics.fit_covariance import error_df
-from spatialpanel.estimators.base import Estimate
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.hypothesis import wald_pvalue
+from spatialpanel.numerics.roots import inverse_on
 
 
 def lagrange_tests(

@@ -25,7 +25,8 @@ from spatialpanel.diagnostics.nesting import (
 )
 from spatialpanel.diagnostics.restriction import restriction_of
 from spatialpanel.diagnostics.scaled_ratio import robust_pvalue, wald_test_of
-from spatialpanel.estimators.base import MAXITER, Estimate
+from spatialpanel.estimators.base import MAXITER
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.record import Record
@@ -33,7 +34,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.bootstrap import bootstrap
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
 from spatialpanel.inference.resampling import Method
-from spatialpanel.panel.written_lags import written_lags
+from spatialpanel.panel.written_lags import has_lags
 
 _NAME, _NULL = "Likelihood ratio test", "the restricted model holds"
 _DRAWS = 199
@@ -167,9 +168,9 @@ def _allows_persistence(state: FitState) -> bool:
 
 def _models_persistence(state: FitState) -> bool:
     """Whether lags of the outcome or serial errors leave innovations that do not last."""
-    if state.layout.structure.needs_consecutive:
-        return True
-    return bool(written_lags(state.needing_data(_OF_EFFECTS).design))
+    return bool(state.layout.structure.needs_consecutive) or has_lags(
+        state.needing_data(_OF_EFFECTS).design
+    )
 
 
 def _persistent_effects(

@@ -17,8 +17,7 @@ from spatialpanel.diagnostics.moran_statistic import (
     permutation_pvalue,
 )
 from spatialpanel.diagnostics.variable import Variable, read_variable
-from spatialpanel.panel.alignment import align
-from spatialpanel.panel.design import weights_by_period
+from spatialpanel.panel.alignment import align, weights_by_period
 from spatialpanel.panel.formulas.scope import caller_scope
 
 _FEWEST = 4  # the variance over all orders divides by N - 3
@@ -111,12 +110,14 @@ def scatter_points(variable: Variable, w: Any, periods: Any) -> dict[str, tuple[
         values, matrix = section
         z = (values - values.mean()) / values.std()
         statistic, mean_sum = moran_statistic(*section), matrix.sum() / len(z)
-        title = f"{variable.time_name} {label}: " * (variable.time_name != _NO_TIME)
+        title = f"{variable.time_name} {label}: " if variable.time_name != _NO_TIME else ""
         title += f"Moran's I = {statistic:.3f}"
         if abs(statistic * (mean_sum - 1)) >= 5e-4:
             islands = int((abs(matrix).sum(axis=1) == 0).sum())
             cause = (
-                f"{islands:,} island{'s' * (islands > 1)}" if islands else "rows not summing to 1"
+                f"{islands:,} island{'s' if islands > 1 else ''}"
+                if islands
+                else "rows not summing to 1"
             )
             title += f"\nslope {statistic * mean_sum:.3f}, with {cause}"
         panels[title] = z, matrix @ z

@@ -6,12 +6,15 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.diagnostics.fit_covariance import error_df
-from spatialpanel.estimators.base import MAXITER, Estimate
+from spatialpanel.estimators.base import MAXITER
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.hypothesis import wald_statistic
-from spatialpanel.regression.projection import entity_sums, flat, independent_columns
+from spatialpanel.numerics.roots import lengths
+from spatialpanel.parts.absorbed import entity_means
+from spatialpanel.regression.projection import independent_columns, unit_columns
 
 
 def mundlak_statistic(
@@ -31,13 +34,12 @@ def mundlak_statistic(
         estimator = _with_period_dummies(estimator)
     sample = estimator.sample
     observed = sample.observed[:, :, None]
-    means = (entity_sums(columns) / np.maximum(entity_sums(1.0 * observed), 1))[:, None] * observed
+    means = entity_means(columns, sample.observed)[:, None] * observed
     # Period dummies and trends have the same mean for every entity, and add nothing.
     present = np.concatenate([observed, sample.exog, sample.varying, means], axis=2)[
         sample.observed
     ]
-    norms = np.maximum(np.linalg.norm(present, axis=0), 1e-300)
-    kept = np.flatnonzero(independent_columns(present / norms)).tolist()
+    kept = np.flatnonzero(independent_columns(present / lengths(present))).tolist()
     first_mean = present.shape[1] - means.shape[2]
     means = means[:, :, [position - first_mean for position in kept if position >= first_mean]]
     if not means.shape[2]:
@@ -67,8 +69,7 @@ def _with_period_dummies(estimator: QuasiLikelihood) -> QuasiLikelihood:
     sample, fixed = estimator.sample, estimator.fixed
     periods = np.eye(sample.y.shape[1]) * sample.observed[:, :, None]
     columns = [sample.exog, sample.varying, estimator.curves.columns, periods]
-    rows = flat(fixed.remove(np.concatenate(columns, axis=2)))
-    new = independent_columns(rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300))
+    new = independent_columns(unit_columns(np.dstack(columns), fixed))
     exog = np.concatenate([sample.exog, periods[:, :, new[-periods.shape[2] :]]], axis=2)
     wider = estimator.with_curves(estimator.curves, exog)
     wider.rebind(fixed)  # so that its likelihood counts the dummies as it would in a formula

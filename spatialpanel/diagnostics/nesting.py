@@ -1,5 +1,7 @@
 """Whether one fit's model is a special case of another's, where their names do not show it."""
 
+from itertools import compress
+
 import numpy as np
 
 from spatialpanel._checks import Array, listing
@@ -9,6 +11,7 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.layout import source_names
+from spatialpanel.parts.absorbed import TWO_WAYS
 from spatialpanel.regression.error_solvers import fixed_effects
 from spatialpanel.regression.projection import FixedEffects, unit_columns
 
@@ -76,7 +79,9 @@ def all_effects(state: FitState) -> FixedEffects:
 def dummy_names(state: FitState, entities: bool, periods: bool) -> set[str]:
     """The regressors that are sums of the dummies of ``entities`` or of ``periods``."""
     sample = state.needing_data(_PURPOSE).design.sample
-    left = unit_columns(sample.exog, FixedEffects(sample.observed, entities, periods))
+    left = unit_columns(
+        sample.exog, FixedEffects(sample.observed, [*compress(TWO_WAYS, (entities, periods))])
+    )
     names = source_names(state.layout.exog)
     return set(np.compress(np.linalg.norm(left, axis=0) <= 1e-6, names).tolist())
 

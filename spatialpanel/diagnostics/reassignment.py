@@ -30,10 +30,12 @@ class Reassignment:
     @classmethod
     def of(cls, histories: Array, links: sparse.csr_array) -> "Reassignment":
         """From centred ``histories`` (N, k), through their first principal components."""
-        left, sizes, _ = np.linalg.svd(histories, full_matrices=False)
+        _, sizes, axes = np.linalg.svd(histories, full_matrices=False)
+        # With their signs fixed and equal histories tied, a seed gives one draw on every machine.
+        axes = axes[:_COMPONENTS].T * np.sign(axes[:_COMPONENTS] @ np.cos(range(axes.shape[1])))
         graph = neighbour_graph(links)
         count = int(np.clip(len(histories) // 2, 2, _MOST_PATTERNS))
-        return cls((left * sizes)[:, :_COMPONENTS], smoothest(graph, count)[1], graph)
+        return cls((histories @ axes / sizes[0]).round(10), smoothest(graph, count)[1], graph)
 
     def likeness(self, donors: Array) -> float:
         """The numerator of Moran's I, which is all that a reassignment changes of it."""

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialpanel.diagnostics.residual_checks import ResidualChecks
+from spatialpanel.estimators.checks import is_short
 from spatialpanel.estimators.factors import count_in, free_shape, most_factors
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.regression.projection import FixedEffects, flat
+from spatialpanel.regression.residual_checks import ResidualChecks
 
 NEAR_UNIT_ROOT = 0.75  # of the errors, beyond which differences lose little
 FEWEST_PERIODS = 5  # for a lag or a difference, each of which costs one
@@ -20,6 +21,7 @@ class Persistence:
 
     slope: float
     is_dynamic: bool
+    is_short: bool  # whether the panel is, once a lag has taken a period
 
 
 def checks_of(live: LiveFit) -> ResidualChecks:
@@ -39,7 +41,7 @@ def persistence_of(live: LiveFit) -> Persistence:
     pairs = sample.observed[:, 1:] & sample.observed[:, :-1]
     filtered = live.estimator.outcome.apply(live.estimate.outcome, sample.y) - residuals.curves
     columns = np.concatenate([filtered[:, :, None], sample.exog], axis=2)
-    effects = FixedEffects(pairs, *map(bool, live.estimator.fixed.sides_lost))
+    effects = FixedEffects(pairs, live.estimator.fixed.dummies)
     later, earlier = (flat(effects.remove(one)) for one in (columns[:, 1:], columns[:, :-1]))
     gram = np.hstack([later, earlier]).T @ np.hstack([later, earlier])
     sizes = np.sqrt(np.maximum(gram.diagonal()[: later.shape[1]], 1e-300))
@@ -53,13 +55,13 @@ def persistence_of(live: LiveFit) -> Persistence:
     serial, dynamic = (
         min(left(r, kind) for r in np.linspace(-1, 1, 201)) for kind in (True, False)
     )
-    return Persistence(slope, dynamic < serial)
+    return Persistence(slope, dynamic < serial, is_short(*pairs.shape))
 
 
 def advised_factors(live: LiveFit) -> int:
     """The number of common factors in what is new in each period; zero if none can be fitted."""
     observed = live.design.sample.observed
-    effects = FixedEffects(observed, *map(bool, live.estimator.fixed.sides_lost))
+    effects = FixedEffects(observed, live.estimator.fixed.dummies)
     if min(free_shape(effects)) < 4:
         return 0
     fresh = checks_of(live).without_persistence().errors

@@ -1,44 +1,40 @@
 """Bootstrap tests of the dependence that is left in the residuals."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.bootstrap import bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
 
 
-@dataclass(frozen=True)
-class _Dependence:
-    """Moran's I, Pesaran's CD and the first autocorrelation of a fit's innovations."""
+def _dependence(estimator: Estimator, consecutive: Array, estimate: Estimate, y: Array) -> Array:
+    """Moran's I, Pesaran's CD and the first autocorrelation of a fit's innovations.
 
-    estimator: Estimator
-    consecutive: Array  # whether each period directly follows the one before
-
-    def __call__(self, estimate: Estimate, y: Array) -> Array:
-        sample, structure = self.estimator.sample, self.estimator.structure
-        observed = sample.observed
-        errors = self.estimator.residuals(estimate, y).innovations[:, : y.shape[1]] * observed
-        counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
-        centred = (errors - errors.sum(axis=1, keepdims=True) / counts) * observed
-        if structure.effects.entity_df:
-            errors = centred
-        links = np.vdot(observed, sample.w.lag(1.0 * observed))
-        moran = (
-            sample.nobs / links * np.vdot(errors, sample.w.lag(errors)) / np.vdot(errors, errors)
-        )
-        # The sum of all pairwise correlations is the square of a sum, less the diagonal.
-        norms = np.linalg.norm(centred, axis=1, keepdims=True)
-        units = centred[norms[:, 0] > 1e-10] / norms[norms[:, 0] > 1e-10]
-        n = len(units)
-        pesaran = (np.sum(units.sum(axis=0) ** 2) - n) * np.sqrt(counts.mean() / (2 * n * (n - 1)))
-        pairs = observed[:, 1:] & observed[:, :-1] & self.consecutive
-        later, earlier = errors[:, 1:][pairs], errors[:, :-1][pairs]
-        serial = later @ earlier / (earlier @ earlier) if pairs.any() else np.nan
-        return np.array([moran, pesaran, serial])
+    ``consecutive`` says whether each period directly follows the one before.
+    """
+    sample, structure = estimator.sample, estimator.structure
+    observed = sample.observed
+    errors = estimator.residuals(estimate, y).innovations[:, : y.shape[1]] * observed
+    counts = np.maximum(observed.sum(axis=1, keepdims=True), 1)
+    centred = (errors - errors.sum(axis=1, keepdims=True) / counts) * observed
+    if structure.effects.entity_df:
+        errors = centred
+    links = np.vdot(observed, sample.w.lag(1.0 * observed))
+    moran = sample.nobs / links * np.vdot(errors, sample.w.lag(errors)) / np.vdot(errors, errors)
+    # The sum of all pairwise correlations is the square of a sum, less the diagonal.
+    norms = np.linalg.norm(centred, axis=1, keepdims=True)
+    units = centred[norms[:, 0] > 1e-10] / norms[norms[:, 0] > 1e-10]
+    n = len(units)
+    pesaran = (np.sum(units.sum(axis=0) ** 2) - n) * np.sqrt(counts.mean() / (2 * n * (n - 1)))
+    pairs = observed[:, 1:] & observed[:, :-1] & consecutive
+    later, earlier = errors[:, 1:][pairs], errors[:, :-1][pairs]
+    serial = later @ earlier / (earlier @ earlier) if pairs.any() else np.nan
+    return np.array([moran, pesaran, serial])
 
 
 def residual_tests(
@@ -55,7 +51,7 @@ def residual_tests(
     Effects, curves and spatial parameters all shift these statistics' null distributions, so the
     distributions come from refitting the model to independent innovations.
     """
-    statistic = _Dependence(estimator, consecutive)
+    statistic = partial(_dependence, estimator, consecutive)
     found = statistic(estimate, estimator.sample.y)
     refits = bootstrap(estimator, estimate, [statistic], reps, "wild", rng, n_jobs, progress)
     draws = refits.values[0]

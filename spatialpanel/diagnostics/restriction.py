@@ -10,6 +10,7 @@ from spatialpanel._checks import Array
 from spatialpanel.diagnostics.nesting import lag_stands_for_error
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
+from spatialpanel.numerics.roots import least_squares, lengths
 from spatialpanel.regression.projection import flat
 
 _PURPOSE = "A test between these two fits"
@@ -59,33 +60,23 @@ def curve_restriction(
     full: LiveFit, restricted: LiveFit, on_params: Array, common_factor: bool
 ) -> Array:
     """The rows (q, basis + k) for two fits whose curves differ, given those ``on_params``."""
-    wide, narrow = _mean_columns(full), _mean_columns(restricted)
+    wide, narrow = (
+        np.dstack([one.estimator.curves.columns, one.design.sample.exog])
+        for one in (full, restricted)
+    )
     if common_factor:
         narrow = narrow - full.estimate.outcome[0] * full.design.sample.w.lag(narrow)
     wide, narrow = (flat(full.estimator.fixed.remove(columns)) for columns in (wide, narrow))
     size, n_basis = len(full.scores.free), full.scores.n_basis
     n_exog = full.design.sample.exog.shape[2]
     others = on_params[np.abs(on_params[:, n_exog:]).sum(axis=1) > 1e-8]
-    norms = np.maximum(np.linalg.norm(wide, axis=0), 1e-300)
-    of_mean = _complement(_coefficients(wide, narrow), norms)
+    of_mean = _complement(least_squares(wide, narrow), lengths(wide))
     return np.vstack(
         [
             np.pad(of_mean, ((0, 0), (0, size - n_basis - n_exog))),
             np.pad(others, ((0, 0), (n_basis, 0))),
         ]
     )
-
-
-def _mean_columns(live: LiveFit) -> Array:
-    """The basis and the regressors (N, T, k)."""
-    columns = [np.asarray(live.estimator.curves.columns), live.design.sample.exog]
-    return np.concatenate(columns, axis=2)
-
-
-def _coefficients(columns: Array, targets: Array) -> Array:
-    """Those of a least squares fit that does not depend on the columns' units."""
-    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    return np.linalg.lstsq(columns / norms, targets, rcond=1e-9)[0] / norms[:, None]
 
 
 def _complement(tangents: Array, scale: Array) -> Array:
@@ -109,7 +100,7 @@ def _one_rho(full: FitState) -> Array:
     lags = live.estimator.outcome.regressors(live.estimate.outcome, sample.y)
     plain = sample.w.lag(sample.y[:, :, None])
     direction = np.zeros(len(full.record.params))
-    direction[span] = _coefficients(lags[sample.observed], plain[sample.observed])[:, 0]
+    direction[span] = least_squares(lags[sample.observed], plain[sample.observed])[:, 0]
     return direction
 
 
@@ -120,7 +111,7 @@ def _common_factor(full: FitState, restricted: FitState) -> Restriction:
     exog = restricted.needing_data(_PURPOSE).design.sample.exog
     wide = flat(fixed.remove(sample.exog))
     own, lagged = (
-        _coefficients(wide, flat(fixed.remove(columns))) for columns in (exog, sample.w.lag(exog))
+        least_squares(wide, flat(fixed.remove(columns))) for columns in (exog, sample.w.lag(exog))
     )
     names, params, span = parameters.names, full.record.params, parameters.span("regressors")
     place = names.index("rho")

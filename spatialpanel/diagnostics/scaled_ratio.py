@@ -16,7 +16,8 @@ from spatialpanel.diagnostics.nesting import lag_stands_for_error
 from spatialpanel.diagnostics.restriction import changes_curves, curve_restriction, restriction_of
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.hypothesis import wald_method, wald_pvalue, wald_statistic
+from spatialpanel.inference.hypothesis import wald_method, wald_pvalue
+from spatialpanel.numerics.roots import square_roots
 
 _PURPOSE = "A test of curves under this covariance"
 _STAND_IN = Spline(5)  # for a kernel, whose curves have no coefficients to restrict
@@ -26,13 +27,17 @@ def robust_pvalue(
     full: FitState, restricted: FitState, statistic: float, df: float
 ) -> tuple[float, str]:
     """The p-value of the ratio ``statistic`` with ``df`` restrictions, and how it was found."""
-    record, restriction = full.record, restriction_of(full, restricted)
+    restriction = restriction_of(full, restricted)
     if changes_curves(full, restricted):
         wide, narrow = (_with_coefficients(state) for state in (full, restricted))
         rows = curve_restriction(
             wide, narrow, restriction.rows, lag_stands_for_error(full, restricted)
         )
-    elif full.live is None or record.estimator != "ml" or full.live.likelihood.corrects_lags:
+    elif (
+        full.live is None
+        or not full.estimator_class.is_likelihood
+        or full.live.likelihood.corrects_lags
+    ):
         # The ratio of two biased maxima is not centred, and without data it cannot be scaled.
         pvalue, law = wald_test_of(full, restricted)
         return pvalue, f"of the Wald test, {law}"
@@ -43,11 +48,11 @@ def robust_pvalue(
     extra, jacobian = covariance.extra(None)
     bread = covariance.bread(jacobian)
     influence = rows @ bread
-    weights = _inverse(influence @ rows.T)
+    whitener = square_roots(influence @ rows.T, 1e-10)[1]
     robust = influence @ covariance.meat(extra) @ influence.T
     # Without a penalty the second is the identity, and both its moments are df.
     (mean, count), (plain_mean, plain_count) = (
-        _moments(weights @ cov)
+        _moments(whitener @ cov @ whitener.T)
         for cov in (robust, influence @ wide.scores.data_information @ influence.T)
     )
     if not mean > 0:
@@ -68,11 +73,9 @@ def wald_test_of(
     rows, values = restriction.rows[kept], restriction.values[kept]
     if not len(rows):
         return np.nan if restriction.values.any() else 1.0, "on an edge"
-    cov = rows @ record.cov @ rows.T
-    working = None if record.working_cov is None else rows @ record.working_cov @ rows.T
     denominator = full.df_of(rows, record.cov, record.precise_cov, jointly=True)
     error = None if denominator is None else float(denominator)
-    return wald_pvalue(*wald_statistic(values, cov, working), error), wald_method(error)
+    return wald_pvalue(*full.wald(rows, values), error), wald_method(error)
 
 
 def _with_coefficients(state: FitState) -> LiveFit:
@@ -81,12 +84,6 @@ def _with_coefficients(state: FitState) -> LiveFit:
     if smoother is None or smoother.is_parametric:
         return live
     return LiveFit(live.design, _STAND_IN, FitOptions(state.record.corrected))
-
-
-def _inverse(cov: Array) -> Array:
-    """A generalised one, whose rank does not depend on the units."""
-    scale = np.outer(*[np.where(cov.diagonal() > 0, cov.diagonal(), 1) ** -0.5] * 2)
-    return np.linalg.pinv(cov * scale, 1e-10) * scale
 
 
 def _moments(ratio: Array) -> tuple[float, float]:

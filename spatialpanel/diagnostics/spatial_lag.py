@@ -9,8 +9,7 @@ from spatialpanel._checks import check_choice, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.moran import read_column
-from spatialpanel.panel.alignment import align
-from spatialpanel.panel.design import weights_by_period
+from spatialpanel.panel.alignment import align, weights_by_period
 from spatialpanel.panel.formulas.scope import caller_scope
 
 

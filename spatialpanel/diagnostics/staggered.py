@@ -4,11 +4,11 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array
-from spatialpanel.diagnostics.residual_checks import NO_TEST
 from spatialpanel.fitting.live_fit import LiveFit
-from spatialpanel.inference.dependent import square_roots
+from spatialpanel.numerics.roots import square_roots
 from spatialpanel.numerics.streamed import mixed
 from spatialpanel.regression.projection import cross, entity_sums, flat, orthonormal
+from spatialpanel.regression.residual_checks import NO_TEST
 
 _MOST_GROUPS = 5  # of cohorts, since a clustered test of many has no power
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatialpanel._checks import Array, check_choice, check_count, listing, warn
+from spatialpanel._checks import Array, check_choice, check_count, check_flags, listing, warn
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.cips import DRAWS, cips_test
@@ -90,7 +90,7 @@ def unit_root_test(
     if lags is not None:
         check_count("lags", lags, 0, MOST_UNIT_ROOT_LAGS)
     check_choice("trend", trend, ("c", "ct"))
-    check_choice("detrend", detrend, (False, True))
+    check_flags(detrend=detrend)
     methods = list(method) if isinstance(method, (list, tuple)) else [method]
     for name in () if method is None else methods or [None]:
         check_choice("method", name, _METHODS)

@@ -1,8 +1,4 @@
-"""What an estimator is, and what it finds.
-
-A vector called ``psi`` holds the parameters as estimators see them. It differs from the public
-``params`` only in the effects' block, which is in units of the errors' variance.
-"""
+"""What an estimator is, and what it must say of itself."""
 
 from __future__ import annotations
 
@@ -16,14 +12,17 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.curves.columns import Curves
+from spatialpanel.estimators.checks import SERIAL, Check, Checks, Rule
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.estimate import Estimate, FrozenFit, Residuals
 from spatialpanel.numerics.streamed import Columns
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.dynamics import System
 from spatialpanel.parts.effects import Effects, EntityEffects, TimeEffects, TwoWayEffects
-from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
-from spatialpanel.regression.error_covariance import Errors, ErrorsAt
+from spatialpanel.regression.error_covariance import Errors
 from spatialpanel.regression.error_solvers import errors_on, fixed_effects
 from spatialpanel.regression.projection import FixedEffects
 
@@ -33,39 +32,13 @@ SMALL_PANEL = 500  # rows, beyond which curves bias the other parameters by litt
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A point in the parameter space."""
+class Review:
+    """What an estimator may look at to warn of its solution, or to check it."""
 
-    basis_coefs: Array
-    coefs: Array  # of the regressors and of the outcome's lags in time
-    outcome: Array  # the outcome filter's parameters
-    theta: Array  # those of the errors and of the effects
-    sigma2: float
-    llf: float = np.nan  # for an estimator that has a likelihood
-    converged: bool = True
-    distance: float = np.nan  # for one that minimises the instruments' moments
-
-    @property
-    def psi(self) -> Array:
-        return np.concatenate([self.coefs, self.outcome, self.theta, [self.sigma2]])
-
-    @classmethod
-    def from_psi(cls, psi: Array, parameters: Parameters) -> Estimate:
-        """The point that ``psi`` describes, as yet without basis coefficients."""
-        spans = [("regressors", "dynamics"), ("outcome",), ("errors", "effects")]
-        coefs, outcome, theta = (psi[parameters.span(*blocks)] for blocks in spans)
-        return cls(np.zeros(0), coefs, outcome, theta, float(psi[parameters.span("variance")][0]))
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """A fit taken apart. Arrays have shape (N, T) unless they say otherwise."""
-
-    partial: Array  # A y less the terms with constant coefficients
-    curves: Array  # the varying terms' contribution
-    errors: Array  # the composite error v, with any random effect
-    innovations: Array  # (N, T) or (N, T + 1), in units of sigma
-    weighted: ErrorsAt  # the metric at the estimate
+    scores: EstimatingEquations
+    cov: Array  # of the public parameters
+    names: list[str]
+    is_compared: bool  # whether the default has measured its bias against the M-estimator
 
 
 class Objective(Protocol):
@@ -95,13 +68,34 @@ class Estimator(ABC):
     It holds all that depends on the design alone, so that a new outcome costs little.
     """
 
+    members: ClassVar[dict[str, type[Estimator]]] = {}
     key: ClassVar[str]  # the value of ``estimator`` in ``fit`` and in saved files
+    title: ClassVar[str]
+    keywords: ClassVar[tuple[str, ...]] = ()  # the arguments of ``fit`` that are its own
+    takes: ClassVar[tuple[str, ...]] = ()  # of "instruments" and "predetermined"
+    is_likelihood: ClassVar[bool] = False  # whether it maximises that, and not only starts there
+    can_refit: ClassVar[bool] = True
+    copies: ClassVar[int] = 35  # of one column of the panel, which it needs beyond the likelihood
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
     bootstrap_methods: ClassVar[dict[str, str]] = {}
     stays_stable: ClassVar[bool] = True  # whether it keeps rho and its like inside their space
     corrected = True  # whether it counts what the fixed effects use up
     constant = 0.0  # what its likelihood adds, if it has one
     maximum: Estimate  # the latest solution, before any correction
+
+    def __init_subclass__(cls) -> None:
+        if "key" in vars(cls):
+            cls.members[cls.key] = cls
+
+    @classmethod
+    def describe(cls, options: dict[str, Any]) -> str:
+        """Its name in tables, given the options that ``read`` gave."""
+        return cls.title
+
+    @classmethod
+    def head_rows(cls, layout: Layout, options: dict[str, Any], corrected: bool) -> dict[str, str]:
+        """The rows in the head of the summary that need no estimate."""
+        return {"Estimator": cls.describe(options)}
 
     @classmethod
     @abstractmethod
@@ -175,21 +169,21 @@ class Estimator(ABC):
         """The objective of an outcome, whose ``outcome_columns`` may have been made already."""
 
     @abstractmethod
-    def equations(self, estimate: Estimate) -> Any:
-        """The ``EstimatingEquations`` around an estimate."""
+    def equations(self, estimate: Estimate) -> EstimatingEquations:
+        """The estimating equations around an estimate."""
 
     @abstractmethod
     def gain(self, full: Estimate, restricted: Estimate) -> float:
         """The statistic that compares two optima of the objective, such as a likelihood ratio."""
 
-    def start_from(self, objective: Any) -> None:  # noqa: B027
+    def start_from(self, objective: Objective) -> None:  # noqa: B027
         """Let later searches start where this objective's ended, if that saves work."""
 
     def notes(self) -> list[str]:
         """Notes for the summary of the latest solution."""
         return []
 
-    def warnings(self) -> list[str]:
+    def warnings(self, review: Review) -> list[str]:
         """Warnings about the latest solution."""
         if self.stays_stable or self.outcome.contains(self.maximum.outcome):
             return []
@@ -200,8 +194,20 @@ class Estimator(ABC):
             "inside."
         ]
 
+    def checks(self, review: Review, common: Checks) -> dict[str, Check | Rule]:
+        """Its rows of ``check_assumptions``, which add to the ``common`` ones or replace them."""
+        if not self.parameters.count("dynamics"):
+            return {}
+        # Serial correlation biases a lag of the outcome, whatever the covariance allows for.
+        advice = "fit(estimator='iv'), or more lags, as with lags=2 and lag(x)"
+        return {SERIAL: replace(common.tests[SERIAL], advice=advice, is_allowed=False)}
+
+    def first_stage(self) -> dict[str, tuple[float, ...]] | None:
+        """The strength of the instruments of each column, if it has a first stage."""
+        return None
+
     def summary_rows(self) -> dict[str, str]:
-        """Its own lines in the head of the summary."""
+        """The rows in the head of the summary that describe the latest solution."""
         return {}
 
     def outcome_columns(self, y: Array) -> Array:
@@ -321,11 +327,37 @@ class Estimator(ABC):
             weighted=weighted,
         )
 
+    def frozen(self, estimate: Estimate, y: Array | None = None) -> FrozenFit:
+        """The model at an estimate from ``y``. Later changes of this estimator leave it alone."""
+        return FrozenFit(
+            self.sample,
+            self.structure,
+            self.parameters,
+            estimate,
+            y=self.sample.y if y is None else y,
+            residuals=self.residuals(estimate, y),
+            system=self.system(estimate),
+            metric=self.metric,
+            basis=self.basis,
+            absorbs_constant=self.fixed.absorbs_constant,
+            on_edge=self.on_edge(estimate),
+            rank=self.rank,
+            residual_df=self.residual_df,
+            variance_df=self.variance_df,
+            event_df=self.event_df,
+            curve_df=self.curves.df,
+            discounts_df=self.curves.discounts_df,
+            is_small=self.is_small,
+            penalty=self.curves.penalty,
+            filter_penalty=self.filter_penalty,
+            band_penalty=self.band_penalty,
+        )
+
     def left(self, estimate: Estimate, y: Array) -> Array:
         """The effects plus the errors: A y less all the regressors' terms and the splines."""
         return self.partial(estimate, y) - self.curves.fitted(estimate.basis_coefs)
 
-    def entity_means(self, left: Array, theta: Array) -> Array | None:
+    def second_stage_outcome(self, left: Array, theta: Array) -> Array | None:
         """What a second stage is fitted to, from effects and errors ``left`` (N, T, k)."""
         effects, observed = self.space.effects, self.sample.observed
         means = effects.mean_residuals(left, observed)

@@ -9,14 +9,9 @@ from scipy import sparse
 from spatialpanel._checks import Array, listing
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Source, source_names
-from spatialpanel.parts.sample import Sample, is_constant_along
-from spatialpanel.regression.projection import (
-    FixedEffects,
-    dummies,
-    flat,
-    independent_columns,
-    unit_columns,
-)
+from spatialpanel.parts.absorbed import TWO_WAYS, Dummies, Nuisance, is_constant_along
+from spatialpanel.parts.sample import Sample
+from spatialpanel.regression.projection import FixedEffects, flat, independent_columns, unit_columns
 
 _LEVEL = re.compile(r"\[(?:[^\[\]]|\[[^\[\]]*\])*\](?=:|$)")
 _CROSSING = re.compile(r":(?![^()]*\))")
@@ -80,29 +75,27 @@ def with_written_effects(sample: Sample, fixed: FixedEffects) -> FixedEffects:
     shared, lasting = (
         [k for k in plain if is_constant_along(exog[:, :, k], observed, axis)] for axis in (0, 1)
     )
-    has_entities, has_periods = map(bool, fixed.sides_lost)
-    time = has_periods or _spans_dummies(exog[:, :, sorted({*shared, *cells})], fixed, 1)
-    entity = has_entities or _spans_dummies(exog[:, :, lasting], fixed, 0)
-    wider = fixed
-    if (entity, time) != (has_entities, has_periods):
-        wider = FixedEffects(observed, entity, time, fixed.extra)
+    written = [
+        term
+        for term, own in zip(TWO_WAYS, (lasting, sorted({*shared, *cells})))
+        if term not in fixed.terms and _spans(exog[:, :, own], fixed, term)
+    ]
+    wider = fixed.beside(*written) if written else fixed
     if len(cells) < needed or not independent_columns(unit_columns(exog[:, :, cells], wider)).any():
         return wider
-    extra = sparse.csr_array(flat(exog[:, :, cells]))
-    extra = extra if fixed.extra is None else sparse.csr_array(sparse.hstack([fixed.extra, extra]))
-    return FixedEffects(observed, entity, time, extra)
+    return wider.beside(Nuisance(sparse.csr_array(flat(exog[:, :, cells]))))
 
 
 def _marks_one_period(column: Array) -> bool:
     return column.any(axis=0).sum() == 1 and np.ptp(column[column != 0]) == 0
 
 
-def _spans_dummies(columns: Array, fixed: FixedEffects, axis: int) -> bool:
-    """Whether the columns and a constant span the dummies of entities (axis 0) or of periods."""
+def _spans(columns: Array, fixed: FixedEffects, term: Dummies) -> bool:
+    """Whether the columns and a constant span these dummies."""
     observed = fixed.observed
-    count = observed.shape[axis]
-    if columns.shape[2] < max(observed.any(axis=1 - axis).sum() - 1, 1):
+    count = observed.shape[1 - term.axis]
+    if columns.shape[2] < max(observed.any(axis=term.axis).sum() - 1, 1):
         return False
-    marks = dummies(observed, axis).toarray().reshape(*observed.shape, count)
+    marks = term.columns(observed).toarray().reshape(*observed.shape, count)
     both = unit_columns(np.dstack([1.0 * observed, columns, marks]), fixed)
     return not independent_columns(both)[-count:].any()

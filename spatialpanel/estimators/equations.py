@@ -10,44 +10,40 @@ Vectors here hold the basis coefficients first, and then psi.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import varying_intercept
-from spatialpanel.estimators.base import Estimate, Estimator
-from spatialpanel.numerics.streamed import joined, mixed
+from spatialpanel.estimators.estimate import FrozenFit
+from spatialpanel.numerics.roots import inverse_on
+from spatialpanel.numerics.streamed import Columns, joined, mixed
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.regression.projection import cross
 
 
 class EstimatingEquations(ABC):
-    """The equations around an estimate from the outcome ``y``, by default the sample's."""
+    """The equations around a fit. Covariances read these, and never an estimator."""
 
     quadratic: slice  # the equations that have a quadratic form, which are always the last
     known_traces: Traces | None = None  # if they were needed, and had to be estimated
+    is_efficient = False  # whether two steps have made the coefficients' meat their information
     effort = 1.0  # the share of the usual number of probes to spend on pairs of clusters
 
-    def __init__(self, estimator: Estimator, estimate: Estimate, y: Array | None = None) -> None:
-        self.estimator, self.estimate = estimator, estimate
-        self._y = estimator.sample.y if y is None else y
-        self.residuals = estimator.residuals(estimate, y)
-        self.sigma = float(np.sqrt(estimate.sigma2))
-        self.n_basis = estimator.curves.basis.shape[2]
+    def __init__(self, fit: FrozenFit) -> None:
+        self.fit, self.estimate, self.residuals = fit, fit.estimate, fit.residuals
+        self.sigma, self.n_basis = float(np.sqrt(fit.estimate.sigma2)), fit.basis.shape[2]
         self.n_mean = self.span("regressors", "outcome").stop
-        self.free = np.concatenate([np.ones(self.n_basis, bool), ~estimator.on_edge(estimate)])
+        self.free = np.concatenate([np.ones(self.n_basis, bool), ~fit.on_edge])
 
     def span(self, first: str, last: str | None = None) -> slice:
         """The places of some blocks of parameters in this module's vectors."""
-        own = self.estimator.parameters.span(first, last)
+        own = self.fit.parameters.span(first, last)
         return slice(self.n_basis + own.start, self.n_basis + own.stop)
 
-    def mean_columns(self) -> Any:
+    def mean_columns(self) -> Columns:
         """Minus the derivatives of the residual in the parameters of the mean, (N, T, n_mean)."""
-        estimator, y = self.estimator, self._y
-        own = estimator.outcome.regressors(self.estimate.outcome, y)
-        return joined(estimator.basis, estimator.regressors(y), own)
+        return joined(self.fit.basis, self.fit.own_columns())
 
     @property
     @abstractmethod
@@ -56,12 +52,11 @@ class EstimatingEquations(ABC):
 
     def regressor_directions(self, last: str = "regressors") -> Array:
         """The regressors' linear parts up to the block ``last``, and a varying intercept's."""
-        estimator = self.estimator
         columns = np.asarray(self.linear_part)[:, :, self.span("regressors", last)]
-        has_level = self.n_basis and varying_intercept(estimator.sample) is not None
-        if estimator.fixed.absorbs_constant or not has_level:
+        has_level = self.n_basis and varying_intercept(self.fit.sample) is not None
+        if self.fit.absorbs_constant or not has_level:
             return columns
-        ones = 1.0 * estimator.sample.observed[:, :, None]
+        ones = 1.0 * self.fit.sample.observed[:, :, None]
         return joined(columns, self.residuals.weighted.innovations(ones))
 
     @cached_property
@@ -97,6 +92,19 @@ class EstimatingEquations(ABC):
         """Two estimates (2, N, k) of each entity's e_i' Q_ii e_i, if they need no more probes."""
         return None
 
+    def clustered_meat(self) -> tuple[Array, int] | None:
+        """The clustered meat and the number of clusters, if the equations have their own."""
+        return None
+
+    def observed_information(self) -> Array | None:
+        """Minus a likelihood's Hessian, if they are its scores and that is definite."""
+        return None
+
+    @cached_property
+    def drift(self) -> Array:
+        """What the information has beyond that."""
+        return np.zeros((len(self.free), len(self.free)))
+
     @property
     def moment_traces(self) -> Traces:
         """The same for errors of one variance, which need the products that ``traces`` may lack."""
@@ -110,16 +118,14 @@ class EstimatingEquations(ABC):
     def prior(self, penalty: Array | None = None, of_filter: Array | None = None) -> Array:
         """What the penalties, by default the fit's, add to the information's diagonal."""
         prior = np.zeros(len(self.free))
-        prior[: self.n_basis] = self.estimator.curves.penalty if penalty is None else penalty
-        prior[self.span("outcome")] = (
-            self.estimator.filter_penalty if of_filter is None else of_filter
-        )
+        prior[: self.n_basis] = self.fit.penalty if penalty is None else penalty
+        prior[self.span("outcome")] = self.fit.filter_penalty if of_filter is None else of_filter
         return prior / self.estimate.sigma2
 
     @property
     def on_basis(self) -> Array:
         """The places of the parameters that are coefficients on a basis."""
-        return self.n_basis + self.estimator.parameters.on_basis
+        return self.n_basis + self.fit.parameters.on_basis
 
     def undersmoothing(self, share: float = 1.0) -> Array:
         """The linear map from psi to its estimate under a lighter penalty on the filter.
@@ -127,8 +133,8 @@ class EstimatingEquations(ABC):
         That penalty is ``share`` times the one around which intervals lie.
         """
         change = np.eye(len(self.free))
-        lighter = self.prior(None, share * self.estimator.band_penalty)
-        if self.estimator.filter_penalty.any():
+        lighter = self.prior(None, share * self.fit.band_penalty)
+        if self.fit.filter_penalty.any():
             bread = inverse_on(self.data_information + np.diag(lighter), self.free)
             change[self.on_basis] += bread[self.on_basis] * (self.prior() - lighter)
         return change[self.n_basis :, self.n_basis :]
@@ -136,22 +142,6 @@ class EstimatingEquations(ABC):
     @property
     def information(self) -> Array:
         return self.data_information + np.diag(self.prior())
-
-
-def inverse_on(information: Array, free: Array) -> Array:
-    """The inverse among the ``free`` parameters, and zero for those held on an edge."""
-    block = information[np.ix_(free, free)]
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(block)), 1e-300))
-    try:
-        solved = np.linalg.inv(block * scale * scale[:, None])
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "The information matrix is singular, so these data do not identify the parameters. "
-            "With both a lag and a spatial error, the model needs a regressor that matters."
-        ) from None
-    inverse = np.zeros(information.shape)
-    inverse[np.ix_(free, free)] = solved * scale * scale[:, None]
-    return inverse
 
 
 def bartlett_weights(n_periods: int, maxlags: int, times: Array | None) -> Array:

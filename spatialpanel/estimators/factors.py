@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -99,7 +100,7 @@ class FactorProjection(FixedEffects):
     """
 
     def __init__(self, effects: FixedEffects, components: Components, both: bool = True) -> None:
-        super().__init__(effects.observed, *map(bool, effects.sides_lost))
+        super().__init__(effects.observed, effects.dummies)
         self.effects, self.components = effects, components
         self.n_factors, self.balanced, self.is_empty = components.factors.shape[1], False, False
         spans = components.factors, components.loadings[:, : self.n_factors * both]
@@ -108,7 +109,6 @@ class FactorProjection(FixedEffects):
             for span, lost in zip(spans, effects.sides_lost)
         )
         self._along, self._across, self.sides = along, across, (along, across)
-        self.share = 1 - along.shape[1] / len(along)
 
     @property
     def count(self) -> int:
@@ -150,6 +150,19 @@ def projection_off(effects: FixedEffects, components: Components) -> Any:
     return found
 
 
+@contextmanager
+def apart_from_regressors() -> Iterator[None]:
+    """Explain a fit that has become degenerate during a search for the factors."""
+    try:
+        yield
+    except DegenerateFit as error:
+        raise ValueError(
+            "The factors have come to fit some of the regressors exactly, so nothing tells the two "
+            "apart. An event's dummies often cause this. Use fewer factors, or "
+            "event(d, cohorts=False) without leads."
+        ) from error
+
+
 def alternate(
     estimator: Estimator, fit: Callable[[], tuple[Components, float]], rounds: int, tolerance: float
 ) -> bool:
@@ -160,14 +173,8 @@ def alternate(
     """
     for _ in range(rounds):
         fixed: Any = estimator.fixed
-        try:
+        with apart_from_regressors():
             found, change = fit()
-        except DegenerateFit as error:
-            raise ValueError(
-                "The factors have come to fit some of the regressors exactly, so nothing tells "
-                "the two apart. An event's dummies often cause this. Use fewer factors, or "
-                "event(d, cohorts=False) without leads."
-            ) from error
         if found.distance(fixed.components) + change < tolerance:
             return True
         estimator.rebind(projection_off(fixed.effects, found))

@@ -8,7 +8,8 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel._random import probe_rng
 from spatialpanel.curves.columns import absorbed_intercept
 from spatialpanel.numerics.streamed import blocks
-from spatialpanel.parts.sample import NEGLIGIBLE, SINGLE_ROUNDING, Sample
+from spatialpanel.parts.absorbed import NEGLIGIBLE, SINGLE_ROUNDING
+from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.regression.projection import FixedEffects, flat
 
@@ -70,7 +71,12 @@ def check_identified(
         everything = [*labels, outcome_name]
         reason = "is zero in every row that is used. Drop it."
         if raw[lost[0]]:
-            reason = structure.effects.why_absorbed(columns[:, :, lost[0]], sample.observed)
+            reasons = (
+                one.why_absorbed(columns[:, :, lost[0]], sample.observed) for one in fixed.terms
+            )
+            reason = next(
+                filter(None, reasons), "is collinear with the effects, which absorb it. Drop it."
+            )
         if rounded[lost[0]]:
             reason += " What variation it has is rounding in single precision."
         if len(names) <= lost[0] < len(labels):
@@ -84,7 +90,7 @@ def check_identified(
         last = dependent[0]
         weights = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         involved = dict.fromkeys(labels[j] for j in [*np.flatnonzero(np.abs(weights) > 1e-5), last])
-        given = " once the effects are removed" if structure.effects.dummies else ""
+        given = " once the effects are removed" if fixed.absorbs_constant else ""
         raise ValueError(
             f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one of them. "
             "A term in `varying` includes its constant part, so it needs no place in the formula."

@@ -1,29 +1,35 @@
 """Replace a fit's covariances by the spread of bootstrap draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel.curves.smoothers.curve_table import CurveReader, CurveTable, around_centre
-from spatialpanel.estimators.base import Estimate
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
-from spatialpanel.fitting.recording import MeanResiduals
-from spatialpanel.inference.bootstrap import Params, Statistic, bootstrap
+from spatialpanel.inference.bootstrap import Statistic, bootstrap
 from spatialpanel.inference.covariance import Covariance
-from spatialpanel.inference.covariance_types import covariance_class
+from spatialpanel.inference.covariance_types import covariance_class, covariance_for
 from spatialpanel.inference.resampling import METHODS
 from spatialpanel.inference.widening import for_percentiles, widened_draws
 
 
-@dataclass(frozen=True)
-class _Centre:
-    reader: CurveReader
+def _params(estimator: Estimator, estimate: Estimate, y: Array) -> Array:
+    return estimator.to_params(estimate.psi)[0]
 
-    def __call__(self, estimate: Estimate, y: Array) -> Array:
-        return self.reader.read(estimate, y)[1]
+
+def _centre(reader: CurveReader, estimate: Estimate, y: Array) -> Array:
+    return reader.read(estimate, y)[1]
+
+
+def _mean_residuals(estimator: Estimator, estimate: Estimate, y: Array) -> Array:
+    left = estimator.left(estimate, y)[:, :, None]
+    return np.asarray(estimator.second_stage_outcome(left, estimate.theta))[:, 0]
 
 
 def bootstrapped(
@@ -46,10 +52,10 @@ def bootstrapped(
     readers = {"curves": live.reader()} if record.smoother else {}
     if record.rule and (richer := live.band_reader()):
         readers["band_curves"] = richer
-    statistics: dict[str, Statistic] = {"params": Params(estimator)}
-    statistics.update({name: _Centre(reader) for name, reader in readers.items()})
+    statistics: dict[str, Statistic] = {"params": partial(_params, estimator)}
+    statistics.update({name: partial(_centre, reader) for name, reader in readers.items()})
     if record.mean_residuals is not None:
-        statistics["mean_residuals"] = MeanResiduals(estimator)
+        statistics["mean_residuals"] = partial(_mean_residuals, estimator)
     found = bootstrap(
         estimator, estimate, [*statistics.values()], reps, method, rng, n_jobs, progress
     )
@@ -69,7 +75,7 @@ def bootstrapped(
     text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
     if "keeps" in options:
         covariance = live.covariance if record.cov_type != "bootstrap" else None
-        covariance = covariance or live.covariance_as(*options["keeps"])
+        covariance = covariance or covariance_for(live.scores, *options["keeps"])
         draws["params"], tables = _widened(live, covariance, record, params, readers, tables, rng)
         cov = np.atleast_2d(np.cov(draws["params"].T))
         text += f", keeping {options['keeps'][0]} dependence"
@@ -88,7 +94,7 @@ def bootstrapped(
         cov_df=None,
         draws=draws,
         working_cov=None,
-        assumptions=None,
+        derived={},
         precise_cov=None,
         n_failed=found.n_failed,
         **tables,
@@ -119,9 +125,8 @@ def _widened(
     """The draws of the parameters and the curves' tables, with the covariance's dependence."""
     rng, count, df = np.random.default_rng(rng), len(record.params), covariance.df
     if not readers:
-        to_params = live.estimator.to_params(live.estimate.psi)[1]
         target = for_percentiles(covariance.joint(), covariance.precise_joint(), df)
-        return widened_draws(params, record.centre, to_params @ target @ to_params.T, rng), {}
+        return widened_draws(params, record.centre, live.of_params(target), rng), {}
     draws, wider = {}, {}
     for name, table in tables.items():
         formula = readers[name].table(covariance)

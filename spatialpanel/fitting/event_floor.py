@@ -23,16 +23,13 @@ def with_event_floor(record: Record, live: LiveFit) -> Record:
     kind = kind.variant(layout.structure, options).analytic(options, count)[0]
     is_own = record.cov_type == "cluster" and len(set(options.get("clusters", ()))) == count
     if is_own or not kind.allows_heteroskedasticity:
-        return replace(record, entity_cov=None, event_raise=None, event_errors={})
+        return replace(record, entity_cov=None, event_raise=None)
     floor = record.working_cov
     if floor is None:
-        own = slice(live.scores.n_basis, None)
-        to_params = live.estimator.to_params(live.estimate.psi)[1]
-        floor = ClusterCovariance(live.scores, np.arange(count)).joint()[own, own]
-        floor = to_params @ floor @ to_params.T
+        floor = live.of_params(ClusterCovariance(live.scores, np.arange(count)).joint())
     lacking = np.zeros(len(floor))
     if not kind.allows_small_cohorts:
         places = np.flatnonzero(layout.event_columns)
         lacking[places] = np.maximum(floor.diagonal() - record.cov.diagonal(), 0)[places]
     cov = record.cov + np.diag(lacking)
-    return replace(record, cov=cov, entity_cov=floor, event_raise=lacking, event_errors={})
+    return replace(record, cov=cov, entity_cov=floor, event_raise=lacking)

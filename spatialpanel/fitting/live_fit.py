@@ -9,23 +9,23 @@ from typing import Any, cast
 
 import numpy as np
 
-from spatialpanel._checks import Array
+from spatialpanel._checks import Array, check_choice
 from spatialpanel._progress import stage
 from spatialpanel.curves.smoothers.curve_table import CurveReader, CurveTable
 from spatialpanel.curves.smoothers.reml import choose_filter_penalty
 from spatialpanel.curves.smoothers.smoother import Selection, Smoother, select
-from spatialpanel.estimators.base import MAXITER, Estimate, Estimator
+from spatialpanel.estimators.base import MAXITER, Estimator, Review
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.gmm.panel_gmm import GmmEquations, PanelGMM
+from spatialpanel.estimators.estimate import Estimate, FrozenFit
+from spatialpanel.estimators.gmm.panel_gmm import PanelGMM
 from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
 from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
 from spatialpanel.estimators.m_estimator.random_effects import WithinLags, within_model
 from spatialpanel.estimators.qml.factors import FactorLikelihood
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
+from spatialpanel.fitting.reweighting import working_design
 from spatialpanel.inference.covariance import Covariance
-from spatialpanel.inference.covariance_types import covariance_class
-from spatialpanel.inference.two_step_gmm import EfficientCovariance
-from spatialpanel.inference.windmeijer import WindmeijerCovariance
+from spatialpanel.inference.covariance_types import covariance_for
 from spatialpanel.panel.design import Design
 
 
@@ -42,9 +42,14 @@ class FitOptions:
     estimator_options: dict[str, Any] = field(default_factory=dict)
 
 
-ESTIMATORS: dict[str, type[Estimator]] = {
-    kind.key: kind for kind in (QuasiLikelihood, MEstimator, InstrumentalVariables, PanelGMM)
-}
+# In the order in which messages list them. Any other subclass with a key follows.
+_BUILT_IN = (QuasiLikelihood, MEstimator, InstrumentalVariables, PanelGMM)
+
+
+def estimator_class(key: str) -> type[Estimator]:
+    """The class that ``estimator=`` or a saved file names."""
+    check_choice("estimator", key, [*{kind.key: kind for kind in _BUILT_IN} | Estimator.members])
+    return Estimator.members[key]
 
 
 class LiveFit:
@@ -65,19 +70,27 @@ class LiveFit:
     @cached_property
     def selection(self) -> Selection:
         stage("estimating")
-        kind = ESTIMATORS[self.options.estimator]
-        if kind is MEstimator:
-            return self._adjusting(self.by("ml").selection)
-        if kind is QuasiLikelihood and self.design.layout.structure.factors:
+        if estimator_class(self.options.estimator) is MEstimator:
+            return self._adjusting(self.by(QuasiLikelihood.key).selection)
+        return self._sized(working_design(self.design, self._step))
+
+    def _sized(self, design: Design) -> Selection:
+        """The estimator of a linear model, with its curves."""
+        kind = estimator_class(self.options.estimator)
+        if kind is QuasiLikelihood and design.layout.structure.factors:
             kind = FactorLikelihood
-        base = kind.build(self.design, self.options.corrected, self.options.estimator_options)
+        base = kind.build(design, self.options.corrected, self.options.estimator_options)
         choose_filter_penalty(base)
-        return select(base, self.asked, self.design.layout.curve_aliases)
+        return select(base, self.asked, design.layout.curve_aliases)
+
+    def _step(self, design: Design) -> FrozenFit:
+        estimator = self._sized(design).estimator
+        return estimator.frozen(estimator.solve())
 
     def by(self, estimator: str) -> LiveFit:
         """The fit by the likelihood or the M-estimator, which takes over what this one found."""
         other = LiveFit(self.design, self.asked, replace(self.options, estimator=estimator))
-        if estimator == "robust":
+        if estimator == MEstimator.key:
             other.selection = self._adjusting(self.selection)
         return other
 
@@ -89,25 +102,28 @@ class LiveFit:
         base, kept = within_model(likelihood)
         choose_filter_penalty(base)
         names = list(compress(self.design.layout.curve_aliases, kept))
-        within = select(base, self.asked if names else None, names).estimator
-        within = MEstimator.following(cast(QuasiLikelihood, within))
+        sized = select(base, self.asked if names else None, names).estimator
+        within = MEstimator.following(cast(QuasiLikelihood, sized))
         return replace(selection, estimator=WithinLags.beside(likelihood, within))
 
     @cached_property
-    def estimate(self) -> Estimate:
+    def _solved(self) -> tuple[Estimator, Estimate]:
         estimator, start = self.selection.estimator, self.selection.start
         if self._params is not None:
-            return estimator.at(estimator.from_params(self._params))
+            return estimator, estimator.at(estimator.from_params(self._params))
         if self.options.start_params is not None:
             psi = estimator.from_params(self.options.start_params)
             start = Estimate.from_psi(psi, estimator.parameters).theta
-        return estimator.solve(start, self.options.maxiter)
+        return estimator, estimator.solve(start, self.options.maxiter)
 
     @property
     def estimator(self) -> Estimator:
         """The estimator as solving leaves it, which is with its objective at the estimate."""
-        self.estimate  # noqa: B018
-        return self.selection.estimator
+        return self._solved[0]
+
+    @property
+    def estimate(self) -> Estimate:
+        return self._solved[1]
 
     @property
     def likelihood(self) -> QuasiLikelihood:
@@ -123,19 +139,16 @@ class LiveFit:
 
     @cached_property
     def covariance(self) -> Covariance:
-        return self.covariance_as(self.options.cov_type, self.options.cov_options)
+        return covariance_for(self.scores, self.options.cov_type, self.options.cov_options)
 
-    def covariance_as(self, cov_type: str, options: dict[str, Any]) -> Covariance:
-        """Any covariance of these estimates."""
-        if isinstance(self.scores, GmmEquations) and cov_type == "cluster":
-            return WindmeijerCovariance(self.scores)
-        kind = covariance_class(cov_type).variant(self.design.layout.structure, options)
-        covariance = kind.build(self.scores, options)
-        # Two-step weights are efficient only under the covariance that they came from.
-        is_two_step = self.options.estimator_options.get("steps") == 2
-        if is_two_step and not covariance.allows_spatial_correlation:
-            return EfficientCovariance(covariance)
-        return covariance
+    def of_params(self, joint: Array) -> Array:
+        """From a covariance of the basis coefficients and psi to that of the public parameters."""
+        to_params, start = self.estimator.to_params(self.estimate.psi)[1], self.scores.n_basis
+        return to_params @ joint[start:, start:] @ to_params.T
+
+    def review(self, cov: Array, is_compared: bool = False) -> Review:
+        """What the estimator may look at, given the covariance of the parameters."""
+        return Review(self.scores, cov, self.design.layout.parameters.names, is_compared)
 
     @property
     def smoother(self) -> Smoother:

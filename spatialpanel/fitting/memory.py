@@ -5,12 +5,13 @@ and rounded up, so that a fit which is not refused does not run out.
 """
 
 from spatialpanel._memory import check_memory
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.inputs import Inputs
 
 _CURVE_BASIS, _SURFACE_BASIS = 25, 100
-_BY_ESTIMATOR = {None: 15, "ml": 0, "robust": 35, "iv": 30, "gmm": 160}
+_TO_CHOOSE = 15  # what the default adds to compare two estimators
 _FEWER = "Use fewer rows, regressors or curves."
 
 
@@ -20,7 +21,7 @@ def check_model_memory(inputs: Inputs) -> None:
     check_memory(f"A model of {len(inputs.y):,} rows", 8.0 * copies * len(inputs.y), _FEWER)
 
 
-def check_fit_memory(design: Design, estimator: str | None, reads_map: bool) -> None:
+def check_fit_memory(design: Design, kind: type[Estimator] | None, reads_map: bool) -> None:
     """Refuse a fit whose columns, or whose dense matrices, cannot be held.
 
     ``reads_map`` says whether its covariance may be the spatial one. Finding that out takes memory.
@@ -31,13 +32,15 @@ def check_fit_memory(design: Design, estimator: str | None, reads_map: bool) -> 
     n_columns, n_curves = sample.exog.shape[2] - n_dummies, sample.varying.shape[2] - n_surfaces
     has_gaps, has_errors = not sample.observed.all(), bool(structure.errors.names)
 
-    copies = 15 + 12 * len(structure.outcome.names) + _BY_ESTIMATOR.get(estimator, 0)
+    copies = 15 + 12 * len(structure.outcome.names) + (kind.copies if kind else _TO_CHOOSE)
     copies += 9 * n_columns + 24 * n_dummies + 3 * _SURFACE_BASIS * n_surfaces
     copies += _CURVE_BASIS * n_curves * (4 if has_gaps or has_errors else 1)
     copies += 150 * has_errors + 110 * (not structure.outcome.is_linear)
     entries = cells * copies + 500 * n_entities
     if has_gaps:
-        entries += cells * 90 if estimator == "ml" else cells * 180 + min(400 * cells, 17e6)
+        entries += (
+            cells * 90 if kind and kind.is_likelihood else cells * 180 + min(400 * cells, 17e6)
+        )
     if reads_map:
         n_scores = n_columns + _CURVE_BASIS * n_curves + _SURFACE_BASIS * n_surfaces
         entries += cells * (35 + 6 * n_scores) + min(10 * n_scores * cells, 75e6)

@@ -1,27 +1,20 @@
 """What a summary must say about a fit, and which of it is also a warning."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from spatialpanel._checks import Array, listing, warn
-from spatialpanel.estimators.equations import inverse_on
-from spatialpanel.estimators.iv.instrument_tests import WEAK
-from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import ByValues
 from spatialpanel.fitting.support import warnings_about_support
-from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.numerics.panel_operator import PanelOperator
-from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.traces import TOLERANCE
 from spatialpanel.panel.written_lags import uncorrected_lags
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.normalize import rows_sum_to_one
 
-_FLAT = 1.4  # a rule of thumb for the ratio of the two standard errors
 _EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
 WEAK_UNDER_DENSE = (
     "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho "
@@ -60,9 +53,7 @@ def _outcome_edge_cause(live: LiveFit) -> str:
     return _DENSE_EDGE if is_net else outcome.edge_cause
 
 
-def warnings_about(
-    live: LiveFit, by: Sequence[ByValues], first_stage: dict[str, tuple[float, ...]] | None
-) -> list[str]:
+def warnings_about(live: LiveFit, by: Sequence[ByValues], cov: Array) -> list[str]:
     """Notes that are also warnings."""
     estimator, layout = live.estimator, live.design.layout
     structure, edge = layout.structure, estimator.on_edge(live.estimate)
@@ -81,11 +72,9 @@ def warnings_about(
     for warning in warnings:
         warn(warning, ConvergenceWarning)
     of_curves = [
-        *estimator.warnings(),
+        *estimator.warnings(live.review(cov)),
         *estimator.outcome.warnings(live.estimate.outcome),
-        *_weakness(first_stage or {}),
         *live.covariance.warnings(),
-        *_flat_likelihood(live),
         *_nickell_bias(live),
         *live.selection.warnings,
         *warnings_about_support(estimator.sample, layout, by),
@@ -105,71 +94,6 @@ def _nickell_bias(live: LiveFit) -> list[str]:
         for term in terms
         if term not in layout.endogenous
     ]
-
-
-def _flat_likelihood(live: LiveFit) -> list[str]:
-    """Warn where a dynamic model's data tell less of its lags than random effects would.
-
-    The expected information takes the effects to be independent of the initial values. Effects
-    that are not can stand in for persistence, which leaves a ridge in the likelihood.
-    """
-    layout = live.design.layout
-    if live.options.estimator != "ml" or not (
-        layout.n_initial and layout.structure.effects.is_random
-    ):
-        return []
-    scores = cast(Scores, live.scores)
-    # The expected information needs traces. A covariance that did without them is not too small.
-    if scores.known_traces is None and layout.nobs > size_limits().exact_cells:
-        return []
-    observed = observed_information(scores)
-    if observed is None:
-        return []
-    found, expected = (
-        inverse_on(information + np.diag(scores.prior()), scores.free).diagonal()[
-            scores.span("dynamics")
-        ]
-        for information in (observed + scores.drift, scores.data_information)
-    )
-    ratios = np.sqrt(np.abs(found / expected))
-    if ratios.max() < _FLAT:
-        return []
-    name = layout.parameters.names[live.estimator.parameters.span("dynamics")][ratios.argmax()]
-    return [
-        f"The likelihood is flatter in {name} than the model implies: its standard error from the "
-        f"observed information is {ratios.max():.1f} times that from the expected one. The effects "
-        "are probably correlated with the initial outcomes or the regressors. The bootstrap and "
-        "all covariances but 'oim' and SpatialQuantile's sandwich then give errors that are too "
-        "small. Leave out estimator='ml', since the default allows for the initial values."
-    ]
-
-
-def _weakness(first_stage: dict[str, tuple[float, ...]]) -> list[str]:
-    weak = {name: row[0] for name, row in first_stage.items() if row[0] < WEAK}
-    if not weak:
-        return []
-    return [
-        f"The instruments of {listing(weak)} are weak: the least effective F is "
-        f"{min(weak.values()):.1f}, below {WEAK:g}. Estimates then lean towards least squares, and "
-        "intervals can be too short. See first_stage()."
-    ]
-
-
-def entanglement(live: LiveFit, cov: Array) -> list[str]:
-    """Warn where the robust estimator can hardly tell rho from lambda."""
-    parameters, bound = live.design.layout.parameters, live.design.sample.w.bound
-    if live.options.estimator != "robust" or parameters.count("outcome", "errors") != 2:
-        return []
-    own = parameters.span("outcome", "errors")
-    errors = np.sqrt(cov.diagonal()[own])
-    if cov[own, own][0, 1] > -0.85 * errors.prod() or errors.max() < 0.1 * bound:
-        return []
-    warn(
-        warning
-        := f"The data hardly tell {' from '.join(parameters.names[own])}, and their intervals "
-        "are then too short. Add regressors that matter, or drop one of the two."
-    )
-    return [warning]
 
 
 def _edge_note(names: list[str], cause: str) -> str:

@@ -49,7 +49,7 @@ class Undersmoothed:
 
 @dataclass
 class Record:
-    """The fields after ``n_failed`` are filled in on first use, since they can be costly."""
+    """The estimates. The two tables of curves are filled in on first use, if they are costly."""
 
     params: Array  # with any coefficients on a basis, which only the presentation leaves out
     cov: Array  # zero for the parameters on an edge
@@ -72,6 +72,7 @@ class Record:
     entity_effects: Array | None
     time_effects: Array | None
     resid: Array | None  # on the grid
+    absorbed_effects: Array | None = None  # the coefficients of the sample's further terms
     largest_root: float | None = None
     last_outcome: Array | None = None  # (N, 2 p): y and W y in the last periods
     mean_residuals: Array | None = None  # the second stage's outcome
@@ -95,16 +96,10 @@ class Record:
     is_small: bool = False  # whether sigma2's interval allows for its skewness
     draws: dict[str, Array] = field(default_factory=dict)
     n_failed: int = 0
-    assumptions: dict[str, tuple[float, float, bool, str]] | None = None
-    event_errors: dict[str, Array | None] = field(default_factory=dict)  # by table
-    threshold_profiles: list[Array] | None = None
-    rsquared: dict[str, float] | None = None
     curve_df: Array | None = None
     curves: CurveTable | None = None
     band_curves: CurveTable | None = None
-    constant_curves: Array | None = None
-    curve_means: Array | None = None  # (2, coefficients): the means of the bases and their slopes
-    kept: dict[str, Any] | None = None  # see ``FitState.outliving``
+    derived: dict[str, Any] = field(default_factory=dict)  # plain values: see ``FitState.derived``
 
     @property
     def n_factors(self) -> int:

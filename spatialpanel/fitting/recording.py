@@ -1,24 +1,22 @@
 """Run a fit, and write down what it found."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import absorbed_intercept
-from spatialpanel.estimators.base import Estimate, Estimator
 from spatialpanel.estimators.factors import Components
-from spatialpanel.estimators.iv.instrument_tests import strengths
-from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
 from spatialpanel.fitting.event_floor import with_event_floor
 from spatialpanel.fitting.live_fit import LiveFit
-from spatialpanel.fitting.notes import entanglement, notes_on, warnings_about
+from spatialpanel.fitting.notes import notes_on, warnings_about
 from spatialpanel.fitting.record import Record, Undersmoothed
+from spatialpanel.fitting.reweighting import fitted_index
 from spatialpanel.fitting.support import index_values
+from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.effects import FittedEffects
-from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.parts.sample import Sample
 
 _HARDLY_ANY = 1e-5  # the share of a penalty that only keeps a curve identified
 
@@ -28,15 +26,16 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     asked, cov_type, cov_options = live.asked, live.options.cov_type, live.options.cov_options
     estimator, estimate, scores = live.estimator, live.estimate, live.scores
     sample, layout = live.design.sample, live.design.layout
-    params, to_params = estimator.to_params(estimate.psi)
-    own = slice(scores.n_basis, None)
-    curves = live.reader().table(live.covariance) if asked and asked.is_parametric else None
-    if curves is None:
-        cov = to_params @ live.covariance.joint()[own, own] @ to_params.T
-    else:
-        cov = curves.cov[: len(params), : len(params)]
-    working, precise = live.covariance.working, live.covariance.precise_joint()
-    by = None if asked is None else index_values(sample, layout, asked.has_even_grid)
+    params = estimator.to_params(estimate.psi)[0]
+    own, covariance = slice(scores.n_basis, None), live.covariance
+    curves = live.reader().table(covariance) if asked and asked.is_parametric else None
+    cov = (
+        live.of_params(covariance.joint())
+        if curves is None
+        else curves.cov[: len(params), : len(params)]
+    )
+    working, precise = covariance.working, covariance.precise_joint()
+    by = None if asked is None else index_values(sample, layout)
     if by and curves and asked and asked.has_steps:  # so that a plot shows each jump
         knots = curves.bases[0].knots[1:-1]
         ends = np.append(getattr(live.smoother, "at", ()), [] if layout.by_is_time[0] else knots)
@@ -45,20 +44,17 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.declared_system(estimate).largest_root()
-    first_stage = strengths(estimator) if isinstance(estimator, InstrumentalVariables) else None
     record = Record(
         params=params,
         cov=cov,
-        working_cov=None
-        if working is None
-        else to_params @ working.joint()[own, own] @ to_params.T,
-        precise_cov=None if precise is None else to_params @ precise[own, own] @ to_params.T,
+        working_cov=None if working is None else live.of_params(working.joint()),
+        precise_cov=None if precise is None else live.of_params(precise),
         on_edge=~scores.free[own],
         corrected=estimator.corrected,
         converged=estimate.converged,
         estimator=live.options.estimator,
         estimator_options=live.options.estimator_options,
-        first_stage=first_stage,
+        first_stage=estimator.first_stage(),
         factors=None if common is None else common.factors * sample.y.shape[1] ** 0.5,
         loadings=None if common is None else common.loadings / sample.y.shape[1] ** 0.5,
         undersmoothed=undersmoothed,
@@ -84,12 +80,12 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         curve_df=estimator.curves.df_by_curve(),
         notes=(
             *live.selection.notes,
-            *(warnings_about(live, by or (), first_stage) if warns else ()),
-            *(entanglement(live, cov) if warns else ()),
+            *(warnings_about(live, by or (), cov) if warns else ()),
             *notes_on(live),
         ),
         entity_effects=effects.entity if effects.entity.size else None,
         time_effects=effects.time if effects.time.size else None,
+        absorbed_effects=_absorbed_effects(live),
         resid=effects.resid + stray,
         largest_root=root,
         last_outcome=last_outcomes(sample, sample.filled_y),
@@ -102,6 +98,12 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         ),
         curves=curves,
     )
+    if not (response := layout.structure.response).is_linear:
+        index = fitted_index(live.design, scores.fit)
+        record.llf = record.llf_max = float(
+            response.loglike(sample.y, index)[sample.observed].sum()
+        )
+        record.resid = (sample.y - response.mean(index)) * sample.observed
     return with_event_floor(record, live)
 
 
@@ -132,10 +134,16 @@ def _components(live: LiveFit) -> tuple[Components | None, Array | float]:
     return found, fitted[:, :, 0] - found.loadings @ found.factors.T
 
 
+def _absorbed_effects(live: LiveFit) -> Array | None:
+    fixed, residuals = live.estimator.fixed, live.scores.residuals
+    fitted = (residuals.partial - residuals.curves - residuals.errors)[:, :, None]
+    return fixed.group_effects(fitted)[:, 0] if fixed.further else None
+
+
 def _mean_residuals(live: LiveFit) -> Array | None:
     residuals = live.scores.residuals
     left = (residuals.partial - residuals.curves)[:, :, None]
-    means = live.estimator.entity_means(left, live.estimate.theta)
+    means = live.estimator.second_stage_outcome(left, live.estimate.theta)
     return None if means is None else means[:, 0]
 
 
@@ -172,14 +180,3 @@ def _effects(live: LiveFit) -> FittedEffects:
         if found.entity.size
         else found
     )
-
-
-@dataclass(frozen=True)
-class MeanResiduals:
-    """The statistic to which the effects' second stage is fitted, if they have one."""
-
-    estimator: Estimator
-
-    def __call__(self, estimate: Estimate, y: Array) -> Any:
-        left = self.estimator.left(estimate, y)[:, :, None]
-        return np.squeeze(self.estimator.entity_means(left, estimate.theta), axis=1)  # type: ignore[arg-type]

@@ -10,11 +10,14 @@ import pandas as pd
 from scipy import stats
 
 from spatialpanel._checks import Array, check_probability, warn
-from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.fitting.live_fit import LiveFit, estimator_class
 from spatialpanel.fitting.notes import has_net_impacts
 from spatialpanel.fitting.record import Record
 from spatialpanel.inference.bootstrap import percentile_interval
-from spatialpanel.inference.hypothesis import degrees_of_freedom
+from spatialpanel.inference.covariance import Covariance
+from spatialpanel.inference.covariance_types import covariance_class
+from spatialpanel.inference.hypothesis import degrees_of_freedom, wald_statistic
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.layout import Layout
@@ -33,22 +36,26 @@ class FitState:
     call: Call | None = None  # which files of the formats up to 5 lack
     parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
     warned: set[str] = field(default_factory=set, init=False)
-    # Whether tables give the estimates around which their intervals lie, so that each row adds up.
-    is_for_print: bool = False
+    is_leaving_rows: bool = field(default=False, init=False)  # while remove_data() is at work
 
     def needing_data(self, purpose: str) -> LiveFit:
         if self.live is None:
             raise ValueError(f"{purpose} needs the data, which remove_data() has removed.")
         return self.live
 
+    def derived(self, key: str, compute: Callable[[], T]) -> T:
+        """A plain value that is worked out once, and saved. A new key needs no new format."""
+        if key not in self.record.derived:
+            self.record.derived[key] = compute()
+        return self.record.derived[key]
+
     def outliving(self, key: str, compute: Callable[[], T]) -> T:
         """A value that needs rho's index in each row, and is kept when the rows are removed."""
-        kept = self.record.kept
-        if kept is not None and key in kept:
-            return kept[key]
+        if key in self.record.derived or self.is_leaving_rows:
+            return self.derived(key, compute)
         if self.layout.rho is not None and self.layout.rho.is_stand_in:
             self.needing_data(f"With rho_by={self.layout.rho.name!r}, this")
-        return compute() if kept is None else kept.setdefault(key, compute())
+        return compute()
 
     def needing_likelihood(self, purpose: str) -> None:
         if np.isnan(self.record.llf):
@@ -62,6 +69,15 @@ class FitState:
         if self.live is not None:
             return self.live.design.sample.w
         return self.layout.sample_operator()
+
+    @property
+    def estimator_class(self) -> type[Estimator]:
+        return estimator_class(self.record.estimator)
+
+    @property
+    def covariance_class(self) -> type[Covariance]:
+        record = self.record
+        return covariance_class(record.cov_type).variant(self.layout.structure, record.cov_options)
 
     @property
     def shown(self) -> Record:
@@ -103,7 +119,7 @@ class FitState:
 
     def allowing_for_skewness(self, limits: Array) -> Array:
         """The parameters' intervals (parameters, 2), with a small panel's sigma2 taken in logs."""
-        if not self.record.is_small:
+        if not (self.record.is_small and self.layout.structure.response.dispersion):
             return limits
         sigma2 = self.record.params[-1]
         return np.vstack([limits[:-1], sigma2 * np.exp(limits[-1] / sigma2 - 1)])
@@ -128,6 +144,13 @@ class FitState:
         rows = np.eye(len(record.params)) if rows is None else rows
         return self.df_of(rows, record.cov, record.precise_cov, jointly)
 
+    def wald(self, rows: Array, values: Array) -> tuple[float, float]:
+        """The chi-squared statistic and its df, for ``values`` with these gradients."""
+        cov, working = self.record.cov, self.record.working_cov
+        return wald_statistic(
+            values, rows @ cov @ rows.T, None if working is None else rows @ working @ rows.T
+        )
+
     def table(
         self,
         index: pd.Index,
@@ -144,7 +167,6 @@ class FitState:
         """
         check_probability("alpha", alpha)
         centre = coef if centre is None else centre
-        coef = centre if self.is_for_print else coef
         df = self.record.cov_df if df is None or self.record.cov_df is None else df
         reference, shape = (stats.norm, ()) if df is None else (stats.t, (df,))
         pvalue = 2 * reference.sf(np.abs(centre) / np.where(se > 0, se, np.nan), *shape)

@@ -15,30 +15,24 @@ from spatialpanel.parts.sample import Sample
 
 _GRID_POINTS = 50
 _TAIL = 0.01  # the share of rows at each end that a default grid leaves out
-_SKEWED = 0.2  # an index is skewed if its middle 80% fill less than this share of its range
 # A stretch is blank if it lacks this many informative rows, which chance cannot explain.
 _TELLING_ROWS = 12
 _HARDLY = 0.02  # the share of a variance that lies within entities
 
 
-def is_skewed(quantiles: Array, ends: Array) -> bool:
-    """From an index's values at ``QUANTILES``, and its least and greatest."""
-    return bool(quantiles[-1] - quantiles[0] < _SKEWED * (ends[1] - ends[0]))
-
-
-def index_values(sample: Sample, layout: Layout, even: bool) -> list[ByValues]:
-    """Each curve's. With ``even``, a grid takes even steps unless its index is skewed."""
+def index_values(sample: Sample, layout: Layout) -> list[ByValues]:
+    """Where each curve's index lies."""
     found: list[ByValues] = []
     for curve, first in enumerate(sample.same_index):
         by, blanks = sample.index(curve), _blanks(sample, layout, curve)
         if first < curve:
             found.append(replace(found[first], blanks=blanks))
             continue
-        found.append(replace(values_of(by, layout.by_is_time[curve], even), blanks=blanks))
+        found.append(replace(values_of(by, layout.by_is_time[curve]), blanks=blanks))
     return found
 
 
-def values_of(by: Array, is_time: bool, even: bool) -> ByValues:
+def values_of(by: Array, is_time: bool) -> ByValues:
     """Where an index lies, as yet without blanks."""
     grid, quantiles = np.unique(by), np.quantile(by, QUANTILES, method="inverted_cdf")
     ends = grid[[0, -1]]
@@ -46,18 +40,10 @@ def values_of(by: Array, is_time: bool, even: bool) -> ByValues:
         if len(grid) > 2 * _GRID_POINTS:
             grid = grid[np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)]
     elif len(grid) > _GRID_POINTS:
-        keeps_even = even and not is_skewed(quantiles, ends)
-        grid = (
-            np.linspace(ends[0], ends[1], _GRID_POINTS) if keeps_even else _where_the_data_are(by)
-        )
+        # Values of the index itself at even ranks, so that none lies in an empty stretch.
+        ranks = np.linspace(_TAIL, 1 - _TAIL, _GRID_POINTS)
+        grid = np.unique(np.quantile(by, ranks, method="inverted_cdf"))
     return ByValues(grid, quantiles, ends, np.zeros((0, 2)))
-
-
-def _where_the_data_are(by: Array) -> Array:
-    """Values of the index itself at even ranks, so that none lies in an empty stretch."""
-    return np.unique(
-        np.quantile(by, np.linspace(_TAIL, 1 - _TAIL, _GRID_POINTS), method="inverted_cdf")
-    )
 
 
 def _blanks(sample: Sample, layout: Layout, curve: int) -> Array:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.parallel import run_draws
 from spatialpanel.inference.resampling import Method, Resampler
 
@@ -23,32 +25,21 @@ class Draws:
     n_failed: int
 
 
-@dataclass(frozen=True)
-class Params:
-    """The statistic that keeps the public parameters."""
-
-    estimator: Estimator
-
-    def __call__(self, estimate: Estimate, y: Array) -> Array:
-        return self.estimator.to_params(estimate.psi)[0]
-
-
-@dataclass(frozen=True)
-class _Refit:
-    refit: Callable[[Array], Estimate]
-    resampler: Resampler
-    method: Method
-    statistics: Sequence[Statistic]
-
-    def __call__(self, rng: np.random.Generator) -> list[Array] | None:
-        y = self.resampler.draw(self.method, rng)[:, :, 0]
-        try:
-            estimate = self.refit(y)
-            if not estimate.converged:
-                return None
-            return [statistic(estimate, y) for statistic in self.statistics]
-        except ValueError:  # which covers a singular matrix
+def _draw(
+    refit: Callable[[Array], Estimate],
+    resampler: Resampler,
+    method: Method,
+    statistics: Sequence[Statistic],
+    rng: np.random.Generator,
+) -> list[Array] | None:
+    y = resampler.draw(method, rng)[:, :, 0]
+    try:
+        estimate = refit(y)
+        if not estimate.converged:
             return None
+        return [statistic(estimate, y) for statistic in statistics]
+    except ValueError:  # which covers a singular matrix
+        return None
 
 
 def bootstrap(
@@ -62,7 +53,13 @@ def bootstrap(
     progress: bool,
 ) -> Draws:
     """The statistics of each draw. The smoother keeps its size."""
-    job = _Refit(estimator.refitter(estimate), Resampler(estimator, estimate), method, statistics)
+    job = partial(
+        _draw,
+        estimator.refitter(estimate),
+        Resampler(estimator.frozen(estimate)),
+        method,
+        statistics,
+    )
     results = [kept for kept in run_draws(job, reps, rng, n_jobs, progress) if kept is not None]
     if len(results) < max(2, reps / 2):
         raise ValueError(

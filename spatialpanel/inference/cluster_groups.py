@@ -10,7 +10,7 @@ import pandas as pd
 from spatialpanel._checks import Array
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.design import Design
-from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.weights.labels import as_labels, match_labels
 
 

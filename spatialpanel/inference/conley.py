@@ -105,4 +105,4 @@ class ConleyCovariance(CellCovariance):
             "Conley errors are then very noisy, and often too small. Use a smaller cutoff, or "
             "cov_type='spatial'."
         )
-        return [wide] * (self._regions < _FEW_REGIONS) + super().warnings()
+        return ([wide] if self._regions < _FEW_REGIONS else []) + super().warnings()

@@ -12,10 +12,13 @@ from pandas import DataFrame
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
+from spatialpanel._random import probe_rng
+from spatialpanel.estimators.checks import Rule
+from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.cluster_groups import entity_clusters, groups_name
 from spatialpanel.inference.resampling import Innovations
 from spatialpanel.inference.small_cohorts import MissedVariance
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import Streamed, by_entity, joined, mixed
 from spatialpanel.panel.design import Design
@@ -28,7 +31,7 @@ _LEAST_PROBES, _PROBED_CLUSTERS = 8, 60_000
 
 
 Options = dict[str, Any]  # plain values and arrays, which are saved with the results
-Rules = dict[str, tuple[float, bool, str]]  # by name: a value, whether it is flagged, and advice
+Rules = dict[str, Rule]
 
 
 class Covariance(ABC):
@@ -148,10 +151,10 @@ class Covariance(ABC):
 
     def reported(self, jacobian: Array) -> tuple[Array, Array]:
         """The bread and the bias allowance of the parameters, undersmoothed where penalised."""
-        scores, lighter = self.scores, self.scores.estimator.band_penalty
+        scores, lighter = self.scores, self.scores.fit.band_penalty
         bread = self.bread(jacobian)[: len(scores.free)]
         bias = self.allowance(bread)
-        if scores.estimator.filter_penalty.any():
+        if scores.fit.filter_penalty.any():
             bread[scores.on_basis] = own = self.bread(jacobian, None, lighter)[scores.on_basis]
             bias[scores.on_basis] = self.allowance(own, None, lighter)
         return bread, bias
@@ -205,18 +208,18 @@ class MomentCovariance(Covariance):
         linear, quadratic = self._linear_places(extra), self._quadratic_places
         meat = np.zeros((len(scores.free) + extra.shape[2],) * 2)
         # Where sigma2 discounts the mean's degrees of freedom, fewer residuals inform these scores.
-        estimator = scores.estimator
+        fit = scores.fit
         fewer = 1.0
-        if estimator.curves.discounts_df and not estimator.event_df:
+        if fit.discounts_df and not fit.event_df:
             # The curves spend those within the entities, beside which random effects have their
             # own.
-            between = len(estimator.sample.y) * estimator.space.effects.n_innovations
-            fewer = (estimator.rank - between) / max(estimator.residual_df - between, 1)
+            between = len(fit.sample.y) * fit.structure.effects.n_innovations
+            fewer = (fit.rank - between) / max(fit.residual_df - between, 1)
         meat[np.ix_(quadratic, quadratic)] += 2 * fewer * traces.products
         skewed = np.zeros((*extra.shape[:2], 0))
         if not self._gaussian:
-            skew, kurtosis = Innovations(scores.estimator, scores.residuals).cumulants()
-            if estimator.is_small:  # few residuals make the tails look lighter than they are
+            skew, kurtosis = Innovations(fit).cumulants()
+            if fit.is_small:  # few residuals make the tails look lighter than they are
                 kurtosis = np.maximum(kurtosis, 0)
             one, other = traces.diagonals
             meat[np.ix_(quadratic, quadratic)] += fewer * cross(one * kurtosis[:, None], other)
@@ -258,7 +261,7 @@ class GroupedCovariance(Covariance):
         )
         self._innovations = scores.score_errors[:, :, None]
         self.df = n_groups - 1
-        rank, free = scores.estimator.rank, scores.estimator.residual_df
+        rank, free = scores.fit.rank, scores.fit.residual_df
         self._inflation = n_groups / (n_groups - 1) * (rank - 1) / max(free, 1)
 
     _overlap = 1.0  # how many groups' worth of data it takes to make one independent group
@@ -327,14 +330,14 @@ class ClusterCovariance(GroupedCovariance):
     def rules(cls, options: Options, n_periods: int) -> Rules:
         count = int(options["clusters"].max()) + 1
         advice = "smaller groups, or the default cov_type"
-        return {"few clusters": (count, count < FEW_CLUSTERS, advice)}
+        return {"few clusters": Rule(count, count < FEW_CLUSTERS, advice)}
 
     def __init__(self, scores: EstimatingEquations, clusters: Array, effort: float = 1.0) -> None:
         """``effort`` is the share of the usual number of probes to spend on pairs of clusters."""
         self._effort = min(effort, scores.effort)
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
-        has_event = scores.estimator.sample.event_places
+        has_event = scores.fit.sample.event_places
         self._missed = MissedVariance(scores, clusters) if has_event else None
 
     @cached_property
@@ -346,7 +349,7 @@ class ClusterCovariance(GroupedCovariance):
             return one.T @ other
         effort = self._effort
         n_probes = max(_LEAST_PROBES, int(effort * _PROBED_CLUSTERS) // n_clusters)
-        if self.scores.estimator.sample.w.period(0).has_many_links:
+        if self.scores.fit.sample.w.period(0).has_many_links:
             n_probes *= 8  # a few directions then carry the pairs, so their noise averages less
         if (
             n_clusters * self._groups.size <= effort**2 * size_limits().cluster_entries
@@ -356,7 +359,7 @@ class ClusterCovariance(GroupedCovariance):
             one = other = self._quadratic_sums - self._own_blocks(np.eye(n_clusters))
         else:
             # Random signs by cluster cancel the pairs. Two sets keep the square unbiased.
-            signs = np.random.default_rng(0).choice([-1, 1], (2, n_clusters, n_probes))
+            signs = probe_rng().choice([-1, 1], (2, n_clusters, n_probes))
             one, other = (
                 self._quadratic_sums - self._own_blocks(half / math.sqrt(n_probes))
                 for half in signs
@@ -386,8 +389,8 @@ class ClusterCovariance(GroupedCovariance):
             joined(scores.linear_part, extra) if extra.size else scores.linear_part
         )
         meat[np.ix_(linear, linear)] += self._missed.of(columns)
-        free = max(scores.estimator.residual_df, 1)
-        return meat * (free + scores.estimator.curves.df) / free
+        free = max(scores.fit.residual_df, 1)
+        return meat * (free + scores.fit.curve_df) / free
 
     def warnings(self) -> list[str]:
         return few_clusters(self._summing.shape[0], "smaller clusters, or the default cov_type")

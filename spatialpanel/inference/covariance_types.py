@@ -18,6 +18,7 @@ from spatialpanel.inference.observed_information import ObservedCovariance
 from spatialpanel.inference.parallel import check_draws
 from spatialpanel.inference.score_bootstrap import ScoreBootstrapCovariance
 from spatialpanel.inference.spatial import SpatialCovariance, has_map
+from spatialpanel.inference.two_step_gmm import EfficientCovariance, GivenCovariance
 from spatialpanel.inference.two_way import TwoWayCovariance, two_groupings
 from spatialpanel.inference.white import WhiteCovariance
 from spatialpanel.panel.design import Design
@@ -74,8 +75,8 @@ class BootstrapCovariance(MomentCovariance):
 
     @classmethod
     def build(cls, scores: EstimatingEquations, options: Options) -> Covariance:
-        kind, options = cls.analytic(options, len(scores.estimator.sample.y))
-        return kind.variant(scores.estimator.structure, options).build(scores, options)
+        kind, options = cls.analytic(options, len(scores.fit.sample.y))
+        return kind.variant(scores.fit.structure, options).build(scores, options)
 
     @classmethod
     def analytic(cls, options: Options, n_entities: int) -> tuple[type[Covariance], Options]:
@@ -109,6 +110,18 @@ def covariance_class(cov_type: str) -> type[Covariance]:
         raise ValueError(f"cov_type={cov_type!r} is not one of {listing(names)}. {advice}")
     check_choice("cov_type", cov_type, names)
     return Covariance.members[cov_type]
+
+
+def covariance_for(scores: EstimatingEquations, cov_type: str, options: Options) -> Covariance:
+    """Any covariance of the estimates that solve these equations."""
+    if cov_type == "cluster" and (given := scores.clustered_meat()):
+        return GivenCovariance(scores, *given)
+    kind = covariance_class(cov_type).variant(scores.fit.structure, options)
+    covariance = kind.build(scores, options)
+    # Two-step weights are efficient only under the covariance that they came from.
+    if scores.is_efficient and not covariance.allows_spatial_correlation:
+        return EfficientCovariance(covariance)
+    return covariance
 
 
 def default_cov_type(design: Design, given: Options) -> str:

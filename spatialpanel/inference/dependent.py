@@ -9,6 +9,7 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.covariance import ClusterCovariance, GroupedCovariance
+from spatialpanel.numerics.roots import positive_root, square_roots
 
 _MATERIAL = 0.01  # a negative eigenvalue, in units of the variance under independence
 
@@ -37,10 +38,10 @@ class DependentCovariance(GroupedCovariance):
     @cached_property
     def _missing_pairs(self) -> Array | float:
         """As with clusters, a spatial score's term for two neighbours counts 1 + k times of 2."""
-        estimator = self.scores.estimator
-        if not estimator.structure.is_spatial:
+        fit = self.scores.fit
+        if not fit.structure.is_spatial:
             return 0.0
-        links = estimator.sample.w.all_links.sparse**2
+        links = fit.sample.w.all_links.sparse**2
         return max(1 - self.weight_on(links) / links.sum(), 0) * self.by_entity.pair_variance
 
     @cached_property
@@ -69,8 +70,8 @@ class CellCovariance(DependentCovariance):
     def __init__(self, scores: EstimatingEquations, n_groups: int) -> None:
         shape = scores.residuals.innovations.shape
         super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
-        self.df, estimator = n_groups - 1, scores.estimator
-        spent = (estimator.rank - 1) / max(estimator.residual_df, 1)
+        self.df, fit = n_groups - 1, scores.fit
+        spent = (fit.rank - 1) / max(fit.residual_df, 1)
         self._inflation = n_groups / (n_groups - 1) * spent
         self._least: float | None = None
 
@@ -81,7 +82,7 @@ class CellCovariance(DependentCovariance):
         It is one without serial correlation. A kernel for pairs in one period sees no more than it.
         """
         scores, start = self.scores, self.scores.quadratic.start
-        end = scores.span("errors").start + len(scores.estimator.structure.errors.spatial_names)
+        end = scores.span("errors").start + len(scores.fit.structure.errors.spatial_names)
         own = slice(scores.span("outcome").start, end)
         within = np.square(self._terms(self.extra(None)[0])[0, :, own]).sum(axis=0)
         whole = self.by_entity.pair_variance.diagonal()[max(own.start - start, 0) : end - start]
@@ -90,10 +91,12 @@ class CellCovariance(DependentCovariance):
 
     def meat(self, extra: Array) -> Array:
         terms = self._terms(extra).mean(axis=0)
-        meat, (root, inverse) = self._meat_of(terms), square_roots(terms.T @ terms)
-        values, axes = np.linalg.eigh(inverse @ meat @ inverse.T)
-        self._least = values.min(initial=0) if self._least is None else self._least
-        lacking = root @ axes * np.sqrt(np.maximum(-values, 0))
+        meat, independent = self._meat_of(terms), terms.T @ terms
+        lacking = positive_root(-meat, independent)
+        if self._least is None:
+            self._least = (
+                -np.square(square_roots(independent)[1] @ lacking).sum(axis=0).max(initial=0)
+            )
         return meat + lacking @ lacking.T
 
     def warnings(self) -> list[str]:
@@ -104,18 +107,3 @@ class CellCovariance(DependentCovariance):
             f"zero. Joint tests, and errors in those directions, cannot be trusted. {self.remedy}"
         )
         return [indefinite] if (self._least or 0) < -_MATERIAL else []
-
-
-def positive_root(matrix: Array, metric: Array) -> Array:
-    """R with R R' the positive part of ``matrix``, whose eigenvalues are relative to ``metric``."""
-    root, inverse = square_roots(metric)
-    values, axes = np.linalg.eigh(inverse @ matrix @ inverse.T)
-    return root @ axes * np.sqrt(np.maximum(values, 0))
-
-
-def square_roots(gram: Array) -> tuple[Array, Array]:
-    """R (k, rank) with R R' = ``gram``, and its left inverse. Units do not decide the rank."""
-    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    values, axes = np.linalg.eigh(gram / scale / scale[:, None])
-    axes, roots = axes[:, values > 1e-11], np.sqrt(values[values > 1e-11])
-    return scale[:, None] * axes * roots, (axes / roots).T / scale

@@ -6,11 +6,12 @@ import numpy as np
 from pandas import DataFrame
 
 from spatialpanel._checks import Array, check_choice, check_count, warn
+from spatialpanel.estimators.checks import Rule
 from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights
 from spatialpanel.inference.covariance import GroupedCovariance, Options, Rules
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.time.order_warnings import order_warnings
-from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.parts.absorbed import is_constant_along
 
 _FEW_PERIODS = 25
 
@@ -49,7 +50,9 @@ class DriscollKraayCovariance(GroupedCovariance):
                 f"maxlags={lags} must be below {n_periods - 1}, with {n_periods} periods."
             )
         times = _times(given.get("distance"), design)
-        return {"maxlags": lags, **times}, f"driscoll-kraay, {lags} lags" + " in time" * len(times)
+        return {"maxlags": lags, **times}, f"driscoll-kraay, {lags} lags" + (
+            " in time" if times else ""
+        )
 
     @classmethod
     def lags_allowed(cls, options: Options) -> int:
@@ -57,7 +60,7 @@ class DriscollKraayCovariance(GroupedCovariance):
 
     @classmethod
     def rules(cls, options: Options, n_periods: int) -> Rules:
-        return {"few periods": (n_periods, n_periods < _FEW_PERIODS, "fit(cov_type='cluster')")}
+        return {"few periods": Rule(n_periods, n_periods < _FEW_PERIODS, "fit(cov_type='cluster')")}
 
     def __init__(
         self, scores: EstimatingEquations, maxlags: int, times: Array | None = None
@@ -75,7 +78,7 @@ class DriscollKraayCovariance(GroupedCovariance):
 
     def withholds(self, index: Array) -> bool:
         # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
-        return is_constant_along(index, self.scores.estimator.sample.observed, axis=0)
+        return is_constant_along(index, self.scores.fit.sample.observed, axis=0)
 
     def warnings(self) -> list[str]:
         few = (

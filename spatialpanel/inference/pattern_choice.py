@@ -11,8 +11,8 @@ import numpy as np
 from scipy import signal, stats
 
 from spatialpanel._checks import Array
-from spatialpanel.inference.dependent import square_roots
 from spatialpanel.inference.map_patterns import MapPatterns, Patterns
+from spatialpanel.numerics.roots import square_roots
 from spatialpanel.regression.projection import cross
 
 _PERSISTENCE = 0.9  # of the errors in the working model, beside as many that do not last

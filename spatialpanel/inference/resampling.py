@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator, Residuals
+from spatialpanel.estimators.estimate import FrozenFit
 
 METHODS = ("residual", "wild", "entity")
 # One of those, or each entity's cluster for the wild cluster bootstrap, which serves tests.
@@ -22,11 +22,12 @@ class Innovations:
     ``effects`` (N,) are the random effects', each divided by its modelled deviation.
     """
 
-    def __init__(self, estimator: Estimator, residuals: Residuals) -> None:
-        self.observed = observed = estimator.sample.observed
+    def __init__(self, fit: FrozenFit) -> None:
+        self.observed = observed = fit.sample.observed
+        residuals = fit.residuals
         own = residuals.innovations[:, : observed.shape[1]] * observed
         counts = observed.sum(axis=1)
-        self._demeaned = estimator.structure.effects.entity_df
+        self._demeaned = fit.structure.effects.entity_df
         self._usable = observed & (counts > self._demeaned)[:, None]
         self._mean_count = float(counts[counts > self._demeaned].mean())
         if self._demeaned:
@@ -131,19 +132,18 @@ def _standardised(values: Array, usable: Array) -> Array:
 class Resampler:
     """Rebuilds outcomes through the model's own filters and dynamics."""
 
-    def __init__(self, estimator: Estimator, estimate: Estimate, unbiased: bool = True) -> None:
+    def __init__(self, fit: FrozenFit, unbiased: bool = True) -> None:
         """With ``unbiased``, the draws have the variance that the fit's residuals point to."""
-        self._estimator, self._estimate = estimator, estimate
-        residuals = estimator.residuals(estimate)
-        self.innovations = Innovations(estimator, residuals)
-        self._system = estimator.system(estimate)
-        self._sigma = math.sqrt(estimate.sigma2)
-        if unbiased:
-            self._sigma *= math.sqrt(estimator.variance_df / max(estimator.residual_df, 1))
+        self.innovations, self._system = Innovations(fit), fit.system
+        self._metric, self._theta = fit.metric, fit.estimate.theta
+        self._known = ~(fit.sample.unknown | fit.sample.absent)
+        inflation = fit.variance_df / max(fit.residual_df, 1) if unbiased else 1
+        self._sigma = math.sqrt(fit.estimate.sigma2 * inflation)
         # Whatever is not error stays as it is, including what unobserved cells contribute.
-        errors = residuals.errors[:, :, None]
-        self._without_errors = estimator.sample.y[:, :, None] - self._system.solve(errors)
-        self._errors = residuals.weighted
+        self._without_errors = fit.y[:, :, None] - fit.system.solve(
+            fit.residuals.errors[:, :, None]
+        )
+        self._errors = fit.residuals.weighted
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_errors": None}  # it holds closures
@@ -151,8 +151,7 @@ class Resampler:
     def draw(self, method: Method, rng: np.random.Generator, size: int = 1) -> Array:
         """Outcomes of shape (N, T, size)."""
         if self._errors is None:
-            self._errors = self._estimator.metric.at(self._estimate.theta)
-        sample = self._estimator.sample
+            self._errors = self._metric.at(self._theta)
         errors = self._sigma * self._errors.colour(self.innovations.draw(method, rng, size))
         y = self._without_errors + self._system.solve(errors)
-        return y * ~(sample.unknown | sample.absent)[:, :, None]
+        return y * self._known[:, :, None]

@@ -11,6 +11,7 @@ from spatialpanel.estimators.quantile.second_stage import (
     SecondStage,
     bridge_covariance,
 )
+from spatialpanel.numerics.roots import lengths
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def average_covariance(stage: SecondStage, average: QuantileAverage, location: A
     eta, design = stage.effects / stage.deviation, stage.scale / stage.deviation[:, None]
     influence = (q - (eta[:, None] < np.quantile(eta, q))) @ slopes
     bread, regressors = np.linalg.inv(design.T @ design), location / stage.deviation[:, None]
-    regressors = regressors / np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
+    regressors = regressors / lengths(regressors)
     projected = regressors @ np.linalg.lstsq(regressors, design @ bread, rcond=1e-10)[0]
     shared = projected.T @ projected
     net_of_location = influence - average.weights.sum() * eta

@@ -6,9 +6,8 @@ import numpy as np
 from pandas import DataFrame
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.covariance import Covariance, Options
-from spatialpanel.inference.observed_information import observed_information
 from spatialpanel.inference.parallel import check_draws, entropy_of
 from spatialpanel.inference.resampling import Resampler
 from spatialpanel.panel.design import Design
@@ -32,31 +31,31 @@ class ScoreBootstrapCovariance(Covariance):
         seed = entropy_of(given.get("rng", 0))
         return {"reps": reps, "seed": seed}, f"sandwich, from {reps:,} resampled scores"
 
-    def __init__(self, scores: Scores, reps: int, seed: int) -> None:
+    def __init__(self, scores: EstimatingEquations, reps: int, seed: int) -> None:
         super().__init__(scores)
         self._drift, self._reps, self._seed = scores.drift, reps, seed
 
     @cached_property
     def information(self) -> Array:
-        found = observed_information(self.scores)
+        found = self.scores.observed_information()
         return self.scores.data_information if found is None else found + self._drift
 
     def meat(self, extra: Array) -> Array:
         scores = self.scores
-        resampler = Resampler(scores.estimator, scores.estimate, unbiased=False)
+        resampler = Resampler(scores.fit, unbiased=False)
         rng = np.random.default_rng(self._seed)
-        chunk = max(8, 300_000 // scores.estimator.sample.y.size)
+        chunk = max(8, 300_000 // scores.fit.sample.y.size)
         sizes = [min(chunk, self._reps - done) for done in range(0, self._reps, chunk)]
         draws = [self._scores_at(resampler.draw("entity", rng, size), extra) for size in sizes]
         return np.atleast_2d(np.cov(np.hstack(draws)))
 
     def _scores_at(self, y: Array, extra: Array) -> Array:
         """The scores (parameters, draws) of outcomes (N, T, draws), less their constant terms."""
-        estimator, estimate = self.scores.estimator, self.scores.estimate
-        sample, weighted = estimator.sample, self.scores.residuals.weighted
-        lags = [estimator.structure.dynamics.columns(sample, one) for one in y.transpose(2, 0, 1)]
+        fit, estimate = self.scores.fit, self.scores.estimate
+        sample, weighted = fit.sample, self.scores.residuals.weighted
+        lags = [fit.structure.dynamics.columns(sample, one) for one in y.transpose(2, 0, 1)]
         endogenous = [*np.transpose(lags, (3, 1, 2, 0)), sample.w.lag(y)]
-        fixed = np.concatenate([estimator.curves.columns, sample.exog], axis=2)
+        fixed = np.concatenate([np.asarray(fit.basis), sample.exog], axis=2)
         slopes = np.concatenate([estimate.basis_coefs, estimate.coefs, estimate.outcome])
         errors = y - (fixed @ slopes[: fixed.shape[2]])[:, :, None]
         for slope, column in zip(slopes[fixed.shape[2] :], endogenous):

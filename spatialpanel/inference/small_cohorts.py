@@ -16,6 +16,7 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel._memory import check_memory
 from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.numerics.roots import positive_part
 from spatialpanel.numerics.streamed import mixed
 from spatialpanel.regression.projection import cross, flat, orthonormal
 
@@ -31,21 +32,21 @@ class MissedVariance:
         self._sizes = np.bincount(clusters)
         innovations = scores.residuals.innovations
         n_entities, n_periods = innovations.shape
-        copies = 12 + 4 * n_entities * scores.estimator.structure.effects.period_df
+        copies = 12 + 4 * n_entities * scores.fit.structure.effects.period_df
         what = f"An event's standard errors in {n_periods:,} periods"
         check_memory(what, 8.0 * copies * n_periods**2, "Average the data over longer periods.")
         self._known = np.ones(innovations.shape, bool)
-        self._known[:, : scores.estimator.sample.y.shape[1]] = scores.estimator.sample.observed
+        self._known[:, : scores.fit.sample.y.shape[1]] = scores.fit.sample.observed
 
     @cached_property
     def _basis(self) -> Array:
         """An orthonormal basis (N, S, k) of the regressors and of any time effects."""
         scores = self._scores
         columns = scores.regressor_directions("dynamics")
-        observed = scores.estimator.sample.observed
-        if scores.estimator.structure.effects.period_df:
+        observed = scores.fit.sample.observed
+        if scores.fit.structure.effects.period_df:
             periods = np.eye(observed.shape[1]) * observed[:, :, None]
-            if scores.estimator.structure.effects.entity_df:
+            if scores.fit.structure.effects.entity_df:
                 shares = observed / np.maximum(observed.sum(axis=1, keepdims=True), 1)
                 periods = (periods - shares[:, None]) * observed[:, :, None]
             columns = np.concatenate([columns, periods], axis=2)
@@ -89,8 +90,8 @@ class MissedVariance:
         counts = np.where(counts > 1e-9, counts, np.inf)
         covariances = seen / counts
         for _ in range(_MOST_STEPS):
-            shared = _definite(covariances[1])
-            lacking = self._lacking(_definite(covariances[0] - shared), shared)
+            shared = positive_part(covariances[1])
+            lacking = self._lacking(positive_part(covariances[0] - shared), shared)
             before, covariances = covariances, (seen + 2 * products(self._basis, lacking)) / counts
             if np.linalg.norm(covariances - before) < _SETTLED * np.linalg.norm(covariances):
                 break
@@ -112,10 +113,3 @@ class MissedVariance:
             )
             found += np.linalg.multi_dot([own.T, left, right.T, own])
         return found + found.T
-
-
-def _definite(matrix: Array) -> Array:
-    if not matrix.any():
-        return matrix
-    values, axes = np.linalg.eigh(matrix)
-    return axes * np.maximum(values, 0) @ axes.T

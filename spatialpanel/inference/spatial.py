@@ -16,10 +16,12 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.coordinates import entity_points
 from spatialpanel.inference.covariance import Covariance, Options
-from spatialpanel.inference.dependent import DependentCovariance, positive_root, square_roots
+from spatialpanel.inference.dependent import DependentCovariance
 from spatialpanel.inference.map_patterns import MapPatterns, patterns_of
 from spatialpanel.inference.pattern_choice import PatternChoice, choose_patterns
+from spatialpanel.inference.widening import MATCHED_LEVEL
 from spatialpanel.numerics.laplacian import NEIGHBOURS
+from spatialpanel.numerics.roots import positive_root, square_roots
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.streamed import mixed
@@ -30,7 +32,7 @@ from spatialpanel.weights.distances import nearest_links
 
 _LEAST_SEEN = 0.02  # of a score's variance; where the residuals show less, the model's fills in
 _AT_ONCE = 12
-_FEWEST_DF, _MATCHED_LEVEL = 1.5, 0.05
+_FEWEST_DF = 1.5
 
 
 class SpatialCovariance(DependentCovariance):
@@ -56,7 +58,7 @@ class SpatialCovariance(DependentCovariance):
     def __init__(self, scores: EstimatingEquations, points: Array | None = None) -> None:
         n_entities, n_each = scores.residuals.innovations.shape
         super().__init__(scores, np.repeat(np.arange(n_entities)[:, None], n_each, axis=1))
-        self._map = _patterns(scores.estimator.sample, points)
+        self._map = _patterns(scores.fit.sample, points)
         self.df, self._inflation = self._map.df, self._map.count / (self._map.count - 1)
         self._mean, self._further = np.split(np.asarray(scores.linear_part), [scores.n_mean], 2)
 
@@ -80,7 +82,7 @@ class SpatialCovariance(DependentCovariance):
         """
         terms = self._quadratic_sums - self._summing @ flat(np.mean(self._diagonals, axis=0))
         terms = terms - terms.mean(axis=0)
-        if self.scores.estimator.structure.is_spatial:  # neighbours' products are lost alike
+        if self.scores.fit.structure.is_spatial:  # neighbours' products are lost alike
             squares = np.maximum(np.square(terms).sum(axis=0), 1e-300)
             terms = terms * np.sqrt(1 + self.by_entity.pair_variance.diagonal().clip(0) / squares)
         left_out = self._inflation * (1 - self._map.leverages)
@@ -92,9 +94,9 @@ class SpatialCovariance(DependentCovariance):
         """For the scores that are linear alone. An event's effects keep the fewest patterns."""
         scores = self.scores
         count = min(scores.n_mean, scores.quadratic.start)
-        if not count or scores.estimator.sample.event_places:
+        if not count or scores.fit.sample.event_places:
             return None
-        has_time_effects = scores.estimator.structure.effects.period_df > 0
+        has_time_effects = scores.fit.structure.effects.period_df > 0
         return choose_patterns(self._mean[:, :, :count], self._map, has_time_effects)
 
     @cached_property
@@ -170,7 +172,7 @@ class SpatialCovariance(DependentCovariance):
         """Those of the directions to calibrate, which leave out an event's many dummies."""
         gram, scores = cross(self._mean, self._mean), self.scores
         events = np.zeros(len(gram), bool)
-        events[scores.n_basis + np.array(scores.estimator.sample.event_places, int)] = True
+        events[scores.n_basis + np.array(scores.fit.sample.event_places, int)] = True
         if not events.any():
             return square_roots(gram)
         within = square_roots(gram[np.ix_(events, events)])[1]
@@ -254,7 +256,7 @@ class SpatialCovariance(DependentCovariance):
         axes = np.linalg.eigh((parts @ parts).sum(axis=0))[1]
         rarity = np.square(((parts @ axes) * axes).sum(axis=1)).sum(axis=0)
         df = 1 / np.clip(rarity, 1 / (self.df or 1), 1 / _FEWEST_DF)
-        critical = stats.t.isf(_MATCHED_LEVEL / 2, np.append(df, self.df or 1))
+        critical = stats.t.isf(MATCHED_LEVEL / 2, np.append(df, self.df or 1))
         return axes * (critical[:-1] / critical[-1]) @ axes.T
 
 

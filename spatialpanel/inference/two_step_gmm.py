@@ -1,9 +1,11 @@
-"""The covariance of two-step GMM."""
+"""The covariances that GMM brings along."""
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.inference.covariance import Covariance
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.inference.covariance import Covariance, few_clusters
+from spatialpanel.numerics.roots import symmetric_root
 
 
 class EfficientCovariance(Covariance):
@@ -25,13 +27,22 @@ class EfficientCovariance(Covariance):
     def meat(self, extra: Array) -> Array:
         meat, own = self._grouped.meat(extra), slice(self.scores.n_mean)
         # Transforming the whole matrix, rather than replacing a block, keeps it positive.
-        found, wanted = (_root(matrix[own, own]) for matrix in (meat, self.information))
+        blocks = meat[own, own], self.information[own, own]
+        found, wanted = (symmetric_root(one, one.diagonal().clip(1e-300) ** 0.5) for one in blocks)
         transform = np.eye(len(meat))
         transform[own, own] = wanted @ np.linalg.pinv(found)
         return transform @ meat @ transform.T
 
 
-def _root(matrix: Array) -> Array:
-    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
-    values, axes = np.linalg.eigh(matrix / scale / scale[:, None])
-    return scale[:, None] * (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
+class GivenCovariance(Covariance):
+    """A clustered meat that the estimating equations have worked out themselves."""
+
+    def __init__(self, scores: EstimatingEquations, meat: Array, n_clusters: int) -> None:
+        super().__init__(scores)
+        self._meat, self._count, self.df = meat, n_clusters, n_clusters - 1
+
+    def warnings(self) -> list[str]:
+        return few_clusters(self._count, "smaller clusters")
+
+    def meat(self, extra: Array) -> Array:
+        return self._meat

@@ -7,12 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.checks import Rule
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.cluster_groups import cell_groups, groups_name
 from spatialpanel.inference.covariance import FEW_CLUSTERS, Options, Rules, few_clusters
 from spatialpanel.inference.dependent import CellCovariance
 from spatialpanel.panel.design import Design
-from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.parts.absorbed import is_constant_along
 
 
 def two_groupings(groups: Any) -> list[Any] | None:
@@ -60,11 +61,11 @@ class TwoWayCovariance(CellCovariance):
     @classmethod
     def rules(cls, options: Options, n_periods: int) -> Rules:
         count = min(_counts(options["ways"]))
-        return {"few clusters": (count, count < FEW_CLUSTERS, "fit(cov_type='spatial')")}
+        return {"few clusters": Rule(count, count < FEW_CLUSTERS, "fit(cov_type='spatial')")}
 
     def __init__(self, scores: EstimatingEquations, ways: Array) -> None:
         super().__init__(scores, min(_counts(ways)))
-        self._ways, observed = ways, scores.estimator.sample.observed
+        self._ways, observed = ways, scores.fit.sample.observed
         codes = [_completed(way, observed, self._groups.shape[1]) for way in ways]
         self._codes = [*codes, codes[0] * (codes[1].max() + 1) + codes[1]]
 
@@ -88,7 +89,7 @@ class TwoWayCovariance(CellCovariance):
 
     def withholds(self, index: Array) -> bool:
         # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.
-        observed = self.scores.estimator.sample.observed
+        observed = self.scores.fit.sample.observed
         return _is_by_period(self._ways, observed) and is_constant_along(index, observed, axis=0)
 
     def warnings(self) -> list[str]:

@@ -21,11 +21,11 @@ class WhiteCovariance(GroupedCovariance):
     key = "robust"
 
     def __init__(self, scores: EstimatingEquations) -> None:
-        estimator, shape = scores.estimator, scores.residuals.innovations.shape
+        fit, shape = scores.fit, scores.residuals.innovations.shape
         super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
-        self.df = max(round(estimator.residual_df), 1)
-        self._inflation = estimator.variance_df / max(estimator.residual_df, 1)
-        found = Innovations(estimator, scores.residuals)
+        self.df = max(round(fit.residual_df), 1)
+        self._inflation = fit.variance_df / max(fit.residual_df, 1)
+        found = Innovations(fit)
         self._innovations, self._variances = (
             found.stacked[:, :, None],
             found.variances()[:, :, None],
@@ -38,7 +38,7 @@ class WhiteCovariance(GroupedCovariance):
         def scaled(probes: Array) -> tuple[Array, Array]:
             return sizes * scores.forms(sizes * probes)[0], np.zeros(probes.shape[2])
 
-        w, blocks = scores.estimator.sample.w, (scores.linear_part, extra)
+        w, blocks = scores.fit.sample.w, (scores.linear_part, extra)
         pairs = quadratic_traces(scaled, sizes.shape[:2], w.shape[1], False, w.period(0))
         one, other = pairs.diagonals - scores.traces.diagonals
         meat = np.zeros((len(scores.free) + extra.shape[2],) * 2)

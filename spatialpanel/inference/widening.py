@@ -9,16 +9,16 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array
-from spatialpanel.inference.dependent import positive_root
+from spatialpanel.numerics.roots import positive_root, symmetric_root
 
-_MATCHED_LEVEL = 0.05
+MATCHED_LEVEL = 0.05  # at which an interval's length stands for its degrees of freedom
 
 
 def for_percentiles(cov: Array, precise: Array | None, df: int | None) -> Array:
     """The covariance whose normal intervals are as long as those that ``df`` give to ``cov``."""
     if df is None:
         return cov
-    factor = (stats.t.isf(_MATCHED_LEVEL / 2, df) / stats.norm.isf(_MATCHED_LEVEL / 2)) ** 2
+    factor = (stats.t.isf(MATCHED_LEVEL / 2, df) / stats.norm.isf(MATCHED_LEVEL / 2)) ** 2
     return cov * factor if precise is None else precise + (cov - precise) * factor
 
 
@@ -26,10 +26,8 @@ def widened_draws(draws: Array, centre: Array, target: Array, rng: np.random.Gen
     """The ``draws`` (reps, k) around ``centre``, with at least the ``target`` covariance."""
     deviations = draws - draws.mean(axis=0)
     spread = deviations.T @ deviations / (len(draws) - 1)
-    lacking = positive_root(target - spread, spread + target).T
+    lacking = positive_root(target - spread, spread + target)
     # A symmetric root has no arbitrary signs, so the draws do not follow units or labels.
     scale = np.sqrt(np.maximum((spread + target).diagonal(), 1e-300))
-    values, axes = np.linalg.eigh((lacking / scale).T @ (lacking / scale))
-    lacking = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T * scale
-    noise = rng.standard_normal(draws.shape) @ lacking
+    noise = rng.standard_normal(draws.shape) @ symmetric_root(lacking @ lacking.T, scale).T
     return centre + deviations + noise - noise.mean(axis=0)

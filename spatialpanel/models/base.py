@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar, Self, cast
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from spatialpanel._checks import Array, check_choice, check_count, suggestion, warn
+from spatialpanel._checks import Array, check_count, check_flags, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
 from spatialpanel.curves.smoothers.smoother import Smoother
@@ -21,23 +21,26 @@ from spatialpanel.estimators.base import MAXITER
 from spatialpanel.estimators.gmm.levels import refuse_lasting
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
-from spatialpanel.fitting.live_fit import FitOptions, LiveFit
+from spatialpanel.fitting.live_fit import FitOptions, LiveFit, estimator_class
 from spatialpanel.fitting.memory import check_fit_memory, check_model_memory
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.recording import record_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.models.conventions import check_optimiser
 from spatialpanel.models.default_effects import with_time_effects
+from spatialpanel.models.estimator_options import kind_of
 from spatialpanel.models.identified import identified
-from spatialpanel.models.options import FLAG, dynamics_of, smoother_of
+from spatialpanel.models.options import dynamics_of, smoother_of
 from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
+from spatialpanel.panel.building import build_design
 from spatialpanel.panel.call import Call, Held
-from spatialpanel.panel.design import Design, build_design
+from spatialpanel.panel.design import Design
 from spatialpanel.panel.formulas.reader import FormulaReader
 from spatialpanel.panel.formulas.scope import caller_scope, snapshot
 from spatialpanel.panel.inputs import Inputs, from_arrays
 from spatialpanel.panel.layout import Layout
+from spatialpanel.parts.response import Response
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
@@ -74,6 +77,9 @@ SHARED_PARAMETERS = """endog, exog : array_like
         A staggered treatment, for which a formula has the term ``event(d)``."""
 FACTORS = """factors : int or "ic", optional
         The number of common shocks, with a loading for each entity, or ``"ic"`` to choose it."""
+
+ABSORB = """absorb : absorbed terms, optional
+        Further fixed effects."""
 DEFAULT_EFFECTS = """By default both, or those of entities alone where time effects would absorb a
         regressor that all entities share, a trend, period dummies or an intercept in time."""
 INSTRUMENTS = """endogenous : str or list of str, optional
@@ -82,19 +88,28 @@ INSTRUMENTS = """endogenous : str or list of str, optional
         Exogenous columns from outside the model. 2SLS needs one for each endogenous column."""
 
 
+@dataclass(frozen=True)
+class _Read:
+    """What ``from_formula`` has read, which it gives the class in place of ``endog``."""
+
+    inputs: Inputs
+    call: Call
+    frame: pd.DataFrame
+
+
 @shown
 class PanelModel(LikelihoodModel):
     """A model is a structure, which names its parts, on a design."""
 
     _results_class: ClassVar[type[Results]] = Results
     _saved_as: ClassVar[str]
-    _call: Call | None
-    _in_levels: Design | None = None  # for system GMM, with the regressors that never change
+    _response: ClassVar[Response] = Response()
 
     def __init_subclass__(cls) -> None:
         for mark, text in [
             ("{shared}", SHARED_PARAMETERS),
             ("{factors}", FACTORS),
+            ("{absorb}", ABSORB),
             ("{instruments}", INSTRUMENTS),
             ("{default effects}", DEFAULT_EFFECTS),
         ]:
@@ -110,9 +125,12 @@ class PanelModel(LikelihoodModel):
             raise ValueError(
                 "error_w needs spatial errors, as with SpatialLag(spatial_error=True)."
             )
-        inputs = arguments["endog"]  # which from_formula has read already
-        if not isinstance(inputs, Inputs):
+        if isinstance(read := arguments["endog"], _Read):
+            inputs, call, frame = read.inputs, read.call, read.frame
+        else:
             inputs = from_arrays(**{k: arguments.get(k) for k in _parameters_of(from_arrays)})
+            call, frame = Call.of(_without_defaults(arguments, self._options())), None
+        structure = replace(structure, response=self._response)
         check_model_memory(inputs)
         smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
         design = build_design(inputs, arguments["w"], structure, arguments["missing"], other_w)
@@ -125,19 +143,26 @@ class PanelModel(LikelihoodModel):
         smoother = smoother and smoother.along(layout.periods if any(layout.by_is_time) else None)
         for note in layout.notes:
             warn(note)
-        self._attach(layout, design, smoother)
-        self._in_levels = in_levels
-        if inputs.written is None:
-            given = {name: arguments[name] for name in self._options()}
-            self._call = Call.of(_without_defaults(given, self._options()))
+        self._attach(layout, design, smoother, call, frame, in_levels)
 
     @classmethod
     def _options(cls) -> Mapping[str, inspect.Parameter]:
         """Those of the public class."""
         return _parameters_of(cast(Hashable, _PUBLIC_CLASSES[cls._saved_as]))
 
-    def _attach(self, layout: Layout, design: Design | None, smoother: Smoother | None) -> None:
-        """Give statsmodels the rows that have an equation, in the user's order."""
+    def _attach(
+        self,
+        layout: Layout,
+        design: Design | None,
+        smoother: Smoother | None,
+        call: Call | None,
+        frame: pd.DataFrame | None = None,
+        in_levels: Design | None = None,
+    ) -> None:
+        """Give statsmodels the rows that are in the estimation, in the user's order.
+
+        ``in_levels`` is the design for system GMM, with the regressors that never change.
+        """
         exog = None
         if design is None:
             endog = pd.Series([0.0], name=layout.outcome)
@@ -160,16 +185,19 @@ class PanelModel(LikelihoodModel):
         self._layout, self._design, self._smoother = layout, design, smoother
         self._live_fit = None if design is None else LiveFit(design, smoother)
         self._latest_fit: LiveFit | None = None  # by any estimator, unlike the likelihood's above
-        self._frame: pd.DataFrame | None = None
-        self._call = None
+        self._call, self._frame, self._in_levels = call, frame, in_levels
 
     @classmethod
     def _from_design(
-        cls, layout: Layout, design: Design | None, smoother: Smoother | None, call: Call | None
+        cls,
+        layout: Layout,
+        design: Design | None,
+        smoother: Smoother | None,
+        call: Call | None,
+        frame: pd.DataFrame | None = None,
     ) -> Self:
         model = cls.__new__(cls)
-        model._attach(layout, design, smoother)
-        model._call = call
+        model._attach(layout, design, smoother, call, frame)
         return model
 
     @classmethod
@@ -243,10 +271,10 @@ class PanelModel(LikelihoodModel):
         n_initial = dynamics_of(dynamic, options.get("lags", 1)).initial_periods
         reader = FormulaReader(formula, data, written, caller_scope(eval_env), n_initial)
         options.pop("varying", None)
-        model = cls(**{**options, "endog": reader.inputs()})
-        model._frame = data if subset is None else data.iloc[reader.chosen]
-        model._call = Call.of(written, formula, data, reader.outside, reader.chosen, reader.read)
-        return model
+        inputs = reader.inputs()
+        call = Call.of(written, formula, data, reader.outside, reader.chosen, reader.read)
+        frame = data if subset is None else data.iloc[reader.chosen]
+        return cls(**{**options, "endog": _Read(inputs, call, frame)})
 
     @property
     def effects(self) -> str:
@@ -324,7 +352,7 @@ class PanelModel(LikelihoodModel):
         matrix like the model's own ``exog``.
         """
         latest = self._latest_fit or self._live()
-        if self._layout.has_instruments and latest.options.estimator == "ml":
+        if self._layout.has_instruments and self._latest_fit is None:
             raise ValueError("Fit the model first, which settles its instruments.")
         settings = replace(latest.options, cov_type="nonrobust", cov_options={})
         values = self._inside(params, latest)
@@ -417,16 +445,16 @@ class PanelModel(LikelihoodModel):
         """
         given = _without_defaults(locals(), _parameters_of(PanelModel.fit))
         given.pop("progress", None)  # which belongs to this call, and not to a refit
-        check_choice("progress", progress, FLAG)
-        check_choice("bias_correction", bias_correction, FLAG)
+        check_flags(progress=progress, bias_correction=bias_correction)
         check_count("maxiter", maxiter, 1)
         check_optimiser(method, fargs, callback, retall, use_t)
         in_levels, model = isinstance(estimator, GMM) and estimator.system, self
         design = self._live(in_levels).design
         if in_levels and self._in_levels is not None and self._in_levels is not design:
             design = self._in_levels
-            model = self._from_design(design.layout, design, self._smoother, self._call)
-            model._frame = self._frame
+            model = self._from_design(
+                design.layout, design, self._smoother, self._call, self._frame
+            )
         settings = {
             "steps": steps,
             "spatial_lags": spatial_lags,
@@ -435,9 +463,8 @@ class PanelModel(LikelihoodModel):
         }
         call = self._call and replace(self._call, fit=snapshot(given))
         cov_kwds = call.in_subset(cov_kwds) if call else cov_kwds
-        name = "gmm" if isinstance(estimator, GMM) else estimator and str(estimator)
-        name = name or ("iv" if design.layout.has_instruments else None)
-        check_fit_memory(design, name, cov_type in (None, "spatial", "bootstrap"))
+        reads_map = cov_type in (None, "spatial", "bootstrap")
+        check_fit_memory(design, kind_of(estimator, design.layout), reads_map)
         request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
         request = request.searching(bool(bias_correction), start, maxiter)
@@ -459,7 +486,7 @@ class PanelModel(LikelihoodModel):
 
 def _serves_loglike(record: Record, layout: Layout) -> bool:
     """Whether ``loglike`` follows this fit. It stays the latest likelihood's, if there is any."""
-    return record.estimator in ("ml", "robust") or layout.has_instruments
+    return issubclass(estimator_class(record.estimator), QuasiLikelihood) or layout.has_instruments
 
 
 def _restore(state: dict[str, Any], trust: bool | None = None) -> Any:

@@ -9,8 +9,8 @@ from spatialpanel.estimators.dummies import without_absorbed_columns
 from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.identification import has_equal_weights
 from spatialpanel.panel.design import Design
+from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.effects import TwoWayEffects
-from spatialpanel.parts.sample import is_constant_along
 from spatialpanel.regression.error_solvers import fixed_effects
 from spatialpanel.regression.projection import FixedEffects, independent_columns, unit_columns
 

@@ -7,16 +7,15 @@ from typing import cast
 import numpy as np
 
 from spatialpanel._checks import listing
-from spatialpanel.diagnostics.assumptions import is_short
 from spatialpanel.diagnostics.remedies import checks_of
-from spatialpanel.estimators.base import Estimate
-from spatialpanel.estimators.iv.instrument_tests import WEAK, strengths
-from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
+from spatialpanel.estimators.checks import is_short
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.iv.first_stage import WEAK
 from spatialpanel.estimators.m_estimator.adjusted_scores import AdjustedLikelihood, NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import GAP
-from spatialpanel.inference.covariance_types import default_cov_type
+from spatialpanel.inference.covariance_types import covariance_for, default_cov_type
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import uncorrected_lags
 
@@ -73,7 +72,7 @@ def _gap(likelihood: LiveFit, root: Estimate) -> float:
         covariance = likelihood.covariance
     else:
         clusters = {"clusters": np.arange(len(design.sample.y))} if cov_type == "cluster" else {}
-        covariance = likelihood.covariance_as(cov_type, clusters)
+        covariance = covariance_for(likelihood.scores, cov_type, clusters)
     errors = np.sqrt(np.abs(covariance.joint().diagonal()[likelihood.scores.n_basis :]))
     compared = estimator.parameters.mask("regressors", "errors") & (errors > 0)
     gaps = np.abs(root.psi - likelihood.estimate.psi)[compared] / errors[compared]
@@ -95,8 +94,8 @@ def _known_bias(likelihood: LiveFit) -> str:
 
 
 def _is_strong(instrumented: LiveFit) -> bool:
-    estimator = cast(InstrumentalVariables, instrumented.estimator)
-    statistics = [row[0] for row in strengths(estimator).values()]
+    estimator = instrumented.estimator
+    statistics = [row[0] for row in (estimator.first_stage() or {}).values()]
     is_stable = estimator.outcome.contains(instrumented.estimate.outcome)
     return is_stable and min(statistics, default=0) >= WEAK
 

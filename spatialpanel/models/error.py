@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_choice, check_flags
 from spatialpanel._progress import shown
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
-from spatialpanel.models.options import EFFECTS, FLAG, structure_of
+from spatialpanel.models.options import EFFECTS, structure_of
 from spatialpanel.parts.outcome import OutcomeFilter
 
 
@@ -32,6 +32,7 @@ class SpatialError(PanelModel):
     error_w : weights, optional
         Other weights than ``w`` for the spatial errors.
     {factors}
+    {absorb}
     {instruments}
 
     References
@@ -74,11 +75,11 @@ class SpatialError(PanelModel):
         durbin_w: Any = None,
         error_w: Any = None,
         event: Any = None,
+        absorb: Any = None,
     ) -> None:
         check_choice(
             "effects", "fixed" if effects is None else effects, (*EFFECTS, "random-spatial")
         )
-        check_choice("spatial", spatial, FLAG)
-        check_choice("serial", serial, FLAG)
+        check_flags(spatial=spatial, serial=serial)
         structure = structure_of(OutcomeFilter(), effects, False, spatial, serial, factors=factors)
         super().__init__(structure, locals())

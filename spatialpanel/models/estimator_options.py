@@ -2,41 +2,51 @@
 
 from typing import Any
 
-from spatialpanel._checks import check_choice, listing
+from spatialpanel._checks import listing
 from spatialpanel.curves.smoothers.smoother import Smoother
-from spatialpanel.estimators.base import Refusals
+from spatialpanel.estimators.base import Estimator, Refusals
 from spatialpanel.estimators.gmm.options import GMM
-from spatialpanel.fitting.live_fit import ESTIMATORS
+from spatialpanel.estimators.gmm.panel_gmm import PanelGMM
+from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
+from spatialpanel.fitting.live_fit import estimator_class
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import Layout
 
 
-def chosen_estimator(
-    name: Any, design: Design, iv_options: dict[str, Any]
-) -> tuple[str, dict[str, Any]]:
-    """The estimator's name, which by default follows from the model, and its own arguments."""
-    layout, own = design.layout, name.state() if isinstance(name, GMM) else None
-    if name is None:
-        name = "gmm" if layout.predetermined else "iv" if layout.has_instruments else "ml"
-    name = "gmm" if own else name
-    check_choice("estimator", name, ESTIMATORS)
-    if name != "gmm" and layout.predetermined:
+def kind_of(estimator: str | GMM | None, layout: Layout) -> type[Estimator] | None:
+    """The estimator that is named or that the model calls for; None if the data are to choose."""
+    if isinstance(estimator, GMM) or (estimator is None and layout.predetermined):
+        return PanelGMM
+    if estimator is None:
+        return InstrumentalVariables if layout.has_instruments else None
+    return estimator_class(estimator)
+
+
+def own_arguments(
+    kind: type[Estimator], estimator: str | GMM | None, layout: Layout, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """The estimator's own arguments, once it is known to take the model's kinds of regressors."""
+    if layout.predetermined and "predetermined" not in kind.takes:
         raise ValueError(
-            f"estimator={name!r} removes each entity's mean, which ties a predetermined regressor "
-            "to the errors. Use estimator=sp.GMM()."
+            f"estimator={kind.key!r} removes each entity's mean, which ties a predetermined "
+            "regressor to the errors. Use estimator=sp.GMM()."
         )
-    if name not in ("iv", "gmm") and layout.has_instruments:
+    if layout.has_instruments and "instruments" not in kind.takes:
         raise ValueError(
-            f"estimator={name!r} takes every regressor as exogenous, and has no use for "
+            f"estimator={kind.key!r} takes every regressor as exogenous, and has no use for "
             "instruments. Use estimator='iv', or leave out endogenous= and instruments=."
         )
-    if name != "iv" and (given := [key for key, value in iv_options.items() if value is not None]):
-        advice = " sp.GMM(...) has its own options." * (name == "gmm")
-        raise ValueError(f"{listing(given)} belongs to estimator='iv', not to {name!r}.{advice}")
-    return name, (own or GMM().state()) if name == "gmm" else iv_options
+    given = {name: value for name, value in settings.items() if value is not None}
+    if strangers := [name for name in given if name not in kind.keywords]:
+        advice = " sp.GMM(...) has its own options." if kind is PanelGMM else ""
+        raise ValueError(
+            f"{listing(strangers)} belongs to estimator='iv', not to {kind.key!r}.{advice}"
+        )
+    return estimator.state() if isinstance(estimator, GMM) else given
 
 
 def refusal_of(
-    name: str, design: Design, smoother: Smoother | None, cov_type: str, corrected: bool
+    kind: type[Estimator], design: Design, smoother: Smoother | None, cov_type: str, corrected: bool
 ) -> str:
     """Why the estimator cannot take this model or covariance; empty if it can."""
     needs_likelihood: Refusals = [
@@ -46,10 +56,11 @@ def refusal_of(
             design.layout.structure.errors.needs_consecutive,
             "serial=True. Leave it out: the default covariance allows for serial correlation",
         ),
+        (not design.layout.structure.response.is_linear, "this response. Leave out estimator="),
         (cov_type == "oim", "cov_type='oim', which belongs to the likelihood"),
     ]
-    refusals = [] if name == "ml" else needs_likelihood
-    for applies, what in refusals + ESTIMATORS[name].refusals(design, cov_type):
+    refusals = [] if kind.is_likelihood else needs_likelihood
+    for applies, what in refusals + kind.refusals(design, cov_type):
         if applies:
-            return f"estimator={name!r} is not available for {what}."
+            return f"estimator={kind.key!r} is not available for {what}."
     return ""

@@ -10,6 +10,7 @@ from spatialpanel.estimators.gmm.levels import lasting_columns
 from spatialpanel.estimators.identification import check_identified
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import with_lags_last
+from spatialpanel.parts.absorbed import TIME_DUMMIES
 from spatialpanel.regression.error_solvers import fixed_effects
 from spatialpanel.regression.projection import FixedEffects
 
@@ -24,7 +25,7 @@ def identified(design: Design, has_steps: bool) -> tuple[Design, Design | None]:
     levels = replace(levels, layout=replace(levels.layout, notes=within.notes))
     try:
         own = design.keeping(lasting)
-        _check(own, FixedEffects(design.sample.observed, False, True), False)
+        _check(own, FixedEffects(design.sample.observed, [TIME_DUMMIES]), False)
     except ValueError:
         return _within(design, fixed, has_steps), None
     with suppress(ValueError):  # unless the user wrote one of them as a term of its own

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_choice, check_flags
 from spatialpanel._progress import shown
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
@@ -45,6 +45,7 @@ class SpatialLag(PanelModel):
     error_w : weights, optional
         Other weights than ``w`` for the spatial errors.
     {factors}
+    {absorb}
     {instruments}
     predetermined : str or list of str, optional
         The regressors that answer past errors but not the current one. They need :class:`GMM`.
@@ -98,11 +99,11 @@ class SpatialLag(PanelModel):
         lags: int = 1,
         serial: bool = False,
         predetermined: Any = None,
+        absorb: Any = None,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
-        check_choice("spatial_error", spatial_error, FLAG)
-        check_choice("serial", serial, FLAG)
+        check_flags(spatial_error=spatial_error, serial=serial)
         structure = structure_of(
             self._outcome_filter, effects, dynamic, spatial_error, serial, factors, lags
         )

@@ -30,6 +30,7 @@ class MESS(PanelModel):
     extra_w : mapping from names to weights, optional
         Further lags of the outcome, whose parameters are called ``alpha.name``.
     {factors}
+    {absorb}
 
     References
     ----------
@@ -66,6 +67,7 @@ class MESS(PanelModel):
         extra_w: Any = None,
         durbin_w: Any = None,
         event: Any = None,
+        absorb: Any = None,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         structure = structure_of(ExponentialFilter(), effects, factors=factors)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from spatialpanel._checks import Array, check_choice, held_back, warn
+from spatialpanel._checks import Array, check_choice, check_flags, held_back, warn
 from spatialpanel._progress import counted, shown
 from spatialpanel.diagnostics.persistence import SerialErrors, times_of
 from spatialpanel.estimators.qml.marginal_likelihood import MODELS, Evidence
@@ -16,6 +16,7 @@ from spatialpanel.models.lag import SpatialLag
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.formulas.scope import caller_scope
+from spatialpanel.parts.absorbed import Nuisance
 from spatialpanel.parts.effects import Effects
 from spatialpanel.regression.error_solvers import fixed_effects
 from spatialpanel.regression.projection import FixedEffects, flat, orthonormal
@@ -68,7 +69,7 @@ def model_probabilities(
     """
     check_choice("effects", effects, (None, "fixed", "time", "twoway", "pooled"))
     check_choice("prior", prior, ("g", "flat"))
-    check_choice("persistence", persistence, (False, True))
+    check_flags(persistence=persistence)
     if (w is None) == (candidates is None):
         raise TypeError("Pass either candidates={'name': weights, ...} or w=, but not both.")
     candidates = check_candidates({"w": w} if candidates is None else candidates)
@@ -123,7 +124,7 @@ def _zellner(design: Design) -> Evidence:
     kept = np.array([source != (layout.intercept, False) for source in layout.exog], bool)
     if not kept.all():
         ones = sparse.csr_array(1.0 * sample.observed.reshape(-1, 1))
-        fixed = FixedEffects(sample.observed, extra=ones)
+        fixed = FixedEffects(sample.observed, [Nuisance(ones)])
     lags = layout.structure.dynamics.columns(sample, sample.y)
     columns = np.concatenate([sample.exog[:, :, kept], lags, sample.y[:, :, None]], axis=2)
     is_lag = np.append(

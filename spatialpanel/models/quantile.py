@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_choice, check_flags
 from spatialpanel._progress import shown
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
-from spatialpanel.models.options import FLAG, structure_of
+from spatialpanel.models.options import structure_of
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.results.quantile_results import QuantileResults
 
@@ -72,6 +72,6 @@ class SpatialQuantile(PanelModel):
         event: Any = None,
     ) -> None:
         check_choice("effects", effects, ("location-scale",))
-        check_choice("dynamic", dynamic, FLAG)
+        check_flags(dynamic=dynamic)
         structure = structure_of(LagFilter(), effects, dynamic)
         super().__init__(structure, locals())

@@ -12,13 +12,16 @@ import pandas as pd
 
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.curves.smoothers.smoother import Smoother
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.gmm.options import GMM
-from spatialpanel.fitting.live_fit import ESTIMATORS, FitOptions, LiveFit
+from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
+from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
+from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.inference.covariance_types import covariance_options, default_cov_type
 from spatialpanel.inference.resampling import METHODS
 from spatialpanel.inference.spatial import has_map
 from spatialpanel.models.default_estimator import chosen_fit, refuse_uncorrected_lags
-from spatialpanel.models.estimator_options import chosen_estimator, refusal_of
+from spatialpanel.models.estimator_options import kind_of, own_arguments, refusal_of
 from spatialpanel.panel.call import Held
 from spatialpanel.panel.design import Design
 
@@ -72,24 +75,23 @@ class Request:
                     return held
             estimator = None
         live = self._by(estimator, settings)
-        if estimator is not None or live.options.estimator != "ml" or not self.options.corrected:
+        if kind_of(estimator, self.design.layout) or not self.options.corrected:
             return live
         refuse_uncorrected_lags(self.design)
-        if self._refusal("robust"):
+        if self._refusal(MEstimator):
             return live
         return chosen_fit(live, lambda: self._by("iv", settings))
 
-    def _refusal(self, name: str) -> str:
+    def _refusal(self, kind: type[Estimator]) -> str:
         cov_type = self.options.cov_type if self.bootstrap is None else "bootstrap"
-        return refusal_of(name, self.design, self.smoother, cov_type, self.options.corrected)
+        return refusal_of(kind, self.design, self.smoother, cov_type, self.options.corrected)
 
     def _by(self, estimator: str | GMM | None, settings: dict[str, Any]) -> LiveFit:
-        name, settings = chosen_estimator(estimator, self.design, settings)
-        if refusal := self._refusal(name):
+        kind = kind_of(estimator, self.design.layout) or QuasiLikelihood
+        settings = own_arguments(kind, estimator, self.design.layout, settings)
+        if refusal := self._refusal(kind):
             raise ValueError(refusal)
         options = self.options
-        settings = ESTIMATORS[name].read(
-            settings, self.design, options.cov_type, options.cov_options
-        )
-        options = replace(options, estimator=name, estimator_options=settings)
+        settings = kind.read(settings, self.design, options.cov_type, options.cov_options)
+        options = replace(options, estimator=kind.key, estimator_options=settings)
         return LiveFit(self.design, self.smoother, options)

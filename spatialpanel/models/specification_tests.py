@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import check_choice, held_back, listing, warn
+from spatialpanel._checks import check_flags, held_back, listing, warn
 from spatialpanel._progress import shown
 from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
 from spatialpanel.diagnostics.fit_covariance import covariance_kind
@@ -20,6 +20,7 @@ from spatialpanel.models.lag import SpatialLag
 from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.layout import source_names
+from spatialpanel.parts.effects import Effects
 from spatialpanel.regression.projection import FixedEffects, independent_columns, unit_columns
 
 Row = tuple[float, float, float]  # the statistic, the p-value and the df, as a test unpacks
@@ -82,7 +83,7 @@ def specification_tests(
     model. Each kind of effect is tested beside the other kind, if ``effects`` has that.
     """
     scope = caller_scope(options.pop("eval_env", 0))
-    check_choice("bsk", bsk, (False, True))
+    check_flags(bsk=bsk)
     has_curves = any(options.get(name) is not None for name in ("varying", "smooth"))
     durbin = options.pop("durbin", str(formula).partition("~")[2] if has_curves else True)
     if durbin is False:
@@ -210,7 +211,7 @@ class _Candidates:
             self._formula, self._data, effects="pooled", **self._options
         )
         sample, layout = pooled._live().design.sample, pooled._layout
-        fixed = FixedEffects(sample.observed, *_DUMMIES[effects])
+        fixed = FixedEffects(sample.observed, Effects.members[effects].dummies)
         kept = independent_columns(unit_columns(sample.exog, fixed))
         names = np.compress(~kept, source_names(layout.exog)).tolist()
         return [name for name in names if name != layout.intercept]
@@ -236,7 +237,8 @@ class _Candidates:
         if any(lagged for _, lagged in layout.varying):
             raise ValueError("Some Durbin terms are curves: test those with curve_summary().")
         restrictions = [
-            f"W.{name}" + f" + rho * {name}" * (common_factor and (name, False) in layout.exog)
+            f"W.{name}"
+            + (f" + rho * {name}" if common_factor and (name, False) in layout.exog else "")
             for name, lagged in layout.exog
             if lagged
         ]

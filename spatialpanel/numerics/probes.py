@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel._random import random_signs
+from spatialpanel._random import probe_rng, random_signs
 from spatialpanel.numerics.deflation import dominant_subspace
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix
 
@@ -41,7 +41,7 @@ def dominant_directions(matrix: SpatialMatrix) -> Array:
     """The dominant subspace of W + W'. With many neighbours, it carries most of a trace."""
     if not matrix.has_many_links or matrix.size < 2 * _DEFLATED:
         return np.zeros((matrix.size, 0))
-    start = np.random.default_rng(0).standard_normal((matrix.size, _DEFLATED))
+    start = probe_rng().standard_normal((matrix.size, _DEFLATED))
     return dominant_subspace(lambda x: matrix.times(x) + matrix.times(x, True), start, 4)[0]
 
 

@@ -68,7 +68,7 @@ def quadratic_traces(
     """
     size = shape[0] * shape[1]
     # The periods that get unit vectors, each with the number of periods that it stands for.
-    periods = [(0, n_periods), *[(n_periods, 1)] * (shape[1] > n_periods)]
+    periods = [(0, n_periods), *([(n_periods, 1)] if shape[1] > n_periods else [])]
     if not exchangeable:
         periods = [(period, 1) for period in range(shape[1])]
     n_vectors = shape[0] * len(periods)
@@ -151,7 +151,7 @@ def _sweeps_needed(
 ) -> float:
     """How many contrasts each column would need for traces of this size, judged from a few."""
     some = basis[:, :: max(1, basis.shape[1] // _LEAST_PROBES)]
-    contrasts = _contrasts(np.random.default_rng(1), shape[1], n_periods, 2 * some.shape[1])
+    contrasts = _contrasts(probe_rng(1), shape[1], n_periods, 2 * some.shape[1])
     products = _probed(forms, np.tile(some, 2), contrasts)[0]
     one, other = np.split(np.diagonal(products, axis1=1, axis2=2), 2)
     spread = np.square(one - other).mean(axis=0) / 2 * basis.shape[1]
@@ -162,7 +162,7 @@ def _swept(
     forms: Forms, shape: tuple[int, int], n_periods: int, basis: Array, besides: Array | float
 ) -> Traces | None:
     """The same from random contrasts in time; None if each period's own probes would cost less."""
-    rng, count = np.random.default_rng(0), basis.shape[1]
+    rng, count = probe_rng(), basis.shape[1]
     lasting = np.eye(shape[1], 1 + shape[1] - n_periods, 1 - n_periods)
     lasting[:n_periods, 0] = n_periods**-0.5
 
@@ -201,8 +201,7 @@ class _RandomPart:
     ) -> None:
         self._forms, self._shape, self._basis, self._guesses = forms, shape, basis, guesses
         is_large, self._size = shape[0] > size_limits().exact_mean_entities, shape[0] * shape[1]
-        # Only a large panel's narrow batches could line up with a map drawn from a plain seed.
-        self._rng = probe_rng() if is_large else np.random.default_rng(0)
+        self._rng = probe_rng()
         self._batch = 2 * min(16, max(1, _CHUNK_ENTRIES // (2 * self._size)))
         # On a large map the fewest probes are often enough, and their error tells how many more.
         self._fewest = min(self._batch, _LEAST_PROBES) if is_large else self._batch

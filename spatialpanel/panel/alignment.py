@@ -12,6 +12,7 @@ from spatialpanel._checks import Array, listing, plain
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.panel.roster import Roster
+from spatialpanel.panel.time.periods import Periods
 from spatialpanel.weights import Weights
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.sources import check_distinct
@@ -184,9 +185,29 @@ def _describe(aligned: list[Weights], labelled: bool, entities: pd.Index) -> str
         *([f"{len(aligned)} matrices that change over time"] if len(aligned) > 1 else []),
         " or ".join(dict.fromkeys(weights.normalization for weights in aligned)),
         f"{neighbours:.1f} neighbours on average",
-        *([f"{islands:,} island{'s' * (islands > 1)}"] if islands else []),
+        *([f"{islands:,} island{'s' if islands > 1 else ''}"] if islands else []),
         "matched by label"
         if labelled
         else f"unlabelled, so taken to follow the sorted entities {listing(entities, 3)}",
     ]
     return "; ".join(parts)
+
+
+def weights_by_period(w: Any, periods: Periods, positions: Array, labels: Any) -> list[Any]:
+    """The user's weights for the periods at ``positions`` on the scale of ``periods``."""
+    if not changes_over_time(w):
+        return [w] * len(positions)
+    try:
+        given = periods.locate(list(w))
+    except ValueError as error:
+        raise ValueError(
+            f"The keys of w, such as {listing(w, 3)}, must be periods like {listing(labels, 3)}."
+        ) from error
+    matches = np.abs(positions[:, None] - given) < 1e-6 * periods.step
+    if (matches.sum(axis=1) != 1).any():
+        raise ValueError(
+            "w must hold one set of weights for each period, but does not for "
+            f"{listing(labels[matches.sum(axis=1) != 1])}."
+        )
+    sources = list(w.values())
+    return [sources[position] for position in matches.argmax(axis=1)]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel._frames import to_pandas
+from spatialpanel.panel.absorbed import AbsorbedTerm
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.formulas.scope import Scope, snapshot
 from spatialpanel.panel.formulas.subset import Subset
@@ -149,6 +150,8 @@ def _labels(options: Mapping[str, Any]) -> list[Any]:
 def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
+    elif isinstance(value, AbsorbedTerm):
+        yield from value.variables
     elif isinstance(value, (Mapping, list, tuple)) and len(value) < 1000:
         for item in [*value, *value.values()] if isinstance(value, Mapping) else value:
             yield from _texts(item)

@@ -11,17 +11,8 @@ from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.layout import Rows
 from spatialpanel.panel.new_data import NewData
 
-_BY_PERIOD = (
-    "y",
-    "exog",
-    "varying",
-    "by",
-    "observed",
-    "unknown",
-    "absent",
-    "unknown_lag",
-    "instruments",
-)
+_BY_PERIOD = ["y", "exog", "varying", "by", "observed", "unknown", "absent", "unknown_lag"]
+_BY_PERIOD += ["instruments", "weights"]
 
 
 def first_periods(design: Design, count: int) -> Design:
@@ -36,6 +27,7 @@ def first_periods(design: Design, count: int) -> Design:
     grids = {name: None if grid is None else grid[:, kept] for name, grid in grids.items()}
     spare = np.nonzero(~(sample.unknown | sample.absent | sample.observed))[1] < count
     unused = sample.unused[spare] if sample.unused is not None and spare.any() else None
+    grids["absorbed"] = tuple(one.periods(kept) for one in sample.absorbed)
     earlier = replace(sample, **grids, w=sample.w.periods(kept), unused=unused)
     layout = replace(
         layout,
@@ -72,6 +64,7 @@ def next_periods(design: Design, start: int, count: int) -> NewData:
         counts=layout.periods.counts[places],
         in_sample=np.full(count, -1),
         given=known,
+        absorbed=[one.periods(kept) for one in sample.absorbed],
         unknown=~known & ~sample.absent[:, kept],
         skipped=0,
         w=w,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, check_size, listing, plain
+from spatialpanel._checks import Array, check_flags, check_size, listing, plain
 from spatialpanel._limits import MOST_DUMMY_ENTRIES
 from spatialpanel.panel.adoption import Treatment
 from spatialpanel.panel.index import PanelIndex
@@ -38,8 +38,7 @@ class Event:
     cohorts: bool = True
 
     def __post_init__(self) -> None:
-        check_choice("leads", self.leads, (False, True))
-        check_choice("cohorts", self.cohorts, (False, True))
+        check_flags(leads=self.leads, cohorts=self.cohorts)
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,7 @@ def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, l
         f"{name} is unknown in the period before the first 1 of "
         f"{listing(index.entities[unsure], 4)}. Their treatment is taken to start with that 1."
     )
-    return np.where((first >= 0) & ~off.any(axis=1), -2, first), [note] * bool(unsure.any())
+    return np.where((first >= 0) & ~off.any(axis=1), -2, first), ([note] if unsure.any() else [])
 
 
 def read_event(
@@ -236,4 +235,4 @@ def new_dummies(
         name: np.where(known, (effect == k) | (lead == k), np.nan)
         for k, name in enumerate(term.names)
     }
-    return columns, [note] * bool(unsure.any())
+    return columns, ([note] if unsure.any() else [])

@@ -1,6 +1,6 @@
 """A model's variables as named columns in the user's row order."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel._frames import to_pandas
+from spatialpanel.panel.absorbed import TermColumns
 from spatialpanel.panel.adoption import Treatment
 from spatialpanel.panel.columns import (
     aligned_with,
@@ -76,6 +77,7 @@ class Inputs:
     rho_levels: pd.Index | None  # if its values are codes of these
     event: Event | None = None  # whose ``treated`` is a variable's name
     written: Written | None = None  # None for arrays
+    absorbed: Sequence[TermColumns] = ()
 
     @cached_property
     def roster(self) -> Roster:
@@ -128,6 +130,7 @@ def from_arrays(
     event: Any = None,
     predetermined: Any = None,
     written: Written | None = None,
+    absorb: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     if durbin_w is not None and (durbin is None or durbin is False):
@@ -243,6 +246,7 @@ def from_arrays(
         levels,
         event,
         written,
+        absorb or (),
     )
 
 
@@ -293,7 +297,7 @@ def _check_index_is_ordered(name: str, column: pd.Series) -> None:
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     if is_text(column):
         refuse_numbers_as_text(name, column)
-        codes = " To smooth over ordered categories, use their .cat.codes." * is_category
+        codes = " To smooth over ordered categories, use their .cat.codes." if is_category else ""
         raise ValueError(
             f"by={name!r} must be numeric, but it holds categories such as "
             f"{listing(column.dropna().unique()[:3])}. {advice}{codes}"

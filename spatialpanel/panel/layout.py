@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.panel.absorbed import TermLevels
 from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
 from spatialpanel.panel.event import EventTerm
@@ -32,7 +33,7 @@ def source_names(sources: list[Source]) -> list[str]:
 
 
 def _prefix(lagged: bool | str) -> str:
-    return f"W.{lagged}." if isinstance(lagged, str) else "W." * lagged
+    return f"W.{lagged}." if isinstance(lagged, str) else ("W." if lagged else "")
 
 
 def centred_curves(sources: list[Source]) -> list[bool]:
@@ -73,6 +74,7 @@ class Layout:
     instruments: tuple[str, ...] = ()  # those from outside the model
     event: EventTerm | None = None
     surfaces: dict[str, Sites] = field(default_factory=dict)  # by the name of their index
+    absorbed: tuple[TermLevels, ...] = ()
 
     @property
     def n_initial(self) -> int:
@@ -106,6 +108,11 @@ class Layout:
     @property
     def has_instruments(self) -> bool:
         return bool(self.endogenous or self.predetermined or self.instruments)
+
+    @property
+    def effects_text(self) -> str:
+        """The option's value, and any further terms."""
+        return ", ".join([self.structure.effects.key, *(one.term.title for one in self.absorbed)])
 
     @property
     def uses_weights(self) -> bool:

@@ -1,6 +1,6 @@
 """Put new rows on the grid of a fitted model's entities."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -10,10 +10,10 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.panel.absorbed import on_calendar
 from spatialpanel.panel.adoption import in_other_periods, never_treated
-from spatialpanel.panel.alignment import PanelWeights, align, operator_of
+from spatialpanel.panel.alignment import PanelWeights, align, operator_of, weights_by_period
 from spatialpanel.panel.columns import column_of, refuse_infinite, to_numbers
-from spatialpanel.panel.design import weights_by_period
 from spatialpanel.panel.event import new_dummies
 from spatialpanel.panel.formulas.lags import showing_calls
 from spatialpanel.panel.index import PanelIndex
@@ -24,6 +24,7 @@ from spatialpanel.panel.raw_data import surface_variables
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.terms import regressor_block
 from spatialpanel.panel.time.periods import find_steps
+from spatialpanel.parts.absorbed import Groups
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.parts.sites import Sites
 from spatialpanel.weights.labels import as_labels, label_key, match_labels
@@ -53,6 +54,7 @@ class NewData:
     fitted: Array  # (N,): each entity's place among the fit's, or -1 for a new one
     columns: Mapping[str, Array] = field(default_factory=dict)  # (N, H), before any spatial lag
     points: Mapping[str, Array] = field(default_factory=dict)  # (N, H, d), of each surface
+    absorbed: Sequence[Groups] = ()
 
     def of_entities(self, values: Array) -> Array:
         """From the fit's entities, along the first axis, to these. A new one gets zero."""
@@ -163,7 +165,32 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         fitted,
         grids,
         points,
+        _absorbed(layout, data, index, labelled, counts, skipped, given),
     )
+
+
+def _absorbed(
+    layout: Layout,
+    data: pd.DataFrame,
+    index: PanelIndex,
+    entities: pd.Index,
+    counts: Array,
+    skipped: int,
+    given: Array,
+) -> list[Groups]:
+    """The further effects of the new rows. A level that the fit has not seen is refused."""
+    times, found = counts[index.time_codes], []
+    keys = {layout.entity_name: entities.to_numpy(), layout.time_name: times}
+    for one in layout.absorbed:
+        rows = on_calendar(one.term.table(data), keys)
+        groups = one.groups(rows, times, index.cells, (len(given), len(counts)))
+        found.append(groups.periods(slice(skipped, None)))
+        if (unseen := given & (found[-1].codes < 0)).any():
+            raise ValueError(
+                f"The fit has no {one.term.title} effect for "
+                f"{index.describe(np.pad(unseen, ((0, 0), (skipped, 0))))}."
+            )
+    return found
 
 
 @showing_calls
@@ -375,7 +402,6 @@ def _fill(
     warn(
         f"new_data lacks values for {index.describe(np.pad(lacking, ((0, 0), (skipped, 0))))}. For "
         "their neighbours' predictions, each takes its entity's means over the other periods."
-        + f" {cause}"
-        * bool(cause)
+        + (f" {cause}" if cause else "")
     )
     grids.update({name: with_entity_means(grid, given, lacking) for name, grid in grids.items()})

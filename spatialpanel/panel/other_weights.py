@@ -47,7 +47,7 @@ def _is_named(w: Any, periods: Periods) -> bool:
 def option_of(role: str) -> str:
     """A role as the user wrote it."""
     kind, _, name = role.partition(":")
-    return {"lag": "extra"}.get(kind, kind) + "_w" + f"[{name!r}]" * bool(name)
+    return {"lag": "extra"}.get(kind, kind) + "_w" + (f"[{name!r}]" if name else "")
 
 
 def warnings_about_likeness(w: PanelOperator) -> list[str]:

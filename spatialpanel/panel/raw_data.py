@@ -36,6 +36,7 @@ class RawData:
             }
         if inputs.event is not None:
             columns.setdefault(inputs.event.treated, columns.pop(f"event({inputs.event.treated})"))
+        columns |= {k: v.array for one in inputs.absorbed for k, v in one.table.items()}
         keys = {str(key.name): key.array.copy() for key in (inputs.entity, inputs.time)}
         written = inputs.written
         return (
@@ -46,9 +47,10 @@ class RawData:
         """The entity, the period and the variables, in the rows of the fit's entities."""
         keys, frame = [layout.entity_name, layout.time_name], self.frame
         own = set() if frame is None else {*frame.columns, *frame.index.names} - set(keys)
+        absorbed = [name for one in layout.absorbed for name in one.term.variables]
         columns = {
             name: column_of(frame, name, "The model").array if name in own else self.others[name]
-            for name in dict.fromkeys([*keys, *columns_read(layout)])
+            for name in dict.fromkeys([*keys, *columns_read(layout), *absorbed])
         }
         table = pd.DataFrame(columns).dropna(subset=keys)
         codes, distinct = table[keys[0]].factorize()

@@ -8,7 +8,7 @@ from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.inputs import INTERCEPT, ONES, Inputs
 from spatialpanel.panel.layout import Source, source_names
-from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.normalize import rows_sum_to_one
 
@@ -31,13 +31,17 @@ def choose_terms(
     known: Array,
     w: PanelOperator,
     structure: Structure,
+    has_levels: bool,
 ) -> Terms:
-    """Any other collinearity is left for the check of identification to name."""
+    """Any other collinearity is left for the check of identification to name.
+
+    ``has_levels`` says whether further absorbed terms span a constant.
+    """
     ones = [name for name, grid in grids.items() if (grid[known] == 1).all()]
     ones = [name for name in ones if name.casefold() in ("intercept", "const", "constant")] or ones
     exog, notes = list(inputs.exog), []
     curves = [(name, k) for k, group in enumerate(inputs.curves) for name in group.terms]
-    if structure.effects.dummies or any(name in ones for name, _ in curves):
+    if structure.effects.dummies or has_levels or any(name in ones for name, _ in curves):
         exog = [name for name in exog if name not in ones]
     absorbed: list[str] = []
     plain = [name for name in exog if not (inputs.event and name.startswith("event("))]

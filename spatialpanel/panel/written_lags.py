@@ -108,3 +108,8 @@ def _fits(past: Array, columns: Array) -> Array:
 def _trimmed(weights: Array) -> Array:
     weights = weights * (np.abs(weights) > _EXACT * np.abs(weights).max(axis=0))
     return weights[: np.flatnonzero(weights.any(axis=1))[-1] + 1]
+
+
+def has_lags(design: Design) -> bool:
+    """Whether the outcome's past is in the model, by an option or as regressors."""
+    return bool(design.layout.n_initial or written_lags(design))

@@ -205,7 +205,10 @@ class Dynamics(Part):
         return _unit_weights(self.initial_periods, 1 + self.lags_neighbours)
 
     def names(self, outcome: str) -> list[str]:
-        return [f"{'W.' * side}L{back + 1 if back else ''}.{outcome}" for back, side in self.places]
+        return [
+            f"{'W.' if side else ''}L{back + 1 if back else ''}.{outcome}"
+            for back, side in self.places
+        ]
 
     def system(self, outcome: OutcomeFilter, values: Array, lags: Array) -> System:
         return System(outcome, values, lags)

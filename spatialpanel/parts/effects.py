@@ -7,31 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.parts.absorbed import ENTITY_DUMMIES, TIME_DUMMIES, Dummies
 from spatialpanel.parts.part import Part
-from spatialpanel.parts.sample import Sample, is_constant_along
-
-
-@dataclass(frozen=True)
-class Dummies:
-    """A dummy for each entity or for each period."""
-
-    word: str
-    axis: int  # the axis of (N, T) along which each dummy is constant
-    absorbed: str  # what to say of a regressor that they span
-
-
-ENTITY_DUMMIES = Dummies(
-    "entity",
-    1,
-    "is time-invariant (it does not vary over time within any entity), so the fixed effects "
-    "absorb it. Drop it, or use effects='random'.",
-)
-TIME_DUMMIES = Dummies(
-    "time",
-    0,
-    "is the same for all entities in each period, so it is collinear with the time effects, which "
-    "absorb it. Drop it, or use effects='fixed'.",
-)
+from spatialpanel.parts.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -82,13 +60,6 @@ class Effects(Part):
 
     def refuse_idle(self, entities: Any) -> None:
         """Raise if these effects cannot do without an equation for each of the ``entities``."""
-
-    def why_absorbed(self, column: Array, observed: Array) -> str:
-        """The end of a sentence about a regressor (N, T) of which the dummies leave nothing."""
-        for dummies in self.dummies:
-            if is_constant_along(column, observed, dummies.axis):
-                return dummies.absorbed
-        return "is collinear with the effects, which absorb it. Drop it."
 
     # The variance parameters. Inside the estimators they are in units of the errors' variance.
 

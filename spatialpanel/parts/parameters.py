@@ -25,6 +25,7 @@ class Parameters:
         places = [self._ends[block][0] + k for block in on_basis for k in range(on_basis[block])]
         self.on_basis = np.array(places, int)
         self.shown = ~np.isin(np.arange(start), self.on_basis)
+        self.shown[self.span("variance")] = list(map(bool, blocks["variance"]))
 
     def __len__(self) -> int:
         return len(self.names)

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from spatialpanel._checks import Array, listing
+from spatialpanel.parts.absorbed import entity_means, is_constant_along
 from spatialpanel.parts.effects import Effects, FittedEffects
-from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.parts.sample import Sample
 
 _SHORT_PANEL = 10
 
@@ -58,8 +59,7 @@ class RandomEffects(Effects):
     def fitted(
         self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array
     ) -> FittedEffects:
-        counts = np.maximum(sample.observed.sum(axis=1), 1)
-        return replace(found, entity=(lasting * sample.observed).sum(axis=1) / counts)
+        return replace(found, entity=entity_means(lasting, sample.observed))
 
 
 class FilteredEffects(RandomEffects):
@@ -138,7 +138,7 @@ class LocationScaleEffects(Effects):
 
     def mean_residuals(self, left: Array, observed: Array) -> Array:
         """Equation (3.11) of the paper."""
-        return (left.sum(axis=1).T / np.maximum(observed.sum(axis=1), 1)).T
+        return entity_means(left, observed)
 
     def fitted(
         self, found: FittedEffects, lasting: Array, means: Any, sample: Sample, coefs: Array

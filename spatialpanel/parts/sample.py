@@ -10,10 +10,8 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.parts.absorbed import Groups, entity_means
 from spatialpanel.parts.sites import Sites
-
-# A few roundings in single precision, as in a ratio of two of Stata's float columns.
-SINGLE_ROUNDING, NEGLIGIBLE = 5e-7, 1e-4
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,8 @@ class Sample:
     unused: Array | None = None
     sites: tuple[Sites | None, ...] = ()  # for each curve, if any is a surface
     event_places: tuple[int, ...] = ()  # in ``exog``, of an event's dummies and their lags
+    absorbed: tuple[Groups, ...] = ()  # beside the effects' dummies
+    weights: Array | None = None  # (N, T): the precisions of the innovations, if they differ
 
     def known_regressors(self) -> tuple[Array, Array, Array, Array]:
         """exog, varying and by with the ``unused`` cells put back, and the cells they cover."""
@@ -106,20 +106,6 @@ class Sample:
         return replace(fewer, by=self.by[:, :, kept], sites=tuple(compress(self.sites, kept)))
 
 
-def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
-    """Whether (N, T) values are the same across entities (axis 0) or over time (axis 1).
-
-    Differences that single precision could have caused count for nothing, provided that they are
-    also negligible beside the differences along the other axis.
-    """
-    highest = np.where(observed, values, -np.inf).max(axis=axis)
-    lowest = np.where(observed, values, np.inf).min(axis=axis)
-    size = np.abs(values).max()
-    rounding = min(SINGLE_ROUNDING * size, NEGLIGIBLE * (highest.max() - lowest.min()))
-    return bool((highest - lowest <= max(1e-12 * size, rounding)).all())
-
-
 def with_entity_means(values: Array, known: Array, lacking: Array) -> Array:
     """(N, T) values in which each ``lacking`` cell has the mean of its entity's known ones."""
-    means = (values * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    return np.where(lacking, means[:, None], values)
+    return np.where(lacking, entity_means(values, known)[:, None], values)

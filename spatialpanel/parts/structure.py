@@ -10,6 +10,7 @@ from spatialpanel.parts.factors import Factors
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.part import Part
+from spatialpanel.parts.response import Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +22,11 @@ class Structure:
     dynamics: Dynamics = field(default_factory=Dynamics)
     errors: ErrorStructure = field(default_factory=ErrorStructure)
     factors: Factors = field(default_factory=Factors)
+    response: Response = field(default_factory=Response)
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.factors, self.dynamics, self.outcome, self.errors, self.effects
+        return self.factors, self.dynamics, self.outcome, self.errors, self.effects, self.response
 
     @property
     def is_spatial(self) -> bool:
@@ -38,7 +40,8 @@ class Structure:
 
     def describe(self) -> str:
         kind = " and ".join(filter(None, [self.outcome.title, self.errors.title]))
-        return f"{self.dynamics.title} {kind or 'independent errors'}".strip()
+        words = self.response.title, self.dynamics.title, kind or "independent errors"
+        return " ".join(filter(None, words))
 
     def parameters(
         self, regressors: Sequence[str], outcome: str, scale: Sequence[str]
@@ -51,7 +54,7 @@ class Structure:
                 "outcome": self.outcome.names,
                 "errors": self.errors.names,
                 "effects": self.effects.names(scale),
-                "variance": ["sigma2"],
+                "variance": [self.response.dispersion],
             },
             {"outcome": self.outcome.n_basis},
         )

@@ -90,8 +90,11 @@ class QuantileTables:
             raise ValueError(
                 f"{name!r} is not one of the scale covariates {listing(covariates)}."
                 + suggestion(name, covariates)
-                + " The intercept is a quantile of the effects, so it always rises with q."
-                * (name == self._state.layout.scale[0])
+                + (
+                    " The intercept is a quantile of the effects, so it always rises with q."
+                    if name == self._state.layout.scale[0]
+                    else ""
+                )
             )
         held = np.isin(self._state.layout.scale, names)
         found = equality_test(self._stage, held, levels, reps, np.random.default_rng(rng))

@@ -11,10 +11,9 @@ _KINDS = ("fit", "within", "between", "overall")
 
 def rsquared_of(state: FitState) -> dict[str, float]:
     """The four measures. They are NaN if the data were removed by a version that lacked them."""
-    record = state.record
-    if record.rsquared is None and state.live is not None:
-        record.rsquared = dict(zip(_KINDS, _measures(state)))
-    return record.rsquared or dict.fromkeys(_KINDS, np.nan)
+    if state.live is None and "rsquared" not in state.record.derived:
+        return dict.fromkeys(_KINDS, np.nan)
+    return state.derived("rsquared", lambda: dict(zip(_KINDS, _measures(state))))
 
 
 def _measures(state: FitState) -> list[float]:

@@ -34,7 +34,7 @@ def surface_curves(state: FitState) -> list[int]:
 
 def typical_sites(state: FitState, curve: int) -> Array:
     """Those at which a surface takes the ``QUANTILES`` of its values."""
-    if (kept := (state.record.kept or {}).get(f"sites {curve}")) is not None:
+    if (kept := state.record.derived.get(f"sites {curve}")) is not None:
         return kept
     table, sites = stored_table(state), state.layout.surfaces[state.layout.by[curve]]
     codes = np.unique(sites.codes[sites.codes >= 0])

@@ -36,6 +36,11 @@ class Errors(ABC):
         return int(self.fixed.observed.sum()) - self.fixed.count
 
     @property
+    def is_white(self) -> bool:
+        """Whether P is the plain projection off the fixed effects."""
+        return not self.space.size and self.filter.scale is None
+
+    @property
     def exchangeable(self) -> bool:
         """Whether reordering the periods leaves P unchanged."""
         same_filter = self.filter.w.is_constant or not self.filter.spatial
@@ -76,6 +81,7 @@ class ErrorsAt:
         self._filter = errors.filter_at(theta)
         self._filtered, self._one_matrix = errors.filtered_effect, errors.filter.w.is_constant
         self._active = errors.filter.active[:, :, None]
+        self._scale = errors.filter.later_scale  # which a filtered effect does not have
         self.n_periods = errors.filter.w.shape[1]
         self.deviation: Array | None = None
         if errors.random:
@@ -88,7 +94,7 @@ class ErrorsAt:
             return self._filter.colour(own)
         effect = (self.deviation * innovations[:, -1])[:, None] * self._active
         if self._filtered:
-            return self._filter.colour(own + effect)
+            return self._filter.colour(own + self._scale * effect)
         return self._filter.colour(own) + effect
 
     def split(self, innovations: Array) -> tuple[Array, Array]:
@@ -109,7 +115,8 @@ class ErrorsAt:
         own = self._filter.colour(values, transpose=True)
         if self.deviation is None:
             return own
-        effect = self.deviation * entity_sums(own if self._filtered else values * self._active)
+        weights = own * self._scale if self._filtered else values * self._active
+        effect = self.deviation * entity_sums(weights)
         return np.concatenate([own, effect[:, None]], axis=1)
 
     def innovations(self, residuals: Array) -> Array:

@@ -19,6 +19,7 @@ from spatialpanel.regression.stationary import StationaryCovariance
 class ErrorFilter:
     """(F v)(t) = v(t) - lambda W v(t) - phi v(t-1), on the cells that are ``active``.
 
+    Under row weights, each cell's value is then multiplied by its ``scale``, the weight's root.
     Serial errors start in the stationary distribution of the first period's weights.
     """
 
@@ -26,10 +27,19 @@ class ErrorFilter:
     spatial: bool
     serial: bool
     active: Array  # (N, T)
+    scale: Array | None = None
 
     @cached_property
     def stationary(self) -> StationaryCovariance:
-        return StationaryCovariance(self.w.period(0))
+        variances = None if self.scale is None else self.scale[:, 0] ** -2
+        return StationaryCovariance(self.w.period(0), variances)
+
+    @cached_property
+    def later_scale(self) -> Array | float:
+        """The ``scale`` (N, T, 1), but one in a serial first period, whose whitener holds it."""
+        if self.scale is None:
+            return 1.0
+        return np.where(np.arange(self.w.shape[1]) < self.reach, 1, self.scale)[:, :, None]
 
     @cached_property
     def is_complete(self) -> bool:
@@ -46,7 +56,7 @@ class ErrorFilter:
         With ``lazy``, that of W is an operator, which spares a dense W a copy for each period.
         """
         n_entities, n_periods = self.w.shape
-        rows = self.active.astype(float)
+        rows = self.active * (1.0 if self.scale is None else self.scale)
         rows[:, 0] *= not self.serial
         keep = sparse.csr_array(sparse.diags_array(rows.ravel()))
         terms = [keep]
@@ -54,7 +64,7 @@ class ErrorFilter:
             terms.append(aslinearoperator(keep) @ self.w.linear if lazy else keep @ self.w.stacked)
         if self.serial:
             previous = sparse.kron(sparse.eye_array(n_entities), sparse.eye_array(n_periods, k=-1))
-            terms.append(sparse.csr_array(previous))
+            terms.append(keep @ sparse.csr_array(previous))
         return terms
 
     def coefficients(self, spatial: float, serial: float) -> Array:
@@ -68,13 +78,19 @@ class FilterAt:
         self._filter, self._w = error_filter, error_filter.w
         self._spatial, self._serial = spatial, serial
 
+    @property
+    def _first_scale(self) -> Array | float:
+        """One over the first period's deviation (N, 1), if the errors are serial and no more."""
+        scale = self._filter.scale
+        return math.sqrt(1 - self._serial**2) * (1.0 if scale is None else scale[:, :1])
+
     @cached_property
     def _start(self) -> tuple[Any, float]:
         """The first period's whitening matrix, and half the log-determinant of Gamma^-1."""
         first = self._w.period(0)
         if not self._filter.spatial:
-            shrink = math.sqrt(1 - self._serial**2)
-            return shrink * sparse.eye_array(first.size).tocsr(), first.size * math.log(shrink)
+            shrink = np.broadcast_to(self._first_scale, (first.size, 1))[:, 0]
+            return sparse.diags_array(shrink).tocsr(), float(np.log(shrink).sum())
         gamma = self._filter.stationary.gamma(self._spatial, self._serial)
         root = linalg.cholesky(gamma, lower=True, overwrite_a=True, check_finite=False)
         shifted = np.eye(first.size) - self._spatial * first.sparse.toarray()
@@ -93,26 +109,34 @@ class FilterAt:
         """A root of Gamma, or its transpose, times the first period's ``values``."""
         if self._filter.spatial:
             return self._stationary_root(values, transpose)
-        return values / math.sqrt(1 - self._serial**2)
+        return values / self._first_scale
 
     def logdet(self, rough: bool = False) -> float:
         spatial = self._w.logdet(self._spatial, rough)[0] if self._filter.spatial else 0.0
-        return float(spatial + (self._start[1] if self._filter.serial else 0.0))
+        weights = 0.0 if self._filter.scale is None else np.log(self._filter.later_scale).sum()
+        return float(spatial + weights + (self._start[1] if self._filter.serial else 0.0))
 
     def products_from(self, t: int) -> list[tuple[int, float, list[Any]]]:
         """The terms of F'F from period t to t + step: the step, a number, and matrices."""
 
+        def scaled(t: int) -> list[Any]:
+            scale = self._filter.scale
+            return [] if scale is None else [sparse.diags_array(scale[:, t])]
+
         def own(t: int) -> list[Any]:
             if self._filter.serial and t == 0:
                 return [self.first_whitener]
-            return [self._w.period(t).shifted(self._spatial)] if self._filter.spatial else []
+            spatial = [self._w.period(t).shifted(self._spatial)] if self._filter.spatial else []
+            return scaled(t) + spatial
 
-        now, phi = own(t), self._serial
-        found = [(0, 1.0, [matrix.T for matrix in now] + now)]
+        def transposed(t: int) -> list[Any]:
+            return [matrix.T for matrix in own(t)[::-1]]
+
+        found, phi = [(0, 1.0, transposed(t) + own(t))], self._serial
         if self._filter.serial and t > 0:
-            found.append((-1, -phi, now))
+            found.append((-1, -phi, scaled(t) + own(t)))
         if self._filter.serial and t + 1 < self._w.shape[1]:
-            found += [(1, -phi, [matrix.T for matrix in own(t + 1)]), (0, phi**2, [])]
+            found += [(1, -phi, transposed(t + 1) + scaled(t + 1)), (0, phi**2, 2 * scaled(t + 1))]
         return found
 
     def _mask(self, values: Array) -> Array:
@@ -120,6 +144,19 @@ class FilterAt:
 
     def whiten(self, values: Array, transpose: bool = False) -> Array:
         """F values, or F' values."""
+        if self._filter.scale is None:
+            return self._filtered(values, transpose)
+        scale = self._filter.later_scale
+        return self._filtered(scale * values, True) if transpose else scale * self._filtered(values)
+
+    def colour(self, values: Array, transpose: bool = False) -> Array:
+        """Undo ``whiten``: C values or C' values, where C C' is the inverse of F'F."""
+        if self._filter.scale is None:
+            return self._solved(values, transpose)
+        scale = self._filter.later_scale
+        return self._solved(values, True) / scale if transpose else self._solved(values / scale)
+
+    def _filtered(self, values: Array, transpose: bool = False) -> Array:
         values = self._mask(values)
         if not (self._filter.spatial or self._filter.serial):
             return values
@@ -134,8 +171,7 @@ class FilterAt:
             result[:, 1:] -= self._serial * values[:, :-1]
         return result
 
-    def colour(self, values: Array, transpose: bool = False) -> Array:
-        """Undo ``whiten``: C values or C' values, where C C' is the inverse of F'F."""
+    def _solved(self, values: Array, transpose: bool = False) -> Array:
         values = self._mask(values)
         if not self._filter.serial:
             return self._w.solve(self._spatial, values, transpose) if self._spatial else values

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from spatialpanel.parts.effects import ENTITY_DUMMIES, TIME_DUMMIES
+from spatialpanel.parts.absorbed import ENTITY_DUMMIES, Nuisance
 from spatialpanel.parts.error_space import ErrorSpace
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
@@ -17,18 +17,17 @@ from spatialpanel.regression.two_way_errors import TimeEffectErrors
 
 def fixed_effects(sample: Sample, structure: Structure) -> FixedEffects:
     """Everything that is projected out of the residuals."""
-    gaps, dummies = _gap_columns(sample, structure), structure.effects.dummies
-    return FixedEffects(sample.observed, ENTITY_DUMMIES in dummies, TIME_DUMMIES in dummies, gaps)
+    terms = (*structure.effects.dummies, *sample.absorbed, *_gap_columns(sample, structure))
+    return FixedEffects(sample.observed, terms, sample.weights)
 
 
-def _gap_columns(sample: Sample, structure: Structure) -> sparse.csr_array | None:
+def _gap_columns(sample: Sample, structure: Structure) -> list[Nuisance]:
     """Each unknown cell's column of W, through which its values reach its neighbours."""
     # An unknown outcome's spatial lag a period later is the same column, a period later.
     cells = sample.unknown if sample.unknown_lag is None else sample.unknown | sample.unknown_lag
     if not (cells.any() and (structure.outcome.names or sample.has_durbin)):
-        return None
-    columns = sparse.hstack([w.columns(cells) for w in sample.w.carriers])
-    return sparse.csr_array(sparse.diags_array(1.0 * sample.observed.ravel()) @ columns)
+        return []
+    return [Nuisance(sparse.hstack([w.columns(cells) for w in sample.w.carriers]))]
 
 
 def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Errors:
@@ -42,20 +41,22 @@ def errors_on(sample: Sample, structure: Structure, fixed: FixedEffects) -> Erro
     active = ~sample.absent if carries else sample.observed
     if serial:
         active = np.ones_like(active)
-    return _solver(space, ErrorFilter(sample.w.for_errors, spatial, serial, active), fixed)
+    scale = None if fixed.weights is None else np.sqrt(np.where(sample.observed, fixed.weights, 1))
+    return _solver(space, ErrorFilter(sample.w.for_errors, spatial, serial, active, scale), fixed)
 
 
 def ignoring_effects(errors: Errors, sample: Sample, structure: Structure) -> tuple[Errors, float]:
     """The errors as the uncorrected likelihood counts them, and a constant to add to it."""
-    if not (structure.effects.dummies or errors.fixed.n_factors):
+    if not (structure.effects.dummies or sample.absorbed or errors.fixed.n_factors):
         return errors, 0.0
     # Serial errors have only the exact likelihood of the differences, so their entity effects
     # always count. Li, Chen and Li (2023) leave out the Jacobian of differencing.
     differenced = errors.filter.serial and errors.fixed.entity
     constant = -float(np.log(np.maximum(sample.observed.sum(axis=1), 1)).sum()) / 2 * differenced
-    if differenced and not errors.fixed.time:
+    if differenced and not (errors.fixed.time or sample.absorbed):
         return errors, constant
-    fewer = FixedEffects(sample.observed, differenced, False, _gap_columns(sample, structure))
+    terms = [*([ENTITY_DUMMIES] if differenced else []), *_gap_columns(sample, structure)]
+    fewer = FixedEffects(sample.observed, terms, sample.weights)
     return _solver(errors.space, errors.filter, fewer), constant
 
 
@@ -64,7 +65,9 @@ def _solver(space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -
     only_entities = fixed.balanced and fixed.entity and not fixed.time
     commuting = only_entities and error_filter.w.is_constant
     kind: type[Errors] = MixedErrors
-    if error_filter.serial:
+    if error_filter.scale is not None:
+        kind = MixedErrors
+    elif error_filter.serial:
         kind = DifferencedErrors if commuting and error_filter.spatial else MixedErrors
     elif error_filter.spatial:
         nothing_to_solve = fixed.is_empty and np.array_equal(error_filter.active, fixed.observed)

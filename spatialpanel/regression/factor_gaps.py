@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
+from spatialpanel.parts.absorbed import Nuisance
 from spatialpanel.regression.projection import FixedEffects, flat
 
 
@@ -24,12 +25,10 @@ class FactorsWithGaps(FixedEffects):
                 ]
             )
         )
-        seen = sparse.diags_array(1.0 * effects.observed.ravel()) @ self._tangents
-        extra = seen if effects.extra is None else sparse.hstack([effects.extra, seen])
-        along, across = map(bool, effects.sides_lost)
-        super().__init__(effects.observed, along, across, sparse.csr_array(extra))
+        super().__init__(
+            effects.observed, (*effects.terms, Nuisance(self._tangents)), effects.weights
+        )
         self.n_factors = factors.shape[1]
-        self.share -= self.n_factors / n_periods
 
     def common(self, fitted: Array) -> Array:
         coefs = np.zeros((self._candidates.shape[1], fitted.shape[2]))

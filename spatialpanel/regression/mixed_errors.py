@@ -15,9 +15,10 @@ from spatialpanel.numerics.banded import BandedPencil, narrow_order
 from spatialpanel.numerics.factorisation import Factor, InverseRoot
 from spatialpanel.numerics.panel_operator import groups_of
 from spatialpanel.numerics.size_limits import size_limits
+from spatialpanel.parts.absorbed import ENTITY_DUMMIES
 from spatialpanel.regression.error_covariance import Errors, Moments
 from spatialpanel.regression.error_filter import FilterAt
-from spatialpanel.regression.projection import dummies, flat
+from spatialpanel.regression.projection import flat
 
 
 class MixedErrors(Errors):
@@ -41,7 +42,7 @@ class MixedErrors(Errors):
         blocks = [self.fixed.columns, sparse.eye_array(active.size, format="csc")[:, hidden]]
         n_fixed = blocks[0].shape[1] + len(hidden)
         if self.random:
-            blocks.append(dummies(active, 0))
+            blocks.append(ENTITY_DUMMIES.columns(active))
         design = sparse.csr_array(sparse.hstack(blocks))
         return design, np.arange(design.shape[1]) >= n_fixed
 
@@ -90,7 +91,7 @@ class MixedErrors(Errors):
     @cached_property
     def _is_dense(self) -> bool:
         size, first = len(self.design[1]), self.filter.w.period(0)
-        reaches = self.filter.spatial or self.fixed.extra is not None
+        reaches = self.filter.spatial or bool(self.fixed.others)
         fills = (reaches and first.is_dense) or (self.filter.spatial and self.filter.serial)
         is_full = self.fixed.columns.shape[1] > size / 2 and self.fixed.is_dense
         return size <= size_limits().dense_effects or is_full or (fills and size <= 3 * first.size)
@@ -99,7 +100,7 @@ class MixedErrors(Errors):
     def _products(self) -> list[Any]:
         size, pieces = len(self.design[1]), self._pieces
         if not all(map(sparse.issparse, pieces)):
-            if self._is_dense and self.profiles is not None:
+            if self._is_dense and self.filter.scale is None and self.profiles is not None:
                 return self._dense_products(*(own.toarray() for own in self.profiles[:2]))
             pieces = self._pieces_of(self.filter.terms())
         products = [left.T @ right for left, right in product(pieces, repeat=2)]

@@ -1,5 +1,6 @@
 """Fixed effects and other nuisance columns, and the projection that removes them."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any
@@ -10,10 +11,14 @@ from scipy.linalg import lapack
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.roots import lengths, square_roots
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import Columns, Streamed, blocks, by_entity, mixed
+from spatialpanel.parts.absorbed import TWO_WAYS, Absorbed, Groups, columns_of, group_values
 
 MOST_NUISANCE_PAIRS = 100_000_000
+
+_RIDGE = 1e-9
 
 
 def flat(values: Columns) -> Array:
@@ -41,13 +46,6 @@ def entity_sums(values: Array) -> Array:
 
 def _deviations(values: Array) -> Array:
     return values - entity_sums(values)[:, None] / values.shape[1]
-
-
-def dummies(observed: Array, axis: int) -> sparse.csr_array:
-    """A column for each entity (axis 0) or period (axis 1), one on its observed cells."""
-    cells, group = np.flatnonzero(observed), np.nonzero(observed)[axis]
-    shape = (observed.size, observed.shape[axis])
-    return sparse.csr_array((np.ones(len(cells)), (cells, group)), shape)
 
 
 def _independent(gram: sparse.csr_array) -> Array:
@@ -86,8 +84,8 @@ def _beside_few(columns: sparse.csc_array, few: sparse.csc_array) -> Array:
 class FixedEffects:
     """The columns D that are projected out, and the projection M off them.
 
-    D holds entity dummies, time dummies and ``extra`` columns, less any that the others span.
-    M also zeroes the cells that are not observed.
+    D holds the columns of the ``terms``, less any that the others span. M also zeroes the cells
+    that are not observed. It is unweighted: under row ``weights``, ``Errors.purge`` sweeps D out.
     """
 
     n_factors = 0
@@ -95,27 +93,44 @@ class FixedEffects:
     sides: tuple[Array, Array] | None = None
 
     def __init__(
-        self,
-        observed: Array,
-        entity: bool = False,
-        time: bool = False,
-        extra: sparse.csr_array | None = None,
+        self, observed: Array, terms: Sequence[Absorbed] = (), weights: Array | None = None
     ) -> None:
-        self.observed, self.entity, self.time, self.extra = observed, entity, time, extra
+        self.observed, self.weights = observed, weights
+        self.dummies = tuple(term for term in TWO_WAYS if term in terms)
+        self.others = tuple(term for term in terms if term not in TWO_WAYS)
+        self.further = tuple(term for term in self.others if isinstance(term, Groups))
+        self.terms = self.dummies + self.others
+        self.entity, self.time = (term in terms for term in TWO_WAYS)
         self.complete = bool(observed.all())
-        self.balanced = self.complete and extra is None
-        self.is_empty = not (entity or time) and extra is None
-        self.absorbs_constant = entity or time
-        self.sides_lost = int(entity), int(time)  # the directions along time, and across entities
-        if self.balanced and time:
+        self._by_means = self.complete and not self.others
+        # The fast paths need equal weights too.
+        self.balanced = self._by_means and weights is None
+        self.is_empty = not terms
+        self.absorbs_constant = any(term.spans_constant for term in terms)
+        # The directions that the dummies take along time, and across entities.
+        self.sides_lost = int(self.entity), int(self.time)
+        if self.balanced and self.time:
             self.sides = self.constant_sides()
-        # The share of each entity's periods that is left once its mean is removed.
-        self.share = 1 - entity / observed.shape[1]
+
+    def beside(self, *terms: Absorbed) -> "FixedEffects":
+        """The projection off these terms too."""
+        return FixedEffects(self.observed, (*self.terms, *terms), self.weights)
+
+    @cached_property
+    def share(self) -> float:
+        """That of each entity's periods which is left. It multiplies the log-determinant."""
+        (n_entities, n_periods), lost = self.observed.shape, float(self.entity)
+        if self.further:  # each entity may have more columns of its own, such as a trend
+            columns = sparse.csc_array(self.columns)
+            entity, starts = columns.indices // n_periods, columns.indptr[:-1]
+            is_own = np.minimum.reduceat(entity, starts) == np.maximum.reduceat(entity, starts)
+            lost = round(is_own.sum() / n_entities)
+        return 1 - (lost + self.n_factors) / n_periods
 
     @cached_property
     def without_gaps(self) -> "FixedEffects":
         """The dummies alone, in a complete panel."""
-        return FixedEffects(np.ones(self.observed.shape, bool), self.entity, self.time)
+        return FixedEffects(np.ones(self.observed.shape, bool), self.dummies)
 
     def constant_sides(self) -> tuple[Array, Array]:
         """The ``sides`` of the dummies alone."""
@@ -133,7 +148,7 @@ class FixedEffects:
         """Which of the candidate columns are linearly independent."""
         n_entities, n_periods = self.observed.shape
         counts = self.observed.sum(axis=1) if self.entity else np.zeros(0)
-        if self.balanced:
+        if self._by_means:
             times = np.arange(self.entity, n_periods if self.time else 0)
             return np.concatenate([np.arange(len(counts)), len(counts) + times])
         entities, others = self._candidates[:, : len(counts)], self._candidates[:, len(counts) :]
@@ -160,11 +175,7 @@ class FixedEffects:
 
     @cached_property
     def _candidates(self) -> sparse.csc_array:
-        blocks = [dummies(self.observed, axis) for axis in (0, 1) if (self.entity, self.time)[axis]]
-        if self.extra is not None:
-            blocks.append(self.extra)
-        empty = sparse.csr_array((self.observed.size, 0))
-        return sparse.csc_array(sparse.hstack(blocks) if blocks else empty)
+        return columns_of(self.terms, self.observed)
 
     @cached_property
     def columns(self) -> sparse.csr_array:
@@ -200,7 +211,7 @@ class FixedEffects:
             return by_entity(partial(np.add, -means), values)
         if not self.complete:
             values = values * self.observed[:, :, None]
-        if self.balanced:
+        if self._by_means:
             if self.entity:
                 values = _deviations(values)
             return values - values.mean(axis=0) if self.time else values
@@ -209,27 +220,45 @@ class FixedEffects:
         fitted = self.columns @ self.gram.solve(self.columns.T @ flat(values))
         return values - fitted.reshape(values.shape)
 
-    def _spread(self, coefs: Array) -> tuple[Array, Array]:
-        n_entities = self.observed.shape[0] * self.entity
-        n_periods = self.observed.shape[1] * self.time
-        full = np.zeros(self._candidates.shape[1])
-        full[self._kept] = coefs
-        return full[:n_entities], full[n_entities : n_entities + n_periods]
-
     def estimates(self, values: Array) -> tuple[Array, Array]:
         """The entity and the time effects in ``values`` (N, T); empty where there are none.
 
         Under two-way effects the time effects sum to zero.
         """
-        if self.balanced:
+        if self.further:
+            own = group_values(self.further, self.group_effects(values[:, :, None]))
+            return self._without_groups.estimates(values - own[:, :, 0])
+        if self._by_means:
             entity, time = values.mean(axis=1), values.mean(axis=0)
             time = time - self.entity * time.mean()
             return entity[: len(entity) * self.entity], time[: len(time) * self.time]
-        if not self.count:
+        if not (self.count and self.dummies):
             return np.zeros(0), np.zeros(0)
-        entity, time = self._spread(self.gram.solve(self.columns.T @ values.reshape(-1, 1))[:, 0])
+        coefs = np.zeros(self._candidates.shape[1])
+        coefs[self._kept] = self.gram.solve(self.columns.T @ values.reshape(-1, 1))[:, 0]
+        entity, time, _ = np.split(coefs, np.cumsum(np.multiply(values.shape, self.sides_lost)))
         shift = time.mean() if self.entity and self.time else 0.0
         return entity + shift, time - shift
+
+    @cached_property
+    def _without_groups(self) -> "FixedEffects":
+        return FixedEffects(self.observed, [one for one in self.terms if one not in self.further])
+
+    def group_effects(self, values: Array) -> Array:
+        """The coefficients (r, k) of the ``further`` terms in ``values`` (N, T, k).
+
+        They are the least that fit, so entity and time effects keep all that they could hold.
+        """
+        both, factor, count = self._least_norm
+        return factor.solve(both.T @ flat(values))[-count:]
+
+    @cached_property
+    def _least_norm(self) -> tuple[sparse.csc_array, Factor, int]:
+        others, own = self._without_groups.columns, columns_of(self.further, self.observed)
+        both = sparse.csc_array(sparse.hstack([others, own]))
+        gram, sizes = both.T @ both, (own * own).sum(axis=0)
+        ridge = np.pad(_RIDGE * np.where(sizes > 0, sizes, 1), (others.shape[1], 0))
+        return both, Factor(sparse.csr_array(gram + sparse.diags_array(ridge))), own.shape[1]
 
     def common(self, fitted: Array) -> Array:
         """The common factors' part in ``fitted`` (N, T, k), which lies in the span of D."""
@@ -238,19 +267,20 @@ class FixedEffects:
     @cached_property
     def level(self) -> Array:
         """The c for which c'(coefficients on D) is the mean entity plus the mean time effect."""
-        n_entities, n_periods = self.observed.shape
-        shares = np.concatenate(
-            [
-                np.full(n_entities * self.entity, 1 / self.observed.any(axis=1).sum()),
-                np.full(n_periods * self.time, 1 / n_periods),
-                np.zeros(0 if self.extra is None else self.extra.shape[1]),
+        if self.further:  # beside which only the mean over the cells is identified
+            own = [one in (*self.dummies, *self.further) for one in self.terms]
+            means = [
+                one.columns(self.observed).sum(axis=0) * kept for one, kept in zip(self.terms, own)
             ]
-        )
-        return shares[self._kept]
+            return np.concatenate(means)[self._kept] / self.observed.sum()
+        n_entities, n_periods = self.observed.shape
+        shares = [1 / self.observed.any(axis=1).sum()] * n_entities * self.entity
+        shares += [1 / n_periods] * n_periods * self.time
+        return np.pad(shares, (0, self._candidates.shape[1] - len(shares)))[self._kept]
 
     def level_weights(self) -> Array:
         """The weights (N, T, 1) whose sum with any D a is its level."""
-        if self.balanced:
+        if self._by_means:
             return np.full((*self.observed.shape, 1), 1 / self.observed.size)
         weights = self.columns @ self.gram.solve(self.level[:, None])
         return weights.reshape(*self.observed.shape, 1)
@@ -271,13 +301,14 @@ def independent_columns(columns: Array, tolerance: float = 1e-6) -> Array:
 
 def unit_columns(values: Array, fixed: FixedEffects) -> Array:
     """The columns without the effects, each over its length with them."""
-    return flat(fixed.remove(values)) / np.maximum(np.linalg.norm(flat(values), axis=0), 1e-300)
+    return flat(fixed.remove(values)) / lengths(flat(values))
 
 
-def orthonormal(columns: Array) -> Array:
-    """A basis (N, T, rank) of their span. Units do not decide the rank."""
+def orthonormal(columns: Array, sizes: Array | None = None) -> Array:
+    """A basis (N, T, rank) of their span. Units do not decide the rank.
+
+    ``sizes`` are the columns' sums of squares before a projection, which may leave only rounding.
+    """
     gram = cross(columns, columns)
-    sizes = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    values, axes = np.linalg.eigh(gram / sizes / sizes[:, None])
-    kept = values > 1e-10
-    return mixed(columns, axes[:, kept] / sizes[:, None] / np.sqrt(values[kept]))
+    kept = gram.diagonal() > (0 if sizes is None else 1e-18 * sizes)
+    return mixed(columns, square_roots(gram * kept * kept[:, None], 1e-12)[1].T)

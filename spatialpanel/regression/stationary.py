@@ -29,8 +29,9 @@ class StationaryCovariance:
     of the first kind, ``root`` and ``differenced`` need only products with the sparse W.
     """
 
-    def __init__(self, matrix: SpatialMatrix) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: SpatialMatrix, variances: Array | None = None) -> None:
+        """The innovations' ``variances`` (N,) take the place of I, if they differ."""
+        self._matrix, self._variances = matrix, variances
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array, float] | None:
@@ -50,7 +51,8 @@ class StationaryCovariance:
             return None
         values, vectors = linalg.eigh(self._matrix.symmetrised(), driver="evd", overwrite_a=True)
         inverse = vectors.T * symmetriser
-        return values, inverse, inverse @ inverse.T, 2 * float(np.log(symmetriser).sum())
+        spread = inverse if self._variances is None else inverse * self._variances
+        return values, inverse, spread @ inverse.T, 2 * float(np.log(symmetriser).sum())
 
     def gamma(self, spatial: float, serial: float) -> Array:
         if self._spectrum is None:
@@ -64,6 +66,7 @@ class StationaryCovariance:
         """Gamma and A. Each pass doubles the number of terms summed."""
         gamma = np.eye(self._matrix.size)
         power = step = serial * self._matrix.solve(spatial, gamma)
+        gamma = gamma if self._variances is None else np.diag(self._variances)
         while np.vdot(power, power) > 1e-15:
             gamma = gamma + power @ gamma @ power.T
             power = power @ power
@@ -75,7 +78,7 @@ class StationaryCovariance:
         """A ``kernel`` of two roots of A as an operator, where that beats dense matrices."""
         matrix, stable = self._matrix, self._matrix.stable
         is_small = matrix.size <= size_limits().exact_stationary_entities
-        if is_small or matrix.is_dense or matrix.symmetriser is None:
+        if is_small or matrix.is_dense or matrix.symmetriser is None or self._variances is not None:
             return None
         lowest = (
             stable.lower_end(spatial - abs(serial) * stable.bound) if spatial < 0 else -stable.bound

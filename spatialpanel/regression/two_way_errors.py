@@ -20,7 +20,7 @@ class TimeEffectErrors(Errors):
 
     @cached_property
     def _entities(self) -> FixedEffects:
-        return FixedEffects(self.fixed.observed, bool(self.fixed.sides_lost[0]))
+        return FixedEffects(self.fixed.observed, self.fixed.dummies[:-1])
 
     def _direction(self, spatial: float) -> Array:
         return 1 - spatial * self.filter.w.period(0).times(np.ones(self.filter.w.shape[0]))

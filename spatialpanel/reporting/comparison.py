@@ -163,7 +163,7 @@ def _impacts(
             if f is None and (c.is_dynamic or (c.state and horizon == "short"))
         ]
         if lacking:
-            kind = "long-run " * (horizon == "long")
+            kind = "long-run " if horizon == "long" else ""
             notes.append(f"Not stable, and so without {kind}impacts: {', '.join(lacking)}.")
     if net := [name for name, c in zip(names, columns) if c.state and c.state.net_entities]:
         notes.append(f"With rho on its edge, direct impacts are {NET_OF_MEANS}: {', '.join(net)}.")
@@ -202,7 +202,7 @@ def _own_rows(rows: Any, names: list[str], digits: int) -> tuple[Block, list[str
             raise ValueError(f"The row {label!r} has {len(values)} values for {len(names)} fits.")
         has_tests |= any(isinstance(value, HypothesisTest) for value in values)
         block[Label(str(label))] = [(cell_text(value, digits),) for value in values]
-    return block, ["A test's p-value is in square brackets."] * has_tests
+    return block, (["A test's p-value is in square brackets."] if has_tests else [])
 
 
 def _likelihoods_compare(columns: list[Column]) -> bool:

@@ -1,6 +1,6 @@
 """What a regression table says of one fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -53,7 +53,9 @@ class Style:
     @property
     def note(self) -> str:
         words = {"se": "Standard errors", "t": "t values", "p": "p-values"}[self.statistic]
-        return f"{words} in parentheses." + " * p<0.1, ** p<0.05, *** p<0.01" * self.stars
+        return f"{words} in parentheses." + (
+            " * p<0.1, ** p<0.05, *** p<0.01" if self.stars else ""
+        )
 
 
 class Column:
@@ -108,11 +110,10 @@ class Column:
         """None if the fit has no such impacts: it is foreign, static or not stable."""
         if self.state is None or (horizon == "long" and not self.is_dynamic):
             return None
-        state = replace(self.state, is_for_print=True)
         try:
             if marginal:
-                return marginal_table(state, None, horizon, False, None, 0.05)[0]
-            return impact_table(state, horizon, 0.05, self.means is not None)[0]
+                return marginal_table(self.state, None, horizon, False, None, 0.05)[0]
+            return impact_table(self.state, horizon, 0.05, self.means is not None)[0]
         except ValueError as error:
             if "stable" not in str(error):
                 raise
@@ -143,13 +144,15 @@ class Column:
                 describe_model(layout),
                 layout.structure.effects.key,
             )
-            summary_rows["Weights"] = weights[0].normalization + ", changing" * (len(weights) > 1)
+            summary_rows["Weights"] = weights[0].normalization + (
+                ", changing" if len(weights) > 1 else ""
+            )
             summary_rows["Varying terms"] = ", ".join(layout.varying_names)
             summary_rows["Varying by"] = layout.index_names
             smoother = ",".join(describe_smoother(state.record).split(",")[:2])
             summary_rows["Smoother"] = smoother.partition(" (")[0]
         summary_rows["Factors"] = str((state and state.record.n_factors) or "")
-        summary_rows["Estimator"] = "" if state is None else describe_estimator(state.record)
+        summary_rows["Estimator"] = "" if state is None else describe_estimator(state)
         summary_rows["Covariance"] = (
             _covariance(state) if state else str(getattr(fit, "cov_type", ""))
         )

@@ -58,7 +58,7 @@ def _label_event_time(axis: Any, x: Array, window: Any, leads: bool) -> None:
     is_end = np.isin(ticks, [end for end in (first, last) if end is not None])
     near_end = np.convolve(is_end, np.ones(2 * step - 1))[step - 1 :][: len(ticks)] > 0
     ticks = ticks[is_end | ((ticks % step == 0) & ~near_end)]
-    names = ["≤" * int(at == first) + "≥" * int(at == last) + f"{at:g}" for at in ticks]
+    names = [("≤" if at == first else "") + ("≥" if at == last else "") + f"{at:g}" for at in ticks]
     axis.set_xticks(ticks, [name.replace("-", "\N{MINUS SIGN}") for name in names])
     axis.set_xlabel("periods since the event")
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import check_choice, check_count
+from spatialpanel._checks import check_count, check_flags
 from spatialpanel._files import replacing
 from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.reporting import word_and_excel
-from spatialpanel.reporting.booktabs import as_booktabs, is_own_table
-from spatialpanel.reporting.text_tables import Table, escape_html, escape_latex, number
+from spatialpanel.reporting.latex import as_booktabs, as_tabular, escape_latex, is_own_table
+from spatialpanel.reporting.text_tables import Table, escape_html, number
 
 
 class PaperTable:
@@ -46,13 +46,12 @@ class PaperTable:
 
         With ``booktabs`` it is what ``to_latex`` writes, and takes the same options.
         """
-        for name, flag in (("booktabs", booktabs), ("longtable", longtable)):
-            check_choice(name, flag, (False, True))
+        check_flags(booktabs=booktabs, longtable=longtable)
         if booktabs:
             return as_booktabs(self._table, self._notes, caption, label, longtable)
         if longtable or caption is not None or label is not None:
             raise ValueError("caption, label and longtable need booktabs=True.")
-        return "\n\n".join([self._table.as_latex(), *map(escape_latex, self._notes)])
+        return "\n\n".join([as_tabular(self._table), *map(escape_latex, self._notes)])
 
     def as_csv(self) -> str:
         """The table as comma-separated text, in which no label can run as a formula."""
@@ -93,7 +92,7 @@ class PaperTable:
 
         A document that holds anything but these tables is replaced only with ``overwrite``.
         """
-        check_choice("append", append, (False, True))
+        check_flags(append=append)
         word_and_excel.write_word(self._table, self._notes, path, caption, append, overwrite)
 
     def to_excel(self, path: Any, *, overwrite: bool = False) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import Array, check_choice
+from spatialpanel._checks import Array, check_flags
 from spatialpanel.curves.tables.grids import named_among, read_grid
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.impacts.marginal import marginal_table
@@ -52,14 +52,14 @@ def plot_impacts(
     state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any, separate: bool
 ) -> Any:
     """A panel, or a row of ``separate`` ones, for each term whose impacts vary."""
-    check_choice("separate", separate, (False, True))
+    check_flags(separate=separate)
     frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
     names, own = list(frame.index.unique("term")), layout.varying_names
     aliases = [layout.curve_aliases[own.index(name)] if name in own else [name] for name in names]
     chosen = [names[k] for k in named_among(aliases, terms)]
     panels, label = (
         _panels(chosen, ax, separate),
-        f"{horizon}-run " * bool(layout.n_initial) + f"impact on {layout.outcome}",
+        (f"{horizon}-run " if layout.n_initial else "") + f"impact on {layout.outcome}",
     )
     for axes, term in zip(panels, chosen):
         # A term without a curve of its own follows that of the parameter, which is the last.
@@ -81,7 +81,7 @@ def plot_marginal_impacts(
     terms, values = list(frame.index.unique("variable")), frame.index.unique(-1)
     is_numeric, panels = types.is_any_real_numeric_dtype(values), _panels(terms, ax)
     x = values.to_numpy(float) if is_numeric else np.arange(len(values))
-    label = "long-run " * (horizon == "long") + f"impact on {state.layout.outcome}"
+    label = ("long-run " if horizon == "long" else "") + f"impact on {state.layout.outcome}"
     for axes, term in zip(panels, terms):
         band = f"{1 - alpha:.0%} " + ("band" if is_numeric else "interval")
         _draw_effects(

@@ -154,7 +154,8 @@ def plot_curves(
         label = f"{layout.curves[curve].role} {layout.outcome}"
         label = f"derivative {derivative} of the {label}" if derivative else label
         axis.set(
-            title=_literal(term), ylabel=_literal(label + ", from its base" * (base is not None))
+            title=_literal(term),
+            ylabel=_literal(label + (", from its base" if base is not None else "")),
         )
         _label_by(axis, state, curve, x)
     return _finish(axes)

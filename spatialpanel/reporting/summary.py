@@ -37,21 +37,13 @@ class SummaryContents:
 
 def describe_model(layout: Layout) -> str:
     """The model's kind, in words."""
-    factors = ", common factors" * bool(layout.structure.factors)
-    return layout.structure.describe() + ", Durbin" * layout.has_durbin + factors
+    factors = ", common factors" if layout.structure.factors else ""
+    return layout.structure.describe() + (", Durbin" if layout.has_durbin else "") + factors
 
 
-def describe_estimator(record: Record) -> str:
+def describe_estimator(state: FitState) -> str:
     """The estimator in words."""
-    if record.estimator == "gmm":
-        options = record.estimator_options
-        steps, kind = (
-            ("one", "two")[options["steps"] - 1],
-            ("difference", "system")[options["system"]],
-        )
-        return f"{steps}-step {kind} GMM"
-    iv = "two-step GMM" if record.estimator_options.get("steps") == 2 else "instruments, one step"
-    return {"ml": "QML", "robust": "M-estimator", "iv": iv}[record.estimator]
+    return state.estimator_class.describe(state.record.estimator_options)
 
 
 def describe_smoother(record: Record) -> str:
@@ -81,41 +73,38 @@ def contents_of(
     yname: str | None,
 ) -> SummaryContents:
     """The facts of the fit, its parameters, its curves at a few quantiles, and the notes."""
-    state = replace(state, is_for_print=True)
     layout, record = state.layout, state.record
-    summary_rows = _summary_rows(state, criteria)
+    rows = _summary_rows(state, criteria)
     if yname is not None:
-        summary_rows["Dep. Variable"] = str(yname)
+        rows["Dep. Variable"] = str(yname)
     curves = _curve_table(state, alpha) if layout.curves else None
     notes = [*layout.notes, *record.notes]
     for note in record.smoother.summary_notes if record.smoother else ():
         notes.append(note.replace("curves()", "surfaces()") if layout.surfaces else note)
-    if "Thresholds" in summary_rows:
+    if "Thresholds" in rows:
         notes.append(
             "The errors take the thresholds as known. To test them, see test_thresholds()."
         )
     if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
         notes.append(withheld_note(state, curves.index.get_level_values(0)[lacking].unique()))
-    checks = record.assumptions if state.live is None else assumptions_of(state)
+    checks = record.derived.get("assumptions") if state.live is None else assumptions_of(state)
     if flagged := [name for name, row in (checks or {}).items() if row[2]]:
         notes.append(f"Assumptions in doubt: {'; '.join(flagged)}. See check_assumptions().")
     limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())
     coefs = coefs.assign(lower=limits[:, 0], upper=limits[:, 1])
     coefs = with_mean_effects(state, coefs, alpha)
-    params = _with_statistic(state, coefs, coefs["coef"].to_numpy(), alpha)
+    params = _with_statistic(state, coefs, alpha)
     # No regressor is ever on an edge, and an event changes only their rows.
     on_edge = np.append(np.zeros(3, bool), state.shown.on_edge)[-len(params) :]
-    return SummaryContents(summary_rows, params, on_edge, curves, curve_means(state, alpha), notes)
+    return SummaryContents(rows, params, on_edge, curves, curve_means(state, alpha), notes)
 
 
-def _with_statistic(
-    state: FitState, frame: pd.DataFrame, centre: Array, alpha: float
-) -> pd.DataFrame:
+def _with_statistic(state: FitState, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
     letter = "z" if state.record.cov_df is None else "t"
     frame = frame.set_axis(
         ["coef", "std err", f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
     )
-    frame.insert(2, letter, centre / frame["std err"].where(frame["std err"] > 0))
+    frame.insert(2, letter, frame["coef"] / frame["std err"].where(frame["std err"] > 0))
     return frame
 
 
@@ -128,7 +117,8 @@ def _curve_table(state: FitState, alpha: float) -> pd.DataFrame:
     first, *others = dict.fromkeys(curve.by for curve in layout.curves)
     index = pd.MultiIndex.from_tuples(places, names=["", "their index" if others else first])
     values = curve_values(state, points)
-    return _with_statistic(state, values.frame(state, index, alpha), values.centre, alpha)
+    frame = replace(values, coef=values.centre).frame(state, index, alpha)
+    return _with_statistic(state, frame, alpha)
 
 
 def _curve_rows(state: FitState, curve: int) -> tuple[Array, list[str]]:
@@ -154,7 +144,9 @@ def _as_text(label: Any) -> str:
 def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
     """``curve_summary``, unless it needs removed data, or a kernel's costly errors on many rows."""
     record = state.record
-    if not state.layout.curves or (record.by and state.live is None and record.curve_means is None):
+    if not state.layout.curves or (
+        record.by and state.live is None and "curve means" not in record.derived
+    ):
         return None
     if (
         record.smoother
@@ -162,7 +154,7 @@ def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
         and state.layout.nobs > _MOST_KERNEL_ROWS
     ):
         return None
-    return summary_frame(replace(state, is_for_print=True), alpha)
+    return summary_frame(state, alpha)
 
 
 def _range_of_df(state: FitState) -> str:
@@ -177,13 +169,13 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
     structure = layout.structure
     n_periods = len(layout.periods) - layout.n_initial
     size = f"{layout.nobs:,} (N = {len(layout.entities):,}, T = {n_periods:,}"
-    summary_rows = {
+    rows = {
         "Dep. Variable": layout.outcome,
         "Model": describe_model(layout),
-        "Effects": structure.effects.key,
+        "Effects": layout.effects_text,
         "No. Observations": size
         + (
-            f", after the initial period{'s' * (layout.n_initial > 1)})"
+            f", after the initial period{'s' if layout.n_initial > 1 else ''})"
             if layout.n_initial
             else ")"
         ),
@@ -191,52 +183,41 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
     }
     if layout.n_gaps:
         kind = "absent" if layout.n_gaps == layout.absent.sum() else "unobserved"
-        summary_rows["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
+        rows["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
     if record.smoother is not None:
-        summary_rows["Smoother"] = (
+        rows["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"
         )
     if layout.surfaces:
-        summary_rows["Surfaces"] = "; ".join(sites.describe() for sites in layout.surfaces.values())
+        rows["Surfaces"] = "; ".join(sites.describe() for sites in layout.surfaces.values())
     if record.rule and record.smoother and record.smoother.has_steps:
         found = threshold_frame(state).map(_as_text).to_numpy()
-        summary_rows["Thresholds"] = (
+        rows["Thresholds"] = (
             "; ".join("{} (95% set {} to {})".format(*row) for row in found) or "none"
         )
     if (event := layout.event) is not None:
-        summary_rows["Event"] = (
-            f"{len(event.cohorts)} cohort{'s' * (len(event.cohorts) > 1)}, "
+        rows["Event"] = (
+            f"{len(event.cohorts)} cohort{'s' if len(event.cohorts) > 1 else ''}, "
             f"{(event.starts == np.inf).sum():,} entities never treated; "
             f"means of {layout.event_columns.sum():,} coefficients, see event_study()"
         )
     if structure.factors:
-        chosen = ", by the information criterion" * structure.factors.is_chosen
-        summary_rows["Factors"] = f"{record.n_factors}{chosen}"
+        chosen = ", by the information criterion" if structure.factors.is_chosen else ""
+        rows["Factors"] = f"{record.n_factors}{chosen}"
     if record.first_stage is not None:
-        options = record.estimator_options
-        summary_rows["Instrumented"] = ", ".join(record.first_stage) or "none"
-        summary_rows["Instruments"] = (
-            f"{', '.join(['exogenous regressors', *layout.instruments])}; "
-            f"{options['spatial_lags']} spatial and {options['time_lags']} time lags"
-        )
-    summary_rows["Estimator"] = describe_estimator(record)
-    if record.estimator == "ml" and structure.effects.dummies:
-        lags = "; Yu, de Jong and Lee" * bool(
-            structure.effects.absorbs_entities and layout.n_initial
-        )
-        summary_rows["Bias correction"] = f"Lee and Yu{lags}" if record.corrected else "none"
-    summary_rows |= record.summary_rows
-    summary_rows["Covariance Type"] = record.cov_text + _range_of_df(state)
+        rows["Instrumented"] = ", ".join(record.first_stage) or "none"
+    options = record.estimator_options
+    rows |= state.estimator_class.head_rows(layout, options, record.corrected)
+    rows |= record.summary_rows
+    rows["Covariance Type"] = record.cov_text + _range_of_df(state)
     if not np.isnan(record.llf):
         aic, bic = criteria
-        summary_rows["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
+        rows["Log-Likelihood"] = f"{record.llf:.3f} (AIC {aic:.3f}, BIC {bic:.3f})"
     if layout.rho is not None:
-        summary_rows["Rho varies by"] = layout.rho.name
-    summary_rows |= {
-        option_of(role): other.description for role, other in layout.other_weights.items()
-    }
+        rows["Rho varies by"] = layout.rho.name
+    rows |= {option_of(role): other.description for role, other in layout.other_weights.items()}
     own_values = state.record.params[layout.parameters.span("outcome")]
-    summary_rows.update(structure.outcome.summary_rows(own_values, layout.weights.description))
+    rows.update(structure.outcome.summary_rows(own_values, layout.weights.description))
     if stability := describe_stability(state):
-        summary_rows["Dynamics"] = stability
-    return summary_rows
+        rows["Dynamics"] = stability
+    return rows

@@ -9,8 +9,9 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from spatialpanel.reporting.latex import as_tabular, escape_latex
 from spatialpanel.reporting.summary import SummaryContents
-from spatialpanel.reporting.text_tables import Table, escape_html, escape_latex, number, probability
+from spatialpanel.reporting.text_tables import Table, escape_html, number, probability
 
 _WIDTH = 78
 _NAMES_IN_SUMMARY2 = {"coef": "Coef.", "std err": "Std.Err."}
@@ -37,7 +38,7 @@ class TextTable(SimpleTable):
         return self.table.as_csv()
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
-        latex = self.table.as_latex()
+        latex = as_tabular(self.table)
         return f"\\begin{{center}}\n{latex}\n\\end{{center}}" if center else latex
 
 
@@ -63,9 +64,7 @@ class _Rendered:
 
     def as_latex(self, label: str = "") -> str:
         parts, notes = self._parts()
-        tables = "\n\n".join(part.as_latex() for part in parts) + f"\\label{{{label}}}" * bool(
-            label
-        )
+        tables = "\n\n".join(map(as_tabular, parts)) + (f"\\label{{{label}}}" if label else "")
         return f"\\begin{{center}}\n{tables}\n\\end{{center}}\n" + "\n\n".join(
             map(escape_latex, notes)
         )

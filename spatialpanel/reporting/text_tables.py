@@ -7,42 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after the \\ that ends a row, a bare bracket would open its optional argument
-    **{mark: "\\" + mark for mark in "&%$#_{}"},
-}
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-# pdflatex stops at these characters, unless they are set as mathematics.
-_SYMBOLS = {
-    unicodedata.lookup(
-        f"greek {'small' if name.islower() else 'capital'} letter {name.replace('mbda', 'mda')}"
-    ): rf"$\{name}$"
-    for name in _GREEK.split()
-} | {"≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "−": "$-$", '"': r'\texttt{"}'}
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
 _MARKED = re.compile(r"\(-?\d[-+\d.e]*\)|-?\d[-+\d.e]*\*+")
-
-
-def escape_latex(text: str) -> str:
-    """Text that LaTeX prints as it is, on one line. A control character shows as its code."""
-    text = _CONTROL.sub(lambda found: " " if found[0].isspace() else ascii(found[0])[1:-1], text)
-    escaped = "".join(_LATEX.get(mark) or _SYMBOLS.get(mark, mark) for mark in text)
-    return re.sub(r"(?<=-)(?=-)|(?<=[!?])(?=`)", "{}", escaped)  # each pair would become one sign
-
-
-def latex_cell(text: str) -> str:
-    """The same for a cell, whose leading star the end of the row before would take as its own."""
-    return re.sub(r"^(?=\s*\*)", "{}", escape_latex(text))
 
 
 def number(value: float, digits: int = 4, exponents: bool = True) -> str:
@@ -60,7 +26,7 @@ def probability(value: float) -> str:
 
 def paragraph_of(notes: Sequence[str]) -> str:
     """The notes as running text, with a full stop after each."""
-    return " ".join(note + "." * (not note.endswith((".", "?", "!"))) for note in notes)
+    return " ".join(note + ("." if not note.endswith((".", "?", "!")) else "") for note in notes)
 
 
 def _width(text: str) -> int:
@@ -111,12 +77,12 @@ class Table:
         if self.header is not None:
             lines += [line(self.header), "-" * width]
         for position, cells in enumerate(self.rows):
-            lines += ["-" * width] * (position in self.breaks) + [line(cells)]
+            lines += (["-" * width] if position in self.breaks else []) + [line(cells)]
         return "\n".join([*lines, "=" * width])
 
     def as_html(self) -> str:
         def line(cells: Sequence[str], tag: str, ruled: bool) -> str:
-            rule = ";border-top:1px solid" * ruled
+            rule = ";border-top:1px solid" if ruled else ""
             return (
                 "<tr>"
                 + "".join(
@@ -132,26 +98,13 @@ class Table:
         body = "\n".join(line(cells, "td", k in self.breaks) for k, cells in enumerate(self.rows))
         return f'<table class="simpletable">{caption}{head}\n<tbody>{body}</tbody></table>'
 
-    def as_latex(self) -> str:
-        def line(cells: Sequence[str]) -> str:
-            return " & ".join(map(latex_cell, cells)) + r" \\"
-
-        size = len(self.all_rows[0])
-        lines = [rf"\begin{{tabular}}{{{'l' * self.n_left}{'r' * (size - self.n_left)}}}"]
-        if self.title:
-            lines.append(rf"\multicolumn{{{size}}}{{c}}{{{escape_latex(self.title)}}} \\")
-        lines.append(r"\hline")
-        if self.header is not None:
-            lines += [line(self.header), r"\hline"]
-        for position, cells in enumerate(self.rows):
-            lines += [r"\hline"] * (position in self.breaks) + [line(cells)]
-        return "\n".join([*lines, r"\hline", r"\end{tabular}"])
-
     def as_csv(self) -> str:
         """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
         def field(cell: str) -> str:
-            text = "'" * (cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell)) + cell
+            text = (
+                "'" if cell.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(cell) else ""
+            ) + cell
             # The csv module of Python 3.11 leaves a carriage return bare, and it then starts a row.
             return '"' + text.replace('"', '""') + '"' if re.search(r'[,"\r\n]', text) else text
 

@@ -82,7 +82,9 @@ def write_word(
             cell.width, paragraph = points(widths[across]), cell.paragraphs[0]
             paragraph.text, paragraph.style = text, style
             paragraph.alignment = aligned.LEFT if across < table.n_left else numbers
-            sides = ["top"] * (down in ruled) + ["bottom"] * (down == len(rows) - 1)
+            sides = (["top"] if down in ruled else []) + (
+                ["bottom"] if down == len(rows) - 1 else []
+            )
             _draw_rules(docx, cell, sides)
     if first:  # repeat the header on each page
         grid.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))

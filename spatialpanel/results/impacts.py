@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_flags
 from spatialpanel._progress import shown
 from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import HypothesisTest
@@ -74,7 +74,7 @@ class Impacts:
         return marginal_tables.impacts_test(self._table(marginal, (), options), terms, effect)
 
     def _table(self, marginal: bool, args: Any, options: Any) -> marginal_tables.Table:
-        check_choice("marginal", marginal, (False, True))
+        check_flags(marginal=marginal)
         given = inspect.signature(self.marginal_impacts if marginal else self.impacts).bind(
             *args, **options
         )  # type: ignore[arg-type]
@@ -209,5 +209,7 @@ class Impacts:
     ) -> Any:
         """Draw ``impulse_response`` with a panel for each effect, and return the figure."""
         frame = self.impulse_response(variable, periods, permanent, alpha, band, log=log, at=at)
-        title = f"{'Lasting' if permanent else 'Passing'} change in {'log ' * log}{variable}"
+        title = (
+            f"{'Lasting' if permanent else 'Passing'} change in {'log ' if log else ''}{variable}"
+        )
         return impact_plots.plot_impulse_response(self._state, frame, title, alpha, band, ax)

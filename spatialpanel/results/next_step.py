@@ -12,7 +12,7 @@ import numpy as np
 
 from spatialpanel._checks import held_back, warn
 from spatialpanel.diagnostics import remedies
-from spatialpanel.diagnostics.assumptions import ABOUT_ERRORS, WEAK_RHO, assumptions_of, is_short
+from spatialpanel.diagnostics.assumptions import ABOUT_ERRORS, WEAK_RHO, assumptions_of
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.fitting.state import FitState
@@ -145,7 +145,7 @@ class _Adviser:
             return 1.0
 
     def persistence(self) -> Iterator[Step]:
-        layout, (n_entities, n_periods) = self._layout, self._live.design.sample.y.shape
+        layout, n_periods = self._layout, self._live.design.sample.y.shape[1]
         root, changes = largest_root(self._state), self._differences()
         if root is not None or self._call.was("dynamic", False):
             if (root or 0) >= 1 and changes:
@@ -158,7 +158,7 @@ class _Adviser:
         if n_periods < remedies.FEWEST_PERIODS or self._call.was("formula"):
             return
         found, dynamic = remedies.persistence_of(self._live), {"dynamic": "spacetime"}
-        if is_short(n_entities, n_periods - 1) and self._names_likelihood:
+        if found.is_short and self._names_likelihood:
             dynamic["estimator"] = "robust"
         has_root = found.slope > remedies.NEAR_UNIT_ROOT
         if found.is_dynamic and "dynamic" in self._model._options():
@@ -230,7 +230,7 @@ class _Adviser:
         record, flags = self._state.record, set(self.flags)
         doubted = flags & {*ABOUT_ERRORS, "few clusters", "few periods"}
         covariance = {"cov_type": "spatial"} if doubted and record.cov_type != "spatial" else {}
-        if record.estimator == "ml":
+        if self._state.estimator_class.is_likelihood:
             kept = {"cov_type": "spatial"} if record.cov_type == "spatial" else covariance
             both = {} if record.cov_type == "spatial" else kept
             if self._layout.n_initial and "serial correlation" in flags:

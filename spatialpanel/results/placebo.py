@@ -110,7 +110,7 @@ def _columns(call: Call, variable: str) -> tuple[pd.Series, pd.Series, pd.Series
 
 def _impact(state: FitState, variable: str, effect: str) -> Array:
     """The estimate around which the interval lies, and its error."""
-    state, layout = replace(state, is_for_print=True), state.layout
+    layout = state.layout
     is_plain = (variable, False) in layout.exog and variable not in split_variables(layout)
     if variable in event_variables(layout):
         table = event_table(state)[0]

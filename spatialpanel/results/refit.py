@@ -9,10 +9,9 @@ from typing import Any
 from spatialpanel._checks import listing, suggestion
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.call import Call, Held
-from spatialpanel.panel.design import Design
 from spatialpanel.panel.formulas.scope import Scope, Without, is_trusted
 from spatialpanel.panel.formulas.syntax import may_call, names_in
-from spatialpanel.panel.written_lags import written_lags
+from spatialpanel.panel.written_lags import has_lags
 
 _OF_FORMULAS = ("formula", "data", "subset", "drop_cols", "varying")
 _OF_ARRAYS = ("endog", "exog", "exog_varying")
@@ -34,13 +33,9 @@ def call_of(state: FitState, purpose: str) -> Call:
     fit = {"estimator": Held(record.estimator), "cov_type": Held(record.cov_type), **call.fit}
     if state.layout.has_instruments:  # which decide the estimator for as long as they stay
         fit = {name: value for name, value in fit.items() if name == "cov_type" or name in call.fit}
-    options = {"effects": Held(state.layout.structure.effects.key), **call.options}
-    options["effects"] = options["effects"] or Held(state.layout.structure.effects.key)
-    return replace(call, options=options, fit=fit, is_dynamic=_is_dynamic(live.design))
-
-
-def _is_dynamic(design: Design) -> bool:
-    return bool(design.layout.n_initial or written_lags(design))
+    effects = call.options.get("effects") or Held(state.layout.structure.effects.key)
+    options = {**call.options, "effects": effects}
+    return replace(call, options=options, fit=fit, is_dynamic=has_lags(live.design))
 
 
 def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | None = None) -> Any:
@@ -89,7 +84,7 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | 
         options = {"formula": call.formula, "data": call.data, **options}
         built = model.from_formula(**options, eval_env=_scope_for(call, changes, today))
     built._call = built._call and replace(built._call, former=history, is_excerpt=is_excerpt)
-    if isinstance(fit.get("estimator"), Held) and _is_dynamic(built._design) != call.is_dynamic:
+    if isinstance(fit.get("estimator"), Held) and has_lags(built._design) != call.is_dynamic:
         del fit["estimator"]
     return built.fit(**fit)
 

@@ -72,7 +72,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         self._cache: dict[str, Any] = {}
         self.nobs = layout.nobs
         self.df_resid = _whole(record.df_resid)
-        n_variances = layout.parameters.count("effects", "variance")
+        n_variances = layout.parameters.shown[layout.parameters.span("effects", "variance")].sum()
         has_intercept = (layout.intercept, False) in layout.exog + layout.varying
         self.df_model = _whole(self._size - n_variances - has_intercept)
         self.cov_type, self.cov_kwds = record.cov_type, {"description": record.cov_text}

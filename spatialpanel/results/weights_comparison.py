@@ -1,7 +1,6 @@
 """One model under many weights."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,7 @@ def compare_weights(
 
 
 def _rows(fit: Any, horizon: str, alpha: float) -> pd.DataFrame:
-    state = replace(fit._state, is_for_print=True)
+    state = fit._state
     parameters = state.layout.parameters
     spatial = np.flatnonzero(parameters.mask("outcome", "errors")[parameters.shown])
     limits = fit.conf_int(alpha)

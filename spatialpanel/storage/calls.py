@@ -11,6 +11,7 @@ from spatialpanel._frames import to_pandas
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.inference.coordinates import matched_points, names_columns
+from spatialpanel.panel.absorbed import AbsorbedTerm
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.event import Event
 from spatialpanel.panel.layout import Layout
@@ -26,6 +27,8 @@ from spatialpanel.storage.values import (
 
 _FIELDS = ("options", "formula", "data", "fit", "former", "is_excerpt")
 _PLAIN = (str, bytes, bool, int, float, type(None), np.generic)
+
+_WITH_STATE: dict[str, Any] = {"smoother": Smoother, "absorbed": AbsorbedTerm, "gmm": GMM}
 
 
 def pack_call(call: Call, layout: Layout) -> dict[str, Any] | None:
@@ -79,10 +82,9 @@ def _pack(value: Any) -> tuple[str, Any]:
         return "series", pack_series(value)
     if type(value) is pd.DataFrame:
         return "frame", (pack_frame(value), pack_labels(value.index))
-    if isinstance(value, Smoother):
-        return "smoother", value.state()
-    if isinstance(value, GMM):
-        return "gmm", value.state()
+    for kind, family in _WITH_STATE.items():
+        if isinstance(value, family):
+            return kind, value.state()
     if isinstance(value, Event):
         return "event", (_pack(value.treated), value.leads, value.cohorts)
     raise TypeError(f"{type(value).__name__} has no plain form.")
@@ -100,8 +102,6 @@ def _unpack(packed: tuple[str, Any]) -> Any:
         return unpack_series(contents)
     if kind == "frame":
         return unpack_frame(contents[0]).set_axis(unpack_labels(contents[1]))
-    if kind == "gmm":
-        return GMM(**contents)
-    if kind == "smoother":
-        return Smoother.from_state(contents)
+    if kind in _WITH_STATE:
+        return GMM(**contents) if kind == "gmm" else _WITH_STATE[kind].from_state(contents)
     return Event(_unpack(contents[0]), *contents[1:]) if kind == "event" else contents

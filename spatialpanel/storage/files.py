@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from spatialpanel._checks import check_choice
+from spatialpanel._checks import check_flags
 from spatialpanel._files import replacing
 from spatialpanel._progress import shown
 from spatialpanel.storage.pickles import UnreadableError, unpickle
@@ -33,7 +33,7 @@ def load(fname: Any, trust: bool = False) -> Any:
     formulas of arithmetic and known transforms. With ``trust=True`` a formula may call its author's
     own functions, and so the file can run any code. A damaged file is a ValueError.
     """
-    check_choice("trust", trust, (False, True))
+    check_flags(trust=trust)
     if hasattr(fname, "read"):
         return _load(fname, getattr(fname, "name", "The file"), bool(trust))
     with open(os.path.expanduser(fname), "rb") as file:

@@ -35,7 +35,7 @@ def without_data(state: FitState) -> FitState:
         band_table(state)
         constant_estimates(state)
     state, rho = (
-        replace(state, record=replace(state.record)),
+        replace(state, record=replace(state.record, derived=dict(state.record.derived))),
         layout.rho and layout.rho.without_rows(),
     )
     if rho is not layout.rho:
@@ -43,7 +43,7 @@ def without_data(state: FitState) -> FitState:
     settle_event(state)
     record, formulas = state.record, {k: one.without_rows() for k, one in layout.formulas.items()}
     if record.smoother and record.smoother.has_steps:
-        record.threshold_profiles = [_thinned(one) for one in profiles(state)]
+        record.derived["threshold profiles"] = [_thinned(one) for one in profiles(state)]
     if "ways" in record.cov_options:  # each cell's two clusters
         record.cov_options = {**record.cov_options, "ways": np.zeros((2, 0, 0), int)}
     layout = replace(layout, formulas=formulas, rho=rho)
@@ -51,7 +51,7 @@ def without_data(state: FitState) -> FitState:
 
 
 def _keep_what_needs_rho(state: FitState) -> None:
-    state.record.kept = {}
+    state.is_leaving_rows = True
     largest_root(state)
     for curve in parameter_curves(state):
         _ = curve.by, curve.means
@@ -88,6 +88,6 @@ def _without_sites(state: FitState) -> FitState:
                     for k, basis in enumerate(table.bases)
                 ]
                 setattr(record, key, replace(table, bases=bases))
-        record.kept = {**(record.kept or {}), **typical}
+        record.derived |= typical
         layout = replace(layout, surfaces={**layout.surfaces, name: sites})
     return replace(state, layout=layout)

@@ -19,6 +19,7 @@ from spatialpanel.curves.bases.surface import SurfaceBasis
 from spatialpanel.curves.smoothers.curve_table import CurveTable
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.fitting.record import ByValues, Record, Undersmoothed
+from spatialpanel.panel.absorbed import AbsorbedTerm, TermLevels
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.design import Design
@@ -36,12 +37,14 @@ from spatialpanel.parts import (  # noqa: F401
     several_exponentials,
     several_lags,
 )
+from spatialpanel.parts.absorbed import Groups
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import ErrorStructure
 from spatialpanel.parts.factors import factors_of
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
+from spatialpanel.parts.response import Response
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
@@ -145,6 +148,7 @@ LAYOUT = _object(
         effects=_part(Effects),
         dynamics=_part(Dynamics),
         errors=_part(ErrorStructure),
+        response=_part(Response),
     ),
     entities=LABELS,
     periods=_object(Periods, "positions", "numeric", "spacing", labels=LABELS, categories=LABELS),
@@ -159,6 +163,7 @@ LAYOUT = _object(
         cohorts=LABELS,
     ),
     surfaces=_by_name(SITES),
+    absorbed=_each(_object(TermLevels, term=_part(AbsorbedTerm), levels=FRAME)),
     formulas=_by_name(
         _object(
             Formula,
@@ -177,17 +182,9 @@ LAYOUT = _object(
 SAMPLE = _object(
     dict,
     *("y", "exog", "varying", "by", "centred", "observed", "unknown", "absent"),
-    *(
-        "has_durbin",
-        "initial",
-        "scale",
-        "unknown_lag",
-        "instruments",
-        "before",
-        "unused",
-        "event_places",
-        "prehistory",
-    ),
+    *("has_durbin", "initial", "scale", "unknown_lag", "instruments", "before", "unused"),
+    *("event_places", "prehistory", "weights"),
+    absorbed=_each(_object(Groups, "name", "codes", "count", "slopes")),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)
 CURVES = _object(
@@ -206,19 +203,9 @@ RECORD = _object(
     *("params", "cov", "on_edge", "corrected", "converged", "llf", "llf_max", "likelihood_basis"),
     *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
     *("entity_effects", "time_effects", "resid", "largest_root", "last_outcome"),
-    *("mean_residuals", "scale", "draws", "n_failed", "constant_curves", "curve_df", "curve_means"),
-    *("estimator_options", "first_stage", "factors", "loadings"),
-    *("unfiltered_effects", "estimator", "is_small", "assumptions", "rsquared"),
-    *(
-        "working_cov",
-        "precise_cov",
-        "location",
-        "entity_cov",
-        "event_raise",
-        "event_errors",
-        "threshold_profiles",
-        "kept",
-    ),
+    *("mean_residuals", "scale", "location", "draws", "n_failed", "curve_df", "is_small"),
+    *("estimator", "estimator_options", "first_stage", "factors", "loadings", "unfiltered_effects"),
+    *("working_cov", "precise_cov", "entity_cov", "event_raise", "absorbed_effects", "derived"),
     facts=("summary_rows", AS_IS),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),

@@ -139,14 +139,22 @@ def _from_format_5(state: State) -> State:
     return {**state, **added, "call": None, "format": 6}
 
 
+_DERIVED_IN_6 = ("assumptions", "rsquared", "threshold_profiles", "constant_curves", "curve_means")
+
+
 def _from_format_6(state: State) -> State:
     """In format 6 all the estimates of a fit had the same degrees of freedom."""
-    record = state["record"] and {**state["record"], "precise_cov": None, "kept": None}
+    record = state["record"] and {**state["record"], "precise_cov": None, "absorbed_effects": None}
     for name in ("curves", "band_curves") if record else ():
         record[name] = record[name] and {**record[name], "precise_cov": None}
     if record:
+        derived = {name.replace("_", " "): record[name] for name in _DERIVED_IN_6}
+        derived |= {f"event errors {key}": one for key, one in record["event_errors"].items()}
+        record["derived"] = {name: value for name, value in derived.items() if value is not None}
         record["location"] = _location_of(record)
-    layout = {**state["layout"], "order_doubt": ""}
+    layout = {**state["layout"], "order_doubt": "", "absorbed": ()}
+    layout["structure"] = {**layout["structure"], "response": {"key": "gaussian"}}
+    sample = state["sample"] and {**state["sample"], "absorbed": (), "weights": None}
     if layout["row_order"] is not None:
         layout["order_doubt"] = "the categories of the entities have another order"
     new = {"levels": None, "unstable": (), "is_excerpt": state["sample"] is None}
@@ -156,7 +164,14 @@ def _from_format_6(state: State) -> State:
     steps = () if periods["numeric"] else np.diff(periods["positions"])
     layout["periods"] = {**periods, "spacing": float(round(min(steps, default=1)))}
     call = state["call"] and {**state["call"], "is_excerpt": ("plain", False)}
-    return {**state, "layout": layout, "record": record, "call": call, "format": 7}
+    return {
+        **state,
+        "layout": layout,
+        "sample": sample,
+        "record": record,
+        "call": call,
+        "format": 7,
+    }
 
 
 def _location_of(record: State) -> Any:

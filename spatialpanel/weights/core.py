@@ -161,8 +161,8 @@ class Weights(Derived):
         size, links, islands = len(self.ids), self._matrix.nnz, len(self.islands)
         parts = [
             f"{size:,} {'' if self.labelled else 'un'}labelled entit{'y' if size == 1 else 'ies'}",
-            f"{links:,} link{'s' * (links != 1)}",
-            f"{islands:,} island{'s' * (islands != 1)}" if islands else "",
+            f"{links:,} link{'s' if links != 1 else ''}",
+            f"{islands:,} island{'s' if islands != 1 else ''}" if islands else "",
             self.normalization,
         ]
         return f"<Weights: {', '.join(filter(None, parts))}>"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialpanel._checks import Array, check_choice, check_count, listing, require
+from spatialpanel._checks import Array, check_choice, check_count, check_flags, listing, require
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
 from spatialpanel.weights.labels import as_labels, match_labels, shared_labels
@@ -148,7 +148,7 @@ class Derived:
         :class:`Weights`.
         """
         check_count("order", order, 1)
-        check_choice("cumulative", cumulative, (False, True))
+        check_flags(cumulative=cumulative)
         links = 1.0 * (self._matrix != 0)
         reached = newest = sparse.eye_array(len(self.ids), format="csr")
         for _ in range(min(order, len(self.ids))):

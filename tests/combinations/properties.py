@@ -25,6 +25,7 @@ from spatialpanel.postestimation.prediction import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
 from tests.combinations.dense_system import DenseSystem
+from tests.panels import as_fitted
 
 MOST_SECONDS = 120  # for one seed of the long mode, past which a search has stalled
 MARKER = 7.123456789
@@ -132,6 +133,7 @@ def predictions_agree(case, res, counts):
 
 def impacts_are_responses(case, res, counts):
     """A unit more of a regressor everywhere moves the mean prediction by its total impact."""
+    res = as_fitted(res)
     by_period = attempt(Counter(), "", lambda: res.impacts(varying=True, by="period"))
     unobserved = "gaps" in case.quirks and case.options["missing"] == "unobserved"
     if by_period is None or by_period["coef"].isna().all() or unobserved:
@@ -161,6 +163,7 @@ def impacts_are_responses(case, res, counts):
 
 def effects_are_dense_responses(case, res, counts):
     """Marginal impacts, impulse responses and counterfactuals, in a complete panel."""
+    res = as_fitted(res)
     table = attempt(Counter(), "", res.marginal_impacts)
     own_past = "lag(y, 2)" in case.formula
     if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
@@ -195,6 +198,7 @@ def effects_are_dense_responses(case, res, counts):
 
 
 def events_are_dense_responses(case, res, counts):
+    res = as_fitted(res)
     table = attempt(Counter(), "", res.event_study, "period")
     if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
         return

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import spatialpanel as sp
-from spatialpanel.diagnostics import residual_checks
+from spatialpanel.regression import residual_checks
 from tests.panels import PRODUC, QML, build, quietly, random_weights, simulate
 
 W = random_weights(60)
@@ -58,7 +58,7 @@ def test_ideal_errors_are_seldom_flagged():
 def test_the_summary_names_the_flags_and_they_outlive_the_data(munnell):
     data, panel = munnell
     res = sp.SpatialLag.from_formula(PRODUC, data, **panel, effects="fixed").fit(**QML)
-    assert res._state.record.assumptions is None
+    assert "assumptions" not in res._state.record.derived
     assert "Assumptions in doubt: serial correlation" in str(res.summary())
     table = res.check_assumptions()
     res.remove_data()

@@ -149,6 +149,6 @@ def test_residual_moments_recover_those_of_the_errors_in_a_short_panel():
     sim = sp.datasets.simulate_random_effects_lag(22_500, 4, errors="skewed", rng=0)
     model = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options, smoother=sp.Spline(9))
     live = model._live()
-    skew, kurtosis = Innovations(live.estimator, live.scores.residuals).cumulants()
+    skew, kurtosis = Innovations(live.scores.fit).cumulants()
     assert_allclose(skew, np.sqrt(8 / 3), rtol=0.07)  # a chi-squared with three df
     assert_allclose(kurtosis, 4, rtol=0.2)

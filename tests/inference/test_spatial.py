@@ -104,10 +104,10 @@ def patterns(w):
     return patterns_of(SpatialMatrix(sp.Weights(w).sparse))
 
 
-def test_the_sparse_eigenvectors_are_the_dense_ones_on_a_lattice_with_ties(set_thresholds):
+def test_the_sparse_eigenvectors_are_the_dense_ones_on_a_lattice_with_ties(set_limits):
     w = sp.Weights.lattice(24, 24)
     found = patterns(w)
-    set_thresholds(dense_laplacian=1_000)
+    set_limits(dense_laplacian=1_000)
     for name in ("weights", "field"):
         one, other = getattr(found, name), getattr(patterns(w), name)
         assert_allclose(one @ one.T, other @ other.T, atol=1e-5)
@@ -146,14 +146,14 @@ def test_weights_without_a_shape_are_refused():
         fit(w=1 - np.eye(N))
 
 
-def test_on_a_large_map_blocks_of_columns_move_the_errors_little(set_thresholds):
+def test_on_a_large_map_blocks_of_columns_move_the_errors_little(set_limits):
     w = sp.Weights.lattice(30, 30)
     data = sp.datasets.simulate_dynamic_lag(n_periods=3, gamma=0, w=w, rng=0).data
     model = sp.SpatialLag.from_formula(
         "y ~ x", data, w=w, entity="entity", time="time", durbin=True
     )
     whole = model.fit(cov_type="spatial").bse
-    set_thresholds(calibrated_entries=1)
+    set_limits(calibrated_entries=1)
     assert_allclose(model.fit(cov_type="spatial").bse, whole, rtol=0.01)
 
 

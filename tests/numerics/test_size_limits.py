@@ -29,8 +29,8 @@ def test_probed_powers_and_exact_ones_never_stand_in_for_each_other():
     assert (twelfth_power() == probed).all()
 
 
-def test_a_model_fitted_before_is_exact_under_the_switch_and_as_before_after_it(set_thresholds):
-    set_thresholds(exact_trace_entries=0, exact_cells=0, exact_dense_entities=0)
+def test_a_model_fitted_before_is_exact_under_the_switch_and_as_before_after_it(set_limits):
+    set_limits(exact_trace_entries=0, exact_cells=0, exact_dense_entities=0)
     points = np.random.default_rng(1).random((420, 2))
     w = sp.Weights.from_coordinates(points, decay="inverse", normalize="row").sparse.toarray()
     data = simulate(w, 3, rho=0.5, bend=False)

@@ -54,9 +54,9 @@ def test_the_exponential_and_its_trace_match_scipy(kind):
 
 @pytest.mark.parametrize("banded", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_shuffled_map_with_islands_has_the_dense_log_determinant(seed, banded, set_thresholds):
+def test_a_shuffled_map_with_islands_has_the_dense_log_determinant(seed, banded, set_limits):
     if not banded:
-        set_thresholds(band_width=0)
+        set_limits(band_width=0)
     parts = [Weights.lattice(*shape).sparse.toarray() for shape in [(8, 40), (3, 3)]]
     w = linalg.block_diag(*parts, np.zeros((4, 4)))
     order = np.random.default_rng(seed).permutation(len(w))

@@ -71,7 +71,7 @@ def test_a_varying_durbin_term_drops_the_equations_that_need_an_unobserved_neigh
     with pytest.warns(UserWarning) as caught:
         res = build(sp.SpatialLag, DATA.drop([3]), W, **CURVED, durbin=True).fit()
     lost = int((W[:, 3] > 0).sum())
-    assert f"{lost} more rows have no equation" in str(caught[-1].message)
+    assert f"{lost} more rows are left out of the estimation" in str(caught[-1].message)
     assert res.nobs == len(res.resid) == N * T - 1 - lost
     assert np.isfinite(res.bootstrap(10, rng=0).bse).all()
 

@@ -53,7 +53,7 @@ def test_uncorrected_it_is_the_fit_with_the_lag_in_the_formula():
 def test_a_gap_costs_its_entity_two_more_equations():
     with pytest.warns(UserWarning) as said:
         model = build(sp.SpatialLag, DATA.drop(5 * N), W, dynamic=True, lags=2)
-    assert any("2 more rows have no equation" in str(one.message) for one in said)
+    assert any("2 more rows are left out of the estimation" in str(one.message) for one in said)
     assert model.fit().nobs == 9 * N - 3
 
 

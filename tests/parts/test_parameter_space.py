@@ -51,9 +51,9 @@ def test_an_estimate_below_minus_one_is_the_dense_maximum(model, options, truth,
 
 
 @pytest.mark.parametrize("large", [False, True])
-def test_impacts_below_minus_one_are_those_of_the_full_matrix(set_thresholds, large):
+def test_impacts_below_minus_one_are_those_of_the_full_matrix(set_limits, large):
     if large:
-        set_thresholds(dense_entities=0, exact_logdet_entities=0, dense_eigenvalues=0)
+        set_limits(dense_entities=0, exact_logdet_entities=0, dense_eigenvalues=0)
     w = inverse_distances(50)
     data = simulate(w, 8, rho=-1.8, bend=False).drop([5, 77])
     res = quietly(build, sp.SpatialLag, data, w).fit()

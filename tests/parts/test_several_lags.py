@@ -11,7 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import spatialpanel as sp
 from spatialpanel.inference.resampling import Resampler
-from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, as_fitted, build, quietly, random_weights, simulate
 
 N, T = 20, 6
 W, OTHER = random_weights(N), random_weights(N, 3, "asymmetric")
@@ -139,6 +139,7 @@ def test_a_curve_solves_the_literal_penalised_equations(index, effects):
     assert res.params.index.tolist() == ["x", "z", "sigma2"]
     assert_allclose(res.curves(DATA[index][::N])["coef"], shapes[::N] @ values, atol=1e-5)
     whole = literal.impact_matrix(np.append(slopes, values))
+    res = as_fitted(res)
     assert_allclose(res.impacts().loc["x", "coef"], three(whole), atol=1e-5)
     periods = [three(whole[t * N :, t * N :][:N, :N]) for t in range(T)]
     assert_allclose(
@@ -184,12 +185,10 @@ def test_other_weights_for_the_errors_give_the_literal_maximum():
 @pytest.mark.parametrize(
     "options", [{"rho_by": "kind", "extra_w": {"other": OTHER}}, {"rho_by": "s"}]
 )
-def test_the_paths_for_large_sparse_weights_agree(options, set_thresholds):
+def test_the_paths_for_large_sparse_weights_agree(options, set_limits):
     exact = build(sp.SpatialLag, DATA, W, durbin=True, **options).fit()
     impacts = exact.impacts()
-    set_thresholds(
-        dense_entities=5, exact_logdet_entities=5, sparse_share=1, exact_impact_entities=5
-    )
+    set_limits(dense_entities=5, exact_logdet_entities=5, sparse_share=1, exact_impact_entities=5)
     res = build(sp.SpatialLag, DATA, W, durbin=True, **options).fit()
     assert (np.abs(res.params - exact.params) < 0.01 * exact.bse).all()
     assert_allclose(res.impacts()[["coef", "se"]], impacts[["coef", "se"]], rtol=0.01, atol=1e-3)

@@ -81,6 +81,16 @@ CORRECTED_KINDS = {
     "written lag": [...],
     "0.1.0 real_panel": ["dummies"],
     "0.2.0 hypotheses": ["hausman, twoway"],
+    # A curve's mean, and the impacts made of it, are the estimates that their intervals lie around.
+    "0.2.0 (.*curves|factors, M|rho by (time|a n)|penalised|two ind|smooth|impacts|boot|output)": [
+        *product(("curve_summary", "mean impacts", "impacts", "period"), ["coef"]),
+        *product(("rho by time: impacts", "saved, rho by time"), ["coef"]),
+    ],
+    # All smoothers share one default grid.
+    "0.1.0 (spline|kernel)": ["default grid"],
+    "0.2.0 sizes": ["curves", "band", "impact curves"],
+    # A seed's reassignments depended on the machine.
+    "0.3.0 refits": ["placebo"],
 }
 
 

@@ -40,9 +40,9 @@ def test_a_line_break_stays_inside_its_csv_cell(name):
     ("name", "written"),
     [
         ("*a", "\n{}*a"),
-        ("  *a", "\n{}  *a"),
+        ("  *a", "\n{}*a"),
         ("a\x00\x1b\x7f", r"a\textbackslash{}x00\textbackslash{}x1b\textbackslash{}x7f"),
-        ("a\n\nb\x0cc", "a  b c"),
+        ("a\n\nb\x0cc", "a b c"),
         ("a--b?`", "a-{}-b?{}`"),
         ("β ≥ 1", r"$\beta$ $\geq$ 1"),
     ],

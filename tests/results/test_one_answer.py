@@ -10,7 +10,7 @@ from scipy import linalg
 import spatialpanel as sp
 from spatialpanel.postestimation.impacts import matrices as impact_matrices
 from tests.combinations.cases import draw
-from tests.panels import PRODUC, QML, build, quietly, random_weights, simulate
+from tests.panels import PRODUC, QML, as_fitted, build, quietly, random_weights, simulate
 
 W = random_weights(20, kind="asymmetric")
 DATA = simulate(W, 9, rho=0.3, lam=0.3).assign(half=lambda d: d["id"] < 8)
@@ -24,7 +24,7 @@ def response(res, name, rows=True, data=DATA):
 @pytest.fixture(scope="module")
 def curved():
     options = {"varying": "0 + z", "by": "u", "durbin": "z", "rho_by": "half"}
-    return build(sp.SpatialLag, DATA, W, "y ~ x", **options).fit()
+    return as_fitted(build(sp.SpatialLag, DATA, W, "y ~ x", **options).fit())
 
 
 def test_impacts_by_group_use_each_senders_own_coefficient(curved):
@@ -51,12 +51,15 @@ def test_impacts_by_period_of_a_smooth_term_follow_its_slope():
 def test_impacts_by_period_of_a_curve_in_time_are_its_impact_curves(cov_type):
     res = build(sp.SpatialError, DATA, W, "y ~ x", varying="0 + z", by="t").fit(cov_type=cov_type)
     by_period = res.impacts(varying=True, by="period").loc[("z", "total")]
-    assert_allclose(by_period, res.impact_curves().loc[("z", "total")], rtol=1e-6, atol=1e-12)
+    along = res.impact_curves().loc[("z", "total")]
+    along = along.assign(coef=along[["lower", "upper"]].mean(axis=1))
+    assert_allclose(by_period, along, rtol=1e-6, atol=1e-12)
 
 
 def test_the_mean_impact_beside_a_rho_along_the_same_index_is_the_mean_response():
     data = DATA.assign(y=DATA["y"] + DATA["z"] * DATA["t"] / 4)
     res = quietly(build(sp.SpatialLag, data, W, "y ~ x", varying="0 + z", by="t", rho_by="t").fit)
+    res = as_fitted(res)
     total = res.impacts(varying=True).loc[("z", "total"), "coef"]
     assert total == pytest.approx(response(res, "z", data=data).mean())
     parts = res.impacts(varying=True, by="order").loc[("z", "total"), "coef"]
@@ -71,12 +74,12 @@ def test_a_late_policy_fits_beside_a_curve_of_rho_and_has_no_impact_before_it():
     assert table.isna().tolist() == [True] * 7 + [False] * 2
 
 
-def test_probed_direct_impacts_take_the_durbin_matrix_on_the_right(monkeypatch, set_thresholds):
+def test_probed_direct_impacts_take_the_durbin_matrix_on_the_right(monkeypatch, set_limits):
     w, other = (random_weights(256, seed, "asymmetric") for seed in (0, 1))
     res = build(sp.SpatialLag, simulate(w, 3, rho=0.8), w, durbin_w=other).fit()
     exact = res.impacts(by="entity")["coef"]
     # The columns of a Hadamard matrix are signs that leave no noise.
-    set_thresholds(exact_impact_entities=0)
+    set_limits(exact_impact_entities=0)
     monkeypatch.setattr(impact_matrices, "_PROBES", 256)
     monkeypatch.setattr(impact_matrices, "sign_probes", lambda *_: linalg.hadamard(256) / 16)
     assert_allclose(res.impacts(by="entity")["coef"], exact, atol=1e-10)

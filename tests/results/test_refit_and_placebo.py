@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import spatialpanel as sp
 from spatialpanel.diagnostics.placebo import Histories
+from spatialpanel.diagnostics.reassignment import Reassignment
 from tests.combinations.calls import reloaded
 from tests.panels import QML, build, quietly, random_weights, simulate, small_fit
 
@@ -151,3 +152,16 @@ def test_what_has_no_placebo_is_refused():
             res.placebo(arguments, 2, **options)
     with pytest.raises(ValueError, match="bootstrap in every draw"):
         res.bootstrap(4).placebo("x")
+
+
+def test_a_seed_gives_one_reassignment_whatever_the_rounding():
+    rng = np.random.default_rng(0)
+    histories = (np.arange(8) >= rng.choice([3, 5, 9], (40, 1))) - 0.5
+    histories, links = histories - histories.mean(axis=0), sp.Weights(random_weights(40)).sparse
+    found = [
+        Reassignment.of(histories + noise * rng.random(histories.shape), links)(
+            np.random.default_rng(1)
+        )
+        for noise in (0, 1e-15, 1e-14)
+    ]
+    assert (found == found[0]).all()

@@ -15,6 +15,7 @@ from pandas.testing import assert_series_equal
 
 import spatialpanel as sp
 from spatialpanel.storage import bytecode, files, pickles, scopes
+from spatialpanel.storage.upgrades import _DERIVED_IN_6
 from tests.release.saved.make import DATA, W
 
 KEYS = {"w": W, "entity": "id", "time": "t"}
@@ -61,6 +62,7 @@ def as_format_3(res):
     for formula in state["layout"]["formulas"].values():
         formula["namespace"] = formula["namespace"]["packed"]
     state["layout"]["row_order"] = None
+    state["record"] |= dict.fromkeys(_DERIVED_IN_6) | {"event_errors": {}}
     state["record"]["rho_curve"] = state["record"].pop("undersmoothed")
     return {**state, "format": 3, "version": "0.2.0"}
 

@@ -140,6 +140,7 @@ def test_unicode_needs_no_option(read, encoding, mark):
     [
         ("cp1252", NAMES),
         ("cp1252", ["Conceição", "Münster", "Évora", "Åre"]),  # also valid as GBK
+        ("cp1252", ["Doña Ana", "Köln", "Otero", "Luna"]),  # and so is this
         ("gbk", CHINESE),
     ],
 )
@@ -304,7 +305,7 @@ def test_stata_data_sets_read_in_each_layout(tmp_path, version):
 def test_an_old_stata_data_set_may_be_in_a_code_page(tmp_path):
     as_bytes = [name.encode("gbk").decode("latin-1") for name in CHINESE]
     links(as_bytes).to_stata(tmp_path / "w.dta", write_index=False, version=114)
-    with pytest.warns(UserWarning, match="GBK"):
+    with pytest.warns(UserWarning, match="gbk"):
         assert_twin(read_weights(tmp_path / "w.dta"), CHINESE)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from spatialpanel._checks import Array, warn
 from spatialpanel.curves.columns import Curves, absorbed_intercept
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.bootstrap import Draws, bootstrap
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.resampling import Method

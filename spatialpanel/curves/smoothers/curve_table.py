@@ -10,7 +10,8 @@ from scipy import linalg
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.bases.b_splines import Basis
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.covariance import Covariance
 
 _SUPREMUM_DRAWS = 20_000

@@ -13,7 +13,8 @@ from spatialpanel.curves.bases.binned import BinnedSmoother, nodes_for
 from spatialpanel.curves.bases.local_fits import KernelSmoother, LocalFit, Points
 from spatialpanel.curves.columns import Curves, absorbed_intercept
 from spatialpanel.curves.smoothers.curve_table import CurveReader
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.parts.sample import Sample
 from spatialpanel.regression.error_covariance import Errors, SeparableErrors
@@ -57,7 +58,7 @@ class KernelCurves(Curves):
         return self.smoother.traces_by_term()
 
     def metric(self, errors: Errors) -> Errors:
-        if errors.space.size:
+        if not errors.is_white:
             return errors
         # The smoother has removed the effects, and its residuals are summed as they are.
         return SeparableErrors(errors.space, errors.filter, FixedEffects(self.sample.observed))

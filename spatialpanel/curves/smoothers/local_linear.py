@@ -25,7 +25,8 @@ from spatialpanel.curves.smoothers.kernel_curves import (
     points_of,
 )
 from spatialpanel.curves.smoothers.smoother import Selection, Smoother
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 
 _IGNORES_ERRORS = (
     "LocalLinear fits its curves as if the errors were independent, but this model has random "
@@ -103,7 +104,7 @@ class LocalLinear(Smoother):
         def using(kernel: KernelSmoother) -> Estimator:
             return base.with_curves(KernelCurves(base.sample, base.fixed, kernel))
 
-        smoother, warnings = self, [_IGNORES_ERRORS] * (base.space.size > 0)
+        smoother, warnings = self, ([_IGNORES_ERRORS] if base.space.size > 0 else [])
         sample, points, start = base.sample, points_of(base.sample, base.fixed), None
         if not isinstance(smoother.bandwidth, str):
             chosen = checked_smoother(

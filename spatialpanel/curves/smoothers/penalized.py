@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from spatialpanel._checks import Array, check_choice, check_count, listing
+from spatialpanel._checks import Array, check_choice, check_count, check_flags, listing
 from spatialpanel._limits import MOST_SPLINE_DEGREE, MOST_SPLINE_DF
 from spatialpanel.curves.bases.penalty import following_the_data, level_slope_and_wiggles
 from spatialpanel.curves.bases.surface import SurfaceBasis
@@ -18,7 +18,8 @@ from spatialpanel.curves.smoothers.penalized_curves import WIGGLES, PenalizedCur
 from spatialpanel.curves.smoothers.reml import PenaltySearch
 from spatialpanel.curves.smoothers.smoother import Selection, Smoother, by_curve
 from spatialpanel.curves.smoothers.spline_size import distinct_counts
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.parts.outcome import DegenerateFit
 from spatialpanel.parts.sample import Sample
 from spatialpanel.regression.projection import FixedEffects
@@ -57,7 +58,7 @@ class PenalizedSpline(Smoother):
     PenalizedSpline(df=20, degree=3, knots='quantile', penalty='reml', select=True)
     """
 
-    key, has_even_grid, needs_refit_to_compare = "penalized spline", False, True
+    key, needs_refit_to_compare = "penalized spline", True
     summary_notes = (
         "The curves' rows are from a fit with a lighter penalty than the estimates in curves().",
     )
@@ -75,7 +76,7 @@ class PenalizedSpline(Smoother):
         check_count("df", self.df, 1, MOST_SPLINE_DF)
         check_count("surface_df", self.surface_df, 3, MOST_SPLINE_DF)
         check_choice("knots", self.knots, ("quantile", "uniform"))
-        check_choice("select", self.select, (False, True))
+        check_flags(select=self.select)
         if isinstance(self.penalty, Mapping):
             object.__setattr__(self, "penalty", dict(self.penalty))
         for value in self._given():
@@ -95,7 +96,9 @@ class PenalizedSpline(Smoother):
 
     def describe(self, rule: str | None) -> str:
         chosen = (
-            "penalties by REML" + " with selection" * self.select if rule else "given penalties"
+            "penalties by REML" + (" with selection" if self.select else "")
+            if rule
+            else "given penalties"
         )
         return f"PenalizedSpline, df={self.df} ({chosen}), degree {self.degree}, {self.knots} knots"
 

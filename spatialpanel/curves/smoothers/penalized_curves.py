@@ -15,8 +15,9 @@ from spatialpanel.curves.bases.b_splines import Basis
 from spatialpanel.curves.bases.penalty import Ridge
 from spatialpanel.curves.columns import Curves
 from spatialpanel.curves.smoothers.spline_curves import SplineCurves, SplineReader
-from spatialpanel.estimators.base import Estimate, Estimator
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.streamed import blocks
 from spatialpanel.parts.sample import Sample
 from spatialpanel.regression.projection import FixedEffects

@@ -10,7 +10,8 @@ from spatialpanel._checks import Array
 from spatialpanel.curves.bases.penalty import Ridge
 from spatialpanel.curves.columns import RoughCurves
 from spatialpanel.curves.smoothers.penalized_curves import LEVEL, SLOPE, WIGGLES, PenalizedCurves
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.parts.outcome import DegenerateFit
 
 _ROUNDS, _SWEEPS, _START_DF, _INFINITE = 12, 3, 6.0, 1e7

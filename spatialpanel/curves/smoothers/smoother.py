@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.curves.bases.b_splines import Basis
 from spatialpanel.curves.smoothers.curve_table import CurveReader
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.panel.time.periods import Periods
 from spatialpanel.parts.part import Part
 
@@ -31,8 +32,6 @@ class Smoother(Part, ABC):
 
     # Whether the curves are coefficients on a basis, inside the estimator's objective.
     is_parametric: ClassVar[bool] = True
-    # Whether default grids run in even steps over the whole range, unless the index is skewed.
-    has_even_grid: ClassVar[bool] = True
     # Whether two fits' likelihoods compare only if both have the very same smoother.
     needs_refit_to_compare: ClassVar[bool] = False
     has_steps: ClassVar[bool] = False  # whether the curves jump at thresholds

@@ -23,7 +23,8 @@ from spatialpanel.curves.smoothers.spline_size import (
     usable_objective,
     with_spline,
 )
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from spatialpanel._checks import Array
 from spatialpanel.curves.bases.b_splines import Basis
 from spatialpanel.curves.columns import Curves, absorbed_intercept
 from spatialpanel.curves.smoothers.curve_table import CurveReader, blocks_of
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import Streamed, joined, mixed
 from spatialpanel.parts.sample import Sample
@@ -133,7 +134,7 @@ class SplineReader(CurveReader):
         if self._curves.intercept is None:
             return None
         weights = self.estimator.fixed.level_weights()
-        if not self.estimator.space.size:
+        if self.estimator.errors.is_white:
             return weights
         return weights - self.estimator.errors.at(self._theta).purge(weights, transpose=True)
 

@@ -14,7 +14,8 @@ from spatialpanel.curves.smoothers.curve_table import CurveReader
 from spatialpanel.curves.smoothers.smoother import Selection, Smoother
 from spatialpanel.curves.smoothers.spline_curves import SplineCurves, SplineReader
 from spatialpanel.curves.smoothers.threshold_search import Splits
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.inference.hypothesis import upper_tail
 from spatialpanel.inference.resampling import Innovations
@@ -195,13 +196,10 @@ class StepSearch:
         """
         held = self.of_count(count - 1)
         estimator, estimate = self.fit(held)
-        splits, residuals = (
-            Splits(estimator, estimate, held, self._trim),
-            estimator.residuals(estimate),
-        )
-        statistic = float(splits.largest_f(residuals.innovations[:, :, None])[0])
+        splits, fit = Splits(estimator, estimate, held, self._trim), estimator.frozen(estimate)
+        statistic = float(splits.largest_f(fit.residuals.innovations[:, :, None])[0])
         source, width = (
-            Innovations(estimator, residuals),
+            Innovations(fit),
             max(1, _ENTRIES // estimator.sample.varying.size),
         )
         sizes = [min(width, reps - done) for done in range(0, reps, width)]

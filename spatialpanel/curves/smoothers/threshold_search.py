@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.regression.projection import cross, flat
 
 _COARSE, _FINE = 60, 120  # candidates at a time, where each needs its own product with P
@@ -50,7 +50,7 @@ class Splits:
     @property
     def _has_running_squares(self) -> bool:
         fixed = self.estimator.fixed
-        plain = not self.estimator.space.size and fixed.extra is None
+        plain = self.estimator.errors.is_white and not fixed.others
         return plain and (fixed.complete or sum(fixed.sides_lost) < 2)
 
     def _squares(self, ends: Array) -> Array:

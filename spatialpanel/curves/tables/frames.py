@@ -120,7 +120,7 @@ def summary_frame(state: FitState, alpha: float) -> pd.DataFrame:
     index = pd.Index([curve.name for curve in state.layout.curves], name="term")
     found = CurveValues.of(state, table, means)
     centred = np.array([curve.is_centred for curve in state.layout.curves])
-    frame = replace(found, withheld=unknowable(table)).frame(state, index, alpha)
+    frame = replace(found, coef=found.centre, withheld=unknowable(table)).frame(state, index, alpha)
     frame.iloc[centred] = [0.0, 0.0, np.nan, 0.0, 0.0]
     tests = [
         [squares_test(table, shape, inflation, df)[1] for shape in (rows, departures)]
@@ -223,20 +223,22 @@ def _constant_estimate(state: FitState, curve: int) -> float:
 
 def constant_estimates(state: FitState) -> Array:
     """Each varying term's coefficient, or smooth term's slope, when it alone is held constant."""
-    if state.record.constant_curves is None:
-        estimator = state.needing_data("The constant-coefficient fit").estimator
-        sample, found = estimator.sample, np.zeros(len(state.layout.varying))
-        lines = state.layout.smooth_terms
-        for curve in np.flatnonzero(~sample.centred | lines):
-            constant = held_constant(estimator, np.arange(len(found)) == curve, lines)
-            estimate = constant.solve(estimator.maximum.theta)
-            if curve == absorbed_intercept(sample, estimator.fixed):
-                residuals = constant.residuals(estimate)
-                found[curve] = np.vdot(
-                    estimator.fixed.level_weights(),
-                    residuals.partial - residuals.curves - residuals.errors,
-                )
-            else:
-                found[curve] = estimate.coefs[sample.exog.shape[2]]
-        state.record.constant_curves = found
-    return state.record.constant_curves
+    return state.derived("constant curves", lambda: _held_constant(state))
+
+
+def _held_constant(state: FitState) -> Array:
+    estimator = state.needing_data("The constant-coefficient fit").estimator
+    sample, found = estimator.sample, np.zeros(len(state.layout.varying))
+    lines = state.layout.smooth_terms
+    for curve in np.flatnonzero(~sample.centred | lines):
+        constant = held_constant(estimator, np.arange(len(found)) == curve, lines)
+        estimate = constant.solve(estimator.maximum.theta)
+        if curve == absorbed_intercept(sample, estimator.fixed):
+            residuals = constant.residuals(estimate)
+            found[curve] = np.vdot(
+                estimator.fixed.level_weights(),
+                residuals.partial - residuals.curves - residuals.errors,
+            )
+        else:
+            found[curve] = estimate.coefs[sample.exog.shape[2]]
+    return found

@@ -36,15 +36,17 @@ def critical_ratio(alpha: float) -> float:
 
 def profiles(state: FitState) -> list[Array]:
     """For each estimated threshold, the candidates and their scaled likelihood ratios (2, m)."""
-    record, at = state.record, steps_of(state).at
-    if record.threshold_profiles is None and record.rule:
+    steps = steps_of(state)
+
+    def search() -> list[Array]:
         live = state.needing_data("A threshold's confidence set")
-        search = StepSearch(live.likelihood, steps_of(state).trim)
-        found = [np.array(search.around(at, k).profile) for k in range(len(at))]
-        record.threshold_profiles = [
-            one / [[1], [_inflation(state, live, k)]] for k, one in enumerate(found)
+        around = StepSearch(live.likelihood, steps.trim).around
+        return [
+            np.array(around(steps.at, k).profile) / [[1], [_inflation(state, live, k)]]
+            for k in range(len(steps.at))
         ]
-    return record.threshold_profiles or []
+
+    return state.derived("threshold profiles", search) if state.record.rule else []
 
 
 def _inflation(state: FitState, live: LiveFit, k: int) -> float:

@@ -32,7 +32,7 @@ class ParameterCurve:
     @cached_property
     def by(self) -> ByValues:
         def found() -> dict[str, Array]:
-            return vars(values_of(self.index, self._rho.is_time, even=False))
+            return vars(values_of(self.index, self._rho.is_time))
 
         return ByValues(**self._state.outliving("rho's index", found))
 

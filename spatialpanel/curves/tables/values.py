@@ -94,8 +94,9 @@ def warn_of_withheld(state: FitState, frame: pd.DataFrame) -> None:
 
 def withheld_note(state: FitState, names: Any) -> str:
     """Why the errors of these curves are NaN."""
-    cause = covariance_class(state.record.cov_type).why_withheld
-    return f"The {state.record.cov_type} errors of {listing(names)} are withheld where {cause}."
+    kind = state.record.cov_type
+    cause = covariance_class(kind).why_withheld
+    return f"The {kind} standard errors of {listing(names)} are withheld where {cause}."
 
 
 def stored_table(state: FitState) -> CurveTable:
@@ -114,11 +115,12 @@ def with_parameter_curves(state: FitState, table: CurveTable | None = None) -> C
 
 def mean_rows(state: FitState, table: CurveTable) -> Array:
     """The rows (2, curves, coefficients of ``table``) that give curves' means and mean slopes."""
-    record = state.record
-    if record.by and record.curve_means is None:
+
+    def of_terms() -> Array:
         bases = enumerate(stored_table(state).bases)
-        record.curve_means = np.hstack([_sample_means(state, k, basis) for k, basis in bases])
-    own = [] if record.curve_means is None else [record.curve_means]
+        return np.hstack([_sample_means(state, k, basis) for k, basis in bases])
+
+    own = [state.derived("curve means", of_terms)] if state.record.by else []
     means = np.hstack([*own, *(curve.means for curve in parameter_curves(state))])
     rows = [table.embedded(k, means[:, table.block(k)]) for k in range(len(table.bases))]
     return np.stack(rows, axis=1)

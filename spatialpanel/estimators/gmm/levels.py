@@ -1,10 +1,12 @@
 """Regressors that are constant over time, which only system GMM's equations in levels identify."""
 
+from itertools import compress
+
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.panel.design import Design
-from spatialpanel.parts.sample import is_constant_along
+from spatialpanel.parts.absorbed import ENTITY_DUMMIES, is_constant_along
 
 ADVICE = "System GMM identifies it too: fit(estimator=sp.GMM(system=True))."
 
@@ -30,7 +32,5 @@ def lasting_columns(design: Design) -> Array:
 
 def refuse_lasting(design: Design) -> None:
     """Raise if the design has such a regressor."""
-    layout, sample = design.layout, design.sample
-    for place in np.flatnonzero(lasting_columns(design)):
-        reason = layout.structure.effects.why_absorbed(sample.exog[:, :, place], sample.observed)
-        raise ValueError(f"{layout.coef_names[place]!r} {reason} {ADVICE}")
+    for name in compress(design.layout.coef_names, lasting_columns(design)):
+        raise ValueError(f"{name!r} {ENTITY_DUMMIES.absorbed} {ADVICE}")

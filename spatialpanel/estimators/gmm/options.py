@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from spatialpanel._checks import check_choice, check_count
+from spatialpanel._checks import check_count, check_flags
 
 Window = tuple[int, int | None]
 USUAL_LAGS = (2, 4)
@@ -45,8 +45,7 @@ class GMM:
     steps: int = 2
 
     def __post_init__(self) -> None:
-        check_choice("system", self.system, (False, True))
-        check_choice("collapse", self.collapse, (False, True))
+        check_flags(system=self.system, collapse=self.collapse)
         check_count("steps", self.steps, 1, 2)
         if isinstance(self.lags, Mapping):
             object.__setattr__(self, "lags", {k: _window(v, 1) for k, v in self.lags.items()})

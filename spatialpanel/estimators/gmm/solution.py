@@ -6,13 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.equations import inverse_on
 from spatialpanel.estimators.gmm.instruments import InternalInstruments
-from spatialpanel.estimators.iv.instruments import orthonormal
 from spatialpanel.estimators.iv.objective import Stage
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.parts.dynamics import previous
 from spatialpanel.parts.outcome import DegenerateFit
-from spatialpanel.regression.projection import cross, entity_sums, flat
+from spatialpanel.regression.projection import cross, entity_sums, flat, orthonormal
 
 _NO_PENALTY = np.zeros(0)
 

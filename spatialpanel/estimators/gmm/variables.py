@@ -32,7 +32,7 @@ def instruments_of(design: Design, options: GMM, outcome_lags: Array) -> Interna
 
     # Each variable's names, of which the first that ``lags`` has decides; its values; and the first
     # of its lags that is an instrument.
-    internal = [([layout.outcome], history(0, sample.y, False), 2)] * bool(layout.n_initial)
+    internal = [([layout.outcome], history(0, sample.y, False), 2)] if layout.n_initial else []
     for k, name in enumerate(layout.structure.outcome.lag_names(layout.outcome)):
         values = history(1, outcome_lags[:, :, k], True)
         internal.append(([name], values[:, layout.n_initial * (outcome_lags.shape[2] > 1) :], 2))

@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
-from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.estimate import FrozenFit
 from spatialpanel.estimators.iv.objective import Stage, TwoStage
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 from spatialpanel.regression.projection import cross
 
@@ -21,21 +22,20 @@ class MomentEquations(EstimatingEquations):
 
     effort = 0.15
 
-    def __init__(
-        self, estimator: Estimator, estimate: Estimate, objective: TwoStage, stage: Stage
-    ) -> None:
-        super().__init__(estimator, estimate)
+    def __init__(self, fit: FrozenFit, objective: TwoStage, stage: Stage) -> None:
+        super().__init__(fit)
+        self.is_efficient = stage.root is not None
         self.quadratic = slice(self.n_mean, None)
         self._objective, self._stage, self._moments = objective, stage, objective.error_moments
         self._errors = self.residuals.errors[:, :, None]
-        values = np.append(estimate.theta, estimate.sigma2)
+        values = np.append(fit.estimate.theta, fit.estimate.sigma2)
         self._response = self._moments.response(values, self._errors, self.free[self.quadratic])
 
     @cached_property
     def linear_part(self) -> Array:
         objective, pilot = self._objective, self._objective.pilot
         images = self._moments.forms(self.estimate.theta, self._errors)[..., 0]
-        columns = self.estimator.fixed.remove(objective.columns[:, :, :-1])
+        columns = self.fit.metric.fixed.remove(objective.columns[:, :, :-1])
         slopes = -2 * cross(columns, np.moveaxis(images, 0, 2))
         gram = pilot.moments[:, :-1].T @ pilot.moments[:, :-1]
         gram += np.diag(objective.ridge)
@@ -59,15 +59,13 @@ class MomentEquations(EstimatingEquations):
 
     @cached_property
     def traces(self) -> Traces:
-        estimator, shape = self.estimator, self.residuals.innovations.shape
-        sample, w = estimator.sample, estimator.sample.w
-        if not estimator.space.size:  # the one form is a multiple of the projection
-            size, rank = self.estimate.sigma2 / estimator.errors.rank, estimator.errors.rank
+        errors, shape = self.fit.metric, self.residuals.innovations.shape
+        sample, w = self.fit.sample, self.fit.sample.w
+        if not errors.space.size:  # the one form is a multiple of the projection
+            size, rank = self.estimate.sigma2 / errors.rank, errors.rank
             diagonal = sample.observed[:, :, None] * size * rank / sample.nobs
             return Traces(np.array([[size**2 * rank]]), np.stack([diagonal] * 2), 0.0, 0.0)
-        return quadratic_traces(
-            self.forms, shape, w.shape[1], estimator.errors.exchangeable, w.period(0)
-        )
+        return quadratic_traces(self.forms, shape, w.shape[1], errors.exchangeable, w.period(0))
 
     @cached_property
     def data_information(self) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.parts.absorbed import entity_means
 from spatialpanel.parts.effects import EntityEffects
 from spatialpanel.regression.error_solvers import fixed_effects
-from spatialpanel.regression.projection import entity_sums
 
 _INSIDE = 1 - 1e-5
 
@@ -44,8 +44,7 @@ class ErrorMoments:
 
     def between(self, values: Array) -> Array:
         """Each entity's mean, in all of its cells."""
-        counts = np.maximum(self._observed.sum(axis=1), 1)
-        return (entity_sums(values * self._observed) / counts)[:, None] * self._observed
+        return entity_means(values, self._observed[:, :, 0])[:, None] * self._observed
 
     def forms(self, theta: Array, errors: Array) -> Array:
         """The moments' symmetric matrices times ``errors`` (N, T, m), along a first axis."""

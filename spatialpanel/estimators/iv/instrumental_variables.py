@@ -13,7 +13,9 @@ import numpy as np
 from spatialpanel._checks import Array, check_count, listing
 from spatialpanel._limits import MOST_INSTRUMENT_LAGS
 from spatialpanel.curves.columns import Curves, RoughCurves
-from spatialpanel.estimators.base import MAXITER, Estimate, Estimator, Refusals
+from spatialpanel.estimators.base import MAXITER, Estimator, Refusals, Review
+from spatialpanel.estimators.checks import FOLLOWING, Check, Checks, Rule
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import (
     Components,
     FactorProjection,
@@ -24,11 +26,13 @@ from spatialpanel.estimators.factors import (
 )
 from spatialpanel.estimators.iv.equations import MomentEquations
 from spatialpanel.estimators.iv.error_moments import ErrorMoments
-from spatialpanel.estimators.iv.instruments import Instruments, joined, squares
+from spatialpanel.estimators.iv.first_stage import WEAK, strengths
+from spatialpanel.estimators.iv.instruments import Instruments, squares
 from spatialpanel.estimators.iv.objective import Stage, TwoStage
 from spatialpanel.estimators.iv.options import IvOptions
+from spatialpanel.numerics.streamed import joined
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.layout import source_names
+from spatialpanel.panel.layout import Layout, source_names
 from spatialpanel.panel.written_lags import written_lags
 from spatialpanel.parts.factors import factors_of
 from spatialpanel.parts.outcome import DegenerateFit
@@ -47,7 +51,9 @@ def _own_lags(design: Design) -> list[int]:
 class InstrumentalVariables(Estimator):
     """Instruments for the endogenous regressors and the outcome's lags, and GMM for the errors."""
 
-    key, stays_stable = "iv", False
+    key, stays_stable, takes, copies = "iv", False, ("instruments",), 30
+    keywords = ("steps", "spatial_lags", "time_lags", "instrument_factors")
+    _strengths: dict[str, tuple[float, ...]] | None = None  # at the latest solution
     objective: TwoStage  # that of the latest solution
     stage: Stage  # and its last step
 
@@ -94,7 +100,7 @@ class InstrumentalVariables(Estimator):
             "spatial_lags": 2 if structure.outcome.names else int(lags_endogenous),
             "time_lags": design.layout.n_initial or int(bool(_own_lags(design))),
             "instrument_factors": structure.factors.asked,
-            **{key: value for key, value in given.items() if value is not None},
+            **given,
         }
         check_count("steps", settings["steps"], 1, 2)
         check_count("spatial_lags", settings["spatial_lags"], 0, MOST_INSTRUMENT_LAGS)
@@ -228,9 +234,16 @@ class InstrumentalVariables(Estimator):
                 raise ValueError(
                     f"The model is not identified: {listing(plain[useful:])} lacks an instrument. "
                     f"Each endogenous column ({listing(plain)}) needs one in instruments=."
-                    + f" The effects and the regressors absorb {idle} of those given." * bool(idle)
-                    + " For its own lags as instruments, use estimator=sp.GMM()."
-                    * (not outside.size)
+                    + (
+                        f" The effects and the regressors absorb {idle} of those given."
+                        if idle
+                        else ""
+                    )
+                    + (
+                        " For its own lags as instruments, use estimator=sp.GMM()."
+                        if not outside.size
+                        else ""
+                    )
                 )
         theta = np.zeros(self.space.size)
         span = instruments.span(self.errors, theta, instruments.for_strength(rough))
@@ -320,7 +333,7 @@ class InstrumentalVariables(Estimator):
         first = objective.maximise()
         self.curves.settle(lambda: objective.products(first)[:-1, :-1])
         estimate, self.stage = self._last_step(objective, self._first_errors)
-        self.maximum = replace(estimate, converged=settled)
+        self.maximum, self._strengths = replace(estimate, converged=settled), None
         return self.maximum
 
     def _fit_given_factors(self) -> tuple[Components, float]:
@@ -343,4 +356,57 @@ class InstrumentalVariables(Estimator):
         return self.refit
 
     def equations(self, estimate: Estimate) -> MomentEquations:
-        return MomentEquations(self, estimate, self.objective, self.stage)
+        return MomentEquations(self.frozen(estimate), self.objective, self.stage)
+
+    def first_stage(self) -> dict[str, tuple[float, ...]]:
+        if self._strengths is not None:
+            return self._strengths
+        instruments, theta = self.instruments, self.maximum.theta
+        suspect, names, _ = self.instrumented()
+        curves = self.curves.columns[:, :, ~instruments.of_curves[self.curves.owners()]]
+        own = joined(suspect, self.sample.exog[:, :, ~instruments.of_exog], curves)
+        columns, span = self.errors.at(theta).innovations(own), self.span(theta)
+        if instruments.of_curves.any() or self.outcome.n_basis:
+            span = instruments.span(self.errors, theta, instruments.for_strength(self.curves))
+        self._strengths = strengths(
+            names, columns, span, self.options, self.errors.rank, self.inflation
+        )
+        return self._strengths
+
+    @classmethod
+    def describe(cls, options: dict[str, Any]) -> str:
+        return "two-step GMM" if options["steps"] == 2 else "instruments, one step"
+
+    @classmethod
+    def head_rows(cls, layout: Layout, options: dict[str, Any], corrected: bool) -> dict[str, str]:
+        instruments = (
+            f"{', '.join(['exogenous regressors', *layout.instruments])}; "
+            f"{options['spatial_lags']} spatial and {options['time_lags']} time lags"
+        )
+        return {"Instruments": instruments} | super().head_rows(layout, options, corrected)
+
+    def warnings(self, review: Review) -> list[str]:
+        weak = {name: row[0] for name, row in self.first_stage().items() if row[0] < WEAK}
+        if not weak:
+            return super().warnings(review)
+        return [
+            *super().warnings(review),
+            f"The instruments of {listing(weak)} are weak: the least effective F is "
+            f"{min(weak.values()):.1f}, below {WEAK:g}. Estimates then lean towards least squares, "
+            "and intervals can be too short. See first_stage().",
+        ]
+
+    def checks(self, review: Review, common: Checks) -> dict[str, Check | Rule]:
+        # Instruments for W y need no variance, but the moments for lambda do.
+        is_allowed = not self.structure.errors.spatial_names
+        rows: dict[str, Check | Rule] = {
+            FOLLOWING: replace(common.tests[FOLLOWING], is_allowed=is_allowed)
+        }
+        if statistics := [row[0] for row in self.first_stage().values()]:
+            advice = "see first_stage(); use stronger instruments"
+            if self.sample.has_durbin:
+                advice += ", or fewer Durbin terms, which use up those of W y"
+            elif self.options.spatial_lags != 1:
+                advice += ", or fewer, as with spatial_lags=1"
+            rows["weak instruments"] = Rule(min(statistics), min(statistics) < WEAK, advice)
+        return rows

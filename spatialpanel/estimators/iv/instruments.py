@@ -7,29 +7,14 @@ from spatialpanel.curves.columns import Curves, RoughCurves
 from spatialpanel.estimators.factors import Components, count_in, free_shape, most_factors
 from spatialpanel.estimators.iv.options import IvOptions
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.numerics.streamed import joined
+from spatialpanel.parts.absorbed import entity_means, is_constant_along
 from spatialpanel.parts.dynamics import previous
-from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.parts.sample import Sample
 from spatialpanel.regression.error_covariance import Errors
-from spatialpanel.regression.projection import FixedEffects, cross, entity_sums, flat
+from spatialpanel.regression.projection import FixedEffects, flat, orthonormal
 
-_ABSORBED, _REPEATED = 1e-18, 1e-12  # shares of a sum of squares
-
-
-def orthonormal(columns: Array, sizes: Array | None = None) -> Array:
-    """A basis of the columns' span. ``sizes`` are their sums of squares before any projection."""
-    gram = cross(columns, columns)
-    own = gram.diagonal()
-    kept = own > _ABSORBED * (own if sizes is None else sizes)
-    scale = np.where(kept, 1 / np.sqrt(np.where(kept, own, 1)), 0)
-    values, axes = np.linalg.eigh(gram * scale * scale[:, None])
-    used = values > _REPEATED
-    rotation = scale[:, None] * axes[:, used] / np.sqrt(values[used])
-    return (flat(columns) @ rotation).reshape(*columns.shape[:2], rotation.shape[1])
-
-
-def joined(*blocks: Array) -> Array:
-    """Blocks of columns (N, S, k), side by side."""
-    return np.concatenate(blocks, axis=2)
+_ABSORBED = 1e-18  # a share of a sum of squares
 
 
 def squares(columns: Array) -> Array:
@@ -68,6 +53,8 @@ class Instruments:
         for _ in range(options.time_lags):
             blocks.append(previous(blocks[-1], start))
         if options.instrument_factors:
+            # A lag has factors of its own, which would make its mean an instrument.
+            blocks[1:] = [block - block.mean(axis=(0, 1)) for block in blocks[1:]]
             found = [self._factors_in(block) for block in blocks]
             blocks, self._factors = list(map(self._without, blocks, found)), found[0]
         rough = RoughCurves(sample, effects)
@@ -86,7 +73,7 @@ class Instruments:
         observed = self._sample.observed
         if observed.all():
             return values
-        means = entity_sums(values) / np.maximum(observed.sum(axis=1), 1)[:, None]
+        means = entity_means(values, observed)
         return np.where((observed | self._sample.absent)[:, :, None], values, means[:, None])
 
     def _factors_in(self, block: Array) -> Array:
@@ -161,7 +148,7 @@ class Instruments:
         weighted, observed = errors.at(theta), self._sample.observed[:, :, None]
         core = self._core
         if errors.space.effects.is_random:
-            means = (entity_sums(core) / np.maximum(observed.sum(axis=1), 1))[:, None] * observed
+            means = entity_means(core, self._sample.observed)[:, None] * observed
             core = joined(core - means, means)
         if errors.space.n_filter:
             # The instruments stay unfiltered, but exogenous regressors instrument themselves.

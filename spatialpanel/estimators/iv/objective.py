@@ -9,12 +9,14 @@ import numpy as np
 from scipy import linalg
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.iv.error_moments import ErrorMoments
-from spatialpanel.estimators.iv.instruments import joined, orthonormal, squares
+from spatialpanel.estimators.iv.instruments import squares
+from spatialpanel.numerics.roots import inverse_on, lengths
+from spatialpanel.numerics.streamed import joined
 from spatialpanel.parts.outcome import DegenerateFit
-from spatialpanel.regression.projection import cross, flat
+from spatialpanel.regression.projection import cross, flat, orthonormal
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Stage:
         moments, size = self.moments, self.columns.shape[2] - 1
         ridge = np.sqrt(penalty)[:, None] * np.eye(len(penalty), size + 1)
         stacked = np.vstack([moments, ridge])
-        scale = np.maximum(np.linalg.norm(stacked[:, :-1], axis=0), 1e-300)
+        scale = lengths(stacked[:, :-1])
         found, _, rank, _ = np.linalg.lstsq(stacked[:, :-1] / scale, stacked[:, -1], rcond=1e-9)
         if strict and rank < size:
             raise DegenerateFit("The instruments do not tell the regressors apart.")

@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import Curves
-from spatialpanel.estimators.base import Estimate, Refusals
+from spatialpanel.estimators.base import Refusals, Review
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.m_estimator.feedback import Feedback
 from spatialpanel.estimators.m_estimator.roots import Equations, units_of
 from spatialpanel.estimators.m_estimator.score_means import (
@@ -49,9 +50,10 @@ class NoRoot(ValueError):
 class AdjustedLikelihood(QuasiLikelihood):
     """An estimator for which the likelihood serves as the start, and to choose the curves' size."""
 
-    key = "robust"
+    title, is_likelihood, copies = "M-estimator", False, 35
     bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "wild"}
     _peak: Estimate | None = None  # the likelihood's maximum, if it was found already
+    other_root: Array | None = None  # the lags and spatial parameters of any second solution
 
     @classmethod
     def following(cls, likelihood: QuasiLikelihood) -> Self:
@@ -66,7 +68,7 @@ class AdjustedLikelihood(QuasiLikelihood):
 
     def _attach(self, curves: Curves) -> None:
         super()._attach(curves)
-        self._peak = None
+        self._peak = self.other_root = None
 
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         peak, self._peak = self._peak, None
@@ -79,9 +81,28 @@ class AdjustedLikelihood(QuasiLikelihood):
     def notes(self) -> list[str]:
         return []
 
+    def warnings(self, review: Review) -> list[str]:
+        found, own = [], self.parameters.span("outcome", "errors")
+        if self.other_root is not None:
+            found.append(
+                "The M-estimator's equations have several roots. Another has the lags and spatial "
+                f"parameters {self.other_root.round(3).tolist()}. The data hardly tell them apart: "
+                "add regressors that matter, or drop a spatial term."
+            )
+        errors = np.sqrt(review.cov.diagonal()[own])
+        is_vague = len(errors) == 2 and errors.max() >= 0.1 * self.sample.w.bound
+        if is_vague and review.cov[own, own][0, 1] <= -0.85 * errors.prod():
+            found.append(
+                f"The data hardly tell {' from '.join(review.names[own])}, and their intervals "
+                "are then too short. Add regressors that matter, or drop one of the two."
+            )
+        return found
+
 
 class MEstimator(AdjustedLikelihood):
     """Moves from the likelihood's maximum to the nearest root of the adjusted quasi scores."""
+
+    key = "robust"
 
     @classmethod
     def refusals(cls, design: Design, cov_type: str) -> Refusals:
@@ -110,7 +131,6 @@ class MEstimator(AdjustedLikelihood):
 
     def _attach(self, curves: Curves) -> None:
         super()._attach(curves)
-        self._other_root: Array | None = None
         self._latest: AnchoredMeans | None = None
         self._found: tuple[Equations, Array | None] | None = None  # by ``nearest``
 
@@ -184,14 +204,14 @@ class MEstimator(AdjustedLikelihood):
         found, self._found = self._found, None
         equations, root = found or self._first_root(peak, self.sample.y if y is None else y)
         if root is not None and y is None:
-            self._other_root = other = next(equations.roots_around(root, root), None)
+            self.other_root = other = next(equations.roots_around(root, root), None)
             # Only the regressors' spatial lags tell rho from lambda, so they decide.
             means, misfit = equations.means, equations.misfit
             if other is not None and self.space.size and misfit(other) < misfit(root):
                 if (better := self._anchored(equations, other)) is None:
                     equations.means = means
                 else:
-                    root, self._other_root = better, root
+                    root, self.other_root = better, root
         return self.estimate_at(equations, root)
 
     def _anchored(self, equations: Equations, root: Array | None) -> Array | None:
@@ -218,34 +238,17 @@ class MEstimator(AdjustedLikelihood):
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
         point = self.point_of(estimate)
-        return _Refit(self, self.means_near(point), point)
+        return partial(self._follow, self.means_near(point), point)
+
+    def _follow(self, means: Means, point: Array, y: Array) -> Estimate:
+        """A bootstrap's draws follow the root that the fit chose."""
+        equations = Equations(self, means, y)
+        return self.estimate_at(equations, equations.root_from(point))
 
     def equations(
         self, estimate: Estimate, y: Array | None = None, traces: Traces | None = None
     ) -> Scores:
         return AdjustedScores(self, estimate)
-
-    def warnings(self) -> list[str]:
-        if self._other_root is None:
-            return []
-        return [
-            "The M-estimator's equations have several roots. Another has the lags and spatial "
-            f"parameters {self._other_root.round(3).tolist()}. The data hardly tell them apart: "
-            "add regressors that matter, or drop a spatial term."
-        ]
-
-
-@dataclass(frozen=True)
-class _Refit:
-    """A bootstrap's draws follow the root that the fit chose."""
-
-    estimator: MEstimator
-    means: Means
-    point: Array
-
-    def __call__(self, y: Array) -> Estimate:
-        equations = Equations(self.estimator, self.means, y)
-        return self.estimator.estimate_at(equations, equations.root_from(self.point))
 
 
 class MEstimatorScores(Scores):
@@ -253,7 +256,7 @@ class MEstimatorScores(Scores):
 
     @cached_property
     def moment_traces(self) -> Traces:
-        w, shape = self.estimator.sample.w, self.residuals.innovations.shape
+        w, shape = self.fit.sample.w, self.residuals.innovations.shape
         return quadratic_traces(self.forms, shape, w.shape[1], False, w.period(0))
 
 
@@ -266,7 +269,7 @@ class AdjustedScores(MEstimatorScores):
         super().__init__(estimator, estimator.counted, estimate)
         self._lags_feed_back, self.quadratic = True, slice(self.span("dynamics").start, None)
         self._point = estimator.point_of(estimate)
-        self._equations = Equations(estimator, estimator.means_near(self._point, True), self._y)
+        self._equations = Equations(estimator, estimator.means_near(self._point, True), self.fit.y)
         self._weights = self._equations.means(self._point)
         self._feedback = Feedback(estimator, self._point)
 
@@ -281,9 +284,9 @@ class AdjustedScores(MEstimatorScores):
 
     def _find_traces(self) -> Traces:
         """Each entity's share of an adjusted score has mean zero, which serves robust errors."""
-        size, sample = len(self._point) + 1, self.estimator.sample
+        size, sample = len(self._point) + 1, self.fit.sample
         diagonals = np.zeros((2, *sample.y.shape, size))
-        share = self.estimator.counted.rank / sample.nobs
+        share = self._counted.rank / sample.nobs
         diagonals[..., -1] = sample.observed * share / (2 * self.estimate.sigma2)
         return Traces(np.full((size, size), np.nan), diagonals, 0.0, 0.0)
 
@@ -302,5 +305,5 @@ class AdjustedScores(MEstimatorScores):
             found, ssr = equations.at(at[:k], at[k:], weights)
             return np.append(found / sigma2, ssr / (2 * sigma2**2))
 
-        last = np.append(np.zeros(len(values)), self.estimator.counted.rank / (2 * sigma2**2))
+        last = np.append(np.zeros(len(values)), self._counted.rank / (2 * sigma2**2))
         return np.column_stack([-first_derivatives(scaled, values, steps).T, last])

@@ -33,7 +33,9 @@ class Feedback:
         is_plain = estimator.outcome.spillovers(values) is not None and not len(self._theta)
         self.repeats = is_plain and estimator.sample.w.is_constant
         plain = estimator.counted.commutes and estimator.counted.fixed.balanced
-        self._errors = None if plain or not len(self._theta) else estimator.counted.at(self._theta)
+        self._errors = (
+            None if plain or estimator.counted.is_white else estimator.counted.at(self._theta)
+        )
 
     def project(self, values: Array) -> Array:
         if self._errors is None:

@@ -7,25 +7,31 @@ with random effects, whose likelihood gives the slopes and the variances.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import Curves, varying_intercept
-from spatialpanel.estimators.base import Estimate, Estimator
-from spatialpanel.estimators.equations import EstimatingEquations, inverse_on
-from spatialpanel.estimators.m_estimator.adjusted_scores import AdjustedLikelihood, MEstimatorScores
+from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.m_estimator.adjusted_scores import (
+    AdjustedLikelihood,
+    MEstimator,
+    MEstimatorScores,
+)
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.traces import Traces
+from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.dynamics import Dynamics
 from spatialpanel.parts.effects import EntityEffects
 from spatialpanel.parts.outcome import OutcomeFilter
-from spatialpanel.parts.sample import Sample, is_constant_along
+from spatialpanel.parts.sample import Sample
 from spatialpanel.regression.error_solvers import fixed_effects
 from spatialpanel.regression.projection import cross, independent_columns, unit_columns
 
@@ -50,10 +56,10 @@ def _varies_within(sample: Sample, curve: int) -> bool:
 class WithinLags(AdjustedLikelihood):
     """``within`` is the M-estimator of the ``within_model``."""
 
-    within: Estimator
+    within: MEstimator
 
     @classmethod
-    def beside(cls, likelihood: QuasiLikelihood, within: Estimator) -> Self:
+    def beside(cls, likelihood: QuasiLikelihood, within: MEstimator) -> Self:
         twin = cls.following(likelihood)
         twin.within = within
         twin.filter_penalty, twin.band_penalty = within.filter_penalty, within.band_penalty
@@ -83,7 +89,8 @@ class WithinLags(AdjustedLikelihood):
         return replace(rest, coefs=np.append(rest.coefs, lags), outcome=within.outcome)
 
     def nearest(self, peak: Estimate) -> Estimate:
-        return self.given(self.within_estimate, self.sample.y)
+        within, self.other_root = self.within_estimate, self.within.other_root
+        return self.given(within, self.sample.y)
 
     def debiased(
         self,
@@ -97,25 +104,15 @@ class WithinLags(AdjustedLikelihood):
         return self.refitter(self.nearest(peak))(y)
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
-        return _Refit(self, self.within.refitter(self.within_estimate), estimate.theta)
+        return partial(self._after, self.within.refitter(self.within_estimate), estimate.theta)
+
+    def _after(self, within: Callable[[Array], Estimate], theta: Array, y: Array) -> Estimate:
+        return self.given(within(y), y, theta)
 
     def equations(
         self, estimate: Estimate, y: Array | None = None, traces: Traces | None = None
     ) -> Scores:
         return StackedScores(self, estimate)
-
-    def warnings(self) -> list[str]:
-        return self.within.warnings()
-
-
-@dataclass(frozen=True)
-class _Refit:
-    estimator: WithinLags
-    within: Callable[[Array], Estimate]
-    theta: Array
-
-    def __call__(self, y: Array) -> Estimate:
-        return self.estimator.given(self.within(y), y, self.theta)
 
 
 class StackedScores(MEstimatorScores):
@@ -127,7 +124,6 @@ class StackedScores(MEstimatorScores):
     def __init__(self, estimator: WithinLags, estimate: Estimate) -> None:
         super().__init__(estimator, estimator.counted, estimate)
         self._plain = Scores(estimator, estimator.counted, estimate)
-        self._objective = estimator.objective
         self._within: EstimatingEquations = estimator.within.equations(estimator.within_estimate)
         self._replaced, places = (one.span("dynamics", "outcome") for one in (self, self._within))
         bread = inverse_on(self._within.information, self._within.free)
@@ -167,6 +163,7 @@ class StackedScores(MEstimatorScores):
         information, replaced = self._plain.data_information.copy(), self._replaced
         columns, n_basis = np.asarray(self.mean_columns()), self.n_basis
         image = self.residuals.weighted.precision(columns[:, :, replaced]) / self.estimate.sigma2
+        assert self._objective is not None
         hessian = self._objective.derivatives(self.estimate.psi)[1]
         information[: self.n_mean, replaced] = cross(columns, image)
         # So are the variances' slopes in the regressors, or the outcome's level would matter.

@@ -51,7 +51,10 @@ class BlockSums:
     def _blocks(self) -> PeriodBlocks | None:
         """None where the projection itself is the quicker way, or the only one."""
         counted = self._counted
-        if counted.fixed.complete and not (counted.filter.reach and self._is_whole):
+        is_plain = counted.fixed.complete and not (
+            counted.fixed.further or counted.fixed.weights is not None
+        )
+        if is_plain and not (counted.filter.reach and self._is_whole):
             return None
         mixed = mixed_form(counted)
         return None if mixed.profiles is None else PeriodBlocks(mixed, self._anchor)

@@ -16,7 +16,8 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import MAXITER, Estimate
+from spatialpanel.estimators.base import MAXITER
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.numerics.derivatives import gradient_and_hessian
 from spatialpanel.numerics.newton import Maximum, maximise_in_box, vertex
@@ -70,7 +71,7 @@ class Likelihood:
         self.filter_penalty = terms.filter_penalty
         self.local = terms.jacobian.origin if terms.outcome.is_costly else None
         self.penalise(penalty, discount)
-        if self._space.size:
+        if not terms.metric.is_white:
             self._weighted = terms.metric.moments(np.asarray(columns))
             self._counted = None
             if terms.counted is not terms.metric:
@@ -104,7 +105,7 @@ class Likelihood:
 
     def products(self, at: Estimate) -> Array:
         """The weighted cross-products of the basis, the regressors and the residual."""
-        gram = self._weighted(at.theta, False)[0] if self._space.size else self._gram
+        gram = self._gram if self._terms.metric.is_white else self._weighted(at.theta, False)[0]
         filtered = self._terms.outcome.coefficients(at.outcome)[0]
         picks = np.eye(len(gram), self._n_linear + 1)
         picks[:, -1] = np.concatenate([-at.basis_coefs, -at.coefs, filtered])
@@ -113,7 +114,7 @@ class Likelihood:
         return picks.T @ gram @ picks
 
     def _moments(self, theta: Array, rough: bool = False) -> tuple[Array, float]:
-        if not self._space.size:
+        if self._terms.metric.is_white:
             return self._gram + self._ridge, self._terms.constant + self.shift
         gram, logdet = self._weighted(theta, rough)
         if self._counted is not None:

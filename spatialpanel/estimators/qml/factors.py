@@ -14,11 +14,13 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel._random import probe_rng
 from spatialpanel.curves.columns import RoughCurves
-from spatialpanel.estimators.base import MAXITER, Estimate
+from spatialpanel.estimators.base import MAXITER
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.factors import (
     Components,
     FactorProjection,
     alternate,
+    apart_from_regressors,
     criterion_penalty,
     free_shape,
     most_factors,
@@ -164,7 +166,7 @@ class FactorLikelihood(QuasiLikelihood):
         for straight in (False, True):
             search = FactorSearch(sample, structure, effects, straight)
             highest = search.chosen if structure.factors.is_chosen else search.highest
-            with suppress(_NoPeak):
+            with suppress(_NoPeak), apart_from_regressors():
                 found = highest(most).components
                 break
         if not found.factors.size:

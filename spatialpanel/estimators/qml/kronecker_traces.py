@@ -12,7 +12,8 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix

@@ -13,12 +13,13 @@ from typing import Any, cast
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.probes import cell_probes
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.parts.dynamics import Recursion
 from spatialpanel.regression.error_covariance import ErrorsAt
@@ -38,9 +39,11 @@ def has_long_panel_limit(system: Any) -> bool:
     return plain and fading and abs(system.steady_state()[0][0]) < w.bound
 
 
-def debias(scores: Scores, jacobian: Jacobian, likelihood: Likelihood) -> Estimate:
+def debias(
+    estimator: Estimator, scores: Scores, jacobian: Jacobian, likelihood: Likelihood
+) -> Estimate:
     """The corrected estimate, from the scores at the maximum. Parameters on an edge stay there."""
-    estimator, estimate = scores.estimator, scores.estimate
+    estimate = scores.estimate
     system = cast(Recursion, estimator.system(estimate))
     fixed = estimator.counted.fixed
     period_df = estimator.counted_effects.period_df

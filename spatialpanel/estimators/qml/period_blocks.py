@@ -77,6 +77,7 @@ class PeriodBlocks:
         n_entities, n_periods = self._filter.w.shape
         following = np.append(self._filter.w.which[1:], -1)[periods]
         marks = np.where(periods == 0, -2, following) * self._filter.reach
+        marks = marks if self._filter.scale is None else periods
         counts = np.bincount(self._period + 1, minlength=n_periods + 1)[1:]
         for mark in np.unique(marks):
             own = periods[marks == mark]

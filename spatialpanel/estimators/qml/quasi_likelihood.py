@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import Curves
-from spatialpanel.estimators.base import MAXITER, Estimate, Estimator
+from spatialpanel.estimators.base import MAXITER, Estimator, Objective, Review
+from spatialpanel.estimators.checks import Check, Checks, Rule
 from spatialpanel.estimators.dummies import with_written_effects
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml import small_panel_bias
+from spatialpanel.estimators.qml.checks import flat_likelihood, likelihood_checks
 from spatialpanel.estimators.qml.concentrated import Likelihood, Terms
 from spatialpanel.estimators.qml.jacobian import PROBING_ERROR, Jacobian
 from spatialpanel.estimators.qml.nickell_bias import debias, has_long_panel_limit
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.streamed import Columns, joined
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
+from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.written_lags import as_dynamic
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
@@ -35,7 +39,7 @@ _MUCH = 0.1
 class QuasiLikelihood(Estimator):
     """Maximises the Gaussian likelihood. ``corrected`` counts what the fixed effects use up."""
 
-    key = "ml"
+    key, title, is_likelihood, copies = "ml", "QML", True, 0
     objective: Likelihood  # that of the latest solution
     _probing_error = 0.0  # in its standard errors
 
@@ -81,6 +85,7 @@ class QuasiLikelihood(Estimator):
             self.counted_effects.absorbs_entities
             or (effects.entity_df and not self.fixed.balanced)
             or self.fixed.n_factors
+            or self.fixed.further
         )
         return bool(self.corrected and has_lags and biased)
 
@@ -144,9 +149,9 @@ class QuasiLikelihood(Estimator):
         estimate = self._settled(self.debiased(peak, self.objective))
         return replace(estimate, llf=self.maximum.llf)
 
-    def start_from(self, objective: Any) -> None:
-        if objective.local is not None:
-            self.jacobian.origin = objective.local
+    def start_from(self, objective: Objective) -> None:
+        if (local := cast(Likelihood, objective).local) is not None:
+            self.jacobian.origin = local
 
     def _settled(self, estimate: Estimate) -> Estimate:
         self.curves.settle(lambda: self.objective.products(estimate)[:-1, :-1])
@@ -177,7 +182,7 @@ class QuasiLikelihood(Estimator):
         """The maximum of the likelihood of ``y``, after any correction for lags and for curves."""
         estimate = peak
         if self.corrects_lags:
-            estimate = debias(self.equations(peak, y, traces), self.jacobian, likelihood)
+            estimate = debias(self, self.equations(peak, y, traces), self.jacobian, likelihood)
         if self.corrected and self.is_small:
             # A bootstrap's draws share the score's bias of the fit that they are drawn from.
             if self._score_bias is None:
@@ -202,7 +207,28 @@ class QuasiLikelihood(Estimator):
         if self.is_small:
             self._score_bias = small_panel_bias.score_bias_of(scores)
         reused = self.corrects_lags and self.counted.fixed.balanced
-        return _Refit(self, estimate.theta, scores.traces if reused else None)
+        return partial(self._refit, estimate.theta, scores.traces if reused else None)
+
+    def _refit(self, theta: Array, traces: Traces | None, y: Array) -> Estimate:
+        """A draw starts from the fit's ``theta``, and reuses the fit's ``traces``."""
+        likelihood = self.objective_of(y)
+        return self.debiased(likelihood.maximise(theta), likelihood, y, traces)
+
+    @classmethod
+    def head_rows(cls, layout: Layout, options: dict[str, Any], corrected: bool) -> dict[str, str]:
+        rows, effects = super().head_rows(layout, options, corrected), layout.structure.effects
+        if cls.is_likelihood and effects.dummies and layout.structure.response.is_linear:
+            lags = "; Yu, de Jong and Lee" if effects.absorbs_entities and layout.n_initial else ""
+            rows["Bias correction"] = f"Lee and Yu{lags}" if corrected else "none"
+        return rows
+
+    def warnings(self, review: Review) -> list[str]:
+        return flat_likelihood(review)
+
+    def checks(self, review: Review, common: Checks) -> dict[str, Check | Rule]:
+        is_unchecked = self.is_likelihood and not review.is_compared
+        own = likelihood_checks(review.scores.fit, common) if is_unchecked else {}
+        return super().checks(review, common) | own
 
     def notes(self) -> list[str]:
         if self._probing_error > 2 * PROBING_ERROR:
@@ -230,15 +256,9 @@ class QuasiLikelihood(Estimator):
 
     def row_scores(self, params: Array, cells: Array) -> Array:
         """The score's share (cells, parameters) in each of the cells that have an equation."""
-        if (
-            self.space.effects.is_random
-            or (self.errors.filter.active != self.sample.observed).any()
-        ):
-            cause = (
-                "random effects"
-                if self.space.effects.is_random
-                else "correlated errors in the gaps"
-            )
+        is_random = self.space.effects.is_random
+        if is_random or (self.errors.filter.active != self.sample.observed).any():
+            cause = "random effects" if is_random else "correlated errors in the gaps"
             raise ValueError(
                 f"score_obs has no meaning with {cause}, which are innovations that belong to no "
                 "row. Use score, or cov_type='cluster' for a robust covariance."
@@ -252,16 +272,3 @@ class QuasiLikelihood(Estimator):
         steps = 1e-7 * np.maximum(np.abs(params), np.abs(np.diag(hessian)) ** -0.5)
         shares = first_derivatives(heights, params, steps).T
         return shares + (total - shares.sum(axis=0)) / len(shares)
-
-
-@dataclass(frozen=True)
-class _Refit:
-    """A draw starts from the fit's ``theta``, and its correction reuses the fit's ``traces``."""
-
-    estimator: QuasiLikelihood
-    theta: Array
-    traces: Traces | None
-
-    def __call__(self, y: Array) -> Estimate:
-        likelihood = self.estimator.objective_of(y)
-        return self.estimator.debiased(likelihood.maximise(self.theta), likelihood, y, self.traces)

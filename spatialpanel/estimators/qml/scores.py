@@ -6,15 +6,18 @@ form L'P G L. That of a parameter of the errors has the form -L' dP L / 2, and t
 L'P L / (2 sigma2). The information and all the sandwiches follow, for every model at once.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.equations import EstimatingEquations
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.jacobian import drift
 from spatialpanel.estimators.qml.kronecker_traces import (
     kronecker_traces,
@@ -45,15 +48,18 @@ class Scores(EstimatingEquations):
         y: Array | None = None,
         traces: Traces | None = None,
     ) -> None:
-        super().__init__(estimator, estimate, y)
+        super().__init__(estimator.frozen(estimate, y))
+        self._estimator, self._objective = (
+            copy.copy(estimator),
+            getattr(estimator, "objective", None),
+        )
         self.known_traces, self._counted = traces, counted
-        same = counted is estimator.errors and estimator.space.size > 0
+        same = counted is estimator.errors and not counted.is_white
         self.errors = self.residuals.weighted if same else counted.at(estimate.theta)
         # A random effect is in every lag of y, so the lags' scores then have quadratic forms too.
         # Fixed effects leave the lags predetermined.
         is_random = estimator.space.effects.is_random
         self._lags_feed_back = is_random and estimator.parameters.count("dynamics") > 0
-        self._system = estimator.system(estimate)
         self.quadratic = slice(self.span("dynamics" if is_random else "outcome").start, None)
         # Where the projection and G do not commute, the Hessian has one more trace.
         self._skewed = not (
@@ -62,15 +68,18 @@ class Scores(EstimatingEquations):
 
     def _feedbacks(self, values: Array, transpose: bool = False) -> list[Array]:
         if self._lags_feed_back:
-            return self._system.feedbacks(values, transpose)
-        return self.estimator.outcome.feedbacks(self.estimate.outcome, values, transpose)
+            return self.fit.system.feedbacks(values, transpose)
+        return self._estimator.outcome.feedbacks(self.estimate.outcome, values, transpose)
 
     @cached_property
     def _linear(self) -> tuple[Array, Array]:
         """The scores' linear parts, and what they contribute to the information."""
-        estimator, curves, weighted = self.estimator, self.estimator.curves, self.residuals.weighted
-        own = estimator.outcome.regressors(self.estimate.outcome, self._y)
-        own = np.concatenate([estimator.regressors(self._y), own], axis=2)
+        estimator, curves, weighted = (
+            self._estimator,
+            self._estimator.curves,
+            self.residuals.weighted,
+        )
+        own = self.fit.own_columns()
         feedbacks = self._feedbacks(self.residuals.errors[:, :, None])
         for position, feedback in enumerate(feedbacks, self.quadratic.start - self.n_basis):
             own[:, :, position] -= feedback[:, :, 0]
@@ -135,13 +144,17 @@ class Scores(EstimatingEquations):
     def traces(self) -> Traces:
         if self.known_traces is None:
             found = self._find_traces()
-            matters = self.estimator.event_df > _NEGLIGIBLE * self._counted.rank
+            matters = self._estimator.event_df > _NEGLIGIBLE * self._counted.rank
             self.known_traces = self._among_residuals(found) if matters else found
         return self.known_traces
 
     def own_blocks(self) -> Array | None:
         """Where each form treats all contrasts in time alike, its diagonal gives them."""
-        estimator, fixed, structure = self.estimator, self._counted.fixed, self.estimator.structure
+        estimator, fixed, structure = (
+            self._estimator,
+            self._counted.fixed,
+            self._estimator.structure,
+        )
         has_memory = self._lags_feed_back and estimator.parameters.count("dynamics")
         if has_memory or structure.effects.is_random or structure.errors.needs_consecutive:
             return None
@@ -165,14 +178,14 @@ class Scores(EstimatingEquations):
         )
 
     def _find_traces(self) -> Traces:
-        w = self.estimator.sample.w
+        w = self._estimator.sample.w
         exchangeable = self._counted.exchangeable and not w.kinds.any() and not self._lags_feed_back
         if exchangeable and (
-            quick := kronecker_traces(self.estimator, self._counted, self.estimate)
+            quick := kronecker_traces(self._estimator, self._counted, self.estimate)
         ):
             return quick
         for shortcut in (two_sided_traces, traces_by_period):
-            if quick := shortcut(self.estimator, self._counted, self.estimate):
+            if quick := shortcut(self._estimator, self._counted, self.estimate):
                 return quick
         shape = self.residuals.innovations.shape
         traces = quadratic_traces(self.forms, shape, w.shape[1], exchangeable, w.period(0))
@@ -191,11 +204,28 @@ class Scores(EstimatingEquations):
             information[own, own] += (extra + extra.T) / 2
         return information + self.drift
 
+    def observed_information(self) -> Array | None:
+        """Minus the Hessian, with the basis coefficients put back in; None unless definite."""
+        n_basis = self.n_basis
+        assert self._objective is not None
+        profiled = -self._objective.derivatives(self.estimate.psi)[1]
+        # Unlike eigenvalues, a Cholesky root ignores the units.
+        if lapack.dpotrf(profiled[np.ix_(*[self.free[n_basis:]] * 2)])[1]:
+            return None
+        # The basis is exogenous, so its rows of the information are those of the expected one.
+        image = self.residuals.weighted.precision(self.fit.basis)
+        rows = np.zeros((n_basis, len(self.free)))
+        rows[:, : self.n_mean] = cross(image, self.mean_columns()) / self.estimate.sigma2
+        own, shared = rows[:, :n_basis], rows[:, n_basis:]
+        rest = profiled + shared.T @ np.linalg.solve(own + np.diag(self.prior()[:n_basis]), shared)
+        rest -= np.diag(self.prior()[n_basis:])
+        return np.block([[own, shared], [shared.T, rest]])
+
     @cached_property
     def drift(self) -> Array:
         """What the information gains because, with gaps, the Jacobian term depends on lambda."""
         found, at = np.zeros((len(self.free), len(self.free))), self.estimate
         found[self.span("outcome"), self.span("errors", "effects")] = drift(
-            self.estimator.outcome, self._counted, at.outcome, at.theta
+            self._estimator.outcome, self._counted, at.outcome, at.theta
         )
         return found

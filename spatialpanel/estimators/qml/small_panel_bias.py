@@ -12,10 +12,11 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel._random import sign_probes
-from spatialpanel.estimators.base import Estimate, Estimator
-from spatialpanel.estimators.equations import inverse_on
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.scores import Scores
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import mixed
 from spatialpanel.regression.projection import cross
@@ -35,7 +36,7 @@ def score_bias_of(scores: Scores) -> Array:
         inverse = np.linalg.cholesky(inverse) @ sign_probes(size, _PROBES)
         left = mixed(linear_part, inverse)
     traces = np.einsum("qism,ism->q", scores.forms(left)[0], mixed(linear_part, inverse))
-    return traces[-1 - scores.estimator.parameters.count("outcome", "effects") : -1]
+    return traces[-1 - scores.fit.parameters.count("outcome", "effects") : -1]
 
 
 def corrected(

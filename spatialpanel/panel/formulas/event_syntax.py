@@ -36,7 +36,7 @@ def without_event(
         call = calls[0][: whole.end(1)]
         found[role] = _read(call)
         others = [term for term in summands(text) if term != calls[0]]
-        rest[role] = " + ".join(others or ["1"]) + " - 1" * bool(whole[2])
+        rest[role] = " + ".join(others or ["1"]) + (" - 1" if whole[2] else "")
     event = found.get("exog")
     if found and (event is None or any(one.treated != event.treated for one in found.values())):
         raise ValueError("durbin can lag only the event() that the formula has.")

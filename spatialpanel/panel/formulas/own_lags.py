@@ -116,7 +116,7 @@ def _without_lags(node: ast.AST, depth: int, depths: set[int], variables: set[st
         case ast.Call(func=ast.Name(id="I"), args=[inner]):
             return _without_lags(inner, depth, depths, variables)
         case ast.Name(id=name) | ast.Constant(value=name):
-            depths.update([depth] * (name in variables))
+            depths.update([depth] if name in variables else [])
             return name
     children = [_without_lags(one, depth, depths, variables) for one in ast.iter_child_nodes(node)]
     return type(node), getattr(node, "attr", None), children

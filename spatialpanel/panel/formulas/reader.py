@@ -10,6 +10,7 @@ import statsmodels.formula
 
 from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel.panel import adoption
+from spatialpanel.panel.absorbed import TermColumns, terms_of
 from spatialpanel.panel.columns import column_of, is_text, to_numbers
 from spatialpanel.panel.formulas import lags, pitfalls
 from spatialpanel.panel.formulas.engines import engine_named
@@ -122,7 +123,10 @@ class FormulaReader:
         raw = {role: self._raw(role, text) for role, text in roles.texts.items()}
         given = {role: self._index(role) for role in roles.indices if role not in raw}
         never = self._never_treated(raw)
-        complete, first = self._usable_rows(raw, given, never)
+        terms = terms_of(self._options.get("absorb"))
+        absorbed = [TermColumns(term, term.table(self._data)) for term in terms]
+        others = {f"absorb:{k}": one.table for k, one in enumerate(absorbed)}
+        complete, first = self._usable_rows(raw, given | others, never)
         tables = {
             role: self._table(
                 role, columns, complete | first if role == "endog" else complete & ~first
@@ -139,7 +143,7 @@ class FormulaReader:
             )
         for warning in dict.fromkeys(self._warnings):
             warn(lags.shown(warning))
-        arguments = self._arguments(given | tables)
+        arguments = self._arguments(given | tables) | {"absorb": absorbed}
         return from_arrays(**arguments, event=event, written=self._written(raw, treatment))
 
     def _raw(self, role: str, text: str) -> pd.DataFrame:

@@ -92,7 +92,7 @@ def _texts(right: str, varying: dict[str, Any], options: Mapping[str, Any]) -> d
         if role in ("smooth", "instruments") and isinstance(text, (list, tuple)):
             text = " + ".join(text)
         if isinstance(text, str):
-            texts[role] = "0 + " * (role == "smooth") + text.strip().removeprefix("~")
+            texts[role] = ("0 + " if role == "smooth" else "") + text.strip().removeprefix("~")
         elif text is not None and not role.startswith("durbin"):
             raise TypeError(f"{role} must be a formula such as 'x1 + x2'.")
     return texts

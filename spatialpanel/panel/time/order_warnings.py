@@ -38,7 +38,7 @@ def order_warnings(
     if start == 0:
         return []
     order = np.roll(periods.labels, -max(start, 0)).tolist()
-    seen = f", and the data start in {order[0]!r}" * (start > 0)
+    seen = f", and the data start in {order[0]!r}" if start > 0 else ""
     warning = (
         "The periods cannot be put in the order of time for certain: months without a year do "
         f"not say which comes first{seen}. Add the year, or give the order, as in "

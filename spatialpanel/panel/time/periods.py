@@ -173,9 +173,9 @@ class Periods:
             "{!r} and {!r}".format(*map(_shown, self.labels[place : place + 2]))
             for place in (self.consecutive.argmin(), steps.argmin())
         )
-        unit = f" (read as {self._reading.unit})" * bool(self._reading.unit)
+        unit = f" (read as {self._reading.unit})" if self._reading.unit else ""
         if np.allclose(steps, steps.round()):
-            one = f", while {short} are one step apart" * bool(self.consecutive.any())
+            one = f", while {short} are one step apart" if self.consecutive.any() else ""
             return f"there is a gap between {long}{unit}{one}"
         return (
             f"the steps are uneven: that between {long}{unit} is longer than that between {short}"

@@ -35,6 +35,8 @@ from spatialpanel.postestimation.prediction.means import predict_new
 
 MODEL_WEIGHTS = "`w`"  # in place of a Durbin matrix's name
 
+IN_EACH_CELL = "`cells`"  # likewise, for a curve whose basis the closed form has in its ``scales``
+
 
 @dataclass(frozen=True)
 class Change:
@@ -42,12 +44,13 @@ class Change:
 
     L is the identity, or the Durbin matrix that ``lagged`` names. Either ``right`` (N, T, k) has a
     column for each of the values at ``places``, or ``left`` has, and ``right`` a single one.
+    Without either, it is a term's change: a unit in every cell, which has a closed form.
     """
 
     lag: int
     lagged: bool | str
     places: Array
-    right: Array
+    right: Array | None = None
     left: Array | None = None
 
 
@@ -286,7 +289,7 @@ def _refuse_unstable(state: FitState, variable: str) -> None:
 
 
 def _noting_zero(variable: str, changes: list[Change]) -> list[Change]:
-    if not any(one.right.any() for one in changes):
+    if not any(np.any(one.right) for one in changes):
         warn(
             f"A small change of {variable!r} moves no term, so its impact is zero. If it enters as "
             "a step, make that a 0/1 column."

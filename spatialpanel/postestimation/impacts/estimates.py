@@ -1,10 +1,11 @@
 """Functions of a fit's estimates, with their joint covariance and their joint test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from spatialpanel._checks import Array
 from spatialpanel._memory import check_memory
@@ -12,35 +13,37 @@ from spatialpanel.curves.smoothers.curve_table import normal_supremum
 from spatialpanel.curves.tables.values import masked
 from spatialpanel.fitting.notes import NET_OF_MEANS
 from spatialpanel.fitting.state import FitState
-from spatialpanel.inference.dependent import square_roots
 from spatialpanel.inference.hypothesis import (
     HypothesisTest,
     wald_method,
     wald_pvalue,
     wald_statistic,
 )
+from spatialpanel.numerics.roots import square_roots
+
+_BY_ROW = ("coef", "gradients", "blank", "withheld", "most_df", "errors", "draws", "log_slopes")
 
 
 @dataclass(frozen=True)
 class Estimates:
     """``gradients`` (rows, values) are their derivatives in values whose covariance is ``of``.
 
-    Those are the parameters and then any curves' coefficients, or else bootstrap draws. Intervals
-    lie around ``centre``, which is ``coef`` unless smoothing has biased that. No error is less than
-    the one that a ``floor``, which is a covariance of the parameters, gives.
+    Those are the parameters and then any curves' coefficients, or else bootstrap draws. No error is
+    less than the one that a ``floor``, which is a covariance of the parameters, gives.
     """
 
     state: FitState
     coef: Array
-    centre: Array
     gradients: Array
+    blank: Array  # the rows that mean nothing
+    withheld: Array  # and those whose errors cannot be trusted
+    most_df: Array
     of: Array
-    withheld: Array | bool = False
+    precise: Array | None = None  # the part of ``of`` that adds degrees of freedom
     floor: Array | None = None
     errors: Array | None = None  # if they are known better than from ``of``
-    precise: Array | None = None  # the part of ``of`` that adds degrees of freedom
-    is_immediate: bool = False  # whether they are impacts within one period
-    is_drawn: bool = False  # whether the values are bootstrap draws
+    draws: Array | None = None  # (rows, draws)
+    log_slopes: Array | None = None  # of long-run rows: their multipliers' logs, in the parameters
 
     def df(self, jointly: bool = False) -> Any:
         """Each row's degrees of freedom, or those of a joint test; None for the normal law."""
@@ -63,10 +66,8 @@ class Estimates:
         return scaled @ cov @ scaled.T
 
     def taken(self, rows: Array) -> "Estimates":
-        withheld = np.broadcast_to(self.withheld, len(self.coef))[rows]
-        own = self.coef[rows], self.centre[rows], self.gradients[rows]
-        errors = None if self.errors is None else self.errors[rows]
-        return Estimates(self.state, *own, self.of, withheld, self.floor, errors, self.precise)
+        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        return replace(self, **{k: one[rows] for k, one in by_row.items() if one is not None})
 
     def simultaneous(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
         """Their table, with a band for each of the three effects, whose rows take turns."""
@@ -75,16 +76,40 @@ class Estimates:
             own = self.taken(np.arange(k, len(frame), 3))
             critical = normal_supremum(np.eye(len(own.coef)), own.correlations, alpha, own.df(True))
             half = frame["se"].iloc[k::3] * critical
-            frame.iloc[k::3, 3] = np.minimum(frame["lower"].iloc[k::3], own.centre - half)
-            frame.iloc[k::3, 4] = np.maximum(frame["upper"].iloc[k::3], own.centre + half)
+            frame.iloc[k::3, 3] = np.minimum(frame["lower"].iloc[k::3], own.coef - half)
+            frame.iloc[k::3, 4] = np.maximum(frame["upper"].iloc[k::3], own.coef + half)
         return frame
 
     def frame(self, index: pd.Index, alpha: float) -> pd.DataFrame:
-        """The table, if the three effects take turns in its rows."""
-        state, size = self.state, len(self.coef)
-        frame = state.table(index, self.coef, self.se, alpha, self.centre, df=self.df())
-        blank = infinite_rows(state, size, self.is_immediate)
-        return masked(frame, blank, np.broadcast_to(self.withheld, size))
+        """The table."""
+        df = None if self.state.record.cov_df is None else np.minimum(self.df(), self.most_df)
+        draws = None if self.draws is None else self.draws.T
+        frame = self.state.table(index, self.coef, self.se, alpha, None, draws, df)
+        if self.log_slopes is not None:
+            frame = self._as_ratios(frame, self.log_slopes, df)
+        return masked(frame, self.blank, self.withheld)
+
+    def _as_ratios(self, frame: pd.DataFrame, logs: Array, df: Array | None) -> pd.DataFrame:
+        """Fieller's (1954) intervals and p-values for long-run impacts, which are ratios.
+
+        An impact is a numerator times its multiplier m, whose inverse is nearly normal. A value u
+        from the estimate is rejected if u^2 > t^2 var(estimate + u log m). Where the data cannot
+        rule out a unit root, the interval has no end on one side or on both.
+        """
+        coef, se, with_logs = self.coef, self.se, logs @ self.of[: logs.shape[1]]
+        shared = (self.gradients * with_logs).sum(axis=1)
+        of_log = (with_logs[:, : logs.shape[1]] * logs).sum(axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            critical = (frame["upper"] - frame["lower"]).to_numpy() / (2 * se)
+            root = np.sqrt((critical * shared) ** 2 + (1 - critical**2 * of_log) * se**2)
+            below, above = (
+                np.where(divisor > 0, critical * se**2 / divisor, np.inf)
+                for divisor in (root + critical * shared, root - critical * shared)
+            )
+            at_zero = np.sqrt(np.abs(se**2 - 2 * coef * shared + coef**2 * of_log))
+            pvalue = 2 * stats.t.sf(np.abs(coef) / at_zero, np.inf if df is None else df)
+        ratios = frame.assign(pvalue=pvalue, lower=coef - below, upper=coef + above)
+        return ratios.where(frame["se"] > 0, frame, axis=0)
 
     def cov(self, se: Array) -> Array:
         """The covariance, with the standard errors ``se`` that a table gives."""
@@ -111,16 +136,10 @@ class Estimates:
             raise ValueError("These impacts are zero by construction, so there is nothing to test.")
         working = None if working is None else independent @ working @ independent.T
         cov = independent @ cov @ independent.T
-        statistic, df = wald_statistic(independent @ self.centre, cov, working)
+        statistic, df = wald_statistic(independent @ self.coef, cov, working)
         error_df = self.df(jointly=True)
         law, pvalue = wald_method(error_df), wald_pvalue(statistic, df, error_df)
         return HypothesisTest("Wald test of impacts", null, statistic, pvalue, df, law)
-
-
-def infinite_rows(state: FitState, size: int, is_immediate: bool) -> Array:
-    """Which of so many rows, in which the three effects take turns, an edge leaves no meaning."""
-    is_net = (np.arange(size) % 3 == 0) & (is_immediate and state.net_entities > 0)
-    return ~is_net & state.explodes
 
 
 def labelled(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.raw_data import beside_event
 from spatialpanel.postestimation.impacts.estimates import Estimates
 from spatialpanel.postestimation.impacts.long_run import refuse_nonlinear_lags
-from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS, multipliers_of
 from spatialpanel.postestimation.impacts.responses import Responses
 
 Table = tuple[pd.DataFrame, Estimates]
@@ -35,6 +35,7 @@ class EventResponses(Responses):
     """
 
     groups: Array = field(default_factory=lambda: np.zeros(0))
+    _is_closed = False
 
     def _reaching(self, params: Array, lags: list[bool | str]) -> Iterator[tuple[int, int, Array]]:
         """Each period, each one from which something reaches it, and the responses (lags, 2, N)."""
@@ -93,11 +94,7 @@ def event_table(
     check_choice("by", by, ("event", "cohort", "period", "all"))
     check_choice("band", band, ("pointwise", "simultaneous"))
     event_of(state)
-    layout, system = state.layout, state.system()
-    if not system.outcome.contains(system.values):
-        raise ValueError(
-            "The estimate of rho lies outside the stable range, so there are no effects."
-        )
+    layout, responses = state.layout, EventResponses(state, [], multipliers_of(state, "short"))
     if carried:
         refuse_nonlinear_lags(state, "event studies")
     if others := beside_event(layout):
@@ -107,7 +104,6 @@ def event_table(
             "those terms are zero. Centre a covariate at the value that you want them for. "
             "impacts() says how they change with it, and counterfactual() counts all the terms.",
         )
-    responses = EventResponses(state, [])
     horizons = len(layout.period_labels) if carried and responses.has_memory else 1
     groups, labels = _groups(state, by, window, horizons > 1)
     table = f"{by} {window and _ends(window, by)} {horizons}"
@@ -126,11 +122,16 @@ def _with_own_errors(found: Estimates, table: str) -> Estimates:
     if record.entity_cov is None or record.event_raise is None:
         return found
     size = len(record.params)
-    if table not in record.event_errors and record.cov_type == "spatial":
-        live = state.needing_data("With spatial errors, another window")
-        record.event_errors[table] = live.covariance.errors_of(found.gradients[:, :size])
+
+    def by_row() -> Array | None:
+        live = state.needing_data("With spatial standard errors, another window")
+        return live.covariance.errors_of(found.gradients[:, :size])
+
+    errors = (
+        state.derived(f"event errors {table}", by_row) if record.cov_type == "spatial" else None
+    )
     of = found.of - np.diag(np.pad(record.event_raise, (0, len(found.of) - size)))
-    return replace(found, of=of, floor=record.entity_cov, errors=record.event_errors.get(table))
+    return replace(found, of=of, floor=record.entity_cov, errors=errors)
 
 
 def settle_event(state: FitState) -> None:
@@ -206,7 +207,7 @@ def pretrends_test(state: FitState, effect: Any, window: Any) -> HypothesisTest:
         raise ValueError("These effects are zero by construction, so there is nothing to test.")
     # Few entities inform the early leads, so the inverse of their covariance would be mostly noise.
     weights, df = working_weights(leads.correlations, np.eye(len(leads.coef)))
-    ratios, error_df = leads.centre / leads.se, state.record.cov_df
+    ratios, error_df = leads.coef / leads.se, state.record.cov_df
     statistic = float(ratios @ weights @ ratios)
     pvalue = wald_pvalue(statistic, df, error_df)
     return HypothesisTest("Test of pre-trends", null, statistic, pvalue, df, wald_method(error_df))

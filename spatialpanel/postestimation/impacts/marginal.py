@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import check_choice, check_count, listing, suggestion
+from spatialpanel._checks import check_choice, check_count, check_flags, listing, suggestion
 from spatialpanel._limits import MOST_HORIZONS
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
@@ -27,9 +27,8 @@ from spatialpanel.postestimation.impacts.long_run import (
     largest_root,
     refuse_nonlinear_lags,
 )
-from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS, multipliers_of
 from spatialpanel.postestimation.impacts.responses import Responses
-from spatialpanel.postestimation.impacts.terms import long_run_frame, multipliers_of
 
 Table = tuple[pd.DataFrame, Estimates]
 
@@ -39,14 +38,14 @@ def marginal_table(
 ) -> Table:
     """Rows by variable and effect, and then by each column that ``at`` gives a list of values."""
     check_choice("horizon", horizon, ("short", "long"))
-    check_choice("log", log, (False, True))
+    check_flags(log=log)
     is_static = largest_root(state) is None
     if horizon == "long" and is_static and own_lags(state.layout) is not None:
         raise ValueError(
             "Only a spatial lag model has long-run impacts beside lags of the outcome. Use "
             "SpatialLag, or follow impulse_response(permanent=True)."
         )
-    multipliers_of(state, "short" if is_static else horizon)  # which refuses an unstable fit
+    closed_form = multipliers_of(state, "short" if is_static else horizon)
     names, data = chosen_variables(state, variables), raw_table(state, "marginal_impacts()")
     settings, listed = _settings(at)
     rows: dict[tuple[Any, ...], list[Change]] = {}
@@ -61,7 +60,9 @@ def marginal_table(
         has_lags |= changes.has_lags
     if horizon == "long" and is_static and not has_lags:
         raise ValueError("horizon='long' needs a dynamic model, or lags of these variables.")
-    found = Responses(state, list(rows.values()), None if horizon == "long" else 1).estimates()
+    found = Responses(
+        state, list(rows.values()), closed_form, None if horizon == "long" else 1
+    ).estimates()
     order = np.arange(3 * len(rows)).reshape(len(settings), -1, 3).transpose(1, 2, 0).ravel()
     keys = [(label, effect, *values) for label, *values in rows for effect in EFFECTS]
     index = (
@@ -70,7 +71,6 @@ def marginal_table(
         else pd.MultiIndex.from_arrays([[], []], names=["variable", "effect"])
     )
     frame = found.frame(pd.RangeIndex(len(order)), alpha)
-    frame = long_run_frame(frame, found) if horizon == "long" else frame
     return frame.iloc[order].set_axis(index), found.taken(order)
 
 
@@ -98,10 +98,9 @@ def impulse_frame(
 ) -> pd.DataFrame:
     """Rows by horizon and effect."""
     check_count("periods", periods, 0, MOST_HORIZONS)
-    check_choice("permanent", permanent, (False, True))
-    check_choice("log", log, (False, True))
+    check_flags(permanent=permanent, log=log)
     check_choice("band", band, ("pointwise", "simultaneous"))
-    multipliers_of(state, "short")
+    closed_form = multipliers_of(state, "short")
     refuse_nonlinear_lags(state, "impulse responses")
     settings, listed = _settings(at)
     if listed or not isinstance(variable, str):
@@ -112,7 +111,7 @@ def impulse_frame(
     rows = {row[0]: row[1] for row in changes.of(chosen_variables(state, name)[0], log)}
     if variable not in rows:
         raise ValueError(f"{name!r} is categorical, so name one of its contrasts: {listing(rows)}.")
-    responses = Responses(state, [rows[variable]], periods + 1, permanent)
+    responses = Responses(state, [rows[variable]], closed_form, periods + 1, permanent)
     found = responses.estimates()
     index = pd.MultiIndex.from_product([range(periods + 1), EFFECTS], names=["horizon", "effect"])
     frame = found.frame(index, alpha)
@@ -128,14 +127,14 @@ def convergence_frame(state: FitState, alpha: float) -> pd.DataFrame:
         raise ValueError(
             "convergence() needs the outcome in levels, with dynamic='spacetime' or dynamic=True."
         )
-    multipliers_of(state, "short")
+    closed_form = multipliers_of(state, "short")
     refuse_nonlinear_lags(state, "rates of convergence")
     exists = 1.0 * ~state.layout.absent[:, state.layout.n_initial :, None]
     own, lagged = lag_weights(state)[0]
     changes = [Change(0, False, np.flatnonzero(own), exists * own[own != 0])]
     changes.append(Change(0, MODEL_WEIGHTS, np.flatnonzero(lagged), exists * lagged[lagged != 0]))
-    found, less = Responses(state, [changes]).kept_estimates("convergence"), np.array([1, 0, 1])
-    found = replace(found, coef=found.coef - less, centre=found.centre - less)
+    found = Responses(state, [changes], closed_form).kept_estimates("convergence")
+    found = replace(found, coef=found.coef - [1, 0, 1])
     return found.frame(pd.Index(EFFECTS, name="effect"), alpha)
 
 

@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialpanel._checks import Array
-from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel._checks import Array, check_choice
+from spatialpanel.fitting.state import FitState
 from spatialpanel.parts.dynamics import System
 from spatialpanel.postestimation.impacts import matrices as impact_matrices
+from spatialpanel.postestimation.impacts.long_run import long_run_system, summed_lags
 
 EFFECTS = ("direct", "indirect", "total")
 ENTITY_EFFECTS = ("direct", "received", "sent")
@@ -34,6 +35,7 @@ class Multipliers:
     system: System
     exists: Array
     long_run: bool
+    picks: Array  # the matrix that turns the fit's parameters into the autoregressive ones
     groups: Array | None = None
     entities: bool = False
     orders: int = 0
@@ -55,6 +57,13 @@ class Multipliers:
         last = found[:, 2] - own if self.entities else received
         own = net_direct(own, received, self.net_entities)
         return np.stack([own, received - own, last], axis=1).reshape(3 * len(found), -1)
+
+    def key(self, ar_params: Array) -> str:
+        """A name for the answer at these parameters, whose last digits vary by machine."""
+        groups, periods = self.groups, np.arange(self.exists.shape[1])
+        by_period = groups is not None and (groups == periods).all()
+        split = groups is None, by_period, self.entities, self.orders, self.scales is None
+        return f"impacts {self.long_run} {[*map(int, split)]} {(ar_params.round(8) + 0.0).tolist()}"
 
     def _averages(self, values: Array) -> Array:
         """Of the diagonals, row sums and perhaps column sums: (averages, 2 or 3, b and each d)."""
@@ -98,12 +107,10 @@ class Multipliers:
                 outcome, values, t, exists, known[key], self._scales(t)
             )
 
-    def slopes(self, ar_params: Array) -> Array:
-        """The derivatives in the autoregressive parameters, along a new first axis."""
-        steps = 1e-6 * np.concatenate([self.system.lag_units, self.system.outcome.units])
-        return (
-            first_derivatives(self, ar_params, steps) if len(steps) else self(ar_params)[None][:0]
-        )
+    @property
+    def units(self) -> Array:
+        """A natural size for each autoregressive parameter."""
+        return np.concatenate([self.system.lag_units, self.system.outcome.units])
 
 
 def net_direct(direct: Array, total: Array, n_entities: float) -> Array:
@@ -115,19 +122,23 @@ def net_direct(direct: Array, total: Array, n_entities: float) -> Array:
     return (n_entities * direct - total) / (n_entities - 1) if n_entities else direct
 
 
-def impact_gradients(
-    multipliers: Array, slopes: Array, coefs: Array, moves: tuple[Array, Array]
-) -> Array:
-    """The derivatives (n, rows, effects) of the impacts in n estimates, for the delta method.
-
-    Each row of ``coefs`` holds a regressor's coefficient and its Durbin coefficients. ``moves`` are
-    the derivatives in those estimates of the autoregressive parameters (n, parameters), and of the
-    coefficients (n, rows, coefficients).
-    """
-    through_ar = np.einsum("vd,dec,rc->vre", moves[0], slopes, coefs, optimize=True)
-    return moves[1] @ multipliers.T + through_ar
-
-
-def impact_draws(multipliers: Multipliers, ar_params: Array, coefs: Array) -> Array:
-    """Impacts (draws, rows, effects), from each draw's parameters and coefficients."""
-    return coefs @ np.array([multipliers(at).T for at in ar_params])
+def multipliers_of(state: FitState, horizon: str) -> Multipliers:
+    """The fit's, once it is known to have impacts at this horizon."""
+    check_choice("horizon", horizon, ("short", "long"))
+    layout, system, each = state.layout, state.system(), np.eye(len(state.record.params))
+    if not system.outcome.contains(system.values):
+        raise ValueError(
+            "The estimate of rho lies outside the stable range, so there are no impacts."
+        )
+    of_filter, picks = layout.parameters.span("outcome"), state.ar_params(each)
+    if horizon == "long":
+        system = long_run_system(state)
+        picks = np.hstack([summed_lags(state, each), each[:, of_filter]])
+    return Multipliers(
+        system,
+        ~layout.absent[:, layout.n_initial :],
+        horizon == "long",
+        picks.T,
+        inward=state.inward[of_filter],
+        net_entities=state.net_entities,
+    )

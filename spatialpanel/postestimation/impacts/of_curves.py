@@ -1,15 +1,11 @@
 """Impacts of curves where each cell has its own coefficient, for means over some of the cells."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
-from spatialpanel.curves.tables.frames import unknowable
 from spatialpanel.curves.tables.grids import by_values
 from spatialpanel.curves.tables.values import (
-    CurveValues,
     curve_values,
     masked,
     mean_rows,
@@ -18,6 +14,7 @@ from spatialpanel.curves.tables.values import (
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.parts.sample import with_entity_means
+from spatialpanel.postestimation.impacts.changes import IN_EACH_CELL, Change
 from spatialpanel.postestimation.impacts.matrices import Scales
 
 
@@ -48,17 +45,10 @@ class CellCurves:
         by, known = sample.known_regressors()[2:]
         return with_entity_means(by[:, :, curve], known, ~known)
 
-    @property
-    def owners(self) -> Array:
-        """The row of impacts to which each basis coefficient belongs."""
-        return np.repeat(self._rows, [basis.df for basis in self._table.bases])
-
-    @property
-    def values(self) -> CurveValues:
-        """The basis coefficients themselves."""
-        table = self._table
-        withheld = np.repeat(unknowable(table), [basis.df for basis in table.bases])
-        return replace(CurveValues.of(self._state, table, np.eye(len(withheld))), withheld=withheld)
+    def change(self, curve: int) -> Change:
+        """That of a unit of a curve's regressor, as the closed form with ``scales`` takes it."""
+        block, start = self._table.block(curve), len(self._state.record.params)
+        return Change(0, IN_EACH_CELL, start + np.arange(block.start, block.stop))
 
     def scales(self, t: int) -> Scales:
         """Each curve's basis functions at the entities of period t."""

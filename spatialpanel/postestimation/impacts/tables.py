@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, check_count, listing, warn
+from spatialpanel._checks import Array, check_choice, check_count, check_flags, listing, warn
 from spatialpanel._limits import MOST_ORDERS
 from spatialpanel.curves.smoothers.curve_table import blocks_of
 from spatialpanel.curves.tables.frames import unknowable
@@ -26,13 +26,21 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.raw_data import split_variables
+from spatialpanel.postestimation.impacts.changes import Change
 from spatialpanel.postestimation.impacts.estimates import Estimates
 from spatialpanel.postestimation.impacts.event_study import event_table
-from spatialpanel.postestimation.impacts.multipliers import EFFECTS, ENTITY_EFFECTS, Multipliers
+from spatialpanel.postestimation.impacts.multipliers import (
+    EFFECTS,
+    ENTITY_EFFECTS,
+    Multipliers,
+    multipliers_of,
+)
 from spatialpanel.postestimation.impacts.of_curves import CellCurves
-from spatialpanel.postestimation.impacts.terms import ImpactRows, multipliers_of
+from spatialpanel.postestimation.impacts.responses import Responses, basis_coefficients
 
 _BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
+
+_MARKED = ("coef", "blank", "withheld", "most_df")
 
 
 def _variables(layout: Layout) -> list[str]:
@@ -49,10 +57,10 @@ def _mean_values(state: FitState) -> CurveValues:
     return replace(values, withheld=unknowable(table))
 
 
-def _mean_rows(state: FitState, varying: bool) -> tuple[list[str], ImpactRows]:
-    """The terms' names, and a row for each."""
-    check_choice("varying", varying, (False, True))
-    layout, n_params = state.layout, len(state.record.params)
+def _terms(state: FitState, varying: bool) -> list[str]:
+    """The columns and variables that have a row of mean impacts."""
+    check_flags(varying=varying)
+    layout = state.layout
     curved = _variables(layout)
     plain = compress(layout.exog, ~layout.event_columns)
     terms = [name for name, _ in plain if name not in curved] + curved * varying
@@ -63,19 +71,13 @@ def _mean_rows(state: FitState, varying: bool) -> tuple[list[str], ImpactRows]:
             "by one. For the impact of the variable itself, name it in smooth= and pass "
             "varying=True."
         )
-    sources = [(*source, k) for k, source in enumerate(layout.exog)]
-    sources += [
-        (name, lagged, n_params + k)
-        for k, (name, (_, lagged)) in enumerate(zip(curved, layout.varying))
-    ]
-    entries = [(terms.index(name), lagged, k) for name, lagged, k in sources if name in terms]
-    values = _mean_values(state) if varying and curved else None
-    smooth = {
-        by: own
-        for own, by, (name, _) in zip(layout.varying_names, layout.by, layout.varying)
-        if name == ONES
-    }
-    return [smooth.get(t, t) for t in terms], ImpactRows(state, len(terms), entries, values)
+    return terms
+
+
+def _of_regressor(layout: Layout, term: str) -> list[Change]:
+    """The changes that a unit of a column makes through constant coefficients."""
+    own = [(lagged, k) for k, (name, lagged) in enumerate(layout.exog) if name == term]
+    return [Change(0, lagged, np.array([k])) for lagged, k in own]
 
 
 def impact_table(
@@ -92,16 +94,30 @@ def impact_table(
         own = [points] * count, [pd.Index(words)] * count
         frame, found = _of_varying_terms(state, *own, multipliers_of(state, horizon), alpha)
         return frame.rename_axis(["term", "effect", "regime"]), found
-    (terms, rows), multipliers = _mean_rows(state, varying), multipliers_of(state, horizon)
+    layout, terms, multipliers = (
+        state.layout,
+        _terms(state, varying),
+        multipliers_of(state, horizon),
+    )
     if by is not None:
         multipliers, labels = _split(state, multipliers, by, orders)
-    layout, cells = state.layout, None
+    rows, curves, cells = [_of_regressor(layout, term) for term in terms], None, None
+    owners = [terms.index(name) if name in terms else -1 for name in _variables(layout)]
     # A curve's mean serves the whole sample, unless rho moves along the same index.
     with_rho = layout.rho is not None and layout.rho.name in layout.by
-    if rows.values is not None and (with_rho or by not in (None, "order")):
-        rows, cells = _by_cell(rows)
+    if varying and owners and (with_rho or by not in (None, "order")):
+        cells, curves = CellCurves(state, owners), basis_coefficients(state)
         multipliers = replace(multipliers, scales=cells.scales)
-    frame, found = rows.table(multipliers, alpha)
+    elif varying and owners:
+        curves = _mean_values(state)
+    for k, (row, (name, lagged)) in enumerate(zip(owners, layout.varying)):
+        if row >= 0:
+            of_mean = Change(0, lagged, np.array([len(state.record.params) + k]))
+            rows[row].append(cells.change(k) if cells else of_mean)
+        if row >= 0 and name == ONES:
+            terms[row] = layout.varying_names[k]
+    found = Responses.at_once(state, rows, multipliers, curves).estimates()
+    frame = found.frame(pd.RangeIndex(len(found.coef)), alpha)
     if by is None:
         if layout.event is not None and horizon == "short":
             frame, found = _with_event(frame, found, alpha)
@@ -126,14 +142,16 @@ def _with_event(
     table, own = event_table(found.state, alpha=alpha, carried=False)
     slopes = own.gradients[:, : len(record.params)]
     gradients = np.pad(slopes, ((0, 0), (0, max(len(found.of) - len(record.params), 0))))
-    if found.is_drawn:
+    if found.draws is not None:
         draws = record.draws["params"]
         gradients = slopes @ (draws - draws.mean(axis=0))[: len(found.of)].T
-    both = replace(
-        found,
-        coef=np.append(found.coef, own.coef),
-        centre=np.append(found.centre, own.centre),
+    rows = {name: np.append(getattr(found, name), getattr(own, name)) for name in _MARKED}
+    both = Estimates(
+        found.state,
+        **rows,
         gradients=np.vstack([found.gradients, gradients]),
+        of=found.of,
+        precise=found.precise,
     )
     return pd.concat([frame, table]) if len(frame) else table, both
 
@@ -142,16 +160,7 @@ def split_note(layout: Layout, advice: str) -> str:
     """What to say where no one row of the impacts is a variable's effect; or nothing."""
     split = split_variables(layout)
     note = f"Several terms hold {listing(split)}, so no one row is the effect of the variable."
-    return f"{note} For that, use {advice}." * bool(split)
-
-
-def _by_cell(means: ImpactRows) -> tuple[ImpactRows, CellCurves]:
-    """The same rows, with each curve's values in the cells in place of its mean."""
-    state, n_params = means.state, len(means.state.record.params)
-    row_of = {place - n_params: row for row, _, place in means.entries}
-    cells = CellCurves(state, [row_of.get(k, -1) for k in range(len(state.layout.varying))])
-    constant = [entry for entry in means.entries if entry[2] < n_params]
-    return ImpactRows(state, means.n_rows, constant, cells.values, cells.owners), cells
+    return f"{note} For that, use {advice}." if split else ""
 
 
 def _split(
@@ -198,8 +207,11 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
     if not parameter_curves(state) or any(name != layout.intercept for name, _ in layout.varying):
         frames.append(_of_varying_terms(state, points, labels, multipliers, alpha)[0])
     if parameter_curves(state):
-        terms, rows = _mean_rows(state, False)
-        found = pd.concat(_at_point(rows, multipliers, alpha, at) for at in points[-1])
+        terms = _terms(state, False)
+        responses = Responses.at_once(
+            state, [_of_regressor(layout, one) for one in terms], multipliers
+        )
+        found = pd.concat(_along_curves(_at_point(responses, at), alpha)[0] for at in points[-1])
         order = np.arange(len(found)).reshape(len(points[-1]), -1).T
         index = pd.MultiIndex.from_product(
             [terms, EFFECTS, labels[-1]], names=["term", "effect", "at"]
@@ -210,11 +222,19 @@ def impact_curve_frame(state: FitState, grid: Any, horizon: str, alpha: float) -
     return frame
 
 
-def _at_point(rows: ImpactRows, fitted: Multipliers, alpha: float, point: float) -> pd.DataFrame:
-    """The impacts if the parameter that varies had its value at this point in every cell."""
-    (curve,), system = parameter_curves(rows.state), fitted.system
-    constant = replace(fitted, system=curve.constant_system(system), inward=1.0)
-    return rows.table(constant, alpha, curve.to_constant(system, point))[0]
+def _at_point(responses: Responses, point: float) -> Responses:
+    """The responses if the parameter that varies had its value at this point in every cell."""
+    (curve,), form = parameter_curves(responses.state), responses.closed_form
+    picks = curve.to_constant(form.system, point) @ form.picks
+    constant = replace(form, system=curve.constant_system(form.system), picks=picks, inward=1.0)
+    return replace(responses, closed_form=constant)
+
+
+def _along_curves(responses: Responses, alpha: float) -> tuple[pd.DataFrame, Estimates]:
+    """A table of points of curves, which as in ``curves()`` has the smoother's own estimates."""
+    found = responses.estimates()
+    frame = found.frame(pd.RangeIndex(len(found.coef)), alpha)
+    return frame.assign(coef=np.where(found.blank, np.nan, responses.smoothest())), found
 
 
 def _of_varying_terms(
@@ -231,31 +251,32 @@ def _of_varying_terms(
     values = curve_values(state, points, table, [int(name == ONES) for name, _ in layout.varying])
     blocks, rows = blocks_of([len(at) for at in points]), blocks_of([len(points[k]) for k in shown])
     n_values, index = len(values.coef), []
-    entries: list[tuple[Any, bool | str, Any]] = []
-    for curve, own in zip(shown, rows):
-        mine = np.arange(own.start, own.stop)
-        entries += [
-            (mine, lagged, k)
-            for k, (name, lagged) in enumerate(layout.exog)
-            if name == variables[curve]
-        ]
-        for k, (_, lagged) in enumerate(layout.varying):
-            if variables[k] == variables[curve]:
-                along = layout.by[k] == layout.by[curve]
-                places = np.arange(blocks[k].start, blocks[k].stop) if along else n_values + k
-                entries.append((mine, lagged, n_params + places))
+    changes: list[list[Change]] = []
+    for curve in shown:
+        constant = _of_regressor(layout, variables[curve])
+        own = [k for k, name in enumerate(variables) if name == variables[curve]]
+        for point in range(len(points[curve])):
+            places = [
+                blocks[k].start + point if layout.by[k] == layout.by[curve] else n_values + k
+                for k in own
+            ]
+            varying = [
+                Change(0, layout.varying[k][1], np.array([n_params + place]))
+                for k, place in zip(own, places)
+            ]
+            changes.append(constant + varying)
         index += [
             (layout.varying_names[curve], effect, at) for effect in EFFECTS for at in labels[curve]
         ]
     if len(set(layout.by)) > 1:
         values = values.followed_by(_mean_values(state))
-    found = ImpactRows(state, rows[-1].stop, entries, values)
-    frame, estimates = found.table(multipliers, alpha)
+    responses = Responses.at_once(state, changes, multipliers, values)
+    frame, estimates = _along_curves(responses, alpha)
     order = np.arange(len(frame)).reshape(-1, len(EFFECTS))
-    for curve, own in zip(shown, rows):
+    for curve, block in zip(shown, rows):
         if any(other.by == layout.by[curve] for other in layout.curves[len(variables) :]):
-            for places, at in zip(order[own], points[curve]):
-                frame.iloc[places] = _at_point(found, multipliers, alpha, at).iloc[places]
-    order = np.concatenate([order[own].T.ravel() for own in rows])
+            for three, at in zip(order[block], points[curve]):
+                frame.iloc[three] = _along_curves(_at_point(responses, at), alpha)[0].iloc[three]
+    order = np.concatenate([order[block].T.ravel() for block in rows])
     labelled = pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"])
     return frame.iloc[order].set_axis(labelled), estimates.taken(order)

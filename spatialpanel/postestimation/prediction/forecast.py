@@ -1,15 +1,17 @@
 """The outcome's path in given periods, and its uncertainty."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
-from spatialpanel.estimators.base import Estimate, Estimator
+from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.parts.absorbed import Groups, group_values
 from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.prediction.common_shocks import CommonShocks
@@ -26,6 +28,7 @@ class Future:
     curves: Any  # the sparse map from the curves' coefficients to their contribution
     known: Array  # the cells that have their regressors
     unknown: Array  # the other cells that exist
+    absorbed: Sequence[Groups]
 
     def terms(self, estimate: Estimate, curve_coefs: Array) -> Array:
         """What the regressors add to each cell. An unknown one takes its entity's mean."""
@@ -52,7 +55,7 @@ class Forecaster:
             for k, column in enumerate(np.moveaxis(left - own, 2, 0)):
                 entity, time = estimator.fixed.estimates(column)
                 entities[:, k], periods[:, k] = (e if e.size else 0 for e in (entity, time))
-        means = estimator.entity_means(left, self._estimate.theta)
+        means = estimator.second_stage_outcome(left, self._estimate.theta)
         return entities if means is None else means, periods, own
 
     def common_in(self, left: Array) -> Array:
@@ -60,10 +63,18 @@ class Forecaster:
         fixed = self._estimator.fixed
         return fixed.common(left - self._errors.purge(left) if fixed.n_factors else left)
 
-    def _carried(self, left: Array, common: CommonShocks) -> tuple[Array, Array]:
+    def absorbed_in(self, left: Array, rows: Future) -> Array | float:
+        """What the further absorbed terms that ``left`` holds add to these rows (N, H, k)."""
+        if not rows.absorbed:
+            return 0.0
+        coefs = self._estimator.fixed.group_effects(left - self._errors.purge(left))
+        return group_values(rows.absorbed, coefs)
+
+    def _carried(self, left: Array, future: Future, common: CommonShocks) -> tuple[Array, Array]:
         """What lasts beyond the sample: the effects (N, H, k) and the last errors (N, k)."""
         entities, periods, own = self.effects_in(left)
-        return entities[:, None] + common.carry(periods, self.common_in(left)), own[:, -1]
+        shared = common.carry(periods, self.common_in(left))
+        return entities[:, None] + shared + self.absorbed_in(left, future), own[:, -1]
 
     def left(self, estimate: Estimate, curve_coefs: Array) -> Array:
         """The effects and errors (N, T, 1) that the sample has at these parameters."""
@@ -119,7 +130,7 @@ class Forecaster:
     ) -> Array:
         """The forecast at any parameters. The estimator of the effects stays as fitted."""
         sample = self._estimator.sample
-        effects, last_error = self._carried(self.left(estimate, curve_coefs), common)
+        effects, last_error = self._carried(self.left(estimate, curve_coefs), future, common)
         inputs = future.terms(estimate, curve_coefs)[:, :, None] + effects
         initial = last_outcomes(sample, sample.y)
         calm = np.zeros(inputs.shape)
@@ -131,7 +142,7 @@ class Forecaster:
         total = np.zeros(future.w.shape)
         for lasting, own, shocks in self.simulated_errors(future.w.shape):
             left = (lasting + own) * sample.observed[:, :, None]
-            effects, last_error = self._carried(left, common)
+            effects, last_error = self._carried(left, future, common)
             effect_errors = lasting[:, -1:] - effects
             misses = self._run(
                 future, estimate, effect_errors, own[:, -1] - last_error, shocks, None

@@ -9,7 +9,7 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.curves.tables.values import joint_values, stored_table
-from spatialpanel.estimators.base import Estimate
+from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import degrees_of_freedom
 from spatialpanel.panel.layout import Layout
@@ -31,7 +31,9 @@ class Uncertain:
         sample = self.live.design.sample
         exog, varying, by, known = sample.known_regressors()
         curves = self._curves(prediction.by_curve_points(by), varying)
-        self.own_rows = Future(sample.w, exog, curves, known, ~known & ~sample.absent)
+        self.own_rows = Future(
+            sample.w, exog, curves, known, ~known & ~sample.absent, sample.absorbed
+        )
         self.forecaster = Forecaster(self.live.estimator, self.live.estimate, self.own_rows.curves)
 
     def _curves(self, points: list[Array], varying: Array) -> sparse.csr_array:
@@ -45,7 +47,9 @@ class Uncertain:
 
     def rows(self, new: NewData) -> Future:
         points = [] if self._table is None else prediction.points_of_rows(self.state, new)
-        return Future(new.w, new.exog, self._curves(points, new.varying), new.given, new.unknown)
+        return Future(
+            new.w, new.exog, self._curves(points, new.varying), new.given, new.unknown, new.absorbed
+        )
 
     def split(self, values: Array) -> tuple[Estimate, Array]:
         psi = self.live.estimator.from_params(values[: len(self.state.record.params)])
@@ -138,10 +142,10 @@ class MeanOf:
         """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
         forecaster, new = self._fit.forecaster, self._new
         entities, periods, _ = forecaster.effects_in(left)
-        factors = forecaster.common_in(left)
+        factors, absorbed = forecaster.common_in(left), forecaster.absorbed_in(left, self.rows)
         if new is None or self.common is None:
-            return entities[:, None] + periods + factors
-        return new.of_entities(entities)[:, None] + self.common.carry(periods, factors)
+            return entities[:, None] + periods + factors + absorbed
+        return new.of_entities(entities)[:, None] + self.common.carry(periods, factors) + absorbed
 
     def drawn(self, values: Array) -> Array:
         """The rows' entities' values in simulated samples (N, k). A new one gets another draw's."""

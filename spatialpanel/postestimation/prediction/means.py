@@ -1,6 +1,6 @@
 """Reduced-form means of the sample, or of new rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.time.periods import is_one_step
+from spatialpanel.parts.absorbed import Groups, group_values
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.prediction.common_shocks import CommonShocks
@@ -53,7 +54,9 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     system = state.system()
     sample, rows, record = live.design.sample, live.design.rows, state.record
     shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
-    if sample.unknown.any() or not sample.observed[~sample.absent].all():
+    if not state.layout.structure.response.is_linear:
+        mean = sample.y - state.record.resid
+    elif sample.unknown.any() or not sample.observed[~sample.absent].all():
         # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
         exog, varying, by, known = sample.known_regressors()
         terms = exog @ live.estimate.coefs[state.layout.parameters.span("regressors")]
@@ -64,8 +67,8 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
             terms += _varying_terms(state, varying, by_curve_points(inside))
         inputs = with_entity_means(terms, known, ~known & ~sample.absent)
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
-        if record.time_effects is not None:
-            inputs += record.time_effects
+        inputs += _absorbed(state, sample.absorbed)
+        inputs += 0 if record.time_effects is None else record.time_effects
         if record.factors is not None:
             inputs += record.loadings @ record.factors.T
         before = outcomes_before(sample, sample.filled_y) if state.layout.n_initial else None
@@ -106,11 +109,18 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     if layout.varying:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
     inputs = with_entity_means(terms * new.given, new.given, new.unknown)
-    inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
-    inputs += CommonShocks(state, new).mean()
-    before = observed_before(state, new, dynamic)
-    mean = propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)
-    return new.to_rows(mean[:, :, 0])
+    effects = _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
+    effects = effects + CommonShocks(state, new).mean() + _absorbed(state, new.absorbed)
+    response, before = layout.structure.response, observed_before(state, new, dynamic)
+    inside = effects if response.is_linear else 0.0  # of the filter
+    index = propagate(state, new.w, record.params, (inputs + inside)[:, :, None], before, dynamic)
+    return new.to_rows(response.mean(index[:, :, 0] + (effects - inside)))
+
+
+def _absorbed(state: FitState, terms: Sequence[Groups]) -> Array | float:
+    """What the further absorbed terms add to each cell."""
+    coefs = state.record.absorbed_effects
+    return 0.0 if coefs is None else group_values(terms, coefs[:, None])[:, :, 0]
 
 
 def observed_before(state: FitState, new: NewData, dynamic: bool) -> Array | None:

@@ -12,7 +12,7 @@ import pandas as pd
 from spatialpanel._checks import check_size
 from spatialpanel.weights.files.cells import ROW_NUMBER, spell_cell
 from spatialpanel.weights.files.contents import Row, damage_explained
-from spatialpanel.weights.files.decoding import narrow_encoding
+from spatialpanel.weights.files.decoding import decode
 from spatialpanel.weights.limits import MOST_LINKS, check_table
 
 _HEADER = re.compile(
@@ -63,12 +63,9 @@ def _check_header(raw: bytes) -> int:
 
 def _recoded(cells: list[list[str]], encoding: str | None) -> list[list[str]]:
     """Before Stata 14 text was in the machine's code page, which pandas reads as Latin-1."""
-    foreign = {x: x.encode("latin-1") for row in cells for x in row if not x.isascii()}
-    encoding = encoding or narrow_encoding(b"\n".join(foreign.values()))
-    try:
-        decoded = {cell: raw.decode(encoding) for cell, raw in foreign.items()}
-    except UnicodeError as error:
-        raise ValueError(f"The text is not {encoding}. Pass another encoding=.") from error
+    foreign = list({cell: None for row in cells for cell in row if not cell.isascii()})
+    text = decode("\n".join(foreign).encode("latin-1"), encoding)
+    decoded = dict(zip(foreign, text.split("\n"), strict=bool(foreign)))
     return [[decoded.get(cell, cell) for cell in row] for row in cells]
 
 

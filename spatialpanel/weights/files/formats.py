@@ -56,7 +56,7 @@ def read_contents(
         case "geobugs":
             return read_geobugs(text)
         case "mtx":
-            return read_market(text, options.decimal)
+            return read_market(text)
         case "spmatrix":
             return read_spmatrix(word_rows(text), options)
         case "swm":

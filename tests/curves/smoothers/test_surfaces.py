@@ -8,7 +8,7 @@ from scipy import optimize
 
 import spatialpanel as sp
 from tests.combinations.calls import reloaded
-from tests.panels import QML, build, quietly, random_weights
+from tests.panels import QML, as_fitted, build, quietly, random_weights
 
 N, T = 40, 10
 W = random_weights(N)
@@ -111,7 +111,7 @@ def test_a_trend_over_space_and_time_takes_up_a_false_spillover():
 
 
 def test_impacts_by_entity_are_those_of_the_dense_multiplier():
-    res = fit(varying="0 + z", durbin="z")
+    res = as_fitted(fit(varying="0 + z", durbin="z"))
     own, lagged = (res.surfaces().loc[name, "coef"].to_numpy() for name in ("z", "W.z"))
     moves = np.linalg.solve(np.eye(N) - res.params["rho"] * W, np.diag(own) + lagged[:, None] * W)
     found = res.impacts(varying=True, by="entity").loc["z", "coef"]

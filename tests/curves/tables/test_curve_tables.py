@@ -80,7 +80,7 @@ def test_the_array_form_equals_the_formula():
 def test_the_summary_of_a_curve_is_its_mean_and_its_tests_tell_curves_from_constants(smoother):
     res = fit(formula="y ~ 1", varying="x + z", smoother=smoother)
     summary = res.curve_summary()
-    means = res.curves(DATA["u"])["coef"].groupby("term").mean()
+    means = res.curves(DATA["u"])[["lower", "upper"]].mean(axis=1).groupby("term").mean()
     assert_allclose(summary["coef"], means[summary.index], atol=1e-3)
     assert summary["edf"].sum() == pytest.approx(
         res.df_model + 1

@@ -113,7 +113,7 @@ def test_fit_is_the_dense_maximum_with_the_dense_sandwich(case):
     ]
     assert_allclose(np.array(slopes) * 500, 0, atol=2e-4)  # in standard errors
 
-    skew, kurtosis = Innovations(live.estimator, live.scores.residuals).cumulants()
+    skew, kurtosis = Innovations(live.scores.fit).cumulants()
     expected = dense.sandwich(params, skew.repeat(N), kurtosis.repeat(N))
     assert_allclose(res.cov_params() / np.outer(se, se), expected / np.outer(se, se), atol=1e-4)
 

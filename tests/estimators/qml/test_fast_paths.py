@@ -43,7 +43,7 @@ WEIGHTS = {
         ("nearest", sp.SpatialLag, {"missing": "unobserved"}),
     ],
 )
-def test_fast_paths_match_exact_ones_and_repeat(set_thresholds, weights, model, options):
+def test_fast_paths_match_exact_ones_and_repeat(set_limits, weights, model, options):
     w = WEIGHTS[weights]
     data = simulate(w, 3 + bool(options.get("dynamic")), rho=0.5, bend="by" in options)
     data = data.drop([5, 500, 900] if "missing" in options else [])
@@ -52,7 +52,7 @@ def test_fast_paths_match_exact_ones_and_repeat(set_thresholds, weights, model, 
         res = quietly(build, model, data, w, **options).fit(**QML)
         return res, res.impacts()
 
-    set_thresholds(exact_trace_entries=0, exact_cells=0)
+    set_limits(exact_trace_entries=0, exact_cells=0)
     (fast, fast_impacts), (again, _) = fit(), fit()
     with sp.exact():
         exact, exact_impacts = fit()
@@ -64,11 +64,11 @@ def test_fast_paths_match_exact_ones_and_repeat(set_thresholds, weights, model, 
     assert fast.params.equals(again.params) and fast.bse.equals(again.bse)
 
 
-def test_cluster_errors_from_random_signs_match_the_exact_ones(set_thresholds):
+def test_cluster_errors_from_random_signs_match_the_exact_ones(set_limits):
     w = WEIGHTS["contiguous"]
     model = build(sp.SpatialLag, simulate(w, 6, rho=0.5, bend=False), w)
     exact = model.fit(cov_type="cluster")
-    set_thresholds(cluster_entries=0)
+    set_limits(cluster_entries=0)
     assert_allclose(model.fit(cov_type="cluster").bse, exact.bse, rtol=0.005)
 
 

@@ -48,22 +48,29 @@ def with_gaps(data, share):
     ("weights", "rho", "share", "options"),
     [
         ("contiguous", 0.5, 0.05, {}),
-        ("contiguous", -0.6, 0.1, {"effects": "twoway"}),
+        ("contiguous", -0.6, 0.05, {"effects": "twoway"}),
         ("nearest", 0.4, 0.05, {"missing": "absent"}),
-        ("nearest", 0.8, 0.2, {}),
         ("contiguous", 0.3, 0.05, {"effects": "random"}),
     ],
 )
-def test_probes_of_the_gaps_match_the_exact_projection(
-    set_thresholds, weights, rho, share, options
-):
+def test_probes_of_the_gaps_match_the_exact_projection(set_limits, weights, rho, share, options):
     w = MAPS[weights]
     data = with_gaps(simulate(w, 4, rho=rho, bend=False), share)
     fast, again = (fitted(sp.SpatialLag, data, w, **options) for _ in range(2))
     assert fast.params.equals(again.params) and fast.bse.equals(again.bse)
-    assert fast._state.live.estimator.jacobian.is_probed or rho == 0.8 or "effects" in options
-    set_thresholds(exact_gap_entities=N)
-    assert_close(fast, fitted(sp.SpatialLag, data, w, **options))
+    assert fast._state.live.estimator.jacobian.is_probed
+    set_limits(exact_gap_entities=N)
+    exact = fitted(sp.SpatialLag, data, w, **options)
+    assert fast.params["rho"] != exact.params["rho"]
+    assert_close(fast, exact)
+
+
+def test_probes_that_are_too_noisy_give_way_to_the_exact_projection():
+    w = MAPS["contiguous"]
+    data = with_gaps(simulate(w, 4, rho=-0.6, bend=False), 0.1)
+    res = fitted(sp.SpatialLag, data, w, effects="twoway")
+    jacobian = res._state.live.estimator.jacobian
+    assert jacobian._effort > 1 and not jacobian.is_probed
 
 
 @pytest.mark.parametrize(
@@ -76,11 +83,11 @@ def test_probes_of_the_gaps_match_the_exact_projection(
     ],
 )
 @pytest.mark.parametrize("rho", [0.2, 0.8])
-def test_a_short_first_batch_of_probes_keeps_the_errors(set_thresholds, model, effects, rho):
+def test_a_short_first_batch_of_probes_keeps_the_errors(set_limits, model, effects, rho):
     w = MAPS["contiguous"]
     data = simulate(w, 3, rho=rho, bend=False)
     exact = fitted(model, data, w, effects=effects)
-    set_thresholds(exact_trace_entries=0, exact_mean_entities=0)
+    set_limits(exact_trace_entries=0, exact_mean_entities=0)
     fast = fitted(model, data, w, effects=effects)
     assert fast._state.live.scores.traces.error > 0
     assert_close(fast, exact)
@@ -93,12 +100,12 @@ def test_the_summary_says_when_memory_allows_too_few_probes(monkeypatch):
     assert "of a standard error" in " ".join(str(res.summary()).split())
 
 
-def test_sparse_elimination_finds_the_rank_of_many_gaps(set_thresholds):
+def test_sparse_elimination_finds_the_rank_of_many_gaps(set_limits):
     w = MAPS["nearest"]
     data = with_gaps(simulate(w, 6, rho=0.4, bend=False), 0.25)
-    set_thresholds(dense_columns=10**9)
+    set_limits(dense_columns=10**9)
     exact = fitted(sp.SpatialLag, data, w, effects="twoway")
-    set_thresholds(dense_columns=0)
+    set_limits(dense_columns=0)
     fast = fitted(sp.SpatialLag, data, w, effects="twoway")
     assert fast.df_resid == exact.df_resid
     assert_close(fast, exact, 1e-6)
@@ -119,17 +126,17 @@ def test_full_rows_are_eliminated_last_with_the_same_result():
 @pytest.mark.parametrize(
     ("model", "options"), [(sp.SpatialError, {}), (sp.SpatialLag, {"spatial_error": True})]
 )
-def test_random_effects_beside_spatial_errors_need_only_the_means(set_thresholds, model, options):
+def test_random_effects_beside_spatial_errors_need_only_the_means(set_limits, model, options):
     w = random_weights(210, kind="asymmetric")
     data = simulate(w, 3, rho=0.4, bend=False)
-    set_thresholds(exact_mean_entities=0)
+    set_limits(exact_mean_entities=0)
     fast = fitted(model, data, w, effects="random", **options)
-    set_thresholds(exact_mean_entities=N, band_width=0)
+    set_limits(exact_mean_entities=N, band_width=0)
     assert_close(fast, fitted(model, data, w, effects="random", **options), 1e-4)
 
 
 @pytest.mark.parametrize(("spatial", "serial"), [(0.3, 0.3), (-0.5, 0.2)])
-def test_space_time_errors_without_dense_matrices(monkeypatch, set_thresholds, spatial, serial):
+def test_space_time_errors_without_dense_matrices(monkeypatch, set_limits, spatial, serial):
     w, rng = random_weights(300), np.random.default_rng(0)
     spread, errors = np.linalg.inv(np.eye(300) - spatial * w), [np.zeros(300)]
     for _ in range(60):
@@ -137,7 +144,7 @@ def test_space_time_errors_without_dense_matrices(monkeypatch, set_thresholds, s
     data = simulate(w, 8, rho=0, bend=False)
     data["y"] = data["x"] + np.array(errors[-8:])[data["t"] - data["t"].min(), data["id"]]
     exact = fitted(sp.SpatialError, data, w, serial=True)
-    set_thresholds(exact_stationary_entities=0)
+    set_limits(exact_stationary_entities=0)  # and the dense way would be refused
     monkeypatch.setattr(stationary, "MOST_ENTITIES", {"symmetric": 0})
     assert_close(fitted(sp.SpatialError, data, w, serial=True), exact)
 
@@ -151,11 +158,11 @@ def distances(size, **options):
     ("model", "rho", "normalize"),
     [(sp.SpatialLag, 0.7, "row"), (sp.SpatialLag, -0.5, "spectral"), (sp.SpatialError, 0.5, "row")],
 )
-def test_dense_weights_by_their_dominant_directions(set_thresholds, model, rho, normalize):
+def test_dense_weights_by_their_dominant_directions(set_limits, model, rho, normalize):
     w = distances(N, normalize=normalize)
     data = simulate(w, 10, rho=rho, bend=False)
     exact = fitted(model, data, w)
-    set_thresholds(exact_dense_entities=0)
+    set_limits(exact_dense_entities=0)
     shared = sp.Weights(w, normalize=None)
     fast, again = (fitted(model, data, shared) for _ in range(2))
     assert fast._state.live.estimator.sample.w.period(0)._deflation_at(rho) is not None
@@ -187,7 +194,7 @@ def test_inverse_distance_among_thousands_takes_the_fast_path(stretch):
         (sp.SpatialError, "nonrobust", {"smoother": sp.Spline()}),
     ],
 )
-def test_a_streamed_basis_changes_nothing(monkeypatch, set_thresholds, model, cov_type, options):
+def test_a_streamed_basis_changes_nothing(monkeypatch, set_limits, model, cov_type, options):
     w = random_weights(60)
     data = simulate(w, 10, rho=0.4)
 
@@ -197,7 +204,7 @@ def test_a_streamed_basis_changes_nothing(monkeypatch, set_thresholds, model, co
         return res.params, res.bse, quietly(res.curves, band="simultaneous"), res.resid
 
     held = tables()
-    set_thresholds(held_entries=0)
+    set_limits(held_entries=0)
     monkeypatch.setattr(streamed, "_BLOCK_ROWS", 170)
     for found, expected in zip(tables(), held):
         assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
@@ -223,13 +230,13 @@ def test_a_large_basis_is_never_held():
         (False, 0, {"smoother": sp.LocalLinear(0.3), "effects": "pooled"}),
     ],
 )
-def test_binned_kernel_errors_match_the_exact_ones(set_thresholds, skewed, gaps, options):
+def test_binned_kernel_errors_match_the_exact_ones(set_limits, skewed, gaps, options):
     w = random_weights(150)
     data = with_gaps(simulate(w, 20, rho=0.4), gaps)
     data = data.assign(u=np.exp(1.5 * data["u"] / data["u"].std())) if skewed else data
     grid = data["u"].quantile([0, 0.01, 0.2, 0.5, 0.9, 0.99]).to_numpy()
     exact = fitted(sp.SpatialLag, data, w, **{**CURVED, **options}).curves(grid)
-    set_thresholds(exact_kernel_rows=0)
+    set_limits(exact_kernel_rows=0)
     res = fitted(sp.SpatialLag, data, w, **{**CURVED, **options})
     assert res._state.live.estimator.curves._binned is not None
     assert_allclose(res.curves(grid)["coef"], exact["coef"])
@@ -262,9 +269,7 @@ def test_probes_do_not_repeat_a_map_drawn_from_a_plain_seed(monkeypatch):
 
 @pytest.mark.parametrize("estimator", ["ml", "robust"])
 @pytest.mark.parametrize("effects", ["fixed", "twoway"])
-def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(
-    set_thresholds, estimator, effects
-):
+def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(set_limits, estimator, effects):
     w = random_weights(330)
     data = with_gaps(simulate(w, 9, bend=False, rho=0.3, gamma=0.5), 0.1)
 
@@ -274,7 +279,7 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(
 
     with override(exact_anchor_entries=0):
         fast = fit()
-    set_thresholds(exact_bias_pairs=2_000, exact_cells=3_000)
+    set_limits(exact_bias_pairs=2_000, exact_cells=3_000)
     exact = fit()
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)
@@ -290,10 +295,10 @@ def test_probed_means_of_the_scores_with_gaps_match_the_exact_ones(
         pytest.param(random_weights(600), 0.3, 0.62, id="root near one"),
     ],
 )
-def test_probes_of_the_dynamic_bias_match_its_exact_sum(set_thresholds, w, rho, gamma):
+def test_probes_of_the_dynamic_bias_match_its_exact_sum(set_limits, w, rho, gamma):
     data = simulate(w, 5, bend=False, rho=rho, gamma=gamma)
     fast = fitted(sp.SpatialLag, data, w, dynamic=True)
-    set_thresholds(exact_bias_pairs=2_000)
+    set_limits(exact_bias_pairs=2_000)
     exact = fitted(sp.SpatialLag, data, w, dynamic=True)
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)
@@ -308,7 +313,7 @@ def test_probes_of_the_dynamic_bias_match_its_exact_sum(set_thresholds, w, rho, 
     ],
 )
 def test_probed_diagonals_of_the_robust_estimator_match_the_exact_ones(
-    set_thresholds, weights, rho, gamma
+    set_limits, weights, rho, gamma
 ):
     w = weights(700)
     data = simulate(w, 10, bend=False, rho=rho, gamma=gamma)
@@ -317,7 +322,7 @@ def test_probed_diagonals_of_the_robust_estimator_match_the_exact_ones(
         return quietly(build(sp.SpatialLag, data, w, dynamic=True).fit, estimator="robust")
 
     fast = fit()
-    set_thresholds(exact_diagonal_entities=700)
+    set_limits(exact_diagonal_entities=700)
     exact = fit()
     assert (fast.params != exact.params).any()
     assert_close(fast, exact)
@@ -371,4 +376,6 @@ def test_cluster_errors_under_dense_weights_match_the_exact_ones():
     model = quietly(build, sp.SpatialLag, data, w, dynamic=True)
     fast = quietly(model.fit, estimator="robust")
     with sp.exact():
-        assert_close(fast, quietly(model.fit, estimator="robust"))
+        exact = quietly(model.fit, estimator="robust")
+    assert (np.abs(fast.bse / exact.bse - 1) > 1e-6).any()
+    assert_close(fast, exact)

@@ -262,11 +262,11 @@ def test_spatial_errors_of_one_dummy_are_those_of_a_plain_regressor(monkeypatch)
     assert own == pytest.approx(other.bse["d"], rel=1e-6)
 
 
-def test_the_bias_of_many_dummies_is_probed_closely(set_thresholds):
+def test_the_bias_of_many_dummies_is_probed_closely(set_limits):
     sim = sp.datasets.simulate_staggered_policy(400, rng=0)
     built = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options)
     exact, uncorrected = built.fit(), built.fit(bias_correction=False)
-    set_thresholds(exact_event_entries=0)
+    set_limits(exact_event_entries=0)
     moved = (built.fit().params - exact.params) / exact.bse
     assert (
         0 < moved.abs().max() < 0.03 < (exact.params - uncorrected.params)["rho"] / exact.bse["rho"]

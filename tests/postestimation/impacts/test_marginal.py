@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spatialpanel as sp
-from tests.panels import CURVED, QML, build, quietly, random_weights, simulate
+from tests.panels import CURVED, QML, as_fitted, build, quietly, random_weights, simulate
 
 # On a ring all entities weigh the same in a total impact, so the closed forms hold plain means.
 W = sum(np.roll(np.eye(25), k, axis=0) for k in (-2, -1, 1, 2)) / 4
@@ -87,7 +87,7 @@ def test_dummies_and_categories_give_contrasts():
 
 
 def test_the_index_of_rho_moves_the_prediction_by_its_impact():
-    res, step = fit(rho_by="s"), 1e-5
+    res, step = as_fitted(fit(rho_by="s")), 1e-5
     s = DATA["s"].clip(DATA["s"].min() + step, DATA["s"].max() - step)  # the ends step inwards
     up, down = (res.predict(DATA.assign(s=s + sign * step)) for sign in (1, -1))
     assert total(res.marginal_impacts("s"), "s")[0] == pytest.approx(
@@ -137,7 +137,7 @@ def test_rows_and_entities_that_the_fit_lost_do_not_count():
     assert_allclose(quietly(res.marginal_impacts), res.impacts(), rtol=1e-5)
 
 
-def test_probes_give_the_exact_responses_on_a_large_map(set_thresholds):
+def test_probes_give_the_exact_responses_on_a_large_map(set_limits):
     w = sp.Weights.lattice(25, 24)
     data = simulate(w.sparse.toarray(), 5, rho=0.4, gamma=0.3)
     res = build(
@@ -155,7 +155,7 @@ def test_probes_give_the_exact_responses_on_a_large_map(set_thresholds):
         return pd.concat([res.marginal_impacts(horizon="long"), res.impulse_response("z", 4)])
 
     exact = tables()
-    set_thresholds(exact_impact_entities=100)
+    set_limits(exact_impact_entities=100)
     found = tables()
     assert (abs(found["coef"] - exact["coef"]) < 0.01 * exact["se"]).all()
     assert_allclose(found["se"], exact["se"], rtol=0.01)
@@ -291,15 +291,15 @@ def test_a_step_between_the_values_warns_that_its_derivative_is_zero():
         assert not fit("y ~ x + I(z > 0)").marginal_impacts("z")["coef"].any()
 
 
-def test_each_printed_row_adds_up_while_the_curves_keep_their_estimates():
+def test_each_printed_row_adds_up_and_a_curve_has_one_mean():
     res = fit(**CURVED, how={"cov_type": "cluster"})
     rows = res.summary2().tables[2]
     assert_allclose(rows["Coef."] / rows["Std.Err."], rows["t"])
     assert_allclose(rows["Coef."], rows.iloc[:, -2:].mean(axis=1))
     means = res.curve_summary()
-    assert abs(means["coef"] - means[["lower", "upper"]].mean(axis=1)).max() > 1e-4
+    assert_allclose(means["coef"], means[["lower", "upper"]].mean(axis=1))
     printed = sp.compare([res], digits=8, stars=False).to_frame().loc["z"].item()
-    assert float(printed) == pytest.approx(means.loc["z", ["lower", "upper"]].mean())
+    assert float(printed) == pytest.approx(means.loc["z", "coef"])
 
 
 def test_a_smooth_term_is_tested_and_drawn_against_a_line():

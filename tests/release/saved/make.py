@@ -11,7 +11,7 @@ import numpy as np
 
 import spatialpanel as sp
 from spatialpanel.storage.schema import FORMAT
-from tests.panels import CURVED, build, quietly, random_weights, simulate
+from tests.panels import CURVED, as_fitted, build, quietly, random_weights, simulate
 
 FOLDER = Path(__file__).parent
 W = random_weights(10)
@@ -36,7 +36,7 @@ def fingerprint(res):
     """Numbers from every part of a result."""
     parts = [res.params, res.bse, res.conf_int(), [res.llf, res.aic, res.nobs], res.entity_effects]
     parts += [
-        res.impacts()[["coef", "se"]],
+        res.impacts().assign(coef=as_fitted(res).impacts()["coef"])[["coef", "se"]],
         res.predict(DATA[DATA["t"] == 10]) if res.resid is not None else [],
     ]
     if res._state.layout.surfaces:
