@@ -37,15 +37,16 @@ def held_back() -> Iterator[list[str]]:
         _held.reset(token)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first line of the caller's own code."""
-    if (messages := _held.get()) is not None:
-        return messages.append(message)
+def warn(*messages: str, category: type[Warning] = UserWarning) -> None:
+    """Give each warning that is not empty, pointing at the first line of the caller's own code."""
+    if (held := _held.get()) is not None:
+        return held.extend(filter(None, messages))
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    for message in filter(None, messages):
+        warnings.warn(message, category, stacklevel=level)
 
 
 def plain(value: Any) -> Any:

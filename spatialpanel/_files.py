@@ -11,11 +11,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from spatialpanel._checks import check_flags
+from spatialpanel._types import FileName
 
 
 @contextmanager
 def replacing(
-    path: str | os.PathLike[str], is_ours: Callable[[Path], bool], overwrite: bool, advice: str = ""
+    path: FileName, is_ours: Callable[[Path], bool], overwrite: bool, advice: str = ""
 ) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces ``path`` if the block succeeds.
 

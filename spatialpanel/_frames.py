@@ -1,6 +1,7 @@
 """Take polars' frames and columns wherever pandas' are taken."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -27,3 +28,8 @@ def _column(column: Any) -> pd.Series:
         return pd.Series(values, name=name)
     is_plain = kind.is_float() or (kind.is_integer() and not column.null_count())
     return pd.Series(column.to_numpy() if is_plain else column.to_list(), name=name)
+
+
+def new_rows(data: Any) -> Any:
+    """A mapping of columns, or another library's frame, as a pandas one."""
+    return pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)

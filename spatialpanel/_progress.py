@@ -25,16 +25,13 @@ Public = TypeVar("Public", bound=Callable[..., Any])
 SECONDS_BEFORE_LINE, _SECONDS_BETWEEN, _SECONDS_IN_LOGS = 2.0, 0.5, 30.0
 
 
-class _Setting(AbstractContextManager[None]):
+class _Setting(AbstractContextManager[Any]):
     """Takes effect at once, and is undone at the end of any ``with`` block."""
 
     shows = os.environ.get("SPATIALPANEL_PROGRESS") != "0"
 
     def __init__(self, show: bool) -> None:
         self._before, _Setting.shows = _Setting.shows, show
-
-    def __enter__(self) -> None:
-        return None
 
     def __exit__(self, *error: object) -> None:
         _Setting.shows = self._before
@@ -43,7 +40,7 @@ class _Setting(AbstractContextManager[None]):
         """A notebook has nothing to show."""
 
 
-def progress(show: bool) -> AbstractContextManager[None]:
+def progress(show: bool) -> AbstractContextManager[Any]:
     """Show or silence the progress of all calls: from now on, or within a ``with`` block.
 
     A call that runs past two seconds writes its stage and its time to ``sys.stderr``. The

@@ -67,7 +67,9 @@ def test_nothing_reaches_back_up_by_name():
 
 
 def test_no_import_circle_hides_behind_type_checking():
-    assert not [p.name for p in ROOT.rglob("*.py") if "TYPE_CHECKING" in p.read_text("utf-8")]
+    users = [p.name for p in ROOT.rglob("*.py") if "TYPE_CHECKING" in p.read_text("utf-8")]
+    assert users == ["_types.py"]  # for optional dependencies
+    assert "spatialpanel" not in (ROOT / "_types.py").read_text("utf-8")
 
 
 def public_objects():

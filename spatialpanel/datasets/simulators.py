@@ -4,6 +4,8 @@ Each takes the panel's size, the design's parameters, and ``rng``, a seed or a g
 replaces the paper's weights and sets the number of entities.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,11 +18,13 @@ from scipy import signal
 from spatialpanel._checks import Array, check_choice, check_count, check_size
 from spatialpanel._limits import MOST_CELLS
 from spatialpanel._progress import shown
+from spatialpanel._types import Seed
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.parts.dynamics import Recursion, System
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.weights import Weights
+from spatialpanel.weights.core import WeightsLike
 
 Curve = Callable[[Array], Array]
 _BURN_IN = 100
@@ -58,7 +62,7 @@ class Simulation:
 class _Panel:
     """The grid, the weights and the random stream of one simulation."""
 
-    def __init__(self, n_entities: int, n_periods: int, w: Any, rng: Any) -> None:
+    def __init__(self, n_entities: int, n_periods: int, w: Any, rng: Seed) -> None:
         check_count("n_entities", n_entities, 3)
         check_count("n_periods", n_periods, 2)
         size = int(n_entities) * int(n_periods)
@@ -161,8 +165,8 @@ def simulate_random_effects_lag(
     rho: float = 0.5,
     errors: str = "normal",
     curves: tuple[Curve, Curve] | None = None,
-    w: Any = None,
-    rng: Any = None,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """The design of Li, Chen and Chen (2021), for :class:`~spatialpanel.SpatialLag`.
 
@@ -186,8 +190,8 @@ def simulate_matrix_exponential(
     *,
     alpha: float = -0.6,
     errors: str = "normal",
-    w: Any = None,
-    rng: Any = None,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """The curves of :func:`simulate_random_effects_lag` in a :class:`~spatialpanel.MESS` model."""
     panel = _Panel(n_entities, n_periods, w, rng)
@@ -207,8 +211,8 @@ def simulate_space_time_error(
     lam: float = 0.4,
     phi: float = 0.4,
     errors: str = "normal",
-    w: Any = None,
-    rng: Any = None,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """The design of Li, Chen and Li (2023), for :class:`~spatialpanel.SpatialError`.
 
@@ -234,8 +238,8 @@ def simulate_time_varying_lag(
     rho: float = 0.3,
     trend: str = "sine",
     coefficients: str = "varying",
-    w: Any = None,
-    rng: Any = None,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """The design of Liang, Gao and Gong, for :class:`~spatialpanel.SpatialLag`.
 
@@ -287,8 +291,8 @@ def simulate_dynamic_lag(
     gamma: float = 0.4,
     rho: float = 0.3,
     delta: float = 0.0,
-    w: Any = None,
-    rng: Any = None,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """A dynamic :class:`~spatialpanel.SpatialLag` with fixed effects, started long before.
 
@@ -322,8 +326,8 @@ def simulate_dynamic_quantile(
     gamma: float = 0.5,
     rho: float = 0.5,
     effects: str = "normal",
-    w: Any = None,
-    rng: Any = None,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """The design of Feng, Li and Zhu, for :class:`~spatialpanel.SpatialQuantile`.
 
@@ -344,7 +348,12 @@ def simulate_dynamic_quantile(
 
 @shown
 def simulate_staggered_policy(
-    n_entities: int = 100, n_periods: int = 14, *, rho: float = 0.3, w: Any = None, rng: Any = None
+    n_entities: int = 100,
+    n_periods: int = 14,
+    *,
+    rho: float = 0.3,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
 ) -> Simulation:
     """A policy ``d`` that spills over, for :class:`~spatialpanel.SpatialLag` with ``event(d)``.
 

@@ -48,9 +48,6 @@ def bsk_tests(fit: Fit, persistence: bool) -> dict[str, tuple[Callable[[], Row],
         state = fit("pooled", True)._state
         return effects_row(_effects_given_spatial(state), state)
 
-    def spatial_given_effects() -> Row:
-        return spatial_row(*_spatial_given_effects(fit("random", False)._state))
-
     def joint() -> Row:
         statistic = float(np.square(marginal()).sum())
         if persistence:
@@ -72,7 +69,7 @@ def bsk_tests(fit: Fit, persistence: bool) -> dict[str, tuple[Callable[[], Row],
             "no random effects, whatever the spatial error",
         ),
         "BSK conditional spatial error": (
-            spatial_given_effects,
+            lambda: spatial_row(*_spatial_given_effects(fit("random", False)._state)),
             "no spatial error, whatever the random effects",
         ),
     }

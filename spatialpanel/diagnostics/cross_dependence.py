@@ -1,5 +1,7 @@
 """Pesaran's CD test of dependence between entities."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -9,24 +11,26 @@ from scipy import sparse, stats
 from spatialpanel._checks import Array, check_choice, warn
 from spatialpanel._progress import counted, shown
 from spatialpanel._random import random_signs
+from spatialpanel._types import Frame, Key
 from spatialpanel.diagnostics.variable import read_variable
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.alignment import align
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.roster import Roster
+from spatialpanel.weights.core import WeightsLike
 
 _PAIRS_AT_ONCE = 1_000_000
 
 
 @shown
 def cd_test(
-    column: Any,
-    data: Any = None,
+    column: Key,
+    data: Frame | None = None,
     *,
-    entity: Any = None,
-    time: Any = None,
-    w: Any = None,
+    entity: Key | None = None,
+    time: Key | None = None,
+    w: WeightsLike | None = None,
     method: str = "auto",
 ) -> HypothesisTest:
     """Test that the entities' series, or a fit's innovations, are uncorrelated with each other.
@@ -78,8 +82,7 @@ def _links(w: Any, entities: pd.Index, roster: Roster) -> sparse.csr_array:
     weights, notes = align(
         w, entities, pd.Index([0]), [w], np.ones((len(entities), 1), bool), roster
     )
-    for note in notes:
-        warn(note)
+    warn(*notes)
     own = abs(weights.weights[0].sparse)
     return sparse.csr_array(1.0 * (own + own.T > 0))
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialpanel._types import Seed
 from spatialpanel.curves.smoothers.constancy import constancy_test
 from spatialpanel.curves.tables.frames import flatness_test
 from spatialpanel.curves.tables.grids import chosen_curves
@@ -19,7 +20,7 @@ from spatialpanel.inference.hypothesis import (
 
 
 def constancy(
-    state: FitState, terms: Any, reps: int, rng: Any, n_jobs: int | None, progress: bool
+    state: FitState, terms: Any, reps: int, rng: Seed, n_jobs: int | None, progress: bool
 ) -> HypothesisTest:
     """Whether the named curves are flat."""
     named = [terms] if isinstance(terms, str) else list(terms or ())
@@ -94,7 +95,7 @@ def _constant_rho(state: FitState) -> HypothesisTest:
 
 
 def residual_table(
-    state: FitState, reps: int, rng: Any, n_jobs: int | None, progress: bool
+    state: FitState, reps: int, rng: Seed, n_jobs: int | None, progress: bool
 ) -> pd.DataFrame:
     """Rows by test."""
     live, periods = state.needing_data("test_residuals()"), state.layout.periods

@@ -33,8 +33,7 @@ def first_stage_frame(state: FitState) -> pd.DataFrame:
     _require(state, InstrumentalVariables, "first_stage()")
     rows = state.record.first_stage or {}
     index = pd.Index(list(rows), name="column")
-    columns = ["statistic", "df", "pvalue", "partial_r2"]
-    frame = pd.DataFrame(list(rows.values()), index, columns)
+    frame = pd.DataFrame(list(rows.values()), index, ["statistic", "df", "pvalue", "partial_r2"])
     return frame.assign(weak=frame["statistic"] < WEAK)
 
 

@@ -1,5 +1,7 @@
 """The likelihood ratio test between two fits."""
 
+from itertools import compress
+
 import numpy as np
 from scipy import stats
 
@@ -63,7 +65,7 @@ def require_same_data(one: FitState, other: FitState) -> None:
             f"The fits' curves run along {one.layout.index_names!r} and "
             f"{other.layout.index_names!r}, so they cannot be compared by this test."
         )
-    if all(layout.uses_weights for layout in layouts):
+    if all(layout.structure.is_spatial or layout.has_durbin for layout in layouts):
         mine, theirs = weights_in_use(one), weights_in_use(other)
         if not all(same_weights(mine[role], theirs[role]) for role in mine.keys() & theirs):
             raise ValueError("The fits have different weights. Compare their AIC instead.")
@@ -206,13 +208,11 @@ def _persistent_effects(
 
 def _require_terms(full: FitState, restricted: FitState, absorbed: set[str]) -> None:
     """Refuse a restricted model with a term that the full one neither has nor has ``absorbed``."""
+    stands_in = lag_stands_for_error(full, restricted)
     has = {*full.layout.param_names, *full.layout.varying_names, *absorbed}
     has |= {alias for aliases in full.layout.curve_aliases for alias in aliases}
     has |= full.layout.structure.effects.nested_names()
-    if full.layout.rho is not None:
-        has |= {"rho"}
-    stands_in = lag_stands_for_error(full, restricted)
-    has |= {"lambda"} if stands_in else set()
+    has |= {*compress(("rho", "lambda"), (full.layout.rho is not None, stands_in))}
     extra = [name for name in restricted.layout.param_names if name not in has]
     curves = {*full.layout.varying_names, *absorbed}
     extra += [name for name in restricted.layout.varying_names if name not in curves]

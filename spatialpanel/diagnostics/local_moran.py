@@ -1,6 +1,6 @@
 """Anselin's (1995) local Moran statistics, with p-values from conditional permutations."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,10 @@ from scipy import sparse, stats
 from spatialpanel._checks import Array, check_count, check_probability, listing, warn
 from spatialpanel._limits import MOST_DRAWS
 from spatialpanel._progress import counted, shown
+from spatialpanel._types import Frame, Key, Seed
 from spatialpanel.diagnostics.moran import cross_sections, read_column
 from spatialpanel.panel.formulas.scope import caller_scope
+from spatialpanel.weights.core import WeightsLike
 
 _QUADRANTS = ["high-high", "low-high", "low-low", "high-low"]
 _FIRST_DRAWS = 999
@@ -21,14 +23,14 @@ _AT_ONCE = 2_000_000  # numbers in a block of draws
 
 @shown
 def local_moran(
-    column: Any,
-    data: Any = None,
+    column: Key,
+    data: Frame | None = None,
     *,
-    w: Any,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike,
+    entity: Key | None = None,
+    time: Key | None = None,
     reps: int | None = None,
-    rng: Any = 0,
+    rng: Seed = 0,
     alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Where a variable clusters: each entity's local Moran's I in each period.
@@ -93,8 +95,12 @@ def _statistics(
         unsettled, count = linked[goes_on & (reps is None)], 2 * int(draws.max())
     is_high, has_high = z[linked] > 0, lags[linked] > 0
     quadrants = np.where(has_high, np.where(is_high, 0, 1), np.where(is_high, 3, 2))
-    columns = {"statistic": (z * lags)[linked], "pvalue": pvalues}
-    columns |= {"quadrant": np.take(_QUADRANTS, quadrants), "qvalue": qvalues}
+    columns = {
+        "statistic": (z * lags)[linked],
+        "pvalue": pvalues,
+        "quadrant": np.take(_QUADRANTS, quadrants),
+        "qvalue": qvalues,
+    }
     return pd.DataFrame(columns, linked)
 
 

@@ -1,5 +1,7 @@
 """The spatial dependence of a variable, before any model is fitted."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +13,7 @@ from spatialpanel._checks import Array, check_choice, check_count, listing, plai
 from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_DRAWS
 from spatialpanel._progress import shown
+from spatialpanel._types import Frame, Key, Seed
 from spatialpanel.diagnostics.moran_statistic import (
     moran_deviation,
     moran_statistic,
@@ -19,6 +22,7 @@ from spatialpanel.diagnostics.moran_statistic import (
 from spatialpanel.diagnostics.variable import Variable, read_variable
 from spatialpanel.panel.alignment import align, weights_by_period
 from spatialpanel.panel.formulas.scope import caller_scope
+from spatialpanel.weights.core import WeightsLike
 
 _FEWEST = 4  # the variance over all orders divides by N - 3
 _NO_STATISTIC = f"it needs {_FEWEST} entities, a link among them, and values that differ"
@@ -29,15 +33,15 @@ CrossSection = tuple[Array, sparse.csr_array]
 
 @shown
 def moran(
-    column: Any,
-    data: Any = None,
+    column: Key,
+    data: Frame | None = None,
     *,
-    w: Any,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike,
+    entity: Key | None = None,
+    time: Key | None = None,
     method: str = "randomization",
     reps: int = 999,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> pd.DataFrame:
     """Moran's I of a variable in each period, with the test that it has no spatial dependence.
 
@@ -145,13 +149,10 @@ def read_column(
 
 def cross_sections(variable: Variable, w: Any) -> list[CrossSection | None]:
     """Each period's values and the weights among them; None where I is not defined."""
-    periods = variable.index.periods
+    index, periods, present = variable.index, variable.index.periods, variable.present
     sources = weights_by_period(w, periods, periods.positions, periods.labels)
-    index = variable.index
-    present = variable.present
     weights, notes = align(w, index.entities, periods.labels, sources, present, variable.roster)
-    for note in notes:
-        warn(note)
+    warn(*notes)
     operator = weights.operator(present)
     sections: list[CrossSection | None] = []
     for t, (values, has) in enumerate(zip(index.grid(variable.values).T, present.T)):

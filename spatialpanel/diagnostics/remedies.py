@@ -60,8 +60,7 @@ def persistence_of(live: LiveFit) -> Persistence:
 
 def advised_factors(live: LiveFit) -> int:
     """The number of common factors in what is new in each period; zero if none can be fitted."""
-    observed = live.design.sample.observed
-    effects = FixedEffects(observed, live.estimator.fixed.dummies)
+    effects = FixedEffects(live.design.sample.observed, live.estimator.fixed.dummies)
     if min(free_shape(effects)) < 4:
         return 0
     fresh = checks_of(live).without_persistence().errors

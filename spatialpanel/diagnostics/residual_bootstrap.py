@@ -1,11 +1,11 @@
 """Bootstrap tests of the dependence that is left in the residuals."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._types import Seed
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.bootstrap import bootstrap
@@ -42,7 +42,7 @@ def residual_tests(
     estimate: Estimate,
     consecutive: Array,
     reps: int,
-    rng: Any,
+    rng: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> tuple[Array, Array, Array]:

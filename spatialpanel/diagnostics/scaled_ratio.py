@@ -46,8 +46,7 @@ def robust_pvalue(
         rows = np.pad(restriction.rows, ((0, 0), (wide.scores.n_basis, 0)))
     covariance = covariance_of(full, wide)
     extra, jacobian = covariance.extra(None)
-    bread = covariance.bread(jacobian)
-    influence = rows @ bread
+    influence = rows @ covariance.bread(jacobian)
     whitener = square_roots(influence @ rows.T, 1e-10)[1]
     robust = influence @ covariance.meat(extra) @ influence.T
     # Without a penalty the second is the identity, and both its moments are df.

@@ -1,6 +1,6 @@
 """The neighbours' values of a variable."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
@@ -8,19 +8,21 @@ import pandas as pd
 from spatialpanel._checks import check_choice, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
+from spatialpanel._types import Frame, Key
 from spatialpanel.diagnostics.moran import read_column
 from spatialpanel.panel.alignment import align, weights_by_period
 from spatialpanel.panel.formulas.scope import caller_scope
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
 def spatial_lag(
-    column: Any,
-    data: Any = None,
+    column: Key,
+    data: Frame | None = None,
     *,
-    w: Any,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike,
+    entity: Key | None = None,
+    time: Key | None = None,
     missing: str = "unobserved",
 ) -> pd.Series:
     """The weighted sum of the neighbours' values in the same period, on the data's index.
@@ -57,8 +59,7 @@ def spatial_lag(
     weights, notes = align(
         w, index.entities, periods.labels, sources, everyone.present, everyone.roster
     )
-    for note in notes:
-        warn(note)
+    warn(*notes)
     exists = known if missing == "absent" else weights.covered()
     operator = weights.operator(exists)
     lags = operator.lag(index.grid(np.nan_to_num(values)))

@@ -1,5 +1,7 @@
 """The panel unit root tests."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +12,7 @@ from scipy import stats
 from spatialpanel._checks import Array, check_choice, check_count, check_flags, listing, warn
 from spatialpanel._limits import MOST_UNIT_ROOT_LAGS
 from spatialpanel._progress import shown
+from spatialpanel._types import Frame, Key
 from spatialpanel.diagnostics.cips import DRAWS, cips_test
 from spatialpanel.diagnostics.im_pesaran_shin import (
     complete_rows,
@@ -46,10 +49,10 @@ class _NotForCips(ValueError):
 @shown
 def unit_root_test(
     variable: Any,
-    data: Any = None,
+    data: Frame | None = None,
     *,
-    entity: Any = None,
-    time: Any = None,
+    entity: Key | None = None,
+    time: Key | None = None,
     lags: int | None = None,
     trend: str = "c",
     detrend: bool = False,
@@ -180,8 +183,7 @@ def _test(
         _require_own_movements(variable)
     if detrend:
         index = variable.index
-        for warning in coded_periods(index.periods):
-            warn(warning)
+        warn(*coded_periods(index.periods))
         times = index.periods.positions[index.time_codes]
         values = without_common_trend(variable.values, times, index.entity_codes)
         variable = replace(variable, values=values)
@@ -282,8 +284,7 @@ def _require_series(variable: Variable, least: int, too_short: type[ValueError])
         )
     index.periods.require_consecutive("The unit root test")
     steps = np.where(present[:, 1:] & present[:, :-1], np.diff(grid, axis=1), np.nan)
-    flat = np.nanstd(steps, axis=1) <= 1e-12 * np.abs(grid).max(axis=1)
-    if flat.any():
+    if (flat := np.nanstd(steps, axis=1) <= 1e-12 * np.abs(grid).max(axis=1)).any():
         raise ValueError(
             f"The series of {listing(index.entities[flat])} are constant or straight lines."
         )

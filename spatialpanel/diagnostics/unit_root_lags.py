@@ -94,8 +94,7 @@ def _inflation(rows: Array, kept: Array) -> float:
     residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-300)
     n, length = residuals.shape
     gram = residuals @ residuals.T if n < length else residuals.T @ residuals
-    by_chance = (n - 1) / (length - 1)
-    return max(float(np.vdot(gram, gram)) / n - by_chance, 1.0)
+    return max(float(np.vdot(gram, gram)) / n - ((n - 1) / (length - 1)), 1.0)
 
 
 @lru_cache(1024)

@@ -65,8 +65,7 @@ def read_variable(
     if not known.any():
         raise ValueError(f"{inputs.outcome!r} has no values.")
     index = PanelIndex.of(inputs.entity[known], inputs.time[known])
-    for warning in filter(None, [inputs.lag_gaps, *index.order_warnings(strict)]):
-        warn(warning)
+    warn(inputs.lag_gaps, *index.order_warnings(strict))
     return Variable(
         name or inputs.outcome,
         inputs.y[known],

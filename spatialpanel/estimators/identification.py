@@ -66,8 +66,7 @@ def check_identified(
         rounded[j] = _is_rounding(
             columns[:, :, j][sample.observed], norms[j], [*labels, outcome_name][j]
         )
-    lost = np.flatnonzero((norms <= _ABSORBED * raw) | rounded)
-    if lost.size:
+    if (lost := np.flatnonzero((norms <= _ABSORBED * raw) | rounded)).size:
         everything = [*labels, outcome_name]
         reason = "is zero in every row that is used. Drop it."
         if raw[lost[0]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_choice, warn
+from spatialpanel._types import Seed
 from spatialpanel.curves.smoothers.curve_table import CurveReader, CurveTable, around_centre
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.estimate import Estimate
@@ -37,7 +38,7 @@ def bootstrapped(
     record: Record,
     reps: int,
     method: str | None,
-    rng: Any,
+    rng: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> Record:
@@ -74,8 +75,11 @@ def bootstrapped(
         )
     text = f"{method} bootstrap, {reps - found.n_failed:,} draws"
     if "keeps" in options:
-        covariance = live.covariance if record.cov_type != "bootstrap" else None
-        covariance = covariance or covariance_for(live.scores, *options["keeps"])
+        covariance = (
+            covariance_for(live.scores, *options["keeps"])
+            if record.cov_type == "bootstrap"
+            else live.covariance
+        )
         draws["params"], tables = _widened(live, covariance, record, params, readers, tables, rng)
         cov = np.atleast_2d(np.cov(draws["params"].T))
         text += f", keeping {options['keeps'][0]} dependence"
@@ -120,7 +124,7 @@ def _widened(
     params: Array,
     readers: dict[str, CurveReader],
     tables: dict[str, CurveTable],
-    rng: Any,
+    rng: Seed,
 ) -> tuple[Array, dict[str, Any]]:
     """The draws of the parameters and the curves' tables, with the covariance's dependence."""
     rng, count, df = np.random.default_rng(rng), len(record.params), covariance.df

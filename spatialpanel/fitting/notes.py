@@ -68,10 +68,13 @@ def warnings_about(live: LiveFit, by: Sequence[ByValues], cov: Array) -> list[st
         if names := np.compress(
             edge & layout.parameters.mask(block), layout.parameters.names
         ).tolist():
-            warnings.append(_edge_note(names, cause))
-    for warning in warnings:
-        warn(warning, ConvergenceWarning)
-    of_curves = [
+            warnings.append(
+                f"The estimate of {listing(names)} is on the edge of the parameter space, so it "
+                f"has no standard error, and the other errors take it as known. {cause}"
+            )
+    warn(*warnings, category=ConvergenceWarning)
+    others = [
+        *structure.effects.warnings(estimator.sample.y.shape[1]),
         *estimator.warnings(live.review(cov)),
         *estimator.outcome.warnings(live.estimate.outcome),
         *live.covariance.warnings(),
@@ -79,10 +82,8 @@ def warnings_about(live: LiveFit, by: Sequence[ByValues], cov: Array) -> list[st
         *live.selection.warnings,
         *warnings_about_support(estimator.sample, layout, by),
     ]
-    for warning in structure.effects.warnings(estimator.sample.y.shape[1]) + of_curves:
-        warnings.append(warning)
-        warn(warning)
-    return warnings
+    warn(*others)
+    return warnings + others
 
 
 def _nickell_bias(live: LiveFit) -> list[str]:
@@ -94,13 +95,6 @@ def _nickell_bias(live: LiveFit) -> list[str]:
         for term in terms
         if term not in layout.endogenous
     ]
-
-
-def _edge_note(names: list[str], cause: str) -> str:
-    return (
-        f"The estimate of {listing(names)} is on the edge of the parameter space, so it has no "
-        f"standard error, and the other errors take it as known. {cause}"
-    )
 
 
 def notes_on(live: LiveFit) -> list[str]:

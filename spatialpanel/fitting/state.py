@@ -66,9 +66,7 @@ class FitState:
 
     @cached_property
     def operator(self) -> PanelOperator:
-        if self.live is not None:
-            return self.live.design.sample.w
-        return self.layout.sample_operator()
+        return self.live.design.sample.w if self.live is not None else self.layout.sample_operator()
 
     @property
     def estimator_class(self) -> type[Estimator]:
@@ -188,8 +186,7 @@ def warn_once(state: FitState, message: str) -> None:
 
 def state_of(results: Any, name: str) -> FitState:
     """The state behind the results of a spatialpanel model."""
-    state = getattr(results, "_state", None)
-    if not isinstance(state, FitState):
+    if not isinstance(state := getattr(results, "_state", None), FitState):
         raise TypeError(
             f"{name} must be fitted spatialpanel results, not {type(results).__name__}."
         )

@@ -24,11 +24,12 @@ def index_values(sample: Sample, layout: Layout) -> list[ByValues]:
     """Where each curve's index lies."""
     found: list[ByValues] = []
     for curve, first in enumerate(sample.same_index):
-        by, blanks = sample.index(curve), _blanks(sample, layout, curve)
-        if first < curve:
-            found.append(replace(found[first], blanks=blanks))
-            continue
-        found.append(replace(values_of(by, layout.by_is_time[curve]), blanks=blanks))
+        own = (
+            found[first]
+            if first < curve
+            else values_of(sample.index(curve), layout.by_is_time[curve])
+        )
+        found.append(replace(own, blanks=_blanks(sample, layout, curve)))
     return found
 
 
@@ -36,10 +37,9 @@ def values_of(by: Array, is_time: bool) -> ByValues:
     """Where an index lies, as yet without blanks."""
     grid, quantiles = np.unique(by), np.quantile(by, QUANTILES, method="inverted_cdf")
     ends = grid[[0, -1]]
-    if is_time:
-        if len(grid) > 2 * _GRID_POINTS:
-            grid = grid[np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)]
-    elif len(grid) > _GRID_POINTS:
+    if is_time and len(grid) > 2 * _GRID_POINTS:
+        grid = grid[np.linspace(0, len(grid) - 1, _GRID_POINTS).round().astype(int)]
+    elif not is_time and len(grid) > _GRID_POINTS:
         # Values of the index itself at even ranks, so that none lies in an empty stretch.
         ranks = np.linspace(_TAIL, 1 - _TAIL, _GRID_POINTS)
         grid = np.unique(np.quantile(by, ranks, method="inverted_cdf"))

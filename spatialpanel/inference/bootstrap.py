@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel._types import Seed
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.parallel import run_draws
@@ -48,7 +48,7 @@ def bootstrap(
     statistics: Sequence[Statistic],
     reps: int,
     method: Method,
-    rng: Any,
+    rng: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> Draws:

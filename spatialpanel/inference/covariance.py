@@ -337,8 +337,7 @@ class ClusterCovariance(GroupedCovariance):
         self._effort = min(effort, scores.effort)
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
-        has_event = scores.fit.sample.event_places
-        self._missed = MissedVariance(scores, clusters) if has_event else None
+        self._missed = MissedVariance(scores, clusters) if scores.fit.sample.event_places else None
 
     @cached_property
     def pair_variance(self) -> Array:

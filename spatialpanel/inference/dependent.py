@@ -71,8 +71,7 @@ class CellCovariance(DependentCovariance):
         shape = scores.residuals.innovations.shape
         super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
         self.df, fit = n_groups - 1, scores.fit
-        spent = (fit.rank - 1) / max(fit.residual_df, 1)
-        self._inflation = n_groups / (n_groups - 1) * spent
+        self._inflation = n_groups / (n_groups - 1) * ((fit.rank - 1) / max(fit.residual_df, 1))
         self._least: float | None = None
 
     @cached_property

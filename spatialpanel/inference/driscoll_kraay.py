@@ -96,8 +96,7 @@ def check_order_of_periods(design: Design) -> None:
     """Refuse, or warn of, labels that may not be in the order of time, which lags rest on."""
     periods, first = design.layout.periods, design.layout.n_initial
     entities, times = np.divmod(design.rows.cells, len(periods) - first)
-    for warning in order_warnings(periods, entities, times + first, strict=True):
-        warn(warning)
+    warn(*order_warnings(periods, entities, times + first, strict=True))
 
 
 def _times(distance: str | None, design: Design) -> dict[str, Array]:

@@ -32,11 +32,6 @@ class Patterns:
         """The J + G weighted sums of ``values`` (N, k)."""
         return np.vstack([self.weights.T @ values, self.clusters @ values])
 
-    @property
-    def leverages(self) -> Array:
-        """Each entity's sum of squared weights."""
-        return np.asarray(np.square(self.weights).sum(axis=1) + self.clusters.sum(axis=0))
-
     def weight_on(self, links: sparse.csr_array) -> float:
         """The sum of ``links`` (N, N) times the weight that the sums' squares put on each pair."""
         among_clusters = (self.clusters @ links * self.clusters).sum()

@@ -12,8 +12,7 @@ class ObservedCovariance(NormalCovariance):
 
     def __init__(self, scores: EstimatingEquations) -> None:
         super().__init__(scores)
-        found = scores.observed_information()
-        if found is None:
+        if (found := scores.observed_information()) is None:
             raise ValueError(
                 "The likelihood's Hessian is not negative definite at the estimate. Use "
                 "cov_type='nonrobust'."

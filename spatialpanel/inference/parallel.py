@@ -11,6 +11,7 @@ import numpy as np
 from spatialpanel._checks import Array, check_count
 from spatialpanel._limits import MOST_DRAWS, MOST_WORKERS
 from spatialpanel._progress import counted, within_a_call
+from spatialpanel._types import Seed
 from spatialpanel.numerics.size_limits import override, size_limits
 from spatialpanel.numerics.threads import one_thread
 
@@ -20,7 +21,7 @@ _BATCHES_PER_WORKER = 8
 _unpacked: dict[str, Any] = {}
 
 
-def entropy_of(rng: Any) -> int:
+def entropy_of(rng: Seed) -> int:
     """One seed from anything that ``numpy.random.default_rng`` takes."""
     if isinstance(rng, np.random.RandomState):
         return int(rng.randint(2**31))
@@ -37,7 +38,7 @@ def check_draws(reps: int, n_jobs: int | None = 1) -> None:
 def run_draws(
     job: Callable[[np.random.Generator], Result],
     reps: int,
-    rng: Any,
+    rng: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> list[Result]:
@@ -66,8 +67,7 @@ def run_draws(
 
 
 def _run_packed(token: str, payload: Array, seed: int, draws: range) -> list[Any]:
-    found = _unpacked.get(token)
-    if found is None:
+    if (found := _unpacked.get(token)) is None:
         _unpacked.clear()
         found = _unpacked[token] = pickle.loads(payload.tobytes())
     job, sizes = found

@@ -91,8 +91,7 @@ def _by_entity(columns: Array) -> Array:
 
 def _weight_on(patterns: Patterns, columns: Array) -> Array:
     """Each column's sum of squares in the patterns' sums, which for noise is about its own."""
-    squares = np.square(patterns.sums(_by_entity(columns)))
-    return squares.reshape(-1, columns.shape[2]).sum(axis=0)
+    return np.square(patterns.sums(_by_entity(columns))).reshape(-1, columns.shape[2]).sum(axis=0)
 
 
 def _moments(columns: Array, sets: tuple[Patterns, ...]) -> Array:

@@ -34,8 +34,7 @@ class Innovations:
             own = own - (own.sum(axis=1) / np.maximum(counts, 1))[:, None]
         self.own = _standardised(own, self._usable)
         self.effects: Array | None = None
-        deviation = residuals.weighted.deviation
-        if deviation is not None:
+        if (deviation := residuals.weighted.deviation) is not None:
             signal = counts * deviation[:, 0] ** 2
             self._reliability = signal / (1 + signal)
             scaled = residuals.innovations[:, -1] / np.sqrt(np.maximum(self._reliability, 1e-300))
@@ -86,15 +85,13 @@ class Innovations:
         signal = np.maximum(self._reliability, 0.05)
         return np.column_stack([squares, (self.effects**2 - (1 - signal) * level[:, 0]) / signal])
 
-    def _flipped(self, clusters: Array, rng: np.random.Generator, size: int) -> Array:
-        """The innovations (N, S, size) times a random sign for each cluster of entities."""
-        signs = rng.choice([-1.0, 1.0], (clusters.max() + 1, size))
-        return self.stacked[:, :, None] * signs[clusters, None]
-
     def draw(self, method: Method, rng: np.random.Generator, size: int) -> Array:
         """New innovations of shape (N, S, size)."""
         if not isinstance(method, str):
-            return self._flipped(method, rng, size)
+            return (
+                self.stacked[:, :, None]
+                * rng.choice([-1.0, 1.0], (method.max() + 1, size))[method, None]
+            )
         pool, shape = self.own[self._usable], (*self.own.shape, size)
         own = pool[rng.integers(len(pool), size=shape)]
         n_entities = len(self.own)
@@ -153,5 +150,4 @@ class Resampler:
         if self._errors is None:
             self._errors = self._metric.at(self._theta)
         errors = self._sigma * self._errors.colour(self.innovations.draw(method, rng, size))
-        y = self._without_errors + self._system.solve(errors)
-        return y * self._known[:, :, None]
+        return (self._without_errors + self._system.solve(errors)) * self._known[:, :, None]

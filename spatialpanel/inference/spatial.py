@@ -85,7 +85,9 @@ class SpatialCovariance(DependentCovariance):
         if self.scores.fit.structure.is_spatial:  # neighbours' products are lost alike
             squares = np.maximum(np.square(terms).sum(axis=0), 1e-300)
             terms = terms * np.sqrt(1 + self.by_entity.pair_variance.diagonal().clip(0) / squares)
-        left_out = self._inflation * (1 - self._map.leverages)
+        left_out = self._inflation * (
+            1 - np.square(self._map.weights).sum(axis=1) - self._map.clusters.sum(axis=0)
+        )
         lacking = positive_root(terms.T * left_out @ terms, terms.T @ terms)
         return np.asarray(self._missing_pairs + lacking @ lacking.T)
 

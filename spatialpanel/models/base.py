@@ -16,6 +16,7 @@ from statsmodels.base.model import LikelihoodModel
 from spatialpanel._checks import Array, check_count, check_flags, suggestion, warn
 from spatialpanel._frames import to_pandas
 from spatialpanel._progress import shown
+from spatialpanel._types import Columns, Frame, Terms
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.base import MAXITER
 from spatialpanel.estimators.gmm.levels import refuse_lasting
@@ -141,8 +142,7 @@ class PanelModel(LikelihoodModel):
         design, in_levels = identified(design, bool(smoother and smoother.has_steps))
         layout = design.layout
         smoother = smoother and smoother.along(layout.periods if any(layout.by_is_time) else None)
-        for note in layout.notes:
-            warn(note)
+        warn(*layout.notes)
         self._attach(layout, design, smoother, call, frame, in_levels)
 
     @classmethod
@@ -233,9 +233,9 @@ class PanelModel(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Frame,
+        subset: Columns | None = None,
+        drop_cols: Terms | None = None,
         *,
         eval_env: Any = 0,
         **options: Any,
@@ -345,7 +345,7 @@ class PanelModel(LikelihoodModel):
             :, self._layout.parameters.shown
         ]
 
-    def predict(self, params: Any, exog: Any = None, **options: Any) -> Array:
+    def predict(self, params: Any, exog: Columns | None = None, **options: Any) -> Array:
         """The reduced-form mean at ``params``, with the curves and effects that suit them.
 
         ``exog`` and the options are those of :meth:`Results.predict`. An array is taken to be a
@@ -467,7 +467,10 @@ class PanelModel(LikelihoodModel):
         check_fit_memory(design, kind_of(estimator, design.layout), reads_map)
         request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
-        request = request.searching(bool(bias_correction), start, maxiter)
+        options = replace(
+            request.options, corrected=bool(bias_correction), start_params=start, maxiter=maxiter
+        )
+        request = replace(request, options=options)
         dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
         with threads_for(design.sample.y.shape, dense):
             live = request.fit(estimator, settings)

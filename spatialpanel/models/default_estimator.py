@@ -11,7 +11,8 @@ from spatialpanel.diagnostics.remedies import checks_of
 from spatialpanel.estimators.checks import is_short
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.iv.first_stage import WEAK
-from spatialpanel.estimators.m_estimator.adjusted_scores import AdjustedLikelihood, NoRoot
+from spatialpanel.estimators.m_estimator.adjusted_likelihood import AdjustedLikelihood
+from spatialpanel.estimators.m_estimator.adjusted_scores import NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import GAP

@@ -1,13 +1,17 @@
 """The spatial and space-time error models."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from spatialpanel._checks import check_choice, check_flags
 from spatialpanel._progress import shown
+from spatialpanel._types import Columns, Key, Terms
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, structure_of
 from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
@@ -54,26 +58,26 @@ class SpatialError(PanelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        w: Any,
-        entity: Any = None,
-        time: Any = None,
+        w: WeightsLike,
+        entity: Key | None = None,
+        time: Key | None = None,
         effects: str | None = None,
         spatial: bool = True,
         serial: bool = False,
-        exog_varying: Any = None,
-        by: Any = None,
+        exog_varying: Columns | None = None,
+        by: Columns | None = None,
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
-        smooth: Any = None,
+        smooth: Columns | None = None,
         factors: int | str | None = None,
-        endogenous: Any = None,
-        instruments: Any = None,
-        durbin_w: Any = None,
-        error_w: Any = None,
+        endogenous: Terms | None = None,
+        instruments: Columns | None = None,
+        durbin_w: WeightsLike | None = None,
+        error_w: WeightsLike | None = None,
         event: Any = None,
         absorb: Any = None,
     ) -> None:

@@ -24,8 +24,7 @@ def identified(design: Design, has_steps: bool) -> tuple[Design, Design | None]:
     levels = design.keeping(lasting | [one in within.exog for one in design.layout.exog])
     levels = replace(levels, layout=replace(levels.layout, notes=within.notes))
     try:
-        own = design.keeping(lasting)
-        _check(own, FixedEffects(design.sample.observed, [TIME_DUMMIES]), False)
+        _check(design.keeping(lasting), FixedEffects(design.sample.observed, [TIME_DUMMIES]), False)
     except ValueError:
         return _within(design, fixed, has_steps), None
     with suppress(ValueError):  # unless the user wrote one of them as a term of its own

@@ -1,14 +1,18 @@
 """The spatial lag model."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from spatialpanel._checks import check_choice, check_flags
 from spatialpanel._progress import shown
+from spatialpanel._types import Columns, Key, Terms
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, FLAG, structure_of
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import OutcomeFilter
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
@@ -73,32 +77,32 @@ class SpatialLag(PanelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        w: Any,
-        entity: Any = None,
-        time: Any = None,
+        w: WeightsLike,
+        entity: Key | None = None,
+        time: Key | None = None,
         effects: str | None = None,
         dynamic: bool | str = False,
         spatial_error: bool = False,
-        exog_varying: Any = None,
-        by: Any = None,
+        exog_varying: Columns | None = None,
+        by: Columns | None = None,
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
-        smooth: Any = None,
+        smooth: Columns | None = None,
         factors: int | str | None = None,
-        endogenous: Any = None,
-        instruments: Any = None,
-        rho_by: Any = None,
-        extra_w: Any = None,
-        durbin_w: Any = None,
-        error_w: Any = None,
+        endogenous: Terms | None = None,
+        instruments: Columns | None = None,
+        rho_by: Columns | None = None,
+        extra_w: WeightsLike | None = None,
+        durbin_w: WeightsLike | None = None,
+        error_w: WeightsLike | None = None,
         event: Any = None,
         lags: int = 1,
         serial: bool = False,
-        predetermined: Any = None,
+        predetermined: Terms | None = None,
         absorb: Any = None,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)

@@ -1,5 +1,7 @@
 """Lagrange multiplier tests from a formula, which they turn into a model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,6 +11,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
+from spatialpanel._types import Frame, Key
 from spatialpanel.curves.smoothers.smoother import select
 from spatialpanel.diagnostics.fit_covariance import is_classic
 from spatialpanel.diagnostics.lagrange_multiplier import lagrange_tests
@@ -23,6 +26,7 @@ from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.regression.error_solvers import fixed_effects
+from spatialpanel.weights.core import WeightsLike
 
 _BEYOND_LM_TESTS = (
     "endogenous",
@@ -39,11 +43,11 @@ _BEYOND_LM_TESTS = (
 @shown
 def lm_tests(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    w: Any,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike,
+    entity: Key | None = None,
+    time: Key | None = None,
     effects: str | None = None,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,

@@ -1,13 +1,17 @@
 """The matrix exponential model."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
+from spatialpanel._types import Columns, Key
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, structure_of
 from spatialpanel.parts.exponential_filter import ExponentialFilter
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
@@ -50,25 +54,24 @@ class MESS(PanelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        w: Any,
-        entity: Any = None,
-        time: Any = None,
+        w: WeightsLike,
+        entity: Key | None = None,
+        time: Key | None = None,
         effects: str | None = None,
-        exog_varying: Any = None,
-        by: Any = None,
+        exog_varying: Columns | None = None,
+        by: Columns | None = None,
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
-        smooth: Any = None,
+        smooth: Columns | None = None,
         factors: int | str | None = None,
-        extra_w: Any = None,
-        durbin_w: Any = None,
+        extra_w: WeightsLike | None = None,
+        durbin_w: WeightsLike | None = None,
         event: Any = None,
         absorb: Any = None,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
-        structure = structure_of(ExponentialFilter(), effects, factors=factors)
-        super().__init__(structure, locals())
+        super().__init__(structure_of(ExponentialFilter(), effects, factors=factors), locals())

@@ -1,5 +1,7 @@
 """Bayesian comparison of the six static or dynamic spatial models, under candidate weights."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,6 +12,7 @@ from scipy import sparse, special
 
 from spatialpanel._checks import Array, check_choice, check_flags, held_back, warn
 from spatialpanel._progress import counted, shown
+from spatialpanel._types import Frame, Key
 from spatialpanel.diagnostics.persistence import SerialErrors, times_of
 from spatialpanel.estimators.qml.marginal_likelihood import MODELS, Evidence
 from spatialpanel.models.lag import SpatialLag
@@ -21,18 +24,19 @@ from spatialpanel.parts.effects import Effects
 from spatialpanel.regression.error_solvers import fixed_effects
 from spatialpanel.regression.projection import FixedEffects, flat, orthonormal
 from spatialpanel.results.weights_comparison import check_candidates
+from spatialpanel.weights.core import WeightsLike
 from spatialpanel.weights.labels import as_labels
 
 
 @shown
 def model_probabilities(
     formula: str,
-    data: Any,
+    data: Frame,
     candidates: Mapping[Any, Any] | None = None,
     *,
-    w: Any = None,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike | None = None,
+    entity: Key | None = None,
+    time: Key | None = None,
     effects: str | None = None,
     dynamic: bool | str = False,
     prior: str = "g",
@@ -73,8 +77,15 @@ def model_probabilities(
     if (w is None) == (candidates is None):
         raise TypeError("Pass either candidates={'name': weights, ...} or w=, but not both.")
     candidates = check_candidates({"w": w} if candidates is None else candidates)
-    options = {"entity": entity, "time": time, "effects": effects, "dynamic": dynamic}
-    options |= {"durbin": True, "missing": "absent", "eval_env": caller_scope(eval_env)}
+    options: dict[str, Any] = {
+        "entity": entity,
+        "time": time,
+        "effects": effects,
+        "dynamic": dynamic,
+        "durbin": True,
+        "missing": "absent",
+        "eval_env": caller_scope(eval_env),
+    }
     designs: list[Design] = []
     said: dict[str, None] = {}
     for name, weights in candidates.items():
@@ -92,8 +103,7 @@ def model_probabilities(
         with threads_for(design.sample.y.shape, design.sample.w.period(0).is_dense):
             evidence = _flat(design) if prior == "flat" else _zellner(design)
             found += replace(evidence, share=share).log_marginals()
-    for message in said:
-        warn(message)
+    warn(*said)
     index = pd.MultiIndex.from_product(
         [as_labels(list(candidates)), MODELS], names=["weights", "model"]
     )

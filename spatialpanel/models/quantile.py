@@ -1,14 +1,18 @@
 """The dynamic spatial lag model with location-scale effects."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from spatialpanel._checks import check_choice, check_flags
 from spatialpanel._progress import shown
+from spatialpanel._types import Columns, Key
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import structure_of
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.results.quantile_results import QuantileResults
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
@@ -53,25 +57,24 @@ class SpatialQuantile(PanelModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        w: Any,
-        entity: Any = None,
-        time: Any = None,
-        scale: Any = None,
+        w: WeightsLike,
+        entity: Key | None = None,
+        time: Key | None = None,
+        scale: Columns | None = None,
         dynamic: bool = True,
         effects: str = "location-scale",
-        exog_varying: Any = None,
-        by: Any = None,
+        exog_varying: Columns | None = None,
+        by: Columns | None = None,
         smoother: Smoother | None = None,
         durbin: Any = False,
         missing: str = "unobserved",
-        smooth: Any = None,
-        durbin_w: Any = None,
+        smooth: Columns | None = None,
+        durbin_w: WeightsLike | None = None,
         event: Any = None,
     ) -> None:
         check_choice("effects", effects, ("location-scale",))
         check_flags(dynamic=dynamic)
-        structure = structure_of(LagFilter(), effects, dynamic)
-        super().__init__(structure, locals())
+        super().__init__(structure_of(LagFilter(), effects, dynamic), locals())

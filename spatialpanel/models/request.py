@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice
+from spatialpanel._checks import check_choice
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.gmm.options import GMM
@@ -61,10 +61,6 @@ class Request:
         cov_options, text = covariance_options(cov_type, keywords, design, frame)
         options = FitOptions(cov_type=str(cov_type), cov_options=cov_options)
         return cls(design, smoother, options, text, bootstrap)
-
-    def searching(self, corrected: bool, start: Array | None, maxiter: int) -> Request:
-        options = replace(self.options, corrected=corrected, start_params=start, maxiter=maxiter)
-        return replace(self, options=options)
 
     def fit(self, estimator: str | GMM | None, settings: dict[str, Any]) -> LiveFit:
         """The fit by this estimator, with the ``settings`` of instruments, or by the default."""

@@ -1,5 +1,7 @@
 """The usual tests for choosing a model, in one table."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -10,6 +12,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_flags, held_back, listing, warn
 from spatialpanel._progress import shown
+from spatialpanel._types import Frame, Key
 from spatialpanel.diagnostics.baltagi_song_koh import bsk_tests
 from spatialpanel.diagnostics.fit_covariance import covariance_kind
 from spatialpanel.diagnostics.hausman import hausman
@@ -22,6 +25,7 @@ from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.layout import source_names
 from spatialpanel.parts.effects import Effects
 from spatialpanel.regression.projection import FixedEffects, independent_columns, unit_columns
+from spatialpanel.weights.core import WeightsLike
 
 Row = tuple[float, float, float]  # the statistic, the p-value and the df, as a test unpacks
 
@@ -44,11 +48,11 @@ _LM_NULLS = {
 @shown
 def specification_tests(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    w: Any,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike,
+    entity: Key | None = None,
+    time: Key | None = None,
     effects: str | None = None,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,

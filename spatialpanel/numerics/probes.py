@@ -31,8 +31,7 @@ def colour_count(matrix: SpatialMatrix) -> int:
 def spread_probes(matrix: SpatialMatrix, count: int) -> Array:
     """Probes Z (N, count) with E Z Z' = I."""
     probes = np.zeros((matrix.size, count))
-    signs = random_signs(matrix.size)
-    probes[np.arange(matrix.size), _colours(matrix, count)] = signs
+    probes[np.arange(matrix.size), _colours(matrix, count)] = random_signs(matrix.size)
     return probes
 
 

@@ -66,5 +66,4 @@ class Spectrum:
         dense_size = size_limits().dense_eigenvalues
         least = float(extreme_eigenvalue(self._matrix, "SR", dense_size, ncv=40, tol=1e-9).real)
         # Links that never lead back to where they began have only zero eigenvalues.
-        has_own_end = -(1 - 1e-8) * self.radius < least < -1e-6 * self.radius
-        return least if has_own_end else -self.radius
+        return least if (-(1 - 1e-8) * self.radius < least < -1e-6 * self.radius) else -self.radius

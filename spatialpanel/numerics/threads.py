@@ -11,9 +11,7 @@ from threadpoolctl import ThreadpoolController
 _FEW_ENTITIES, _FEW_CELLS = 1_000, 200_000
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+_thread_pools = cache(ThreadpoolController)
 
 
 def one_thread() -> AbstractContextManager[Any]:

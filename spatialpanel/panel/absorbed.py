@@ -41,11 +41,6 @@ class TermColumns:
     term: AbsorbedTerm
     table: pd.DataFrame
 
-    @property
-    def gaps(self) -> Array:
-        """NaN in the rows that lack a value, and else zero."""
-        return np.where(self.table.notna().all(axis=1), 0.0, np.nan)
-
 
 @dataclass(frozen=True)
 class TermLevels:

@@ -1,6 +1,7 @@
 """Match weights to the panel's entities and periods."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,16 +37,10 @@ class PanelWeights:
 
     def operator(self, exists: Array) -> PanelOperator:
         """The operator among the cells that exist, each period normalised on its own."""
-        found: dict[tuple[int, bytes], int] = {}
-        matrices: list[SpatialMatrix] = []
-        which = []
-        for position, present in zip(self.which, exists.T):
-            key = (int(position), present.tobytes())
-            if key not in found:
-                found[key] = len(matrices)
-                matrices.append(self._embedded(self.weights[position], present))
-            which.append(found[key])
-        return PanelOperator(matrices, np.array(which))
+        keys = [(position, present.tobytes()) for position, present in zip(self.which, exists.T)]
+        which, distinct = pd.Series(keys).factorize()
+        matrices = [self._embedded(self.weights[k], np.frombuffer(at, bool)) for k, at in distinct]
+        return PanelOperator(matrices, which)
 
     def _embedded(self, weights: Weights, present: Array) -> SpatialMatrix:
         if len(weights.ids) == self.n_entities and present.all():
@@ -69,15 +64,13 @@ def operator_of(
 
 def changes_over_time(w: Any) -> bool:
     """Whether ``w`` maps periods to weights, rather than entities to their neighbours."""
-    if not isinstance(w, Mapping) or not w:
-        return False
-    for value in w.values():
-        if _is_matrix(value):
-            return True
-        inner = value.values() if isinstance(value, Mapping) else value
-        if hasattr(inner, "__iter__") and any(isinstance(x, (list, set, Mapping)) for x in inner):
-            return True
-    return False
+    return isinstance(w, Mapping) and any(map(_holds_weights, w.values()))
+
+
+def _holds_weights(value: Any) -> bool:
+    inner = value.values() if isinstance(value, Mapping) else value
+    items = inner if hasattr(inner, "__iter__") and not _is_matrix(value) else ()
+    return _is_matrix(value) or any(isinstance(item, list | set | Mapping) for item in items)
 
 
 def align(
@@ -163,11 +156,9 @@ def _match(labels: pd.Index, entities: pd.Index, needed: Array) -> tuple[Array, 
     rows = np.full(len(entities), -1)
     rows[needed] = match_labels(entities if needed.all() else entities[needed], labels)
     for place in np.flatnonzero(~needed):
-        try:
+        with suppress(ValueError):  # weights may leave out an entity that has no row in their time
             row = match_labels(entities[[place]], labels)[0]
-        except ValueError:
-            continue  # these weights leave out an entity that has no row in their periods
-        rows[place] = -1 if row in rows else row
+            rows[place] = -1 if row in rows else row
     return rows[rows >= 0], np.flatnonzero(rows >= 0)
 
 
@@ -209,5 +200,4 @@ def weights_by_period(w: Any, periods: Periods, positions: Array, labels: Any) -
             "w must hold one set of weights for each period, but does not for "
             f"{listing(labels[matches.sum(axis=1) != 1])}."
         )
-    sources = list(w.values())
-    return [sources[position] for position in matches.argmax(axis=1)]
+    return [list(w.values())[position] for position in matches.argmax(axis=1)]

@@ -385,12 +385,11 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
     regressors: list[Any] = [
         *inputs.columns.values(),
         *(g.values for g in inputs.indices),
-        *(one.gaps for one in inputs.absorbed),
+        *(np.where(one.table.notna().all(axis=1), 0, np.nan) for one in inputs.absorbed),
     ]
     has_y = ~np.isnan(inputs.y)
     has_regressors = np.isnan([inputs.y, *regressors]).sum(axis=0) == 0
-    blank = ~has_y
-    if blank.any():
+    if (blank := ~has_y).any():
         blank &= (inputs.entity.isna() | inputs.time.isna()).to_numpy()
     given = np.flatnonzero(~blank)
     if not has_y.any():

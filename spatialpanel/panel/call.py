@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel._frames import to_pandas
+from spatialpanel._types import Seed
 from spatialpanel.panel.absorbed import AbsorbedTerm
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.formulas.scope import Scope, snapshot
@@ -69,7 +70,7 @@ class Call:
             own, values = list(map(bool, own)), tuple(map(bool, values))
         return any(value in own for value in values) if values else bool(own)
 
-    def bootstrapped(self, reps: int, method: str | None, rng: Any) -> "Call":
+    def bootstrapped(self, reps: int, method: str | None, rng: Seed) -> "Call":
         """The call that gives this fit with such a bootstrap."""
         keywords: dict[str, Any] = {"reps": reps, "method": method}
         if isinstance(rng, (int, np.integer)):
@@ -109,7 +110,8 @@ class Call:
         call = replace(self, options=options, fit=self.in_subset(self.fit))
         if self.data is None:
             return replace(call, options=_with_read_indices(options))
-        kept = self.data.columns.isin([*self.texts(), *self.names(), *_labels(self.options)])
+        numbered = [one for one in options.values() if isinstance(one, (int, np.integer))]
+        kept = self.data.columns.isin([*self.texts(), *self.names(), *numbered])
         call = replace(call, data=self.data.loc[:, kept])
         if self.read is None or self.chosen is None:
             return call
@@ -140,11 +142,6 @@ class Call:
 
 
 _NO_COLUMNS = (*WEIGHTS, "subset", "effects", "missing", "dynamic", "factors", "drop_cols")
-
-
-def _labels(options: Mapping[str, Any]) -> list[Any]:
-    """Columns that are named by a number."""
-    return [value for value in options.values() if isinstance(value, (int, np.integer))]
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -87,8 +87,7 @@ def account_for_gaps(
 def check_names(layout: Layout) -> None:
     """Refuse a name that two parameters would share."""
     for names in (layout.param_names, [curve.name for curve in layout.curves]):
-        twice = [name for name, count in Counter(names).items() if count > 1]
-        if twice:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(
                 f"The regressor {twice[0]!r} has the name of one of the model's own parameters. "
                 "Rename that column."

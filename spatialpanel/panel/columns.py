@@ -102,8 +102,7 @@ def for_formula(column: pd.Series, keeps_text: bool = False) -> pd.Series:
 
 def refuse_infinite(name: Any, values: Array, entity: Any, time: Any) -> None:
     """Name the first infinite value's entity and period."""
-    bad = np.flatnonzero(np.isinf(values))
-    if bad.size:
+    if (bad := np.flatnonzero(np.isinf(values))).size:
         raise ValueError(
             f"{name!r} is infinite in {bad.size:,} rows, first for entity "
             f"{plain(entity.iloc[bad[0]])!r} in period {plain(time.iloc[bad[0]])!r}. The log of "

@@ -11,8 +11,18 @@ from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.layout import Rows
 from spatialpanel.panel.new_data import NewData
 
-_BY_PERIOD = ["y", "exog", "varying", "by", "observed", "unknown", "absent", "unknown_lag"]
-_BY_PERIOD += ["instruments", "weights"]
+_BY_PERIOD = [
+    "y",
+    "exog",
+    "varying",
+    "by",
+    "observed",
+    "unknown",
+    "absent",
+    "unknown_lag",
+    "instruments",
+    "weights",
+]
 
 
 def first_periods(design: Design, count: int) -> Design:

@@ -143,8 +143,7 @@ def read_event(
         notes.append(f"The event times of {name} count the skipped periods: {gap}. {RENUMBER}")
     first = np.append(first, -1)[whole.entities.get_indexer(index.entities)]
     periods = index.periods
-    counts = np.append(periods.count(whole.periods.labels), [-np.inf, np.inf])
-    starts = counts[first]
+    starts = np.append(periods.count(whole.periods.labels), [-np.inf, np.inf])[first]
     starts[(starts > periods.counts[-1]) & (not event.leads)] = np.inf
     cohorts = whole.periods.labels[np.unique(first[np.isfinite(starts)])]
     if not len(cohorts) or starts[np.isfinite(starts)].min() > periods.counts[-1]:

@@ -33,8 +33,7 @@ class PanelIndex:
         advice = f"Check that {entity.name!r} and {time.name!r} are the entity and the period."
         check_size("The entities times the periods", size, MOST_CELLS, 80.0 * size, advice)
         index = cls(entities, periods, entity_codes, time_codes)
-        repeated = np.bincount(index.cells, minlength=len(entities) * len(periods)) > 1
-        if repeated.any():
+        if (repeated := np.bincount(index.cells, minlength=size) > 1).any():
             if periods.labels.dtype.kind == "f" and (cause := lost_zero(periods.positions)):
                 raise ValueError(f"{time.name!r} cannot be put in the order of time. {cause}")
             raise ValueError(

@@ -109,15 +109,6 @@ class Layout:
     def has_instruments(self) -> bool:
         return bool(self.endogenous or self.predetermined or self.instruments)
 
-    @property
-    def effects_text(self) -> str:
-        """The option's value, and any further terms."""
-        return ", ".join([self.structure.effects.key, *(one.term.title for one in self.absorbed)])
-
-    @property
-    def uses_weights(self) -> bool:
-        return self.structure.is_spatial or self.has_durbin
-
     def sample_operator(self) -> PanelOperator:
         """The weights of the periods that have equations."""
         whole = operator_of(self.weights, self.other_weights, ~self.absent)

@@ -117,8 +117,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
             layout.event, treated, index, counts, fitted, wanted, further
         )
         columns |= dummies
-        for warning in warnings:
-            warn(warning)
+        warn(*warnings)
     complete = np.isnan([np.zeros(len(data)), *columns.values()]).sum(axis=0) == 0
     given = index.grid(complete)[:, skipped:]
     positions = positions[skipped:]
@@ -139,7 +138,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
     }
     if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
         _fill(grids, given, exists & ~given, index, skipped, cause)
-    elif cause:
+    else:
         warn(cause)
     operator = operator_of(weights, others, exists)
     if layout.rho is not None:
@@ -365,8 +364,7 @@ def _weights(
         sources = weights_by_period(w, layout.periods, positions, labels)
         needed = given if layout.missing == "absent" else np.ones(given.shape, bool)
         weights, notes = align(w, layout.entities, labels, sources, needed, layout.roster)
-        for note in notes:
-            warn(note)
+        warn(*notes)
         return weights
     return _fitted_weights(
         layout.weights, labels, in_sample, "The model's weights change", ": pass w="
@@ -393,8 +391,7 @@ def _fill(
     cause: str,
 ) -> None:
     """Each outcome depends on all entities' regressors, so those that lack need a stand-in."""
-    never = lacking.any(axis=1) & ~given.any(axis=1)
-    if never.any():
+    if (never := lacking.any(axis=1) & ~given.any(axis=1)).any():
         raise ValueError(
             "Each prediction depends on the regressors of all entities, but new_data has none for "
             f"{listing(index.entities[never])}. {cause}".strip()

@@ -99,7 +99,12 @@ def variables_of(layout: Layout) -> list[str]:
 
 def surface_variables(layout: Layout) -> list[str]:
     """The columns along which surfaces vary."""
-    return [name for sites in layout.surfaces.values() for name in sites.data_columns]
+    return [
+        name
+        for one in layout.surfaces.values()
+        for k, name in enumerate(one.columns)
+        if k != one.time_axis
+    ]
 
 
 def event_variables(layout: Layout) -> list[str]:

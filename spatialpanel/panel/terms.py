@@ -46,8 +46,7 @@ def choose_terms(
     absorbed: list[str] = []
     plain = [name for name in exog if not (inputs.event and name.startswith("event("))]
     for axis, kind in sorted((own.axis, own.word) for own in structure.effects.dummies):
-        dummies = _set_of_dummies(plain, grids, known, axis)
-        if dummies:
+        if dummies := _set_of_dummies(plain, grids, known, axis):
             notes.append(f"Dropped {listing(dummies, 3)}: the {kind} effects absorb them.")
             absorbed += dummies
         for name, k in [curve for curve in curves if curve[0] in (*ones, ONES)]:

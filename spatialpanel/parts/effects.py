@@ -1,6 +1,6 @@
 """Effects that are parameters of their own, and so are projected out of the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -58,7 +58,7 @@ class Effects(Part):
         """Warnings about a panel of this length."""
         return []
 
-    def refuse_idle(self, entities: Any) -> None:
+    def refuse_idle(self, entities: Iterable[object]) -> None:
         """Raise if these effects cannot do without an equation for each of the ``entities``."""
 
     # The variance parameters. Inside the estimators they are in units of the errors' variance.

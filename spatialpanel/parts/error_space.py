@@ -114,8 +114,7 @@ class ErrorSpace:
         steps = 2e-4 * (self.units + np.abs(theta))
         k = self.n_filter
         steps[:k] = self.units[:k] * min(1e-4, self.slack(theta) / 50)
-        lower = np.where(np.arange(self.size) < k, -np.inf, 0.0)
-        return steps, lower, np.full(self.size, np.inf)
+        return steps, np.where(np.arange(self.size) < k, -np.inf, 0.0), np.full(self.size, np.inf)
 
     def scans(self) -> list[tuple[slice, Array]]:
         """Coarse lines through the box, to be tried in turn for a starting point."""

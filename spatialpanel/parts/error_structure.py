@@ -21,7 +21,8 @@ class ErrorStructure(Part):
 
     def lambda_and_phi(self, values: Array) -> tuple[float, float]:
         """From the values of ``names``; zero for a term that this structure lacks."""
-        return 0.0, 0.0
+        named = dict(zip(self.names, values))
+        return float(named.get("lambda", 0)), float(named.get("phi", 0))
 
     def spillovers(self, values: Array) -> list[tuple[float, float]]:
         """As :meth:`OutcomeFilter.spillovers`, for the spatial parameters."""
@@ -35,9 +36,6 @@ class SpatialErrors(ErrorStructure):
     names = spatial_names = ("lambda",)
     spatial = True
 
-    def lambda_and_phi(self, values: Array) -> tuple[float, float]:
-        return float(values[0]), 0.0
-
 
 class SerialErrors(ErrorStructure):
     """Errors that persist, and were stationary before the first period."""
@@ -50,9 +48,6 @@ class SerialErrors(ErrorStructure):
         "root, as series in levels often do. Difference the data, or use a dynamic model."
     )
 
-    def lambda_and_phi(self, values: Array) -> tuple[float, float]:
-        return 0.0, float(values[0])
-
 
 class SpaceTimeErrors(SerialErrors):
     """Errors that both spread and persist, as in Li, Chen and Li (2023)."""
@@ -60,6 +55,3 @@ class SpaceTimeErrors(SerialErrors):
     key, title = "space-time", "space-time error"
     names, spatial_names = ("lambda", "phi"), ("lambda",)
     spatial = True
-
-    def lambda_and_phi(self, values: Array) -> tuple[float, float]:
-        return float(values[0]), float(values[1])

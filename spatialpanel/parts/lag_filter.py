@@ -20,10 +20,7 @@ class LagFilter(ScalarFilter):
     key, title, names = "lag", "spatial lag", ("rho",)
     takes_dynamics = True
 
-    @property
-    def plain(self) -> Array:
-        """The parameters at which A = I - W."""
-        return np.ones(1)
+    plain = np.ones(1)  # the parameters at which A = I - W
 
     def lags_of(self, values: Array, transpose: bool = False) -> list[Array]:
         """What each parameter multiplies in I - A, or its transpose, times ``values`` (N, T, m)."""

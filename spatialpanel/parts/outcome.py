@@ -129,7 +129,7 @@ class OutcomeFilter(Part):
     @property
     def operators(self) -> list[PanelOperator]:
         """The weights through which it acts, whose lags of regressors are instruments."""
-        return [self.w]
+        return [self.w, *self.w.extra]
 
     def starts(self) -> Array:
         """Points (n, p), of which the search starts from the best."""

@@ -1,6 +1,7 @@
 """The one description of the parameter vector."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -17,14 +18,11 @@ class Parameters:
     def __init__(self, blocks: Mapping[str, Sequence[str]], on_basis: Mapping[str, int]) -> None:
         """``on_basis`` says how many of the first parameters of a block are such coefficients."""
         self.names = [name for names in blocks.values() for name in names]
-        self._ends: dict[str, tuple[int, int]] = {}
-        start = 0
-        for block, names in blocks.items():
-            self._ends[block] = (start, start + len(names))
-            start += len(names)
+        ends = pairwise(accumulate(map(len, blocks.values()), initial=0))
+        self._ends = dict(zip(blocks, ends))
         places = [self._ends[block][0] + k for block in on_basis for k in range(on_basis[block])]
         self.on_basis = np.array(places, int)
-        self.shown = ~np.isin(np.arange(start), self.on_basis)
+        self.shown = ~np.isin(np.arange(len(self)), self.on_basis)
         self.shown[self.span("variance")] = list(map(bool, blocks["variance"]))
 
     def __len__(self) -> int:

@@ -1,6 +1,6 @@
 """Entity effects that are random, and so are part of the errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -91,7 +91,7 @@ class LocationScaleEffects(Effects):
     def nested_names(self) -> set[str]:
         return {"sigma2_entity"}
 
-    def refuse_idle(self, entities: Any) -> None:
+    def refuse_idle(self, entities: Iterable[object]) -> None:
         raise ValueError(
             f"The entities {listing(entities)} have no two complete periods in a row, so nothing "
             "tells their effects, which the second stage needs. Drop them."

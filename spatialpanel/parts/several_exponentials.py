@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array, check_size
-from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.exponential_filter import ExponentialFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 
@@ -35,10 +34,6 @@ class SeveralExponentials(OutcomeFilter):
 
     def state(self) -> dict[str, Any]:
         return {"key": self.key, "names": self.names}
-
-    @property
-    def operators(self) -> list[PanelOperator]:
-        return [self.w, *self.w.extra]
 
     @property
     def units(self) -> Array:

@@ -88,10 +88,6 @@ class SeveralLags(OutcomeFilter):
         return self._stack[key]
 
     @property
-    def operators(self) -> list[PanelOperator]:
-        return [self.w, *self.w.extra]
-
-    @property
     def units(self) -> Array:
         own = self.w.bound / np.abs(self.shapes).max(axis=(0, 1)).clip(1e-6)
         return np.append(own, [w.bound for w in self.w.extra])

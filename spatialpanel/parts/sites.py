@@ -44,11 +44,6 @@ class Sites:
         is_globe = axes[2] and (np.abs(points[:, axes[:2]]) <= [360, 90]).all()
         return cls(columns, points, codes, time_axis, "globe" if is_globe else "plane", axes[0])
 
-    @property
-    def data_columns(self) -> list[str]:
-        """The columns but time."""
-        return [name for k, name in enumerate(self.columns) if k != self.time_axis]
-
     @cached_property
     def is_by_entity(self) -> bool:
         """Whether each entity stays at one site."""

@@ -1,1 +1,1 @@
-"""What is computed from a fit: impacts, predictions, R-squared, quantiles and surfaces."""
+"""What is computed from a fit: impacts, predictions, R-squared and the effects' quantiles."""

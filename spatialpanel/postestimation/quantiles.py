@@ -19,6 +19,7 @@ from spatialpanel._checks import (
     warn,
 )
 from spatialpanel._limits import MOST_DRAWS, MOST_QUANTILES
+from spatialpanel._types import Seed
 from spatialpanel.estimators.quantile.second_stage import (
     LEVELS,
     QuantileAverage,
@@ -37,8 +38,6 @@ _NEGLIGIBLE = 1e-3
 
 class QuantileTables:
     """Fits the second stage once, and once more for each bootstrap draw."""
-
-    DECILES = LEVELS
 
     def __init__(self, state: FitState) -> None:
         self._state = state
@@ -75,17 +74,15 @@ class QuantileTables:
     def _warn_of_coding(self) -> None:
         state = self._state
         on_edge = state.record.on_edge[state.layout.parameters.span("effects")]
-        for warning in coding_warnings(state.layout.scale, self._stage.scale, on_edge):
-            warn(warning)
+        warn(*coding_warnings(state.layout.scale, self._stage.scale, on_edge))
 
-    def test_equality(self, terms: Any, q: Any, reps: int, rng: Any) -> HypothesisTest:
+    def test_equality(self, terms: Any, q: Any, reps: int, rng: Seed) -> HypothesisTest:
         check_count("reps", reps, 1, MOST_DRAWS)
         levels, covariates = _distinct_levels(q, 2), self._state.layout.scale[1:]
         if not covariates:
             raise ValueError("This model has no scale covariates to test. Name them in scale=.")
         names = covariates if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        of_term = self._state.layout.terms
-        names = [column for name in names for column in of_term.get(name, [name])]
+        names = [column for name in names for column in self._state.layout.terms.get(name, [name])]
         for name in [name for name in names if name not in covariates] or [None] * (not names):
             raise ValueError(
                 f"{name!r} is not one of the scale covariates {listing(covariates)}."
@@ -122,10 +119,7 @@ class QuantileTables:
             coef, average = self._stage.weighted_average(levels)
             se = np.full(len(coef), np.nan)
             draws = self._redrawn(lambda stage: stage.weighted_average(levels)[0])
-            for warning in negative_scale_warnings(
-                self._state.layout.scale, self._stage.scale, coef
-            ):
-                warn(warning)
+            warn(*negative_scale_warnings(self._state.layout.scale, self._stage.scale, coef))
         if np.isinf(coef).any():
             warn(
                 "The estimated scale intercept is zero, so ratios to it are infinite. The scale is "

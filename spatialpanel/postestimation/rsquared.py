@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from spatialpanel._checks import Array
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.prediction.means import predict_sample
 
@@ -13,7 +12,7 @@ def rsquared_of(state: FitState) -> dict[str, float]:
     """The four measures. They are NaN if the data were removed by a version that lacked them."""
     if state.live is None and "rsquared" not in state.record.derived:
         return dict.fromkeys(_KINDS, np.nan)
-    return state.derived("rsquared", lambda: dict(zip(_KINDS, _measures(state))))
+    return state.derived("rsquared", lambda: dict(zip(_KINDS, map(float, _measures(state)))))
 
 
 def _measures(state: FitState) -> list[float]:
@@ -30,13 +29,12 @@ def _measures(state: FitState) -> list[float]:
     entity = np.unique(cells // shape[1], return_inverse=True)[1]
     both = np.stack([y, mean])
     means = np.stack([np.bincount(entity, values) / np.bincount(entity) for values in both])
-    least = 1e-9 * y.std()
+    pairs = both - means[:, entity], means, both
     return [
         float(1 - resid @ resid / (len(y) * y.var())),
-        *(_squared_correlation(pair, least) for pair in (both - means[:, entity], means, both)),
+        # A row that varies by no more than rounding has no correlation.
+        *(
+            np.ravel(np.corrcoef(p))[1] ** 2 if p.std(axis=1).min() > 1e-9 * y.std() else np.nan
+            for p in pairs
+        ),
     ]
-
-
-def _squared_correlation(pair: Array, least: float) -> float:
-    """NaN if either row varies by no more than rounding."""
-    return float(np.corrcoef(pair)[0, 1] ** 2) if pair.std(axis=1).min() > least else np.nan

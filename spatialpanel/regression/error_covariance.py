@@ -116,8 +116,7 @@ class ErrorsAt:
         if self.deviation is None:
             return own
         weights = own * self._scale if self._filtered else values * self._active
-        effect = self.deviation * entity_sums(weights)
-        return np.concatenate([own, effect[:, None]], axis=1)
+        return np.concatenate([own, (self.deviation * entity_sums(weights))[:, None]], axis=1)
 
     def innovations(self, residuals: Array) -> Array:
         """L'P residuals: the best linear prediction of sigma e."""

@@ -62,8 +62,7 @@ def ignoring_effects(errors: Errors, sample: Sample, structure: Structure) -> tu
 
 def _solver(space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -> Errors:
     random, filtered = space.effects.is_random, space.effects.filtered
-    only_entities = fixed.balanced and fixed.entity and not fixed.time
-    commuting = only_entities and error_filter.w.is_constant
+    commuting = (fixed.balanced and fixed.entity and not fixed.time) and error_filter.w.is_constant
     kind: type[Errors] = MixedErrors
     if error_filter.scale is not None:
         kind = MixedErrors

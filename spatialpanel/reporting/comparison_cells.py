@@ -16,7 +16,6 @@ from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.reporting.comparison_rows import Cell, Label
 from spatialpanel.reporting.summary import (
     curve_means,
-    describe_estimator,
     describe_model,
     describe_smoother,
 )
@@ -103,8 +102,7 @@ class Column:
             for name, coef, se, p in rows
         }
         cells |= {name: ("varies", "") for name in curves if name not in cells}
-        labels = self._labels()
-        return {labels.get(name, Label(name)): cell for name, cell in cells.items()}
+        return {self._labels().get(name, Label(name)): cell for name, cell in cells.items()}
 
     def impacts(self, horizon: str, marginal: bool) -> pd.DataFrame | None:
         """None if the fit has no such impacts: it is foreign, static or not stable."""
@@ -152,7 +150,9 @@ class Column:
             smoother = ",".join(describe_smoother(state.record).split(",")[:2])
             summary_rows["Smoother"] = smoother.partition(" (")[0]
         summary_rows["Factors"] = str((state and state.record.n_factors) or "")
-        summary_rows["Estimator"] = "" if state is None else describe_estimator(state)
+        summary_rows["Estimator"] = (
+            "" if state is None else state.estimator_class.describe(state.record.estimator_options)
+        )
         summary_rows["Covariance"] = (
             _covariance(state) if state else str(getattr(fit, "cov_type", ""))
         )

@@ -9,7 +9,7 @@ from spatialpanel._checks import Array, check_choice
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.impacts.event_study import event_of, event_table
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS
-from spatialpanel.reporting.plots import _axes_for, _finish, _literal
+from spatialpanel.reporting.plots import _axes_for, _finish, _literal, _name_ticks
 
 _MOST_TICKS = 12
 
@@ -39,9 +39,7 @@ def plot_event_study(state: FitState, by: str, alpha: float, window: Any, ax: An
         if by == "event":
             _label_event_time(axis, x, window, event.leads)
         else:
-            shown = slice(None, None, -(-len(x) // 7))
-            names = [_literal(str(label).removesuffix(" 00:00:00")) for label in labels[shown]]
-            axis.set_xticks(x[shown], names)
+            _name_ticks(axis, x, labels, 7)
             axis.set_xlabel(by if by == "cohort" else _literal(layout.time_name))
     axes[0].set_ylabel(_literal(f"effect on {layout.outcome}"))
     return _finish(axes)

@@ -12,6 +12,7 @@ from spatialpanel._files import replacing
 from spatialpanel._frames import to_pandas
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
+from spatialpanel._types import FileName
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.reporting import word_and_excel
 from spatialpanel.reporting.latex import as_booktabs, as_tabular, escape_latex, is_own_table
@@ -64,7 +65,7 @@ class PaperTable:
 
     def to_latex(
         self,
-        path: Any,
+        path: FileName,
         *,
         caption: str | None = None,
         label: str | None = None,
@@ -82,7 +83,7 @@ class PaperTable:
 
     def to_word(
         self,
-        path: Any,
+        path: FileName,
         *,
         caption: str | None = None,
         append: bool = False,
@@ -95,7 +96,7 @@ class PaperTable:
         check_flags(append=append)
         word_and_excel.write_word(self._table, self._notes, path, caption, append, overwrite)
 
-    def to_excel(self, path: Any, *, overwrite: bool = False) -> None:
+    def to_excel(self, path: FileName, *, overwrite: bool = False) -> None:
         """Write a workbook in which every cell is text.
 
         One that holds anything but such a table is replaced only with ``overwrite``.

@@ -8,8 +8,8 @@ from pandas.api import types
 
 from spatialpanel._checks import Array, listing, require
 from spatialpanel.curves.tables.grids import named_among
+from spatialpanel.curves.tables.surfaces import own_codes, surface_curves, surface_frame
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.surfaces import own_codes, surface_curves, surface_frame
 from spatialpanel.reporting.plots import _axes_for, _literal
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import match_labels

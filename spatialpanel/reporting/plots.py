@@ -1,5 +1,7 @@
 """Figures of curves, impacts, quantile coefficients and spatial dependence."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import Array, require
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Frame, Key
 from spatialpanel.curves.tables.frames import constant_line, curve_frame
 from spatialpanel.curves.tables.grids import (
     along_one_index,
@@ -18,9 +21,10 @@ from spatialpanel.curves.tables.grids import (
 from spatialpanel.diagnostics.moran import read_column, scatter_points
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.formulas.scope import caller_scope
+from spatialpanel.weights.core import WeightsLike
 
 _MOST_RUG_TICKS = 1_000
-_MOST_COUNTED = 50
+_MOST_COUNTED = 50  # whole numbers, which a linear axis keeps apart
 _CROWDED = 0.15  # the share of an axis below which the middle half of the rows cannot be read
 
 
@@ -29,14 +33,20 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _axes_for(terms: list[str], ax: Any) -> list[Any]:
+def _name_ticks(ax: Any, x: Array, labels: Any, most: int) -> None:
+    """At ``most`` so many of the periods' ``labels``, at their places ``x``."""
+    step = -(-len(x) // most)
+    ax.set_xticks(x[::step], [_literal(str(at).removesuffix(" 00:00:00")) for at in labels[::step]])
+
+
+def _axes_for(terms: list[str], ax: Any, word: str = "terms") -> list[Any]:
     """One axes for each term: the user's, or those of a new figure."""
     if ax is not None:
         axes = list(np.ravel(ax))
         if len(axes) < len(terms):
             raise ValueError(
-                f"There are {len(terms)} terms to draw on {len(axes)} axes. Pass as many axes, or "
-                "choose with terms=."
+                f"There are {len(terms)} {word} to draw on {len(axes)} axes. Pass as many axes, or "
+                f"choose with {word}=."
             )
         return axes[: len(terms)]
     pyplot = require("matplotlib.pyplot", "plot", "Plotting")
@@ -83,10 +93,10 @@ def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
     layout, values = state.layout, by_values(state)[curve]
     ax.set_xlabel(_literal(layout.curves[curve].by))
     if layout.curves[curve].is_time and not layout.periods.numeric:
-        ticks = values.grid[:: -(-len(values.grid) // 5)]
-        names = [str(label).removesuffix(" 00:00:00") for label in labels_at(state, curve, ticks)]
-        ax.set_xticks(ticks, list(map(_literal, names)))
-    elif layout.curves[curve].is_time or _are_few_counts(values.grid):
+        _name_ticks(ax, values.grid, labels_at(state, curve, values.grid), 5)
+    elif layout.curves[curve].is_time or not (
+        (values.grid % 1).any() or np.ptp(values.grid) > _MOST_COUNTED
+    ):
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     else:
         _choose_scale(ax, x, values.quantiles)
@@ -99,11 +109,6 @@ def _label_by(ax: Any, state: FitState, curve: int, x: Array) -> None:
         opacity = float(np.clip(60 / len(marks), 0.15, 0.8))
         ax.vlines(marks, 0, 0.03, "k", alpha=opacity, lw=0.8, transform=ax.get_xaxis_transform())
         ax.set_xlim(limits)
-
-
-def _are_few_counts(values: Array) -> bool:
-    """Whether these distinct values are whole numbers that a linear axis keeps apart."""
-    return not (values % 1).any() and np.ptp(values) <= _MOST_COUNTED
 
 
 def _choose_scale(ax: Any, x: Array, quantiles: Array) -> None:
@@ -177,14 +182,14 @@ def plot_quantiles(frame: pd.DataFrame, alpha: float, band: str, ax: Any) -> Any
 
 @shown
 def plot_moran(
-    column: Any,
-    data: Any = None,
+    column: Key,
+    data: Frame | None = None,
     *,
-    w: Any,
-    entity: Any = None,
-    time: Any = None,
+    w: WeightsLike,
+    entity: Key | None = None,
+    time: Key | None = None,
     periods: Any = None,
-    ax: Any = None,
+    ax: Axes = None,
 ) -> Any:
     """Draw Moran's scatter plot, and return the matplotlib figure.
 
@@ -203,12 +208,7 @@ def plot_moran(
     """
     variable = read_column(column, data, entity, time, caller_scope(0))
     name, panels = variable.name, scatter_points(variable, w, periods)
-    if ax is not None and np.size(ax) < len(panels):
-        raise ValueError(
-            f"There are {len(panels)} periods to draw on {np.size(ax)} axes. Pass as many axes, or "
-            "choose with periods=."
-        )
-    axes = _axes_for(list(panels), ax)
+    axes = _axes_for(list(panels), ax, "periods")
     for axis, (title, (values, lags)) in zip(axes, panels.items()):
         axis.axhline(0, color="0.5", lw=0.8)
         axis.axvline(0, color="0.5", lw=0.8)

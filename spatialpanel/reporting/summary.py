@@ -10,6 +10,7 @@ from spatialpanel._checks import Array, listing
 from spatialpanel.curves.tables.frames import summary_frame
 from spatialpanel.curves.tables.grids import by_values, labels_at
 from spatialpanel.curves.tables.regimes import regime_points, threshold_frame
+from spatialpanel.curves.tables.surfaces import typical_sites
 from spatialpanel.curves.tables.values import curve_values, withheld_note
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.record import QUANTILES, Record
@@ -18,7 +19,6 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.postestimation.impacts.event_study import with_mean_effects
 from spatialpanel.postestimation.impacts.long_run import describe_stability
-from spatialpanel.postestimation.surfaces import typical_sites
 
 _MOST_KERNEL_ROWS = 20_000
 
@@ -39,11 +39,6 @@ def describe_model(layout: Layout) -> str:
     """The model's kind, in words."""
     factors = ", common factors" if layout.structure.factors else ""
     return layout.structure.describe() + (", Durbin" if layout.has_durbin else "") + factors
-
-
-def describe_estimator(state: FitState) -> str:
-    """The estimator in words."""
-    return state.estimator_class.describe(state.record.estimator_options)
 
 
 def describe_smoother(record: Record) -> str:
@@ -172,7 +167,7 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
     rows = {
         "Dep. Variable": layout.outcome,
         "Model": describe_model(layout),
-        "Effects": layout.effects_text,
+        "Effects": ", ".join([structure.effects.key, *(one.term.title for one in layout.absorbed)]),
         "No. Observations": size
         + (
             f", after the initial period{'s' if layout.n_initial > 1 else ''})"
@@ -206,8 +201,7 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
         rows["Factors"] = f"{record.n_factors}{chosen}"
     if record.first_stage is not None:
         rows["Instrumented"] = ", ".join(record.first_stage) or "none"
-    options = record.estimator_options
-    rows |= state.estimator_class.head_rows(layout, options, record.corrected)
+    rows |= state.estimator_class.head_rows(layout, record.estimator_options, record.corrected)
     rows |= record.summary_rows
     rows["Covariance Type"] = record.cov_text + _range_of_df(state)
     if not np.isnan(record.llf):

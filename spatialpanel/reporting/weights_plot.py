@@ -1,5 +1,7 @@
 """The figure of one model under many weights."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,13 @@ from pandas.api import types
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Terms
 from spatialpanel.reporting.plots import _axes_for, _draw, _literal
 
 
 @shown
 def plot_weights_comparison(
-    table: pd.DataFrame, terms: Any = None, effect: Any = "total", *, ax: Any = None
+    table: pd.DataFrame, terms: Terms | None = None, effect: Terms = "total", *, ax: Axes = None
 ) -> Any:
     """Draw a table of :func:`compare_weights`, and return the matplotlib figure.
 
@@ -35,9 +38,9 @@ def plot_weights_comparison(
     known = table.index.unique("term").tolist()
     terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     effects = [effect] if isinstance(effect, str) else list(effect)
-    for name in terms or [None]:
+    for name in terms or [""]:
         check_choice("terms", name, known)
-    for name in effects or [None]:
+    for name in effects or [""]:
         check_choice("effect", name, ("direct", "indirect", "total"))
     rows = table.index.droplevel(0).unique()
     panels = [

@@ -1,1 +1,1 @@
-"""Results in the user's labels and row order: tables, summaries, plots and saved files."""
+"""The public results, which label what lower layers compute, and all that fits a model again."""

@@ -57,8 +57,7 @@ def pairwise(
     levels, codes = coding
     if labels is not None and len(labels) != len(levels):
         raise ValueError(f"factor_labels must have {len(levels)} labels, for {listing(levels)}.")
-    lost = [name for name in columns if name not in layout.coef_names]
-    if lost:
+    if lost := [name for name in columns if name not in layout.coef_names]:
         raise ValueError(
             f"The effects absorb {listing(lost, 3)}, so the levels of {term!r} cannot all be "
             "compared. Pass the contrasts that remain to t_test."

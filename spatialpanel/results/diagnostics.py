@@ -1,10 +1,11 @@
 """The methods of results that question the fit."""
 
-from typing import Any
+from __future__ import annotations
 
 import pandas as pd
 
 from spatialpanel._progress import shown
+from spatialpanel._types import Seed, Terms
 from spatialpanel.diagnostics import fit_tests, instruments
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
@@ -58,9 +59,9 @@ class Diagnostics(Factors):
 
     def test_constancy(
         self,
-        terms: Any = None,
+        terms: Terms | None = None,
         reps: int = 499,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool = True,
     ) -> HypothesisTest:
@@ -76,7 +77,7 @@ class Diagnostics(Factors):
         return fit_tests.constancy(self._state, terms, reps, rng, n_jobs, progress)
 
     def test_residuals(
-        self, reps: int = 199, rng: Any = 0, n_jobs: int | None = 1, progress: bool = True
+        self, reps: int = 199, rng: Seed = 0, n_jobs: int | None = 1, progress: bool = True
     ) -> pd.DataFrame:
         """Test the innovations for spatial, cross-sectional and serial dependence.
 

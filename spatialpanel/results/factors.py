@@ -6,8 +6,9 @@ import pandas as pd
 
 from spatialpanel._checks import Array
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes
 from spatialpanel.fitting.state import FitState
-from spatialpanel.reporting.plots import _axes_for, _finish, _literal
+from spatialpanel.reporting.plots import _axes_for, _finish, _literal, _name_ticks
 
 
 @shown
@@ -38,7 +39,7 @@ class Factors:
         """What a unit of each factor adds to each entity's equation; None if there are none."""
         return self._by_factor(self._state.record.loadings, self._state.layout.entities)
 
-    def plot_factors(self, *, ax: Any = None) -> Any:
+    def plot_factors(self, *, ax: Axes = None) -> Any:
         """Draw the factors over time and box plots of their loadings, and return the figure.
 
         ``ax`` holds two axes.
@@ -54,9 +55,7 @@ class Factors:
         if layout.periods.numeric:
             over_time.locator_params(axis="x", integer=True)
         else:
-            shown = slice(None, None, -(-len(positions) // 5))
-            names = [_literal(str(at).removesuffix(" 00:00:00")) for at in factors.index[shown]]
-            over_time.set_xticks(positions[shown], names)
+            _name_ticks(over_time, positions, factors.index, 5)
         over_time.set(title="Factors", xlabel=_literal(layout.time_name))
         spread.set(title="Loadings", xlabel="factor", ylabel="loading")
         return _finish(axes)

@@ -1,5 +1,7 @@
 """The methods of results that say how a change in a regressor spreads."""
 
+from __future__ import annotations
+
 import inspect
 from typing import Any
 
@@ -7,6 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_flags
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Columns, Frame, Terms
 from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts import marginal as marginal_tables
@@ -14,6 +17,7 @@ from spatialpanel.postestimation.impacts import tables as impacts
 from spatialpanel.postestimation.impacts.estimates import labelled
 from spatialpanel.postestimation.prediction.counterfactual import counterfactual_frame
 from spatialpanel.reporting import impact_plots
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
@@ -63,7 +67,12 @@ class Impacts:
         return marginal_tables.covariance_frame(self._table(marginal, args, options))
 
     def test_impacts(
-        self, terms: Any = None, effect: Any = "total", *, marginal: bool = False, **options: Any
+        self,
+        terms: Terms | None = None,
+        effect: Terms = "total",
+        *,
+        marginal: bool = False,
+        **options: Any,
     ) -> HypothesisTest:
         """Wald's test that the impacts of ``terms``, by default all, are zero together.
 
@@ -84,7 +93,7 @@ class Impacts:
 
     def marginal_impacts(
         self,
-        variables: Any = None,
+        variables: Terms | None = None,
         horizon: str = "short",
         log: bool = False,
         at: Any = None,
@@ -134,7 +143,12 @@ class Impacts:
         )
 
     def counterfactual(
-        self, new_data: Any = None, by: str | None = None, alpha: float = 0.05, *, w: Any = None
+        self,
+        new_data: Frame | None = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+        *,
+        w: WeightsLike | None = None,
     ) -> pd.DataFrame:
         """The change of the predicted outcome, from the sample's to that of ``new_data``.
 
@@ -154,7 +168,7 @@ class Impacts:
         return labelled(self._state, marginal_tables.convergence_frame(self._state, alpha))
 
     def impact_curves(
-        self, grid: Any = None, horizon: str = "short", alpha: float = 0.05
+        self, grid: Columns | None = None, horizon: str = "short", alpha: float = 0.05
     ) -> pd.DataFrame:
         """Impacts of the varying terms, in rows by ``term``, ``effect`` and ``at``.
 
@@ -166,12 +180,12 @@ class Impacts:
 
     def plot_impacts(
         self,
-        grid: Any = None,
+        grid: Columns | None = None,
         horizon: str = "short",
         alpha: float = 0.05,
         *,
-        terms: Any = None,
-        ax: Any = None,
+        terms: Terms | None = None,
+        ax: Axes = None,
         separate: bool = False,
     ) -> Any:
         """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure.
@@ -188,7 +202,7 @@ class Impacts:
         log: bool = False,
         alpha: float = 0.05,
         *,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Any:
         """Draw ``marginal_impacts`` along the one column that ``at`` gives a list of values."""
         return impact_plots.plot_marginal_impacts(
@@ -205,7 +219,7 @@ class Impacts:
         *,
         log: bool = False,
         at: Any = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Any:
         """Draw ``impulse_response`` with a panel for each effect, and return the figure."""
         frame = self.impulse_response(variable, periods, permanent, alpha, band, log=log, at=at)

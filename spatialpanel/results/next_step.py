@@ -101,11 +101,6 @@ class _Adviser:
         unsound |= not state.system().outcome.contains(state.system().values)
         return not unsound or options.keys() == {"cov_type"}
 
-    @property
-    def _names_likelihood(self) -> bool:
-        """Whether the user asked for QML, which a dynamic refit would then keep."""
-        return self._state.call is not None and self._state.call.fit.get("estimator") == "ml"
-
     def _is_found(self, name: str) -> bool:
         """Whether a departure is there, even if the covariance allows for it."""
         return name in self.flags or assumptions_of(self._state)[name][1] < _LEVEL
@@ -158,7 +153,8 @@ class _Adviser:
         if n_periods < remedies.FEWEST_PERIODS or self._call.was("formula"):
             return
         found, dynamic = remedies.persistence_of(self._live), {"dynamic": "spacetime"}
-        if found.is_short and self._names_likelihood:
+        asked = self._state.call.fit if self._state.call else {}
+        if found.is_short and asked.get("estimator") == "ml":  # which a refit would keep
             dynamic["estimator"] = "robust"
         has_root = found.slope > remedies.NEAR_UNIT_ROOT
         if found.is_dynamic and "dynamic" in self._model._options():
@@ -231,18 +227,16 @@ class _Adviser:
         doubted = flags & {*ABOUT_ERRORS, "few clusters", "few periods"}
         covariance = {"cov_type": "spatial"} if doubted and record.cov_type != "spatial" else {}
         if self._state.estimator_class.is_likelihood:
-            kept = {"cov_type": "spatial"} if record.cov_type == "spatial" else covariance
-            both = {} if record.cov_type == "spatial" else kept
             if self._layout.n_initial and "serial correlation" in flags:
                 reason = (
                     "Serial correlation biases the lag of the outcome, which needs instruments."
                 )
-                yield Step({"estimator": "iv", **both}, reason)
+                yield Step({"estimator": "iv", **covariance}, reason)
             if (
                 flags & {"variances follow the weights", "short dynamic panel"}
                 and WEAK_RHO not in flags
             ):
-                yield Step({"estimator": "robust", **both}, "The likelihood is biased here.")
+                yield Step({"estimator": "robust", **covariance}, "The likelihood is biased here.")
         if covariance:
             reason = "The errors are correlated or unequal in ways that the covariance ignores."
             yield Step(covariance, reason)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice, held_back, warn
+from spatialpanel._types import Seed
 from spatialpanel.diagnostics.placebo import Histories
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest, upper_tail
@@ -54,7 +55,7 @@ def placebo_test(
     effect: str,
     method: str,
     reps: int,
-    rng: Any,
+    rng: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> PlaceboTest:

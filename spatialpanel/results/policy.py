@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Seed, Terms
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.formulas.scope import caller_scope
@@ -29,8 +30,7 @@ class Policy:
         ``formula`` and ``data`` may change too, and ``model=sp.SpatialError`` changes the class.
         A new ``cov_type`` or ``estimator`` drops the arguments that belonged to the old one.
         """
-        call = call_of(self._state, "refit()")
-        return refitted(type(self.model), call, options, caller_scope(0))
+        return refitted(type(self.model), call_of(self._state, "refit()"), options, caller_scope(0))
 
     def next_step(self) -> dict[str, Any] | None:
         """The options for ``refit`` that answer the gravest doubt, or None if no model would.
@@ -64,7 +64,7 @@ class Policy:
         """
         return labelled(self._state, event_table(self._state, by, alpha, band, window)[0])
 
-    def test_pretrends(self, effect: Any = "total", *, window: Any = None) -> HypothesisTest:
+    def test_pretrends(self, effect: Terms = "total", *, window: Any = None) -> HypothesisTest:
         """Test that the effects of ``event(d, leads=True)`` are zero at all negative event times.
 
         ``effect`` is ``"direct"``, ``"indirect"``, ``"total"`` or a list of them, and ``window``
@@ -73,7 +73,7 @@ class Policy:
         return pretrends_test(self._state, effect, window)
 
     def plot_event_study(
-        self, by: str = "event", alpha: float = 0.05, *, window: Any = None, ax: Any = None
+        self, by: str = "event", alpha: float = 0.05, *, window: Any = None, ax: Axes = None
     ) -> Any:
         """Draw ``event_study`` with a panel for each effect, and return the matplotlib figure.
 
@@ -85,7 +85,7 @@ class Policy:
         self,
         variable: str,
         reps: int = 499,
-        rng: Any = None,
+        rng: Seed = None,
         *,
         effect: str = "total",
         method: str = "spatial",

@@ -1,11 +1,14 @@
 """Results with the second stage of the quantile model."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Seed, Terms
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.quantiles import QuantileTables
 from spatialpanel.reporting import plots
@@ -36,7 +39,11 @@ class QuantileResults(Results):
         return self._tables.quantile_coefs(q, alpha, band)
 
     def test_equality(
-        self, terms: Any = None, q: Any = (0.1, 0.25, 0.5, 0.75, 0.9), reps: int = 499, rng: Any = 0
+        self,
+        terms: Terms | None = None,
+        q: Any = (0.1, 0.25, 0.5, 0.75, 0.9),
+        reps: int = 499,
+        rng: Seed = 0,
     ) -> HypothesisTest:
         """Test that the coefficients of ``terms`` are the same at all the quantiles ``q``.
 
@@ -77,8 +84,8 @@ class QuantileResults(Results):
         return self._tables.effect_quantiles(q)
 
     def plot_quantiles(
-        self, q: Any = None, alpha: float = 0.05, band: str = "pointwise", *, ax: Any = None
+        self, q: Any = None, alpha: float = 0.05, band: str = "pointwise", *, ax: Axes = None
     ) -> Any:
         """Draw ``quantile_coefs`` against q, by default at the deciles, and return the figure."""
-        q = QuantileTables.DECILES if q is None else q
+        q = [k / 10 for k in range(1, 10)] if q is None else q
         return plots.plot_quantiles(self.quantile_coefs(q, alpha, band), alpha, band, ax)

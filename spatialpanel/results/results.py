@@ -1,5 +1,7 @@
 """The results of every model."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 from typing import Any
@@ -11,7 +13,9 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import PredictionResults
 
 from spatialpanel._checks import Array, check_probability
+from spatialpanel._frames import new_rows
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Columns, Frame, Key, Seed, Terms
 from spatialpanel.curves.tables import frames as curve_tables
 from spatialpanel.diagnostics.likelihood_ratio import likelihood_ratio
 from spatialpanel.fitting.bootstrap import bootstrapped
@@ -34,6 +38,7 @@ from spatialpanel.results.surfaces import Surfaces
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage import files
 from spatialpanel.storage.remove_data import without_data
+from spatialpanel.weights.core import WeightsLike
 
 
 @shown
@@ -148,8 +153,8 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
     def cov_params(
         self,
         r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
+        column: Key | None = None,
+        scale: Columns | None = None,
         cov_p: Any = None,
         other: Any = None,
     ) -> Array:
@@ -305,7 +310,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
 
     def curves(
         self,
-        grid: Any = None,
+        grid: Columns | None = None,
         alpha: float = 0.05,
         band: str = "pointwise",
         base: Any = None,
@@ -345,13 +350,13 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
 
     def plot_curves(
         self,
-        grid: Any = None,
+        grid: Columns | None = None,
         alpha: float = 0.05,
         band: str = "pointwise",
         *,
-        terms: Any = None,
+        terms: Terms | None = None,
         constant: bool = True,
-        ax: Any = None,
+        ax: Axes = None,
         base: Any = None,
         derivative: int = 0,
     ) -> Any:
@@ -369,7 +374,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         self,
         reps: int = 499,
         method: str | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = 1,
         progress: bool = True,
     ) -> ResultsWrapper:
@@ -408,11 +413,11 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
 
     def predict(
         self,
-        new_data: Any = None,
+        new_data: Frame | None = None,
         transform: bool = True,
         *,
-        exog: Any = None,
-        w: Any = None,
+        exog: Columns | None = None,
+        w: WeightsLike | None = None,
         dynamic: bool = True,
     ) -> pd.Series:
         """The reduced-form mean of the outcome, with the fitted effects.
@@ -441,11 +446,11 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
 
     def get_prediction(
         self,
-        new_data: Any = None,
+        new_data: Frame | None = None,
         transform: bool = True,
         *,
-        exog: Any = None,
-        w: Any = None,
+        exog: Columns | None = None,
+        w: WeightsLike | None = None,
         dynamic: bool = True,
     ) -> PredictionResults:
         """``predict`` with standard errors, as statsmodels' object with a ``summary_frame``.
@@ -464,7 +469,12 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         return prediction_intervals.prediction_results(self._state, mean, new, dynamic)
 
     def forecast(
-        self, new_data: Any, alpha: float = 0.05, *, w: Any = None, interval: str | None = None
+        self,
+        new_data: Frame,
+        alpha: float = 0.05,
+        *,
+        w: WeightsLike | None = None,
+        interval: str | None = None,
     ) -> pd.DataFrame:
         """Forecasts for the periods after the sample, in a dynamic or serial-error model.
 
@@ -492,7 +502,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         -----
         Coming time effects and factors are extrapolated from their own past, as in ``predict``.
         """
-        return forecast_frame(self._state, prediction.new_rows(new_data), w, alpha, interval)
+        return forecast_frame(self._state, new_rows(new_data), w, alpha, interval)
 
     def backtest(self, periods: int = 1, origins: int = 5, alpha: float = 0.05) -> pd.DataFrame:
         """How well the model would have forecast its own last periods, in rows by ``horizon``.

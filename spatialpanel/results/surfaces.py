@@ -5,9 +5,10 @@ from typing import Any
 import pandas as pd
 
 from spatialpanel._progress import shown
+from spatialpanel._types import Axes, Seed
 from spatialpanel.curves.tables import regimes
+from spatialpanel.curves.tables.surfaces import surface_frame
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.surfaces import surface_frame
 from spatialpanel.reporting import maps
 from spatialpanel.reporting.threshold_plot import plot_thresholds
 
@@ -37,7 +38,7 @@ class Surfaces:
         band: str = "pointwise",
         *,
         periods: Any = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Any:
         """Draw a map, and return the matplotlib figure. Where the band holds zero, it is crossed.
 
@@ -64,7 +65,7 @@ class Surfaces:
         return regimes.threshold_frame(self._state) if smoother and smoother.has_steps else None
 
     def test_thresholds(
-        self, reps: int = 299, rng: Any = None, most: int | None = None
+        self, reps: int = 299, rng: Seed = None, most: int | None = None
     ) -> pd.DataFrame:
         """Test one threshold against none, two against one, and so on, in rows by their number.
 
@@ -74,7 +75,7 @@ class Surfaces:
         """
         return regimes.threshold_tests(self._state, reps, rng, most)
 
-    def plot_thresholds(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+    def plot_thresholds(self, alpha: float = 0.05, *, ax: Axes = None) -> Any:
         """Draw each threshold's likelihood ratio, and return the matplotlib figure.
 
         The confidence set is where that lies below the dashed line.

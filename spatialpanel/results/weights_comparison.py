@@ -54,14 +54,12 @@ def compare_weights(
     candidates = check_candidates(candidates)
     for name, weights in counted(candidates.items(), len(candidates), "matrix"):
         try:
-            fit = refitted(type(res.model), call, {"w": weights})
-            tables[name] = _rows(fit, horizon, alpha)
+            tables[name] = _rows(refitted(type(res.model), call, {"w": weights}), horizon, alpha)
         except ValueError as error:
             failures.append(f"With the weights {name!r}: {error}")
     if not tables:
         raise ValueError(failures[0])
-    for failure in failures:
-        warn(failure)
+    warn(*failures)
     return by_name(tables, "weights")
 
 

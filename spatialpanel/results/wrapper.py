@@ -35,9 +35,7 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def save(self, fname: Any, remove_data: bool = False, *, overwrite: bool = False) -> None:
         self._results.save(fname, remove_data, overwrite=overwrite)
 
-    @classmethod
-    def load(cls, fname: Any, trust: bool = False) -> Any:
-        return files.load(fname, trust)
+    load = staticmethod(files.load)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()

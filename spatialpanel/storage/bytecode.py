@@ -9,8 +9,15 @@ from typing import Any
 
 # The magic number changes whenever the bytecode does, even between two previews of one version.
 PYTHON = f"{sys.implementation.cache_tag} ({MAGIC_NUMBER.hex()})"
-_NO_NEXT = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
-_NO_NEXT |= {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
+_NO_NEXT = {
+    "RETURN_VALUE",
+    "RETURN_CONST",
+    "RAISE_VARARGS",
+    "RERAISE",
+    "JUMP_FORWARD",
+    "JUMP_BACKWARD",
+    "JUMP_BACKWARD_NO_INTERRUPT",
+}
 
 
 def checked_code(python: str | None, *arguments: Any) -> CodeType:

@@ -10,6 +10,7 @@ from spatialpanel._checks import Array, held_back
 from spatialpanel.curves.tables.frames import band_table, constant_estimates, summary_frame
 from spatialpanel.curves.tables.regimes import critical_ratio, profiles
 from spatialpanel.curves.tables.rho_curve import parameter_curves
+from spatialpanel.curves.tables.surfaces import typical_sites
 from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
@@ -18,7 +19,6 @@ from spatialpanel.postestimation.impacts.long_run import largest_root
 from spatialpanel.postestimation.impacts.marginal import convergence_frame
 from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.postestimation.rsquared import rsquared_of
-from spatialpanel.postestimation.surfaces import typical_sites
 
 _DRAWN = 40  # the points of a threshold's profile that stay for its plot
 

@@ -1,4 +1,4 @@
-"""Spatial weights: the labelled matrix, its builders and files, and its linear algebra."""
+"""Spatial weights: the labelled matrix, its builders and its files."""
 
 from spatialpanel.weights.core import Weights
 from spatialpanel.weights.files.read import read_weights

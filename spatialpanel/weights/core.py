@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy import sparse as scipy_sparse
 
 from spatialpanel._checks import Array, check_choice, listing, plain
 from spatialpanel._progress import shown
+from spatialpanel._types import Columns, FileName
 from spatialpanel.numerics.eigenvalues import spectral_radius
 from spatialpanel.weights import builders
 from spatialpanel.weights.derived import Derived
@@ -78,23 +80,20 @@ class Weights(Derived):
         self._check_values()
         if normalize == "auto" and is_weights:
             self._normalization = source._normalization
-        elif normalize == "auto":
-            self._normalize("row" if (matrix.data == 1).all() else None)
         else:
-            self._normalize(normalize)
+            automatic = "row" if (matrix.data == 1).all() else None
+            self._normalize(automatic if normalize == "auto" else normalize)
 
     def _check_values(self) -> None:
         matrix = self._matrix
-        bad = np.flatnonzero(~np.isfinite(matrix.data))
-        if bad.size:
+        if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
             row = self.ids[np.searchsorted(matrix.indptr, bad[0], side="right") - 1]
             column = self.ids[matrix.indices[bad[0]]]
             raise ValueError(
                 f"The weights hold {bad.size} NaN or infinite values, first in row "
                 f"{plain(row)!r}, column {plain(column)!r}. Use 0 where there is no link."
             )
-        own = np.flatnonzero(matrix.diagonal())
-        if own.size:
+        if (own := np.flatnonzero(matrix.diagonal())).size:
             raise ValueError(
                 "The diagonal of the weights must be zero, but these entities are their own "
                 f"neighbours: {listing(self.ids[own])}."
@@ -148,8 +147,7 @@ class Weights(Derived):
         check_distinct(labels)
         advice = "First give the weights their labels, with Weights(w, ids=...)."
         # Numbers that a file or a dict gave as labels are the ones that ``ids`` shows.
-        names = replace(self._names, are_settled=self.labelled)
-        own = names.matching(labels, "weights", advice)
+        own = replace(self._names, are_settled=self.labelled).matching(labels, "weights", advice)
         weights = self if own is None else self._relabelled(own)
         return weights._take(match_labels(labels, weights.ids))
 
@@ -172,7 +170,7 @@ class Weights(Derived):
 
     def to_file(
         self,
-        path: str | os.PathLike[str],
+        path: FileName,
         *,
         format: str | None = None,
         layout: str | None = None,
@@ -220,10 +218,10 @@ class Weights(Derived):
         taken = Weights(self._matrix[positions][:, positions], self._names.taking(positions), None)
         if len(positions) == len(self.ids):
             taken._normalization = self._normalization
-        elif self._normalization is None and rows_sum_to_one(self._matrix):
-            taken._normalize("row")
         else:
-            taken._normalize(self._normalization)
+            taken._normalize(
+                self._normalization or ("row" if rows_sum_to_one(self._matrix) else None)
+            )
         return taken
 
     def _state(self) -> dict[str, Any]:
@@ -253,9 +251,7 @@ class Weights(Derived):
         weights._normalization = state["normalization"]
         return weights
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Plain arrays outlast the versions of SciPy and pandas that their own pickles need.
-        return self._state()
+    __getstate__ = _state  # plain arrays outlast the versions that SciPy's own pickles need
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(self._from_state(state).__dict__)
@@ -465,3 +461,7 @@ class Weights(Derived):
         names = RowNames.of_map(polygons, ids)
         matrix = polygon_contiguity(polygons, contiguity, tolerance, names.labels)
         return cls(matrix, names, normalize)
+
+
+# libpysal's W and Graph count too. A mapping leads from entities, or from periods or names.
+WeightsLike: TypeAlias = "Weights | scipy_sparse.sparray | Columns | Mapping[Any, Any]"

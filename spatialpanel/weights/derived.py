@@ -152,8 +152,7 @@ class Derived:
         links = 1.0 * (self._matrix != 0)
         reached = newest = sparse.eye_array(len(self.ids), format="csr")
         for _ in range(min(order, len(self.ids))):
-            further = 1.0 * (_product(newest, links) > 0)
-            newest = 1.0 * (further > reached)
+            newest = 1.0 * ((1.0 * (_product(newest, links) > 0)) > reached)
             reached = reached + newest
             if not newest.nnz:
                 break

@@ -32,8 +32,7 @@ def distance_weights(
     """The unnormalised weights among ``points``, of shape (N, d); ``labels`` is for messages."""
     inner, radius = _ring(radius, k)
     _check_options(len(points), k, radius, decay, power, scale, ties)
-    unknown = ~np.isfinite(points).all(axis=1)
-    if unknown.any():
+    if (unknown := ~np.isfinite(points).all(axis=1)).any():
         raise ValueError(f"These have missing or infinite coordinates: {listing(labels[unknown])}.")
     points = on_globe(points, labels) if lonlat else points
     if k is None:
@@ -46,8 +45,7 @@ def distance_weights(
         rows, columns, distances = rows[beyond], columns[beyond], distances[beyond]
     if decay == "inverse":
         # Longitudes of 180 and -180 give one place, but for a rounding error.
-        together = np.flatnonzero(distances <= (1e-9 if lonlat else 0))
-        if together.size:
+        if (together := np.flatnonzero(distances <= (1e-9 if lonlat else 0))).size:
             first, second = labels[rows[together[0]]], labels[columns[together[0]]]
             raise ValueError(
                 f"{plain(first)!r} and {plain(second)!r} are at the same place, so their inverse "
@@ -109,8 +107,7 @@ def on_globe(degrees: Array, labels: pd.Index) -> Array:
     """Points in space, whose chords rank pairs as great circles do, so that a KD-tree serves."""
     if degrees.shape[1] != 2:
         raise ValueError("With lonlat=True there must be two columns: longitude, then latitude.")
-    outside = (np.abs(degrees) > [360, 90]).any(axis=1)
-    if outside.any():
+    if (outside := (np.abs(degrees) > [360, 90]).any(axis=1)).any():
         raise ValueError(
             f"These are not on the globe: {listing(labels[outside])}. Give longitude first and "
             "latitude second, in degrees, or pass lonlat=False for projected coordinates."

@@ -99,7 +99,11 @@ def _weight_column(columns: list[Column], rest: list[int], first_end: int) -> in
         if len(distances := [at for at in found if names_distance(columns[at].name)]) == 1:
             return distances[0]
         # Remarks cannot be weights, though "5%" or "2 km" may have been meant so.
-        found = [at for at in found if not _is_words(columns[at])] or found
+        found = [
+            at
+            for at in found
+            if columns[at].is_numeric or re.search(r"\d", "".join(columns[at].distinct))
+        ] or found
     if len(found) > 1:
         raise ValueError(
             f"It is not clear which of the columns {listing(columns[at].name for at in found)} "
@@ -116,10 +120,6 @@ def _is_idle(column: Column, leads: bool) -> bool:
     if named([column.name], column_names.ROW_ID):
         return column.is_serial or not column.distinct
     return leads and column.counts_rows
-
-
-def _is_words(column: Column) -> bool:
-    return not column.is_numeric and not any(re.search(r"\d", key) for key in column.distinct)
 
 
 def _holds_years(column: Column) -> bool:

@@ -109,8 +109,7 @@ def _loosely(wanted: pd.Index, known: pd.Index, where: str) -> Array:
     if (positions < 0).any():
         free = known.delete(positions[positions >= 0])
         raise ValueError(_unmatched(wanted[positions < 0], free if len(free) else known, where))
-    repeated = pd.Index(positions).duplicated(keep=False)
-    if repeated.any():
+    if (repeated := pd.Index(positions).duplicated(keep=False)).any():
         first = positions[repeated][0]
         raise ValueError(
             f"The labels {listing(wanted[positions == first])} all match "

@@ -102,9 +102,7 @@ class RowNames:
                 f"It is not clear whether the entities are those in {listing(found)} of the "
                 f"{what}, or which. {advice}"
             )
-        if not is_count or shared[found[0]] == len(entities):
-            return best
-        return None
+        return best if not is_count or shared[found[0]] == len(entities) else None
 
 
 def _may_name_rows(column: pd.Series) -> bool:

@@ -95,23 +95,18 @@ def _from_frame(frame: pd.DataFrame) -> tuple[Any, pd.Index | None]:
 
 def _from_neighbours(neighbours: Mapping[Any, Any]) -> tuple[sparse.coo_array, pd.Index]:
     labels = as_labels(neighbours)
-    rows: list[int] = []
-    targets: list[Any] = []
-    values: list[Any] = []
-    for row, (label, links) in enumerate(neighbours.items()):
+    for label, links in neighbours.items():
         if isinstance(links, str) or not hasattr(links, "__len__"):
             raise ValueError(
                 f"The neighbours of {label!r} must be a list of labels or a dict from label "
                 f"to weight, not {links!r}."
             )
-        if not hasattr(links, "items"):
-            links = dict.fromkeys(links, 1.0)
-        for target, value in links.items():
-            rows.append(row)
-            targets.append(target)
-            values.append(value)
+    near = [
+        one if hasattr(one, "items") else dict.fromkeys(one, 1.0) for one in neighbours.values()
+    ]
+    targets, values = ([pair[k] for one in near for pair in one.items()] for k in (0, 1))
     codes, distinct = as_labels(targets).factorize(use_na_sentinel=False)
     columns = match_labels(distinct, labels, "the keys of the dict of neighbours")[codes]
-    shape = (len(labels), len(labels))
+    rows, shape = np.arange(len(near)).repeat([*map(len, near)] or 0), (len(labels),) * 2
     _check_square(shape)
-    return sparse.coo_array((_numbers(values), (np.array(rows, int), columns)), shape), labels
+    return sparse.coo_array((_numbers(values), (rows, columns)), shape), labels

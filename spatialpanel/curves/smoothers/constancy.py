@@ -1,11 +1,11 @@
 """The test that curves are flat, by what they gain in the estimator's objective."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from spatialpanel._checks import Array, warn
+from spatialpanel._types import Seed
 from spatialpanel.curves.columns import Curves, absorbed_intercept
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.estimate import Estimate
@@ -50,7 +50,7 @@ def constancy_test(
     lines: Array,
     method: Method,
     reps: int,
-    rng: Any,
+    rng: Seed,
     n_jobs: int | None,
     progress: bool,
 ) -> tuple[float, float, Draws]:

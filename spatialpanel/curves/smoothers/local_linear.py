@@ -138,8 +138,7 @@ class LocalLinear(Smoother):
     def reader(
         self, estimator: Estimator, estimate: Estimate, points: Array | None = None
     ) -> CurveReader:
-        sample = estimator.sample
-        points = fine_points(sample.index(0)) if points is None else np.unique(points)
+        points = fine_points(estimator.sample.index(0)) if points is None else np.unique(points)
         return KernelReader(estimator, estimate, points)
 
     def band_reader(self, estimator: Estimator, estimate: Estimate) -> CurveReader:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_count, check_probability
+from spatialpanel._types import Seed
 from spatialpanel.curves.smoothers.threshold import MOST_THRESHOLDS, Draw, StepSearch, Threshold
 from spatialpanel.curves.tables.grids import by_values, labels_at
 from spatialpanel.curves.tables.values import stored_table
@@ -109,7 +110,7 @@ def regime_points(state: FitState) -> tuple[Array, list[str]]:
     return np.append(at, by_values(state)[0].ends[1]), words
 
 
-def threshold_tests(state: FitState, reps: int, rng: Any, most: int | None) -> pd.DataFrame:
+def threshold_tests(state: FitState, reps: int, rng: Seed, most: int | None) -> pd.DataFrame:
     """Rows by the number of thresholds, which each tests against one fewer."""
     smoother, live = steps_of(state), state.needing_data("test_thresholds()")
     check_draws(reps)

@@ -87,8 +87,7 @@ def masked(frame: pd.DataFrame, blank: Array, withheld: Array) -> pd.DataFrame:
 
 def warn_of_withheld(state: FitState, frame: pd.DataFrame) -> None:
     """Name the curves whose robust errors are withheld somewhere in a table."""
-    lacking = frame["lower"].isna() & frame["coef"].notna()
-    if lacking.any():
+    if (lacking := frame["lower"].isna() & frame["coef"].notna()).any():
         warn(withheld_note(state, frame.index.get_level_values(0)[lacking].unique()))
 
 

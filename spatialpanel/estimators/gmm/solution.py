@@ -61,8 +61,7 @@ class Solution:
         return self._efficient(self._first.span)
 
     def _influence(self, stage: Stage, errors: Array) -> Array:
-        shares = self.sums(stage.span, errors)
-        return shares @ stage.moments[:, :-1] @ _bread(stage)
+        return self.sums(stage.span, errors) @ stage.moments[:, :-1] @ _bread(stage)
 
     @cached_property
     def influence(self) -> Array:

@@ -225,8 +225,7 @@ class InstrumentalVariables(Estimator):
             return independent_columns(values / sizes, 1e-9)[own.shape[2] :]
 
         marks = np.append(instruments.of_exog, instruments.of_curves)
-        plain = list(compress(names[:count], self._needs_outside[marks]))
-        if plain:
+        if plain := list(compress(names[:count], self._needs_outside[marks])):
             outside = instruments.outside
             useful = int(independent(flat(self.fixed.remove(joined(own, outside))), outside).sum())
             if useful < len(plain):

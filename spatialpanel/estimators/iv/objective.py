@@ -36,8 +36,7 @@ class Stage:
     def slopes(self, penalty: Array, strict: bool = True) -> tuple[Array, int]:
         """The coefficients, and their rank. Unless ``strict``, they need not be identified."""
         moments, size = self.moments, self.columns.shape[2] - 1
-        ridge = np.sqrt(penalty)[:, None] * np.eye(len(penalty), size + 1)
-        stacked = np.vstack([moments, ridge])
+        stacked = np.vstack([moments, (np.sqrt(penalty)[:, None] * np.eye(len(penalty), size + 1))])
         scale = lengths(stacked[:, :-1])
         found, _, rank, _ = np.linalg.lstsq(stacked[:, :-1] / scale, stacked[:, -1], rcond=1e-9)
         if strict and rank < size:

@@ -1,18 +1,16 @@
 """The M-estimator, which solves adjusted quasi scores, and their linearisation."""
 
-import copy
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import ClassVar, Self
 
 import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import Curves
-from spatialpanel.estimators.base import Refusals, Review
+from spatialpanel.estimators.base import Refusals
 from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.m_estimator.adjusted_likelihood import AdjustedLikelihood
 from spatialpanel.estimators.m_estimator.feedback import Feedback
 from spatialpanel.estimators.m_estimator.roots import Equations, units_of
 from spatialpanel.estimators.m_estimator.score_means import (
@@ -23,15 +21,12 @@ from spatialpanel.estimators.m_estimator.score_means import (
 )
 from spatialpanel.estimators.m_estimator.series_means import SeriesMeans
 from spatialpanel.estimators.qml.concentrated import Likelihood
-from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.derivatives import first_derivatives
-from spatialpanel.numerics.probes import ColumnProbes
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.traces import Traces, quadratic_traces
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import as_dynamic
-from spatialpanel.regression.mixed_errors import MixedErrors, mixed_form
 
 # How far a root may lie from the origin of its means, and from their anchor. A small panel's
 # means are exact at the root.
@@ -45,58 +40,6 @@ _NO_ROOT = (
 
 class NoRoot(ValueError):
     """The M-estimator does not exist for these data."""
-
-
-class AdjustedLikelihood(QuasiLikelihood):
-    """An estimator for which the likelihood serves as the start, and to choose the curves' size."""
-
-    title, is_likelihood, copies = "M-estimator", False, 35
-    bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "wild"}
-    _peak: Estimate | None = None  # the likelihood's maximum, if it was found already
-    other_root: Array | None = None  # the lags and spatial parameters of any second solution
-
-    @classmethod
-    def following(cls, likelihood: QuasiLikelihood) -> Self:
-        """The estimator that takes over a likelihood's curves and any maximum, and leaves it be."""
-        twin = cls.__new__(cls)
-        vars(twin).update(vars(likelihood))
-        twin._attach(copy.copy(likelihood.curves))
-        if "maximum" in vars(likelihood) and "objective" in vars(likelihood):
-            twin.objective, peak = copy.copy(likelihood.objective), likelihood.maximum
-            twin._peak = replace(twin.objective.at(peak.psi), converged=peak.converged)
-        return twin
-
-    def _attach(self, curves: Curves) -> None:
-        super()._attach(curves)
-        self._peak = self.other_root = None
-
-    def maximise(self, start: Array | None, maxiter: int) -> Estimate:
-        peak, self._peak = self._peak, None
-        return super().maximise(start, maxiter) if peak is None else peak
-
-    @abstractmethod
-    def nearest(self, peak: Estimate) -> Estimate:
-        """The solution next to the likelihood's maximum, without any search for others."""
-
-    def notes(self) -> list[str]:
-        return []
-
-    def warnings(self, review: Review) -> list[str]:
-        found, own = [], self.parameters.span("outcome", "errors")
-        if self.other_root is not None:
-            found.append(
-                "The M-estimator's equations have several roots. Another has the lags and spatial "
-                f"parameters {self.other_root.round(3).tolist()}. The data hardly tell them apart: "
-                "add regressors that matter, or drop a spatial term."
-            )
-        errors = np.sqrt(review.cov.diagonal()[own])
-        is_vague = len(errors) == 2 and errors.max() >= 0.1 * self.sample.w.bound
-        if is_vague and review.cov[own, own][0, 1] <= -0.85 * errors.prod():
-            found.append(
-                f"The data hardly tell {' from '.join(review.names[own])}, and their intervals "
-                "are then too short. Add regressors that matter, or drop one of the two."
-            )
-        return found
 
 
 class MEstimator(AdjustedLikelihood):
@@ -140,17 +83,6 @@ class MEstimator(AdjustedLikelihood):
     @cached_property
     def _series(self) -> SeriesMeans | None:
         return SeriesMeans(self) if SeriesMeans.applies(self) else None
-
-    @cached_property
-    def mixed(self) -> MixedErrors:
-        return mixed_form(self.counted)
-
-    @cached_property
-    def probes(self) -> ColumnProbes:
-        """Those of the columns that are projected out."""
-        assert self.mixed.profiles is not None
-        across, _, periods = self.mixed.profiles
-        return ColumnProbes(self.sample.w.all_links, across, periods)
 
     def _series_near(self, point: Array) -> SeriesMeans | None:
         holds = self._series is not None and np.isfinite(self._series(1.03 * point)).all()
@@ -300,8 +232,7 @@ class AdjustedScores(MEstimatorScores):
         steps = np.append(1e-2 * self.sigma / sizes, 1e-6 * equations.units)
 
         def scaled(at: Array) -> Array:
-            moved = (at[k:] != self._point).any()
-            weights = equations.means(at[k:]) if moved else self._weights
+            weights = equations.means(at[k:]) if (at[k:] != self._point).any() else self._weights
             found, ssr = equations.at(at[:k], at[k:], weights)
             return np.append(found / sigma2, ssr / (2 * sigma2**2))
 

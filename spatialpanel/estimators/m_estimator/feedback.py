@@ -1,10 +1,9 @@
 """The matrices F for which an endogenous regressor, such as W y, is a + F times the innovations."""
 
-from typing import Any
-
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.m_estimator.adjusted_likelihood import AdjustedLikelihood
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.regression.mixed_errors import MixedErrors
 
@@ -22,7 +21,7 @@ def by_entity(one: Array, other: Array) -> Array:
 class Feedback:
     """The matrices F of one point, and the projection M, all acting on innovations (N, T, m)."""
 
-    def __init__(self, estimator: Any, point: Array) -> None:
+    def __init__(self, estimator: AdjustedLikelihood, point: Array) -> None:
         self._mixed: MixedErrors = estimator.mixed
         lags, values, self._theta = split_point(point, estimator.parameters)
         self._system = estimator.structure.dynamics.system(estimator.outcome, values, lags)

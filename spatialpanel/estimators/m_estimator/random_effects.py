@@ -17,11 +17,8 @@ from spatialpanel._checks import Array
 from spatialpanel.curves.columns import Curves, varying_intercept
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.estimators.m_estimator.adjusted_scores import (
-    AdjustedLikelihood,
-    MEstimator,
-    MEstimatorScores,
-)
+from spatialpanel.estimators.m_estimator.adjusted_likelihood import AdjustedLikelihood
+from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator, MEstimatorScores
 from spatialpanel.estimators.qml.concentrated import Likelihood
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.estimators.qml.scores import Scores
@@ -99,9 +96,7 @@ class WithinLags(AdjustedLikelihood):
         y: Array | None = None,
         traces: Traces | None = None,
     ) -> Estimate:
-        if y is None:
-            return self.nearest(peak)
-        return self.refitter(self.nearest(peak))(y)
+        return self.nearest(peak) if y is None else self.refitter(self.nearest(peak))(y)
 
     def refitter(self, estimate: Estimate) -> Callable[[Array], Estimate]:
         return partial(self._after, self.within.refitter(self.within_estimate), estimate.theta)

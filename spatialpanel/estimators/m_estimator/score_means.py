@@ -16,6 +16,7 @@ from typing import Any, Self
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.estimators.m_estimator.adjusted_likelihood import AdjustedLikelihood
 from spatialpanel.estimators.m_estimator.feedback import Feedback, by_entity
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.probes import period_probes
@@ -34,7 +35,7 @@ class Diagonals:
     ``count`` probes for each kind of column, and None stands for unit vectors, which are exact.
     """
 
-    def __init__(self, estimator: Any, point: Array, count: int | None) -> None:
+    def __init__(self, estimator: AdjustedLikelihood, point: Array, count: int | None) -> None:
         self._feedback, self._links = Feedback(estimator, point), estimator.sample.w.all_links
         self._count, self._active = count or estimator.sample.y.size, self._feedback.active
         self._probes = estimator.probes
@@ -83,13 +84,13 @@ class Diagonals:
         return weights, scale
 
 
-def exact_entries(estimator: Any) -> int:
+def exact_entries(estimator: AdjustedLikelihood) -> int:
     """The size of the arrays that one exact evaluation works on."""
     active = estimator.counted.filter.active
     return active.size * (len(active) + int(active.sum()) - estimator.counted.rank)
 
 
-def exact_means(estimator: Any, point: Array) -> Array:
+def exact_means(estimator: AdjustedLikelihood, point: Array) -> Array:
     """For any filters, gaps and changing weights."""
     return Diagonals(estimator, point, None).weights()[0]
 
@@ -101,7 +102,9 @@ class AnchoredMeans:
     ``rough`` means say how they bend. By default those come from fewer probes still.
     """
 
-    def __init__(self, estimator: Any, origin: Array, units: Array, rough: Means | None) -> None:
+    def __init__(
+        self, estimator: AdjustedLikelihood, origin: Array, units: Array, rough: Means | None
+    ) -> None:
         is_exact = exact_entries(estimator) <= size_limits().exact_anchor_entries
         # The nearer the gaps lie to each other, the more probes it takes to keep them apart.
         crowding = np.clip((~estimator.sample.observed).mean() / _FEW_GAPS, 1, 8)
@@ -130,6 +133,8 @@ class AnchoredMeans:
         return self._level + self._rough(point) + np.tensordot(point - self.anchor, self._slopes, 1)
 
 
-def _probed(estimator: Any, scale: Array, budget: tuple[int, int, int], point: Array) -> Array:
+def _probed(
+    estimator: AdjustedLikelihood, scale: Array, budget: tuple[int, int, int], point: Array
+) -> Array:
     count = int(np.clip(budget[0] // estimator.sample.y.size, *budget[1:]))
     return Diagonals(estimator, point, count).targets()[0] * scale

@@ -99,8 +99,7 @@ class BlockSums:
             found = list(map(self._correction, range(len(self._kinds))))
         else:  # all the periods have one block
             one = self._correction(0)
-            shares = [len(own) / len(self._kinds[0]) for own in self._kinds]
-            pairs = zip(self._kinds, shares)
+            pairs = zip(self._kinds, [len(own) / len(self._kinds[0]) for own in self._kinds])
             found = [LowRank(int(own[0]), one.left, share * one.right) for own, share in pairs]
         return [part for part in found if part.left.size]
 

@@ -107,6 +107,5 @@ def _with_gaps(system: Recursion, errors: ErrorsAt, observed: Array) -> Array:
     count = observed.size if is_small else size_limits().exact_bias_pairs
     for probes in cell_probes(system.outcome.w.all_links, observed, count):
         removed = probes - errors.purge(probes)
-        parts = system.delayed_feedbacks(removed)
-        traces += [np.vdot(probes, part) for part in parts]
+        traces += [np.vdot(probes, part) for part in system.delayed_feedbacks(removed)]
     return traces

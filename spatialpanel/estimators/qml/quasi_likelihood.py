@@ -146,8 +146,7 @@ class QuasiLikelihood(Estimator):
         peak = self.maximise(start, maxiter)
         self.start_from(self.objective)
         self.maximum = self.objective.align(peak)
-        estimate = self._settled(self.debiased(peak, self.objective))
-        return replace(estimate, llf=self.maximum.llf)
+        return replace(self._settled(self.debiased(peak, self.objective)), llf=self.maximum.llf)
 
     def start_from(self, objective: Objective) -> None:
         if (local := cast(Likelihood, objective).local) is not None:

@@ -33,8 +33,7 @@ def without_event(
                 f"event() must be one term of its own, in the formula or in durbin, unlike in "
                 f"{text.strip()!r}. A model takes one event, without interactions or curves."
             )
-        call = calls[0][: whole.end(1)]
-        found[role] = _read(call)
+        found[role] = _read(calls[0][: whole.end(1)])
         others = [term for term in summands(text) if term != calls[0]]
         rest[role] = " + ".join(others or ["1"]) + (" - 1" if whole[2] else "")
     event = found.get("exog")

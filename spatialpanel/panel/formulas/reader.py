@@ -141,8 +141,7 @@ class FormulaReader:
             self._warnings += pitfalls.warnings_about_row_order(
                 formula, self._entity, str(self._time.name)
             )
-        for warning in dict.fromkeys(self._warnings):
-            warn(lags.shown(warning))
+        warn(*map(lags.shown, dict.fromkeys(self._warnings)))
         arguments = self._arguments(given | tables) | {"absorb": absorbed}
         return from_arrays(**arguments, event=event, written=self._written(raw, treatment))
 

@@ -28,10 +28,9 @@ def syntax_of(text: str) -> str:
         if character in "([{":
             named = re.search(r"\w\s*$", "".join(blanked[:position]))
             open_calls.append(character != "(" or bool(named))
-            inside = any(open_calls)
         elif character in ")]}" and open_calls:
             open_calls.pop()
-        if inside:
+        if inside or any(open_calls):
             blanked[position] = "_"
     return "".join(blanked)
 

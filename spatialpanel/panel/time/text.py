@@ -44,8 +44,7 @@ def read_time_text(labels: list[str]) -> tuple[Array | pd.DatetimeIndex, bool]:
         return numbers, True
     readers = (_parts_of_years, _fiscal_years, _days_and_months, _dates, _months_of_short_years)
     for reader in (*readers, _spans_of_years, _first_code, _counted):
-        keys = reader(texts)
-        if keys is not None:
+        if (keys := reader(texts)) is not None:
             return keys, False
     raise ValueError(
         f"The periods {listing(labels, 4)} cannot be put in the order of time. Give them as "

@@ -53,8 +53,7 @@ def _mean_values(state: FitState) -> CurveValues:
     table = stored_table(state)
     levels, slopes = mean_rows(state, table)
     rows = np.where(state.layout.smooth_terms[:, None], slopes, levels)
-    values = CurveValues.of(state, table, rows)
-    return replace(values, withheld=unknowable(table))
+    return replace(CurveValues.of(state, table, rows), withheld=unknowable(table))
 
 
 def _terms(state: FitState, varying: bool) -> list[str]:

@@ -70,23 +70,22 @@ def forecast_frame(
     state: FitState, data: pd.DataFrame, w: object, alpha: float, interval: str | None
 ) -> pd.DataFrame:
     """Forecasts for the periods that directly follow the sample."""
-    if interval is not None:
-        check_choice("interval", interval, ("model", "backtest"))
+    check_choice("interval", interval, (None, "model", "backtest"))
     check_probability("alpha", alpha)
     new = new_periods(state, data, w)
     centre, se, df = forecast_and_error(state, new)
-    used = "model"
     if interval != "model":
         try:
-            factors = _widening(state, len(new.counts), alpha)
+            se = se * new.to_rows(
+                np.ones(new.given.shape) * _widening(state, len(new.counts), alpha)
+            )
         except TooFewOrigins as error:
             if interval == "backtest":
                 raise
             warn(f"These are the model's own intervals, which are often too short. {error}")
-        else:
-            se, used = se * new.to_rows(np.broadcast_to(factors, new.given.shape)), "backtest"
+            interval = "model"
     table = state.table(data.index, centre, se, alpha, df=df).drop(columns="pvalue")
-    table.attrs["interval"] = used
+    table.attrs["interval"] = interval or "backtest"
     return table
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice, held_back, listing
+from spatialpanel._frames import new_rows
 from spatialpanel.curves.tables.frames import unknowable
 from spatialpanel.curves.tables.values import masked, stored_table
 from spatialpanel.fitting.state import FitState
@@ -15,7 +16,6 @@ from spatialpanel.postestimation.impacts.changes import in_sample_periods, raw_t
 from spatialpanel.postestimation.impacts.long_run import lag_weights, refuse_nonlinear_lags
 from spatialpanel.postestimation.prediction.forecast import delta_variance
 from spatialpanel.postestimation.prediction.intervals import MeanOf, Uncertain
-from spatialpanel.postestimation.prediction.means import new_rows
 from spatialpanel.weights.labels import as_labels, match_labels
 
 

@@ -53,8 +53,7 @@ class Uncertain:
 
     def split(self, values: Array) -> tuple[Estimate, Array]:
         psi = self.live.estimator.from_params(values[: len(self.state.record.params)])
-        estimate = Estimate.from_psi(psi, self.state.layout.parameters)
-        return estimate, values[len(psi) :]
+        return Estimate.from_psi(psi, self.state.layout.parameters), values[len(psi) :]
 
 
 def require_memory(layout: Layout, purpose: str) -> None:

@@ -1,13 +1,13 @@
 """Reduced-form means of the sample, or of new rows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, listing, warn
-from spatialpanel._frames import to_pandas
+from spatialpanel._frames import new_rows
 from spatialpanel.curves.tables.grids import inside_range, is_blank
 from spatialpanel.curves.tables.values import point_values
 from spatialpanel.fitting.live_fit import LiveFit
@@ -37,11 +37,6 @@ def predict(
     new = place(state.layout, data, w)
     _warn_of_new_periods(state, new)
     return pd.Series(predict_new(state, new, dynamic), data.index), new
-
-
-def new_rows(data: Any) -> Any:
-    """A mapping of columns, or another library's frame, as a pandas one."""
-    return pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)
 
 
 def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Series:
@@ -77,8 +72,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
         ]
     else:
         errors = (state.record.resid - shift)[:, :, None]
-        caused = system.solve(errors) if dynamic else system.step(errors)
-        mean = sample.y - caused[:, :, 0]
+        mean = sample.y - (system.solve(errors) if dynamic else system.step(errors))[:, :, 0]
     return pd.Series(mean.ravel()[rows.cells], rows.labels)
 
 
@@ -104,8 +98,7 @@ def _shift_of(live: LiveFit, exog: Any) -> Array:
 def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     """The mean of new rows."""
     layout, record = state.layout, state.record
-    coefs = record.params[layout.parameters.span("regressors")]
-    terms = new.exog @ coefs
+    terms = new.exog @ record.params[layout.parameters.span("regressors")]
     if layout.varying:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
     inputs = with_entity_means(terms * new.given, new.given, new.unknown)
@@ -206,8 +199,7 @@ def _warn_of_new_periods(state: FitState, new: NewData) -> None:
 
 def require_unbroken(state: FitState, new: NewData) -> None:
     """Refuse new rows that skip a period, across which no recursion can run."""
-    broken = np.flatnonzero(~is_one_step(np.diff(new.counts)))
-    if broken.size:
+    if (broken := np.flatnonzero(~is_one_step(np.diff(new.counts)))).size:
         pair = new.index.periods.labels[new.skipped :][broken[0] : broken[0] + 2]
         raise ValueError(
             f"new_data must hold consecutive periods, but skips between {listing(pair)}."

@@ -14,15 +14,10 @@ from spatialpanel.weights.files.contents import Contents, Row, damage_explained
 from spatialpanel.weights.limits import check_entities
 
 # A line of text, the number of entities, and 0 or 1 for whether the rows are standardised.
-_SWM_HEADER = re.compile(rb"[^\0\n;]*;[^\0\n]*\n(.{4})[\0\1]\0\0\0", re.DOTALL)
+SWM_HEADER = re.compile(rb"[^\0\n;]*;[^\0\n]*\n(.{4})[\0\1]\0\0\0", re.DOTALL)
 # The version and date, the number of records, and the lengths of the header and of a record.
 _DBF_HEADER = struct.Struct("<4xIHH")
 _DBF_VERSIONS = (b"\x03", b"\x04", b"\x30", b"\x83", b"\x8b")
-
-
-def is_swm(raw: bytes) -> bool:
-    """Whether the bytes start as a .swm file does."""
-    return bool(_SWM_HEADER.match(raw))
 
 
 def is_dbf(raw: bytes) -> bool:
@@ -36,7 +31,7 @@ def is_dbf(raw: bytes) -> bool:
 def read_swm(file: Path, raw: bytes) -> Contents:
     """A record for each entity, in the file's order, with its neighbours and their weights."""
     io = require("libpysal.io", "geo", "Reading an ArcGIS .swm file")
-    if not (header := _SWM_HEADER.match(raw)):
+    if not (header := SWM_HEADER.match(raw)):
         raise ValueError("This does not start as an ArcGIS .swm file does.")
     size = int.from_bytes(header[1], "little")
     check_entities("Entities declared", size)

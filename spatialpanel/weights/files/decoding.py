@@ -8,8 +8,17 @@ from spatialpanel._checks import warn
 from spatialpanel.weights.files.contents import Row
 
 # Those that may be inferred, the likeliest first. Among many more, short files are misread.
-_ENCODINGS = ["utf_8", "cp1252", "gbk", "utf_16", "utf_32"]
-_ENCODINGS += ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+_ENCODINGS = [
+    "utf_8",
+    "cp1252",
+    "gbk",
+    "utf_16",
+    "utf_32",
+    "utf_16_le",
+    "utf_16_be",
+    "utf_32_le",
+    "utf_32_be",
+]
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 

@@ -22,7 +22,7 @@ from spatialpanel.weights.files.cells import (
     parse_numbers,
 )
 from spatialpanel.weights.files.contents import Contents, Options, Row
-from spatialpanel.weights.files.margins import filled, is_words, used_columns
+from spatialpanel.weights.files.margins import filled, is_note, is_words, used_columns
 
 _PROSE = re.compile(r"[#`].*|.*[:：].*|(\S+\s+){4}.*", re.DOTALL)
 
@@ -47,14 +47,10 @@ def named_header(rows: list[Row]) -> int | None:
 
 
 def _is_title(rows: list[Row], at: int) -> bool:
-    cells = filled(rows[at])
-    if is_number(cells[0]):
-        return False
-    if len(cells) == 1 or cells[0].startswith("# "):
-        return True
     # A title with a comma in it is narrower than the header below it.
-    below = [cell for row in rows[at + 1 : at + 2] for cell in filled(row)]
-    return len(cells) < len(below) and not any(map(is_number, below))
+    cells, below = filled(rows[at]), [cell for row in rows[at + 1 : at + 2] for cell in filled(row)]
+    is_narrow = len(cells) < len(below) and not any(map(is_number, [cells[0], *below]))
+    return is_narrow or is_note(rows[at], 0)
 
 
 def _chosen_names(choice: Choice) -> set[str]:

@@ -1,11 +1,12 @@
 """Tell a file's format from its name and content, and hand it to that format's reader."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from spatialpanel.weights.files.arcgis import is_dbf, is_swm, read_dbf, read_swm
-from spatialpanel.weights.files.contents import Contents, Options
+from spatialpanel.weights.files.arcgis import SWM_HEADER, is_dbf, read_dbf, read_swm
+from spatialpanel.weights.files.contents import Contents, Options, Row
 from spatialpanel.weights.files.decoding import decode, word_rows
 from spatialpanel.weights.files.delimited import split_text
 from spatialpanel.weights.files.dta import read_dta
@@ -46,34 +47,26 @@ def read_contents(
         text = decode(raw, encoding)
         format = format or _text_format(text, suffix, options)
     _check_options(str(format), options, sheet, variable)
-    match format:
-        case "gal":
-            return read_gal(word_rows(text))
-        case "gwt" | "kwt":
-            return read_gwt(word_rows(text), options.decimal, kernel=format == "kwt")
-        case "inla":
-            return read_inla(word_rows(text))
-        case "geobugs":
-            return read_geobugs(text)
-        case "mtx":
-            return read_market(text)
-        case "spmatrix":
-            return read_spmatrix(word_rows(text), options)
-        case "swm":
-            return read_swm(file, raw)
-        case "mat":
-            return read_mat(raw, variable)
-        case "excel":
-            rows = read_excel(raw, sheet)
-        case "wk1":
-            rows = read_wk1(raw, encoding)
-        case "dta":
-            rows = read_dta(raw, encoding, dates="time" in options.columns.columns)
-        case "dbf":
-            rows = read_dbf(file, raw)
-        case _:
-            rows, delimiter = split_text(text, options.delimiter)
-            return read_table(rows, replace(options, delimiter=delimiter))
+    readers: dict[str | None, Callable[[], Contents | list[Row]]] = {
+        "gal": lambda: read_gal(word_rows(text)),
+        "gwt": lambda: read_gwt(word_rows(text), options.decimal, kernel=False),
+        "kwt": lambda: read_gwt(word_rows(text), options.decimal, kernel=True),
+        "inla": lambda: read_inla(word_rows(text)),
+        "geobugs": lambda: read_geobugs(text),
+        "mtx": lambda: read_market(text),
+        "spmatrix": lambda: read_spmatrix(word_rows(text), options),
+        "swm": lambda: read_swm(file, raw),
+        "mat": lambda: read_mat(raw, variable),
+        "excel": lambda: read_excel(raw, sheet),
+        "wk1": lambda: read_wk1(raw, encoding),
+        "dta": lambda: read_dta(raw, encoding, dates="time" in options.columns.columns),
+        "dbf": lambda: read_dbf(file, raw),
+    }
+    if format not in readers:
+        cells, delimiter = split_text(text, options.delimiter)
+        return read_table(cells, replace(options, delimiter=delimiter))
+    if isinstance(rows := readers[format](), Contents):
+        return rows
     # Most .dbf files hold a map's attributes, so there the place of a column proves nothing.
     settled = {"has_names": format in ("dta", "dbf"), "by_place": format != "dbf"}
     return read_table(rows, replace(options, delimiter=None, **settled))  # type: ignore[arg-type]
@@ -100,22 +93,19 @@ def _check_options(
 
 
 def _binary_format(raw: bytes, suffix: str) -> str | None:
-    if raw.startswith((b"PK\x03\x04", *XLS_MARKS)) or suffix in ("xlsx", "xlsm"):
-        return "excel"
     if raw.startswith(b"\x1f\x8b"):
         raise ValueError("The file is compressed. Unpack it first.")
-    if raw.startswith(b"<stata_dta>") or suffix == "dta":
-        return "dta"
-    if raw.startswith(WK1_MARKS):
-        return "wk1"
-    if re.match(rb"MATLAB \d\.\d MAT-file", raw):
-        return "mat"
-    if is_dbf(raw):
-        return "dbf"
-    if is_swm(raw):
-        return "swm"
+    signs = {
+        "excel": raw.startswith((b"PK\x03\x04", *XLS_MARKS)) or suffix in ("xlsx", "xlsm"),
+        "dta": raw.startswith(b"<stata_dta>") or suffix == "dta",
+        "wk1": raw.startswith(WK1_MARKS),
+        "mat": re.match(rb"MATLAB \d\.\d MAT-file", raw),
+        "dbf": is_dbf(raw),
+        "swm": SWM_HEADER.match(raw),
+    }
     # People give these endings to text too, but text of any encoding has no four zeros running.
-    return suffix if suffix in ("mat", "swm", "dbf", "wk1") and bytes(4) in raw[:4096] else None
+    named = suffix if suffix in signs and bytes(4) in raw[:4096] else None
+    return next((format for format, sign in signs.items() if sign), named)
 
 
 def _text_format(text: str, suffix: str, options: Options) -> str:

@@ -132,8 +132,7 @@ def read_gwt(rows: list[Row], decimal: str | None, kernel: bool) -> Contents:
 
 
 def _check_words(names: list[Any], format: str) -> None:
-    spaced = [name for name in names if len(str(name).split()) > 1]
-    if spaced:
+    if spaced := [name for name in names if len(str(name).split()) > 1]:
         raise ValueError(
             f"A {format} file cannot hold labels with spaces: {listing(spaced)}. Write CSV, "
             "Excel, Stata .dta or Matrix Market."

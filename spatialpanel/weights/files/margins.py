@@ -16,10 +16,7 @@ def filled(row: Row) -> list[str]:
 
 def used_columns(rows: list[Row]) -> list[int]:
     """The positions of the columns that are not wholly blank."""
-    used: set[int] = set()
-    for row in rows:
-        used.update(compress(count(), row.cells))
-    return sorted(used)
+    return sorted({at for row in rows for at in compress(count(), row.cells)})
 
 
 def is_words(row: Row) -> bool:

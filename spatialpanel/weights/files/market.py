@@ -56,10 +56,8 @@ def _labels(text: str, size: int) -> pd.Index | None:
     cells = [line.removeprefix(_LABEL).strip() for line in lines if line.startswith(_LABEL)]
     if not cells:
         return None
-    try:
+    with damage_explained("labels in the comments, which are damaged"):
         labels = [json.loads(cell) if cell[0] == '"' else int(cell) for cell in cells]
-    except ValueError as error:
-        raise ValueError(f"A label in the comments is damaged: {error}.") from error
     if len(labels) != size:
         raise ValueError(f"The comments give {len(labels):,} labels for {size:,} rows.")
     return as_labels(labels)

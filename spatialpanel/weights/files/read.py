@@ -1,12 +1,12 @@
 """Read a weights file of any format."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any, Literal, overload
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
+from spatialpanel._types import FileName
 from spatialpanel.weights.core import Weights
 from spatialpanel.weights.edge_columns import Choice
 from spatialpanel.weights.files.contents import FORMATS, READ_ONLY_FORMATS, Options
@@ -21,17 +21,17 @@ _LAYOUTS = ("matrix", "labelled", "row-labels", "column-labels", "unlabelled", "
 
 @overload
 def read_weights(
-    path: str | os.PathLike[str], *, time: Literal[False] | None = None, **options: Any
+    path: FileName, *, time: Literal[False] | None = None, **options: Any
 ) -> Weights: ...
 
 
 @overload
-def read_weights(path: str | os.PathLike[str], *, time: str | int, **options: Any) -> Any: ...
+def read_weights(path: FileName, *, time: str | int, **options: Any) -> Any: ...
 
 
 @shown  # type: ignore[misc]  # The overloads abridge the options.
 def read_weights(
-    path: str | os.PathLike[str],
+    path: FileName,
     *,
     ids: Any = None,
     normalize: str | None = "auto",

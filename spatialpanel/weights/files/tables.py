@@ -146,8 +146,7 @@ def _is_piece_of_matrix(rows: list[Row]) -> bool:
 def _no_square(rows: list[Row], options: Options) -> str:
     width = len(used_columns(rows))
     detail = ""
-    lengths = [len(row.cells) for row in rows]
-    usual = int(np.bincount(lengths).argmax())
+    usual = int(np.bincount([len(row.cells) for row in rows]).argmax())
     if odd := [row.line for row in rows if len(row.cells) != usual]:
         detail = f" Most lines have {usual:,} cells, but not {listing(odd, 4)}."
     header = next((row for row in rows if sum(map(bool, row.cells)) > 2), rows[0])

@@ -1,6 +1,5 @@
 """Write weights in the format that a file's name asks for."""
 
-import os
 import re
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from scipy import sparse
 
 from spatialpanel._checks import check_choice, held_back
 from spatialpanel._files import is_marked_archive, mark_archive, replacing
+from spatialpanel._types import FileName
 from spatialpanel.weights.files.cells import spell_labels
 from spatialpanel.weights.files.contents import FORMATS, Options, format_of
 from spatialpanel.weights.files.delimited import write_delimited
@@ -32,7 +32,7 @@ _DATE = re.compile(rb"<timestamp>.*?</timestamp>", re.DOTALL)  # in a Stata data
 def write_weights(
     matrix: sparse.csr_array,
     labels: pd.Index | None,
-    path: str | os.PathLike[str],
+    path: FileName,
     format: str | None,
     layout: str | None,
     overwrite: bool,

@@ -227,3 +227,12 @@ def test_an_estimate_outside_the_stable_range_warns_and_has_no_impacts():
 def test_what_cannot_be_estimated_is_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         fit(**options)
+
+
+def test_a_constant_in_a_regressor_leaves_pooled_iv_with_factors_alone():
+    data, options = panel(), {**IV, "effects": "pooled", "factors": 1}
+    one, other = (
+        quietly(build(sp.SpatialLag, own, W, **options).fit).params[["x", "k", "rho"]]
+        for own in (data, data.assign(k=data["k"] + 50, z=data["z"] + 50))
+    )
+    assert_allclose(one, other, rtol=1e-5)

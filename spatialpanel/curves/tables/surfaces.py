@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice
+from spatialpanel._frames import new_rows
 from spatialpanel.curves.smoothers.curve_table import CurveTable
 from spatialpanel.curves.tables.frames import band_table
 from spatialpanel.curves.tables.grids import inside_range
@@ -19,7 +20,6 @@ from spatialpanel.fitting.record import QUANTILES
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import column_of, to_numbers
 from spatialpanel.parts.sites import Sites
-from spatialpanel.postestimation.prediction.means import new_rows
 
 _AT_ONCE = 20_000
 
