@@ -157,3 +157,8 @@ def test_nullable_columns_keep_their_type(kind):
     data = DATA.assign(g=pd.Series(DATA["u"] > 0).astype(kind).mask(DATA.index == 5))
     res = quietly(fit, "y ~ x + C(g)", data)
     assert_series_equal(quietly(sp.load(io.BytesIO(saved(res))).refit).params, res.params)
+
+
+def test_impacts_outlive_an_index_of_rho_with_a_hole_in_its_range():
+    res = quietly(fit, "y ~ x", DATA.assign(b=DATA["u"] / 9 + np.sign(DATA["z"])), rho_by="b")
+    assert_frame_equal(sp.load(io.BytesIO(saved(res, True))).impacts(), res.impacts())

@@ -158,7 +158,8 @@ class Responses:
     @cached_property
     def _autoregressive(self) -> tuple[Array, Array]:
         """The matrix that picks from the values those on which P depends, and their sizes."""
-        state, picks, units = self.state, self.closed_form.picks, self.closed_form.units
+        state, picks = self.state, self.closed_form.picks
+        units = state.outliving("autoregressive units", lambda: self.closed_form.units)
         if not self._is_closed:
             units = np.zeros(len(state.record.params))
             if self.horizons != 1:
