@@ -1,1 +1,1 @@
-"""Run an estimator, keep what it found, and compute all that is later asked of the fit."""
+"""Run an estimator or its bootstrap, warn of the result, and keep what it found."""

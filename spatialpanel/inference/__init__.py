@@ -1,1 +1,1 @@
-"""Standard errors for any estimator: a file for each ``cov_type``, and the bootstrap."""
+"""Standard errors for any estimator: each ``cov_type``, and the bootstrap."""
