@@ -54,6 +54,14 @@ def progress(show: bool) -> AbstractContextManager[Any]:
     Returns
     -------
     context manager
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> with sp.progress(False):
+    ...     res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
     """
     check_flags(show=show)
     return _Setting(bool(show))

@@ -34,7 +34,7 @@ def closed_figures():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The real panels that are not bundled. docs/replication.rst says where they come from."""
+    """The real panels that are not bundled. docs/evidence/index.rst says where they come from."""
     if not (name := os.environ.get("SPATIALPANEL_DATA")):
         pytest.skip("SPATIALPANEL_DATA does not name a folder of the real panels")
     if not Path(name).is_dir():

@@ -104,7 +104,17 @@ def test_public_docstrings_are_well_formed_and_list_the_parameters_of_the_signat
     assert faults == []
 
 
-def test_the_docstrings_examples_run():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
-    assert sum(result.attempted for result in results) > 20
+def test_each_public_class_and_main_method_has_an_example():
+    methods = ["fit", "from_formula", "summary", "impacts", "marginal_impacts", "curves", "predict"]
+    methods += ["forecast", "bootstrap", "event_study", "refit", "check_assumptions", "save"]
+    owners = {name: sp.Results if hasattr(sp.Results, name) else sp.SpatialLag for name in methods}
+    items = [getattr(sp, name) for name in sp.__all__] + [getattr(owners[k], k) for k in methods]
+    assert [item for item in items if callable(item) and ">>>" not in item.__doc__] == []
+
+
+def test_the_docstrings_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    modules = map(importlib.import_module, ["spatialpanel", *MODULES])
+    results = [doctest.testmod(one, optionflags=doctest.NORMALIZE_WHITESPACE) for one in modules]
+    assert sum(result.attempted for result in results) > 200
     assert sum(result.failed for result in results) == 0

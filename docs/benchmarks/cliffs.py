@@ -6,6 +6,7 @@ Run it from the root of a checkout, as ``python docs/benchmarks/cliffs.py FIRST 
 import argparse
 import multiprocessing
 import resource
+import runpy
 import sys
 import time
 import warnings
@@ -121,6 +122,7 @@ def main():
     print(table.to_string())
     if options.out:
         table.to_csv(options.out / "cliffs.csv")
+        runpy.run_path(str(Path(__file__).parents[1] / "write_tables.py"), run_name="__main__")
 
 
 def summarised(fits, limit):

@@ -10,6 +10,7 @@ import json
 import os
 import re
 import resource
+import runpy
 import subprocess
 import sys
 import warnings
@@ -122,6 +123,7 @@ def main() -> None:
         }
         print(kind, rows[kind], flush=True)
     pd.DataFrame(rows).T.rename_axis("Fit").to_csv(RESULTS)
+    runpy.run_path(str(Path(__file__).parents[1] / "write_tables.py"), run_name="__main__")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import argparse
 import csv
 import json
 import os
+import runpy
 import subprocess
 import sys
 from functools import cache, partial
@@ -273,6 +274,7 @@ def main():
                 writer = csv.DictWriter(file, rows[0], lineterminator="\n")
                 writer.writeheader()
                 writer.writerows(rows)
+            runpy.run_path(str(Path(__file__).parents[1] / "write_tables.py"), run_name="__main__")
 
 
 if __name__ == "__main__":

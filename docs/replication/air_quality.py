@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import runpy
 from pathlib import Path
 
 import pandas as pd
@@ -66,6 +67,7 @@ def main():
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
         table.to_csv(options.out / "air_quality.csv", float_format="%.3f")
+        runpy.run_path(str(Path(__file__).parents[1] / "write_tables.py"), run_name="__main__")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Every figure of the papers' simulation tables, beside ours."""
 
 import argparse
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,7 @@ def main():
             }
         )
     pd.DataFrame(rows).to_csv(folder / "every_cell.csv", index=False)
+    runpy.run_path(str(Path(__file__).parents[1] / "write_tables.py"), run_name="__main__")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import runpy
 import warnings
 import zlib
 from pathlib import Path
@@ -72,6 +73,7 @@ class Study:
         print(f"\n{name}\n{table.to_string(index=False)}", flush=True)
         if self.options.out:
             table.to_csv(self.options.out / f"{name}.csv", index=False)
+            write_pages()
 
     def plot_curves(self, name, draws, grid, curves, label):
         """The true curves, and the mean and central 95% of each estimator's draws."""
@@ -94,6 +96,13 @@ class Study:
         ax.legend(frameon=False)
         if self.options.out:
             figure.savefig(self.options.out / f"{name}.png", dpi=80)
+
+
+def write_pages():
+    """Bring the manual's tables up to date with the saved ones."""
+    runpy.run_path(
+        str(Path(__file__).resolve().parents[1] / "write_tables.py"), run_name="__main__"
+    )
 
 
 def _quietly(draw, seed, cell):

@@ -51,6 +51,14 @@ def cd_test(
     Returns
     -------
     HypothesisTest
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> test = sp.cd_test("unemp", data, entity="state", time="year")
+    >>> round(test.statistic, 1)
+    78.5
     """
     check_choice("method", method, ("auto", "pesaran", "adjusted"))
     if isinstance(state := getattr(column, "_state", None), FitState):

@@ -37,6 +37,15 @@ def hausman(fixed: Any, random: Any) -> HypothesisTest:
     share, in the regression form of Mundlak (1978). That is Hausman's test, but it cannot turn
     negative, and it has the covariance type of ``random``, so by default it allows for persistent
     errors. After a bootstrap it has the sandwich that makes the same assumptions.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+    >>> sp.hausman(res, res.refit(effects="random")).null
+    'the entity effects are uncorrelated with the regressors, given time effects'
     """
     within, pooled = state_of(fixed, "fixed"), state_of(random, "random")
     one, other = within.layout, pooled.layout

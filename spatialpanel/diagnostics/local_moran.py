@@ -52,6 +52,15 @@ def local_moran(
         In rows by period and entity: the ``statistic``; its two-sided ``pvalue``; the ``quadrant``
         of the entity's value and its neighbours'; Benjamini and Hochberg's ``qvalue``; and the
         ``cluster``, which is the quadrant where that is at most ``alpha``. An island has none.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> table = sp.local_moran("unemp", data[data["year"] > 1984], **panel)
+    >>> table.loc[(1986, "Louisiana"), "quadrant"]
+    'high-high'
     """
     check_count("reps", 1 if reps is None else reps, 1, MOST_DRAWS)
     check_probability("alpha", alpha)

@@ -89,6 +89,13 @@ def unit_root_test(
         A small p-value says that some of the series are stationary. The test's ``name`` and
         ``lags`` say what was used. A list of variables or of methods gives a table of the
         ``statistic``, the ``pvalue`` and the ``lags``, in rows by both.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> sp.unit_root_test("unemp", data, entity="state", time="year").name
+    "Pesaran's CIPS test"
     """
     if lags is not None:
         check_count("lags", lags, 0, MOST_UNIT_ROOT_LAGS)

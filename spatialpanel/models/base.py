@@ -80,7 +80,7 @@ FACTORS = """factors : int or "ic", optional
         The number of common shocks, with a loading for each entity, or ``"ic"`` to choose it."""
 
 ABSORB = """absorb : absorbed terms, optional
-        Further fixed effects."""
+        Further terms to project out, as the manual's architecture page defines them."""
 DEFAULT_EFFECTS = """By default both, or those of entities alone where time effects would absorb a
         regressor that all entities share, a trend, period dummies or an intercept in time."""
 INSTRUMENTS = """endogenous : str or list of str, optional
@@ -260,6 +260,15 @@ class PanelModel(LikelihoodModel):
             ``instruments`` are right-hand sides of formulas. ``varying`` has an intercept unless it
             starts with ``0 +``. In place of it and ``by``, ``varying`` may map each index to its
             terms. An index may be a tuple of columns, such as ``("lon", "lat")``, for a surface.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> model = sp.SpatialLag.from_formula("gsp ~ emp + lag(pc)", data, **panel, durbin="emp")
+        >>> model.exog_names
+        ['emp', 'lag(pc)', 'W.emp']
         """
         parameters = _parameters_of(cast(Hashable, cls))
         known = {"varying", *parameters} - {"endog", "exog", "exog_varying", "event"}
@@ -442,6 +451,17 @@ class PanelModel(LikelihoodModel):
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> model = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel)
+        >>> model.fit().cov_type
+        'spatial'
+        >>> model.fit(estimator="ml", cov_type="cluster").cov_kwds["description"]
+        'cluster, 48 clusters'
         """
         given = _without_defaults(locals(), _parameters_of(PanelModel.fit))
         given.pop("progress", None)  # which belongs to this call, and not to a refit

@@ -51,9 +51,9 @@ class SpatialError(PanelModel):
     >>> data, w = sp.datasets.munnell()
     >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
     >>> panel = {"w": w, "entity": "state", "time": "year"}
-    >>> res = sp.SpatialError.from_formula(formula, data, **panel, effects="fixed").fit()
-    >>> print(f"{res.params['lambda']:.4f}")
-    0.5574
+    >>> res = sp.SpatialError.from_formula(formula, data, **panel).fit()
+    >>> print(f"{res.params['lambda']:.3f}")
+    0.437
     """
 
     def __init__(

@@ -19,6 +19,12 @@ from spatialpanel.weights.core import WeightsLike
 class SpatialLag(PanelModel):
     r"""The spatial lag model, static or dynamic, with coefficients that may be curves.
 
+    Most fits are ``SpatialLag.from_formula(formula, data, w=w, entity=..., time=...).fit()``, as in
+    the example below. ``data`` has a row for each entity and period, ``entity`` and ``time`` name
+    its columns, and the options below take column names too. ``w`` comes from
+    ``Weights.from_polygons``, ``Weights.from_coordinates`` or ``read_weights``. Read the fit with
+    ``summary()`` and ``impacts()``. ``durbin=True`` gives the SDM, ``spatial_error=True`` the SAC.
+
     .. math::
 
         y_t = \rho W y_t + \gamma y_{t-1} + \delta W y_{t-1} + Z_t b
@@ -68,9 +74,9 @@ class SpatialLag(PanelModel):
     >>> data, w = sp.datasets.munnell()
     >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
     >>> panel = {"w": w, "entity": "state", "time": "year"}
-    >>> res = sp.SpatialLag.from_formula(formula, data, **panel, effects="fixed").fit()
-    >>> print(f"{res.params['rho']:.4f}")
-    0.2747
+    >>> res = sp.SpatialLag.from_formula(formula, data, **panel).fit()
+    >>> print(f"{res.params['rho']:.3f}")
+    0.210
     """
 
     _outcome_filter: OutcomeFilter = LagFilter()

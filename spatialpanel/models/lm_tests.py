@@ -73,6 +73,14 @@ def lm_tests(
         The ``statistic``, ``df`` and ``pvalue`` of the tests ``lag``, ``error``, ``robust lag``
         and ``robust error``. A robust test keeps its size when the other term is present but small.
         Where the covariance has few degrees of freedom, the p-value is that of the F law.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> sp.lm_tests("gsp ~ emp", data, **panel).index.tolist()
+    ['lag', 'error', 'robust lag', 'robust error']
     """
     check_choice("spatial_error", options.get("spatial_error", False), (False,))
     for name in _BEYOND_LM_TESTS:

@@ -47,9 +47,9 @@ class MESS(PanelModel):
     >>> data, w = sp.datasets.munnell()
     >>> formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
     >>> panel = {"w": w, "entity": "state", "time": "year"}
-    >>> res = sp.MESS.from_formula(formula, data, **panel, effects="fixed").fit()
-    >>> print(f"{res.params['alpha']:.4f}")
-    -0.2865
+    >>> res = sp.MESS.from_formula(formula, data, **panel).fit()
+    >>> print(f"{res.params['alpha']:.3f}")
+    -0.213
     """
 
     def __init__(

@@ -70,6 +70,15 @@ def model_probabilities(
     DataFrame
         The ``log_marginal`` likelihood and the ``probability``, in rows by ``weights`` and
         ``model``.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> keys = {"entity": "state", "time": "year"}
+    >>> table = sp.model_probabilities("diff(gsp) ~ diff(emp)", data, {"borders": w}, **keys)
+    >>> table.loc["borders"].index.tolist()
+    ['ols', 'slx', 'sar', 'sdm', 'sem', 'sdem']
     """
     check_choice("effects", effects, (None, "fixed", "time", "twoway", "pooled"))
     check_choice("prior", prior, ("g", "flat"))

@@ -85,6 +85,14 @@ def specification_tests(
     -----
     The LM tests start from the model with no spatial term. All the others start from the Durbin
     model. Each kind of effect is tested beside the other kind, if ``effects`` has that.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> sp.specification_tests("gsp ~ emp", data, **panel).index[-3:].tolist()
+    ['Hausman', 'LR entity effects', 'LR time effects']
     """
     scope = caller_scope(options.pop("eval_env", 0))
     check_flags(bsk=bsk)

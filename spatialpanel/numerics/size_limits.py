@@ -85,5 +85,13 @@ def exact() -> AbstractContextManager[None]:
     Returns
     -------
     context manager
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> with sp.exact():
+    ...     errors = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit().bse
     """
     return override(**{f.name: maxsize for f in fields(SizeLimits) if f.name.startswith("exact_")})

@@ -31,6 +31,16 @@ class Event:
         Whether each cohort also has an effect in its earlier periods, but for the last one.
     cohorts : bool
         If False, the cohorts share one effect for each event time.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> sim = sp.datasets.simulate_staggered_policy(rng=0)
+    >>> rows = sim.data.set_index(["entity", "time"])
+    >>> event = sp.Event(rows["d"], leads=True)
+    >>> res = sp.SpatialLag(rows["y"], rows[["x"]], w=sim.w, event=event).fit()
+    >>> res.test_pretrends().name
+    'Test of pre-trends'
     """
 
     treated: Any

@@ -77,6 +77,16 @@ def compare(
     Returns
     -------
     PaperTable
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+    >>> table = sp.compare({"SAR": res, "SDM": res.refit(durbin=True)}, impacts=True)
+    >>> table.to_frame().columns.tolist()
+    ['SAR', 'SDM']
     """
     check_count("digits", digits, 0, MOST_DIGITS)
     check_choice("statistic", statistic, ("se", "t", "p"))

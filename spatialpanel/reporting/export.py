@@ -141,6 +141,16 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
     Returns
     -------
     PaperTable
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> print(sp.table(sp.moran("unemp", data, **panel).iloc[:2, :2], digits=2).as_csv(), end="")
+    year,statistic,expected
+    1970,0.27,-0.02
+    1971,0.31,-0.02
     """
     check_count("digits", digits, 0, MOST_DIGITS)
     frame = to_pandas(frame)

@@ -205,6 +205,14 @@ def plot_moran(
         One panel is drawn for each. By default the first and the last.
     ax : matplotlib axes, optional
         One for each period.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> sp.plot_moran("unemp", data, **panel, periods=1986).axes[0].get_title()
+    "year 1986: Moran's I = 0.475"
     """
     variable = read_column(column, data, entity, time, caller_scope(0))
     name, panels = variable.name, scatter_points(variable, w, periods)

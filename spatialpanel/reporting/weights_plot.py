@@ -32,6 +32,16 @@ def plot_weights_comparison(
         The regressors have a panel for each.
     ax : matplotlib axes, optional
         One for each panel.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+    >>> table = sp.compare_weights(res, {"first": w, "second": w.higher_order(2)})
+    >>> [axes.get_title() for axes in sp.plot_weights_comparison(table).axes]
+    ['rho', 'emp: total impact']
     """
     if not isinstance(table, pd.DataFrame) or table.index.names != ["weights", "term", "effect"]:
         raise TypeError("plot_weights_comparison() takes the table of compare_weights().")

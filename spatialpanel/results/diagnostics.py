@@ -25,6 +25,14 @@ class Diagnostics(Factors):
         The columns are the ``statistic``, its own ``pvalue`` (NaN for a rule of thumb), whether it
         is ``flagged``, and the ``advice`` that answers a flag. The tests together give a false flag
         at most 5% of the time. A departure that the fit already allows for is not flagged.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_dynamic_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.check_assumptions().columns.tolist()
+        ['statistic', 'pvalue', 'flagged', 'advice']
         """
         checks = assumptions_of(self._state)
         columns = ["statistic", "pvalue", "flagged", "advice"]

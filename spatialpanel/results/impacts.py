@@ -51,6 +51,18 @@ class Impacts:
         Long-run impacts are ratios, and have Fieller's intervals and p-values. Where dense weights
         and time effects put rho on its edge, only the direct impacts are given. They are then net
         of the period's mean, and a ``note`` column says so.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_dynamic_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.impacts().loc["x"][["coef", "se"]].round(2)
+                  coef    se
+        effect
+        direct    1.09  0.03
+        indirect  0.48  0.06
+        total     1.57  0.07
         """
         frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders)[0]
         if by is not None and (event := self._state.layout.event) is not None:
@@ -117,6 +129,15 @@ class Impacts:
             Columns to hold at one value in all rows. A list of values adds a level to the rows.
         alpha : float
             One minus the level of the intervals, which come from the delta method.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp + I(emp**2)", data, **panel).fit()
+        >>> res.marginal_impacts("emp").index.tolist()
+        [('emp', 'direct'), ('emp', 'indirect'), ('emp', 'total')]
         """
         frame = marginal_tables.marginal_table(self._state, variables, horizon, log, at, alpha)[0]
         return labelled(self._state, frame)
@@ -137,6 +158,18 @@ class Impacts:
         The change is undone after one period, unless it is ``permanent``. With
         ``band="simultaneous"`` each effect's band covers all its horizons at once. ``variable``,
         ``log`` and ``at`` are as for ``marginal_impacts``, whose short run is horizon 0.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_dynamic_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.impulse_response("x", 2).xs("total", level="effect")[["coef", "se"]].round(2)
+                 coef    se
+        horizon
+        0        1.57  0.07
+        1        0.92  0.08
+        2        0.54  0.07
         """
         return marginal_tables.impulse_frame(
             self._state, variable, periods, permanent, log, at, alpha, band
@@ -155,6 +188,16 @@ class Impacts:
         ``new_data`` holds the sample's entities, in some or all of its periods, with other values.
         ``w`` gives other weights, with or without it. ``by`` takes the mean over each ``"entity"``,
         each ``"period"`` or ``"all"`` rows. In a dynamic model the changes carry over.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_dynamic_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> raised = sim.data.assign(x=sim.data["x"] + 1)
+        >>> res.counterfactual(raised, by="all")[["coef", "se"]].round(2)
+             coef    se
+        all  3.53  0.33
         """
         return counterfactual_frame(self._state, new_data, by, w, alpha)
 

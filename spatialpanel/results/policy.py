@@ -29,6 +29,15 @@ class Policy:
 
         ``formula`` and ``data`` may change too, and ``model=sp.SpatialError`` changes the class.
         A new ``cov_type`` or ``estimator`` drops the arguments that belonged to the old one.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> res.refit(model=sp.SpatialError, effects="fixed").params.index.tolist()
+        ['emp', 'lambda', 'sigma2']
         """
         return refitted(type(self.model), call_of(self._state, "refit()"), options, caller_scope(0))
 
@@ -61,6 +70,18 @@ class Policy:
             Whether each effect's intervals cover its rows singly, or all at once.
         window : pair of int or None, optional
             The first and the last event time. Those rows then hold all that lies beyond them.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_staggered_policy(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.event_study("all")[["coef", "se"]].round(2)
+                  coef    se
+        effect
+        direct    1.27  0.26
+        indirect  1.31  0.41
+        total     2.58  0.64
         """
         return labelled(self._state, event_table(self._state, by, alpha, band, window)[0])
 
@@ -113,6 +134,14 @@ class Policy:
         Returns
         -------
         PlaceboTest
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_staggered_policy(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.placebo("d", reps=9, rng=0).draws.shape
+        (9, 3)
         """
         own = variable, effect, method, reps, rng, n_jobs, progress
         return placebo_test(type(self.model), self._state, *own)

@@ -21,6 +21,14 @@ class QuantileResults(Results):
 
     Here ``entity_effects`` are the time-invariant terms plus each entity's mean residual. After
     ``bootstrap``, the errors and intervals below come from bootstrapping both stages.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> sim = sp.datasets.simulate_dynamic_quantile(rng=0)
+    >>> res = sp.SpatialQuantile.from_formula(sim.formula, sim.data, **sim.options).fit()
+    >>> res.effect_quantiles([0.25, 0.75]).shape
+    (100, 2)
     """
 
     @cached_property
@@ -35,6 +43,17 @@ class QuantileResults(Results):
         The q-th quantile of an entity's effect is its location plus these coefficients times one
         and its absolute scale covariates. With ``band="simultaneous"``, each term's band covers it
         at all levels from the least to the greatest ``q`` at once.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_dynamic_quantile(rng=0)
+        >>> res = sp.SpatialQuantile.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.quantile_coefs([0.25, 0.75]).xs("x", level="term")[["coef", "se"]].round(2)
+              coef    se
+        q
+        0.25 -0.54  0.83
+        0.75  0.71  0.64
         """
         return self._tables.quantile_coefs(q, alpha, band)
 

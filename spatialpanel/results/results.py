@@ -59,6 +59,15 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         Whether the search converged.
     bootstrap_failures : int
         The number of bootstrap draws that could not be fitted.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+    >>> res.params.index.tolist(), int(res.nobs)
+    (['emp', 'rho', 'sigma2'], 816)
     """
 
     model: Any
@@ -250,6 +259,14 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         Text may also be nonlinear, such as ``"W.x + rho * x = 0"``, with ``*``, ``/``, ``**``,
         ``exp``, ``log`` and ``sqrt``. The delta method then gives the test. A spatial covariance
         is too noisy to invert, so its test is Rao and Scott's, with fractional df.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_dynamic_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> bool(res.wald_test("x / (1 - rho) = 0").pvalue < 0.01)
+        True
         """
         contrasts.refuse_curves(self._state.layout, r_matrix)
         tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
@@ -283,6 +300,15 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         """The facts of the fit, the parameters, and each curve at a few quantiles of ``by``.
 
         ``yname`` renames the outcome. ``xname`` renames the coefficients, or all the parameters.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> print(res.summary().tables[0][0][1])
+        gsp
         """
         return Summary(*self._summary_parts(alpha, title, yname, xname))
 
@@ -336,6 +362,17 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         -----
         A row is NaN where the data say nothing of the curve. Its errors are NaN where too few
         clusters or periods inform it for a robust covariance.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_random_effects_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.curves([-1, 1]).loc["x1"][["coef", "se"]].round(2)
+            coef    se
+        at
+        -1 -1.46  0.07
+         1  1.49  0.06
         """
         return curve_tables.curve_frame(self._state, grid, alpha, band, base, derivative)
 
@@ -345,6 +382,17 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         ``edf`` is its effective degrees of freedom. ``p_zero`` and ``p_constant`` are the p-values
         of the tests that it is zero everywhere, and that it is flat or, for a smooth term, a line.
         They use the fit's covariance, and need no bootstrap.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_random_effects_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> res.curve_summary()[["edf", "p_constant"]].round(1)
+               edf  p_constant
+        term
+        x1    10.5         0.0
+        x2    11.0         0.0
         """
         return curve_tables.summary_frame(self._state, alpha)
 
@@ -365,6 +413,14 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         ``terms`` chooses among the curves, and ``ax`` holds one axes for each. With ``constant``
         a dashed line marks the estimate when that term alone is held constant. A skewed index gets
         a logarithmic scale.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> sim = sp.datasets.simulate_random_effects_lag(rng=0)
+        >>> res = sp.SpatialLag.from_formula(sim.formula, sim.data, **sim.options).fit()
+        >>> len(res.plot_curves(band="simultaneous").axes)
+        2
         """
         return plots.plot_curves(
             self._state, terms, grid, alpha, band, constant, ax, base, derivative
@@ -394,6 +450,15 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
             The number of joblib workers; -1 for all.
         progress : bool
             Whether a run of more than two seconds shows a progress bar.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> res.bootstrap(49, rng=0).bootstrap_params.shape
+        (49, 3)
         """
         live = self._state.needing_data("bootstrap()")
         record = bootstrapped(live, self._state.record, reps, method, rng, n_jobs, progress)
@@ -408,6 +473,15 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         In the second case both are fitted again without the bias correction. The p-value allows for
         what this fit's covariance does, and its ``method`` says how. Under ``cov_type="sandwich"``
         it is the classic one.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> float(res.refit(durbin=True).compare_lr_test(res).df)
+        1.0
         """
         return likelihood_ratio(self._state, state_of(restricted, "restricted"))
 
@@ -441,6 +515,15 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         -----
         In a period outside the sample, time effects and factors are extrapolated from the fitted
         ones.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> res.predict(data[data["year"] == 1986]).shape
+        (48,)
         """
         return prediction.predict(self._state, _either(new_data, exog), transform, w, dynamic)[0]
 
@@ -501,6 +584,15 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         Notes
         -----
         Coming time effects and factors are extrapolated from their own past, as in ``predict``.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.simulate_dynamic_lag(rng=0)
+        >>> panel = {"w": w, "entity": "entity", "time": "time", "dynamic": True}
+        >>> res = sp.SpatialLag.from_formula("y ~ x", data[data["time"] < 20], **panel).fit()
+        >>> res.forecast(data[data["time"] == 20]).columns.tolist()
+        ['coef', 'se', 'lower', 'upper']
         """
         return forecast_frame(self._state, new_rows(new_data), w, alpha, interval)
 
@@ -536,6 +628,16 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
 
         With ``remove_data`` the file holds no rows; these results keep theirs. Only with
         ``overwrite`` may it replace a file that holds anything but saved results.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> res.save("fit.pickle", remove_data=True)
+        >>> sp.load("fit.pickle").resid is None
+        True
         """
         state = without_data(self._state) if remove_data else self._state
         files.write(

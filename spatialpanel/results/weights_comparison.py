@@ -49,6 +49,16 @@ def compare_weights(
     DataFrame
         Rows by ``weights``, ``term`` and ``effect``. A spatial parameter's effect is
         ``"coefficient"``. Weights under which the fit fails have no rows, and a warning says why.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+    >>> table = sp.compare_weights(res, {"first": w, "second": w.higher_order(2)})
+    >>> table.index.unique("weights").tolist()
+    ['first', 'second']
     """
     call, tables, failures = call_of(state_of(res, "res"), "compare_weights()"), {}, []
     candidates = check_candidates(candidates)

@@ -32,6 +32,16 @@ def load(fname: Any, trust: bool = False) -> Any:
     It runs nothing that the file names. Tables, impacts and plots work without ``trust``, and so do
     formulas of arithmetic and known transforms. With ``trust=True`` a formula may call its author's
     own functions, and so the file can run any code. A damaged file is a ValueError.
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> data, w = sp.datasets.munnell()
+    >>> panel = {"w": w, "entity": "state", "time": "year"}
+    >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+    >>> res.save("saved.pickle")
+    >>> sp.load("saved.pickle").params.equals(res.params)
+    True
     """
     check_flags(trust=trust)
     if hasattr(fname, "read"):

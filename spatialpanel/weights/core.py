@@ -455,6 +455,13 @@ class Weights(Derived):
             column holds the entities of the data that the weights later meet.
         normalize
             As in :class:`Weights`.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> from shapely import box
+        >>> sp.Weights.from_polygons([box(0, 0, 1, 1), box(1, 0, 2, 1)], ids=["a", "b"])
+        <Weights: 2 labelled entities, 2 links, row-normalised>
         """
         if isinstance(polygons, (str, os.PathLike)):
             raise TypeError("Pass the polygons, such as geopandas.read_file(path), not a path.")

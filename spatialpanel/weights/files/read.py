@@ -122,6 +122,13 @@ def read_weights(
     See Also
     --------
     Weights.to_file
+
+    Examples
+    --------
+    >>> import spatialpanel as sp
+    >>> sp.datasets.munnell()[1].to_file("neighbours.csv")
+    >>> sp.read_weights("neighbours.csv")
+    <Weights: 48 labelled entities, 214 links, as given (rows sum to one)>
     """
     check_choice("normalize", normalize, ("auto", "row", "spectral", None))
     check_choice("format", format, (None, *FORMATS, *READ_ONLY_FORMATS))
