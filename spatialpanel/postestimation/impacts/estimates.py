@@ -94,7 +94,8 @@ class Estimates:
 
         An impact is a numerator times its multiplier m, whose inverse is nearly normal. A value u
         from the estimate is rejected if u^2 > t^2 var(estimate + u log m). Where the data cannot
-        rule out a unit root, the interval has no end on one side or on both.
+        rule out a unit root, the accepted values are two rays. The far one needs an unstable
+        process only if the numerator's sign is known. Otherwise the interval is the whole line.
         """
         coef, se, with_logs = self.coef, self.se, logs @ self.of[: logs.shape[1]]
         shared = (self.gradients * with_logs).sum(axis=1)
@@ -108,6 +109,8 @@ class Estimates:
             )
             at_zero = np.sqrt(np.abs(se**2 - 2 * coef * shared + coef**2 * of_log))
             pvalue = 2 * stats.t.sf(np.abs(coef) / at_zero, np.inf if df is None else df)
+            is_open = np.isinf(below + above) & (np.abs(coef) < critical * at_zero)
+        below, above = np.where(is_open, np.inf, [below, above])
         ratios = frame.assign(pvalue=pvalue, lower=coef - below, upper=coef + above)
         return ratios.where(frame["se"] > 0, frame, axis=0)
 

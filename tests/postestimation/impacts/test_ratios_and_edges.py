@@ -41,6 +41,15 @@ def test_it_has_no_upper_end_where_a_unit_root_cannot_be_ruled_out():
     assert 0 < row["lower"] < row["coef"] and row["upper"] == np.inf
 
 
+def test_a_long_run_interval_holds_zero_exactly_where_its_p_value_does_not_reject(munnell):
+    data, panel = munnell
+    formula = "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp"
+    res = sp.SpatialLag.from_formula(formula, data, **panel, dynamic="spacetime").fit()
+    table = res.impacts("long")
+    assert np.isinf(table["upper"] - table["lower"]).all()
+    assert ((table["lower"] < 0) & (table["upper"] > 0)).equals(table["pvalue"] > 0.05)
+
+
 def test_under_dense_weights_the_direct_impact_is_net_of_the_periods_mean(munnell):
     data, panel = munnell
     centres = sp.datasets.state_centres().loc[panel["w"].ids]
