@@ -21,6 +21,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
+from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.postestimation.prediction import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
@@ -181,6 +182,14 @@ def effects_are_dense_responses(case, res, counts):
             used = values[:, dense.periods]
             moved = values.clip(used.min() + step, used.max() - step)
             inside = np.where(np.abs(moved - values) < 2 * step, moved, values)
+            if (
+                not is_kernel
+            ):  # the curve of a spatial lag ends sooner if an island has the last value
+                for basis, by in zip(stored_table(res._state).bases, res._state.layout.by):
+                    for end, inwards in (
+                        zip(basis.knots[[0, -1]], (step, -step)) if by == name else ()
+                    ):
+                        inside = np.where(values == end, end + inwards, inside)
         change = (1, 0, 1) if name == "flag" else (inside + step, inside - step, 2 * step)
         path = dense.impulse(dense.jacobians(name, *change), 5)
         agree(table.loc[name, "coef"], path[0], res, counts, close)
