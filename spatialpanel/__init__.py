@@ -11,6 +11,7 @@ from spatialpanel.curves.smoothers.penalized import PenalizedSpline
 from spatialpanel.curves.smoothers.spline import Spline
 from spatialpanel.curves.smoothers.threshold import Threshold
 from spatialpanel.diagnostics.cross_dependence import cd_test
+from spatialpanel.diagnostics.description import describe
 from spatialpanel.diagnostics.hausman import hausman
 from spatialpanel.diagnostics.local_moran import local_moran
 from spatialpanel.diagnostics.moran import moran
@@ -24,6 +25,7 @@ from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.models.mess import MESS
 from spatialpanel.models.model_probabilities import model_probabilities
 from spatialpanel.models.quantile import SpatialQuantile
+from spatialpanel.models.regression import PanelRegression
 from spatialpanel.models.specification_tests import specification_tests
 from spatialpanel.numerics.size_limits import exact
 from spatialpanel.panel.event import Event
@@ -42,6 +44,7 @@ __all__ = [
     "MESS",
     "Event",
     "LocalLinear",
+    "PanelRegression",
     "PenalizedSpline",
     "QuantileResults",
     "Results",
@@ -55,6 +58,7 @@ __all__ = [
     "compare",
     "compare_weights",
     "datasets",
+    "describe",
     "exact",
     "hausman",
     "lm_tests",

@@ -168,3 +168,22 @@ HELD_OUT = [
     ("indonesia", "mys", "nearest", 0),
     ("mpdta", "lemp", "nearest", 0),
 ]
+
+
+SIZES = {"produc": "emp", "cigar": "pop", "unemp_it": "popdens * area"}
+
+
+@cache
+def frame_of(name):
+    """The panel, with its sizes and with regions of about six neighbours each."""
+    panel = panel_of(name)
+    count, n_periods = panel.shape
+    closeness = panel._field(0.9)[0].solve(np.eye(count))
+    seeds = [0]
+    while len(seeds) < count // 6:
+        seeds.append(closeness[:, seeds].max(axis=1).argmin())
+    data = panel.data.assign(
+        region=np.repeat(closeness[:, seeds].argmax(axis=1), n_periods),
+        pop=panel.data.eval(SIZES[name]),
+    )
+    return panel, data.rename_axis(["entity", "time"])

@@ -3,7 +3,9 @@
 from itertools import takewhile
 
 import numpy as np
+from scipy import stats
 
+from spatialpanel._random import probe_rng
 from spatialpanel.diagnostics.remedies import checks_of
 from spatialpanel.diagnostics.staggered import staggered_test
 from spatialpanel.estimators.checks import FOLLOWING, ROOT, SERIAL, SHORT, Check, Checks, Rule
@@ -21,6 +23,7 @@ WEAK_RHO = "weakly identified rho"
 _LEVEL, _TIME_LEVEL = 0.05, 0.005
 _PERSISTENT, _VAGUE = 0.5, 0.1  # an autocorrelation; and an error over the stable range's bound
 _NEAR_ONE = 0.95
+_SIGN_ENTRIES = 400_000
 _ROBUST = "fit(estimator='robust'), with effects='fixed' or 'twoway'"
 
 
@@ -87,7 +90,7 @@ def _tests(state: FitState, live: LiveFit, residuals: ResidualChecks) -> dict[st
             *residuals.unequal(), wider, covariance.allows_heteroskedasticity
         ),
         FOLLOWING: Check(*residuals.following(sample.w), robust, is_allowed=True),
-        "spatial dependence": Check(*fresh.moran(sample.w), spatial),
+        "spatial dependence": Check(*_moran(live, fresh), spatial),
         "common shocks": Check(*fresh.common(), _for_common_shocks(state, residuals.slope())),
     }
     if live.estimator.can_refit and (staggered := staggered_test(live)) is not None:
@@ -97,6 +100,31 @@ def _tests(state: FitState, live: LiveFit, residuals: ResidualChecks) -> dict[st
         )
         tests["staggered treatment"] = Check(*staggered[1], advice)
     return tests
+
+
+def _moran(live: LiveFit, fresh: ResidualChecks) -> tuple[float, float]:
+    """Further effects and weights correlate neighbours' residuals, and so shift Moran's z.
+
+    Copies with a random sign for each entity, projected as the errors were, measure that shift.
+    """
+    sample, residuals = live.design.sample, live.scores.residuals
+    found = fresh.moran(sample.w)
+    if np.isnan(found[0]) or not (sample.absorbed or sample.weights is not None):
+        return found
+    count = int(np.clip(_SIGN_ENTRIES // sample.y.size, 8, 50))
+    copies = residuals.innovations[:, :, None] * probe_rng().choice(
+        [-1.0, 1.0], (len(sample.y), 1, count)
+    )
+    copies = residuals.weighted.innovations(residuals.weighted.colour(copies))[
+        :, : sample.y.shape[1]
+    ]
+    demeaned = bool(live.design.layout.structure.effects.entity_df)
+    null = [
+        ResidualChecks(one, sample.observed, demeaned).without_persistence().moran(sample.w)[0]
+        for one in copies.transpose(2, 0, 1)
+    ]
+    statistic = float((found[0] - np.mean(null)) / (1 + 1 / count) ** 0.5)
+    return statistic, float(2 * stats.norm.sf(abs(statistic)))
 
 
 def _rules(state: FitState, live: LiveFit) -> dict[str, Rule]:

@@ -50,6 +50,16 @@ _OTHER_TRANSFORMATION = (
 
 def require_same_data(one: FitState, other: FitState) -> None:
     """Refuse two fits to different outcomes, or with different weights or indices for curves."""
+    if (one.layout.weighted_by is None) != (other.layout.weighted_by is None):
+        raise ValueError("Only one of the two fits has weights=, so they cannot be compared.")
+    if (
+        len({frozenset(own.term.title for own in state.layout.absorbed) for state in (one, other)})
+        > 1
+    ):
+        raise ValueError(
+            "The two fits differ in absorb= or trends=, so they cannot be compared by this test. "
+            "Report how the estimates move."
+        )
     sums = [state.record.likelihood_basis[-2:] for state in (one, other)]
     if one.layout.nobs != other.layout.nobs or not np.allclose(
         sums[0], sums[1], rtol=1e-10, atol=0

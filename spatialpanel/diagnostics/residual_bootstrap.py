@@ -24,7 +24,7 @@ def _dependence(estimator: Estimator, consecutive: Array, estimate: Estimate, y:
     centred = (errors - errors.sum(axis=1, keepdims=True) / counts) * observed
     if structure.effects.entity_df:
         errors = centred
-    links = np.vdot(observed, sample.w.lag(1.0 * observed))
+    links = np.vdot(observed, sample.w.lag(1.0 * observed)) or np.nan  # without a map
     moran = sample.nobs / links * np.vdot(errors, sample.w.lag(errors)) / np.vdot(errors, errors)
     # The sum of all pairwise correlations is the square of a sum, less the diagonal.
     norms = np.linalg.norm(centred, axis=1, keepdims=True)

@@ -52,7 +52,7 @@ def robust_pvalue(
     # Without a penalty the second is the identity, and both its moments are df.
     (mean, count), (plain_mean, plain_count) = (
         _moments(whitener @ cov @ whitener.T)
-        for cov in (robust, influence @ wide.scores.data_information @ influence.T)
+        for cov in (robust, influence @ covariance.information @ influence.T)
     )
     if not mean > 0:
         return 1.0 if statistic < 1e-8 else np.nan, "the restricted parameters lie on an edge"

@@ -243,7 +243,8 @@ class Estimator(ABC):
     @property
     def counts_curves(self) -> bool:
         """Whether the estimate of sigma2 allows for the degrees of freedom of the whole mean."""
-        return self.curves.discounts_df or (self.corrected and self.curves.df > 0)
+        counts = self.curves.df > 0 or self.outcome.counts_slopes
+        return self.curves.discounts_df or (self.corrected and counts)
 
     @property
     def variance_df(self) -> float:

@@ -88,6 +88,17 @@ class EstimatingEquations(ABC):
     def traces(self) -> Traces:
         """The traces and diagonals of the quadratic forms."""
 
+    def cell_shares(self, combinations: Array) -> Array:
+        """Each innovation's centred term (N, S, m) in some ``combinations`` (m, equations)."""
+        errors, linear = self.score_errors[:, :, None], np.asarray(self.linear_part)
+        squares = np.moveaxis(
+            self.forms(errors)[0][..., 0], 0, 2
+        ) * errors - self.traces.diagonals.mean(axis=0)
+        return (
+            linear @ combinations[:, : linear.shape[2]].T * errors
+            + squares @ combinations[:, self.quadratic].T
+        )
+
     def own_blocks(self) -> Array | None:
         """Two estimates (2, N, k) of each entity's e_i' Q_ii e_i, if they need no more probes."""
         return None
@@ -114,6 +125,11 @@ class EstimatingEquations(ABC):
     @abstractmethod
     def data_information(self) -> Array:
         """Minus the expected derivative of the equations in the parameters, without any penalty."""
+
+    @property
+    def robust_information(self) -> Array:
+        """The same for a covariance that does not take the innovations to have one variance."""
+        return self.data_information
 
     def prior(self, penalty: Array | None = None, of_filter: Array | None = None) -> Array:
         """What the penalties, by default the fit's, add to the information's diagonal."""

@@ -8,7 +8,7 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel._random import probe_rng
 from spatialpanel.curves.columns import absorbed_intercept
 from spatialpanel.numerics.streamed import blocks
-from spatialpanel.parts.absorbed import NEGLIGIBLE, SINGLE_ROUNDING
+from spatialpanel.parts.absorbed import NEGLIGIBLE, SINGLE_ROUNDING, Groups
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.regression.projection import FixedEffects, flat
@@ -31,6 +31,12 @@ def check_identified(
         raise ValueError(
             "All the entities are equal neighbours, so the time effects absorb the spatial term. "
             "Use other weights, or leave out the time effects."
+        )
+    if fixed.further and structure.is_spatial and has_equal_weights(sample, fixed):
+        names = [term.name for term in _holding_the_links(sample, fixed) or fixed.further]
+        raise ValueError(
+            f"The {listing(names)} effects absorb the spatial term, since the weights make all the "
+            "members of each of their levels equal neighbours. Use other weights or effects."
         )
     parts = [sample.exog, structure.dynamics.columns(sample, sample.y)]
     labels = list(names)
@@ -73,8 +79,10 @@ def check_identified(
             reasons = (
                 one.why_absorbed(columns[:, :, lost[0]], sample.observed) for one in fixed.terms
             )
+            kinds = [*(one.word for one in fixed.dummies), *(one.name for one in fixed.further)]
+            named = f"{listing(kinds)} effects together" if fixed.further else "effects"
             reason = next(
-                filter(None, reasons), "is collinear with the effects, which absorb it. Drop it."
+                filter(None, reasons), f"is collinear with the {named}, which absorb it. Drop it."
             )
         if rounded[lost[0]]:
             reason += " What variation it has is rounding in single precision."
@@ -118,9 +126,37 @@ def _is_rounding(values: Array, left: float, name: str) -> bool:
     return False
 
 
-def has_equal_weights(sample: Sample) -> bool:
-    """Around each period's mean such weights only rescale, so the likelihood is flat in rho."""
-    probe = probe_rng().standard_normal(sample.y.size).reshape(sample.y.shape)
-    probe, lagged = (values - values.mean(axis=0) for values in (probe, sample.w.lag(probe)))
+def has_equal_weights(sample: Sample, fixed: FixedEffects | None = None) -> bool:
+    """Around each period's mean such weights only rescale, so the likelihood is flat in rho.
+
+    The same may hold around the ``fixed`` effects.
+    """
+    probe = probe_rng().standard_normal((*sample.y.shape, 1))
+    probe, lagged = (
+        fixed.remove(values) if fixed else values - values.mean(axis=0)
+        for values in (probe, sample.w.lag(probe))
+    )
     sizes = np.vdot(probe, probe) * np.vdot(lagged, lagged)
     return bool(np.vdot(probe, lagged) ** 2 > (1 - 1e-10) * sizes)
+
+
+def _holding_the_links(sample: Sample, fixed: FixedEffects) -> list[Groups]:
+    """The further effects within periods whose levels no link of the weights leaves."""
+    periods, found = np.arange(sample.y.shape[1])[None], []
+    for term in fixed.further:
+        marks = np.sin(1.0 + term.codes) * sample.observed
+        gaps = sample.w.lag(marks) - marks * sample.w.lag(1.0 * sample.observed)
+        is_local = term.lies_within(periods, sample.observed) and term.count > periods.size
+        found += [term] if is_local and np.abs(gaps[sample.observed]).max() < 1e-12 else []
+    return found
+
+
+def notes_on_links(sample: Sample, structure: Structure, fixed: FixedEffects) -> list[str]:
+    """Say which effects take all that neighbours share."""
+    return [
+        f"The weights link only entities with the same {term.name}, so those effects absorb each "
+        "group's common spillover. The spatial terms rest on the differences within groups alone."
+        for term in (
+            _holding_the_links(sample, fixed) if structure.is_spatial or sample.has_durbin else ()
+        )
+    ]

@@ -114,6 +114,8 @@ def _following(live: LiveFit, record: Record) -> tuple[str, tuple[str, dict[str,
     if not kind.allows_serial_correlation:
         return "wild" if kind.allows_heteroskedasticity else "residual", None
     is_by_entity = len(set(options.get("clusters", ()))) == count
+    # Swapped histories take the weights for precisions, and cross the further terms' groups.
+    is_by_entity &= not (live.design.layout.weighted_by or live.design.layout.absorbed)
     return "entity", None if is_by_entity else (record.cov_type, options)
 
 

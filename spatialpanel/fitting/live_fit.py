@@ -146,6 +146,13 @@ class LiveFit:
         to_params, start = self.estimator.to_params(self.estimate.psi)[1], self.scores.n_basis
         return to_params @ joint[start:, start:] @ to_params.T
 
+    def in_equations(self, rows: Array) -> Array:
+        """From gradients in the public parameters to those in the basis coefficients and psi."""
+        return np.pad(
+            rows @ self.estimator.to_params(self.estimate.psi)[1],
+            ((0, 0), (self.scores.n_basis, 0)),
+        )
+
     def review(self, cov: Array, is_compared: bool = False) -> Review:
         """What the estimator may look at, given the covariance of the parameters."""
         return Review(self.scores, cov, self.design.layout.parameters.names, is_compared)

@@ -7,6 +7,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import absorbed_intercept
 from spatialpanel.estimators.factors import Components
+from spatialpanel.fitting.aside import with_effects_aside
 from spatialpanel.fitting.event_floor import with_event_floor
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import notes_on, warnings_about
@@ -40,7 +41,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         knots = curves.bases[0].knots[1:-1]
         ends = np.append(getattr(live.smoother, "at", ()), [] if layout.by_is_time[0] else knots)
         by = [replace(one, grid=np.union1d(one.grid, ends)) for one in by]
-    used = sample.y[sample.observed]
+    used = (sample.y if sample.weights is None else sample.y * sample.weights)[sample.observed]
     cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.declared_system(estimate).largest_root()
@@ -104,7 +105,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
             response.loglike(sample.y, index)[sample.observed].sum()
         )
         record.resid = (sample.y - response.mean(index)) * sample.observed
-    return with_event_floor(record, live)
+    return with_event_floor(with_effects_aside(record, live), live)
 
 
 def _undersmoothed(live: LiveFit) -> Undersmoothed | None:
@@ -137,7 +138,11 @@ def _components(live: LiveFit) -> tuple[Components | None, Array | float]:
 def _absorbed_effects(live: LiveFit) -> Array | None:
     fixed, residuals = live.estimator.fixed, live.scores.residuals
     fitted = (residuals.partial - residuals.curves - residuals.errors)[:, :, None]
-    return fixed.group_effects(fitted)[:, 0] if fixed.further else None
+    if not fixed.further:
+        return None
+    if not fixed.dummies and absorbed_intercept(live.estimator.sample, fixed) is not None:
+        fitted = fitted - np.vdot(fixed.level_weights(), fitted)  # which the intercept carries
+    return fixed.group_effects(fitted)[:, 0]
 
 
 def _mean_residuals(live: LiveFit) -> Array | None:
@@ -166,9 +171,10 @@ def _effects(live: LiveFit) -> FittedEffects:
     present = sample.observed.any(axis=1)
     if absorbed_intercept(sample, estimator.fixed) is not None:
         # The varying intercept carries the level of the effects, so they sum to zero.
-        level = entity[present].mean() if entity.size else time.mean()
-        if estimator.fixed.n_factors:  # with gaps, the factors' part has a level too
+        if estimator.fixed.n_factors or estimator.fixed.further:  # which have a level too
             level = np.vdot(estimator.fixed.level_weights(), left - residuals.errors)
+        else:
+            level = entity[present].mean() if entity.size else time.mean()
         entity, time = (entity - level, time) if entity.size else (entity, time - level)
         own = own + level * estimator.curves.level_left * sample.observed
     coefs = live.estimate.coefs[estimator.parameters.span("regressors")]

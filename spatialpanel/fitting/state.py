@@ -50,12 +50,20 @@ class FitState:
         return self.record.derived[key]
 
     def outliving(self, key: str, compute: Callable[[], T]) -> T:
-        """A value that needs rho's index in each row, and is kept when the rows are removed."""
+        """A value that needs each row's weight or index of rho, and outlasts the rows."""
         if key in self.record.derived or self.is_leaving_rows:
             return self.derived(key, compute)
         if self.layout.rho is not None and self.layout.rho.is_stand_in:
             self.needing_data(f"With rho_by={self.layout.rho.name!r}, this")
+        if self.layout.weighted_by is not None:
+            self.needing_data(f"With weights={self.layout.weighted_by!r}, this")
         return compute()
+
+    @property
+    def shares(self) -> Array:
+        """Each cell's weight (N, T) in means over the sample. ``outliving`` keeps such means."""
+        weights = None if self.live is None else self.live.design.sample.weights
+        return 1.0 * ~self.layout.absent[:, self.layout.n_initial :] if weights is None else weights
 
     def needing_likelihood(self, purpose: str) -> None:
         if np.isnan(self.record.llf):

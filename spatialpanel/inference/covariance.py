@@ -16,6 +16,7 @@ from spatialpanel._random import probe_rng
 from spatialpanel.estimators.checks import Rule
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.cluster_groups import entity_clusters, groups_name
+from spatialpanel.inference.heavy_clusters import effective_share
 from spatialpanel.inference.resampling import Innovations
 from spatialpanel.inference.small_cohorts import MissedVariance
 from spatialpanel.numerics.roots import inverse_on
@@ -102,7 +103,10 @@ class Covariance(ABC):
 
     @cached_property
     def information(self) -> Array:
-        return self.scores.data_information
+        scores = self.scores
+        return (
+            scores.robust_information if self.allows_heteroskedasticity else scores.data_information
+        )
 
     @abstractmethod
     def meat(self, extra: Array) -> Array:
@@ -284,6 +288,15 @@ class GroupedCovariance(Covariance):
             found.append(np.array([count, total]))
         return found
 
+    def products(self, terms: Array) -> Array:
+        """The covariance that the groups' ``terms`` (groups, k) point to, up to a factor."""
+        return terms.T @ terms
+
+    def of_cells(self, terms: Array) -> Array:
+        """The same from the cells' terms (N, S, k)."""
+        sums = self._summing @ flat(terms)
+        return self.products(sums - sums.mean(axis=0))
+
     def _sums(self, weights: Array) -> Array:
         """Weights (N, S, k) times the innovations, summed by group."""
         return self._summing @ flat(by_entity(np.multiply, weights, self._innovations))
@@ -329,7 +342,7 @@ class ClusterCovariance(GroupedCovariance):
     @classmethod
     def rules(cls, options: Options, n_periods: int) -> Rules:
         count = int(options["clusters"].max()) + 1
-        advice = "smaller groups, or the default cov_type"
+        advice = "wild_test(), smaller groups, or the default cov_type"
         return {"few clusters": Rule(count, count < FEW_CLUSTERS, advice)}
 
     def __init__(self, scores: EstimatingEquations, clusters: Array, effort: float = 1.0) -> None:
@@ -337,6 +350,8 @@ class ClusterCovariance(GroupedCovariance):
         self._effort = min(effort, scores.effort)
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
+        self._clusters, count = clusters, self._summing.shape[0]
+        self.df = max(round(count * effective_share(scores.fit, clusters)) - 1, min(2, count - 1))
         self._missed = MissedVariance(scores, clusters) if scores.fit.sample.event_places else None
 
     @cached_property
@@ -374,10 +389,15 @@ class ClusterCovariance(GroupedCovariance):
             total += np.column_stack([(self._sums(image) * block).sum(axis=1) for image in images])
         return total
 
+    def cluster_scores(self) -> Array:
+        """Each cluster's centred share (clusters, parameters) of the equations."""
+        return self._terms(self.extra(None)[0]).mean(axis=0)
+
     def meat(self, extra: Array) -> Array:
         one, other = self._terms(extra)
         meat = one.T @ other
         meat[np.ix_(self._quadratic_places, self._quadratic_places)] += self.pair_variance
+        meat *= self.scores.fit.metric.fixed.lost_across(self._clusters)
         return self._inflation * meat if self._missed is None else self._completed(meat, extra)
 
     def _completed(self, meat: Array, extra: Array) -> Array:
@@ -392,7 +412,9 @@ class ClusterCovariance(GroupedCovariance):
         return meat * (free + scores.fit.curve_df) / free
 
     def warnings(self) -> list[str]:
-        return few_clusters(self._summing.shape[0], "smaller clusters, or the default cov_type")
+        return few_clusters(
+            self._summing.shape[0], "wild_test(), smaller clusters, or the default cov_type"
+        )
 
 
 def few_clusters(count: int, remedy: str) -> list[str]:

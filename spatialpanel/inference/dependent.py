@@ -72,6 +72,7 @@ class CellCovariance(DependentCovariance):
         super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
         self.df, fit = n_groups - 1, scores.fit
         self._inflation = n_groups / (n_groups - 1) * ((fit.rank - 1) / max(fit.residual_df, 1))
+        self._inflation *= fit.metric.fixed.lost_across(np.arange(shape[0]))
         self._least: float | None = None
 
     @cached_property

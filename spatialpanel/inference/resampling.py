@@ -31,7 +31,14 @@ class Innovations:
         self._usable = observed & (counts > self._demeaned)[:, None]
         self._mean_count = float(counts[counts > self._demeaned].mean())
         if self._demeaned:
-            own = own - (own.sum(axis=1) / np.maximum(counts, 1))[:, None]
+            level = observed * (1.0 if fit.sample.weights is None else np.sqrt(fit.sample.weights))
+            own = (
+                own
+                - level
+                * ((own * level).sum(axis=1) / np.maximum((level * level).sum(axis=1), 1e-300))[
+                    :, None
+                ]
+            )
         self.own = _standardised(own, self._usable)
         self.effects: Array | None = None
         if (deviation := residuals.weighted.deviation) is not None:

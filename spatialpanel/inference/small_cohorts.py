@@ -49,6 +49,9 @@ class MissedVariance:
             if scores.fit.structure.effects.entity_df:
                 shares = observed / np.maximum(observed.sum(axis=1, keepdims=True), 1)
                 periods = (periods - shares[:, None]) * observed[:, :, None]
+            if scores.fit.sample.weights is not None:
+                roots = np.sqrt(scores.fit.sample.weights)[:, :, None]
+                periods = periods * roots
             columns = np.concatenate([columns, periods], axis=2)
         return orthonormal(columns)
 

@@ -48,10 +48,11 @@ class SpatialCovariance(DependentCovariance):
     ) -> tuple[Options, str]:
         options = {"points": entity_points(given, design, frame)[0]} if given else {}
         if not has_map(design.sample, **options):
+            cause = "these weights link nearly all the entities alike"
             raise ValueError(
-                "cov_type='spatial' needs a map with at least three distinct parts, but these "
-                "weights link nearly all the entities alike. Give cov_kwds={'coordinates': ...}, "
-                "or use cov_type='cluster'."
+                "cov_type='spatial' needs a map with at least three distinct parts, but "
+                f"{cause if design.layout.has_map else 'this model has no w='}. "
+                "Give cov_kwds={'coordinates': ...}, or use cov_type='cluster'."
             )
         return options, "spatial, from coordinates" if given else "spatial"
 
@@ -264,7 +265,8 @@ class SpatialCovariance(DependentCovariance):
 
 def has_map(sample: Sample, points: Array | None = None) -> bool:
     """Whether the weights, or else the ``points``, describe at least three distinct parts."""
-    return _patterns(sample, points).df >= 2
+    has_links = points is not None or sample.w.all_links.sparse.nnz > 0
+    return has_links and _patterns(sample, points).df >= 2
 
 
 def _patterns(sample: Sample, points: Array | None = None) -> MapPatterns:

@@ -31,7 +31,7 @@ from spatialpanel.models.conventions import check_optimiser
 from spatialpanel.models.default_effects import with_time_effects
 from spatialpanel.models.estimator_options import kind_of
 from spatialpanel.models.identified import identified
-from spatialpanel.models.options import dynamics_of, smoother_of
+from spatialpanel.models.options import dynamics_of, refuse_for_rows, smoother_of
 from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.building import build_design
@@ -79,8 +79,15 @@ SHARED_PARAMETERS = """endog, exog : array_like
 FACTORS = """factors : int or "ic", optional
         The number of common shocks, with a loading for each entity, or ``"ic"`` to choose it."""
 
-ABSORB = """absorb : absorbed terms, optional
-        Further terms to project out, as the manual's architecture page defines them."""
+ABSORB = """absorb : str or array_like, optional
+        Further fixed effects, as in ``"region:year + sector"``, where ``:`` crosses categories. Of
+        arrays, each column is one. Singletons are left out.
+    trends : str or array_like, optional
+        Categories, such as the entities, each of whose levels has a linear trend of its own.
+    weights : str or array_like, optional
+        Observation weights, such as populations. Impacts are then weighted means. A row with a
+        weight of zero has no equation, but stays a neighbour."""
+_W = " It takes no observation weights, and spatial weights are w=."
 DEFAULT_EFFECTS = """By default both, or those of entities alone where time effects would absorb a
         regressor that all entities share, a trend, period dummies or an intercept in time."""
 INSTRUMENTS = """endogenous : str or list of str, optional
@@ -134,6 +141,11 @@ class PanelModel(LikelihoodModel):
         structure = replace(structure, response=self._response)
         check_model_memory(inputs)
         smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
+        refuse_for_rows(inputs, structure, smoother)
+        if arguments["w"] is None and (inputs.durbin or not structure.outcome.counts_slopes):
+            raise ValueError(
+                "Spatial terms need the spatial weights w=. Without any, use sp.PanelRegression."
+            )
         design = build_design(inputs, arguments["w"], structure, arguments["missing"], other_w)
         if arguments["effects"] is None:
             design = with_time_effects(design)
@@ -273,7 +285,8 @@ class PanelModel(LikelihoodModel):
         parameters = _parameters_of(cast(Hashable, cls))
         known = {"varying", *parameters} - {"endog", "exog", "exog_varying", "event"}
         for name in options.keys() - known:
-            raise TypeError(f"{cls.__name__} has no option {name!r}.{suggestion(name, known)}")
+            hint = _W if name == "weights" else suggestion(name, known)
+            raise TypeError(f"{cls.__name__} has no option {name!r}.{hint}")
         data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
         data, written = snapshot(data), {**options, "subset": subset, "drop_cols": drop_cols}
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))

@@ -79,7 +79,9 @@ class SpatialError(PanelModel):
         durbin_w: WeightsLike | None = None,
         error_w: WeightsLike | None = None,
         event: Any = None,
-        absorb: Any = None,
+        absorb: Terms | Columns | None = None,
+        trends: Terms | Columns | None = None,
+        weights: Key | None = None,
     ) -> None:
         check_choice(
             "effects", "fixed" if effects is None else effects, (*EFFECTS, "random-spatial")

@@ -7,7 +7,7 @@ from spatialpanel.estimators.dummies import without_absorbed_columns
 from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.factors import most_factors
 from spatialpanel.estimators.gmm.levels import lasting_columns
-from spatialpanel.estimators.identification import check_identified
+from spatialpanel.estimators.identification import check_identified, notes_on_links
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import with_lags_last
 from spatialpanel.parts.absorbed import TIME_DUMMIES
@@ -37,7 +37,8 @@ def _within(design: Design, fixed: FixedEffects, has_steps: bool) -> Design:
     _check(design, fixed, has_steps)
     if factors := design.layout.structure.factors:
         most_factors(fixed, factors.asked)
-    return design
+    notes = notes_on_links(design.sample, design.layout.structure, fixed)
+    return replace(design, layout=replace(design.layout, notes=(*design.layout.notes, *notes)))
 
 
 def _check(design: Design, fixed: FixedEffects, has_steps: bool) -> None:

@@ -109,7 +109,9 @@ class SpatialLag(PanelModel):
         lags: int = 1,
         serial: bool = False,
         predetermined: Terms | None = None,
-        absorb: Any = None,
+        absorb: Terms | Columns | None = None,
+        trends: Terms | Columns | None = None,
+        weights: Key | None = None,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))

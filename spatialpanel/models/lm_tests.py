@@ -32,6 +32,7 @@ _BEYOND_LM_TESTS = (
     "endogenous",
     "predetermined",
     "serial",
+    "weights",
     "instruments",
     "factors",
     "extra_w",
@@ -87,8 +88,8 @@ def lm_tests(
         if options.get(name) is not None:
             raise ValueError(
                 f"These tests are not available with {name}=: they are derived for one spatial "
-                "lag and one error in a likelihood with exogenous regressors and no factors. Fit "
-                "the larger model, and use its wald_test."
+                "lag and one error in a likelihood with exogenous regressors, no factors and no "
+                "weights. Fit the larger model, and use its wald_test."
             )
     scope = caller_scope(options.pop("eval_env", 0))
     model = SpatialLag.from_formula(

@@ -6,7 +6,7 @@ from typing import Any
 
 from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
-from spatialpanel._types import Columns, Key
+from spatialpanel._types import Columns, Key, Terms
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, structure_of
@@ -71,7 +71,9 @@ class MESS(PanelModel):
         extra_w: WeightsLike | None = None,
         durbin_w: WeightsLike | None = None,
         event: Any = None,
-        absorb: Any = None,
+        absorb: Terms | Columns | None = None,
+        trends: Terms | Columns | None = None,
+        weights: Key | None = None,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         super().__init__(structure_of(ExponentialFilter(), effects, factors=factors), locals())

@@ -7,7 +7,7 @@ from spatialpanel._limits import MOST_LAGS
 from spatialpanel.curves.smoothers.local_linear import LocalLinear
 from spatialpanel.curves.smoothers.penalized import PenalizedSpline
 from spatialpanel.curves.smoothers.smoother import Smoother
-from spatialpanel.panel.inputs import ONES, CurveGroup
+from spatialpanel.panel.inputs import ONES, CurveGroup, Inputs
 from spatialpanel.parts.dynamics import Dynamics, OwnLag, SpaceTimeLags
 from spatialpanel.parts.effects import Effects
 from spatialpanel.parts.error_structure import (
@@ -17,7 +17,6 @@ from spatialpanel.parts.error_structure import (
     SpatialErrors,
 )
 from spatialpanel.parts.factors import CommonFactors, factors_of
-from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
 from spatialpanel.parts.random_effects import FilteredEffects, LocationScaleEffects, RandomEffects
@@ -80,11 +79,32 @@ def structure_of(
     lags: int = 1,
 ) -> Structure:
     """The parts that these options name. Each model has checked them against its own choices."""
-    if dynamic and not isinstance(outcome, LagFilter):
+    if dynamic and not outcome.takes_dynamics:
         raise ValueError(f"A dynamic model needs the spatial lag filter, not the {outcome.title}.")
     errors = _ERRORS[bool(spatial), bool(serial)]()
     kind = Effects.members[effects or "fixed"]  # time effects join once the regressors are known
     return Structure(outcome, kind(), dynamics_of(dynamic, lags), errors, factors_of(factors))
+
+
+def refuse_for_rows(inputs: Inputs, structure: Structure, smoother: Smoother | None) -> None:
+    """Raise for the parts that have no sound estimator under further effects or row weights."""
+    for option, is_given in (
+        ("absorb= or trends=", inputs.absorbed),
+        ("weights=", inputs.weights is not None),
+    ):
+        for applies, what in (
+            (
+                structure.factors,
+                "factors=. Absorb common shocks by group, as with absorb='region:year'",
+            ),
+            (isinstance(smoother, LocalLinear), "LocalLinear. Use PenalizedSpline() or Spline()"),
+            (
+                structure.effects.is_random and inputs.absorbed,
+                "random effects. Use fixed ones, or dummies",
+            ),
+        ):
+            if is_given and applies:
+                raise ValueError(f"{option} is not available with {what}.")
 
 
 def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -> Smoother | None:

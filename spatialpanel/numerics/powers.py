@@ -32,8 +32,7 @@ class PowerDiagonals:
             self._probes, self._exact = np.eye(size), np.zeros((0, size))
         else:
             self._probes, self._exact = self._spread_probes(), self._low_powers()
-        self._image, self._column_sums = self._probes, np.ones(size)
-        self._rows = np.zeros((2, 0, size))
+        self._image, self._rows = self._probes, np.zeros((0, size))
 
     @staticmethod
     @cached_on_matrix
@@ -54,16 +53,14 @@ class PowerDiagonals:
         step = (matrix.values if fits else matrix.sparse) * self._bound
         return exact_diagonals(step, EXACT_POWERS + 1, work=_MOST_MULTIPLICATIONS)[:, 0]
 
-    def combined(self, series: Array, centred: bool) -> Array:
-        """The diagonals of power series (k, terms) in V, if ``centred`` less their column means."""
+    def combined(self, series: Array) -> Array:
+        """The diagonals of power series (k, terms) in V."""
         count, rows = series.shape[1], []
-        for k in range(self._rows.shape[1], count):
+        for k in range(len(self._rows), count):
             known = k < len(self._exact)
-            diagonal = self._exact[k] if known else np.einsum("im,im->i", self._probes, self._image)
-            rows.append([diagonal, self._column_sums / len(diagonal)])
+            rows.append(
+                self._exact[k] if known else np.einsum("im,im->i", self._probes, self._image)
+            )
             self._image = self._matrix.times(self._image) * self._bound
-            self._column_sums = self._matrix.times(self._column_sums, transpose=True) * self._bound
-        if rows:
-            self._rows = np.concatenate([self._rows, np.swapaxes(rows, 0, 1)], axis=1)
-        found = series @ self._rows[0, :count]
-        return found - series @ self._rows[1, :count] if centred else found
+        self._rows = np.vstack([self._rows, *rows]) if rows else self._rows
+        return series @ self._rows[:count]

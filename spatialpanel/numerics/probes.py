@@ -75,7 +75,7 @@ def period_probes(matrix: SpatialMatrix, shape: tuple[int, int], count: int) -> 
 class ColumnProbes:
     """Probes for columns of the panel, given their profiles ``across`` the entities (N, r).
 
-    Each column lies in one of the ``periods``, or belongs to one entity and has the period -1.
+    Each column lies in one of the ``periods``, or spans several and has the period -1.
     """
 
     def __init__(self, matrix: SpatialMatrix, across: sparse.csc_array, periods: Array) -> None:

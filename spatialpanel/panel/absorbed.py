@@ -1,15 +1,20 @@
 """Further fixed effects, from the columns that define them to groups of cells."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
-from spatialpanel.panel.columns import column_of
+from spatialpanel.panel.columns import are_names, column_of
 from spatialpanel.parts.absorbed import Groups
 from spatialpanel.parts.part import Part
+
+_CROSS = re.compile(r"[:*^]|#+")  # a formula's signs, fixest's and Stata's
+_WRAPPED = re.compile(r"[CQ]\((.*)\)")
 
 
 class AbsorbedTerm(Part):
@@ -28,10 +33,39 @@ class AbsorbedTerm(Part):
         """What each level's coefficient multiplies in rows of these periods, unless that is one."""
         return None
 
-    def table(self, data: pd.DataFrame) -> pd.DataFrame:
+    def table(self, data: pd.DataFrame, option: str = "absorb") -> pd.DataFrame:
         """The ``variables`` in the user's data."""
-        columns = {name: column_of(data, name, "absorb=").array for name in self.variables}
+        columns = {name: column_of(data, name, f"{option}=").array for name in self.variables}
         return pd.DataFrame(columns, data.index)
+
+
+class Categories(AbsorbedTerm):
+    """An effect for each combination of the values of some columns."""
+
+    key = "categories"
+
+    def __init__(self, variables: Sequence[str]) -> None:
+        self.variables = tuple(variables)
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return ":".join(self.variables)
+
+    def state(self) -> dict[str, Any]:
+        return {"key": self.key, "variables": self.variables}
+
+
+class Trends(Categories):
+    """A linear trend in time for each of them."""
+
+    key = "trends"
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return f"{super().title} trend"
+
+    def slopes(self, rows: pd.DataFrame, counts: Array) -> Array:
+        return counts
 
 
 @dataclass(frozen=True)
@@ -74,9 +108,60 @@ def on_calendar(table: pd.DataFrame, keys: dict[str, Array]) -> pd.DataFrame:
     return table.assign(**{name: values for name, values in keys.items() if name in table})
 
 
-def terms_of(absorb: AbsorbedTerm | Sequence[AbsorbedTerm] | None) -> list[AbsorbedTerm]:
-    """The terms that the option names."""
-    terms = [] if absorb is None else list(absorb) if isinstance(absorb, Sequence) else [absorb]
-    if not all(isinstance(term, AbsorbedTerm) for term in terms):
-        raise TypeError(f"absorb must be absorbed terms, not {absorb!r}.")
-    return terms
+def absorbed_columns(
+    absorb: Any,
+    trends: Any,
+    data: pd.DataFrame | None,
+    read: Callable[[Any, str], Mapping[str, pd.Series]],
+) -> list[TermColumns]:
+    """The terms of the two options. Text names columns of ``data``, and ``read`` takes values."""
+    found: list[TermColumns] = []
+    for option, given in (("absorb", absorb), ("trends", trends)):
+        for term in _terms_in(given, option, data, read):
+            found.append(term)
+            if option == "trends":  # with its own intercept, a trend's origin does not matter
+                found.append(TermColumns(Trends(term.term.variables), term.table))
+    return list({one.term.title: one for one in found}.values())
+
+
+def _terms_in(
+    given: Any,
+    option: str,
+    data: pd.DataFrame | None,
+    read: Callable[[Any, str], Mapping[str, pd.Series]],
+) -> Iterator[TermColumns]:
+    is_list = isinstance(given, list | tuple) and (
+        are_names(given)
+        or all(np.ndim(one) or isinstance(one, AbsorbedTerm | TermColumns) for one in given)
+    )
+    for item in given if is_list else [] if given is None else [given]:
+        if isinstance(item, TermColumns):
+            yield item
+        elif not isinstance(item, str | AbsorbedTerm):
+            if not np.ndim(item):
+                example = "region:year" if option == "absorb" else "state"
+                raise TypeError(f"{option} must name columns, as in {example!r}, not {item!r}.")
+            for name, column in read(item, option).items():
+                yield TermColumns(Categories([name]), column.to_frame(name))
+        elif data is None:
+            raise TypeError(f"{option} must be an array here. To name columns, use from_formula.")
+        else:
+            terms = (
+                [item]
+                if isinstance(item, AbsorbedTerm)
+                else map(Categories, crossed_names(item, data))
+            )
+            yield from (TermColumns(term, term.table(data, option)) for term in terms)
+
+
+def crossed_names(text: str, known: Container[str] = ()) -> list[list[str]]:
+    """The columns of each term in text such as ``"region:year + sector"``."""
+    if text in known:
+        return [[text]]
+    terms = text.strip().removeprefix("~").split("+")
+    return [list(dict.fromkeys(map(_bare, _CROSS.split(term)))) for term in terms]
+
+
+def _bare(name: str) -> str:
+    wrapped = _WRAPPED.fullmatch(name.strip())
+    return _bare(wrapped[1].strip("\"'")) if wrapped else name.strip()

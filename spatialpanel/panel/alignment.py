@@ -28,6 +28,16 @@ class PanelWeights:
     n_entities: int
     description: str
 
+    @classmethod
+    def without_links(cls, n_entities: int, n_periods: int) -> "PanelWeights":
+        """Those of a model that has no map."""
+        empty = Weights(sparse.csr_array((n_entities, n_entities)), ids=range(n_entities))
+        return cls((empty,), np.zeros(n_periods, int), n_entities, "")
+
+    @property
+    def has_links(self) -> bool:
+        return any(one._matrix.nnz for one in self.weights)
+
     def covered(self) -> Array:
         """Which cells (N, T) the weights of their period know of."""
         masks = np.zeros((len(self.weights), self.n_entities), bool)

@@ -37,6 +37,7 @@ from spatialpanel.panel.other_weights import by_role, option_of, warnings_about_
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.roster import Roster
+from spatialpanel.panel.row_weights import refuse_bad_weights, singletons
 from spatialpanel.panel.terms import choose_terms, regressor_block
 from spatialpanel.panel.time.periods import initial_rows
 from spatialpanel.parts.absorbed import Groups, is_constant_along
@@ -95,7 +96,11 @@ class _Builder:
         return align(w, self.index.entities, periods.labels, sources, self.present, roster)
 
     def align_weights(self, w: Any, other_w: Mapping[str, Any]) -> None:
-        self.weights, self.notes = self._aligned(w, self.inputs.roster)
+        self.notes: list[str]
+        if w is None:
+            self.weights, self.notes = PanelWeights.without_links(*self.index.shape), []
+        else:
+            self.weights, self.notes = self._aligned(w, self.inputs.roster)
         self.roster, self.others = beside(self.inputs.roster, w), {}
         for role, source in by_role(other_w, self.index.periods).items():
             try:
@@ -132,9 +137,8 @@ class _Builder:
         self.absent = ~present if self.missing == "absent" else ~self.weights.covered()
         unknown = ~present & ~self.absent
         if not present.all():
-            self.notes.append(
-                account_for_gaps(self.index, ~present, unknown, structure, self.missing)
-            )
+            note = account_for_gaps(self.index, ~present, unknown, structure, self.missing)
+            self.notes += [note] if self.weights.has_links else []
         self.notes += self.of_order + [note[0].upper() + note[1:] for note in self.lost]
         w = operator_of(self.weights, self.others, ~self.absent)
         self.notes += warnings_about_likeness(w)
@@ -168,7 +172,8 @@ class _Builder:
                     f"by={group.name!r} has a single value, so nothing can vary along it."
                 )
         refuse_outcome_as_regressor(inputs)
-        has_levels = any(one.spans_constant for _, one in self._absorbed(known))
+        self.absorbed = list(self._absorbed(known))
+        has_levels = any(one.spans_constant for _, one in self.absorbed)
         self.terms = choose_terms(
             inputs, self.grids, self.indices, known, self.w, self.structure, has_levels
         )
@@ -192,7 +197,7 @@ class _Builder:
                 inputs.time.name: counts,
             }
             rows = on_calendar(one.table.iloc[self.used], keys)
-            levels = TermLevels.of(one.term, rows[is_kept])
+            levels = TermLevels.of(one.term, rows[is_kept].iloc[index.cells[is_kept].argsort()])
             yield (
                 levels,
                 levels.groups(rows, counts, index.cells, self.present.shape).periods(self.later),
@@ -218,13 +223,38 @@ class _Builder:
                 f"No entity has {'two' if count < 2 else count + 1} complete periods in a row, so "
                 "no row has an equation."
             )
+        self._set_aside()
         if (idle := ~self.observed.any(axis=1)).any():
             self.structure.effects.refuse_idle(self.index.entities[idle])
+
+    def _set_aside(self) -> None:
+        """Rows with a weight of zero, and singletons, lose their equation but stay neighbours."""
+        inputs, usable, self.row_weights = self.inputs, self.observed, None
+        if not np.array_equal(usable, self.known):
+            self.absorbed = list(self._absorbed(usable))
+        if inputs.weights is not None:
+            rows = self.used[self.index.time_codes >= self.later.start]
+            refuse_bad_weights(inputs.weights, inputs.entity, inputs.time, rows)
+            self.row_weights = self._on_grid(inputs.weights.to_numpy())
+            self._leave_out(self.row_weights == 0, "their weight is zero")
+        terms = [groups for _, groups in self.absorbed]
+        alone = singletons(terms, self.structure.effects.dummies, self.observed)
+        owners = listing(self.index.entities[alone.any(axis=1)], 3)
+        self._leave_out(alone, f"they are singletons, which the effects fit exactly (of {owners})")
+        if not self.observed.any():
+            raise ValueError(
+                f"The {listing(term.name for term in terms)} effects fit every row exactly. Each "
+                "column of absorb= must be a category that rows share."
+            )
+        self.aside = usable & ~self.observed
+        if self.row_weights is not None:  # so that their unit changes nothing
+            self.row_weights = self.row_weights / self.row_weights[self.observed].mean()
 
     def _leave_out(self, cells: Array, cause: str) -> None:
         if count := int((self.observed & cells).sum()):
             self.notes.append(
-                f"{count:,} more rows are left out of the estimation, because {cause}."
+                f"{count:,} {'' if self.known.all() else 'more '}rows are left out of the "
+                f"estimation, because {cause}."
             )
         self.observed = self.observed & ~cells
 
@@ -278,6 +308,8 @@ class _Builder:
             scale=scale,
             instruments=regressor_block(outside, grids, w) * observed[:, :, None],
             absorbed=absorbed,
+            weights=self.row_weights,
+            aside=self.aside if self.aside.any() else None,
         )
 
     def design(self) -> Design:
@@ -292,10 +324,7 @@ class _Builder:
         outcome = widened(self.structure.outcome, list(self.others), rho)
         of_scale = {name: self.grids[name] for name in inputs.scale}
         scale_names, scale = self.structure.effects.scale_covariates(of_scale, self.known)
-        absorbed, curves = (
-            list(self._absorbed(self.observed)),
-            [inputs.curves[k] for k in terms.groups],
-        )
+        absorbed, curves = self.absorbed, [inputs.curves[k] for k in terms.groups]
         sample = self._sample(w, scale, tuple(groups for _, groups in absorbed))
         layout = Layout(
             structure=replace(self.structure, outcome=outcome),
@@ -325,6 +354,7 @@ class _Builder:
             instruments=tuple(inputs.instruments),
             order_doubt=self.roster.doubt,
             absorbed=tuple(levels for levels, _ in absorbed),
+            weighted_by=None if inputs.weights is None else str(inputs.weights.name),
         )
         if written := inputs.written:
             terms_of = written.terms | ({self.event.name: self.event.names} if self.event else {})

@@ -10,7 +10,7 @@ import pandas as pd
 from spatialpanel._checks import Array
 from spatialpanel._frames import to_pandas
 from spatialpanel._types import Seed
-from spatialpanel.panel.absorbed import AbsorbedTerm
+from spatialpanel.panel.absorbed import AbsorbedTerm, crossed_names
 from spatialpanel.panel.alignment import PanelWeights
 from spatialpanel.panel.formulas.scope import Scope, snapshot
 from spatialpanel.panel.formulas.subset import Subset
@@ -85,7 +85,9 @@ class Call:
     def texts(self) -> Iterator[str]:
         """The formulas, and all else that may name columns."""
         named = {key: value for key, value in self.options.items() if key not in _NO_COLUMNS}
-        return _texts([self.formula, *named.values(), self.fit.get("cov_kwds")])
+        effects = _texts([self.options.get("absorb"), self.options.get("trends")])
+        crossed = [crossed_names(text) for text in effects]
+        return _texts([self.formula, *named.values(), self.fit.get("cov_kwds"), crossed])
 
     def names(self) -> list[str]:
         """All the names in those."""
@@ -119,7 +121,9 @@ class Call:
         subset = Subset(labels, self.chosen, self.read, self.read[:0])
 
         def cut(values: Any) -> Any:
-            is_column = isinstance(values, (np.ndarray, pd.Series, pd.Index, pd.Categorical, list))
+            is_column = isinstance(
+                values, (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical, list)
+            )
             return subset.cut(values) if is_column and len(values) == len(labels) else values
 
         options = {name: cut(value) for name, value in options.items()}
@@ -133,7 +137,7 @@ class Call:
 
     def with_weights_of(self, layout: Layout) -> "Call":
         """The call with these weights, labelled by entity, in place of any that it had."""
-        options = {"w": _labelled(layout.weights, layout)}
+        options = {"w": _labelled(layout.weights, layout)} if layout.has_map else {}
         for role, weights in layout.other_weights.items():
             option, name = option_of(role).partition("[")[0], role.partition(":")[2]
             own = _labelled(weights, layout)

@@ -121,3 +121,8 @@ def aligned_with(data: pd.DataFrame | pd.Series, values: Any, name: str) -> Any:
         f"The index of {name} does not match that of the other data. Give them the same index, "
         "or pass plain arrays in the same row order."
     )
+
+
+def are_names(by: Any) -> bool:
+    """Whether this lists columns by name."""
+    return isinstance(by, (list, tuple)) and len(by) < 20 and all(isinstance(b, str) for b in by)

@@ -22,6 +22,7 @@ _BY_PERIOD = [
     "unknown_lag",
     "instruments",
     "weights",
+    "aside",
 ]
 
 

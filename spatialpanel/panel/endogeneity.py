@@ -49,7 +49,7 @@ def _holds(column: str, name: str) -> bool:
     """Whether the column's name, read as an expression, has this period's value of a term."""
     column, name = (re.sub(r"\s", "", text).replace('"', "'") for text in (column, name))
     if not name.startswith("lag("):
-        column = lags.hidden(column, {"diff": callable})
+        column = lags.hidden(column, {"diff": callable, "lead": callable})
     return (
         bool(
             re.search(

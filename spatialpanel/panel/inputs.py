@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import pandas as pd
 
 from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel._frames import to_pandas
-from spatialpanel.panel.absorbed import TermColumns
+from spatialpanel.panel.absorbed import TermColumns, absorbed_columns
 from spatialpanel.panel.adoption import Treatment
 from spatialpanel.panel.columns import (
     aligned_with,
+    are_names,
     is_text,
     refuse_infinite,
     refuse_numbers_as_text,
@@ -25,6 +26,7 @@ from spatialpanel.panel.formulas.formula import Formula
 from spatialpanel.panel.formulas.pitfalls import SEVERAL_INDICES
 from spatialpanel.panel.rho_index import read_rho_index
 from spatialpanel.panel.roster import Roster
+from spatialpanel.panel.row_weights import read_weights_column
 
 INTERCEPT = "Intercept"
 ONES = "`ones`"  # what a smooth term multiplies, under a name that no column can have
@@ -78,6 +80,7 @@ class Inputs:
     event: Event | None = None  # whose ``treated`` is a variable's name
     written: Written | None = None  # None for arrays
     absorbed: Sequence[TermColumns] = ()
+    weights: pd.Series | None = None
 
     @cached_property
     def roster(self) -> Roster:
@@ -131,6 +134,8 @@ def from_arrays(
     predetermined: Any = None,
     written: Written | None = None,
     absorb: Any = None,
+    trends: Any = None,
+    weights: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     if durbin_w is not None and (durbin is None or durbin is False):
@@ -246,7 +251,10 @@ def from_arrays(
         levels,
         event,
         written,
-        absorb or (),
+        absorbed_columns(absorb, trends, None, partial(table_on, index, reference)),
+        read_weights_column(
+            weights, lambda one: as_column(one, "weights", "weights", index, reference)
+        ),
     )
 
 
@@ -277,11 +285,6 @@ def _by_index(varying: Any, by: Any) -> list[tuple[Any, Any, Any]]:
             f"that holds those indices: {listing(varying)}."
         )
     return [(name, terms, by[keys[name]]) for name, terms in varying.items()]
-
-
-def are_names(by: Any) -> bool:
-    """Whether this lists columns by name."""
-    return isinstance(by, (list, tuple)) and len(by) < 20 and all(isinstance(b, str) for b in by)
 
 
 def one_index(by: Any) -> Any:
@@ -328,6 +331,11 @@ def as_column(
             raise ValueError(f"{role} has {len(series):,} rows, but endog has {len(index):,}.")
         series = series.set_axis(index)
     return series.rename(name) if series.name is None else series
+
+
+def table_on(index: pd.Index, reference: Any, values: Any, role: str) -> dict[str, pd.Series]:
+    """An option's values as named columns on ``index``."""
+    return _table(values, role, role, index, reference)
 
 
 def _table(

@@ -75,6 +75,24 @@ class Layout:
     event: EventTerm | None = None
     surfaces: dict[str, Sites] = field(default_factory=dict)  # by the name of their index
     absorbed: tuple[TermLevels, ...] = ()
+    weighted_by: str | None = None  # the name of the observation weights
+
+    @property
+    def has_map(self) -> bool:
+        return self.weights.has_links
+
+    @property
+    def effect_names(self) -> list[str]:
+        """Each kind of fixed effect, by the columns that define it."""
+        own = [
+            (self.time_name, self.entity_name)[one.axis] for one in self.structure.effects.dummies
+        ]
+        return list(dict.fromkeys(own + [one.term.title for one in self.absorbed]))
+
+    def describe_effects(self) -> str:
+        """The option ``effects``, and what is absorbed beyond it."""
+        effects = self.structure.effects
+        return ", ".join([effects.key, *self.effect_names[len(effects.dummies) :]])
 
     @property
     def n_initial(self) -> int:

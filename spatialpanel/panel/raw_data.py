@@ -131,7 +131,9 @@ def split_variables(layout: Layout) -> list[str]:
         for (name, _), by in zip(layout.varying, layout.by)
     }
     variables = variables_of(layout) if layout.formula is not None else []
-    held = [name for term in terms for name in variables_in(term, variables)]
+    held = [
+        name for term in terms if not lags.has_lead(term) for name in variables_in(term, variables)
+    ]
     return [name for name in variables if held.count(name) > 1]
 
 

@@ -98,6 +98,31 @@ class Groups(Absorbed):
         slopes = None if self.slopes is None else self.slopes[:, kept]
         return replace(self, codes=self.codes[:, kept], slopes=slopes)
 
+    def lies_within(self, owners: Array, cells: Array) -> bool:
+        """Whether each group's marked cells have only one of the ``owners`` (N or 1, T or 1)."""
+        codes, own = self.codes[cells], np.broadcast_to(owners, cells.shape)[cells]
+        last = np.zeros(self.count, own.dtype)
+        last[codes] = own
+        return bool((last[codes] == own).all())
+
+    def side(self, entities: Array, axis: int, most: int) -> Array | None:
+        """Its columns along one axis of the marked ``entities``, if it repeats those on the other.
+
+        Region-by-year effects repeat the regions' dummies (axis 0) in each period, and entities'
+        trends repeat a line (axis 1). None too if there would be over ``most`` columns.
+        """
+        codes = np.moveaxis(self.codes[entities], axis, 0)
+        slopes = (
+            np.ones((1, 1)) if self.slopes is None else np.moveaxis(self.slopes[entities], axis, 0)
+        )
+        _, leaders, groups = np.unique(codes[:, 0], return_index=True, return_inverse=True)
+        if len(leaders) > most or (slopes != slopes[:, :1]).any():
+            return None
+        own = codes[leaders]
+        if (codes != own[groups]).any() or len(np.unique(own)) < own.size:
+            return None
+        return np.eye(len(leaders))[groups] * slopes[:, :1]
+
     def why_absorbed(self, column: Array, cells: Array) -> str:
         own, values = self.columns(cells), (column * cells).ravel()
         fitted = own @ (own.T @ values / np.maximum((own * own).sum(axis=0), 1e-300))

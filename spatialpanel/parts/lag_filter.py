@@ -33,25 +33,7 @@ class LagFilter(ScalarFilter):
         return self.w.period(t).solve(float(values[0]), inputs, transpose)
 
     def largest_root(self, values: Array, lags: Array) -> float:
-        """That of the process whose ``lags`` (periods back, 2) multiply past y and past W y.
-
-        Each eigenvalue w of the weights has an autoregression of its own, with the coefficients
-        (gamma_k + delta_k w) / (1 - rho w). For a large matrix, points of the interval that holds
-        the eigenvalues give an upper bound.
-        """
-        roots, rho = [], float(values[0])
-        for matrix in self.w.matrices:
-            spectrum, stable = matrix.eigenvalues, matrix.stable
-            if spectrum is None:
-                spectrum = np.linspace(1 / stable.lower_end(rho), 1 / stable.bound, 41)
-            coefs: Array = (lags[:, 0] + np.outer(spectrum, lags[:, 1])) / (
-                1 - rho * spectrum[:, None]
-            )
-            if len(lags) > 1:
-                companion = np.eye(len(lags), k=-1) + np.eye(len(lags), 1) * coefs[:, None]
-                coefs = np.linalg.eigvals(companion)
-            roots.append(np.abs(coefs).max())
-        return float(max(roots))
+        return largest_root_on(self.w, float(values[0]), lags)
 
     def lower_end(self, value: float) -> float:
         return self.w.stable.lower_end(value)
@@ -150,3 +132,24 @@ class _Correction:
         if rough:
             return self._at_zero * np.array([rho, 1, 0])
         return self._series(rho) if abs(rho) < self._series_bound else self._integral(rho)
+
+
+def largest_root_on(w: PanelOperator, rho: float, lags: Array) -> float:
+    """The largest root of the process whose ``lags`` (periods back, 2) multiply y and W y.
+
+    Each eigenvalue w of the weights has an autoregression of its own, with the coefficients
+    (gamma_k + delta_k w) / (1 - rho w). For a large matrix, points of the interval that holds
+    the eigenvalues give an upper bound.
+    """
+    roots = []
+    for matrix in w.matrices:
+        spectrum = matrix.eigenvalues if rho or lags[:, 1].any() else np.zeros(1)
+        stable = matrix.stable
+        if spectrum is None:
+            spectrum = np.linspace(1 / stable.lower_end(rho), 1 / stable.bound, 41)
+        coefs: Array = (lags[:, 0] + np.outer(spectrum, lags[:, 1])) / (1 - rho * spectrum[:, None])
+        if len(lags) > 1:
+            companion = np.eye(len(lags), k=-1) + np.eye(len(lags), 1) * coefs[:, None]
+            coefs = np.linalg.eigvals(companion)
+        roots.append(np.abs(coefs).max())
+    return float(max(roots))

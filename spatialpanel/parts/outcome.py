@@ -53,6 +53,7 @@ class OutcomeFilter(Part):
     )
     without_peak: ClassVar[str] = ""  # what to say if the data cannot support its basis
     takes_dynamics: ClassVar[bool] = False
+    counts_slopes: ClassVar[bool] = False  # whether sigma2 does, as in least squares
     is_costly: ClassVar[bool] = False  # whether a search should ask for few log-determinants
     has_multipliers: ClassVar[bool] = True  # otherwise impacts come from each period's solves
     n_basis = 0  # the first so many parameters are coefficients on a basis, and may be penalised

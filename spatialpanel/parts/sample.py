@@ -45,6 +45,7 @@ class Sample:
     event_places: tuple[int, ...] = ()  # in ``exog``, of an event's dummies and their lags
     absorbed: tuple[Groups, ...] = ()  # beside the effects' dummies
     weights: Array | None = None  # (N, T): the precisions of the innovations, if they differ
+    aside: Array | None = None  # (N, T): complete cells whose weight is zero, and singletons
 
     def known_regressors(self) -> tuple[Array, Array, Array, Array]:
         """exog, varying and by with the ``unused`` cells put back, and the cells they cover."""

@@ -34,6 +34,12 @@ class Structure:
         return bool(self.outcome.names or self.errors.spatial_names)
 
     @property
+    def is_least_squares(self) -> bool:
+        """Whether the likelihood's maximum is that, and needs no correction."""
+        is_static = not (self.dynamics.initial_periods or self.effects.is_random or self.factors)
+        return self.outcome.counts_slopes and is_static and self.response.is_linear
+
+    @property
     def needs_consecutive(self) -> str:
         """The name of a part that links each period to the one before, if there is one."""
         return next((part.needs_consecutive for part in self.parts if part.needs_consecutive), "")

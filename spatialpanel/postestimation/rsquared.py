@@ -26,15 +26,25 @@ def _measures(state: FitState) -> list[float]:
     if effects is not None:
         inputs = np.nan_to_num(effects)[:, None, None] * np.ones((*shape, 1))
         mean = mean - state.system().step(inputs).ravel()[cells]
-    entity = np.unique(cells // shape[1], return_inverse=True)[1]
-    both = np.stack([y, mean])
-    means = np.stack([np.bincount(entity, values) / np.bincount(entity) for values in both])
-    pairs = both - means[:, entity], means, both
+    entity, shares = (
+        np.unique(cells // shape[1], return_inverse=True)[1],
+        state.shares.ravel()[cells],
+    )
+    both, sizes = np.stack([y, mean]), np.bincount(entity, shares)
+    means = np.stack([np.bincount(entity, shares * values) / sizes for values in both])
+    # Without weights each entity counts once between entities, however many rows it has.
+    pairs = (
+        (both - means[:, entity], shares),
+        (means, sizes if state.layout.weighted_by else None),
+        (both, shares),
+    )
+    covs = [np.cov(pair, aweights=weights, bias=True) for pair, weights in pairs]
+    variance = covs[2][0, 0]
     return [
-        float(1 - resid @ resid / (len(y) * y.var())),
+        float(1 - np.average(resid**2, weights=shares) / variance),
         # A row that varies by no more than rounding has no correlation.
         *(
-            np.ravel(np.corrcoef(p))[1] ** 2 if p.std(axis=1).min() > 1e-9 * y.std() else np.nan
-            for p in pairs
+            c[0, 1] ** 2 / c.diagonal().prod() if c.diagonal().min() > 1e-18 * variance else np.nan
+            for c in covs
         ),
     ]

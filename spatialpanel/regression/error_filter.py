@@ -149,6 +149,11 @@ class FilterAt:
         scale = self._filter.later_scale
         return self._filtered(scale * values, True) if transpose else scale * self._filtered(values)
 
+    def lagged(self, values: Array, transpose: bool = False) -> Array:
+        """Minus the derivative of F in lambda, or its transpose, times ``values``."""
+        scale = self._filter.later_scale
+        return self._w.lag(scale * values, True) if transpose else scale * self._w.lag(values)
+
     def colour(self, values: Array, transpose: bool = False) -> Array:
         """Undo ``whiten``: C values or C' values, where C C' is the inverse of F'F."""
         if self._filter.scale is None:

@@ -1,5 +1,6 @@
 """Fixed effects and other nuisance columns, and the projection that removes them."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import compress
@@ -14,11 +15,19 @@ from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.roots import lengths, square_roots
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import Columns, Streamed, blocks, by_entity, mixed
-from spatialpanel.parts.absorbed import TWO_WAYS, Absorbed, Groups, columns_of, group_values
+from spatialpanel.parts.absorbed import (
+    TWO_WAYS,
+    Absorbed,
+    Groups,
+    columns_of,
+    group_values,
+    is_constant_along,
+)
 
 MOST_NUISANCE_PAIRS = 100_000_000
 
 _RIDGE = 1e-9
+_SIDE_COPIES = 40  # of a column of the panel, which a dense basis across the entities may take
 
 
 def flat(values: Columns) -> Array:
@@ -111,6 +120,8 @@ class FixedEffects:
         self.sides_lost = int(self.entity), int(self.time)
         if self.balanced and self.time:
             self.sides = self.constant_sides()
+        elif self.further and self.further == self.others and weights is None:
+            self.sides = self._further_sides()
 
     def beside(self, *terms: Absorbed) -> "FixedEffects":
         """The projection off these terms too."""
@@ -120,7 +131,9 @@ class FixedEffects:
     def share(self) -> float:
         """That of each entity's periods which is left. It multiplies the log-determinant."""
         (n_entities, n_periods), lost = self.observed.shape, float(self.entity)
-        if self.further:  # each entity may have more columns of its own, such as a trend
+        if self.further and self.sides:
+            lost = self.sides[0].shape[1]
+        elif self.further:  # each entity may have more columns of its own, such as a trend
             columns = sparse.csc_array(self.columns)
             entity, starts = columns.indices // n_periods, columns.indptr[:-1]
             is_own = np.minimum.reduceat(entity, starts) == np.maximum.reduceat(entity, starts)
@@ -138,6 +151,52 @@ class FixedEffects:
         return np.full((n_periods, along), n_periods**-0.5), np.full(
             (n_entities, across), n_entities**-0.5
         )
+
+    def _further_sides(self) -> tuple[Array, Array] | None:
+        """Those of terms that repeat along an axis, if entities have all periods or none."""
+        present, most = (
+            np.asarray(self.observed.any(axis=1)),
+            _SIDE_COPIES * max(self.observed.shape[1], 8),
+        )
+        if not self.observed[present].all() or (~present).sum() > most:
+            return None
+        along, across = self.constant_sides()
+        found = [[across[present]], [along]]
+        for term in self.further:
+            lasting = (
+                is_constant_along(1.0 * term.codes, self.observed, one.axis) for one in self.dummies
+            )
+            if term.spans_constant and any(lasting):
+                continue  # the dummies span it
+            for axis in (0, 1):
+                if (columns := term.side(present, axis, most)) is not None:
+                    found[axis].append(columns)
+                    break
+            else:
+                return None
+        inside, along = (
+            linalg.orth(one / lengths(one)) if (one := np.hstack(own)).size else one
+            for own in found
+        )
+        across = np.zeros((len(present), inside.shape[1] + (~present).sum()))
+        across[present, : inside.shape[1]], across[~present, inside.shape[1] :] = (
+            inside,
+            np.eye((~present).sum()),
+        )
+        return (along, across) if across.size else None
+
+    def lost_across(self, clusters: Array) -> float:
+        """By how much the further terms that cross these clusters of entities shrink the residuals.
+
+        It is the ratio of the degrees of freedom without and with them.
+        """
+        crossing = [
+            one for one in self.further if not one.lies_within(clusters[:, None], self.observed)
+        ]
+        if not crossing:
+            return 1.0
+        inner = FixedEffects(self.observed, [one for one in self.terms if one not in crossing])
+        return float(self.observed.sum() - inner.count) / max(self.observed.sum() - self.count, 1)
 
     def groups(self) -> list[Array]:
         """For each set of dummies, the dummy that each observed cell belongs to."""
@@ -184,6 +243,10 @@ class FixedEffects:
 
     @property
     def count(self) -> int:
+        if self.further and self.sides:
+            return int(self.observed.sum()) - math.prod(
+                len(one) - one.shape[1] for one in self.sides
+            )
         return len(self._kept)
 
     @cached_property
@@ -215,6 +278,10 @@ class FixedEffects:
             if self.entity:
                 values = _deviations(values)
             return values - values.mean(axis=0) if self.time else values
+        if self.sides:
+            along, across = self.sides
+            values = values - along @ (along.T @ values)
+            return values - np.tensordot(across, np.tensordot(across.T, values, 1), 1)
         if not self.count:
             return values
         fitted = self.columns @ self.gram.solve(self.columns.T @ flat(values))

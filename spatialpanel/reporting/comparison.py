@@ -1,23 +1,26 @@
 """Several fits side by side."""
 
+import re
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import check_choice, check_count, listing
+from spatialpanel._checks import check_choice, check_count, listing, warn
 from spatialpanel._limits import MOST_DIGITS
 from spatialpanel._progress import shown
 from spatialpanel.fitting.notes import NET_OF_MEANS
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS
 from spatialpanel.postestimation.impacts.tables import split_note
-from spatialpanel.reporting.comparison_cells import Column, Style
+from spatialpanel.reporting.comparison_cells import Column, Style, star_levels
 from spatialpanel.reporting.comparison_rows import Block, Label, RowChoice, block_of
 from spatialpanel.reporting.export import PaperTable, cell_text, lines_of
 from spatialpanel.reporting.text_tables import Table
+
+_ZERO = re.compile(r"\(0\.?0*\)")
 
 
 @shown
@@ -26,8 +29,8 @@ def compare(
     names: Any = None,
     *,
     digits: int = 4,
-    stars: bool = True,
-    exponents: bool = True,
+    stars: bool | Sequence[float] = True,
+    exponents: bool = False,
     statistic: str = "se",
     impacts: bool | str = False,
     marginal: bool = False,
@@ -35,6 +38,7 @@ def compare(
     rename: Mapping[str, str] | None = None,
     order: Any = None,
     drop: Any = None,
+    keep: Any = None,
     add_rows: Mapping[str, Any] | None = None,
     notes: str | Sequence[str] | None = None,
 ) -> PaperTable:
@@ -48,12 +52,13 @@ def compare(
         The columns' headings. By default (1), (2), ...
     digits : int
         The decimals of coefficients and errors.
-    stars : bool
-        Whether to mark significance at 10%, 5% and 1%.
+    stars : bool or sequence of float
+        Whether to mark significance at 10%, 5% and 1%, or the levels at which to.
     exponents : bool
         Whether a number that the decimals would hide is written as 1.2e-05.
-    statistic : {"se", "t", "p"}
-        What stands below each estimate: its error, its ratio to that, or its p-value.
+    statistic : {"se", "t", "p", "ci"}
+        What stands below each estimate: its error, its ratio to that, its p-value or its 95%
+        interval.
     impacts : bool, "short", "long" or "marginal"
         Whether direct, indirect and total impacts follow the coefficients. With ``True`` a dynamic
         model has both horizons. ``"marginal"`` is short for ``True`` beside ``marginal``.
@@ -68,6 +73,8 @@ def compare(
     drop : str or sequence of str, optional
         Rows to leave out. A variable or a term such as ``"C(region)"`` takes its lags and impacts
         with it.
+    keep : str or sequence of str, optional
+        The only coefficients and impacts to show, named as for ``drop``. The last rows stay.
     add_rows : mapping, optional
         From a new row's name to its values: one for all fits, a sequence with one for each, or a
         mapping by the columns' headings. A value is text, a number, None or the result of a test.
@@ -89,7 +96,7 @@ def compare(
     ['SAR', 'SDM']
     """
     check_count("digits", digits, 0, MOST_DIGITS)
-    check_choice("statistic", statistic, ("se", "t", "p"))
+    check_choice("statistic", statistic, ("se", "t", "p", "ci"))
     check_choice("impacts", impacts, (False, True, "short", "long", "marginal"))
     for option, flag in (("rsquared", rsquared), ("exponents", exponents), ("marginal", marginal)):
         check_choice(option, flag, (False, True))
@@ -103,13 +110,19 @@ def compare(
     names = [f"({k + 1})" for k in range(len(results))] if names is None else list(map(str, names))
     if len(names) != len(results):
         raise ValueError(f"There are {len(names)} names for {len(results)} results.")
-    style = Style(digits, stars, statistic, exponents)
+    style = Style(digits, star_levels(stars), statistic, exponents)
     columns = [Column(fit, style) for fit in results]
     impact_blocks, impact_notes = (
         _impacts(columns, names, impacts, marginal) if impacts else ([], [])
     )
+    layouts = [column.state.layout for column in columns if column.state]
+    effects = list(dict.fromkeys(name for one in layouts for name in one.effect_names))
+    maps = {one.weights.description for one in layouts if one.has_map}
     summary_rows = block_of(
-        [{k: (v,) for k, v in c.summary_rows(rsquared).items()} for c in columns]
+        [
+            {k: (v,) for k, v in c.summary_rows(rsquared, effects, len(maps) > 1).items()}
+            for c in columns
+        ]
     )
     own, own_notes = _own_rows(add_rows, names, digits)
     summary_rows = {
@@ -119,11 +132,21 @@ def compare(
     }
     blocks = [_coefficients(columns), *impact_blocks, summary_rows | own]
     outcomes = [str(fit.model.endog_names) for fit in results]
-    choice = RowChoice(blocks, outcomes, rename, order, drop)
+    choice = RowChoice(blocks, outcomes, rename, order, drop, keep)
     if Label("Outcome") not in own:
         blocks[-1][Label("Outcome")] = [(choice.renamed(Label(name)),) for name in outcomes]
     parts = [lines for block in blocks if (lines := choice.lines(block))]
     rows, breaks = [line for lines in parts for line in lines], accumulate(map(len, parts[:-1]))
+    lost = [
+        row[0]
+        for row, below in pairwise(rows)
+        if not below[0] and any(map(_ZERO.fullmatch, below[1:]))
+    ]
+    if statistic == "se" and (lost := [name for name in lost if not name.startswith("sigma2")]):
+        warn(
+            f"At {digits} decimals the standard errors of {listing(lost, 3)} round to zero. "
+            "Rescale those variables, raise digits, or pass exponents=True."
+        )
     every = [style.note, *impact_notes, *own_notes]
     if any(column.means is not None for column in columns):
         every.append("A varying term's row gives its curve's mean over the sample.")

@@ -1,7 +1,7 @@
 """What a regression table says of one fit."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from spatialpanel.reporting.summary import (
 from spatialpanel.reporting.text_tables import number, probability
 
 _STARS = (0.1, 0.05, 0.01)
+_VALUES = ["coef", "se", "pvalue", "lower", "upper"]
 _RSQUARED = {
     "R-squared": "rsquared",
     "R-squared, within": "rsquared_within",
@@ -30,31 +31,49 @@ _RSQUARED = {
 }
 
 
+def star_levels(stars: Any) -> tuple[float, ...]:
+    """The levels of significance that the option ``stars`` asks for, the weakest first."""
+    if isinstance(stars, bool | np.bool_):
+        return _STARS if stars else ()
+    levels: list[Any] = list(stars) if isinstance(stars, list | tuple | np.ndarray) else [None]
+    if not all(isinstance(one, float) and 0 < one < 1 for one in levels) or len(set(levels)) < len(
+        levels
+    ):
+        raise ValueError(
+            f"stars must be True, False or levels such as (0.05, 0.01), not {stars!r}."
+        )
+    return tuple(sorted(levels, reverse=True))
+
+
 @dataclass(frozen=True)
 class Style:
     """How an estimate is printed."""
 
     digits: int
-    stars: bool
+    stars: tuple[float, ...]
     statistic: str
     exponents: bool
 
-    def cell(self, coef: float, se: float, pvalue: float, lacking: str) -> Cell:
+    def cell(
+        self, coef: float, se: float, pvalue: float, lower: float, upper: float, lacking: str
+    ) -> Cell:
         """The estimate, and below it the statistic or the reason why there is none."""
-        marks = "*" * (self.stars * sum(pvalue < level for level in _STARS))
-        below = number(se, self.digits, self.exponents)
+        text = partial(number, digits=self.digits, exponents=self.exponents)
+        above, below = text(coef) + "*" * sum(pvalue < level for level in self.stars), text(se)
+        if self.statistic == "ci" and below:
+            return above, f"[{text(lower)}, {text(upper)}]"
         if self.statistic == "t":
             below = f"{coef / se:.2f}" if se > 0 else ""
         elif self.statistic == "p":
             below = probability(pvalue)
-        return number(coef, self.digits, self.exponents) + marks, f"({below or lacking})"
+        return above, f"({below or lacking})"
 
     @property
     def note(self) -> str:
-        words = {"se": "Standard errors", "t": "t values", "p": "p-values"}[self.statistic]
-        return f"{words} in parentheses." + (
-            " * p<0.1, ** p<0.05, *** p<0.01" if self.stars else ""
-        )
+        words = {"se": "Standard errors", "t": "t values", "p": "p-values"}.get(self.statistic)
+        marks = ", ".join(f"{'*' * k} p<{level:g}" for k, level in enumerate(self.stars, 1))
+        below = f"{words} in parentheses" if words else "95% intervals in brackets"
+        return f"{below}. {marks}".strip()
 
 
 class Column:
@@ -90,16 +109,19 @@ class Column:
         fit, means = self.fit, self.means
         names = getattr(fit.params, "index", None)
         names = fit.model.exog_names if names is None else names
-        rows = list(zip(names, fit.params, fit.bse, fit.pvalues))
+        limits = np.asarray(fit.conf_int()).T if self._style.statistic == "ci" else [fit.bse] * 2
+        rows = list(zip(names, fit.params, fit.bse, fit.pvalues, *limits))
         if self.state and self.state.layout.event:
-            table = pd.DataFrame([row[1:] for row in rows], names, ["coef", "se", "pvalue"])
+            table = pd.DataFrame([row[1:] for row in rows], names, _VALUES)
             rows = list(with_mean_effects(self.state, table, 0.05).itertuples())
         curves = self.state.layout.varying_names if self.state else []
         if means is not None:
-            rows += means.loc[means["se"] != 0, ["coef", "se", "pvalue"]].itertuples()
+            rows += means.loc[means["se"] != 0, _VALUES].itertuples()
         cells = {
-            str(name): self._style.cell(coef, se, p, "withheld" if name in curves else "on edge")
-            for name, coef, se, p in rows
+            str(name): self._style.cell(
+                coef, se, p, low, high, "withheld" if name in curves else "on edge"
+            )
+            for name, coef, se, p, low, high in rows
         }
         cells |= {name: ("varies", "") for name in curves if name not in cells}
         return {self._labels().get(name, Label(name)): cell for name, cell in cells.items()}
@@ -123,36 +145,63 @@ class Column:
         cells: dict[Label, Cell] = {}
         for (term, kind), row in () if frame is None else frame.iterrows():
             if kind == effect:
-                cell = self._style.cell(row.coef, row.se, row.pvalue, "withheld")
+                cell = self._style.cell(
+                    row.coef, row.se, row.pvalue, row.lower, row.upper, "withheld"
+                )
                 # Without a lag of any kind, an indirect impact is zero by construction.
                 cells[Label(term, before)] = (
                     cell if np.isfinite(row.coef) and row.se else (cell[0], "")
                 )
         return cells
 
-    def summary_rows(self, rsquared: bool) -> dict[Label, str]:
+    def summary_rows(
+        self, rsquared: bool, effects: list[str], maps_differ: bool
+    ) -> dict[Label, str]:
+        """``effects`` are the kinds that any fit of the table has."""
         fit, state = self.fit, self.state
+        kinds = {
+            name: Label(name[:-6], after=" trends")
+            if name.endswith(" trend")
+            else Label(name, after=" effects")
+            for name in effects
+        }
         summary_rows = {"Outcome": str(fit.model.endog_names), "Model": type(fit.model).__name__}
         summary_rows |= dict.fromkeys(
-            ["Effects", "Weights", "Varying terms", "Varying by", "Smoother"], ""
+            [
+                "Effects",
+                *map(str, kinds.values()),
+                "Weights",
+                "Weighted by",
+                "Varying terms",
+                "Varying by",
+                "Smoother",
+            ],
+            "",
         )
         if state is not None:
             layout, weights = state.layout, state.layout.weights.weights
             summary_rows["Model"], summary_rows["Effects"] = (
                 describe_model(layout),
-                layout.structure.effects.key,
+                layout.describe_effects(),
             )
-            summary_rows["Weights"] = weights[0].normalization + (
-                ", changing" if len(weights) > 1 else ""
-            )
+            summary_rows |= {
+                str(row): "Yes" if name in layout.effect_names else "No"
+                for name, row in kinds.items()
+            }
+            neighbours = np.mean([one.sparse.nnz / len(one.ids) for one in weights])
+            words = [
+                weights[0].normalization,
+                "changing" * (len(weights) > 1),
+                f"{neighbours:.1f} neighbours" * maps_differ,
+            ]
+            summary_rows["Weights"] = ", ".join(filter(None, words)) * layout.has_map
+            summary_rows["Weighted by"] = layout.weighted_by or ""
             summary_rows["Varying terms"] = ", ".join(layout.varying_names)
             summary_rows["Varying by"] = layout.index_names
             smoother = ",".join(describe_smoother(state.record).split(",")[:2])
             summary_rows["Smoother"] = smoother.partition(" (")[0]
         summary_rows["Factors"] = str((state and state.record.n_factors) or "")
-        summary_rows["Estimator"] = (
-            "" if state is None else state.estimator_class.describe(state.record.estimator_options)
-        )
+        summary_rows["Estimator"] = "" if state is None else _estimator(state)
         summary_rows["Covariance"] = (
             _covariance(state) if state else str(getattr(fit, "cov_type", ""))
         )
@@ -166,7 +215,8 @@ class Column:
                 summary_rows[key] = f"{getattr(fit, name):.{digits}f}".replace("nan", "")
             except (AttributeError, NotImplementedError):  # not all of statsmodels' results have it
                 summary_rows[key] = ""
-        rows = {Label(key): text for key, text in summary_rows.items()}
+        labels = {str(label): label for label in kinds.values()}
+        rows = {labels.get(key, Label(key)): text for key, text in summary_rows.items()}
         for term, row in () if self.means is None else self.means.iterrows():
             rows[Label(str(term), after=": edf")] = f"{row.edf:.1f}"
             rows[Label(str(term), after=": p, constant")] = probability(row.p_constant)
@@ -178,3 +228,10 @@ def _covariance(state: FitState) -> str:
     record = state.record
     by_entity = record.cov_text == f"cluster, {len(state.layout.entities):,} clusters"
     return record.cov_type if by_entity else record.cov_text
+
+
+def _estimator(state: FitState) -> str:
+    record = state.record
+    return state.estimator_class.head_rows(
+        state.layout, record.estimator_options, record.corrected
+    )["Estimator"]

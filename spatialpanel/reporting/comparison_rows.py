@@ -44,20 +44,28 @@ def block_of(columns: Sequence[Mapping[Label, Cell]]) -> Block:
 
 
 class RowChoice:
-    """Renames, orders and drops rows. A name that no row has is an error."""
+    """Renames, orders, keeps and drops rows. A name that no row has is an error."""
 
     def __init__(
-        self, blocks: Sequence[Block], others: Iterable[str], rename: Any, order: Any, drop: Any
+        self,
+        blocks: Sequence[Block],
+        others: Iterable[str],
+        rename: Any,
+        order: Any,
+        drop: Any,
+        keep: Any,
     ) -> None:
         if not isinstance(rename, Mapping | None):
             raise TypeError("rename must map each present name to its new one, as a dict does.")
         self._rename = {str(old): str(new) for old, new in (rename or {}).items()}
         self._order, self._drop = _as_names(order), _as_names(drop)
+        self._keep, self._last = None if keep is None else _as_names(keep), blocks[-1]
         known = {name for block in blocks for label in block for name in self._names(label)}
         for option, names, allowed in (
             ("rename", self._rename, known | set(others)),
             ("order", self._order, known),
             ("drop", self._drop, known),
+            ("keep", self._keep or (), known),
         ):
             for name in set(names) - allowed:
                 shown = [str(label) for block in blocks for label in block]
@@ -77,7 +85,8 @@ class RowChoice:
         return label.names | {self.renamed(label), self.renamed(Label(label.variable))}
 
     def keeps(self, label: Label) -> bool:
-        return self._names(label).isdisjoint(self._drop)
+        names, is_free = self._names(label), self._keep is None or label in self._last
+        return names.isdisjoint(self._drop) and (is_free or not names.isdisjoint(self._keep or ()))
 
     def _rank(self, label: Label) -> tuple[bool, int]:
         """The rows that ``order`` names come first. A variable's lags follow only if named too."""

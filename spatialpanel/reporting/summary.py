@@ -153,8 +153,9 @@ def curve_means(state: FitState, alpha: float = 0.05) -> pd.DataFrame | None:
 
 
 def _range_of_df(state: FitState) -> str:
-    """The parameters' degrees of freedom, for a covariance under which they can differ."""
-    if state.record.working_cov is None or (df := state.param_df()) is None:
+    """The parameters' degrees of freedom, where the covariance's name does not tell them."""
+    is_usual = state.record.working_cov is None and state.layout.weighted_by is None
+    if is_usual or (df := state.param_df()) is None:
         return ""
     return f", {' to '.join(dict.fromkeys(f'{end:,.0f}' for end in (df.min(), df.max())))} df"
 
@@ -167,18 +168,21 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
     rows = {
         "Dep. Variable": layout.outcome,
         "Model": describe_model(layout),
-        "Effects": ", ".join([structure.effects.key, *(one.term.title for one in layout.absorbed)]),
+        "Effects": layout.describe_effects(),
         "No. Observations": size
         + (
             f", after the initial period{'s' if layout.n_initial > 1 else ''})"
             if layout.n_initial
             else ")"
         ),
-        "Weights": layout.weights.description,
     }
+    if layout.has_map:
+        rows["Weights"] = layout.weights.description
+    if layout.weighted_by:
+        rows["Weighted by"] = layout.weighted_by
     if layout.n_gaps:
         kind = "absent" if layout.n_gaps == layout.absent.sum() else "unobserved"
-        rows["Missing cells"] = f"{layout.n_gaps:,}, treated as {kind}"
+        rows["Missing cells"] = f"{layout.n_gaps:,}" + f", treated as {kind}" * layout.has_map
     if record.smoother is not None:
         rows["Smoother"] = (
             f"{describe_smoother(record)}; {record.df_curves:.3g} effective df in all"

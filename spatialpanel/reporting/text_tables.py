@@ -16,7 +16,7 @@ def number(value: float, digits: int = 4, exponents: bool = True) -> str:
     if math.isnan(value):
         return ""
     plain = not exponents or value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
-    return f"{value:.{digits}f}" if plain else f"{value:.{max(digits - 2, 1)}e}"
+    return f"{value:z.{digits}f}" if plain else f"{value:.{max(digits - 2, 1)}e}"
 
 
 def probability(value: float) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
 from spatialpanel._progress import shown
@@ -10,7 +12,10 @@ from spatialpanel.diagnostics import fit_tests, instruments
 from spatialpanel.diagnostics.assumptions import assumptions_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
+from spatialpanel.inference.wild_cluster import WildTest
+from spatialpanel.panel.formulas.subset import Subset
 from spatialpanel.results.factors import Factors
+from spatialpanel.results.wild import wild_test
 
 
 @shown
@@ -18,6 +23,7 @@ class Diagnostics(Factors):
     """A part of :class:`Results`."""
 
     _state: FitState
+    model: Any
 
     def check_assumptions(self) -> pd.DataFrame:
         """Quick checks of what this fit assumes, in rows by ``check``.
@@ -37,6 +43,41 @@ class Diagnostics(Factors):
         checks = assumptions_of(self._state)
         columns = ["statistic", "pvalue", "flagged", "advice"]
         return pd.DataFrame(list(checks.values()), pd.Index(list(checks), name="check"), columns)
+
+    def wild_test(
+        self, restriction: Any, reps: int = 999, rng: Seed = None, groups: Any = None
+    ) -> WildTest:
+        """The restricted wild cluster bootstrap test, which holds its level with few clusters.
+
+        Parameters
+        ----------
+        restriction : str or array_like
+            As for ``wald_test``. A name alone tests zero, and may be an impact, as ``"x: total"``.
+        reps : int
+            The number of draws.
+        rng : int or Generator, optional
+            Their seed.
+        groups : str or array_like, optional
+            Clusters of entities, as in ``cov_kwds``. By default those of the fit.
+
+        Returns
+        -------
+        WildTest
+            With ``statistic``, ``pvalue`` and, for a single restriction, ``conf_int(alpha)``.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, _ = sp.datasets.munnell()
+        >>> keys = {"entity": "state", "time": "year"}
+        >>> res = sp.PanelRegression.from_formula("np.log(gsp) ~ np.log(emp)", data, **keys).fit()
+        >>> res.wild_test("np.log(emp)", rng=0).pvalue
+        0.001
+        """
+        frame = self.model._frame
+        if frame is None and (call := self._state.call) and call.data is not None:  # a loaded fit
+            frame = call.data.iloc[Subset.of(call.data, call.options.get("subset")).chosen]
+        return wild_test(self._state, restriction, reps, rng, groups, frame)
 
     def first_stage(self) -> pd.DataFrame:
         """The instruments' strength for each instrumented column, ``W.y`` included.

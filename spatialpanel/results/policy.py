@@ -1,17 +1,20 @@
 """The methods of results that evaluate a policy, and that fit the model again."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import pandas as pd
 
 from spatialpanel._progress import shown
-from spatialpanel._types import Axes, Seed, Terms
+from spatialpanel._types import Axes, Key, Seed, Terms
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.postestimation.impacts.estimates import labelled
 from spatialpanel.postestimation.impacts.event_study import event_table, pretrends_test
 from spatialpanel.reporting.event_plots import plot_event_study
+from spatialpanel.results.groups import GroupFits, fits_by_group
 from spatialpanel.results.next_step import next_step
 from spatialpanel.results.placebo import PlaceboTest, placebo_test
 from spatialpanel.results.refit import call_of, refitted
@@ -40,6 +43,25 @@ class Policy:
         ['emp', 'lambda', 'sigma2']
         """
         return refitted(type(self.model), call_of(self._state, "refit()"), options, caller_scope(0))
+
+    def by_group(self, column: Key) -> GroupFits:
+        """The same model in each group of rows, as a mapping of fits that ``compare`` takes.
+
+        ``column`` is a column of the data or its values. Each fit is a ``refit`` with its group as
+        the ``subset``, so links to other groups' entities are cut. The mapping's
+        ``test_difference(terms)`` tests that they are equal, allowing for the groups' correlation.
+
+        Examples
+        --------
+        >>> import spatialpanel as sp
+        >>> data, w = sp.datasets.munnell()
+        >>> panel = {"w": w, "entity": "state", "time": "year"}
+        >>> res = sp.SpatialLag.from_formula("gsp ~ emp", data, **panel).fit()
+        >>> halves = res.by_group(data["year"] >= 1979)
+        >>> list(halves), halves.test_difference("emp").df
+        ([False, True], 1.0)
+        """
+        return fits_by_group(type(self.model), self._state, column)
 
     def next_step(self) -> dict[str, Any] | None:
         """The options for ``refit`` that answer the gravest doubt, or None if no model would.

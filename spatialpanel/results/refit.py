@@ -84,8 +84,15 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | 
         options = {"formula": call.formula, "data": call.data, **options}
         built = model.from_formula(**options, eval_env=_scope_for(call, changes, today))
     built._call = built._call and replace(built._call, former=history, is_excerpt=is_excerpt)
-    if isinstance(fit.get("estimator"), Held) and has_lags(built._design) != call.is_dynamic:
+    # The earlier choices say nothing of a bias or a map that the earlier model did not have.
+    layout, was_plain = built._layout, defaults["w"].default is None
+    is_new = has_lags(built._design) != call.is_dynamic or changes.get("weights") is not None
+    if isinstance(fit.get("estimator"), Held) and (
+        is_new or (was_plain and layout.structure.is_spatial)
+    ):
         del fit["estimator"]
+    if isinstance(fit.get("cov_type"), Held) and call.options.get("w") is None and layout.has_map:
+        del fit["cov_type"]
     return built.fit(**fit)
 
 

@@ -38,8 +38,8 @@ def without_data(state: FitState) -> FitState:
         replace(state, record=replace(state.record, derived=dict(state.record.derived))),
         layout.rho and layout.rho.without_rows(),
     )
-    if rho is not layout.rho:
-        _keep_what_needs_rho(state)
+    if rho is not layout.rho or layout.weighted_by:
+        _keep_what_needs_rows(state)
     settle_event(state)
     record, formulas = state.record, {k: one.without_rows() for k, one in layout.formulas.items()}
     if record.smoother and record.smoother.has_steps:
@@ -50,7 +50,7 @@ def without_data(state: FitState) -> FitState:
     return _without_sites(FitState(layout, replace(record, resid=None), None))
 
 
-def _keep_what_needs_rho(state: FitState) -> None:
+def _keep_what_needs_rows(state: FitState) -> None:
     state.is_leaving_rows = True
     largest_root(state)
     for curve in parameter_curves(state):

@@ -141,6 +141,7 @@ LAYOUT = _object(
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
     *("formula", "terms", "order_doubt", "endogenous", "instruments", "predetermined"),
+    "weighted_by",
     structure=_object(
         Structure,
         factors=Codec(lambda factors: factors.asked, factors_of),
@@ -183,7 +184,7 @@ SAMPLE = _object(
     dict,
     *("y", "exog", "varying", "by", "centred", "observed", "unknown", "absent"),
     *("has_durbin", "initial", "scale", "unknown_lag", "instruments", "before", "unused"),
-    *("event_places", "prehistory", "weights"),
+    *("event_places", "prehistory", "weights", "aside"),
     absorbed=_each(_object(Groups, "name", "codes", "count", "slopes")),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)

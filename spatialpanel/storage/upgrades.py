@@ -152,9 +152,9 @@ def _from_format_6(state: State) -> State:
         derived |= {f"event errors {key}": one for key, one in record["event_errors"].items()}
         record["derived"] = {name: value for name, value in derived.items() if value is not None}
         record["location"] = _location_of(record)
-    layout = {**state["layout"], "order_doubt": "", "absorbed": ()}
+    layout: State = {**state["layout"], "order_doubt": "", "absorbed": (), "weighted_by": None}
     layout["structure"] = {**layout["structure"], "response": {"key": "gaussian"}}
-    sample = state["sample"] and {**state["sample"], "absorbed": (), "weights": None}
+    sample = state["sample"] and {**state["sample"], "absorbed": (), "weights": None, "aside": None}
     if layout["row_order"] is not None:
         layout["order_doubt"] = "the categories of the entities have another order"
     new = {"levels": None, "unstable": (), "is_excerpt": state["sample"] is None}

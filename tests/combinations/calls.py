@@ -51,6 +51,11 @@ def _other_fit(case, **options):
 CALLS = {
     "backtest": lambda res, case: res.backtest(2, 1),
     "bootstrap": _after_bootstrap,
+    "by_group": lambda res, case: (
+        res.by_group("half" if len(case.labels) % 2 else "late").test_difference("x")
+        if len(case.labels) % 3 == 0
+        else None
+    ),
     "cd_test": lambda res, case: sp.cd_test(res, w=case.labelled(random_weights(len(case.labels)))),
     "check_assumptions": lambda res, case: res.check_assumptions(),
     "compare": lambda res, case: sp.compare([res], impacts=True, rsquared=True).as_latex(),
@@ -71,6 +76,7 @@ CALLS = {
     "curve_summary": lambda res, case: res.curve_summary(),
     "curves": lambda res, case: res.curves(band="simultaneous"),
     "curves, base": lambda res, case: res.curves(base="mean", derivative=1),
+    "describe": lambda res, case: sp.describe(res),
     "effect_quantiles": lambda res, case: res.effect_quantiles([0.3, 0.6]),
     "event_study": lambda res, case: res.event_study(band="simultaneous", window=(-2, 1)),
     "f_test": lambda res, case: res.f_test("x = 1"),
@@ -132,6 +138,7 @@ CALLS = {
     "test_thresholds": lambda res, case: res.test_thresholds(9, 0),
     "wald_test": lambda res, case: res.wald_test(np.eye(len(res.params))[:2]),
     "wald_test_terms": lambda res, case: res.wald_test_terms(),
+    "wild_test": lambda res, case: res.wild_test("x", 19, 0, "region").conf_int(0.2),
 }
 
 

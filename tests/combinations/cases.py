@@ -45,6 +45,7 @@ class Case:
 
     def build(self):
         options = {k: self.labelled(v) if k in MATRICES else v for k, v in self.options.items()}
+        options |= {"w": None} if "no map" in self.quirks else {}
         return self.model.from_formula(self.formula, self.data, entity="id", time="t", **options)
 
     def fit(self):
@@ -53,7 +54,11 @@ class Case:
     @property
     def future_w(self):
         w = self.options["w"]
-        return self.labelled(w[max(w)]) if isinstance(w, dict) else None
+        return (
+            self.labelled(w[max(w)])
+            if isinstance(w, dict) and "no map" not in self.quirks
+            else None
+        )
 
     def has(self, *names):
         return any(self.options.get(name) is not None for name in names)
@@ -216,6 +221,20 @@ def draw(rng):
         }
     if bare.random() < 0.12:
         formula += bare.choice([" + C(t)", " + C(half):C(t)"])
+    rows = np.random.default_rng(seed + 5)
+    sizes = rows.lognormal(0, 0.6, n)[whole["id"]] * rows.uniform(0.9, 1.1, len(whole))
+    whole = whole.assign(pop=sizes, zone=whole["id"] % 3)
+    data = whole.loc[data.index]
+    if model is not sp.SpatialQuantile:
+        options["weights"] = "pop" if rows.random() < 0.2 else None
+        options["absorb"] = (None, "zone:t", "kind")[rows.choice(3, p=[0.8, 0.13, 0.07])]
+        options["trends"] = (None, "id", "zone")[rows.choice(3, p=[0.88, 0.08, 0.04])]
+    is_plain = not (spatial_errors or any(options.get(k) for k in ("rho_by", "extra_w", "serial")))
+    if model is sp.SpatialLag and is_plain and rows.random() < 0.3:
+        model, options["spatial_error"] = sp.PanelRegression, None
+        options["dynamic"] = bool(options["dynamic"])
+        if not options["durbin"] and rows.random() < 0.6:
+            quirks.append("no map")
     options = {name: value for name, value in options.items() if value is not None}
     future = whole[whole["t"] >= t]
     return Case(model, formula, options, how, data, future, np.arange(n), tuple(quirks))

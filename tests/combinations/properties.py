@@ -84,7 +84,7 @@ def names_do_not_matter(case, res, counts):
 
 
 def units_do_not_matter(case, res, counts):
-    factors = {"y": 1e5, "x": 1e-4, "z": 1e6, "u": 1e3, "s": 1e-2, "a": 1e4}
+    factors = {"y": 1e5, "x": 1e-4, "z": 1e6, "u": 1e3, "s": 1e-2, "a": 1e4, "pop": 1e3}
     scaled = case.with_columns(**{name: case.data[name] * by for name, by in factors.items()})
     same_z_values(res, scaled, counts)
 
@@ -152,14 +152,20 @@ def impacts_are_responses(case, res, counts):
 
     for name in ("x", "z")[: 2 - case.has("smooth")]:
         found = response(name)
-        expected = found.groupby(data["t"]).mean()
+        shares = data["pop"][found.index] ** case.has("weights")
+        expected = (found * shares).groupby(data["t"]).sum() / shares.groupby(data["t"]).sum()
         # A kernel curve's impacts come from its values on a fine grid.
         close = 2e-2 if name == "z" and isinstance(res.smoother, sp.LocalLinear) else 1e-6
         agree(by_period.loc[(name, "total"), "coef"], expected, res, counts, close)
         one = data["id"] == 5
         direct = res.impacts(varying=True, by="entity").loc[(name, "direct", 5), "coef"]
         agree(direct, response(name, one)[one].mean(), res, counts, close)
-    agree(res.impacts().loc[("x", "total"), "coef"], response("x").mean(), res, counts)
+    agree(
+        res.impacts().loc[("x", "total"), "coef"],
+        np.average(response("x"), weights=shares),
+        res,
+        counts,
+    )
 
 
 def effects_are_dense_responses(case, res, counts):
@@ -169,6 +175,8 @@ def effects_are_dense_responses(case, res, counts):
     own_past = "lag(y, 2)" in case.formula
     if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
         return
+    if case.has("weights"):
+        return  # the dense system's means are plain ones
     if own_past and case.has("durbin_w"):
         return  # there the outcome's past is not a lag polynomial
     dense, step = DenseSystem(case, res), 1e-5
@@ -215,7 +223,7 @@ def events_are_dense_responses(case, res, counts):
         case.options["durbin"] is True or "changing" in case.quirks
     ):
         return  # the dense system lags that term by the model's weights of the same period
-    if not res._state.layout.event.reported.all():
+    if case.has("weights") or not res._state.layout.event.reported.all():
         return
     expected = DenseSystem(case, res).event(case.data).loc[table.index.unique("period")].to_numpy()
     agree(table["coef"], expected.ravel(), res, counts, 1e-6 * (1 + np.abs(expected).max()))

@@ -18,6 +18,8 @@ MODELS = {
         {"rho": 0.3, "gamma": 0.3, "delta": -0.1},
     ),
     "SpatialLag, serial": (sp.SpatialLag, {"serial": True}, {"rho": 0.4, "phi": 0.3}),
+    "PanelRegression": (sp.PanelRegression, {}, {}),
+    "PanelRegression, dynamic": (sp.PanelRegression, {"dynamic": True}, {"gamma": 0.3}),
     "MESS": (sp.MESS, {}, {"alpha": -0.5}),
     "SpatialError": (sp.SpatialError, {}, {"lam": 0.4}),
     "SpatialError, serial": (sp.SpatialError, {"serial": True}, {"lam": 0.3, "phi": 0.3}),
@@ -123,6 +125,18 @@ def test_surfaces_and_thresholds_serve_what_the_manual_says(name):
     check_small(name, row["surfaces"] == "yes", "", **{**curved, "by": ("east", "north")})
     check_small(name, row["thresholds"] != "no", "", **curved, smoother=sp.Threshold(at=0))
     check_small(name, row["thresholds"] == "yes", "Threshold", **curved, smoother=sp.Threshold())
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_further_effects_weights_and_groups_serve_what_the_manual_says(name):
+    row = DOCUMENTED[name]
+    check_small(
+        name, row["absorb and trends"] == "yes", "absorb|trends", absorb="north:t", trends="east"
+    )
+    check_small(name, row["weights"] == "yes", "observation weights", weights="s")
+    res = check_small(name, row["wild_test and by_group"] == "yes", "")
+    assert res.wild_test("x", 99, 0).pvalue == 0.01
+    assert quietly(res.by_group, np.arange(140) % 2).test_difference("x").pvalue > 0.001
 
 
 @pytest.mark.parametrize("effects", EFFECTS)

@@ -37,6 +37,7 @@ _STEP = [
     *((model, "fit", _of_fit) for model in (*_MODELS, sp.SpatialQuantile)),
     (sp.Results, "bootstrap", {"method": "residual"}),
     (sp.Results, "forecast", {"interval": "model"}),
+    (sp, "compare", {"exponents": True}),
     (sp, "unit_root_test", {"method": "w-tbar", "lags": 0}),
     (sp, "lm_tests", {**_FIXED, "cov_type": "sandwich"}),
     (sp, "specification_tests", {**_FIXED, "cov_type": "sandwich"}),

@@ -61,15 +61,15 @@ class Basis:
             * (inside == at)[:, None]
         )
 
-    def means(self, at: Array) -> Array:
+    def means(self, at: Array, weights: Array | None = None) -> Array:
         """The means (2, df) of the basis functions, and of their slopes, over the points."""
-        slopes = np.zeros(self.df)
+        slopes, shares = np.zeros(self.df), shares_of(at, weights)
         if self.degree:
             # A spline's slope is a spline of one degree less, on its coefficients' differences.
-            inside = at[(at >= self.knots[0]) & (at <= self.knots[-1])]
+            inside = (at >= self.knots[0]) & (at <= self.knots[-1])
             lower = Basis(self.knots[1:-1], self.degree - 1)
-            slopes = lower(inside).sum(axis=0) / len(at) @ self.differences()
-        return np.array([self(at).sum(axis=0) / len(at), slopes])
+            slopes = lower(at[inside]).T @ shares[inside] @ self.differences()
+        return np.array([self(at).T @ shares, slopes])
 
     def differences(self) -> Array:
         """The map (df - 1, df) from a spline's coefficients to those of its slope."""
@@ -138,3 +138,8 @@ def scan_df(score: Callable[[int], float], least: int, most: int) -> dict[int, f
         if df >= _ALWAYS_TRIED and df - min(scores, key=scores.__getitem__) >= _PATIENCE:
             break
     return scores
+
+
+def shares_of(at: Array, weights: Array | None) -> Array:
+    """Each point's share in a mean."""
+    return np.full(len(at), 1 / max(len(at), 1)) if weights is None else weights / weights.sum()

@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree, distance
 
 from spatialpanel._checks import Array
+from spatialpanel.curves.bases.b_splines import shares_of
 from spatialpanel.parts.sites import Sites
 
 _KNOTS_EACH, _FEWEST_KNOTS = 4, 300  # for each basis function, and in all
@@ -93,9 +94,11 @@ class SurfaceBasis:
             (values.ravel(), places, np.arange(len(at) + 1) * self.df), values.shape
         )
 
-    def means(self, at: Array) -> Array:
+    def means(self, at: Array, weights: Array | None = None) -> Array:
         """The functions' means over the points, and zeros in place of their slopes'."""
-        shares = np.bincount(np.rint(at).astype(int), minlength=len(self.sites.points)) / len(at)
+        shares = np.bincount(
+            np.rint(at).astype(int), shares_of(at, weights), len(self.sites.points)
+        )
         return np.array([shares @ self._at_sites, np.zeros(self.df)])
 
     def level_and_wiggles(self, at: Array) -> Array:

@@ -126,8 +126,11 @@ def mean_rows(state: FitState, table: CurveTable) -> Array:
 
 
 def _sample_means(state: FitState, curve: int, basis: Basis) -> Array:
-    by = state.needing_data("This mean of a curve").design.sample.index(curve)
-    return basis.means(by[~by_values(state)[curve].is_blank(by)])
+    sample = state.needing_data("This mean of a curve").design.sample
+    kept = ~by_values(state)[curve].is_blank(by := sample.index(curve))
+    return basis.means(
+        by[kept], None if sample.weights is None else sample.weights[sample.observed][kept]
+    )
 
 
 def _means_of(state: FitState, table: CurveTable, curve: int, order: int) -> Array:

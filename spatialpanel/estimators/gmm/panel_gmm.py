@@ -66,6 +66,10 @@ class PanelGMM(Estimator):
             (structure.errors.names, "spatial errors. Use regions as clusters, or estimator='iv'"),
             (structure.factors, "factors=. Use effects='twoway', or estimator='iv'"),
             (layout.curves, "curves, surfaces or thresholds. Use interactions, or estimator='iv'"),
+            (
+                layout.absorbed or layout.weighted_by,
+                "absorb=, trends= or weights=. Use estimator='robust' or 'iv'",
+            ),
             (layout.event, "an event. Use estimator='robust'"),
             (
                 own_lags(layout) or written_lags(design),

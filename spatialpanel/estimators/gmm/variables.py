@@ -9,7 +9,7 @@ from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.estimators.gmm.instruments import InternalInstruments
 from spatialpanel.estimators.gmm.options import GMM, USUAL_LAGS, Window
 from spatialpanel.panel.design import Design
-from spatialpanel.panel.formulas.lags import FUNCTIONS
+from spatialpanel.panel.formulas.lags import FUNCTIONS, has_lead
 from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.layout import Layout, source_names
 from spatialpanel.parts.sample import Sample
@@ -75,6 +75,8 @@ def _rows(sample: Sample, has_lag: bool) -> Array:
 
 def _delay(column: str, layout: Layout) -> int:
     """2 for an endogenous regressor, 1 for a predetermined one or a lag of either, and else 0."""
+    if has_lead(column) and column in layout.endogenous + layout.predetermined:
+        raise ValueError(f"GMM cannot take {column!r}, whose own lags respond to the errors.")
     if column in layout.endogenous:
         return 2
     names, calls = names_in(column)

@@ -42,7 +42,8 @@ class MomentEquations(EstimatingEquations):
         weights = pilot.fitted(
             inverse_on(gram, np.ones(len(gram), bool)) @ slopes @ self._response.T
         )
-        own = self.residuals.weighted.linear_part(weights[:, : self._errors.shape[1]]) * self.sigma
+        weights = weights[:, : self._errors.shape[1]] * self.fit.metric.filter.later_scale
+        own = self.residuals.weighted.linear_part(weights) * self.sigma
         return np.concatenate([self._stage.fitted() / self.sigma, own], axis=2)
 
     @cached_property

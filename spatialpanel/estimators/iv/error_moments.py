@@ -4,6 +4,7 @@ With e = M (I - lambda W) v, where M removes the effects, fixed or random, the m
 (W e)'(W e) and e'W e. Each is sigma2 times a trace. Random effects add the entity means' squares.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +32,9 @@ class ErrorMoments:
             self.within = fixed_effects(
                 sample, replace(estimator.structure, effects=EntityEffects())
             )
+        self._project: Callable[[Array], Array] = self.within.remove
+        if sample.weights is not None:  # the errors then have no parameter
+            self._project = estimator.errors.precision(np.zeros(0))
         self.rank = sample.nobs - self.within.count
         self._traces, self._links = np.array([self.rank], float), 0.0
         if self._space.n_filter:
@@ -50,7 +54,7 @@ class ErrorMoments:
         """The moments' symmetric matrices times ``errors`` (N, T, m), along a first axis."""
         lag, spatial = self._w.lag, self._space.filter_params(theta)[0]
         white = errors - spatial * lag(errors) if spatial else errors
-        images = [within := self.within.remove(white)]
+        images = [within := self._project(white)]
         if self._space.n_filter:
             lagged = lag(within)
             images += map(self.within.remove, (lag(lagged, True), (lagged + lag(within, True)) / 2))

@@ -75,6 +75,15 @@ class InstrumentalVariables(Estimator):
                 "groups",
             ),
             (
+                spatial_errors and (sample.absorbed or sample.weights is not None),
+                "spatial errors beside absorb=, trends= or weights=, which their moments do not "
+                "allow. Leave out the spatial errors, which the default covariance allows for",
+            ),
+            (
+                structure.effects.is_random and sample.weights is not None,
+                "random effects beside weights=. Use fixed effects, or effects='pooled'",
+            ),
+            (
                 structure.factors and not sample.observed.all(),
                 "factors= in a panel with gaps. Use estimator='ml'",
             ),
@@ -176,9 +185,8 @@ class InstrumentalVariables(Estimator):
     _held: Array | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {
-            key: value for key, value in vars(self).items() if key not in ("objective", "stage")
-        }
+        lost = ("objective", "stage", "moments")  # which hold closures
+        return {key: value for key, value in vars(self).items() if key not in lost}
 
     @cached_property
     def _of_curves(self) -> Array:

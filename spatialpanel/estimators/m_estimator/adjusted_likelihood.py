@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import Curves
@@ -51,8 +52,13 @@ class AdjustedLikelihood(QuasiLikelihood):
     @cached_property
     def probes(self) -> ColumnProbes:
         """Those of the columns that are projected out."""
-        assert self.mixed.profiles is not None
-        across, _, periods = self.mixed.profiles
+        cells, (n_entities, n_periods) = self.mixed.design[0].tocoo(), self.sample.y.shape
+        (entity, time), periods = np.divmod(cells.row, n_periods), np.zeros(cells.shape[1], int)
+        periods[cells.col] = time
+        periods[cells.col[time != periods[cells.col]]] = -1
+        across = sparse.csc_array(
+            (np.abs(cells.data), (entity, cells.col)), (n_entities, len(periods))
+        )
         return ColumnProbes(self.sample.w.all_links, across, periods)
 
     @abstractmethod

@@ -95,7 +95,7 @@ class MEstimator(AdjustedLikelihood):
     def means_near(self, point: Array, precise: bool = False) -> Means:
         """The quickest way to the scores' means that is accurate around this point."""
         series, units = self._series_near(point), units_of(self)
-        if series is not None and self.counted.fixed.balanced:
+        if series is not None and series.is_exact:
             return series
         if (precise and self._is_small) or exact_entries(self) <= size_limits().search_entries:
             return partial(exact_means, self)
@@ -111,7 +111,7 @@ class MEstimator(AdjustedLikelihood):
         start = self.point_of(peak)
         series = self._series_near(start)
         is_local = not self.sample.w.period(0).has_many_links
-        if series is not None and is_local and not (self.counted.fixed.balanced or self._is_small):
+        if series is not None and is_local and not (series.is_exact or self._is_small):
             # A complete panel's means cost little. Where a gap reaches few neighbours, they bring
             # the first anchor close to the root.
             near = Equations(self, series, y).root_from(start)

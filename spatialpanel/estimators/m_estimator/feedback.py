@@ -26,7 +26,7 @@ class Feedback:
         lags, values, self._theta = split_point(point, estimator.parameters)
         self._system = estimator.structure.dynamics.system(estimator.outcome, values, lags)
         self._filter = estimator.counted.filter_at(self._theta)
-        self._w, self._fixed = estimator.counted.filter.w, estimator.counted.fixed
+        self._fixed = estimator.counted.fixed
         self.active = estimator.counted.filter.active
         # Whether each F has one block in all the periods, but for their cells without an equation.
         is_plain = estimator.outcome.spillovers(values) is not None and not len(self._theta)
@@ -65,7 +65,7 @@ class Feedback:
 
     def of_errors(self, values: Array) -> list[Array]:
         """The F of lambda, if the model has one, times ``values``."""
-        return [self._w.lag(self._filter.colour(values)) for _ in self._theta]
+        return [self._filter.lagged(self._filter.colour(values)) for _ in self._theta]
 
     def __call__(self, values: Array, transpose: bool = False) -> list[Array]:
         """Each F, or its transpose, times ``values``."""
@@ -73,9 +73,9 @@ class Feedback:
         if not transpose:
             errors = colour(values)
             fed = [whiten(part) for part in self._system.feedbacks(errors)]
-            return fed + [self._w.lag(errors) for _ in self._theta]
+            return fed + [self._filter.lagged(errors) for _ in self._theta]
         fed = [colour(part, True) for part in self._system.feedbacks(whiten(values, True), True)]
-        return fed + [colour(self._w.lag(values, True), True) for _ in self._theta]
+        return fed + [colour(self._filter.lagged(values, True), True) for _ in self._theta]
 
     def of_scores(self, values: Array) -> list[Array]:
         """The transposes as they enter the scores. That of lambda lags residuals, not errors."""

@@ -68,8 +68,8 @@ class Equations:
         coefs = np.concatenate([-slopes, -lags, jet[0]])
         innovations = errors.innovations((self._columns @ coefs)[:, :, None])
         linear, own = np.split(gram @ coefs, [len(slopes) + len(lags)])
-        w = self._estimator.errors.filter.w
-        spatial = [np.vdot(w.lag(errors.colour(innovations)), innovations) for _ in theta]
+        lagged = self._estimator.errors.filter_at(theta).lagged
+        spatial = [np.vdot(lagged(errors.colour(innovations)), innovations) for _ in theta]
         found = np.concatenate([linear, -jet[1 : 1 + len(values)] @ own, spatial])
         squares = by_entity(innovations, innovations)
         found[self.n_linear :] -= weights @ squares

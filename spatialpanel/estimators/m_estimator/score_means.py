@@ -38,7 +38,9 @@ class Diagonals:
     def __init__(self, estimator: AdjustedLikelihood, point: Array, count: int | None) -> None:
         self._feedback, self._links = Feedback(estimator, point), estimator.sample.w.all_links
         self._count, self._active = count or estimator.sample.y.size, self._feedback.active
-        self._probes = estimator.probes
+        self._probes, fixed = estimator.probes, estimator.counted.fixed
+        # Small groups and heavy rows mix more of the others' variances into a residual.
+        self._passes = 5 if fixed.further or fixed.weights is not None else 2
         self._held: list[Array] = []
 
     def _removed(self) -> Iterator[Array]:
@@ -79,7 +81,7 @@ class Diagonals:
         # Gaps and time effects mix other entities' variances into a residual. Each pass of
         # Jacobi's method leaves a small share of that.
         weights = targets * scale
-        for _ in range(2):
+        for _ in range(self._passes):
             weights = (targets - self._mixed(weights)) * scale
         return weights, scale
 

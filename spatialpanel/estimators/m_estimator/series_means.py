@@ -1,12 +1,14 @@
 """The scores' means in a complete panel, from power series in W."""
 
 import numpy as np
-from scipy import signal
+from scipy import linalg, signal
 
 from spatialpanel._checks import Array
+from spatialpanel._random import probe_rng
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.m_estimator.feedback import split_point
 from spatialpanel.numerics.powers import MOST_TERMS, PowerDiagonals
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 
 _NEGLIGIBLE = 1e-8
 
@@ -23,6 +25,7 @@ class SeriesMeans:
         lambda:  (T - 1) W (I - lambda W)^-1
 
     With several lags, R_k follows their recursion, and the sum for lag j starts at k = j.
+    Where the entities also lose trends, the projection along time gives other factors.
     """
 
     def __init__(self, estimator: Estimator) -> None:
@@ -30,7 +33,12 @@ class SeriesMeans:
         weights = estimator.structure.dynamics.weights
         self._places = np.argwhere(weights.any(axis=2)).tolist()
         self._mixing = weights[weights.any(axis=2)]  # (places, lags)
-        self._period_df = estimator.counted_effects.period_df
+        fixed = estimator.counted.fixed
+        self.is_exact = fixed.balanced or bool(fixed.sides and not estimator.space.size)
+        along, across = fixed.sides or fixed.constant_sides()
+        self._left = len(along) - along.shape[1]
+        self._shares = np.array([np.vdot(along[k:], along[:-k]) for k in range(1, len(along))])
+        self._across = Across(across, self._w.period(0))
         self._diagonals = PowerDiagonals.of(self._w.period(0))
 
     @staticmethod
@@ -60,11 +68,11 @@ class SeriesMeans:
         def lagged(series: Array) -> Array:
             return np.append(0.0, radius * series[:-1])
 
-        rows = [(n_periods - 1) * lagged(solved(value, unit)) for value in (*rho, *spatial)]
+        rows = [self._left * lagged(solved(value, unit)) for value in (*rho, *spatial)]
         if len(lags):
             # What a shock has left after each number of periods, and its share in the mean.
             spillover, lags = rho.sum(), self._mixing @ lags
-            responses, shares = [solved(spillover, unit)], 1 - np.arange(1, n_periods) / n_periods
+            responses, shares = [solved(spillover, unit)], self._shares
             for k in range(1, n_periods):
                 carried = sum(
                     coef * (lagged if side else np.asarray)(responses[k - 1 - back])
@@ -87,16 +95,44 @@ class SeriesMeans:
 
     def __call__(self, point: Array) -> Array:
         """Weights (equations, N), which are NaN where a series converges too slowly."""
-        n_entities, n_periods = self._w.shape
+        n_entities = self._w.shape[0]
         with np.errstate(over="ignore", invalid="ignore"):
             series = self._series(*split_point(point, self._parameters))
         sizes = np.abs(series).max(axis=0)
         if not sizes[-1] < _NEGLIGIBLE * sizes[:2].max():
             return np.full((len(point), n_entities), np.nan)
         count = int(np.flatnonzero(sizes > _NEGLIGIBLE * sizes[:2].max())[-1]) + 1
-        weights = self._diagonals.combined(series[:, :count], self._period_df > 0) / (n_periods - 1)
-        if self._period_df:
-            # Removing the periods' means mixes a little of every variance into each residual.
-            shared = weights.mean(axis=1, keepdims=True) / (n_entities - 1)
-            weights = (weights - shared) * n_entities / (n_entities - 2)
-        return weights
+        targets = self._diagonals.combined(series[:, :count]) - self._across.lost(series[:, :count])
+        return self._across.unmixed(targets / self._left)
+
+
+class Across:
+    """What the projection M off a ``basis`` (N, b) does in each period, as that of time effects."""
+
+    def __init__(self, basis: Array, matrix: SpatialMatrix) -> None:
+        self._basis = self._image = basis
+        self._matrix, self._rows = matrix, np.zeros((0, len(basis)))
+        # Entities with the same row of the basis, such as those of a region, form a class.
+        marks = np.round(basis @ probe_rng().standard_normal(basis.shape[1]), 10)
+        _, first, self._classes, self._sizes = np.unique(
+            marks, return_index=True, return_inverse=True, return_counts=True
+        )
+        products = basis[first] @ basis[first].T
+        self._own = 1 - 2 * products.diagonal()
+        self._of_means = linalg.pinv(np.diag(self._own) + products**2 * self._sizes, atol=1e-8)
+
+    def lost(self, series: Array) -> Array:
+        """The diagonals of (I - M) F, for power series F in W over its radius."""
+        rows = []
+        for _ in range(len(self._rows), series.shape[1]):
+            rows.append(np.einsum("ib,ib->i", self._basis, self._image))
+            self._image = self._matrix.times(self._image, True) * self._matrix.stable.bound
+        self._rows = np.vstack([self._rows, *rows]) if rows else self._rows
+        return series @ self._rows[: series.shape[1]]
+
+    def unmixed(self, targets: Array) -> Array:
+        """The d for which M diag(d) M has these diagonals. A pair's residuals allow only one d."""
+        means = np.array([np.bincount(self._classes, row) for row in targets]) / self._sizes
+        own = np.where(np.abs(self._own) > 1e-8, self._own, np.inf)[self._classes]
+        shared = means @ self._of_means.T
+        return (targets - means[:, self._classes]) / own + shared[:, self._classes]

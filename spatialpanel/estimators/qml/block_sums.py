@@ -11,12 +11,15 @@ from spatialpanel.estimators.qml.period_blocks import PeriodBlocks
 from spatialpanel.numerics.panel_operator import groups_of
 from spatialpanel.numerics.probes import colour_count, spread_probes
 from spatialpanel.numerics.size_limits import size_limits
+from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter
 from spatialpanel.regression.error_covariance import Errors, ErrorsAt
 from spatialpanel.regression.mixed_errors import mixed_form
+from spatialpanel.regression.projection import FixedEffects
 
 MOST_CORRECTION_ENTRIES = 50_000_000
 _CHECKED_COLOURS = 8
+_MANY_GROUPS = 100  # in each period
 
 
 class BlockSums:
@@ -26,7 +29,7 @@ class BlockSums:
         self._counted, self._anchor = counted, anchor
         self._outcome, self._w, self.effort = outcome, outcome.w, effort
         self._size, first = self._w.shape[0], self._w.period(0)
-        many = (~counted.fixed.observed).sum() > size_limits().few_gaps
+        many = (~counted.fixed.observed).sum() > size_limits().few_gaps or _is_uneven(counted.fixed)
         suits = many and self._size > size_limits().exact_gap_entities and not first.is_dense
         self._usual = colour_count(first) if suits else self._size
         self._kinds = groups_of(self._w.kinds)
@@ -158,3 +161,10 @@ class BlockSums:
             32.0 * self._size * width,
             "Drop the entities that have gaps.",
         )
+
+
+def _is_uneven(fixed: FixedEffects) -> bool:
+    """Whether weights that change over time, or many small groups, give C a high rank."""
+    if fixed.weights is not None and not is_constant_along(fixed.weights, fixed.observed, 1):
+        return bool(fixed.time or fixed.others)
+    return sum(one.count for one in fixed.further) > _MANY_GROUPS * fixed.observed.shape[1]

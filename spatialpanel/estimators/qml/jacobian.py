@@ -125,6 +125,7 @@ def drift(outcome: OutcomeFilter, counted: Errors, values: Array, theta: Array) 
     steps, lower, _ = counted.space.steps(theta)
 
     def traces(anchor: Array) -> Array:
-        return outcome.traces(Jacobian(outcome, counted, anchor)._matrices, values)
+        matrices = Jacobian(outcome, counted, anchor)._matrices
+        return outcome.traces(matrices, values) if matrices else np.zeros(len(values))
 
     return first_derivatives(traces, theta, steps, lower=lower).T

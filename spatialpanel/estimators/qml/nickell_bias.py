@@ -32,7 +32,7 @@ class OutsideSpace(ValueError):
 def has_long_panel_limit(system: Any) -> bool:
     """Whether the papers' infinite sums apply: one lag and matrix, and shocks that fade in T."""
     w = system.outcome.w
-    if system.order > 1 or not system.outcome.takes_dynamics:
+    if system.order > 1 or not (system.outcome.takes_dynamics and system.outcome.names):
         return False
     fading = w.shape[1] * (1 - system.largest_root()) >= 2
     plain = w.is_constant and system.outcome.spillovers(system.values) is not None

@@ -216,6 +216,8 @@ class QuasiLikelihood(Estimator):
     @classmethod
     def head_rows(cls, layout: Layout, options: dict[str, Any], corrected: bool) -> dict[str, str]:
         rows, effects = super().head_rows(layout, options, corrected), layout.structure.effects
+        if cls.is_likelihood and layout.structure.is_least_squares:
+            return {"Estimator": "least squares"}
         if cls.is_likelihood and effects.dummies and layout.structure.response.is_linear:
             lags = "; Yu, de Jong and Lee" if effects.absorbs_entities and layout.n_initial else ""
             rows["Bias correction"] = f"Lee and Yu{lags}" if corrected else "none"
@@ -237,6 +239,7 @@ class QuasiLikelihood(Estimator):
             ]
         plain = self.fixed.balanced and self.outcome.spillovers(self.maximum.outcome) is not None
         plain = plain and self.structure.dynamics.initial_periods == 1
+        plain = plain and not self.outcome.counts_slopes
         if not (self.corrects_lags and plain) or has_long_panel_limit(self.system(self.maximum)):
             return []
         return [

@@ -204,6 +204,15 @@ class Scores(EstimatingEquations):
             information[own, own] += (extra + extra.T) / 2
         return information + self.drift
 
+    @cached_property
+    def robust_information(self) -> Array:
+        """The expected one takes row weights for precisions, and is far off for populations."""
+        is_weighted = self.fit.sample.weights is not None and self._objective is not None
+        found = (
+            self.observed_information() if is_weighted and self._estimator.is_likelihood else None
+        )
+        return self.data_information if found is None else found + self.drift
+
     def observed_information(self) -> Array | None:
         """Minus the Hessian, with the basis coefficients put back in; None unless definite."""
         n_basis = self.n_basis

@@ -1,4 +1,4 @@
-"""``lag(x, k)`` and ``diff(x)`` in formulas.
+"""``lag(x, k)``, ``lead(x, k)`` and ``diff(x)`` in formulas.
 
 A formula engine sees only complete rows, in no particular order. Each call is therefore worked out
 beforehand on all the rows, and hidden behind a column name that spells out the call.
@@ -16,15 +16,15 @@ import pandas as pd
 from spatialpanel._checks import Array, check_count, listing
 from spatialpanel.panel.columns import for_formula
 from spatialpanel.panel.formulas.expressions import Expressions
-from spatialpanel.panel.formulas.syntax import TEXT, as_python
+from spatialpanel.panel.formulas.syntax import TEXT, as_python, names_in
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.time.periods import RENUMBER, Periods, find_steps
 
 ENTITY, TIME = "`entity`", "`time`"  # columns of a history, under names that no other can have
 P = ParamSpec("P")
 R = TypeVar("R")
-FUNCTIONS = ("lag", "diff")
-_CALL = re.compile(r"(?<![\w.])(lag|diff)\s*\(")
+FUNCTIONS = ("lag", "lead", "diff")
+_CALL = re.compile(r"(?<![\w.])(lag|lead|diff)\s*\(")
 _HIDDEN = re.compile(r"_lag_([0-9a-f]+)_")
 
 
@@ -53,6 +53,11 @@ def shown(text: str) -> str:
 def calls_in(text: str) -> list[str]:
     """The names that hide calls."""
     return list(dict.fromkeys(match[0] for match in _HIDDEN.finditer(text)))
+
+
+def has_lead(text: str) -> bool:
+    """Whether any call in the text, hidden or not, looks ahead."""
+    return "lead" in names_in(shown(text))[1]
 
 
 def showing_calls(function: Callable[P, R]) -> Callable[P, R]:
@@ -94,7 +99,7 @@ class Lags:
         self._counts = periods.counts if calendar is None else calendar.count(periods.labels)
         self.longest = 0  # no call so far has looked back by more periods
         self.warnings: list[str] = []
-        own = {"I": lambda values: values, "lag": self._lag, "diff": self._diff}
+        own = {"I": lambda values: values, "lag": self._lag, "lead": self._lead, "diff": self._diff}
         self.expressions = Expressions({}, len(self._rows), scope, own, learns, "lags")
 
     def _sources(self, k: int) -> Array:
@@ -104,13 +109,25 @@ class Lags:
         return row[index.entity_codes, before[index.time_codes]]
 
     def _lag(self, values: Any, k: int = 1) -> pd.Series:
+        if isinstance(k, int) and k < 0:
+            raise ValueError(f"for later periods, write lead(x, {-k})")
+        steps = self._steps(k)
+        self.longest += steps
+        return self._shifted(values, steps)
+
+    def _lead(self, values: Any, k: int = 1) -> pd.Series:
+        return self._shifted(values, -self._steps(k))
+
+    def _steps(self, k: int) -> int:
         check_count("k", k, 1)
         if (steps := self._calendar.steps_in(k)) != k:
             self.warnings.append(
                 f"A lag of {k} is measured in the time column's own units here, which makes it "
                 f"{steps} periods. Write {steps} for that, or else number the periods 1, 2, 3, ..."
             )
-        self.longest += steps
+        return steps
+
+    def _shifted(self, values: Any, steps: int) -> pd.Series:
         values = pd.Series(values, self._rows.index)
         return pd.Series(values.array.take(self._sources(steps), allow_fill=True), values.index)
 
@@ -128,7 +145,7 @@ class Lags:
         except Exception as error:  # a formula runs the user's code, which can raise anything
             inside = " Put a formula's own transforms outside, as in C(lag(x)) or center(lag(x))."
             raise ValueError(
-                f"{shown(name)} cannot be evaluated: {error}."
+                f"{shown(name)} cannot be evaluated: {str(error).rstrip('.')}."
                 + inside * isinstance(error, NameError)
             ) from error
         return values.reindex(range(self._length)).array
@@ -154,7 +171,8 @@ class Lags:
         back = np.arange(1, min(self.longest - start, len(periods)) + 1)
         cut = (periods.find(periods.counts[:, None] - back) < 0).any(axis=1) & ~filled
         late = cut & (periods.counts > self.longest - start - 0.5)
-        idle = periods.labels[cut | ~np.maximum.accumulate(filled)].tolist()
+        last = ~np.maximum.accumulate(filled[::-1])[::-1] & has_lead(name)
+        idle = periods.labels[cut | last | ~np.maximum.accumulate(filled)].tolist()
         if not late.any():
             return values, idle, ""
         return values, idle, (

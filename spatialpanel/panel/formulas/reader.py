@@ -1,5 +1,6 @@
 """Read a model's formulas on the user's frame."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,8 +11,8 @@ import statsmodels.formula
 
 from spatialpanel._checks import Array, listing, plain, suggestion, warn
 from spatialpanel.panel import adoption
-from spatialpanel.panel.absorbed import TermColumns, terms_of
-from spatialpanel.panel.columns import column_of, is_text, to_numbers
+from spatialpanel.panel.absorbed import absorbed_columns
+from spatialpanel.panel.columns import are_names, column_of, is_text, to_numbers
 from spatialpanel.panel.formulas import lags, pitfalls
 from spatialpanel.panel.formulas.engines import engine_named
 from spatialpanel.panel.formulas.expressions import Expressions
@@ -25,11 +26,11 @@ from spatialpanel.panel.index import refuse_unlabelled
 from spatialpanel.panel.inputs import (
     Inputs,
     Written,
-    are_names,
     as_column,
     entity_and_time,
     from_arrays,
     one_index,
+    table_on,
 )
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.time.periods import Periods, initial_rows
@@ -76,7 +77,8 @@ class FormulaReader:
         if not subset.is_whole:
             has_lags = lags.calls_in(" ".join(self._roles.texts.values()))
             if has_lags or self._n_initial or self._roles.event:
-                subset = subset.with_history(*keys, self._n_initial)
+                looks_ahead = lags.has_lead(" ".join(self._roles.texts.values()))
+                subset = subset.with_history(*keys, self._n_initial, looks_ahead)
             self.read = subset.rows
         self._subset, self._data, self._all_keys = subset, subset.cut(data), keys
         self._entity, self._time = map(subset.cut, keys)
@@ -123,8 +125,18 @@ class FormulaReader:
         raw = {role: self._raw(role, text) for role, text in roles.texts.items()}
         given = {role: self._index(role) for role in roles.indices if role not in raw}
         never = self._never_treated(raw)
-        terms = terms_of(self._options.get("absorb"))
-        absorbed = [TermColumns(term, term.table(self._data)) for term in terms]
+        absorbed = absorbed_columns(
+            self._options.get("absorb"),
+            self._options.get("trends"),
+            self._data,
+            lambda values, role: table_on(
+                self._data.index, self._data, self._subset.cut(values), role
+            ),
+        )
+        if any(one.term.title == f"{self._time.name} trend" for one in absorbed):
+            raise ValueError(
+                f"trends= names the groups that each have a trend, such as {self._entity.name!r}."
+            )
         others = {f"absorb:{k}": one.table for k, one in enumerate(absorbed)}
         complete, first = self._usable_rows(raw, given | others, never)
         tables = {
@@ -142,8 +154,20 @@ class FormulaReader:
                 formula, self._entity, str(self._time.name)
             )
         warn(*map(lags.shown, dict.fromkeys(self._warnings)))
-        arguments = self._arguments(given | tables) | {"absorb": absorbed}
+        arguments = self._arguments(given | tables) | {
+            "absorb": absorbed,
+            "weights": self._weights(),
+        }
         return from_arrays(**arguments, event=event, written=self._written(raw, treatment))
+
+    def _weights(self) -> Any:
+        """An empty one is an error and no gap, so they have no say in which rows are complete."""
+        given: Any = self._options.get("weights")
+        if isinstance(given, str):
+            if given not in self._data and re.search(r"[(*/+]", given):
+                raise ValueError(f"weights= takes no expression. Make {given!r} a column first.")
+            return column_of(self._data, given, "weights=")
+        return self._subset.cut(given) if np.ndim(given) == 1 else given
 
     def _raw(self, role: str, text: str) -> pd.DataFrame:
         columns = self._gatherer.of_formula(text)

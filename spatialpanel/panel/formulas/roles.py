@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from spatialpanel.panel.columns import are_names
 from spatialpanel.panel.event import Event
 from spatialpanel.panel.formulas import lags, pitfalls
 from spatialpanel.panel.formulas.engines import Engine
 from spatialpanel.panel.formulas.event_syntax import without_event
 from spatialpanel.panel.formulas.syntax import names_in
-from spatialpanel.panel.inputs import are_names
 
 _EXPRESSION = re.compile(r"[(*/+]")
 CATEGORY = re.compile(r"C\(\s*(\w+)\s*\)")
@@ -61,6 +61,8 @@ class Roles:
         texts = {"endog": f"0 + {left}", **texts}
         texts = {role: lags.hidden(text, scope) for role, text in texts.items()}
         warnings += _warnings_about_own_lags(left, texts.get("instruments", ""))
+        if not lags.has_lead(left):
+            _refuse_own_leads(left, " ".join(texts.values()))
         given = {role: index for role, index in indices.items() if index is not None}
         return cls(left, texts, given, event, with_event, warnings)
 
@@ -106,3 +108,10 @@ def _warnings_about_own_lags(outcome: str, instruments: str) -> list[str]:
         for call in lags.calls_in(instruments)
         if variables and variables <= set(names_in(lags.shown(call))[0])
     ]
+
+
+def _refuse_own_leads(outcome: str, text: str) -> None:
+    variables = set(names_in(outcome)[0])
+    for call in filter(lags.has_lead, lags.calls_in(text)):
+        if variables and variables <= set(names_in(lags.shown(call))[0]):
+            raise ValueError(f"{call} is made of the outcome's future, which its errors cause.")

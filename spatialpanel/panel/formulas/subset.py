@@ -46,8 +46,10 @@ class Subset:
         places[self.chosen] = np.arange(len(self.chosen))
         return places[self.rows]
 
-    def with_history(self, entity: pd.Series, time: pd.Series, n_initial: int) -> "Subset":
-        """With the other rows of the chosen entities, up to the last chosen period."""
+    def with_history(
+        self, entity: pd.Series, time: pd.Series, n_initial: int, looks_ahead: bool
+    ) -> "Subset":
+        """With the other rows of the chosen entities, up to the last chosen period or all."""
         is_chosen = np.isin(np.arange(len(self.labels)), self.chosen)
         is_dated = entity.notna().to_numpy() & time.notna().to_numpy()
         own = np.flatnonzero(entity.isin(entity[is_chosen]).to_numpy() & is_dated)
@@ -60,7 +62,9 @@ class Subset:
         counts = index.periods.counts[index.time_codes]
         first, last = counts[is_chosen[own]].min(), counts[is_chosen[own]].max()
         initial = own[(counts < first) & (counts > first - n_initial - 1e-6)]
-        return replace(self, rows=np.union1d(self.chosen, own[counts <= last]), initial=initial)
+        return replace(
+            self, rows=np.union1d(self.chosen, own[(counts <= last) | looks_ahead]), initial=initial
+        )
 
     def cut(self, values: Any) -> Any:
         """The rows that are read, from values for all the rows or for the chosen ones alone."""

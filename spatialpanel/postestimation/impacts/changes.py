@@ -19,6 +19,7 @@ from spatialpanel.curves.tables.grids import by_values
 from spatialpanel.curves.tables.values import mean_rows, stored_table
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.columns import is_text
+from spatialpanel.panel.formulas.lags import has_lead
 from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.new_data import BY, RHO, STABLE_TERMS, on_sample, place, unstable_terms
@@ -281,6 +282,12 @@ def in_sample_periods(state: FitState, raw: pd.DataFrame) -> pd.DataFrame:
 
 
 def _refuse_unstable(state: FitState, variable: str) -> None:
+    for term in filter(has_lead, state.layout.terms):
+        if variable in names_in(term)[0]:
+            raise ValueError(
+                f"Through {term!r} a change of {variable!r} acts before it happens, so it has no "
+                "one effect. Use impacts(), which has a row for each term."
+            )
     if terms := [one for one in unstable_terms(state.layout) if variable in names_in(one)[0]]:
         raise ValueError(
             f"In {listing(terms)} each row depends on the others, so a change of {variable!r} has "

@@ -39,18 +39,20 @@ class EventResponses(Responses):
 
     def _reaching(self, params: Array, lags: list[bool | str]) -> Iterator[tuple[int, int, Array]]:
         """Each period, each one from which something reaches it, and the responses (lags, 2, N)."""
-        w, layout = self.state.operator, self.state.layout
-        exists = ~layout.absent[:, layout.n_initial :]
+        layout, shares = self.state.layout, self.state.shares
         counts = layout.periods.counts[layout.n_initial :]
         first = int((counts < event_of(self.state).starts.min()).sum())  # with a treated cell
         known: dict[tuple[int, ...], list[Array]] = {}
         for t in reversed(np.flatnonzero((self.groups >= 0).any(axis=0)).tolist()):
             periods = list(range(t, max(t - (self.horizons or 1), min(t, first) - 1), -1))
-            kinds = tuple(w.kinds[periods])
+            kinds = tuple(self._kinds[periods])
             key = next((key for key in known if key[: len(kinds)] == kinds), kinds)
             if key not in known:
-                inputs = np.column_stack([self._probes, exists[:, t]])
-                entries = map(self._entries, self._transposed(params, periods, inputs), periods)
+                inputs = np.column_stack([self._probes, shares[:, t]])
+                images = self._transposed(params, periods, inputs)
+                entries = (
+                    self._entries(image, source, t) for image, source in zip(images, periods)
+                )
                 known[key] = [np.array([one.by_entity(lag) for lag in lags]) for one in entries]
             yield from ((t, source, found) for source, found in zip(periods, known[key]))
 
@@ -69,7 +71,7 @@ class EventResponses(Responses):
                 own = of_cells[cells[:, source]]
                 used = (self.groups[:, t] >= 0) & (own >= 0) & (treated[:, source] | (source == t))
                 np.add.at(found, (self.groups[used, t], own[used]), response[:, used].T)
-        sizes = np.bincount(self.groups[self.groups >= 0])
+        sizes = np.bincount(self.groups[self.groups >= 0], self.state.shares[self.groups >= 0])
         return (found / sizes[:, None, None]).swapaxes(1, 2)[:, None]
 
 

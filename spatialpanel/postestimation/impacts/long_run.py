@@ -20,6 +20,12 @@ def largest_root(state: FitState) -> float | None:
     return state.outliving("largest root", recursion.largest_root)
 
 
+def _is_exact(state: FitState) -> bool:
+    """Whether the largest root is known, and not only a bound."""
+    is_local = not (state.layout.structure.outcome.names or lag_weights(state)[:, 1].any())
+    return is_local or state.operator.period(0).eigenvalues is not None
+
+
 def describe_stability(state: FitState) -> str:
     """The summary's line; empty for a static model."""
     root, lags = largest_root(state), own_lags(state.layout)
@@ -27,7 +33,7 @@ def describe_stability(state: FitState) -> str:
         return ""
     if lags is not None and lags.nonlinear:
         return f"stability unknown, because of {listing(lags.nonlinear, 2)}"
-    exact = state.operator.period(0).eigenvalues is not None
+    exact = _is_exact(state)
     verdict = "stable" if root < 1 else "not stable" if exact else "may be unstable"
     return f"{verdict}: largest root {'' if exact else 'at most '}{root:.4f}"
 
@@ -37,11 +43,13 @@ def long_run_system(state: FitState) -> System:
     system, lags, root = state.system(), own_lags(state.layout), largest_root(state)
     if root is None:
         raise ValueError("horizon='long' needs a dynamic model. A static one has a single horizon.")
+    if not system.outcome.names and lag_weights(state)[:, 1].any():
+        raise ValueError("With the neighbours' past outcomes, the long run needs SpatialLag.")
     if lags is not None:
         refuse_nonlinear_lags(state, "long-run impacts")
         system = Recursion(system.outcome, system.values, summed_lags(state, state.record.params))
     # The root of a large matrix is only a bound, which cannot prove a process unstable.
-    explodes = root >= 1 and state.operator.period(0).eigenvalues is not None
+    explodes = root >= 1 and _is_exact(state)
     if explodes or not system.outcome.contains(system.steady_state()[0]):
         raise ValueError(
             f"The fitted process is not stable (its largest root is {root:.3f}), so it has no "

@@ -84,17 +84,26 @@ def scaled_by_entity(
 
 
 def by_order(
-    outcome: OutcomeFilter, values: Array, t: int, exists: Array, count: int, scales: Scales
+    outcome: OutcomeFilter,
+    values: Array,
+    t: int,
+    exists: Array,
+    shares: Array,
+    count: int,
+    scales: Scales,
 ) -> Array:
-    """The traces and the sums (count, 2, matrices) of the parts that have taken 0, 1, ... steps."""
+    """The traces and the sums (count, 2, matrices) of the parts that have taken 0, 1, ... steps.
+
+    Each row of the matrices counts with its weight among the ``shares``.
+    """
     lags, spread = _lags(outcome, t), outcome.spread(values, t)
     scaled = [(place, column) for place, scale in scales for column in scale.T]
     lagged = np.array([*range(len(lags)), *(place for place, _ in scaled)]) > 0
     lags += [sparse.diags_array(column) @ lags[place] for place, column in scaled]
-    sums, sent = [], 1.0 * exists
+    sums, sent = [], shares
     for _ in range(count):
         sums.append([sent @ (lag @ exists) for lag in lags])
         sent = spread.T @ sent
-    found = np.stack([exact_diagonals(spread, count, lags[1:]) @ exists, np.array(sums)], axis=1)
+    found = np.stack([exact_diagonals(spread, count, lags[1:]) @ shares, np.array(sums)], axis=1)
     found *= outcome.series(count)[:, None, None]
     return np.where(lagged, np.concatenate([0 * found[:1], found[:-1]]), found)  # W_j is a step too

@@ -42,6 +42,7 @@ class Multipliers:
     scales: Callable[[int], impact_matrices.Scales] | None = None
     inward: Array | float = 1.0
     net_entities: float = 0.0
+    shares: Array | None = None  # (N, T): the cells' weights in means over several entities
 
     def __call__(self, ar_params: Array) -> Array:
         """The impacts (3 averages, coefficients) of a unit of b and of each d. NaN if unstable."""
@@ -69,7 +70,9 @@ class Multipliers:
         """Of the diagonals, row sums and perhaps column sums: (averages, 2 or 3, b and each d)."""
         outcome, exists = self.system.outcome, self.exists
         w, n_cells = outcome.w, int(exists.sum())
-        in_detail = self.entities or self.groups is not None or self.scales
+        shares = 1.0 * exists if self.shares is None else self.shares
+        is_weighted = self.shares is not None and w.all_links.sparse.nnz
+        in_detail = self.entities or self.groups is not None or self.scales or is_weighted
         if outcome.has_multipliers and w.durbin.get(True) is w and not in_detail:
             whole = outcome.multipliers(values, n_cells)[None]
         elif self.entities:
@@ -77,21 +80,28 @@ class Multipliers:
             return total.transpose(2, 0, 1)
         else:
             groups = np.zeros(exists.shape, int) if self.groups is None else self.groups
-            sizes = np.bincount(groups[exists], minlength=groups.max() + 1)
+            sizes = np.bincount(groups.ravel(), shares.ravel())
             total = sum(
-                found[:2] @ (own[:, None] == np.arange(len(sizes)))
-                for own, found in zip(groups.T, self._cells(values))
+                found[:2] * share @ (own[:, None] == np.arange(len(sizes)))
+                for own, share, found in zip(groups.T, shares.T, self._cells(values))
             )
-            whole = (total / np.maximum(sizes, 1)).transpose(2, 0, 1)
+            whole = (total / np.maximum(sizes, 1e-300)).transpose(2, 0, 1)
         if not self.orders:
             return whole
         kinds = np.arange(w.shape[1]) if self.scales else w.kinds
-        _, periods, counts = np.unique(kinds, return_index=True, return_counts=True)
         steps = [
-            impact_matrices.by_order(outcome, values, t, exists[:, t], self.orders, self._scales(t))
-            for t in periods
+            impact_matrices.by_order(
+                outcome,
+                values,
+                t,
+                exists[:, t],
+                shares[:, kinds == kinds[t]].sum(axis=1),
+                self.orders,
+                self._scales(t),
+            )
+            for t in np.unique(kinds, return_index=True)[1]
         ]
-        first = np.tensordot(counts, steps, 1) / n_cells
+        first = np.sum(steps, axis=0) / shares.sum()
         return np.concatenate([first, whole - first.sum(axis=0)])
 
     def _scales(self, t: int) -> impact_matrices.Scales:
@@ -141,4 +151,5 @@ def multipliers_of(state: FitState, horizon: str) -> Multipliers:
         picks.T,
         inward=state.inward[of_filter],
         net_entities=state.net_entities,
+        shares=state.shares if layout.weighted_by else None,
     )

@@ -101,26 +101,39 @@ class Responses:
         """Each entity's probe, and its sign there."""
         return np.abs(self._probes).argmax(axis=1), self._probes.sum(axis=1)
 
-    def _entries(self, image: Array, t: int) -> "Entries":
+    def _entries(self, image: Array, t: int, now: int) -> "Entries":
+        """For a change in period t that is felt in the period ``now``."""
         w = self.state.operator
         links = {key: one.period(t).sparse for key, one in {**w.durbin, MODEL_WEIGHTS: w}.items()}
-        return Entries(image, *self._colours, links, w.kinds == w.kinds[t])
+        shares = self.state.shares[:, now] if self.state.layout.weighted_by else 1.0
+        colours, signs = self._colours
+        return Entries(image, colours, signs * shares, links, self._kinds == self._kinds[t])
+
+    @cached_property
+    def _kinds(self) -> Array:
+        """Periods are of one kind if they have the same matrices and observation weights."""
+        kinds, shares = self.state.operator.kinds, self.state.shares
+        return (
+            kinds
+            if not self.state.layout.weighted_by or (shares == shares[:, :1]).all()
+            else np.arange(len(kinds))
+        )
 
     def _multipliers(self, params: Array, n_values: int) -> Array:
         """The impacts (rows, horizons, direct and total, values) of a unit of each value."""
         state, count = self.state, self.horizons or 1
-        w, exists = state.operator, ~state.layout.absent[:, state.layout.n_initial :]
+        shares = state.shares
         found = np.zeros((len(self.rows), count, 2, n_values))
         changes = [(row, change) for row, own in enumerate(self.rows) for change in own]
-        for t in w.kind_periods[0]:
-            inputs = np.column_stack([self._probes, exists[:, t]])
+        for t in np.unique(self._kinds, return_index=True)[1]:
+            inputs = np.column_stack([self._probes, shares[:, t]])
             for age, image in enumerate(self._transposed(params, [t] * count, inputs)):
-                entries = self._entries(image, t)
+                entries = self._entries(image, t, t)
                 for row, change in changes:
                     horizon = 0 if self.horizons is None else age + change.lag
                     if horizon < count:
                         found[row, horizon][:, change.places] += entries.sums(change)
-        return (found.cumsum(axis=1) if self.lasting else found) / exists.sum()
+        return (found.cumsum(axis=1) if self.lasting else found) / shares.sum()
 
     @cached_property
     def _curves(self) -> CurveValues | None:
@@ -149,7 +162,9 @@ class Responses:
         form = self.closed_form
         if (key := ar_params.tobytes()) not in self._known:
             compute = partial(form, ar_params)
-            is_plain = form.system.outcome.w.shapes is None
+            is_plain = form.system.outcome.w.shapes is None and (
+                form.shares is None or form.entities
+            )
             self._known[key] = (
                 compute() if is_plain else self.state.outliving(form.key(ar_params), compute)
             )
@@ -158,8 +173,10 @@ class Responses:
     @cached_property
     def _autoregressive(self) -> tuple[Array, Array]:
         """The matrix that picks from the values those on which P depends, and their sizes."""
-        state, picks = self.state, self.closed_form.picks
-        units = state.outliving("autoregressive units", lambda: self.closed_form.units)
+        state, form = self.state, self.closed_form
+        picks, units = form.picks, form.units
+        if form.system.outcome.w.shapes is not None:  # they then depend on rho's index
+            units = state.outliving(f"autoregressive units {form.long_run}", lambda: form.units)
         if not self._is_closed:
             units = np.zeros(len(state.record.params))
             if self.horizons != 1:
@@ -319,11 +336,11 @@ def basis_coefficients(state: FitState) -> CurveValues:
 
 @dataclass(frozen=True)
 class Entries:
-    """P' times the probes and, in the last column, times ones."""
+    """P' times the probes and, in the last column, times the rows' weights."""
 
     image: Array
     colours: Array
-    signs: Array
+    signs: Array  # times each entity's weight, so that direct impacts have it too
     links: dict[bool | str, sparse.csr_array]
     periods: Array  # those that have this P
 

@@ -279,3 +279,27 @@ def _of_varying_terms(
     order = np.concatenate([order[block].T.ravel() for block in rows])
     labelled = pd.MultiIndex.from_tuples(index, names=["term", "effect", "at"])
     return frame.iloc[order].set_axis(labelled), estimates.taken(order)
+
+
+def named_effect(state: FitState, name: Any) -> tuple[Array, Array] | None:
+    """The value (1,) and the gradient (1, parameters) of an impact such as ``"x: total"``.
+
+    An event's name alone is its total effect. None if the name is no impact.
+    """
+    event = state.layout.event and state.layout.event.name
+    if not isinstance(name, str) or name in state.layout.param_names:
+        return None
+    term, _, effect = (f"{name}: total" if name == event else name).rpartition(": ")
+    if effect not in EFFECTS or term not in (event, *_terms(state, False)):
+        return None
+    if term == event:
+        found = event_table(state)[1]
+    else:  # a bootstrap's draws would take the place of the gradients
+        plain = replace(state, record=replace(state.record, draws={}))
+        found = Responses.at_once(
+            plain, [_of_regressor(state.layout, term)], multipliers_of(plain, "short")
+        ).estimates()
+    found = found.taken(np.array([EFFECTS.index(effect)]))
+    if found.blank.any() or not found.gradients.any():
+        raise ValueError(f"{name!r} is withheld or zero by construction, so it has no test.")
+    return found.coef, found.gradients[:, : len(state.record.params)]

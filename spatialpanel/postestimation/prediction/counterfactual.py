@@ -38,10 +38,17 @@ def counterfactual_frame(
     cells = new.to_rows(np.where(known, np.arange(known.size).reshape(known.shape), np.nan))
     lacking, cells = np.isnan(cells)[:, None], np.nan_to_num(cells).astype(int)
 
+    shares = 1.0 * ~lacking
+    if layout.weighted_by and by != "entity":
+        shares *= state.shares[:, new.in_sample - layout.n_initial].ravel()[cells, None]
+
     def summed(values: Array) -> Array:
         """From the grid (N, H, k) to the table's rows."""
         rows = np.where(lacking, np.nan, values.reshape(known.size, -1)[cells])
-        return rows if groups is None else pd.DataFrame(rows).groupby(groups).mean().to_numpy()
+        if groups is None:
+            return rows
+        sums = pd.DataFrame(np.hstack([shares, rows * shares])).groupby(groups).sum().to_numpy()
+        return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
 
     written = _written_lags(state, w)
 

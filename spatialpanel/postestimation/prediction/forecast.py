@@ -11,7 +11,7 @@ from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.panel_operator import PanelOperator
-from spatialpanel.parts.absorbed import Groups, group_values
+from spatialpanel.parts.absorbed import Groups, entity_means, group_values
 from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.prediction.common_shocks import CommonShocks
@@ -68,7 +68,8 @@ class Forecaster:
         if not rows.absorbed:
             return 0.0
         coefs = self._estimator.fixed.group_effects(left - self._errors.purge(left))
-        return group_values(rows.absorbed, coefs)
+        values = group_values(rows.absorbed, coefs)
+        return np.where(rows.unknown[:, :, None], entity_means(values, rows.known)[:, None], values)
 
     def _carried(self, left: Array, future: Future, common: CommonShocks) -> tuple[Array, Array]:
         """What lasts beyond the sample: the effects (N, H, k) and the last errors (N, k)."""

@@ -60,9 +60,9 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
             is_site = [name in state.layout.surfaces for name in state.layout.by]
             inside = np.where(is_site, by, by.clip(*ends))  # a site's number has no range
             terms += _varying_terms(state, varying, by_curve_points(inside))
+        terms += _absorbed(state, sample.absorbed)
         inputs = with_entity_means(terms, known, ~known & ~sample.absent)
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
-        inputs += _absorbed(state, sample.absorbed)
         inputs += 0 if record.time_effects is None else record.time_effects
         if record.factors is not None:
             inputs += record.loadings @ record.factors.T
@@ -103,7 +103,11 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
     inputs = with_entity_means(terms * new.given, new.given, new.unknown)
     effects = _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
-    effects = effects + CommonShocks(state, new).mean() + _absorbed(state, new.absorbed)
+    effects = effects + CommonShocks(state, new).mean()
+    if new.absorbed:  # an unknown cell has no level, and so takes its entity's mean
+        effects = effects + with_entity_means(
+            np.asarray(_absorbed(state, new.absorbed)), new.given, new.unknown
+        )
     response, before = layout.structure.response, observed_before(state, new, dynamic)
     inside = effects if response.is_linear else 0.0  # of the filter
     index = propagate(state, new.w, record.params, (inputs + inside)[:, :, None], before, dynamic)
