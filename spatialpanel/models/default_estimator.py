@@ -44,7 +44,9 @@ def chosen_fit(likelihood: LiveFit, by_instruments: Callable[[], LiveFit]) -> Li
         if estimate is None:
             return _noted(adjusted, "too large to correct")
         gap = _gap(likelihood, root)
-        chosen = likelihood if gap <= NEGLIGIBLE_BIAS else adjusted
+        # Observation weights make equal variances unequal, which biases QML's spatial terms.
+        is_weighted = qml.fixed.weights is not None and qml.structure.is_spatial
+        chosen = adjusted if is_weighted or gap > NEGLIGIBLE_BIAS else likelihood
         return _noted(chosen, f"up to {gap:.2f} standard errors, by the M-estimator")
     cause = "its bias correction leaves the parameter space"
     if estimate is not None and not (cause := _known_bias(likelihood)):

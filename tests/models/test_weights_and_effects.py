@@ -285,3 +285,14 @@ def test_a_weighted_error_model_equals_spatialreg(shared):
     assert_allclose(res.params, [4.925582, -1.582795, -0.007079, 0.385627, 0.01373776], atol=2e-6)
     assert_allclose(res.llf / 2, 20.891149, atol=1e-6)
     assert_allclose(res.bse[:3] * 2**0.5, [0.955435, 0.248759, 0.204343], atol=2e-6)
+
+
+@pytest.mark.parametrize("model", [sp.SpatialLag, sp.SpatialError])
+def test_the_default_under_weights_is_the_m_estimator_however_small_qml_s_bias(model):
+    data = DATA.assign(mild=DATA["size"] ** 0.1)
+    default, robust, ml = (
+        fit(model, data=data, weights="mild", how={"estimator": one})
+        for one in (None, "robust", "ml")
+    )
+    assert 0 < ((ml.params - robust.params) / ml.bse).abs().max() < 0.25
+    assert_allclose(default.params, robust.params, rtol=1e-8)
