@@ -249,6 +249,8 @@ class _Builder:
         self.aside = usable & ~self.observed
         if self.row_weights is not None:  # so that their unit changes nothing
             self.row_weights = self.row_weights / self.row_weights[self.observed].mean()
+            if not np.ptp(self.row_weights[usable]) and not self.aside.any():
+                self.row_weights = None  # equal weights are no weights
 
     def _leave_out(self, cells: Array, cause: str) -> None:
         if count := int((self.observed & cells).sum()):

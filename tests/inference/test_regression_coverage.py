@@ -30,7 +30,7 @@ def test_rho_and_the_impacts_cover(means, design):
 
 
 def test_the_wild_bootstrap_and_the_test_of_groups_hold_their_level(means):
-    assert (means("draw_wild", count=8).filter(like="wild") < 0.13).all()
+    assert (means("draw_wild", 250, count=8).filter(like="wild") < 0.13).all()
     assert (means("draw_groups", 40, name="produc", outcome="np.log(gsp)") < 0.15).all()
 
 

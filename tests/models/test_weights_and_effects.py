@@ -10,6 +10,7 @@ from scipy import linalg
 
 import spatialpanel as sp
 from spatialpanel.numerics.size_limits import override
+from spatialpanel.regression.projection import FixedEffects
 from tests.panels import quietly, random_weights, simulate
 
 N, T = 24, 7
@@ -146,9 +147,11 @@ def test_instruments_give_dense_two_stage_least_squares(options):
 @pytest.mark.parametrize(
     "own", [{}, {"dynamic": "spacetime"}, {"varying": "0 + u", "by": "s"}], ids=str
 )
-def test_the_fast_path_for_regions_and_trends_equals_the_general_one(own, how):
+def test_the_fast_path_for_regions_and_trends_equals_the_general_one(own, how, monkeypatch):
     options = {"absorb": "region:t", "trends": "id", "how": how, **own}
-    quick, general = fit(**options), fit(**options, weights=np.full(N * T, 3.0))
+    quick = fit(**options)
+    monkeypatch.setattr(FixedEffects, "_further_sides", lambda self: None)
+    general = fit(**options)
     assert quick._state.live.estimator.fixed.sides and not general._state.live.estimator.fixed.sides
     assert_allclose((quick.params - general.params) / general.bse, 0, atol=5e-3)
     assert_allclose(quick.bse, general.bse, rtol=5e-3)
@@ -296,3 +299,10 @@ def test_the_default_under_weights_is_the_m_estimator_however_small_qml_s_bias(m
     )
     assert 0 < ((ml.params - robust.params) / ml.bse).abs().max() < 0.25
     assert_allclose(default.params, robust.params, rtol=1e-8)
+
+
+def test_equal_weights_give_the_fit_without_weights():
+    plain, equal = fit(durbin=True), fit(durbin=True, weights=np.full(N * T, 3.0))
+    assert_allclose(equal.impacts(), plain.impacts(), rtol=1e-7)
+    assert_allclose(equal.cov_params(), plain.cov_params(), rtol=1e-7)
+    assert "Weighted by" in str(equal.summary())

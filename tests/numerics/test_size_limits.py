@@ -19,7 +19,7 @@ def test_probed_powers_and_exact_ones_never_stand_in_for_each_other():
     matrix, expected = SpatialMatrix(sparse.csr_array(w)), np.linalg.matrix_power(w, 12).diagonal()
 
     def twelfth_power():
-        diagonal = PowerDiagonals.of(matrix).combined(np.eye(13)[-1:], False)[0]
+        diagonal = PowerDiagonals.of(matrix).combined(np.eye(13)[-1:])[0]
         return np.append(diagonal, matrix.power_traces(12)[-1])
 
     probed = twelfth_power()

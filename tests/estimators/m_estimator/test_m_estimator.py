@@ -119,7 +119,7 @@ def test_probes_and_series_agree_on_a_large_map():
     assert_allclose(probed.weights()[0].mean(axis=1), series.mean(axis=1), atol=0.004)
     terms = 0.6 ** np.arange(40)[None]
     exact = np.diag(linalg.inv(np.eye(576) - 0.6 * w.sparse.toarray()))
-    found = PowerDiagonals(SpatialMatrix(sparse.csr_array(w.sparse))).combined(terms, False)
+    found = PowerDiagonals(SpatialMatrix(sparse.csr_array(w.sparse))).combined(terms)
     assert_allclose(found[0], exact, atol=2e-3)
 
 
