@@ -204,10 +204,11 @@ def _with_state(function: Any, state: dict[str, Any], args: list[Any], options: 
 
 def _is_summary(value: Any, n_rows: int) -> bool:
     """Whether a value describes the rows as a whole. Their number is left to follow them."""
-    if types.is_scalar(value):
-        return not (types.is_integer(value) and value == n_rows)
-    is_array = isinstance(value, (np.ndarray, pd.Series, pd.Index, list))
-    return is_array and 2 * np.size(value) <= n_rows
+    if isinstance(value, (np.ndarray, pd.Series, pd.Index, list)):
+        return bool(2 * np.size(value) <= n_rows)
+    if isinstance(value, (dict, pd.DataFrame)):  # in formulaic's proxy, these pass for scalars
+        return False
+    return types.is_scalar(value) and not (types.is_integer(value) and value == n_rows)
 
 
 def _untrusted(text: str) -> ValueError:

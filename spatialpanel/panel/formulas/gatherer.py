@@ -5,6 +5,7 @@ import keyword
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,8 @@ class Gatherer:
                 has_tables |= isinstance(self.scope[name], (pd.DataFrame, Mapping, np.ndarray))
             elif keyword.iskeyword(name) or name in _BUILT_IN or lags.calls_in(name):
                 continue
+            elif isinstance(self.engine.transforms.get(name), ModuleType):
+                continue  # formulaic brings np itself
             elif any(name in names_in(kept)[0] for kept in self.scope):
                 has_tables = True  # of which an earlier fit kept only what it read
             else:
