@@ -87,9 +87,9 @@ class Expressions:
         return getattr(builtins, name)
 
     def _is_own(self, name: str) -> bool:
-        """Whether the caller has merely imported one of the transforms."""
+        """Whether the caller has merely imported one of the transforms. Lags need their own np."""
         own, value = self.transforms.get(name), self.scope[name]
-        return value is getattr(own, "stands_for", own)
+        return value is getattr(own, "stands_for", own) and not isinstance(own, ModuleType)
 
     def _from_outside(self, node: ast.expr, text: str, names: frozenset[str]) -> Any:
         """Only the value is noted, and not the frame or the object that it came from."""
