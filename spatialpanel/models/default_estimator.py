@@ -45,7 +45,7 @@ def chosen_fit(likelihood: LiveFit, by_instruments: Callable[[], LiveFit]) -> Li
             return _noted(adjusted, "too large to correct")
         gap = _gap(likelihood, root)
         # Observation weights make equal variances unequal, which biases QML's spatial terms.
-        is_weighted = qml.fixed.weights is not None and qml.structure.is_spatial
+        is_weighted = qml.sample.has_unequal_weights and qml.structure.is_spatial
         chosen = adjusted if is_weighted or gap > NEGLIGIBLE_BIAS else likelihood
         return _noted(chosen, f"up to {gap:.2f} standard errors, by the M-estimator")
     cause = "its bias correction leaves the parameter space"

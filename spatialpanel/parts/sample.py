@@ -66,6 +66,10 @@ class Sample:
     def nobs(self) -> int:
         return int(self.observed.sum())
 
+    @property
+    def has_unequal_weights(self) -> bool:
+        return self.weights is not None and bool(np.ptp(self.weights[self.observed]))
+
     def index_grid(self, curve: int) -> Array:
         """A curve's index in all cells."""
         return self.by[:, :, curve]

@@ -306,3 +306,10 @@ def test_equal_weights_give_the_fit_without_weights():
     assert_allclose(equal.impacts(), plain.impacts(), rtol=1e-7)
     assert_allclose(equal.cov_params(), plain.cov_params(), rtol=1e-7)
     assert "Weighted by" in str(equal.summary())
+
+
+def test_equal_weights_beside_singletons_give_the_fit_without_weights():
+    plain, equal = (fit(absorb="lonely:t", weights=one) for one in (None, np.full(N * T, 3.0)))
+    assert equal.estimator == plain.estimator
+    assert_allclose(equal.params, plain.params, rtol=1e-6)
+    assert_allclose(equal.bse, plain.bse, rtol=1e-3)

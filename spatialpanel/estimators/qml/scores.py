@@ -207,7 +207,7 @@ class Scores(EstimatingEquations):
     @cached_property
     def robust_information(self) -> Array:
         """The expected one takes row weights for precisions, and is far off for populations."""
-        is_weighted = self.fit.sample.weights is not None and self._objective is not None
+        is_weighted = self.fit.sample.has_unequal_weights and self._objective is not None
         found = (
             self.observed_information() if is_weighted and self._estimator.is_likelihood else None
         )
