@@ -20,6 +20,7 @@ from spatialpanel.diagnostics.unit_root import unit_root_test
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.models.base import _restore as _restore
 from spatialpanel.models.error import SpatialError
+from spatialpanel.models.glm import SpatialGLM
 from spatialpanel.models.lag import SpatialLag
 from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.models.mess import MESS
@@ -33,6 +34,7 @@ from spatialpanel.reporting.comparison import compare
 from spatialpanel.reporting.export import table
 from spatialpanel.reporting.plots import plot_moran
 from spatialpanel.reporting.weights_plot import plot_weights_comparison
+from spatialpanel.results.glm_results import GLMResults
 from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.results import Results
 from spatialpanel.results.weights_comparison import compare_weights
@@ -43,12 +45,14 @@ __all__ = [
     "GMM",
     "MESS",
     "Event",
+    "GLMResults",
     "LocalLinear",
     "PanelRegression",
     "PenalizedSpline",
     "QuantileResults",
     "Results",
     "SpatialError",
+    "SpatialGLM",
     "SpatialLag",
     "SpatialQuantile",
     "Spline",

@@ -75,6 +75,10 @@ class Curves:
         """A curve's columns if its regressor had these values (N, T)."""
         raise NotImplementedError
 
+    def known_columns(self) -> Array:
+        """The basis in all the cells that have regressors, even those without an equation."""
+        return self.columns
+
     def metric(self, errors: Errors) -> Errors:
         """The covariance that weighs the residuals which these curves leave."""
         return errors

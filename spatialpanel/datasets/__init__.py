@@ -3,6 +3,7 @@
 from spatialpanel.datasets.bundled import munnell, state_centres, us_income
 from spatialpanel.datasets.simulators import (
     Simulation,
+    simulate_counts,
     simulate_dynamic_lag,
     simulate_dynamic_quantile,
     simulate_matrix_exponential,
@@ -15,6 +16,7 @@ from spatialpanel.datasets.simulators import (
 __all__ = [
     "Simulation",
     "munnell",
+    "simulate_counts",
     "simulate_dynamic_lag",
     "simulate_dynamic_quantile",
     "simulate_matrix_exponential",

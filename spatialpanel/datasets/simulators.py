@@ -373,3 +373,27 @@ def simulate_staggered_policy(
     y = panel.solve(effect + 0.4 * panel.matrix.times(effect) + x + effects + errors, rho)
     columns, params = {"y": y, "x": x, "d": 1 * (age >= 0)}, {"x": 1.0, "W.x": 0.0, "rho": rho}
     return panel.simulation(columns, "y ~ x + event(d)", params, effects="twoway", durbin=True)
+
+
+@shown
+def simulate_counts(
+    n_entities: int = 100,
+    n_periods: int = 10,
+    *,
+    rho: float = 0.4,
+    w: WeightsLike | None = None,
+    rng: Seed = None,
+) -> Simulation:
+    """Overdispersed counts ``y`` among ``pop`` people, for :class:`~spatialpanel.SpatialGLM`.
+
+    The log of their rate has two-way effects and the spillover of 0.3 times ``x``. Each mean is
+    multiplied by a gamma variable of shape 4. About a third of the counts are zero.
+    """
+    panel = _Panel(n_entities, n_periods, w, rng)
+    x, sizes = panel.noise("normal", panel.shape), panel.noise("normal", (panel.shape[0], 1))
+    effects = panel.noise("normal", (panel.shape[0], 1)) + panel.noise("normal", (n_periods,))
+    pop = np.round(15_000 * np.exp(sizes / 2)) * np.ones(panel.shape)
+    mean = pop / 10_000 * np.exp(panel.solve(0.3 * x, rho) + 0.3 * effects)
+    y = panel.rng.poisson(mean * panel.rng.gamma(4, 1 / 4, panel.shape))
+    columns, params = {"y": y, "x": x, "pop": pop}, {"x": 0.3, "rho": rho}
+    return panel.simulation(columns, "y ~ x", params, effects="twoway", exposure="pop")

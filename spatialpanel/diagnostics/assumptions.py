@@ -1,5 +1,6 @@
 """Which of a fit's assumptions are in doubt, and the call that answers each."""
 
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -93,6 +94,12 @@ def _tests(state: FitState, live: LiveFit, residuals: ResidualChecks) -> dict[st
         "spatial dependence": Check(*_moran(live, fresh), spatial),
         "common shocks": Check(*fresh.common(), _for_common_shocks(state, residuals.slope())),
     }
+    if not layout.structure.response.is_linear:  # whose errors matter only to the covariance
+        is_allowed = covariance.allows_spatial_correlation
+        tests["spatial dependence"] = replace(
+            tests["spatial dependence"], advice=wider, is_allowed=is_allowed
+        )
+        del tests[FOLLOWING], tests["common shocks"]
     if live.estimator.can_refit and (staggered := staggered_test(live)) is not None:
         advice = (
             f"{staggered[0]} is a staggered treatment whose effect differs between cohorts or over "
@@ -109,7 +116,7 @@ def _moran(live: LiveFit, fresh: ResidualChecks) -> tuple[float, float]:
     """
     sample, residuals = live.design.sample, live.scores.residuals
     found = fresh.moran(sample.w)
-    if np.isnan(found[0]) or not (sample.absorbed or sample.weights is not None):
+    if np.isnan(found[0]) or not (sample.absorbed or live.scores.fit.sample.weights is not None):
         return found
     count = int(np.clip(_SIGN_ENTRIES // sample.y.size, 8, 50))
     copies = residuals.innovations[:, :, None] * probe_rng().choice(

@@ -49,7 +49,8 @@ def constancy(
             None,
             f"bootstrap, {reps} draws",
         )
-    if state.covariance_class.allows_spatial_correlation:  # which no bootstrap here would keep
+    # No bootstrap here would keep spatial correlation, or could draw a nonlinear response.
+    if state.covariance_class.allows_spatial_correlation or not layout.structure.response.is_linear:
         statistic, pvalue, df = flatness_test(state, chosen)
         law = wald_method(state.record.cov_df)
         return HypothesisTest(
@@ -98,6 +99,7 @@ def residual_table(
     state: FitState, reps: int, rng: Seed, n_jobs: int | None, progress: bool
 ) -> pd.DataFrame:
     """Rows by test."""
+    state.needing_linear("test_residuals()", "Use check_assumptions(), or cd_test().")
     live, periods = state.needing_data("test_residuals()"), state.layout.periods
     consecutive = periods.consecutive[state.layout.n_initial :]
     found = residual_tests(live.estimator, live.estimate, consecutive, reps, rng, n_jobs, progress)

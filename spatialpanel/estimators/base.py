@@ -78,6 +78,8 @@ class Estimator(ABC):
     copies: ClassVar[int] = 35  # of one column of the panel, which it needs beyond the likelihood
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.
     bootstrap_methods: ClassVar[dict[str, str]] = {}
+    # Whether a bootstrap's draws are random weights on the entities, in place of new outcomes.
+    reweighs: ClassVar[bool] = False
     stays_stable: ClassVar[bool] = True  # whether it keeps rho and its like inside their space
     corrected = True  # whether it counts what the fixed effects use up
     constant = 0.0  # what its likelihood adds, if it has one
@@ -297,6 +299,11 @@ class Estimator(ABC):
         edge[self.parameters.span("errors", "effects")] = self.space.on_edge(estimate.theta)
         return edge
 
+    @property
+    def held(self) -> Array:
+        """Those among them that the data do not identify, and that were never searched for."""
+        return np.zeros(len(self.parameters), bool)
+
     def to_params(self, psi: Array) -> tuple[Array, Array]:
         """The public parameters, and their Jacobian in psi."""
         params, jacobian = psi.copy(), np.eye(len(psi))
@@ -357,6 +364,10 @@ class Estimator(ABC):
     def left(self, estimate: Estimate, y: Array) -> Array:
         """The effects plus the errors: A y less all the regressors' terms and the splines."""
         return self.partial(estimate, y) - self.curves.fitted(estimate.basis_coefs)
+
+    def left_beside(self, estimate: Estimate, y: Array, curves: Array) -> Array:
+        """The same where the varying terms add ``curves`` (N, T) to the equations."""
+        return (self.partial(estimate, y) - curves) * self.sample.observed
 
     def second_stage_outcome(self, left: Array, theta: Array) -> Array | None:
         """What a second stage is fitted to, from effects and errors ``left`` (N, T, k)."""

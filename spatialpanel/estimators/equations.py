@@ -29,6 +29,7 @@ class EstimatingEquations(ABC):
     known_traces: Traces | None = None  # if they were needed, and had to be estimated
     is_efficient = False  # whether two steps have made the coefficients' meat their information
     effort = 1.0  # the share of the usual number of probes to spend on pairs of clusters
+    overdispersion = 1.0  # the errors' variance over the one that the response itself implies
 
     def __init__(self, fit: FrozenFit) -> None:
         self.fit, self.estimate, self.residuals = fit, fit.estimate, fit.residuals

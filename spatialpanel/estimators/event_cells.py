@@ -27,7 +27,7 @@ def with_identified_cells(design: Design, fixed: FixedEffects) -> Design:
     sizes = np.sqrt(np.einsum("itk,itk->k", columns, columns))
     columns = fixed.remove(columns)
     # A lag that is zero, as that of islands, leaves nothing in doubt.
-    kept, involved = _relations(cross(columns, columns), np.where(sizes > 0, sizes, 1))
+    kept, involved = relations(cross(columns, columns), np.where(sizes > 0, sizes, 1))
     sources = [layout.exog[k] for k in places]
     doubted = {
         name
@@ -54,7 +54,7 @@ def with_identified_cells(design: Design, fixed: FixedEffects) -> Design:
     return replace(design, layout=layout).keeping(regressors)
 
 
-def _relations(gram: Array, sizes: Array) -> tuple[Array, Array]:
+def relations(gram: Array, sizes: Array) -> tuple[Array, Array]:
     """Which columns the earlier ones do not span, and which take part in any linear relation."""
     gram = gram / sizes / sizes[:, None]
     root, kept, involved = np.zeros(gram.shape), *np.zeros((2, len(gram)), bool)

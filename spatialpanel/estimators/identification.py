@@ -104,7 +104,7 @@ def check_identified(
             if varying_names
             else f"These regressors are collinear{given}: {listing(involved, 12)}. Drop one."
         )
-    if abs(triangle[-1, -1]) < 1e-10:
+    if abs(triangle[-1, -1]) < 1e-10 and not structure.response.has_link:
         raise ValueError(f"The regressors explain {outcome_name!r} exactly: no error is left.")
 
 

@@ -44,6 +44,11 @@ def bootstrapped(
 ) -> Record:
     """The record with the spread of bootstrap draws in place of its covariances."""
     options: dict[str, Any] = {"reps": reps}
+    if live.estimator.reweighs and method in live.estimator.bootstrap_methods:
+        raise ValueError(
+            f"method={method!r} draws new errors, whose distribution this model does not "
+            "describe. Use 'entity', or leave it out."
+        )
     if method is None:
         method, kept = _following(live, record)
         options |= {"keeps": kept} if kept else {}
@@ -64,6 +69,8 @@ def bootstrapped(
     own = estimator.parameters.on_basis
     allowance = None if record.undersmoothed is None else record.undersmoothed.bias
     params = draws["params"] @ live.scores.undersmoothing().T
+    if estimator.reweighs:  # whose draws have the effects' bias once more
+        params += record.centre - params.mean(axis=0)
     params, cov = around_centre(params, record.centre[own], allowance, own)
     draws["params"] = params
     tables: dict[str, Any] = {}
@@ -115,7 +122,8 @@ def _following(live: LiveFit, record: Record) -> tuple[str, tuple[str, dict[str,
         return "wild" if kind.allows_heteroskedasticity else "residual", None
     is_by_entity = len(set(options.get("clusters", ()))) == count
     # Swapped histories take the weights for precisions, and cross the further terms' groups.
-    is_by_entity &= not (live.design.layout.weighted_by or live.design.layout.absorbed)
+    layout = live.design.layout
+    is_by_entity &= live.estimator.reweighs or not (layout.weighted_by or layout.absorbed)
     return "entity", None if is_by_entity else (record.cov_type, options)
 
 

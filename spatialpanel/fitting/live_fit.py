@@ -16,14 +16,14 @@ from spatialpanel.curves.smoothers.reml import choose_filter_penalty
 from spatialpanel.curves.smoothers.smoother import Selection, Smoother, select
 from spatialpanel.estimators.base import MAXITER, Estimator, Review
 from spatialpanel.estimators.equations import EstimatingEquations
-from spatialpanel.estimators.estimate import Estimate, FrozenFit
+from spatialpanel.estimators.estimate import Estimate
+from spatialpanel.estimators.glm.pseudo_likelihood import PseudoLikelihood
 from spatialpanel.estimators.gmm.panel_gmm import PanelGMM
 from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
 from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
 from spatialpanel.estimators.m_estimator.random_effects import WithinLags, within_model
 from spatialpanel.estimators.qml.factors import FactorLikelihood
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
-from spatialpanel.fitting.reweighting import working_design
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_for
 from spatialpanel.panel.design import Design
@@ -43,7 +43,7 @@ class FitOptions:
 
 
 # In the order in which messages list them. Any other subclass with a key follows.
-_BUILT_IN = (QuasiLikelihood, MEstimator, InstrumentalVariables, PanelGMM)
+_BUILT_IN = (QuasiLikelihood, MEstimator, InstrumentalVariables, PanelGMM, PseudoLikelihood)
 
 
 def estimator_class(key: str) -> type[Estimator]:
@@ -72,20 +72,12 @@ class LiveFit:
         stage("estimating")
         if estimator_class(self.options.estimator) is MEstimator:
             return self._adjusting(self.by(QuasiLikelihood.key).selection)
-        return self._sized(working_design(self.design, self._step))
-
-    def _sized(self, design: Design) -> Selection:
-        """The estimator of a linear model, with its curves."""
-        kind = estimator_class(self.options.estimator)
+        design, kind = self.design, estimator_class(self.options.estimator)
         if kind is QuasiLikelihood and design.layout.structure.factors:
             kind = FactorLikelihood
         base = kind.build(design, self.options.corrected, self.options.estimator_options)
         choose_filter_penalty(base)
         return select(base, self.asked, design.layout.curve_aliases)
-
-    def _step(self, design: Design) -> FrozenFit:
-        estimator = self._sized(design).estimator
-        return estimator.frozen(estimator.solve())
 
     def by(self, estimator: str) -> LiveFit:
         """The fit by the likelihood or the M-estimator, which takes over what this one found."""

@@ -56,7 +56,7 @@ def _outcome_edge_cause(live: LiveFit) -> str:
 def warnings_about(live: LiveFit, by: Sequence[ByValues], cov: Array) -> list[str]:
     """Notes that are also warnings."""
     estimator, layout = live.estimator, live.design.layout
-    structure, edge = layout.structure, estimator.on_edge(live.estimate)
+    structure, edge = layout.structure, estimator.on_edge(live.estimate) & ~estimator.held
     warnings = []
     if not live.estimate.converged:
         warnings.append("The search did not converge. Raise maxiter, or give start_params.")

@@ -9,10 +9,10 @@ from spatialpanel.curves.columns import absorbed_intercept
 from spatialpanel.estimators.factors import Components
 from spatialpanel.fitting.aside import with_effects_aside
 from spatialpanel.fitting.event_floor import with_event_floor
+from spatialpanel.fitting.link_record import with_link
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.notes import notes_on, warnings_about
 from spatialpanel.fitting.record import Record, Undersmoothed
-from spatialpanel.fitting.reweighting import fitted_index
 from spatialpanel.fitting.support import index_values
 from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.dynamics import last_outcomes
@@ -99,12 +99,8 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         ),
         curves=curves,
     )
-    if not (response := layout.structure.response).is_linear:
-        index = fitted_index(live.design, scores.fit)
-        record.llf = record.llf_max = float(
-            response.loglike(sample.y, index)[sample.observed].sum()
-        )
-        record.resid = (sample.y - response.mean(index)) * sample.observed
+    if layout.structure.response.has_link:
+        record = with_link(record, live)
     return with_event_floor(with_effects_aside(record, live), live)
 
 

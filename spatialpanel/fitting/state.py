@@ -11,6 +11,7 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_probability, warn
 from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.glm.pseudo_likelihood import HOLDS_RHO
 from spatialpanel.fitting.live_fit import LiveFit, estimator_class
 from spatialpanel.fitting.notes import has_net_impacts
 from spatialpanel.fitting.record import Record
@@ -34,6 +35,7 @@ class FitState:
     record: Record
     live: LiveFit | None
     call: Call | None = None  # which files of the formats up to 5 lack
+    slopes: Array | None = None  # (N, T): what weighs the cells in impacts on the outcome's scale
     parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
     warned: set[str] = field(default_factory=set, init=False)
     is_leaving_rows: bool = field(default=False, init=False)  # while remove_data() is at work
@@ -63,9 +65,25 @@ class FitState:
     def shares(self) -> Array:
         """Each cell's weight (N, T) in means over the sample. ``outliving`` keeps such means."""
         weights = None if self.live is None else self.live.design.sample.weights
+        weights = weights if self.slopes is None else self.slopes
         return 1.0 * ~self.layout.absent[:, self.layout.n_initial :] if weights is None else weights
 
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the ``shares`` may differ between the cells that exist."""
+        return self.layout.weighted_by is not None or self.slopes is not None
+
+    @property
+    def holds_rho(self) -> bool:
+        """Whether rho is not identified, so that nothing which rests on it is known."""
+        return HOLDS_RHO in self.record.estimator_options
+
+    def needing_linear(self, purpose: str, instead: str) -> None:
+        if not (response := self.layout.structure.response).is_linear:
+            raise ValueError(f"{purpose} is not available for a {response.title} model. {instead}")
+
     def needing_likelihood(self, purpose: str) -> None:
+        self.needing_linear(purpose, "Use wald_test, which does not rest on a distribution.")
         if np.isnan(self.record.llf):
             raise ValueError(
                 f"{purpose} needs a likelihood, and a fit with estimator="

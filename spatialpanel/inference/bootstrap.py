@@ -11,7 +11,7 @@ from spatialpanel._types import Seed
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.inference.parallel import run_draws
-from spatialpanel.inference.resampling import Method, Resampler
+from spatialpanel.inference.resampling import EntityWeights, Method, Resampler
 
 # From a draw's estimate and outcome to the numbers that are kept of it. It must be picklable.
 Statistic = Callable[[Estimate, Array], Array]
@@ -27,7 +27,7 @@ class Draws:
 
 def _draw(
     refit: Callable[[Array], Estimate],
-    resampler: Resampler,
+    resampler: Resampler | EntityWeights,
     method: Method,
     statistics: Sequence[Statistic],
     rng: np.random.Generator,
@@ -56,7 +56,9 @@ def bootstrap(
     job = partial(
         _draw,
         estimator.refitter(estimate),
-        Resampler(estimator.frozen(estimate)),
+        EntityWeights(len(estimator.sample.y))
+        if estimator.reweighs
+        else Resampler(estimator.frozen(estimate)),
         method,
         statistics,
     )

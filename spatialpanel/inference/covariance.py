@@ -237,7 +237,7 @@ class MomentCovariance(Covariance):
             shared = cross(scores.linear_part, extra)
             products = np.block([[scores.linear_products, shared], [shared.T, cross(extra, extra)]])
             third = np.vstack([cross(block, skewed) for block in (scores.linear_part, extra)])
-        meat[np.ix_(linear, linear)] += products
+        meat[np.ix_(linear, linear)] += products / (scores.overdispersion if self._gaussian else 1)
         if skewed.size:
             meat[np.ix_(linear, quadratic)] += third
             meat[np.ix_(quadratic, linear)] += third.T
@@ -245,7 +245,7 @@ class MomentCovariance(Covariance):
 
 
 class NormalCovariance(MomentCovariance):
-    """Independent normal innovations with one variance."""
+    """The model's own distribution: independent normal innovations with one variance, say."""
 
     key, _gaussian = "nonrobust", True
 
@@ -350,7 +350,8 @@ class ClusterCovariance(GroupedCovariance):
         self._effort = min(effort, scores.effort)
         n_each = scores.residuals.innovations.shape[1]
         super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
-        self._clusters, count = clusters, self._summing.shape[0]
+        self._clusters = clusters
+        count = len(np.unique(clusters[scores.fit.sample.observed.any(axis=1)]))
         self.df = max(round(count * effective_share(scores.fit, clusters)) - 1, min(2, count - 1))
         self._missed = MissedVariance(scores, clusters) if scores.fit.sample.event_places else None
 

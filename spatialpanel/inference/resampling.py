@@ -1,6 +1,7 @@
 """The estimated innovations: their higher moments, and new outcomes drawn from them."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -158,3 +159,17 @@ class Resampler:
             self._errors = self._metric.at(self._theta)
         errors = self._sigma * self._errors.colour(self.innovations.draw(method, rng, size))
         return (self._without_errors + self._system.solve(errors)) * self._known[:, :, None]
+
+
+@dataclass(frozen=True)
+class EntityWeights:
+    """Exponential weights on the entities' whole histories, as in Rubin's Bayesian bootstrap.
+
+    They need no distribution for the outcome, and no entity ever drops out of a draw.
+    """
+
+    n_entities: int
+
+    def draw(self, method: Method, rng: np.random.Generator) -> Array:
+        """Weights of shape (N, 1, 1)."""
+        return rng.exponential(size=(self.n_entities, 1, 1))

@@ -25,11 +25,11 @@ class WhiteCovariance(GroupedCovariance):
         super().__init__(scores, np.arange(shape[0] * shape[1]).reshape(shape))
         self.df = max(round(fit.residual_df), 1)
         self._inflation = fit.variance_df / max(fit.residual_df, 1)
-        found = Innovations(fit)
-        self._innovations, self._variances = (
-            found.stacked[:, :, None],
-            found.variances()[:, :, None],
-        )
+        self._variances = self._innovations**2 * (fit.sample.nobs / max(fit.residual_df, 1))
+        if fit.structure.response.is_linear:
+            found = Innovations(fit)
+            self._innovations = found.stacked[:, :, None]
+            self._variances = found.variances()[:, :, None]
 
     def meat(self, extra: Array) -> Array:
         scores, sizes = self.scores, np.abs(self._innovations)

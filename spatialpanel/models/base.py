@@ -34,14 +34,13 @@ from spatialpanel.models.identified import identified
 from spatialpanel.models.options import dynamics_of, refuse_for_rows, smoother_of
 from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
-from spatialpanel.panel.building import build_design
+from spatialpanel.panel.building import build_design, needs_outcome
 from spatialpanel.panel.call import Call, Held
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.formulas.reader import FormulaReader
 from spatialpanel.panel.formulas.scope import caller_scope, snapshot
 from spatialpanel.panel.inputs import Inputs, from_arrays
 from spatialpanel.panel.layout import Layout
-from spatialpanel.parts.response import Response
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
@@ -111,7 +110,8 @@ class PanelModel(LikelihoodModel):
 
     _results_class: ClassVar[type[Results]] = Results
     _saved_as: ClassVar[str]
-    _response: ClassVar[Response] = Response()
+    _has_link: ClassVar[bool] = False
+    _lacking: ClassVar[Mapping[str, str]] = {}  # other models' options, each with its nearest way
 
     def __init_subclass__(cls) -> None:
         for mark, text in [
@@ -138,7 +138,6 @@ class PanelModel(LikelihoodModel):
         else:
             inputs = from_arrays(**{k: arguments.get(k) for k in _parameters_of(from_arrays)})
             call, frame = Call.of(_without_defaults(arguments, self._options())), None
-        structure = replace(structure, response=self._response)
         check_model_memory(inputs)
         smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
         refuse_for_rows(inputs, structure, smoother)
@@ -195,7 +194,8 @@ class PanelModel(LikelihoodModel):
         if layout.formula is not None:
             self.formula = layout.formula
         self._layout, self._design, self._smoother = layout, design, smoother
-        self._live_fit = None if design is None else LiveFit(design, smoother)
+        options = FitOptions(estimator=layout.structure.response.estimator or QuasiLikelihood.key)
+        self._live_fit = None if design is None else LiveFit(design, smoother, options)
         self._latest_fit: LiveFit | None = None  # by any estimator, unlike the likelihood's above
         self._call, self._frame, self._in_levels = call, frame, in_levels
 
@@ -286,12 +286,14 @@ class PanelModel(LikelihoodModel):
         known = {"varying", *parameters} - {"endog", "exog", "exog_varying", "event"}
         for name in options.keys() - known:
             hint = _W if name == "weights" else suggestion(name, known)
+            hint = f" {cls._lacking[name]}." if name in cls._lacking else hint
             raise TypeError(f"{cls.__name__} has no option {name!r}.{hint}")
         data = data if type(data) is pd.DataFrame else pd.DataFrame(to_pandas(data))
         data, written = snapshot(data), {**options, "subset": subset, "drop_cols": drop_cols}
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
         n_initial = dynamics_of(dynamic, options.get("lags", 1)).initial_periods
-        reader = FormulaReader(formula, data, written, caller_scope(eval_env), n_initial)
+        needs = needs_outcome(cls._has_link, options.get("missing", "unobserved"))
+        reader = FormulaReader(formula, data, written, caller_scope(eval_env), n_initial, needs)
         options.pop("varying", None)
         inputs = reader.inputs()
         call = Call.of(written, formula, data, reader.outside, reader.chosen, reader.read)
@@ -497,7 +499,8 @@ class PanelModel(LikelihoodModel):
         call = self._call and replace(self._call, fit=snapshot(given))
         cov_kwds = call.in_subset(cov_kwds) if call else cov_kwds
         reads_map = cov_type in (None, "spatial", "bootstrap")
-        check_fit_memory(design, kind_of(estimator, design.layout), reads_map)
+        named = None if isinstance(estimator, Held) and self._has_link else estimator
+        check_fit_memory(design, kind_of(named, design.layout), reads_map)
         request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
         options = replace(
@@ -522,7 +525,8 @@ class PanelModel(LikelihoodModel):
 
 def _serves_loglike(record: Record, layout: Layout) -> bool:
     """Whether ``loglike`` follows this fit. It stays the latest likelihood's, if there is any."""
-    return issubclass(estimator_class(record.estimator), QuasiLikelihood) or layout.has_instruments
+    is_own = layout.has_instruments or not layout.structure.response.is_linear
+    return is_own or issubclass(estimator_class(record.estimator), QuasiLikelihood)
 
 
 def _restore(state: dict[str, Any], trust: bool | None = None) -> Any:

@@ -15,6 +15,14 @@ from spatialpanel.panel.layout import Layout
 
 def kind_of(estimator: str | GMM | None, layout: Layout) -> type[Estimator] | None:
     """The estimator that is named or that the model calls for; None if the data are to choose."""
+    if own := layout.structure.response.estimator:
+        kind = estimator_class(own)
+        if estimator not in (None, own, *["ml"] * kind.is_likelihood):
+            raise ValueError(
+                f"estimator={estimator!r} is not available for a {layout.structure.response.title} "
+                f"model, which is fitted by {kind.title}. Leave out estimator=."
+            )
+        return kind
     if isinstance(estimator, GMM) or (estimator is None and layout.predetermined):
         return PanelGMM
     if estimator is None:
@@ -56,7 +64,6 @@ def refusal_of(
             design.layout.structure.errors.needs_consecutive,
             "serial=True. Leave it out: the default covariance allows for serial correlation",
         ),
-        (not design.layout.structure.response.is_linear, "this response. Leave out estimator="),
         (cov_type == "oim", "cov_type='oim', which belongs to the likelihood"),
     ]
     refusals = [] if kind.is_likelihood else needs_likelihood

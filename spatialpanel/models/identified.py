@@ -8,6 +8,7 @@ from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.factors import most_factors
 from spatialpanel.estimators.gmm.levels import lasting_columns
 from spatialpanel.estimators.identification import check_identified, notes_on_links
+from spatialpanel.models.separated import without_separation
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import with_lags_last
 from spatialpanel.parts.absorbed import TIME_DUMMIES
@@ -18,6 +19,12 @@ from spatialpanel.regression.projection import FixedEffects
 def identified(design: Design, has_steps: bool) -> tuple[Design, Design | None]:
     """The model's design, and that for system GMM if its equations in levels identify more."""
     fixed, lasting = fixed_effects(design.sample, design.layout.structure), lasting_columns(design)
+    if design.layout.structure.response.has_link:
+        whole = _within(design, fixed, has_steps)
+        design = without_separation(whole)
+        if design.sample is not whole.sample:
+            _check(design, fixed_effects(design.sample, design.layout.structure), has_steps)
+        return design, None
     if not lasting.any():
         return _within(design, fixed, has_steps), None
     within = _within(design.keeping(~lasting), fixed, has_steps).layout

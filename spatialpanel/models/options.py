@@ -1,8 +1,9 @@
 """From a model's options to its parts. This module knows the kinds, and which clash."""
 
+from dataclasses import replace
 from typing import Any
 
-from spatialpanel._checks import check_count
+from spatialpanel._checks import check_choice, check_count, check_flags
 from spatialpanel._limits import MOST_LAGS
 from spatialpanel.curves.smoothers.local_linear import LocalLinear
 from spatialpanel.curves.smoothers.penalized import PenalizedSpline
@@ -17,9 +18,12 @@ from spatialpanel.parts.error_structure import (
     SpatialErrors,
 )
 from spatialpanel.parts.factors import CommonFactors, factors_of
+from spatialpanel.parts.lag_filter import LagFilter
+from spatialpanel.parts.no_filter import NoFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.parts.part import Part
 from spatialpanel.parts.random_effects import FilteredEffects, LocationScaleEffects, RandomEffects
+from spatialpanel.parts.response import Response
 from spatialpanel.parts.structure import Structure
 
 FLAG = (False, True)
@@ -86,6 +90,21 @@ def structure_of(
     return Structure(outcome, kind(), dynamics_of(dynamic, lags), errors, factors_of(factors))
 
 
+def nonlinear_structure(
+    response: Response, w: object, spatial: bool | None, effects: str | None
+) -> Structure:
+    """The parts of a model with this response. It has rho by default wherever it has weights."""
+    if effects == "random":
+        raise ValueError(
+            f"effects='random' is not available for a {response.title} model. Use fixed effects, "
+            "or effects='pooled', whose default covariance allows for an entity's own level."
+        )
+    check_choice("effects", effects or "fixed", [name for name in EFFECTS if name != "random"])
+    check_flags(spatial=spatial is None or spatial)
+    has_rho = w is not None if spatial is None else spatial
+    return replace(structure_of(LagFilter() if has_rho else NoFilter(), effects), response=response)
+
+
 def refuse_for_rows(inputs: Inputs, structure: Structure, smoother: Smoother | None) -> None:
     """Raise for the parts that have no sound estimator under further effects or row weights."""
     for option, is_given in (
@@ -120,6 +139,11 @@ def smoother_of(smoother: Any, structure: Structure, curves: list[CurveGroup]) -
     for *pair, reason in REFUSED:
         if all(any(isinstance(part, kind) for part in parts) for kind in pair):
             raise ValueError(reason)
+    if not (structure.response.is_linear or isinstance(smoother, PenalizedSpline | None)):
+        raise ValueError(
+            f"{type(smoother).__name__} is not available for a {structure.response.title} model. "
+            "Use PenalizedSpline()."
+        )
     if isinstance(smoother, LocalLinear) and (len(curves) > 1 or curves[0].terms == [ONES]):
         raise ValueError(
             "LocalLinear is not available with several indices or with smooth terms, since its "

@@ -13,6 +13,7 @@ import pandas as pd
 from spatialpanel._checks import check_choice
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.base import Estimator
+from spatialpanel.estimators.glm.pseudo_likelihood import PseudoLikelihood
 from spatialpanel.estimators.gmm.options import GMM
 from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
@@ -22,6 +23,7 @@ from spatialpanel.inference.resampling import METHODS
 from spatialpanel.inference.spatial import has_map
 from spatialpanel.models.default_estimator import chosen_fit, refuse_uncorrected_lags
 from spatialpanel.models.estimator_options import kind_of, own_arguments, refusal_of
+from spatialpanel.models.weak_rho import with_identified_rho
 from spatialpanel.panel.call import Held
 from spatialpanel.panel.design import Design
 
@@ -90,4 +92,5 @@ class Request:
         options = self.options
         settings = kind.read(settings, self.design, options.cov_type, options.cov_options)
         options = replace(options, estimator=kind.key, estimator_options=settings)
-        return LiveFit(self.design, self.smoother, options)
+        live = LiveFit(self.design, self.smoother, options)
+        return with_identified_rho(live) if kind is PseudoLikelihood else live

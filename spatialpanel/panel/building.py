@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -32,12 +33,14 @@ from spatialpanel.panel.event import EventTerm, read_event
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.initial_values import InitialValues
 from spatialpanel.panel.inputs import CurveGroup, Inputs
-from spatialpanel.panel.layout import Layout, Rows, Source, centred_curves
+from spatialpanel.panel.layout import Layout, Rows, Source
+from spatialpanel.panel.offset import refuse_outcomes_beyond
 from spatialpanel.panel.other_weights import by_role, option_of, warnings_about_likeness, widened
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.row_weights import refuse_bad_weights, singletons
+from spatialpanel.panel.stand_ins import with_stand_ins
 from spatialpanel.panel.terms import choose_terms, regressor_block
 from spatialpanel.panel.time.periods import initial_rows
 from spatialpanel.parts.absorbed import Groups, is_constant_along
@@ -45,6 +48,11 @@ from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, with_entity_means
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
+
+
+def needs_outcome(has_link: bool, missing: str) -> bool:
+    """Whether a row without an outcome is a gap. Under a link its regressors alone spread."""
+    return not (has_link and missing == "unobserved")
 
 
 def build_design(
@@ -72,7 +80,11 @@ class _Builder:
             RawData.of(inputs),
         )
         self.later = slice(structure.dynamics.initial_periods, None)
-        self.index, self.used, self.lost = _index_of_complete_rows(inputs, self.later.start)
+        response = structure.response
+        refuse_outcomes_beyond(response, inputs.y, inputs.outcome, inputs.entity, inputs.time)
+        self.index, self.used, self.lost = _index_of_complete_rows(
+            inputs, self.later.start, needs_outcome(response.has_link, missing)
+        )
         if inputs.lag_gaps:
             self.lost.insert(0, inputs.lag_gaps[0].lower() + inputs.lag_gaps[1:])
         axes = [group.values for group in [*inputs.curves, inputs.rho] if group]
@@ -151,7 +163,9 @@ class _Builder:
             InitialValues(y, present, unknown, w, structure.dynamics) if is_dynamic else None
         )
         self.w = w.periods(self.later) if is_dynamic else w
-        self.y, self.unknown = y[:, self.later].copy(), unknown[:, self.later]
+        self.y, self.unknown = np.nan_to_num(y[:, self.later]), unknown[:, self.later]
+        self.lacks_outcome = np.isnan(y[:, self.later])
+        self.has_stand_ins = structure.response.has_link and bool(self.unknown.any())
 
     def place_columns(self) -> None:
         """Put the regressors and the indices on the grid."""
@@ -209,10 +223,12 @@ class _Builder:
         self.observed = known
         if self.start:
             self._leave_out(self.start.lacks_lag, "their last outcome is unknown")
+        self._leave_out(self.lacks_outcome, "their outcome is missing")
         of_lags = [self.indices[k] for (_, lagged), k in zip(terms.varying, terms.groups) if lagged]
         if self.rho_values is not None:
             of_lags.append(np.broadcast_to(self.rho_values, known.shape))
-        if self.unknown.any() and not all(is_constant_along(by, known, axis=0) for by in of_lags):
+        is_swept = self.unknown.any() and not self.has_stand_ins
+        if is_swept and not all(is_constant_along(by, known, axis=0) for by in of_lags):
             # An unknown neighbour's value is then multiplied by another number in each row, so no
             # single nuisance column can absorb it.
             reached = np.any([one.reached_by(self.unknown) for one in self.w.carriers], axis=0)
@@ -234,8 +250,10 @@ class _Builder:
             self.absorbed = list(self._absorbed(usable))
         if inputs.weights is not None:
             rows = self.used[self.index.time_codes >= self.later.start]
+            rows = rows[~np.isnan(inputs.y[rows])]
             refuse_bad_weights(inputs.weights, inputs.entity, inputs.time, rows)
             self.row_weights = self._on_grid(inputs.weights.to_numpy())
+            self.row_weights[self.lacks_outcome] = 0
             self._leave_out(self.row_weights == 0, "their weight is zero")
         terms = [groups for _, groups in self.absorbed]
         alone = singletons(terms, self.structure.effects.dummies, self.observed)
@@ -260,11 +278,29 @@ class _Builder:
             )
         self.observed = self.observed & ~cells
 
+    def _filled(self) -> tuple[dict[str, Array], list[Array]]:
+        """The columns and the curves' indices, with stand-ins in the unknown cells."""
+        fill = partial(with_stand_ins, known=self.known, lacking=self.unknown, w=self.w)
+        grids, indices = {name: fill(grid) for name, grid in self.grids.items()}, []
+        if self.event:
+            grids |= self.event.dummies_where(self.unknown, self.index.periods.counts, grids)
+        for group, index in zip(self.inputs.curves, self.indices):
+            if (sites := self.surfaces.get(group.name)) is not None:
+                points = sites.points[index.astype(int)].transpose(2, 0, 1)
+                index = np.where(
+                    self.unknown, sites.nearest(np.dstack([*map(fill, points)])), index
+                )
+            indices.append(index if sites else fill(index))
+        return grids, indices
+
     def _sample(
         self, w: PanelOperator, scale: Array | None, absorbed: tuple[Groups, ...]
     ) -> Sample:
         terms, start, observed, grids = self.terms, self.start, self.observed, self.grids
-        if self.unknown.any():
+        indices = self.indices
+        if self.has_stand_ins:
+            grids, indices = self._filled()
+        elif self.unknown.any():
             # These stand-ins enter only Durbin terms. Predictions depend on them, but no estimate.
             grids = {
                 k: with_entity_means(one, self.known, self.unknown) for k, one in grids.items()
@@ -276,13 +312,13 @@ class _Builder:
             for k, one in columns.items()
         }
         indices, by = (
-            [self.indices[k] for k in terms.groups],
+            [indices[k] for k in terms.groups],
             np.empty((*w.shape, len(terms.groups))),
         )
         for curve, index in enumerate(indices):
             by[:, :, curve] = np.where(observed, index, index[observed].min())
         exog, varying = (regressor_block(one, grids, w) for one in (terms.exog, terms.varying))
-        spare = self.known & ~observed
+        spare = (self.known | (self.unknown & self.has_stand_ins)) & ~observed
         unused = (
             np.column_stack([one[spare] for one in (exog, varying, *indices)])
             if spare.any()
@@ -295,7 +331,7 @@ class _Builder:
             varying=varying,
             unused=unused,
             by=by,
-            centred=np.array(centred_curves(terms.varying), bool),
+            centred=np.zeros(len(terms.varying), bool),
             observed=observed,
             w=w,
             unknown=self.unknown,
@@ -312,6 +348,8 @@ class _Builder:
             absorbed=absorbed,
             weights=self.row_weights,
             aside=self.aside if self.aside.any() else None,
+            offset=None if (shifts := self.inputs.offset_values) is None else self._on_grid(shifts),
+            has_stand_ins=self.has_stand_ins,
         )
 
     def design(self) -> Design:
@@ -357,6 +395,7 @@ class _Builder:
             order_doubt=self.roster.doubt,
             absorbed=tuple(levels for levels, _ in absorbed),
             weighted_by=None if inputs.weights is None else str(inputs.weights.name),
+            offset=inputs.offset,
         )
         if written := inputs.written:
             terms_of = written.terms | ({self.event.name: self.event.names} if self.event else {})
@@ -369,7 +408,8 @@ class _Builder:
         kept = (times >= 0) & self.observed.ravel()[cells]
         used, places = self.used[kept], inputs.places
         rows = Rows(cells[kept], places[used], inputs.entity.index[used], int((places >= 0).sum()))
-        return Design(layout, replace(sample, sites=layout.sites), rows, self.raw)
+        sample = replace(sample, sites=layout.sites, centred=np.array(layout.centred, bool))
+        return Design(layout, sample, rows, self.raw)
 
 
 def _sites(
@@ -412,15 +452,18 @@ def _early_values(index: PanelIndex, values: Array, count: int) -> Array:
     return np.where(index.grid(~np.isnan(values))[:, :count], index.grid(values)[:, :count], np.nan)
 
 
-def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Array, list[str]]:
+def _index_of_complete_rows(
+    inputs: Inputs, first: int, needs_outcome: bool
+) -> tuple[PanelIndex, Array, list[str]]:
     """The index, the positions of its rows, and notes on whole periods or entities that it lost."""
     regressors: list[Any] = [
         *inputs.columns.values(),
         *(g.values for g in inputs.indices),
         *(np.where(one.table.notna().all(axis=1), 0, np.nan) for one in inputs.absorbed),
+        *([] if inputs.offset_values is None else [inputs.offset_values]),
     ]
     has_y = ~np.isnan(inputs.y)
-    has_regressors = np.isnan([inputs.y, *regressors]).sum(axis=0) == 0
+    has_regressors = np.isnan([np.zeros(len(has_y)), *regressors]).sum(axis=0) == 0
     if (blank := ~has_y).any():
         blank &= (inputs.entity.isna() | inputs.time.isna()).to_numpy()
     given = np.flatnonzero(~blank)
@@ -428,7 +471,10 @@ def _index_of_complete_rows(inputs: Inputs, first: int) -> tuple[PanelIndex, Arr
         raise ValueError(f"{inputs.outcome!r} has no values.")
     keys = inputs.entity, inputs.time
     everything = PanelIndex.of(*((key.iloc[given] for key in keys) if blank.any() else keys))
-    complete = has_regressors[given]
+    complete = has_regressors[given] & has_y[given]
+    if not needs_outcome:  # in the periods that have any
+        is_dated = np.bincount(everything.time_codes, complete)[everything.time_codes] > 0
+        complete = has_regressors[given] & is_dated
     if first:
         complete = complete | initial_rows(everything.time_codes, has_y[given], complete, first)
     if not complete.any():

@@ -111,6 +111,16 @@ def refuse_infinite(name: Any, values: Array, entity: Any, time: Any) -> None:
         )
 
 
+def refuse_rows(marks: Array, fault: str, advice: str, entity: pd.Series, time: pd.Series) -> None:
+    """Name the first of the marked rows, if there is any."""
+    if marks.any():
+        row = marks.argmax()
+        raise ValueError(
+            f"{fault} in {marks.sum():,} of the rows, first in row {plain(entity.index[row])!r}, "
+            f"for entity {plain(entity.iloc[row])!r} in period {plain(time.iloc[row])!r}. {advice}"
+        )
+
+
 def aligned_with(data: pd.DataFrame | pd.Series, values: Any, name: str) -> Any:
     """Pandas ``values`` in the row order of ``data``, matched by index."""
     if values.index.equals(data.index):

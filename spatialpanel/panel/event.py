@@ -108,6 +108,16 @@ class EventTerm:
         shared = by_time[~by_time.index.duplicated()].reindex(times.ravel(), fill_value=-1)
         return np.where(found < 0, shared.to_numpy().reshape(times.shape), found)
 
+    def dummies_where(
+        self, cells: Array, counts: Array, grids: dict[str, Array]
+    ) -> dict[str, Array]:
+        """The dummies among the ``grids``, which in these cells follow the entities' own starts."""
+        codes = self.dummy_grid(counts, self.starts)
+        names = enumerate(self.names)
+        return {
+            name: np.where(cells, codes == k, grids[name]) for k, name in names if name in grids
+        }
+
 
 def first_treated(name: str, values: Array, index: PanelIndex) -> tuple[Array, list[str]]:
     """Each entity's first period with a 1, and warnings. It is -1 for none, and -2 without a 0."""

@@ -24,6 +24,7 @@ from spatialpanel.panel.endogeneity import check_instruments, endogenous_columns
 from spatialpanel.panel.event import Event
 from spatialpanel.panel.formulas.formula import Formula
 from spatialpanel.panel.formulas.pitfalls import SEVERAL_INDICES
+from spatialpanel.panel.offset import Offset, offset_values
 from spatialpanel.panel.rho_index import read_rho_index
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.row_weights import read_weights_column
@@ -56,6 +57,7 @@ class Written:
     idle_periods: list[Any]  # which lags have emptied
     lag_gaps: str  # what to say of those that follow a gap
     treatment: Treatment | None  # that of an event, in the periods that the data skip
+    names_offset: bool  # whether any offset or exposure is a column or an expression
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class Inputs:
     written: Written | None = None  # None for arrays
     absorbed: Sequence[TermColumns] = ()
     weights: pd.Series | None = None
+    offset: Offset | None = None
+    offset_values: Array | None = None  # what it adds to the index
 
     @cached_property
     def roster(self) -> Roster:
@@ -136,6 +140,8 @@ def from_arrays(
     absorb: Any = None,
     trends: Any = None,
     weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
 ) -> Inputs:
     """Check the lengths, names and values of array arguments. Pandas ones align by index."""
     if durbin_w is not None and (durbin is None or durbin is False):
@@ -233,6 +239,13 @@ def from_arrays(
         )
     outside = [name for name in read(instruments, "instruments", "instrument") if name != INTERCEPT]
     check_instruments(suspect + answering, outside, instruments is not None, bool(written))
+    if offset is not None and exposure is not None:
+        raise ValueError("Pass offset= or exposure=, not both. An exposure's log is an offset.")
+    role, shift, shifts = "offset" if exposure is None else "exposure", None, None
+    if (given := offset if exposure is None else exposure) is not None:
+        column = as_column(given, role, role, index, reference)
+        shift = Offset(role, str(column.name), bool(written and written.names_offset))
+        shifts = offset_values(shift, to_numbers(column.name, column), entity, time)
     return Inputs(
         y,
         str(outcome.name),
@@ -255,6 +268,8 @@ def from_arrays(
         read_weights_column(
             weights, lambda one: as_column(one, "weights", "weights", index, reference)
         ),
+        shift,
+        shifts,
     )
 
 

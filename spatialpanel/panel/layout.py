@@ -15,6 +15,7 @@ from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
 from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.formulas.formula import Formula
 from spatialpanel.panel.inputs import ONES
+from spatialpanel.panel.offset import Offset
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.time.periods import Periods
@@ -76,6 +77,10 @@ class Layout:
     surfaces: dict[str, Sites] = field(default_factory=dict)  # by the name of their index
     absorbed: tuple[TermLevels, ...] = ()
     weighted_by: str | None = None  # the name of the observation weights
+    offset: Offset | None = None
+    # The regressors that predict outcomes perfectly, and so are dropped. With each comes the
+    # combination of columns, and of ONES, that it equals in the other rows, if there is one.
+    separated: dict[str, dict[str, float] | None] = field(default_factory=dict)
 
     @property
     def has_map(self) -> bool:
@@ -155,11 +160,23 @@ class Layout:
             for source, name, by in zip(self.varying, source_names(self.varying), self.by)
         ]
 
+    @property
+    def centred(self) -> list[bool]:
+        """Which varying terms average zero.
+
+        Beside fixed effects the varying intercept of a nonlinear response does, too.
+        """
+        structure = self.structure
+        has_levels = bool(structure.effects.dummies or self.absorbed)
+        levelless = self.intercept if has_levels and not structure.response.is_linear else None
+        own = zip(centred_curves(self.varying), self.varying)
+        return [is_centred or name == levelless for is_centred, (name, _) in own]
+
     @cached_property
     def curves(self) -> list[CurveLabel]:
         """All that is shown as a curve: the varying terms, and then parameters that vary."""
         roles = {self.intercept: "intercept of", ONES: SMOOTH}
-        centred = centred_curves(self.varying)
+        centred = self.centred
         found = [
             CurveLabel(aliases, by, is_time, roles.get(name, "coefficient in"), is_centred)
             for aliases, by, is_time, (name, _), is_centred in zip(

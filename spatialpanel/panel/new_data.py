@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -19,9 +20,11 @@ from spatialpanel.panel.formulas.lags import showing_calls
 from spatialpanel.panel.index import PanelIndex
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.offset import OFFSET, OFFSET_ROLES, offset_values
 from spatialpanel.panel.other_weights import option_of
 from spatialpanel.panel.raw_data import surface_variables
 from spatialpanel.panel.roster import Roster
+from spatialpanel.panel.stand_ins import with_stand_ins
 from spatialpanel.panel.terms import regressor_block
 from spatialpanel.panel.time.periods import find_steps
 from spatialpanel.parts.absorbed import Groups
@@ -55,6 +58,12 @@ class NewData:
     columns: Mapping[str, Array] = field(default_factory=dict)  # (N, H), before any spatial lag
     points: Mapping[str, Array] = field(default_factory=dict)  # (N, H, d), of each surface
     absorbed: Sequence[Groups] = ()
+    has_stand_ins: bool = False  # whether the unknown cells' regressors count as they are
+    offset: Array | None = None  # (N, H), if the rows hold it
+
+    @property
+    def has_regressors(self) -> Array:
+        return self.given | (self.unknown & self.has_stand_ins)
 
     def of_entities(self, values: Array) -> Array:
         """From the fit's entities, along the first axis, to these. A new one gets zero."""
@@ -110,6 +119,8 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         )
     for name, values in columns.items():
         refuse_infinite(name, values, entity, time)
+    if layout.offset is not None and OFFSET in columns:
+        columns[OFFSET] = offset_values(layout.offset, columns[OFFSET], entity, time)
     if layout.event is not None:
         treated, wanted = columns.pop(layout.event.name), index.time_codes >= skipped
         further = _treatment_between(layout, data, index, counts)
@@ -136,11 +147,13 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         name: index.grid(np.where(complete, values, 0))[:, skipped:]
         for name, values in columns.items()
     }
+    operator, has_link = operator_of(weights, others, exists), layout.structure.response.has_link
     if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
-        _fill(grids, given, exists & ~given, index, skipped, cause)
+        _fill(grids, given, exists & ~given, index, skipped, cause, operator if has_link else None)
+        if has_link and layout.event is not None and (fitted >= 0).all():
+            grids |= layout.event.dummies_where(exists & ~given, counts[skipped:], grids)
     else:
         warn(cause)
-    operator = operator_of(weights, others, exists)
     if layout.rho is not None:
         values = positions[None] if layout.rho.is_time else grids[RHO]
         operator = operator.carrying(operator.others, layout.rho.new_shapes(values, given))
@@ -165,6 +178,8 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         grids,
         points,
         _absorbed(layout, data, index, labelled, counts, skipped, given),
+        has_link,
+        grids.get(OFFSET),
     )
 
 
@@ -280,7 +295,7 @@ def _columns(
     """The model's columns on the new rows, and why some rows have no lag."""
     cause = ""
     sources = [*compress(layout.exog, ~layout.event_columns), *layout.varying]
-    names = list(dict.fromkeys(name for name, _ in sources if name != ONES))
+    names = list(dict.fromkeys([*(name for name, _ in sources if name != ONES), *layout.separated]))
     columns = {layout.intercept: np.ones(len(data))} if layout.intercept in names else {}
     for role, formula in layout.formulas.items():
         raw, lacking = formula.columns_for(data, entity, time, wanted, layout.periods)
@@ -299,6 +314,8 @@ def _columns(
         for name, column in table.items():
             if role == "rho_by":
                 name = RHO
+            elif role in OFFSET_ROLES:
+                name = OFFSET
             elif role.startswith("by"):
                 name = BY + (role[3:] or layout.by[0])
             columns[BY + name if role == "smooth" else name] = column.to_numpy()
@@ -308,6 +325,8 @@ def _columns(
     needed |= {BY + by: by for by in indices}
     if layout.event is not None:
         needed[layout.event.name] = layout.event.variable
+    if layout.offset is not None and layout.offset.is_column:
+        needed[OFFSET] = layout.offset.name
     if layout.rho is not None and not layout.rho.is_time:
         needed[RHO] = layout.rho.name
         if layout.rho.levels is not None:
@@ -389,8 +408,12 @@ def _fill(
     index: PanelIndex,
     skipped: int,
     cause: str,
+    w: PanelOperator | None,
 ) -> None:
-    """Each outcome depends on all entities' regressors, so those that lack need a stand-in."""
+    """Each outcome depends on all entities' regressors, so those that lack need a stand-in.
+
+    That is its entity's mean or, given ``w``, the prediction that a fit with a link uses.
+    """
     if (never := lacking.any(axis=1) & ~given.any(axis=1)).any():
         raise ValueError(
             "Each prediction depends on the regressors of all entities, but new_data has none for "
@@ -398,7 +421,9 @@ def _fill(
         )
     warn(
         f"new_data lacks values for {index.describe(np.pad(lacking, ((0, 0), (skipped, 0))))}. For "
-        "their neighbours' predictions, each takes its entity's means over the other periods."
+        "their neighbours' predictions, each takes "
+        + ("its linear prediction." if w else "its entity's means over the other periods.")
         + (f" {cause}" if cause else "")
     )
-    grids.update({name: with_entity_means(grid, given, lacking) for name, grid in grids.items()})
+    fill = partial(with_stand_ins, w=w) if w else with_entity_means
+    grids.update({name: fill(grid, given, lacking) for name, grid in grids.items()})

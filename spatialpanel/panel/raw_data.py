@@ -10,9 +10,11 @@ import pandas as pd
 
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.formulas import lags
+from spatialpanel.panel.formulas.formula import Formula
 from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.inputs import ONES, Inputs
 from spatialpanel.panel.layout import Layout
+from spatialpanel.panel.offset import OFFSET_ROLES
 from spatialpanel.weights.labels import as_labels, label_key
 
 
@@ -47,10 +49,11 @@ class RawData:
         """The entity, the period and the variables, in the rows of the fit's entities."""
         keys, frame = [layout.entity_name, layout.time_name], self.frame
         own = set() if frame is None else {*frame.columns, *frame.index.names} - set(keys)
+        shifts = offset_columns(layout)
         absorbed = [name for one in layout.absorbed for name in one.term.variables]
         columns = {
             name: column_of(frame, name, "The model").array if name in own else self.others[name]
-            for name in dict.fromkeys([*keys, *columns_read(layout), *absorbed])
+            for name in dict.fromkeys([*keys, *columns_read(layout), *absorbed, *shifts])
         }
         table = pd.DataFrame(columns).dropna(subset=keys)
         codes, distinct = table[keys[0]].factorize()
@@ -68,17 +71,36 @@ def columns_read(layout: Layout) -> list[str]:
     if layout.formula is None:
         sources = [*compress(layout.exog, ~layout.event_columns), *layout.varying]
         names += [name for name, _ in sources if name not in (ONES, layout.intercept)]
+        names += layout.separated
         names += [layout.event.variable] if layout.event else []
-    for formula in layout.formulas.values():
-        own = [*formula.frame, *(() if formula.history is None else formula.history.columns[2:])]
-        names += [name for name in names_in(lags.shown(formula.text))[0] if name in own]
-        names += [name for name in own if not lags.calls_in(name)]
+    for formula in (one for role, one in layout.formulas.items() if role not in OFFSET_ROLES):
+        names += _columns_in(formula)
     indices = [by for by, is_time in zip(layout.by, layout.by_is_time) if not is_time]
     indices = [by for by in indices if by not in layout.surfaces]
     names += surface_variables(layout)
     indices += [layout.rho.name] if layout.rho and not layout.rho.is_time else []
     names += [name for name in indices if not set(variables_in(name, names)) - {name}]
     return list(dict.fromkeys(names))
+
+
+def _columns_in(formula: Formula) -> list[str]:
+    own = [*formula.frame, *(() if formula.history is None else formula.history.columns[2:])]
+    names = [name for name in names_in(lags.shown(formula.text))[0] if name in own]
+    return names + [name for name in own if not lags.calls_in(name)]
+
+
+def offset_columns(layout: Layout) -> list[str]:
+    """The columns of the data that an offset or an exposure is made of."""
+    if layout.offset is None or not layout.offset.is_column:
+        return []
+    formula = layout.formulas.get(layout.offset.role)
+    return [layout.offset.name] if formula is None else _columns_in(formula)
+
+
+def separated_variables(layout: Layout) -> list[str]:
+    """The columns that are in a regressor which predicts outcomes perfectly."""
+    columns = columns_read(layout)
+    return [name for term in layout.separated for name in variables_in(term.split("[")[0], columns)]
 
 
 def variables_in(term: str, columns: list[str]) -> list[str]:
@@ -94,6 +116,7 @@ def variables_of(layout: Layout) -> list[str]:
         name
         for name in columns_read(layout)
         if name not in {*outcome, *event_variables(layout), *surface_variables(layout)}
+        and name not in separated_variables(layout)
     ]
 
 

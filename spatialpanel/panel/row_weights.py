@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, plain
-from spatialpanel.panel.columns import to_numbers
+from spatialpanel._checks import Array
+from spatialpanel.panel.columns import refuse_rows, to_numbers
 from spatialpanel.parts.absorbed import Dummies, Groups
 
 
@@ -29,19 +29,14 @@ def read_weights_column(values: Any, read: Callable[[Any], pd.Series]) -> pd.Ser
 
 def refuse_bad_weights(weights: pd.Series, entity: pd.Series, time: pd.Series, rows: Array) -> None:
     """Name the first of these rows whose weight is negative, infinite or empty."""
-    values = weights.to_numpy()[rows]
+    values, keys = weights.to_numpy()[rows], (entity.iloc[rows], time.iloc[rows])
     for fault, marks in (
         ("empty", np.isnan(values)),
         ("infinite", np.isinf(values)),
         ("negative", values < 0),
     ):
-        if marks.any():
-            row = rows[marks.argmax()]
-            raise ValueError(
-                f"The weight {weights.name!r} is {fault} in {marks.sum():,} of the rows, first in "
-                f"row {plain(weights.index[row])!r}, for entity {plain(entity.iloc[row])!r} in "
-                f"period {plain(time.iloc[row])!r}. A weight of 0 keeps a row only as a neighbour."
-            )
+        advice = "A weight of 0 keeps a row only as a neighbour."
+        refuse_rows(marks, f"The weight {weights.name!r} is {fault}", advice, *keys)
     if not values.any():
         raise ValueError(f"The weight {weights.name!r} is zero in all the rows.")
 

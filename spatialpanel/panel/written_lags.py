@@ -5,6 +5,7 @@ past outcomes. So is the change in ``lag(y)`` where the outcome is ``diff(y)``.
 """
 
 from dataclasses import replace
+from itertools import product, starmap
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
 from spatialpanel.parts.written_lags import WrittenLags
 
-_DEEPEST, _SPARE_ROWS, _MOST_ROWS = 12, 8, 200
+_DEEPEST, _DEEPEST_MONOTONE, _SPARE_ROWS, _MOST_ROWS = 12, 3, 8, 200
 _EXACT = 1e-3  # of a column's deviation, which allows for values stored in single precision
 
 
@@ -42,6 +43,8 @@ def as_dynamic(design: Design) -> tuple[Sample, Structure]:
 def uncorrected_lags(design: Design) -> list[str]:
     """The terms that hold the outcome's past in a way that no estimator corrects for."""
     layout, lags = design.layout, own_lags(design.layout)
+    if not layout.structure.response.is_linear:
+        return []
     names = source_names(layout.exog)
     if layout.structure.errors.needs_consecutive:
         found = [names[place] for place in _combinations(design)]
@@ -52,7 +55,9 @@ def uncorrected_lags(design: Design) -> list[str]:
 
 def written_lags(design: Design) -> dict[int, Array]:
     """By a regressor's place, its weights (periods back, 2) on past y and on past W y."""
-    return {} if design.layout.structure.errors.needs_consecutive else _combinations(design)
+    structure = design.layout.structure
+    is_plain = structure.response.is_linear and not structure.errors.needs_consecutive
+    return _combinations(design) if is_plain else {}
 
 
 def _combinations(design: Design) -> dict[int, Array]:
@@ -113,3 +118,35 @@ def _trimmed(weights: Array) -> Array:
 def has_lags(design: Design) -> bool:
     """Whether the outcome's past is in the model, by an option or as regressors."""
     return bool(design.layout.n_initial or written_lags(design))
+
+
+def holds_own_past(design: Design) -> bool:
+    """Whether any regressor is made of the outcome's past, however nonlinearly.
+
+    A column that was computed beforehand is found if it is a combination of past outcomes, or a
+    monotone function of one of the last three, or of that over its exposure.
+    """
+    sample = design.sample
+    if own_lags(design.layout) is not None or _combinations(design):
+        return True
+    known = sample.observed if sample.aside is None else sample.observed | sample.aside
+    columns = (sample.exog, sample.varying, sample.by)
+    for back in range(1, min(_DEEPEST_MONOTONE, sample.y.shape[1] - 1) + 1):
+        cells = np.flatnonzero(sample.observed[:, back:] & known[:, :-back])
+        cells = cells[:: max(len(cells) // (10 * _MOST_ROWS), 1)]
+        entities, periods = np.divmod(cells, sample.y.shape[1] - back)
+        pasts = [sample.y[entities, periods]]
+        if sample.offset is not None:
+            pasts.append(pasts[0] * np.exp(-sample.offset[entities, periods]))
+        now = np.hstack([one[entities, periods + back] for one in columns]).T
+        if len(cells) > 2 * _SPARE_ROWS and any(starmap(_is_monotone, product(now, pasts))):
+            return True
+    return False
+
+
+def _is_monotone(column: Array, past: Array) -> bool:
+    """Whether the column is a function of ``past`` that only rises or only falls."""
+    order = np.argsort(past)
+    steps, tolerance = np.diff(column[order]), 1e-6 * np.ptp(column)
+    is_function = (np.abs(steps[np.diff(past[order]) == 0]) <= tolerance).all()
+    return bool(tolerance and is_function and min(steps.max(), -steps.min()) <= tolerance)

@@ -9,29 +9,17 @@ from spatialpanel.parts.part import Part
 
 
 class Response(Part):
-    """A Gaussian outcome, which is its own working outcome.
-
-    Any other response is fitted as a sequence of weighted regressions. It sets ``is_linear`` to
-    False and overrides the methods. The outcome filter then acts on its regressors.
-    """
+    """A Gaussian outcome, which is its own index. ``links.py`` has the responses with a link."""
 
     key = "gaussian"
     is_linear: ClassVar[bool] = True
+    has_link: ClassVar[bool] = False  # if so, the outcome filter acts on the regressors' terms
+    estimator: ClassVar[str] = ""  # the key of the only one that fits it, unless several do
     # The name of the working regression's variance, which is empty if tables leave that out.
     dispersion: ClassVar[str] = "sigma2"
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # of the outcome
+    takes: ClassVar[str] = ""  # the outcomes within those bounds, in words
 
     def mean(self, index: Array) -> Array:
         """The inverse of the link."""
         return index
-
-    def start(self, y: Array) -> Array:
-        """The index from which the first step is taken."""
-        return y
-
-    def working(self, y: Array, index: Array) -> tuple[Array, Array]:
-        """The outcome and the weights of the regression that takes one step from this index."""
-        return y, np.ones(y.shape)
-
-    def loglike(self, y: Array, index: Array) -> Array:
-        """Each cell's share of what the steps maximise."""
-        return -np.square(y - index) / 2

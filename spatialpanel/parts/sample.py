@@ -45,17 +45,34 @@ class Sample:
     event_places: tuple[int, ...] = ()  # in ``exog``, of an event's dummies and their lags
     absorbed: tuple[Groups, ...] = ()  # beside the effects' dummies
     weights: Array | None = None  # (N, T): the precisions of the innovations, if they differ
-    aside: Array | None = None  # (N, T): complete cells whose weight is zero, and singletons
+    aside: Array | None = None  # (N, T): complete cells that are left out, such as singletons
+    offset: Array | None = None  # (N, T)
+    separated: Array | None = None  # (N, T): cells whose outcome a link can fit only in the limit
+    has_stand_ins: bool = False  # whether ``unused`` has regressors for the unknown cells too
+
+    @property
+    def has_regressors(self) -> Array:
+        """The cells whose regressors are known, or have stand-ins."""
+        return ~self.absent if self.has_stand_ins else ~self.unknown & ~self.absent
 
     def known_regressors(self) -> tuple[Array, Array, Array, Array]:
         """exog, varying and by with the ``unused`` cells put back, and the cells they cover."""
         if self.unused is None:
             return self.exog, self.varying, self.by, self.observed
-        known = ~self.unknown & ~self.absent
+        known = self.has_regressors
         columns = np.concatenate([self.exog, self.varying, self.by], axis=2)
         columns[known & ~self.observed] = self.unused
         k, p = self.exog.shape[2], self.varying.shape[2]
         return columns[:, :, :k], columns[:, :, k : k + p], columns[:, :, k + p :], known
+
+    def holding(self, exog: Array, varying: Array, by: Array) -> Sample:
+        """The sample with these ``known_regressors``."""
+        observed, spare = self.observed[:, :, None], self.has_regressors & ~self.observed
+        unused = np.hstack([one[spare] for one in (exog, varying, by)]) if spare.any() else None
+        inside = np.where(observed, by, by[self.observed].min(axis=0))
+        return replace(
+            self, exog=exog * observed, varying=varying * observed, by=inside, unused=unused
+        )
 
     @property
     def filled_y(self) -> Array:
@@ -106,9 +123,11 @@ class Sample:
         fewer = replace(self, exog=np.take(self.exog, places, axis=2), event_places=events)
         return replace(fewer, before=before, unused=unused, prehistory=early)
 
-    def keeping_curves(self, kept: Array) -> Sample:
-        fewer = replace(self, varying=self.varying[:, :, kept], centred=self.centred[kept])
-        return replace(fewer, by=self.by[:, :, kept], sites=tuple(compress(self.sites, kept)))
+    def keeping_curves(self, kept: Array, exog: Array | None = None) -> Sample:
+        """With only the curves that the mask marks, and perhaps other known regressors."""
+        own, varying, by, _ = self.known_regressors()
+        fewer = self.holding(own if exog is None else exog, varying[:, :, kept], by[:, :, kept])
+        return replace(fewer, centred=self.centred[kept], sites=tuple(compress(self.sites, kept)))
 
 
 def with_entity_means(values: Array, known: Array, lacking: Array) -> Array:

@@ -20,6 +20,10 @@ def _measures(state: FitState) -> list[float]:
     assert record.resid is not None
     cells, shape = design.rows.cells, design.sample.y.shape
     y, resid = design.sample.y.ravel()[cells], record.resid.ravel()[cells]
+    if not state.layout.structure.response.is_linear:  # whose effects are no part of a sum
+        shares = state.shares.ravel()[cells]
+        spread = np.cov(y, aweights=shares, bias=True)
+        return [1 - np.average(resid**2, weights=shares) / spread, np.nan, np.nan, np.nan]
     mean = predict_sample(state, dynamic=False).to_numpy()
     # Effects with a location also hold the time-invariant terms, which belong to the prediction.
     effects = record.entity_effects if record.mean_residuals is None else record.mean_residuals

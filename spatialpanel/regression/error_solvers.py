@@ -13,6 +13,7 @@ from spatialpanel.regression.error_filter import ErrorFilter
 from spatialpanel.regression.mixed_errors import MixedErrors
 from spatialpanel.regression.projection import FixedEffects
 from spatialpanel.regression.two_way_errors import TimeEffectErrors
+from spatialpanel.regression.weighted_sweep import WeightedErrors
 
 
 def fixed_effects(sample: Sample, structure: Structure) -> FixedEffects:
@@ -25,7 +26,7 @@ def _gap_columns(sample: Sample, structure: Structure) -> list[Nuisance]:
     """Each unknown cell's column of W, through which its values reach its neighbours."""
     # An unknown outcome's spatial lag a period later is the same column, a period later.
     cells = sample.unknown if sample.unknown_lag is None else sample.unknown | sample.unknown_lag
-    if not (cells.any() and (structure.outcome.names or sample.has_durbin)):
+    if sample.has_stand_ins or not (cells.any() and (structure.outcome.names or sample.has_durbin)):
         return []
     return [Nuisance(sparse.hstack([w.columns(cells) for w in sample.w.carriers]))]
 
@@ -65,7 +66,7 @@ def _solver(space: ErrorSpace, error_filter: ErrorFilter, fixed: FixedEffects) -
     commuting = (fixed.balanced and fixed.entity and not fixed.time) and error_filter.w.is_constant
     kind: type[Errors] = MixedErrors
     if error_filter.scale is not None:
-        kind = MixedErrors
+        kind = MixedErrors if space.size else WeightedErrors
     elif error_filter.serial:
         kind = DifferencedErrors if commuting and error_filter.spatial else MixedErrors
     elif error_filter.spatial:

@@ -1,5 +1,6 @@
 """Fixed effects and other nuisance columns, and the projection that removes them."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -127,6 +128,12 @@ class FixedEffects:
         """The projection off these terms too."""
         return FixedEffects(self.observed, (*self.terms, *terms), self.weights)
 
+    def under(self, weights: Array) -> "FixedEffects":
+        """The same terms under other row weights. What is known of their columns is kept."""
+        other = copy.copy(self)
+        vars(other).update(weights=weights, balanced=False, count=self.count, sides=None)
+        return other
+
     @cached_property
     def share(self) -> float:
         """That of each entity's periods which is left. It multiplies the log-determinant."""
@@ -241,7 +248,7 @@ class FixedEffects:
         """D, with full column rank."""
         return sparse.csr_array(self._candidates[:, self._kept])
 
-    @property
+    @cached_property
     def count(self) -> int:
         if self.further and self.sides:
             return int(self.observed.sum()) - math.prod(

@@ -172,6 +172,7 @@ class Column:
                 *map(str, kinds.values()),
                 "Weights",
                 "Weighted by",
+                "Offset",
                 "Varying terms",
                 "Varying by",
                 "Smoother",
@@ -196,6 +197,9 @@ class Column:
             ]
             summary_rows["Weights"] = ", ".join(filter(None, words)) * layout.has_map
             summary_rows["Weighted by"] = layout.weighted_by or ""
+            if (offset := layout.offset) is not None:
+                is_log = offset.role == "exposure"
+                summary_rows["Offset"] = f"log({offset.name})" if is_log else offset.name
             summary_rows["Varying terms"] = ", ".join(layout.varying_names)
             summary_rows["Varying by"] = layout.index_names
             smoother = ",".join(describe_smoother(state.record).split(",")[:2])

@@ -29,7 +29,7 @@ class SummaryContents:
 
     summary_rows: dict[str, str]
     params: pd.DataFrame
-    on_edge: Array
+    on_edge: Array  # the words that stand for the error of a parameter which has none
     curves: pd.DataFrame | None  # in rows by term and by the quantile of the index
     means: pd.DataFrame | None  # in rows by term
     notes: list[str]
@@ -91,6 +91,7 @@ def contents_of(
     params = _with_statistic(state, coefs, alpha)
     # No regressor is ever on an edge, and an event changes only their rows.
     on_edge = np.append(np.zeros(3, bool), state.shown.on_edge)[-len(params) :]
+    on_edge = np.where(on_edge, "held" if state.holds_rho else "on edge", "")
     return SummaryContents(rows, params, on_edge, curves, curve_means(state, alpha), notes)
 
 
@@ -180,6 +181,8 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
         rows["Weights"] = layout.weights.description
     if layout.weighted_by:
         rows["Weighted by"] = layout.weighted_by
+    if layout.offset is not None:
+        rows[layout.offset.role.capitalize()] = layout.offset.name
     if layout.n_gaps:
         kind = "absent" if layout.n_gaps == layout.absent.sum() else "unobserved"
         rows["Missing cells"] = f"{layout.n_gaps:,}" + f", treated as {kind}" * layout.has_map

@@ -182,7 +182,7 @@ def _estimate_table(frame: pd.DataFrame, on_edge: Any = None) -> Table:
             *map(number, limits),
         ]
         if on_edge is not None and on_edge[position]:
-            cells = ["on edge", "", "", "", ""]
+            cells = [str(on_edge[position]), "", "", "", ""]
         names = [str(label)]
         if frame.index.nlevels == 2:
             names = [

@@ -34,6 +34,7 @@ class Impacts:
         *,
         by: str | None = None,
         orders: int = 5,
+        scale: str = "index",
     ) -> pd.DataFrame:
         """Mean impacts of the constant terms, in rows by ``term`` and ``effect``.
 
@@ -47,6 +48,9 @@ class Impacts:
         what it has ``received`` from all others, and what it has ``sent`` to them. ``"order"``
         gives the parts that have travelled 0 to ``orders`` links, and the rest as ``"beyond"``.
         ``"regime"`` gives those of the terms that have thresholds, if all entities were in each.
+
+        The impacts of :class:`SpatialGLM` are on the index's ``scale``, and so for Poisson are
+        semi-elasticities. With ``scale="response"`` they are mean derivatives of the outcome.
 
         Long-run impacts are ratios, and have Fieller's intervals and p-values. Where dense weights
         and time effects put rho on its edge, only the direct impacts are given. They are then net
@@ -64,10 +68,12 @@ class Impacts:
         indirect  0.48  0.06
         total     1.57  0.07
         """
-        frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders)[0]
-        if by is not None and (event := self._state.layout.event) is not None:
+        frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders, scale)[0]
+        is_linked = scale == "response" and self._state.layout.structure.response.has_link
+        if (by is not None or is_linked) and (event := self._state.layout.event) is not None:
+            option = "scale='response'" if is_linked else "by=..."
             advice = "Use event_study(by=...), or counterfactual(by='entity') for a map."
-            warn_once(self._state, f"impacts(by=...) has no rows for {event.name}. {advice}")
+            warn_once(self._state, f"impacts({option}) has no rows for {event.name}. {advice}")
         warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))
         return labelled(self._state, frame)
 
@@ -110,6 +116,8 @@ class Impacts:
         log: bool = False,
         at: Any = None,
         alpha: float = 0.05,
+        *,
+        scale: str = "index",
     ) -> pd.DataFrame:
         """Mean impacts of columns of the data, in rows by ``variable`` and ``effect``.
 
@@ -129,6 +137,8 @@ class Impacts:
             Columns to hold at one value in all rows. A list of values adds a level to the rows.
         alpha : float
             One minus the level of the intervals, which come from the delta method.
+        scale : {"index", "response"}
+            As for ``impacts``.
 
         Examples
         --------
@@ -139,7 +149,9 @@ class Impacts:
         >>> res.marginal_impacts("emp").index.tolist()
         [('emp', 'direct'), ('emp', 'indirect'), ('emp', 'total')]
         """
-        frame = marginal_tables.marginal_table(self._state, variables, horizon, log, at, alpha)[0]
+        frame = marginal_tables.marginal_table(
+            self._state, variables, horizon, log, at, alpha, scale
+        )[0]
         return labelled(self._state, frame)
 
     def impulse_response(

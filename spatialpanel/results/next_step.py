@@ -43,6 +43,7 @@ class Step(dict[str, Any]):
 
 def next_step(model: Any, state: FitState) -> Step | None:
     """The first remedy that can be fitted. If there is none, a warning names what is left."""
+    state.needing_linear("next_step()", "See check_assumptions().")
     adviser = _Adviser(model, state)
     stages = (
         adviser.effects,

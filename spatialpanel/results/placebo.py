@@ -111,6 +111,10 @@ def _columns(call: Call, variable: str) -> tuple[pd.Series, pd.Series, pd.Series
 
 def _impact(state: FitState, variable: str, effect: str) -> Array:
     """The estimate around which the interval lies, and its error."""
+    # Where rho is held, the test needs only that the fit and all its draws are treated alike.
+    options = {} if state.holds_rho else state.record.estimator_options
+    derived = {} if state.holds_rho else state.record.derived
+    state = replace(state, record=replace(state.record, estimator_options=options, derived=derived))
     layout = state.layout
     is_plain = (variable, False) in layout.exog and variable not in split_variables(layout)
     if variable in event_variables(layout):

@@ -26,6 +26,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest, working_weights
 from spatialpanel.postestimation.prediction import intervals as prediction_intervals
 from spatialpanel.postestimation.prediction import means as prediction
 from spatialpanel.postestimation.prediction.backtest import backtest_frame, forecast_frame
+from spatialpanel.postestimation.prediction.linked import LinkedPrediction
 from spatialpanel.reporting import plots
 from spatialpanel.reporting.summary import SummaryContents, contents_of, renamed
 from spatialpanel.reporting.summary_formats import FrameSummary, Summary
@@ -535,7 +536,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         exog: Columns | None = None,
         w: WeightsLike | None = None,
         dynamic: bool = True,
-    ) -> PredictionResults:
+    ) -> PredictionResults | LinkedPrediction:
         """``predict`` with standard errors, as statsmodels' object with a ``summary_frame``.
 
         The mean's error allows for the parameters, the curves, the fitted effects, and time effects

@@ -27,6 +27,7 @@ from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.formulas.formula import Formula
 from spatialpanel.panel.formulas.scope import is_trusted
 from spatialpanel.panel.layout import Layout, Rows
+from spatialpanel.panel.offset import Offset
 from spatialpanel.panel.raw_data import RawData
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.time.periods import Periods
@@ -141,7 +142,8 @@ LAYOUT = _object(
     *("outcome", "exog", "varying", "scale", "intercept", "by", "by_is_time"),
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
     *("formula", "terms", "order_doubt", "endogenous", "instruments", "predetermined"),
-    "weighted_by",
+    *("weighted_by", "separated"),
+    offset=_object(Offset, "role", "name", "is_column"),
     structure=_object(
         Structure,
         factors=Codec(lambda factors: factors.asked, factors_of),
@@ -184,7 +186,7 @@ SAMPLE = _object(
     dict,
     *("y", "exog", "varying", "by", "centred", "observed", "unknown", "absent"),
     *("has_durbin", "initial", "scale", "unknown_lag", "instruments", "before", "unused"),
-    *("event_places", "prehistory", "weights", "aside"),
+    *("event_places", "prehistory", "weights", "aside", "offset", "separated", "has_stand_ins"),
     absorbed=_each(_object(Groups, "name", "codes", "count", "slopes")),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)

@@ -153,8 +153,15 @@ def _from_format_6(state: State) -> State:
         record["derived"] = {name: value for name, value in derived.items() if value is not None}
         record["location"] = _location_of(record)
     layout: State = {**state["layout"], "order_doubt": "", "absorbed": (), "weighted_by": None}
+    layout |= {"offset": None, "separated": {}}
     layout["structure"] = {**layout["structure"], "response": {"key": "gaussian"}}
-    sample = state["sample"] and {**state["sample"], "absorbed": (), "weights": None, "aside": None}
+    empty = dict.fromkeys(["weights", "aside", "offset", "separated"])
+    sample = state["sample"] and {
+        **state["sample"],
+        **empty,
+        "absorbed": (),
+        "has_stand_ins": False,
+    }
     if layout["row_order"] is not None:
         layout["order_doubt"] = "the categories of the entities have another order"
     new = {"levels": None, "unstable": (), "is_excerpt": state["sample"] is None}

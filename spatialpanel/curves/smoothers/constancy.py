@@ -21,14 +21,11 @@ def held_constant(estimator: Estimator, held: Array, lines: Array) -> Estimator:
     """
     sample, fixed, curves = estimator.sample, estimator.fixed, estimator.curves
     moved = held & (np.arange(len(held)) != absorbed_intercept(sample, fixed)) & ~sample.centred
-    straight = [
-        (sample.index_grid(k) - sample.index(k).mean()) * sample.observed
-        for k in np.flatnonzero(held & lines).tolist()
-    ]
-    exog = np.dstack([sample.exog, sample.varying[:, :, moved], *straight])
-    rest = sample.keeping_curves(~held)
+    exog, varying, by, _ = sample.known_regressors()
+    straight = [by[:, :, k] - sample.index(k).mean() for k in np.flatnonzero(held & lines).tolist()]
+    rest = sample.keeping_curves(~held, np.dstack([exog, varying[:, :, moved], *straight]))
     curves = Curves(rest, fixed) if held.all() else curves.keeping(rest, ~held)
-    return estimator.with_curves(curves, exog)
+    return estimator.with_curves(curves, rest.exog)
 
 
 @dataclass(frozen=True)

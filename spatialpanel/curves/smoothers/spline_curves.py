@@ -83,6 +83,15 @@ class SplineCurves(Curves):
         shapes = self._design(curve) @ self.maps[curve]
         return shapes.reshape(*regressor.shape, -1) * regressor[:, :, None]
 
+    def known_columns(self) -> Array:
+        if self.sample.unused is None:
+            return self.columns
+        _, varying, by, known = self.sample.known_regressors()
+        found, spare = self.columns.copy(), known & ~self.sample.observed
+        for k, (basis, matrix, block) in enumerate(zip(self.bases, self.maps, self.blocks)):
+            found[spare, block] = basis(by[spare, k]) @ matrix * varying[spare, k, None]
+        return found
+
     def df_by_curve(self) -> Array:
         return np.array([basis.df for basis in self.bases], float) - self.sample.centred
 

@@ -218,7 +218,7 @@ class QuasiLikelihood(Estimator):
         rows, effects = super().head_rows(layout, options, corrected), layout.structure.effects
         if cls.is_likelihood and layout.structure.is_least_squares:
             return {"Estimator": "least squares"}
-        if cls.is_likelihood and effects.dummies and layout.structure.response.is_linear:
+        if cls.is_likelihood and effects.dummies:
             lags = "; Yu, de Jong and Lee" if effects.absorbs_entities and layout.n_initial else ""
             rows["Bias correction"] = f"Lee and Yu{lags}" if corrected else "none"
         return rows

@@ -59,7 +59,8 @@ def own_lags(layout: Layout) -> OwnLags | None:
     for place, (name, lagged) in enumerate(layout.exog):
         if holds_past(name):
             polynomial = _polynomial_of(name, layout.outcome, variables)
-            if polynomial is None or polynomial.coef[0] or (lagged and not lagged_by_w):
+            is_plain = (lagged_by_w or not lagged) and not layout.structure.response.has_link
+            if polynomial is None or polynomial.coef[0] or not is_plain:
                 nonlinear += source_names([(name, lagged)])
             else:
                 spans = [layout.periods.steps_in(k) for k in range(1, len(polynomial.coef))]

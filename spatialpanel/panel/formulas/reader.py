@@ -32,6 +32,7 @@ from spatialpanel.panel.inputs import (
     one_index,
     table_on,
 )
+from spatialpanel.panel.offset import OFFSET_ROLES
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.time.periods import Periods, initial_rows
 
@@ -51,7 +52,10 @@ class FormulaReader:
         options: Mapping[str, Any],
         scope: Mapping[str, Any],
         n_initial: int = 0,
+        needs_outcome: bool = True,
     ) -> None:
+        """Unless it ``needs_outcome``, a row without one still gives its regressors."""
+        self._needs_outcome = needs_outcome
         self._formula, self._options, self._scope = formula, options, scope
         self._engine, self._n_initial = statsmodels.formula.options.formula_engine, n_initial
         self._roles = Roles.of(formula, options, data, scope, engine_named(self._engine))
@@ -141,7 +145,11 @@ class FormulaReader:
         complete, first = self._usable_rows(raw, given | others, never)
         tables = {
             role: self._table(
-                role, columns, complete | first if role == "endog" else complete & ~first
+                role,
+                columns,
+                (complete | first) & _is_complete(columns)
+                if role == "endog"
+                else complete & ~first,
             )
             for role, columns in raw.items()
             if role != "event"
@@ -180,7 +188,7 @@ class FormulaReader:
         """An index that is given by its name or its values."""
         index, data = self._roles.indices[role], self._data
         option = "varying=" if ":" in role else f"{role}="
-        if are_names(index) and role != "rho_by":
+        if are_names(index) and role.startswith("by"):
             if len(set(index)) != len(index) or not index:
                 raise ValueError(f"A surface takes two or three distinct columns, not {index}.")
             own = {name: column_of(data, name, "by=").array for name in index}
@@ -208,15 +216,17 @@ class FormulaReader:
     ) -> tuple[Array, Array]:
         """Those that have all their values, and those of a dynamic model's initial periods."""
         has_outcome = (self._subset.places >= 0) | np.isin(self._subset.rows, self._subset.initial)
-        has_outcome &= _is_complete(raw["endog"])
+        is_labelled = (self._entity.notna() & self._time.notna()).to_numpy()
+        has_outcome &= _is_complete(raw["endog"]) | (is_labelled & (not self._needs_outcome))
         complete, first = has_outcome.copy(), np.zeros(len(has_outcome), bool)
         for role, table in (raw | given).items():
-            complete &= _is_complete(table) | (never & (role == "event"))
+            if role != "endog":
+                complete &= _is_complete(table) | (never & (role == "event"))
         if self._n_initial and has_outcome.any():
             dated = has_outcome & self._time.notna().to_numpy()
             codes = Periods.of(self._time[dated])[1]
             first[dated] = initial_rows(codes, has_outcome[dated], complete[dated], self._n_initial)
-        if not (complete & ~first).any():
+        if not (complete & ~first & _is_complete(raw["endog"])).any():
             empty = [name for one in raw.values() for name in one if one[name].isna().all()]
             cause = f": {listing(dict.fromkeys(empty))} is missing everywhere" if empty else ""
             raise ValueError(
@@ -324,7 +334,16 @@ class FormulaReader:
         found |= {
             role: found[role].iloc[:, 0] for role in self._roles.indices if role in self._terms
         }
-        names = ("smooth", "scale", "instruments", "by", "rho_by", "endog", "durbin")
+        names: tuple[str, ...] = (
+            "smooth",
+            "scale",
+            "instruments",
+            "by",
+            "rho_by",
+            "endog",
+            "durbin",
+        )
+        names += OFFSET_ROLES
         arguments = {name: found.get(name, options.get(name)) for name in names}
         arguments |= {
             name: options.get(name) for name in ("endogenous", "predetermined", "durbin_w")
@@ -347,7 +366,8 @@ class FormulaReader:
             roster = replace(
                 roster, subset=Roster.of(*(k.iloc[subset.chosen] for k in self._all_keys))
             )
-        terms = [own for role, own in self._terms.items() if role not in ("event", "instruments")]
+        no_terms = ("event", "instruments", *OFFSET_ROLES)
+        terms = [own for role, own in self._terms.items() if role not in no_terms]
         unused = ("endog", "scale", "instruments")  # by new data
         tables = [*raw.values(), *([self._history] if self._lagged else [])]
         return Written(
@@ -361,6 +381,7 @@ class FormulaReader:
             self._idle,
             self._gaps,
             treatment,
+            any(not np.ndim(self._roles.indices.get(role, [])) for role in OFFSET_ROLES),
         )
 
 

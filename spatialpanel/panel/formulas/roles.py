@@ -13,6 +13,7 @@ from spatialpanel.panel.formulas import lags, pitfalls
 from spatialpanel.panel.formulas.engines import Engine
 from spatialpanel.panel.formulas.event_syntax import without_event
 from spatialpanel.panel.formulas.syntax import names_in
+from spatialpanel.panel.offset import OFFSET_ROLES
 
 _EXPRESSION = re.compile(r"[(*/+]")
 CATEGORY = re.compile(r"C\(\s*(\w+)\s*\)")
@@ -24,7 +25,7 @@ class Roles:
 
     outcome: str  # as it was written
     texts: dict[str, str]  # right-hand sides, in which the calls of lag() and diff() are hidden
-    indices: dict[str, Any]  # what curves and rho vary along: names, expressions or values
+    indices: dict[str, Any]  # of curves and rho, and an offset: names, expressions or values
     event: Event | None
     with_event: list[str]  # the roles that have it
     warnings: list[str]
@@ -49,11 +50,12 @@ class Roles:
             pitfalls.refuse_idle_minus(text, engine)
         if event is not None:
             texts["event"] = f"0 + I(1.0 * ({event.treated}))"
-        indices, warnings = indices | {"rho_by": options.get("rho_by")}, []
+        indices |= {role: options.get(role) for role in ("rho_by", *OFFSET_ROLES)}
+        warnings = []
         for role, index in indices.items():
             if not (isinstance(index, str) and index not in data and _EXPRESSION.search(index)):
                 continue
-            if role != "rho_by":
+            if role.startswith("by"):
                 warnings += pitfalls.warnings_about_index(index)
                 texts[role] = f"0 + I({index})" if re.search(r"[*/+-]", index) else f"0 + {index}"
             elif not CATEGORY.fullmatch(index):

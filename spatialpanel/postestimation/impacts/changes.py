@@ -27,6 +27,7 @@ from spatialpanel.panel.raw_data import (
     columns_read,
     event_variables,
     longest_lag,
+    separated_variables,
     surface_variables,
     variables_of,
 )
@@ -100,6 +101,11 @@ class Changes:
             by_lag = self._derivatives(variable, log, cycle)
             yield variable, _noting_zero(variable, by_lag), by_lag
             return
+        if self.state.slopes is not None:
+            raise ValueError(
+                f"{variable!r} changes in steps, which a slope does not measure on the outcome's "
+                "scale. Use counterfactual() for it, or name the other variables."
+            )
         is_dummy = not is_text(column) and set(levels) == {0, 1}
         for level in levels[1:]:
             pair = _set(column, level), _set(column, levels[0])
@@ -266,6 +272,8 @@ def chosen_variables(state: FitState, variables: Any) -> list[str]:
             hint = " For the effect of the outcome's own past, see convergence()."
         if name in surface_variables(layout):
             raise ValueError(f"{name!r} is an index of a surface, so use counterfactual() for it.")
+        if name in separated_variables(layout):
+            raise ValueError(f"{name!r} predicts some outcomes perfectly, so it has no estimate.")
         if name in event_variables(layout):
             raise ValueError(f"{name!r} enters through event(), so use event_study() for it.")
         raise ValueError(

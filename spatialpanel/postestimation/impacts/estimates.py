@@ -163,3 +163,6 @@ def widened(frame: pd.DataFrame, curvatures: Array) -> pd.DataFrame:
     return frame.assign(
         lower=frame["lower"] + bend.clip(upper=0), upper=frame["upper"] + bend.clip(lower=0)
     )
+
+
+Table = tuple[pd.DataFrame, Estimates]

@@ -19,12 +19,10 @@ from spatialpanel.inference.hypothesis import (
 )
 from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.raw_data import beside_event
-from spatialpanel.postestimation.impacts.estimates import Estimates
+from spatialpanel.postestimation.impacts.estimates import Estimates, Table
 from spatialpanel.postestimation.impacts.long_run import refuse_nonlinear_lags
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS, multipliers_of
 from spatialpanel.postestimation.impacts.responses import Responses
-
-Table = tuple[pd.DataFrame, Estimates]
 
 
 @dataclass(frozen=True)

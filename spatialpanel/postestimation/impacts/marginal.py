@@ -21,26 +21,49 @@ from spatialpanel.postestimation.impacts.changes import (
     chosen_variables,
     raw_table,
 )
-from spatialpanel.postestimation.impacts.estimates import Estimates, widened
+from spatialpanel.postestimation.impacts.estimates import Table, widened
 from spatialpanel.postestimation.impacts.long_run import (
     lag_weights,
     largest_root,
     refuse_nonlinear_lags,
 )
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS, multipliers_of
+from spatialpanel.postestimation.impacts.response_scale import on_scale
 from spatialpanel.postestimation.impacts.responses import Responses
-
-Table = tuple[pd.DataFrame, Estimates]
 
 
 def marginal_table(
-    state: FitState, variables: Any, horizon: str, log: bool, at: Any, alpha: float
+    state: FitState,
+    variables: Any,
+    horizon: str,
+    log: bool,
+    at: Any,
+    alpha: float,
+    scale: str = "index",
 ) -> Table:
     """Rows by variable and effect, and then by each column that ``at`` gives a list of values."""
+    return on_scale(
+        state,
+        scale,
+        None,
+        alpha,
+        lambda own: _of_variables(own, variables, horizon, log, at, alpha),
+    )
+
+
+def _of_variables(
+    state: FitState, variables: Any, horizon: str, log: bool, at: Any, alpha: float
+) -> Table:
+    if state.slopes is not None and (at or horizon == "long"):
+        raise ValueError(
+            "scale='response' takes the slopes at the fitted means, so it has no at= and no long "
+            "run. Use counterfactual()."
+        )
     check_choice("horizon", horizon, ("short", "long"))
     check_flags(log=log)
     is_static = largest_root(state) is None
     if horizon == "long" and is_static and own_lags(state.layout) is not None:
+        refuse_nonlinear_lags(state, "long-run impacts")
         raise ValueError(
             "Only a spatial lag model has long-run impacts beside lags of the outcome. Use "
             "SpatialLag, or follow impulse_response(permanent=True)."

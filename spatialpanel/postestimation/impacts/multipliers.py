@@ -151,5 +151,5 @@ def multipliers_of(state: FitState, horizon: str) -> Multipliers:
         picks.T,
         inward=state.inward[of_filter],
         net_entities=state.net_entities,
-        shares=state.shares if layout.weighted_by else None,
+        shares=state.shares if state.is_weighted else None,
     )

@@ -105,7 +105,7 @@ class Responses:
         """For a change in period t that is felt in the period ``now``."""
         w = self.state.operator
         links = {key: one.period(t).sparse for key, one in {**w.durbin, MODEL_WEIGHTS: w}.items()}
-        shares = self.state.shares[:, now] if self.state.layout.weighted_by else 1.0
+        shares = self.state.shares[:, now] if self.state.is_weighted else 1.0
         colours, signs = self._colours
         return Entries(image, colours, signs * shares, links, self._kinds == self._kinds[t])
 
@@ -115,7 +115,7 @@ class Responses:
         kinds, shares = self.state.operator.kinds, self.state.shares
         return (
             kinds
-            if not self.state.layout.weighted_by or (shares == shares[:, :1]).all()
+            if not self.state.is_weighted or (shares == shares[:, :1]).all()
             else np.arange(len(kinds))
         )
 
@@ -293,6 +293,7 @@ class Responses:
             worst = marks.reshape(len(self.rows), -1, 3).max(axis=1).T
             worst = np.repeat(worst, size // len(self.rows), axis=1)
         blank = (worst[0] > 0) | (~is_net & state.explodes)
+        blank |= (np.arange(size) % 3 > 0) & state.holds_rho
         return blank, worst[1] > 0, 1 / np.maximum(worst[2], 1e-300)
 
     def _draws(self) -> Array | None:

@@ -36,6 +36,7 @@ from spatialpanel.postestimation.impacts.multipliers import (
     multipliers_of,
 )
 from spatialpanel.postestimation.impacts.of_curves import CellCurves
+from spatialpanel.postestimation.impacts.response_scale import on_scale
 from spatialpanel.postestimation.impacts.responses import Responses, basis_coefficients
 
 _BASIS_COLUMN = re.compile(r"(bs|cr|cc|te|poly)\(.*\)\[\d+\]$")
@@ -86,8 +87,17 @@ def impact_table(
     varying: bool,
     by: str | None = None,
     orders: int = 5,
+    scale: str = "index",
 ) -> tuple[pd.DataFrame, Estimates]:
     """Rows by term and effect, and then by whatever ``by`` splits them into."""
+    return on_scale(
+        state, scale, by, alpha, lambda own: _of_terms(own, horizon, alpha, varying, by, orders)
+    )
+
+
+def _of_terms(
+    state: FitState, horizon: str, alpha: float, varying: bool, by: str | None, orders: int
+) -> tuple[pd.DataFrame, Estimates]:
     if by == "regime":
         (points, words), count = regime_points(state), len(state.layout.varying)
         own = [points] * count, [pd.Index(words)] * count
@@ -104,7 +114,7 @@ def impact_table(
     owners = [terms.index(name) if name in terms else -1 for name in _variables(layout)]
     # A curve's mean serves the whole sample, unless rho moves along the same index.
     with_rho = layout.rho is not None and layout.rho.name in layout.by
-    if varying and owners and (with_rho or by not in (None, "order")):
+    if varying and owners and (with_rho or by not in (None, "order") or state.slopes is not None):
         cells, curves = CellCurves(state, owners), basis_coefficients(state)
         multipliers = replace(multipliers, scales=cells.scales)
     elif varying and owners:
@@ -118,7 +128,7 @@ def impact_table(
     found = Responses.at_once(state, rows, multipliers, curves).estimates()
     frame = found.frame(pd.RangeIndex(len(found.coef)), alpha)
     if by is None:
-        if layout.event is not None and horizon == "short":
+        if layout.event is not None and horizon == "short" and state.slopes is None:
             frame, found = _with_event(frame, found, alpha)
             terms.append(layout.event.name)
         index = pd.MultiIndex.from_product([terms, EFFECTS], names=["term", "effect"])

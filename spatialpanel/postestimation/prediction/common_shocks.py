@@ -24,14 +24,14 @@ class _Carried:
         cls, series: Array, loadings: Array, times: Array, wanted: Array, places: Array
     ) -> "_Carried":
         """``places`` (H,) says which of the fitted ``times`` each ``wanted`` one is, or -1."""
-        unseen, count = places < 0, series.shape[1]
+        unseen, count, finite = places < 0, series.shape[1], np.isfinite(series).all(axis=1)
         weights = np.zeros((count, len(wanted), len(times)))
         roots = np.zeros((count, len(wanted), unseen.sum()))
         weights[:, ~unseen, places[~unseen]] = 1
         for k in range(count if unseen.any() else 0):
-            coming = extrapolate(series[:, k], times, wanted[unseen])
-            weights[k, unseen], roots[k, unseen] = coming.weights, coming.root
-        return cls(series, loadings, weights, roots)
+            coming = extrapolate(series[finite, k], times[finite], wanted[unseen])
+            weights[k][np.ix_(unseen, finite)], roots[k, unseen] = coming.weights, coming.root
+        return cls(np.where(finite[:, None], series, 0), loadings, weights, roots)
 
     @property
     def path(self) -> Array:

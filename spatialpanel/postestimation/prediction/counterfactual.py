@@ -1,6 +1,6 @@
 """The change of the predicted outcome from the sample's, under other regressors or weights."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,14 @@ from spatialpanel._checks import Array, check_choice, held_back, listing
 from spatialpanel._frames import new_rows
 from spatialpanel.curves.tables.frames import unknowable
 from spatialpanel.curves.tables.values import masked, stored_table
+from spatialpanel.estimators.glm.pseudo_likelihood import PseudoLikelihood
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.parts.dynamics import previous
+from spatialpanel.parts.links import LinkResponse
 from spatialpanel.postestimation.impacts.changes import in_sample_periods, raw_table
 from spatialpanel.postestimation.impacts.long_run import lag_weights, refuse_nonlinear_lags
+from spatialpanel.postestimation.prediction.fixed_part import fixed_part, warn_of_separation
 from spatialpanel.postestimation.prediction.forecast import delta_variance
 from spatialpanel.postestimation.prediction.intervals import MeanOf, Uncertain
 from spatialpanel.weights.labels import as_labels, match_labels
@@ -32,7 +35,9 @@ def counterfactual_frame(
     base = _as_observed(state, raw, new)
     fit = Uncertain(state, "counterfactual()")
     one, other = MeanOf(fit, new, True), MeanOf(fit, base, True)
-    known = new.given & base.given
+    after, before = (_MeanIn(state, rows) for rows in (new, base))
+    known = new.given & base.given & after.is_known & before.is_known
+    warn_of_separation(state, new)
     groups, index = _groups(state, new, by, data.index)
 
     cells = new.to_rows(np.where(known, np.arange(known.size).reshape(known.shape), np.nan))
@@ -53,25 +58,56 @@ def counterfactual_frame(
     written = _written_lags(state, w)
 
     def change(values: Array) -> Array:
-        direct = found = (one(values) - other(values))[:, :, None]
+        direct = found = (after(one(values)) - before(other(values)))[:, :, None]
         coefs = written @ values[: written.shape[2]]
         for _ in range(1, known.shape[1] * coefs.any()):  # each pass settles one more period
             found = direct + one.respond(_lagged(found, coefs, new), values)
         return summed(found)[:, 0]
 
     variance = delta_variance(change, fit.values, fit.cov)
-    # Under other weights the effects spread differently, so their own errors no longer cancel.
-    for lasting, own, _ in fit.forecaster.simulated_errors(known.shape) if w is not None else ():
+    # Under other weights, or under a link, the effects' own errors no longer cancel.
+    cancel = w is None and not layout.structure.response.has_link
+    slopes = after.slope(one, fit.values), before.slope(other, fit.values)
+    for lasting, own, _ in () if cancel else fit.forecaster.simulated_errors(known.shape):
         errors = one.effect_errors(lasting, own)
-        moved = summed(one.respond(errors) - other.respond(errors))
+        moves = one.respond_to_effects(errors), other.respond_to_effects(errors)
+        moved = summed(slopes[0] * moves[0] - slopes[1] * moves[1])
         variance = variance + state.record.params[-1] * np.square(moved).sum(axis=1)
     coef = change(fit.values)
     centre = coef if np.array_equal(fit.centre, fit.values) else change(fit.centre)
     frame = state.table(index, coef, np.sqrt(variance), alpha, centre)
-    blank = np.full(len(frame), state.explodes)
+    blank = np.full(len(frame), state.explodes or state.holds_rho)
     withheld = bool(layout.varying) and unknowable(stored_table(state)).any()
     frame = masked(frame, blank, np.full(len(frame), withheld))
     return frame if by != "period" else frame[np.isfinite(coef)]
+
+
+class _MeanIn:
+    """From what ``MeanOf`` gives to the mean of some rows in the sample's cells.
+
+    Under a link that is net of the bias which the effects' errors give it.
+    """
+
+    def __init__(self, state: FitState, new: NewData) -> None:
+        self._response, self.is_known = state.layout.structure.response, new.given
+        if self._response.has_link:
+            estimator = cast(PseudoLikelihood, state.needing_data("This").estimator)
+            self._bias, self._variance = (one[:, new.in_sample] for one in estimator.effect_errors)
+            self._fixed = fixed_part(state, new)
+            self.is_known = ~np.isnan(self._fixed)
+            self._fixed[~self.is_known] = 0
+
+    def __call__(self, index: Array) -> Array:
+        if not isinstance(response := self._response, LinkResponse):
+            return index
+        index = index + self._fixed
+        slope, bend = (response.derivative(index, order) for order in (1, 2))
+        return response.mean(index) - slope * self._bias - bend * self._variance / 2
+
+    def slope(self, mean_of: MeanOf, values: Array) -> Array | float:
+        if not isinstance(self._response, LinkResponse):
+            return 1.0
+        return self._response.derivative(mean_of(values) + self._fixed, 1)[:, :, None]
 
 
 def _written_lags(state: FitState, w: Any) -> Array:

@@ -81,7 +81,7 @@ class Forecaster:
         """The effects and errors (N, T, 1) that the sample has at these parameters."""
         sample = self._estimator.sample
         past = (self._past_curves @ curve_coefs).reshape(sample.y.shape)
-        return ((self._estimator.partial(estimate, sample.y) - past) * sample.observed)[:, :, None]
+        return self._estimator.left_beside(estimate, sample.y, past)[:, :, None]
 
     def coming_errors(self, w: PanelOperator, theta: Array, last: Array, shocks: Array) -> Array:
         """The errors (N, H, k) that these shocks cause, after the ``last`` ones (N, k)."""

@@ -16,9 +16,11 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.time.periods import is_one_step
 from spatialpanel.parts.dynamics import outcomes_before
+from spatialpanel.parts.links import LinkResponse
 from spatialpanel.postestimation.prediction import means as prediction
 from spatialpanel.postestimation.prediction.common_shocks import CommonShocks
 from spatialpanel.postestimation.prediction.forecast import Forecaster, Future, delta_variance
+from spatialpanel.postestimation.prediction.linked import LinkedPrediction
 
 
 class Uncertain:
@@ -47,8 +49,14 @@ class Uncertain:
 
     def rows(self, new: NewData) -> Future:
         points = [] if self._table is None else prediction.points_of_rows(self.state, new)
+        known = new.has_regressors
         return Future(
-            new.w, new.exog, self._curves(points, new.varying), new.given, new.unknown, new.absorbed
+            new.w,
+            new.exog,
+            self._curves(points, new.varying),
+            known,
+            new.unknown & ~known,
+            new.absorbed,
         )
 
     def split(self, values: Array) -> tuple[Estimate, Array]:
@@ -109,11 +117,15 @@ def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array, Arr
 
 
 class MeanOf:
-    """The predicted mean (N, H) of new rows, or of the sample's, as a function of the values."""
+    """The predicted mean (N, H) of new rows, or of the sample's, as a function of the values.
+
+    Under a link it is the index without its ``fixed_part``, and the effects do not spread.
+    """
 
     def __init__(self, fit: Uncertain, new: NewData | None, dynamic: bool) -> None:
         self._fit, self._new, self._dynamic = fit, new, dynamic
         sample, first = fit.live.design.sample, fit.state.layout.n_initial
+        self._has_link = fit.state.layout.structure.response.has_link
         self.common = None if new is None else CommonShocks(fit.state, new)
         if new is None:
             self.rows = fit.own_rows
@@ -126,7 +138,10 @@ class MeanOf:
         fit = self._fit
         estimate, curve_coefs = fit.split(values)
         effects = self._effects(fit.forecaster.left(estimate, curve_coefs))
-        inputs = self.rows.terms(estimate, curve_coefs)[:, :, None] + effects
+        inputs = self.rows.terms(estimate, curve_coefs)[:, :, None]
+        if self._has_link:
+            return (self.respond(inputs, values) + effects)[:, :, 0]
+        inputs = inputs + effects
         found = prediction.propagate(
             fit.state, self.rows.w, values, inputs, self._before, self._dynamic
         )
@@ -136,6 +151,9 @@ class MeanOf:
         """What these inputs (N, H, k) alone cause, by default at the estimates."""
         state, values = self._fit.state, self._fit.values if values is None else values
         return prediction.propagate(state, self.rows.w, values, inputs, None, self._dynamic)
+
+    def respond_to_effects(self, effects: Array) -> Array:
+        return effects if self._has_link else self.respond(effects)
 
     def _effects(self, left: Array) -> Array:
         """The effects (N, H, k) that the fit would find in ``left``, as ``predict`` adds them."""
@@ -163,7 +181,7 @@ class MeanOf:
 
 def prediction_results(
     state: FitState, mean: pd.Series, new: NewData | None, dynamic: bool
-) -> PredictionResults:
+) -> PredictionResults | LinkedPrediction:
     """``mean`` with its variance, and the variance of an outcome around it."""
     fit = Uncertain(state, "get_prediction()")
     mean_of, estimate, cells = (
@@ -171,14 +189,18 @@ def prediction_results(
         fit.live.estimate,
         fit.live.design.rows.cells,
     )
-    w, respond = mean_of.rows.w, mean_of.respond
+    w, respond, of_effects = mean_of.rows.w, mean_of.respond, mean_of.respond_to_effects
     of_mean, of_outcome = delta_variance(mean_of, fit.values, fit.cov), np.zeros(w.shape)
     for lasting, own, shocks in fit.forecaster.simulated_errors(w.shape):
         errors = fit.forecaster.coming_errors(w, estimate.theta, mean_of.drawn(own[:, -1]), shocks)
-        of_mean += estimate.sigma2 * (respond(mean_of.effect_errors(lasting, own)) ** 2).sum(axis=2)
+        of_mean += estimate.sigma2 * (of_effects(mean_of.effect_errors(lasting, own)) ** 2).sum(
+            axis=2
+        )
         of_outcome += estimate.sigma2 * (respond(errors) ** 2).sum(axis=2)
     for inputs in mean_of.common.impulses() if mean_of.common else ():
-        of_mean += (respond(inputs) ** 2).sum(axis=2)
+        of_mean += (of_effects(inputs) ** 2).sum(axis=2)
     variances = (v.ravel()[cells] if new is None else new.to_rows(v) for v in (of_mean, of_outcome))
-    df = state.record.cov_df
+    df, response = state.record.cov_df, state.layout.structure.response
+    if isinstance(response, LinkResponse):
+        return LinkedPrediction(response, mean, next(variances), df)
     return PredictionResults(mean.to_numpy(), *variances, df, "t" if df else "norm", mean.index)

@@ -1,7 +1,7 @@
 """Reduced-form means of the sample, or of new rows."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from spatialpanel._checks import Array, listing, warn
 from spatialpanel._frames import new_rows
 from spatialpanel.curves.tables.grids import inside_range, is_blank
 from spatialpanel.curves.tables.values import point_values
+from spatialpanel.estimators.glm.pseudo_likelihood import IndexEstimate
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -19,6 +20,7 @@ from spatialpanel.parts.absorbed import Groups, group_values
 from spatialpanel.parts.dynamics import outcomes_before
 from spatialpanel.parts.sample import with_entity_means
 from spatialpanel.postestimation.prediction.common_shocks import CommonShocks
+from spatialpanel.postestimation.prediction.fixed_part import fixed_part, warn_of_separation
 
 
 def predict(
@@ -36,6 +38,7 @@ def predict(
     data = new_rows(data)
     new = place(state.layout, data, w)
     _warn_of_new_periods(state, new)
+    warn_of_separation(state, new)
     return pd.Series(predict_new(state, new, dynamic), data.index), new
 
 
@@ -49,8 +52,9 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     system = state.system()
     sample, rows, record = live.design.sample, live.design.rows, state.record
     shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
-    if not state.layout.structure.response.is_linear:
-        mean = sample.y - state.record.resid
+    if (response := state.layout.structure.response).has_link:
+        index = cast(IndexEstimate, live.estimate).index + system.solve(shift[:, :, None])[:, :, 0]
+        mean = response.mean(index)
     elif sample.unknown.any() or not sample.observed[~sample.absent].all():
         # There the residuals also lose what the unknown outcomes absorb, so start from the terms.
         exog, varying, by, known = sample.known_regressors()
@@ -101,17 +105,34 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     terms = new.exog @ record.params[layout.parameters.span("regressors")]
     if layout.varying:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
+    if layout.structure.response.has_link:
+        return new.to_rows(layout.structure.response.mean(_linked_index(state, new, terms)))
     inputs = with_entity_means(terms * new.given, new.given, new.unknown)
-    effects = _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
-    effects = effects + CommonShocks(state, new).mean()
+    inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
+    inputs += CommonShocks(state, new).mean()
     if new.absorbed:  # an unknown cell has no level, and so takes its entity's mean
-        effects = effects + with_entity_means(
+        inputs += with_entity_means(
             np.asarray(_absorbed(state, new.absorbed)), new.given, new.unknown
         )
-    response, before = layout.structure.response, observed_before(state, new, dynamic)
-    inside = effects if response.is_linear else 0.0  # of the filter
-    index = propagate(state, new.w, record.params, (inputs + inside)[:, :, None], before, dynamic)
-    return new.to_rows(response.mean(index[:, :, 0] + (effects - inside)))
+    before = observed_before(state, new, dynamic)
+    return new.to_rows(
+        propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)[:, :, 0]
+    )
+
+
+def _linked_index(state: FitState, new: NewData, terms: Array) -> Array:
+    """Under a link only the regressors' ``terms`` spread, and the effects stay in place."""
+    record, inputs = state.record, (terms * new.has_regressors)[:, :, None]
+    index = state.system(new.w).solve(inputs)[:, :, 0] + CommonShocks(state, new).mean()
+    if record.entity_effects is not None:
+        index += new.of_entities(_finite(record.entity_effects)[:, None])
+    if record.absorbed_effects is not None:
+        index += group_values(new.absorbed, _finite(record.absorbed_effects)[:, None])[:, :, 0]
+    return index + fixed_part(state, new)
+
+
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def _absorbed(state: FitState, terms: Sequence[Groups]) -> Array | float:
