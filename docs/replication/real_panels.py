@@ -17,6 +17,8 @@ KEYS = {
     "aqi": ("ID", "week"),
     "banks": ("ID", "TIME"),
     "cigar": ("state", "year"),
+    "flu": ("district", "week"),
+    "glasgow": ("IZ", "year"),
     "homicide_south": ("fips", "year"),
     "indonesia": ("fips", "year"),
     "insurance": ("code", "year"),
@@ -76,6 +78,8 @@ def panel_of(name, weights="own"):
         data = pd.read_csv(Path(FOLDER, f"{name}.csv"))
     if name == "ncovr":
         data = data[data["south"] == 1]
+    if name == "flu":
+        data = data.merge(pd.read_csv(Path(FOLDER, "flu_districts.csv")))
     data = data.set_index(list(KEYS[name])).sort_index()
     data = data.reindex(pd.MultiIndex.from_product(data.index.levels))
     if weights != "own":
@@ -84,6 +88,8 @@ def panel_of(name, weights="own"):
         w = sp.Weights.from_coordinates(points, normalize="row", lonlat=name != "unemp_it", **rule)
     elif name in ("ncovr", "homicide_south"):
         w = sp.read_weights(Path(FOLDER, "ncovr_queen.gal"))
+    elif name in ("flu", "glasgow"):
+        w = sp.read_weights(Path(FOLDER, f"{name}_edges.csv"))
     elif name != "produc":
         w = sp.read_weights(Path(FOLDER, f"{name}_w.csv"))
     return Panel(data, w.subset(data.index.levels[0]))

@@ -1,6 +1,5 @@
 """What a record holds differently where the response has a link."""
 
-from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -9,7 +8,7 @@ from spatialpanel.estimators.glm.pseudo_likelihood import IndexEstimate, PseudoL
 from spatialpanel.estimators.glm.separation import at_bounds
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import Record
-from spatialpanel.parts.absorbed import ENTITY_DUMMIES, TIME_DUMMIES, Absorbed, columns_of
+from spatialpanel.parts.absorbed import Groups
 
 
 def with_link(record: Record, live: LiveFit) -> Record:
@@ -23,30 +22,32 @@ def with_link(record: Record, live: LiveFit) -> Record:
     record.derived["deviance"] = estimator.deviance
     if sample.observed.all():
         return record
-    kinds: dict[str, Sequence[Absorbed]] = {
-        "entity_effects": [ENTITY_DUMMIES],
-        "time_effects": [TIME_DUMMIES],
-        "absorbed_effects": sample.absorbed,
+    grid = np.indices(sample.y.shape)
+    kinds = {
+        "entity_effects": [Groups("", grid[0], grid.shape[1])],
+        "time_effects": [Groups("", grid[1], grid.shape[2])],
+        "absorbed_effects": list(sample.absorbed),
     }
-    kinds = {name: terms for name, terms in kinds.items() if getattr(record, name) is not None}
-    sides = at_bounds(sample, estimator.response).ravel()
+    blocks = [
+        (term, values)
+        for name, terms in kinds.items()
+        if (whole := getattr(record, name)) is not None
+        for term, values in zip(terms, np.split(whole, np.cumsum([one.count for one in terms])))
+        if term.spans_constant
+    ]
+    sides = at_bounds(sample, estimator.response)
     unexplained = np.zeros(sample.y.shape, bool) if sample.separated is None else sample.separated
-    for name, terms in [*kinds.items()] * 2:  # one limit may explain what hid another
-        is_dummy = np.concatenate(
-            [np.full(one.columns(sample.observed).shape[1], one.spans_constant) for one in terms]
+    for term, values in blocks * 2:  # one limit may explain what hid another
+        cells = unexplained & (term.codes >= 0)
+        totals, sizes = (
+            np.bincount(term.codes[cells], one, term.count) for one in (sides[cells], None)
         )
-        values, own = getattr(record, name), columns_of(terms, unexplained)
-        is_open = (
-            is_dummy & (columns_of(terms, sample.observed).sum(axis=0) == 0) & ~np.isinf(values)
+        is_open = ~np.isinf(values) & (
+            np.bincount(term.codes[sample.observed], None, term.count) == 0
         )
-        totals = own.T @ sides
-        is_limit = is_open & (totals != 0) & (np.abs(totals) == own.sum(axis=0))
-        setattr(
-            record,
-            name,
-            np.select([is_limit, is_open], [np.copysign(np.inf, totals), np.nan], values),
-        )
-        unexplained = unexplained & (own @ (1.0 * is_limit) == 0).reshape(sample.y.shape)
+        is_limit = is_open & (sizes > 0) & (np.abs(totals) == sizes)
+        values[is_open], values[is_limit] = np.nan, np.copysign(np.inf, totals[is_limit])
+        unexplained = unexplained & ~(cells & is_limit[term.codes])
     if record.entity_effects is not None and record.time_effects is not None:
         level = record.time_effects[np.isfinite(record.time_effects)].mean()
         record.entity_effects = record.entity_effects + level

@@ -180,6 +180,10 @@ class Covariance(ABC):
         """The errors of an event's effects, from gradients in psi, if ``joint`` lacks them."""
         return None
 
+    def within_periods(self, terms: Array) -> float:
+        """The variance of the sum of the cells' ``terms`` (N, T), if periods were independent."""
+        return float(np.vdot(terms, terms))
+
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
         """How far to trust the variances of estimates with these ``rows`` of a bread.
 

@@ -71,6 +71,10 @@ class SpatialCovariance(DependentCovariance):
         sums = self._map.sums(terms)
         return sums.T @ sums
 
+    def within_periods(self, terms: Array) -> float:
+        sums = self._map.sums(terms - terms.mean(axis=0))
+        return self._inflation * float(np.vdot(sums, sums))
+
     def weight_on(self, links: sparse.csr_array) -> float:
         return self._map.weight_on(links)
 

@@ -24,6 +24,7 @@ from spatialpanel.parts.absorbed import (
     group_values,
     is_constant_along,
 )
+from spatialpanel.regression.dummy_sweep import DummySweep
 
 MOST_NUISANCE_PAIRS = 100_000_000
 
@@ -254,7 +255,13 @@ class FixedEffects:
             return int(self.observed.sum()) - math.prod(
                 len(one) - one.shape[1] for one in self.sides
             )
-        return len(self._kept)
+        return len(self._kept) if self._sweep is None else self._sweep.rank
+
+    @cached_property
+    def _sweep(self) -> DummySweep | None:
+        """What serves in place of D, where gaps are all that a balanced panel lacks."""
+        is_plain = self.dummies and not (self.others or self._by_means or self.n_factors)
+        return DummySweep(1.0 * self.observed, self.entity, self.time) if is_plain else None
 
     @cached_property
     def gram(self) -> Factor:
@@ -285,6 +292,8 @@ class FixedEffects:
             if self.entity:
                 values = _deviations(values)
             return values - values.mean(axis=0) if self.time else values
+        if self._sweep:
+            return self._sweep.remove(values) * self.observed[:, :, None]
         if self.sides:
             along, across = self.sides
             values = values - along @ (along.T @ values)
@@ -308,6 +317,10 @@ class FixedEffects:
             return entity[: len(entity) * self.entity], time[: len(time) * self.time]
         if not (self.count and self.dummies):
             return np.zeros(0), np.zeros(0)
+        is_connected = self.count == self.observed.any(axis=1).sum() + values.shape[1] - 1
+        if self._sweep and self.entity and self.time and is_connected:
+            entity, time = (one.ravel() for one in self._sweep.effects(values[:, :, None]))
+            return entity + time.mean(), time - time.mean()
         coefs = np.zeros(self._candidates.shape[1])
         coefs[self._kept] = self.gram.solve(self.columns.T @ values.reshape(-1, 1))[:, 0]
         entity, time, _ = np.split(coefs, np.cumsum(np.multiply(values.shape, self.sides_lost)))

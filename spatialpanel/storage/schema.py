@@ -61,7 +61,7 @@ from spatialpanel.storage.values import (
 )
 from spatialpanel.weights import Weights
 
-FORMAT = 7
+FORMAT = 8
 
 
 @dataclass(frozen=True)

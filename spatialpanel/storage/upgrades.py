@@ -153,15 +153,8 @@ def _from_format_6(state: State) -> State:
         record["derived"] = {name: value for name, value in derived.items() if value is not None}
         record["location"] = _location_of(record)
     layout: State = {**state["layout"], "order_doubt": "", "absorbed": (), "weighted_by": None}
-    layout |= {"offset": None, "separated": {}}
     layout["structure"] = {**layout["structure"], "response": {"key": "gaussian"}}
-    empty = dict.fromkeys(["weights", "aside", "offset", "separated"])
-    sample = state["sample"] and {
-        **state["sample"],
-        **empty,
-        "absorbed": (),
-        "has_stand_ins": False,
-    }
+    sample = state["sample"] and {**state["sample"], "absorbed": (), "weights": None, "aside": None}
     if layout["row_order"] is not None:
         layout["order_doubt"] = "the categories of the entities have another order"
     new = {"levels": None, "unstable": (), "is_excerpt": state["sample"] is None}
@@ -189,6 +182,16 @@ def _location_of(record: State) -> Any:
     return np.column_stack([np.ones(len(fitted)), fitted])
 
 
+def _from_format_7(state: State) -> State:
+    """Format 7 had only the Gaussian response."""
+    new: dict[str, State] = {
+        "layout": {"offset": None, "separated": {}},
+        "sample": {"offset": None, "separated": None, "has_stand_ins": False},
+    }
+    added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}
+    return {**state, **added, "format": 8}
+
+
 _UPGRADES = {
     1: _from_format_1,
     2: _from_format_2,
@@ -196,4 +199,5 @@ _UPGRADES = {
     4: _from_format_4,
     5: _from_format_5,
     6: _from_format_6,
+    7: _from_format_7,
 }

@@ -13,8 +13,6 @@ from spatialpanel.estimators.glm.ascent import Step
 from spatialpanel.parts.absorbed import Groups
 from spatialpanel.regression.projection import FixedEffects
 
-LAG_REACH = 1.0  # times the root of T: the number of later periods that an error is followed
-
 
 @dataclass(frozen=True)
 class _Levels:
@@ -94,9 +92,10 @@ def lag_instruments(fixed: FixedEffects, step: Step) -> Array:
     """The columns plus the share of their next values that the effects tie to each cell's error.
 
     That share is scaled up by what the effects have taken out of those very products.
+    An error is followed for the root of T periods.
     """
     weights, columns = step.sweep.weights, step.swept[:, :, :-1]
-    reach, found = round(LAG_REACH * weights.shape[1] ** 0.5), columns.copy()
+    reach, found = round(weights.shape[1] ** 0.5), columns.copy()
     for term in (one for one in _levels_of(fixed, weights) if one.lasts):
         information, loadings = term.information(weights), weights * term.slopes
         shares = loadings * term.slopes / information
@@ -117,4 +116,4 @@ def long_run_factor(step: Step, precisions: Array) -> float:
 
 def _reach(n_periods: int) -> int:
     """The lags of serial correlation that count."""
-    return min(int(n_periods**0.5), n_periods // 4)
+    return min(round(n_periods**0.5), n_periods // 3) if n_periods > 3 else 0

@@ -28,7 +28,8 @@ from spatialpanel.parts.links import LinkResponse
 from spatialpanel.regression.projection import cross
 
 HOLDS_RHO = "holds_rho"  # the option of a fit whose rho is not identified, and stays at zero
-_FEW_PERIODS = 6  # below which a correction of the first order leaves much of the bias
+_ROOT_FOUND = 1e-10  # a squared distance, in standard errors
+_FEW_PERIODS = 10  # below which a correction of the first order leaves much of the bias
 
 
 @dataclass(frozen=True)
@@ -157,12 +158,34 @@ class PseudoLikelihood(Estimator):
         return mixed(span, cross(span * weights, columns))
 
     def _debiased(self, objective: WorkingObjective, peak: IndexEstimate) -> IndexEstimate:
-        """One step from the maximum towards the root of the scores less their bias."""
+        """The root of the scores less their bias, searched for from the maximum."""
         if not (self.corrects_curvature or self.corrects_lags):
             return peak
         ascent, point = objective.ascent, peak.point
         free = objective.free & ~np.pad(self.outcome.on_edge(peak.outcome), (ascent.size, 0))
-        step = ascent.step(point)
+        share, before, gain = 1.0, np.zeros(len(free)), 0.0
+        for _ in range(MAXITER):
+            step = ascent.step(point)
+            pull, change = self._towards_root(ascent, point, step, free)
+            if pull @ change <= _ROOT_FOUND * step.products[-1, -1] / self.sample.nobs:
+                return replace(objective.estimate_at(point), converged=peak.converged)
+            # The bias has a slope of its own, which a secant along the last step allows for.
+            if gain > (left := before @ pull):
+                share = min(share * gain / (gain - left), 1.0)
+            while not self.outcome.contains((point.values + 1.05 * share * change)[ascent.size :]):
+                share *= 0.8
+            before, gain = change, pull @ change
+            point = ascent.moved_to(point, point.values + share * change, step.sweep)
+            point = ascent.climb(point, np.zeros(len(free), bool))
+        raise ValueError(
+            "The correction for the effects' bias has no solution, since the panel is too short or "
+            "the model too rich. To accept the bias, pass bias_correction=False."
+        )
+
+    def _towards_root(
+        self, ascent: Ascent, point: Point, step: Step, free: Array
+    ) -> tuple[Array, Array]:
+        """The scores less their bias, and the change of the values that they call for."""
         weights, directions = step.sweep.weights, self._directions(step, free)
         scores = weights * step.swept[:, :, -1]
         if self.corrects_curvature:
@@ -170,13 +193,7 @@ class PseudoLikelihood(Estimator):
             scores += ascent.precisions * self.response.derivative(point.index, 2) * variances / 2
         information = cross(directions, directions * weights[:, :, None]) + np.diag(ascent.penalty)
         pull = cross(directions, scores[:, :, None])[:, 0] - ascent.penalty * point.values
-        change = inverse_on(information, free) @ pull
-        while not self.outcome.contains((point.values + 1.05 * change)[ascent.size :]):
-            change *= 0.8
-        point = ascent.climb(
-            ascent.moved_to(point, point.values + change, step.sweep), free & False
-        )
-        return replace(objective.estimate_at(point), converged=peak.converged and point.converged)
+        return pull, inverse_on(information, free) @ pull
 
     def _measured(self, ascent: Ascent, estimate: IndexEstimate) -> IndexEstimate:
         """With its log-likelihood, and with Pearson's dispersion in the working weights' unit."""
@@ -286,13 +303,15 @@ class PseudoLikelihood(Estimator):
         bias = step.sweep.fitted((-bends / np.maximum(step.sweep.weights, 1e-300))[:, :, None])
         return bias[:, :, 0] * self.sample.observed, variances
 
-    def variance_of(self, weights: Array) -> Array:
-        """That of the effects' sums with these ``weights`` (N, T, m), given the parameters."""
+    def effect_terms(self, weights: Array) -> Array:
+        """Each cell's term in the error of the effects' sum with these ``weights`` (N, T).
+
+        They are scaled so that their squares allow for serial correlation.
+        """
         sweep = self.step.sweep
-        loadings = sweep.fitted(weights / np.maximum(sweep.weights, 1e-300)[:, :, None])
-        scores = sweep.weights * self.step.residuals
-        found = np.square(loadings * scores[:, :, None]).sum(axis=(0, 1))
-        return found * long_run_factor(self.step, self.precisions)
+        loadings = sweep.fitted((weights / np.maximum(sweep.weights, 1e-300))[:, :, None])[:, :, 0]
+        factor = long_run_factor(self.step, self.precisions) ** 0.5
+        return factor * loadings * sweep.weights * self.step.residuals
 
     @property
     def deviance(self) -> float:
@@ -323,7 +342,7 @@ class PseudoLikelihood(Estimator):
         length = self.sample.nobs / self.sample.observed.any(axis=1).sum()
         if self.fixed.entity and self.corrects_lags and length < _FEW_PERIODS:
             warnings.append(
-                f"With {length:.0f} periods an entity, the correction leaves much of the bias that "
-                "its effect causes beside the outcome's past."
+                f"With {length:.0f} periods an entity, the correction leaves a fifth or more of "
+                "the bias that its effect causes beside the outcome's past."
             )
         return warnings

@@ -88,5 +88,6 @@ class _Slopes:
 
         steps = 1e-4 * np.sqrt(np.where(fit.cov.diagonal() > 0, fit.cov.diagonal(), 1e-8))
         gradients = first_derivatives(linearised, fit.values, steps).T
-        variances = [self._estimator.variance_of((self._bends * one)[..., None]) for one in marks.T]
-        return self._debiased.sum(axis=0) @ marks, gradients, np.concatenate(variances)
+        terms = (self._estimator.effect_terms(self._bends * one) for one in marks.T)
+        variances = [fit.live.covariance.within_periods(one) for one in terms]
+        return self._debiased.sum(axis=0) @ marks, gradients, np.array(variances)
