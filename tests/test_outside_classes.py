@@ -16,13 +16,13 @@ from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_for
 from spatialpanel.panel.absorbed import AbsorbedTerm
 from spatialpanel.parts.absorbed import TIME_DUMMIES
-from spatialpanel.parts.response import Response
+from spatialpanel.parts.links import LinkResponse
 from tests.panels import build, quietly, random_weights, simulate
 
 N, T = 30, 9
 W = random_weights(N)
 PLACE = {"coordinates": ["east", "north"], "cutoff": 0.2}
-KEYWORDS = {"conley": PLACE, "bootstrap": {"reps": 199, "rng": 0, "method": "residual"}}
+KEYWORDS = {"conley": PLACE, "bootstrap": {"reps": 199, "rng": 0, "method": "entity"}}
 RNG = np.random.default_rng(1)
 DATA = simulate(W, T, rho=0.4, bend=False).sort_values(["id", "t"], ignore_index=True)
 DATA = DATA.assign(east=RNG.random(N)[DATA["id"]], north=RNG.random(N)[DATA["id"]])
@@ -43,22 +43,28 @@ class Exposure(AbsorbedTerm):
         return rows["oil"].to_numpy()
 
 
-class Amounts(Response):
+class Amounts(LinkResponse):
     """A positive outcome with a log link, whose variance is the square of its mean."""
 
-    key, title, is_linear, dispersion = "test: gamma", "gamma", False, ""
+    key, title, bounds = "test: gamma", "gamma", (0, np.inf)
 
     def mean(self, index):
         return np.exp(index)
 
-    def start(self, y):
-        return np.log(y)
+    def link(self, mean):
+        return np.log(mean)
+
+    def derivative(self, index, order):
+        return np.exp(index)
 
     def working(self, y, index):
-        return index + y / np.exp(index) - 1, np.ones(y.shape)
+        return y / np.exp(index) - 1, np.ones(y.shape)
 
     def loglike(self, y, index):
         return -y / np.exp(index) - index
+
+    def saturated(self, y):
+        return -1 - np.log(y)
 
 
 class Cautious(QuasiLikelihood):
@@ -79,12 +85,12 @@ class Cautious(QuasiLikelihood):
         return super().checks(review, common) | own
 
 
-def has_everything(model, words, **how):
+def has_everything(model, words, lacks=(), **how):
     """Each covariance, impacts that follow from the parameters, a summary, and a saved form."""
-    plain = quietly(model.fit, cov_type="nonrobust", **how)
+    plain = quietly(model.fit, cov_type="sandwich", **how)
     spread = np.linalg.inv(np.eye(N) - plain.params["rho"] * W)
     assert len(Covariance.members) >= 9
-    for cov_type in [key for key in Covariance.members if not key.startswith("test")]:
+    for cov_type in [key for key in Covariance.members if not key.startswith(("test", *lacks))]:
         res = quietly(model.fit, cov_type=cov_type, cov_kwds=KEYWORDS.get(cov_type), **how)
         assert_allclose(res.params, plain.params)
         # The errors are independent, so all are alike, within the noise of eight or nine df.
@@ -126,13 +132,14 @@ def test_an_absorbed_term():
         build(sp.SpatialLag, DATA, W, "y ~ x + oil", effects="fixed", absorb=Exposure())
 
 
-def test_a_response(monkeypatch):
-    monkeypatch.setattr(sp.SpatialLag, "_response", Amounts())
+def test_a_response():
     index = np.linalg.solve(np.eye(N * T) - 0.4 * LAG, X @ [0.5, -0.3]) + ENTITIES @ np.sin(
         range(N)
     )
     data = DATA.assign(y=np.exp(index) * np.random.default_rng(2).gamma(8, 1 / 8, N * T))
-    res = has_everything(build(sp.SpatialLag, data, W, effects="fixed"), ["gamma spatial lag"])
+    res = has_everything(
+        build(sp.SpatialGLM, data, W, family=Amounts()), ["gamma spatial lag"], ["nonrobust", "oim"]
+    )
 
     def glm(rho):
         columns = np.hstack([np.linalg.solve(np.eye(N * T) - rho * LAG, X), ENTITIES])

@@ -120,6 +120,21 @@ class FitState:
         outcome = structure.outcome.on(self.operator if w is None else w)
         return structure.dynamics.system(outcome, params[span("outcome")], params[span("dynamics")])
 
+    def linked(
+        self, terms: Array, w: PanelOperator | None = None, params: Array | None = None
+    ) -> Array:
+        """What the regressors' ``terms`` (N, T, k) add to the index under a link.
+
+        The intercept among them does not spread.
+        """
+        params = self.record.params if params is None else params
+        level = sum(
+            params[k]
+            for k, one in enumerate(self.layout.exog)
+            if one == (self.layout.intercept, False)
+        )
+        return self.system(w, params).solve(terms - level) + level
+
     @property
     def explodes(self) -> bool:
         """Whether rho lies on an edge where the size of the multiplier is the search's margin."""

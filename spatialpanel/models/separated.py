@@ -60,7 +60,7 @@ def _without(design: Design, cells: Array, cause: str) -> Design:
     """Without these cells, and without the regressors that only they identified."""
     layout, sample = design.layout, design.sample
     if not (sample.observed & ~cells).any():
-        names = listing(source_names(layout.exog), 4)
+        names = listing([*layout.separated, *source_names(layout.exog)], 4)
         raise ValueError(
             f"{' and '.join(filter(None, [names, 'the effects' * bool(layout.effect_names)]))} "
             f"predict every value of {layout.outcome!r} perfectly, so nothing can be estimated. "

@@ -162,13 +162,8 @@ class Layout:
 
     @property
     def centred(self) -> list[bool]:
-        """Which varying terms average zero.
-
-        Beside fixed effects the varying intercept of a nonlinear response does, too.
-        """
-        structure = self.structure
-        has_levels = bool(structure.effects.dummies or self.absorbed)
-        levelless = self.intercept if has_levels and not structure.response.is_linear else None
+        """Which varying terms average zero, as the intercept of a nonlinear response does too."""
+        levelless = None if self.structure.response.is_linear else self.intercept
         own = zip(centred_curves(self.varying), self.varying)
         return [is_centred or name == levelless for is_centred, (name, _) in own]
 

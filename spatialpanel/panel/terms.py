@@ -41,8 +41,11 @@ def choose_terms(
     ones = [name for name in ones if name.casefold() in ("intercept", "const", "constant")] or ones
     exog, notes = list(inputs.exog), []
     curves = [(name, k) for k, group in enumerate(inputs.curves) for name in group.terms]
-    if structure.effects.dummies or has_levels or any(name in ones for name, _ in curves):
+    varying_ones = [name for name, _ in curves if name in ones]
+    if structure.effects.dummies or has_levels or varying_ones:
         exog = [name for name in exog if name not in ones]
+    if not (structure.response.is_linear or structure.effects.dummies or has_levels):
+        exog = varying_ones[:1] + exog  # which has the level, so that the curve is centred
     absorbed: list[str] = []
     plain = [name for name in exog if not (inputs.event and name.startswith("event("))]
     for axis, kind in sorted((own.axis, own.word) for own in structure.effects.dummies):

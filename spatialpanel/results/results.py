@@ -273,6 +273,13 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
         r_matrix = r_matrix if tangent is None else tangent.constraint
         record, rows = self._state.shown, self._rows_of(r_matrix)
+        if (
+            cov_p is None
+            and invcov is None
+            and rows[:, record.on_edge].any()
+            and self._state.holds_rho
+        ):
+            raise ValueError("rho is not identified in this fit, so it has no test.")
         is_own = cov_p is None and invcov is None and not rows[:, record.on_edge].any()
         if record.working_cov is not None and is_own:
             covs = (rows @ cov @ rows.T for cov in (record.cov, record.working_cov))

@@ -40,6 +40,9 @@ def without_data(state: FitState) -> FitState:
     )
     if rho is not layout.rho or layout.weighted_by:
         _keep_what_needs_rows(state)
+    for varying in (False, True) if layout.structure.response.has_link else ():
+        with suppress(ValueError), held_back():
+            impact_table(state, "short", 0.05, varying, scale="response")
     settle_event(state)
     record, formulas = state.record, {k: one.without_rows() for k, one in layout.formulas.items()}
     if record.smoother and record.smoother.has_steps:

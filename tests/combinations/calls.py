@@ -97,6 +97,10 @@ CALLS = {
     "impacts, entity": lambda res, case: res.impacts(varying=True, by="entity"),
     "impacts, group": lambda res, case: res.impacts(varying=True, by="group"),
     "impacts, regime": lambda res, case: res.impacts(varying=True, by="regime"),
+    "impacts, response": lambda res, case: [
+        res.impacts(varying=True, by=by, scale="response") for by in (None, "period", "order")
+    ],
+    "marginal_impacts, response": lambda res, case: res.marginal_impacts("z", scale="response"),
     "impacts, long": lambda res, case: res.impacts("long", varying=True),
     "impulse_response": lambda res, case: res.impulse_response("z", 2, band="simultaneous"),
     "information": lambda res, case: res.model.information(res.params),
@@ -125,7 +129,7 @@ CALLS = {
     "summary": lambda res, case: res.summary().as_html(),
     "summary2": lambda res, case: str(res.summary2()),
     "surfaces": lambda res, case: res.surfaces(case.future, band="simultaneous"),
-    "t_test": lambda res, case: res.t_test("x / sigma2"),
+    "t_test": lambda res, case: res.t_test("x / sigma2" if "sigma2" in res.params else "exp(x)"),
     "t_test_pairwise": lambda res, case: res.t_test_pairwise("kind"),
     "test_constancy": lambda res, case: res.test_constancy(reps=4, **QUIET),
     "test_equality": lambda res, case: res.test_equality(reps=9),

@@ -26,6 +26,7 @@ from spatialpanel.postestimation.prediction import forecast
 from tests.combinations.calls import CALLS, is_refusal, public_members, reloaded
 from tests.combinations.cases import draw
 from tests.combinations.dense_system import DenseSystem
+from tests.combinations.responses import of_seed
 from tests.panels import as_fitted
 
 MOST_SECONDS = 120  # for one seed of the long mode, past which a search has stalled
@@ -85,6 +86,8 @@ def names_do_not_matter(case, res, counts):
 
 def units_do_not_matter(case, res, counts):
     factors = {"y": 1e5, "x": 1e-4, "z": 1e6, "u": 1e3, "s": 1e-2, "a": 1e4, "pop": 1e3}
+    if case.model is sp.SpatialGLM and (case.has("family") or case.how["cov_type"] == "nonrobust"):
+        del factors["y"]  # a share has no unit, and nor has a count whose variance is its mean
     scaled = case.with_columns(**{name: case.data[name] * by for name, by in factors.items()})
     same_z_values(res, scaled, counts)
 
@@ -95,21 +98,21 @@ def constants_do_not_matter(case, res, counts):
     if isinstance(case.how["estimator"], sp.GMM):
         return  # its instruments are levels
     has_islands = {"islands", "raw"} & set(case.quirks) or options.get("missing") == "absent"
-    lags_columns = options["durbin"] or case.how["estimator"] == "iv"
+    lags_columns = options["durbin"] or case.how["estimator"] == "iv" or "sigma2" not in res.params
     if has_islands and lags_columns and "lag(u)" in case.formula:
         return
     if "v:u" in case.formula:
         del shifts["u"]
     if not (has_islands and lags_columns):
         shifts |= {"x": 100.0, "a": -30.0}
-    if not has_islands and not case.has("rho_by"):
+    if not (has_islands or case.has("rho_by") or case.model is sp.SpatialGLM):
         shifts["y"] = 200.0
     moved = case.with_columns(**{name: case.data[name] + by for name, by in shifts.items()})
     same_z_values(res, moved, counts)
 
 
 def agree(found, expected, res, counts, tolerance=1e-6):
-    assert_allclose(found, expected, rtol=0, atol=tolerance * res.params["sigma2"] ** 0.5)
+    assert_allclose(found, expected, rtol=0, atol=tolerance * res.params.get("sigma2", 1) ** 0.5)
     counts["answers compared"] += 1
 
 
@@ -136,6 +139,8 @@ def impacts_are_responses(case, res, counts):
     """A unit more of a regressor everywhere moves the mean prediction by its total impact."""
     res = as_fitted(res)
     by_period = attempt(Counter(), "", lambda: res.impacts(varying=True, by="period"))
+    if case.model is sp.SpatialGLM:
+        return linked_impacts_are_responses(case, res, counts)
     unobserved = "gaps" in case.quirks and case.options["missing"] == "unobserved"
     if by_period is None or by_period["coef"].isna().all() or unobserved:
         return  # an unobserved cell has an impact, but no prediction
@@ -168,6 +173,23 @@ def impacts_are_responses(case, res, counts):
     )
 
 
+def linked_impacts_are_responses(case, res, counts):
+    """The same on both scales, where no row is missing and none is fitted only in the limit."""
+    data, step = case.data, 1e-4
+    if "x" not in res.params or res.nobs < len(data) or np.isnan(res.bse.get("rho", 0)):
+        return
+    shares = data["pop"] ** case.has("weights")
+    for scale, which in (("index", "linear"), ("response", "mean")):
+        if scale == "response" and "Bias correction" in res._state.record.summary_rows:
+            continue  # which corrects the mean slope too
+        above, below = (
+            res.predict(data.assign(x=data["x"] + s), which=which) for s in (step, -step)
+        )
+        expected = np.average((above - below) / (2 * step), weights=shares)
+        found = res.impacts(scale=scale).loc[("x", "total"), "coef"]
+        agree(found, expected, res, counts, 1e-5 * (1 + abs(expected)))
+
+
 def effects_are_dense_responses(case, res, counts):
     """Marginal impacts, impulse responses and counterfactuals, in a complete panel."""
     res = as_fitted(res)
@@ -175,8 +197,8 @@ def effects_are_dense_responses(case, res, counts):
     own_past = "lag(y, 2)" in case.formula
     if table is None or table["coef"].isna().all() or "gaps" in case.quirks:
         return
-    if case.has("weights"):
-        return  # the dense system's means are plain ones
+    if case.has("weights") or "sigma2" not in res.params:
+        return  # the dense system is linear, and its means are plain ones
     if own_past and case.has("durbin_w"):
         return  # there the outcome's past is not a lag polynomial
     dense, step = DenseSystem(case, res), 1e-5
@@ -223,7 +245,11 @@ def events_are_dense_responses(case, res, counts):
         case.options["durbin"] is True or "changing" in case.quirks
     ):
         return  # the dense system lags that term by the model's weights of the same period
-    if case.has("weights") or not res._state.layout.event.reported.all():
+    if (
+        case.has("weights")
+        or "sigma2" not in res.params
+        or not res._state.layout.event.reported.all()
+    ):
         return
     expected = DenseSystem(case, res).event(case.data).loc[table.index.unique("period")].to_numpy()
     agree(table["coef"], expected.ravel(), res, counts, 1e-6 * (1 + np.abs(expected).max()))
@@ -244,7 +270,7 @@ def unread_cells_change_nothing_and_are_not_saved(case, res, counts):
         assert b"MARKER" not in file.getvalue()
         assert np.float64(MARKER).tobytes() not in file.getvalue()
     # Without data, only the last periods stay, as far as forecasts look back to them.
-    for name in "yxvab":
+    for name in "yxvab"[case.model is sp.SpatialGLM :]:  # whole numbers stand in any file
         left = sum(value.tobytes() in file.getvalue() for value in case.data[name].to_numpy())
         assert left <= 3 * len(case.labels), name
     bare, table = sp.load(io.BytesIO(file.getvalue())), attempt(Counter(), "", res.impacts)
@@ -277,7 +303,9 @@ def new_data_may_skip_periods(case, res, counts):
         rows = case.data[case.data["t"].isin([last - 3, last])]
     found = attempt(counts, "calls", lambda: res.predict(rows, dynamic=False))
     if found is not None:
-        agree(found, res.predict(dynamic=False)[rows.index], res, counts)
+        own = res.predict(dynamic=False)
+        used = rows.index.intersection(own.index) if case.model is sp.SpatialGLM else rows.index
+        agree(found[used], own[used], res, counts)
     if not (res._state.layout.n_initial or re.search(r"lag\(|diff\(", case.formula)):
         changed = {"x": 0.0, "d": False}
         whole = attempt(Counter(), "", res.counterfactual, case.data.assign(**changed), "period")
@@ -310,7 +338,7 @@ def check(seed, counts):
         warnings.filterwarnings("error", category=RuntimeWarning, module="spatialpanel")
         try:
             while res is None:
-                case = draw(rng)
+                case = of_seed(seed, draw(rng), rng)
                 res = attempt(counts, "fits", case.fit)
             for holds in PROPERTIES:
                 holds(case, res, counts)
@@ -323,11 +351,11 @@ def stalled(*_):
     raise TimeoutError(f"This seed took over {MOST_SECONDS} seconds.")
 
 
-def main(first, last):
+def main(first, last, step=1):
     signal.signal(signal.SIGALRM, stalled)
     matplotlib.use("Agg")
-    counts = Counter(seeds=last - first, failures=0)
-    for seed in range(first, last):
+    counts = Counter(seeds=len(range(first, last, step)), failures=0)
+    for seed in range(first, last, step):
         try:
             signal.alarm(MOST_SECONDS)
             check(seed, counts)

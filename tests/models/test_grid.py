@@ -28,7 +28,9 @@ MODELS = {
 SMOOTHERS = {"none": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear("rot")}
 NAMES = {"lam": "lambda", "gamma": "L.y", "delta": "W.L.y"}
 with (Path(__file__).parents[2] / "docs" / "grid.csv").open() as file:
-    DOCUMENTED = {row.pop("Model"): row for row in csv.DictReader(file)}
+    ROWS = {row.pop("Model"): row for row in csv.DictReader(file)}
+# test_grid_responses.py walks the other rows.
+DOCUMENTED = {name: row for name, row in ROWS.items() if "Penalized" not in row.values()}
 EFFECTS = list(DOCUMENTED["MESS"])[:7]
 SECOND = {"extra_w": {"second": random_weights(20, 1)}}
 WIDER = {

@@ -1,8 +1,9 @@
 """Maximise a pseudo-likelihood by iteratively reweighted least squares.
 
 The index is the offset, plus A^-1 C b, plus the effects. C holds the curves' basis and the
-regressors. Each step regresses the working residuals on the index's derivatives, with the effects
-swept out under the working weights. A vector called ``values`` holds b and then rho.
+regressors. An intercept stays in place like the effects, or the outcome's unit would matter.
+Each step regresses the working residuals on the index's derivatives, with the effects swept out
+under the working weights. A vector called ``values`` holds b and then rho.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from spatialpanel.regression.projection import FixedEffects, cross
 from spatialpanel.regression.weighted_sweep import WeightedSweep
 
 _SETTLED = 1e-5  # a move of the index, which Newton's method then all but squares
+_ROUNDING = 1e-2
 _HALVINGS, _LONGEST_STRIDE, _INSIDE = 60, 0.3, 5e-5
 
 
@@ -66,6 +68,7 @@ class Ascent:
         self.sample, self.response, self.outcome = sample, response, outcome
         self.fixed, self.columns, self.precisions = fixed, columns, precisions
         self.size = columns.shape[2]
+        self.spreads = ~is_intercept(columns, sample.observed)
         self.penalty = np.zeros(self.size + len(outcome.names))
         self._y = sample.y * sample.observed
         self._offset = 0.0 if sample.offset is None else sample.offset
@@ -75,7 +78,8 @@ class Ascent:
         """A^-1 C."""
         rho = values[self.size :]
         if self._latest is None or not np.array_equal(self._latest[0], rho):
-            self._latest = rho, self.outcome.invert(rho, self.columns)
+            spread = self.outcome.invert(rho, self.columns)
+            self._latest = rho, spread if self.spreads.all() else np.where(self.spreads, spread, 1)
         return self._latest[1]
 
     def terms(self, values: Array) -> Array:
@@ -84,8 +88,9 @@ class Ascent:
 
     def height(self, point: Point) -> float:
         """The penalised pseudo-likelihood, without its constant."""
-        rows = self.response.loglike(self._y, point.index)
-        return float(np.vdot(self.precisions, rows) - self.penalty @ point.values**2 / 2)
+        with np.errstate(over="ignore", invalid="ignore"):  # as after a step that is far too long
+            rows = self.response.loglike(self._y, point.index)
+            return float(np.vdot(self.precisions, rows) - self.penalty @ point.values**2 / 2)
 
     def step(self, point: Point, with_rho: bool = True) -> Step:
         """Without rho, its column is zero."""
@@ -94,7 +99,9 @@ class Ascent:
         spread, (coefs, rho) = self.spread(point.values), np.split(point.values, [self.size])
         columns = [spread, np.zeros((*residuals.shape, len(rho))), residuals[:, :, None]]
         if with_rho and len(rho):
-            columns[1] = self.outcome.invert(rho, self.outcome.regressors(rho, spread @ coefs))
+            columns[1] = self.outcome.invert(
+                rho, self.outcome.regressors(rho, spread @ (coefs * self.spreads))
+            )
         sweep = WeightedSweep(self.fixed, weights * self.precisions)
         return Step(sweep, residuals, sweep.remove(np.concatenate(columns, axis=2)))
 
@@ -102,7 +109,7 @@ class Ascent:
         """What the index's second derivatives, which all involve rho, add to the Hessian."""
         found, rho = np.zeros((len(point.values),) * 2), point.values[self.size :]
         scores = (step.sweep.weights * step.swept[:, :, -1])[:, :, None]
-        spread = self.spread(point.values)
+        spread = self.spread(point.values) * self.spreads
         own = self.outcome.feedbacks(rho, (spread @ point.values[: self.size])[:, :, None])
         for k, fed in enumerate(self.outcome.feedbacks(rho, scores, True), self.size):
             found[k] = cross(fed, np.dstack([spread, *own]))
@@ -179,15 +186,22 @@ class Ascent:
             if self.height(found) >= height - 1e-13 * abs(height):
                 return found, move
             share /= 2
-        return point, 0 * move
+        return point, move
 
     def climb(self, point: Point, free: Array, maxiter: int = MAXITER) -> Point:
         """The maximum over the ``free`` values and the effects."""
         for _ in range(maxiter):
             before, (point, move) = point, self.advance(point, free)
-            if is_settled(move) or np.array_equal(before.index, point.index):
-                return point
+            if is_settled(move) or point is before:  # which no step improves, for rounding
+                return replace(point, converged=bool(np.abs(move).max() < _ROUNDING))
         return replace(point, converged=False)
+
+
+def is_intercept(columns: Array, observed: Array) -> Array:
+    """Which of the columns (N, T, k) are one in all the rows."""
+    found = columns[np.unravel_index(observed.argmax(), observed.shape)] == 1
+    found[found] = (columns[:, :, found][observed] == 1).all(axis=0)
+    return found
 
 
 def is_settled(move: Array) -> bool:

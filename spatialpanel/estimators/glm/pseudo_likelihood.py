@@ -13,12 +13,13 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimators.base import MAXITER, Estimator, Refusals, Review
 from spatialpanel.estimators.estimate import Estimate
-from spatialpanel.estimators.glm.ascent import Ascent, Point, Step, precisions_of
+from spatialpanel.estimators.glm.ascent import Ascent, Point, Step, is_intercept, precisions_of
 from spatialpanel.estimators.glm.effect_bias import (
     effect_variances,
     lag_instruments,
     long_run_factor,
 )
+from spatialpanel.estimators.glm.separation import at_bounds
 from spatialpanel.estimators.linear_equations import LinearEquations
 from spatialpanel.numerics.roots import inverse_on, square_roots
 from spatialpanel.numerics.streamed import mixed
@@ -29,6 +30,7 @@ from spatialpanel.regression.projection import cross
 
 HOLDS_RHO = "holds_rho"  # the option of a fit whose rho is not identified, and stays at zero
 _ROOT_FOUND = 1e-10  # a squared distance, in standard errors
+_LONGEST_MOVE = 3.0  # of the index, in one step towards it
 _FEW_PERIODS = 10  # below which a correction of the first order leaves much of the bias
 
 
@@ -47,6 +49,9 @@ class WorkingObjective:
     """The ``Objective`` of a link. Penalties are chosen on the working regression at each fit."""
 
     filter_penalty = np.zeros(0)
+    # The variance of 0/1 outcomes is known. Their residuals' own would fall as a curve overfits,
+    # and so call for a lighter penalty still.
+    least_squares = 0.0
 
     def __init__(self, ascent: Ascent, n_basis: int, free: Array, start: Array | None) -> None:
         self.ascent, self.free, self._n_basis, self._start = ascent, free, n_basis, start
@@ -64,6 +69,11 @@ class WorkingObjective:
     def maximise(self, start: Array | None = None, maxiter: int = MAXITER) -> IndexEstimate:
         point = self.latest or self.ascent.first_point(self._start)
         self.latest = self.ascent.climb(point, self.free, maxiter)
+        if not self.latest.converged and maxiter >= MAXITER:
+            raise ValueError(
+                "The pseudo-likelihood has no maximum that a search can find, since the model all "
+                "but predicts some outcomes perfectly. Use fewer terms, or larger penalties."
+            )
         return self.estimate_at(self.latest)
 
     def concentrated(self, theta: Array) -> Estimate:
@@ -71,7 +81,9 @@ class WorkingObjective:
 
     def products(self, at: Estimate) -> Array:
         own = np.r_[: self.ascent.size, -1]
-        return self.ascent.step(cast(IndexEstimate, at).point, False).products[np.ix_(own, own)]
+        products = self.ascent.step(cast(IndexEstimate, at).point, False).products[np.ix_(own, own)]
+        products[-1, -1] = max(products[-1, -1], self.least_squares)
+        return products
 
     def filter_products(self, at: Estimate) -> Array:
         return np.zeros((0, 0))
@@ -133,6 +145,8 @@ class PseudoLikelihood(Estimator):
         free = np.arange(len(ascent.penalty)) < (ascent.size if self.holds_rho else np.inf)
         objective = WorkingObjective(ascent, basis.shape[2], free, self._start)
         objective.penalise(self.curves.penalty)
+        if basis.size and at_bounds(self.sample, self.response)[self.sample.observed].all():
+            objective.least_squares = (self.errors.rank - self.discount) / self._unit
         return objective
 
     def gain(self, full: Estimate, restricted: Estimate) -> float:
@@ -174,9 +188,11 @@ class PseudoLikelihood(Estimator):
                 share = min(share * gain / (gain - left), 1.0)
             while not self.outcome.contains((point.values + 1.05 * share * change)[ascent.size :]):
                 share *= 0.8
+            share = min(share, _LONGEST_MOVE / np.abs(step.swept[:, :, :-1] @ change).max())
             before, gain = change, pull @ change
             point = ascent.moved_to(point, point.values + share * change, step.sweep)
-            point = ascent.climb(point, np.zeros(len(free), bool))
+            if not (point := ascent.climb(point, np.zeros(len(free), bool))).converged:
+                break
         raise ValueError(
             "The correction for the effects' bias has no solution, since the panel is too short or "
             "the model too rich. To accept the bias, pass bias_correction=False."
@@ -254,8 +270,10 @@ class PseudoLikelihood(Estimator):
         return self._measured(objective.ascent, self._debiased(objective, objective.maximise()))
 
     def left_beside(self, estimate: Estimate, y: Array, curves: Array) -> Array:
-        terms = self.sample.known_regressors()[0] @ estimate.coefs + curves
-        spread = self.outcome.invert(estimate.outcome, terms[:, :, None])[:, :, 0]
+        exog = self.sample.known_regressors()[0]
+        level = estimate.coefs @ is_intercept(exog, self.sample.observed)
+        terms = exog @ estimate.coefs + curves - level
+        spread = self.outcome.invert(estimate.outcome, terms[:, :, None])[:, :, 0] + level
         return (self._working - spread) * self.sample.observed
 
     def partial(self, estimate: Estimate, y: Array) -> Array:
@@ -278,10 +296,13 @@ class PseudoLikelihood(Estimator):
         """
         ascent, sweep = self.objective_of(self.sample.y).ascent, self.step.sweep
         size, coefs = ascent.size, self._solution.point.values[: ascent.size]
-        swept = sweep.remove(np.dstack([ascent.columns, self.sample.w.lag(ascent.columns)]))
+        swept = sweep.remove(
+            np.dstack([ascent.columns, self.sample.w.lag(ascent.columns) * ascent.spreads])
+        )
         products = cross(swept, swept * sweep.weights[:, :, None])
         shared, own = (
-            square_roots(products[:size, :size])[1] @ products[:size, size:],
+            square_roots(products[:size, :size] + np.diag(ascent.penalty[:size]))[1]
+            @ products[:size, size:],
             products[size:, size:],
         )
         beyond = own - shared.T @ shared

@@ -49,10 +49,10 @@ def runaway_cells(sample: Sample, structure: Structure, fixed: FixedEffects) -> 
     ascent = Ascent(sample, response, OutcomeFilter().on(sample.w), fixed, columns, precisions)
     point = ascent.first_point()
     for _ in range(MAXITER):
-        point, move = ascent.advance(point, np.ones(ascent.size, bool))
+        before, (point, move) = point, ascent.advance(point, np.ones(ascent.size, bool))
         outwards = move * sides
-        if is_settled(move):
-            break
         if np.abs(move[outwards <= 0]).max(initial=0) < _STILL and outwards.max() > _RUNNING:
             return outwards > _RUNNING, point.index
+        if is_settled(move) or point is before:
+            break
     return np.zeros(sample.y.shape, bool), point.index

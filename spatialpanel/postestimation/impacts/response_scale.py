@@ -5,10 +5,11 @@ the index's, weighted by those slopes, times their own mean. The errors count bo
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import cast
+from dataclasses import fields, replace
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from spatialpanel._checks import Array, check_choice
@@ -16,14 +17,22 @@ from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.estimators.glm.pseudo_likelihood import IndexEstimate, PseudoLikelihood
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.derivatives import first_derivatives
-from spatialpanel.postestimation.impacts.estimates import Table
+from spatialpanel.postestimation.impacts.estimates import Estimates, Table
 from spatialpanel.postestimation.prediction.intervals import Uncertain
 
 
 def on_scale(
-    state: FitState, scale: str, by: str | None, alpha: float, make: Callable[[FitState], Table]
+    state: FitState,
+    scale: str,
+    by: str | None,
+    alpha: float,
+    make: Callable[[FitState], Table],
+    key: str = "",
 ) -> Table:
-    """The table that ``make`` gives on the index's scale, or the same on the outcome's."""
+    """The table that ``make`` gives on the index's scale, or the same on the outcome's.
+
+    One that has a ``key`` is kept under it, and so outlasts the data.
+    """
     check_choice("scale", scale, ("index", "response"))
     if scale == "index" or not state.layout.structure.response.has_link:
         return make(state)
@@ -31,6 +40,20 @@ def on_scale(
         raise ValueError(
             f"by={by!r} is not available with scale='response'. Use counterfactual(by='entity')."
         )
+
+    def compute() -> dict[str, Any]:
+        index, found = _on_response(state, by, make)
+        values = {one.name: getattr(found, one.name) for one in fields(found)[1:]}
+        return {"rows": index.tolist(), "names": list(index.names), "values": values}
+
+    kept = state.derived(key, compute) if key else compute()
+    found = Estimates(state, **kept["values"])
+    return found.frame(pd.MultiIndex.from_tuples(kept["rows"], names=kept["names"]), alpha), found
+
+
+def _on_response(
+    state: FitState, by: str | None, make: Callable[[FitState], Table]
+) -> tuple[pd.Index, Estimates]:
     slopes = _Slopes(state)
     record = replace(state.record, derived={}, draws={})
     frame, found = make(replace(state, record=record, slopes=slopes.weighted))
@@ -54,7 +77,7 @@ def on_scale(
         of=linalg.block_diag(cov, np.eye(noise.shape[1])),
         precise=None if precise is None else np.pad(precise, (0, noise.shape[1])),
     )
-    return found.frame(frame.index, alpha), found
+    return frame.index, found
 
 
 class _Slopes:
@@ -83,7 +106,7 @@ class _Slopes:
         def linearised(values: Array) -> Array:
             """The means to first order. The effects take up what they can of any change."""
             terms = fit.own_rows.terms(*fit.split(values))[:, :, None]
-            index = sweep.remove(fit.state.system(params=values).solve(terms))[:, :, 0]
+            index = sweep.remove(fit.state.linked(terms, None, values))[:, :, 0]
             return (self._bends * index).sum(axis=0) @ marks
 
         steps = 1e-4 * np.sqrt(np.where(fit.cov.diagonal() > 0, fit.cov.diagonal(), 1e-8))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -90,9 +91,9 @@ def impact_table(
     scale: str = "index",
 ) -> tuple[pd.DataFrame, Estimates]:
     """Rows by term and effect, and then by whatever ``by`` splits them into."""
-    return on_scale(
-        state, scale, by, alpha, lambda own: _of_terms(own, horizon, alpha, varying, by, orders)
-    )
+    make = partial(_of_terms, horizon=horizon, alpha=alpha, varying=varying, by=by, orders=orders)
+    key = f"response impacts {varying}" if by is None and horizon == "short" else ""
+    return on_scale(state, scale, by, alpha, make, key)
 
 
 def _of_terms(

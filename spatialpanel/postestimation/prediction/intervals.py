@@ -140,7 +140,7 @@ class MeanOf:
         effects = self._effects(fit.forecaster.left(estimate, curve_coefs))
         inputs = self.rows.terms(estimate, curve_coefs)[:, :, None]
         if self._has_link:
-            return (self.respond(inputs, values) + effects)[:, :, 0]
+            return (fit.state.linked(inputs, self.rows.w, values) + effects)[:, :, 0]
         inputs = inputs + effects
         found = prediction.propagate(
             fit.state, self.rows.w, values, inputs, self._before, self._dynamic

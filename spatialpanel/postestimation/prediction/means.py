@@ -123,7 +123,7 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
 def _linked_index(state: FitState, new: NewData, terms: Array) -> Array:
     """Under a link only the regressors' ``terms`` spread, and the effects stay in place."""
     record, inputs = state.record, (terms * new.has_regressors)[:, :, None]
-    index = state.system(new.w).solve(inputs)[:, :, 0] + CommonShocks(state, new).mean()
+    index = state.linked(inputs, new.w)[:, :, 0] + CommonShocks(state, new).mean()
     if record.entity_effects is not None:
         index += new.of_entities(_finite(record.entity_effects)[:, None])
     if record.absorbed_effects is not None:

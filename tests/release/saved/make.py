@@ -30,6 +30,8 @@ MORE["MESS-threshold"] = _STEP
 MORE["MESS-surface"] = {**_STEP, "by": ("s", "id"), "smoother": None}
 MORE["SpatialLag-lags"] = {"dynamic": "spacetime", "lags": 2, "predetermined": "x"}
 MORE["SpatialLag-serial"] = {"serial": True, "spatial_error": True}
+_COUNTS = {"formula": "np.floor(np.exp(y / 2 - 0.5)) ~ x", "varying": "0 + z", "by": "u"}
+MORE["SpatialGLM"] = {**_COUNTS, "exposure": "np.exp(u)"}
 
 
 def fingerprint(res):
