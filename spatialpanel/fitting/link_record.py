@@ -24,8 +24,8 @@ def with_link(record: Record, live: LiveFit) -> Record:
         return record
     grid = np.indices(sample.y.shape)
     kinds = {
-        "entity_effects": [Groups("", grid[0], grid.shape[1])],
-        "time_effects": [Groups("", grid[1], grid.shape[2])],
+        "entity_effects": [Groups("", grid[0], len(sample.y))],
+        "time_effects": [Groups("", grid[1], sample.y.shape[1])],
         "absorbed_effects": list(sample.absorbed),
     }
     blocks = [

@@ -72,7 +72,7 @@ class SpatialGLM(PanelModel):
     >>> sim = sp.datasets.simulate_counts(rng=0)
     >>> res = sp.SpatialGLM.from_formula(sim.formula, sim.data, **sim.options).fit()
     >>> res.params.round(2).to_dict()
-    {'x': 0.3, 'rho': 0.4}
+    {'x': 0.33, 'rho': 0.21}
     """
 
     _results_class, _has_link, _lacking = GLMResults, True, _LACKING

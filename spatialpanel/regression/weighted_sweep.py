@@ -56,4 +56,5 @@ class WeightedErrors(MixedErrors):
 
     @cached_property
     def _sweep(self) -> WeightedSweep:
-        return WeightedSweep(self.fixed, np.where(self.fixed.observed, self.fixed.weights, 0))
+        assert self.fixed.weights is not None
+        return WeightedSweep(self.fixed, self.fixed.weights * self.fixed.observed)

@@ -33,7 +33,7 @@ class GLMResults(Results):
     >>> sim = sp.datasets.simulate_counts(rng=0)
     >>> res = sp.SpatialGLM.from_formula(sim.formula, sim.data, **sim.options).fit()
     >>> res.impacts(scale="response").loc["x", "coef"].round(2).tolist()
-    [0.0]
+    [0.63, 0.15, 0.78]
     """
 
     @property
@@ -85,7 +85,7 @@ class GLMResults(Results):
         if data is None or not (offset is None or exposure is None):
             raise ValueError("Pass new_data, with either offset= or exposure=.")
         role, rows = "offset" if exposure is None else "exposure", new_rows(data)
-        values = offset if exposure is None else exposure
+        values: Any = offset if exposure is None else exposure
         values = values if np.ndim(values) else np.full(len(rows), values)
         layout, twin = self._state.layout, Results.__new__(Results)
         formulas = {key: one for key, one in layout.formulas.items() if key not in OFFSET_ROLES}

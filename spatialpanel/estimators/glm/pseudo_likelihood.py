@@ -184,12 +184,12 @@ class PseudoLikelihood(Estimator):
             if pull @ change <= _ROOT_FOUND * step.products[-1, -1] / self.sample.nobs:
                 return replace(objective.estimate_at(point), converged=peak.converged)
             # The bias has a slope of its own, which a secant along the last step allows for.
-            if gain > (left := before @ pull):
+            if gain > (left := float(before @ pull)):
                 share = min(share * gain / (gain - left), 1.0)
             while not self.outcome.contains((point.values + 1.05 * share * change)[ascent.size :]):
                 share *= 0.8
             share = min(share, _LONGEST_MOVE / np.abs(step.swept[:, :, :-1] @ change).max())
-            before, gain = change, pull @ change
+            before, gain = change, float(pull @ change)
             point = ascent.moved_to(point, point.values + share * change, step.sweep)
             if not (point := ascent.climb(point, np.zeros(len(free), bool))).converged:
                 break

@@ -24,7 +24,7 @@ class _Carried:
         cls, series: Array, loadings: Array, times: Array, wanted: Array, places: Array
     ) -> "_Carried":
         """``places`` (H,) says which of the fitted ``times`` each ``wanted`` one is, or -1."""
-        unseen, count, finite = places < 0, series.shape[1], np.isfinite(series).all(axis=1)
+        unseen, count, finite = places < 0, series.shape[1], np.isfinite(series.sum(axis=1))
         weights = np.zeros((count, len(wanted), len(times)))
         roots = np.zeros((count, len(wanted), unseen.sum()))
         weights[:, ~unseen, places[~unseen]] = 1
