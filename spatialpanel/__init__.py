@@ -26,6 +26,7 @@ from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.models.mess import MESS
 from spatialpanel.models.model_probabilities import model_probabilities
 from spatialpanel.models.quantile import SpatialQuantile
+from spatialpanel.models.quantreg import SpatialQuantReg
 from spatialpanel.models.regression import PanelRegression
 from spatialpanel.models.specification_tests import specification_tests
 from spatialpanel.numerics.size_limits import exact
@@ -36,6 +37,7 @@ from spatialpanel.reporting.plots import plot_moran
 from spatialpanel.reporting.weights_plot import plot_weights_comparison
 from spatialpanel.results.glm_results import GLMResults
 from spatialpanel.results.quantile_results import QuantileResults
+from spatialpanel.results.quantreg_results import QuantRegResults
 from spatialpanel.results.results import Results
 from spatialpanel.results.weights_comparison import compare_weights
 from spatialpanel.storage.files import load
@@ -49,11 +51,13 @@ __all__ = [
     "LocalLinear",
     "PanelRegression",
     "PenalizedSpline",
+    "QuantRegResults",
     "QuantileResults",
     "Results",
     "SpatialError",
     "SpatialGLM",
     "SpatialLag",
+    "SpatialQuantReg",
     "SpatialQuantile",
     "Spline",
     "Threshold",

@@ -397,3 +397,21 @@ def simulate_counts(
     y = panel.rng.poisson(mean * panel.rng.gamma(4, 1 / 4, panel.shape))
     columns, params = {"y": y, "x": x, "pop": pop}, {"x": 0.3, "rho": rho}
     return panel.simulation(columns, "y ~ x", params, effects="twoway", exposure="pop")
+
+
+@shown
+def simulate_quantile_lag(
+    n_entities: int = 100, n_periods: int = 20, *, w: WeightsLike | None = None, rng: Seed = None
+) -> Simulation:
+    """Random coefficients that rise with the rank, for :class:`~spatialpanel.SpatialQuantReg`.
+
+    With z the standard normal's quantile at q, rho is 0.4 + 0.03 z and the slope of ``x`` is
+    1 + 0.3 z. ``params`` are those of the median.
+    """
+    panel = _Panel(n_entities, n_periods, w, rng)
+    effects, ranks = panel.noise("normal", (panel.shape[0], 1)), panel.noise("normal", panel.shape)
+    x = panel.rng.uniform(0, 3, panel.shape) + 0.5 * (effects > 0)
+    y = inputs = x * (1 + 0.3 * ranks) + effects + 0.5 * ranks
+    for _ in range(_BURN_IN):  # the series of the inverse filter
+        y = inputs + (0.4 + 0.03 * ranks) * panel.matrix.times(y)
+    return panel.simulation({"y": y, "x": x}, "y ~ x", {"x": 1.0, "rho": 0.4}, effects="fixed")

@@ -24,6 +24,7 @@ def _require(state: FitState, kind: type[Estimator], purpose: str) -> None:
 
 
 def _estimator(state: FitState, kind: type[E], purpose: str) -> E:
+    state.needing_linear(purpose, "It belongs to the model of the mean, such as SpatialLag.")
     _require(state, kind, purpose)
     return cast(E, state.needing_data(purpose).estimator)
 

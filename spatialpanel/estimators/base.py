@@ -74,6 +74,7 @@ class Estimator(ABC):
     keywords: ClassVar[tuple[str, ...]] = ()  # the arguments of ``fit`` that are its own
     takes: ClassVar[tuple[str, ...]] = ()  # of "instruments" and "predetermined"
     is_likelihood: ClassVar[bool] = False  # whether it maximises that, and not only starts there
+    corrects: ClassVar[bool] = False  # whether it has a bias correction though it is no likelihood
     can_refit: ClassVar[bool] = True
     copies: ClassVar[int] = 35  # of one column of the panel, which it needs beyond the likelihood
     # Bootstrap methods that would undo what the estimator allows for, and what takes their place.

@@ -7,6 +7,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimate import FrozenFit
+from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.traces import Traces
 
 
@@ -18,12 +19,12 @@ class LinearEquations(EstimatingEquations):
 
     effort = 0.15
 
-    def __init__(self, fit: FrozenFit, directions: Array, unit: float = 1.0) -> None:
-        """``unit`` is that of the working weights, in which the model's own variance is one."""
+    def __init__(self, fit: FrozenFit, directions: Array, unit: float | None = None) -> None:
+        """``unit`` is that of the working weights, if the response implies a variance of one."""
         super().__init__(fit)
         self.quadratic, self._linear = slice(self.n_mean, None), directions / self.sigma
         self._form = fit.sample.observed * (fit.estimate.sigma2 / fit.sample.nobs)
-        self.overdispersion = fit.estimate.sigma2 * unit
+        self.overdispersion = 1.0 if unit is None else fit.estimate.sigma2 * unit
 
     @property
     def linear_part(self) -> Array:
@@ -42,7 +43,28 @@ class LinearEquations(EstimatingEquations):
         return np.stack([own, own])
 
     @cached_property
+    def _information(self) -> Array:
+        return self.linear_products
+
+    @cached_property
     def data_information(self) -> Array:
         information = np.eye(len(self.free))
-        information[: self.n_mean, : self.n_mean] = self.linear_products
+        information[: self.n_mean, : self.n_mean] = self._information
         return information
+
+
+class JackknifedEquations(LinearEquations):
+    """Equations that know each cell's exact term, of which the directions give the first order."""
+
+    def __init__(self, fit: FrozenFit, directions: Array, information: Array, terms: Array) -> None:
+        """``information`` and the ``terms`` (N, T, k) come times sigma2."""
+        super().__init__(fit, directions)
+        self._information, self._terms = information / self.sigma**2, terms / self.sigma**2
+
+    def cell_shares(self, combinations: Array) -> Array:
+        return self._terms @ combinations[:, : self.n_mean].T
+
+    @cached_property
+    def _mean_directions(self) -> tuple[Array, Array]:
+        gram = self.linear_products + np.diag(self.prior()[: self.n_mean])
+        return self.linear_part, inverse_on(gram, self.free[: self.n_mean])

@@ -12,7 +12,7 @@ from spatialpanel.parts.absorbed import ENTITY_DUMMIES, TIME_DUMMIES, Absorbed, 
 def with_effects_aside(record: Record, live: LiveFit) -> Record:
     """Each effect that no equation holds is fitted to what the rest leaves of its own rows."""
     sample, estimator, estimate = live.design.sample, live.estimator, live.estimate
-    if sample.aside is None or not estimator.structure.response.is_linear:
+    if sample.aside is None or estimator.structure.response.has_link:
         return record
     exog, varying, by, _ = sample.known_regressors()
     y, dynamics = sample.filled_y, live.design.layout.structure.dynamics

@@ -24,6 +24,7 @@ from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
 from spatialpanel.estimators.m_estimator.random_effects import WithinLags, within_model
 from spatialpanel.estimators.qml.factors import FactorLikelihood
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
+from spatialpanel.estimators.quantreg.estimator import QuantileRegression
 from spatialpanel.inference.covariance import Covariance
 from spatialpanel.inference.covariance_types import covariance_for
 from spatialpanel.panel.design import Design
@@ -43,7 +44,14 @@ class FitOptions:
 
 
 # In the order in which messages list them. Any other subclass with a key follows.
-_BUILT_IN = (QuasiLikelihood, MEstimator, InstrumentalVariables, PanelGMM, PseudoLikelihood)
+_BUILT_IN = (
+    QuasiLikelihood,
+    MEstimator,
+    InstrumentalVariables,
+    PanelGMM,
+    PseudoLikelihood,
+    QuantileRegression,
+)
 
 
 def estimator_class(key: str) -> type[Estimator]:
@@ -144,6 +152,12 @@ class LiveFit:
             rows @ self.estimator.to_params(self.estimate.psi)[1],
             ((0, 0), (self.scores.n_basis, 0)),
         )
+
+    def influence(self) -> Array:
+        """Each innovation's term (N, S, k) in the errors of the parameters that tables list."""
+        shown, covariance = self.design.layout.parameters.shown, self.covariance
+        bread = covariance.reported(covariance.extra(None)[1])[0]
+        return self.scores.cell_shares(self.in_equations(np.eye(len(shown))[shown]) @ bread)
 
     def review(self, cov: Array, is_compared: bool = False) -> Review:
         """What the estimator may look at, given the covariance of the parameters."""

@@ -99,6 +99,7 @@ class Record:
     curve_df: Array | None = None
     curves: CurveTable | None = None
     band_curves: CurveTable | None = None
+    other_quantiles: dict[float, Record] = field(default_factory=dict)  # once the data are gone
     derived: dict[str, Any] = field(default_factory=dict)  # plain values: see ``FitState.derived``
 
     @property

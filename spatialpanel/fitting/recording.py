@@ -101,6 +101,8 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     )
     if layout.structure.response.has_link:
         record = with_link(record, live)
+    elif not layout.structure.response.is_linear:
+        record.resid = scores.residuals.errors
     return with_event_floor(with_effects_aside(record, live), live)
 
 

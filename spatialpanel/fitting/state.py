@@ -37,6 +37,7 @@ class FitState:
     call: Call | None = None  # which files of the formats up to 5 lack
     slopes: Array | None = None  # (N, T): what weighs the cells in impacts on the outcome's scale
     parameter_curves: list[Any] = field(default_factory=list, init=False)  # made on first use
+    other_quantiles: dict[float, "FitState"] = field(default_factory=dict, init=False)
     warned: set[str] = field(default_factory=set, init=False)
     is_leaving_rows: bool = field(default=False, init=False)  # while remove_data() is at work
 

@@ -41,6 +41,7 @@ from spatialpanel.panel.formulas.reader import FormulaReader
 from spatialpanel.panel.formulas.scope import caller_scope, snapshot
 from spatialpanel.panel.inputs import Inputs, from_arrays
 from spatialpanel.panel.layout import Layout
+from spatialpanel.parts.response import Quantile
 from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
@@ -110,7 +111,7 @@ class PanelModel(LikelihoodModel):
 
     _results_class: ClassVar[type[Results]] = Results
     _saved_as: ClassVar[str]
-    _has_link: ClassVar[bool] = False
+    _is_linear: ClassVar[bool] = True
     _lacking: ClassVar[Mapping[str, str]] = {}  # other models' options, each with its nearest way
 
     def __init_subclass__(cls) -> None:
@@ -136,8 +137,8 @@ class PanelModel(LikelihoodModel):
         if isinstance(read := arguments["endog"], _Read):
             inputs, call, frame = read.inputs, read.call, read.frame
         else:
-            inputs = from_arrays(**{k: arguments.get(k) for k in _parameters_of(from_arrays)})
-            call, frame = Call.of(_without_defaults(arguments, self._options())), None
+            inputs = from_arrays(**{k: arguments.get(k) for k in parameters_of(from_arrays)})
+            call, frame = Call.of(without_defaults(arguments, self._options())), None
         check_model_memory(inputs)
         smoother = smoother_of(arguments["smoother"], structure, inputs.curves)
         refuse_for_rows(inputs, structure, smoother)
@@ -159,7 +160,7 @@ class PanelModel(LikelihoodModel):
     @classmethod
     def _options(cls) -> Mapping[str, inspect.Parameter]:
         """Those of the public class."""
-        return _parameters_of(cast(Hashable, _PUBLIC_CLASSES[cls._saved_as]))
+        return parameters_of(cast(Hashable, _PUBLIC_CLASSES[cls._saved_as]))
 
     def _attach(
         self,
@@ -282,7 +283,7 @@ class PanelModel(LikelihoodModel):
         >>> model.exog_names
         ['emp', 'lag(pc)', 'W.emp']
         """
-        parameters = _parameters_of(cast(Hashable, cls))
+        parameters = parameters_of(cast(Hashable, cls))
         known = {"varying", *parameters} - {"endog", "exog", "exog_varying", "event"}
         for name in options.keys() - known:
             hint = _W if name == "weights" else suggestion(name, known)
@@ -292,7 +293,7 @@ class PanelModel(LikelihoodModel):
         data, written = snapshot(data), {**options, "subset": subset, "drop_cols": drop_cols}
         dynamic = options.get("dynamic", getattr(parameters.get("dynamic"), "default", False))
         n_initial = dynamics_of(dynamic, options.get("lags", 1)).initial_periods
-        needs = needs_outcome(cls._has_link, options.get("missing", "unobserved"))
+        needs = needs_outcome(cls._is_linear, options.get("missing", "unobserved"))
         reader = FormulaReader(formula, data, written, caller_scope(eval_env), n_initial, needs)
         options.pop("varying", None)
         inputs = reader.inputs()
@@ -376,8 +377,11 @@ class PanelModel(LikelihoodModel):
         matrix like the model's own ``exog``.
         """
         latest = self._latest_fit or self._live()
-        if self._layout.has_instruments and self._latest_fit is None:
-            raise ValueError("Fit the model first, which settles its instruments.")
+        is_open = self._layout.has_instruments or isinstance(
+            self._layout.structure.response, Quantile
+        )
+        if is_open and self._latest_fit is None:
+            raise ValueError("Fit the model first, which settles its instruments or its quantile.")
         settings = replace(latest.options, cov_type="nonrobust", cov_options={})
         values = self._inside(params, latest)
         live = LiveFit(latest.design, latest.selection.smoother, settings, values)
@@ -478,11 +482,22 @@ class PanelModel(LikelihoodModel):
         >>> model.fit(estimator="ml", cov_type="cluster").cov_kwds["description"]
         'cluster, 48 clusters'
         """
-        given = _without_defaults(locals(), _parameters_of(PanelModel.fit))
-        given.pop("progress", None)  # which belongs to this call, and not to a refit
-        check_flags(progress=progress, bias_correction=bias_correction)
-        check_count("maxiter", maxiter, 1)
+        given = without_defaults(locals(), parameters_of(PanelModel.fit), keeps_held=True)
         check_optimiser(method, fargs, callback, retall, use_t)
+        settings = ("steps", "spatial_lags", "time_lags", "instrument_factors")
+        return self._fit(given, {name: given.get(name) for name in settings})
+
+    def _fit(self, given: dict[str, Any], settings: dict[str, Any]) -> ResultsWrapper:
+        """``given`` are the arguments that the user wrote, and ``settings`` the estimator's own."""
+        estimator, cov_type, cov_kwds = map(given.get, ("estimator", "cov_type", "cov_kwds"))
+        bias_correction, maxiter = given.get("bias_correction", True), given.get("maxiter", MAXITER)
+        start_params, use_t = given.get("start_params"), given.get("use_t")
+        check_flags(progress=given.get("progress", True), bias_correction=bias_correction)
+        check_count("maxiter", maxiter, 1)
+        # Progress belongs to this call, and what a default came to is found again by a refit.
+        given = {
+            k: one for k, one in given.items() if k != "progress" and not isinstance(one, Held)
+        }
         in_levels, model = isinstance(estimator, GMM) and estimator.system, self
         design = self._live(in_levels).design
         if in_levels and self._in_levels is not None and self._in_levels is not design:
@@ -490,16 +505,10 @@ class PanelModel(LikelihoodModel):
             model = self._from_design(
                 design.layout, design, self._smoother, self._call, self._frame
             )
-        settings = {
-            "steps": steps,
-            "spatial_lags": spatial_lags,
-            "time_lags": time_lags,
-            "instrument_factors": instrument_factors,
-        }
         call = self._call and replace(self._call, fit=snapshot(given))
         cov_kwds = call.in_subset(cov_kwds) if call else cov_kwds
         reads_map = cov_type in (None, "spatial", "bootstrap")
-        named = None if isinstance(estimator, Held) and self._has_link else estimator
+        named = None if isinstance(estimator, Held) and not self._is_linear else estimator
         check_fit_memory(design, kind_of(named, design.layout), reads_map)
         request = Request.of(design, self._smoother, self._frame, cov_type, cov_kwds)
         start = None if start_params is None else self._checked(start_params, "start_params")
@@ -554,18 +563,20 @@ _restore.__module__ = "spatialpanel"  # the one name that saved files depend on
 
 
 @cache
-def _parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
+    """Those in its signature."""
     return inspect.signature(function).parameters
 
 
-def _without_defaults(
-    given: Mapping[str, Any], parameters: Mapping[str, inspect.Parameter]
+def without_defaults(
+    given: Mapping[str, Any], parameters: Mapping[str, inspect.Parameter], keeps_held: bool = False
 ) -> dict[str, Any]:
     """The arguments that the caller must have written."""
 
     def is_default(value: Any, default: Any) -> bool:
         is_text = isinstance(value, str)
-        return value is default or isinstance(value, Held) or (is_text and value == default)
+        is_held = isinstance(value, Held) and not keeps_held
+        return value is default or is_held or (is_text and value == default)
 
     return {
         name: given[name]

@@ -59,7 +59,10 @@ def refusal_of(
     """Why the estimator cannot take this model or covariance; empty if it can."""
     needs_likelihood: Refusals = [
         (smoother and not smoother.is_parametric, "LocalLinear. Use PenalizedSpline() or Spline()"),
-        (not corrected, "bias_correction=False, which belongs to the likelihood"),
+        (
+            not (corrected or kind.corrects),
+            "bias_correction=False, which belongs to the likelihood",
+        ),
         (
             design.layout.structure.errors.needs_consecutive,
             "serial=True. Leave it out: the default covariance allows for serial correlation",

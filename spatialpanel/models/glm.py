@@ -75,7 +75,7 @@ class SpatialGLM(PanelModel):
     {'x': 0.33, 'rho': 0.21}
     """
 
-    _results_class, _has_link, _lacking = GLMResults, True, _LACKING
+    _results_class, _is_linear, _lacking = GLMResults, False, _LACKING
 
     def __init__(
         self,

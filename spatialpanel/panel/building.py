@@ -50,9 +50,9 @@ from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
 
 
-def needs_outcome(has_link: bool, missing: str) -> bool:
-    """Whether a row without an outcome is a gap. Under a link its regressors alone spread."""
-    return not (has_link and missing == "unobserved")
+def needs_outcome(is_linear: bool, missing: str) -> bool:
+    """Whether a row without an outcome is a gap. A nonlinear model still uses its regressors."""
+    return is_linear or missing != "unobserved"
 
 
 def build_design(
@@ -83,7 +83,7 @@ class _Builder:
         response = structure.response
         refuse_outcomes_beyond(response, inputs.y, inputs.outcome, inputs.entity, inputs.time)
         self.index, self.used, self.lost = _index_of_complete_rows(
-            inputs, self.later.start, needs_outcome(response.has_link, missing)
+            inputs, self.later.start, needs_outcome(response.is_linear, missing)
         )
         if inputs.lag_gaps:
             self.lost.insert(0, inputs.lag_gaps[0].lower() + inputs.lag_gaps[1:])
@@ -165,7 +165,10 @@ class _Builder:
         self.w = w.periods(self.later) if is_dynamic else w
         self.y, self.unknown = np.nan_to_num(y[:, self.later]), unknown[:, self.later]
         self.lacks_outcome = np.isnan(y[:, self.later])
-        self.has_stand_ins = structure.response.has_link and bool(self.unknown.any())
+        self.has_stand_ins = not structure.response.is_linear and bool(self.unknown.any())
+        lacking = self.unknown | self.lacks_outcome
+        if lacking.any() and not (structure.response.is_linear or structure.response.has_link):
+            self.y = with_stand_ins(self.y, self.known & ~lacking, lacking, self.w)
 
     def place_columns(self) -> None:
         """Put the regressors and the indices on the grid."""

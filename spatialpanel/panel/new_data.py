@@ -147,10 +147,13 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         name: index.grid(np.where(complete, values, 0))[:, skipped:]
         for name, values in columns.items()
     }
-    operator, has_link = operator_of(weights, others, exists), layout.structure.response.has_link
+    operator, predicts = (
+        operator_of(weights, others, exists),
+        not layout.structure.response.is_linear,
+    )
     if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
-        _fill(grids, given, exists & ~given, index, skipped, cause, operator if has_link else None)
-        if has_link and layout.event is not None and (fitted >= 0).all():
+        _fill(grids, given, exists & ~given, index, skipped, cause, operator if predicts else None)
+        if predicts and layout.event is not None and (fitted >= 0).all():
             grids |= layout.event.dummies_where(exists & ~given, counts[skipped:], grids)
     else:
         warn(cause)
@@ -178,7 +181,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         grids,
         points,
         _absorbed(layout, data, index, labelled, counts, skipped, given),
-        has_link,
+        predicts,
         grids.get(OFFSET),
     )
 
@@ -412,7 +415,7 @@ def _fill(
 ) -> None:
     """Each outcome depends on all entities' regressors, so those that lack need a stand-in.
 
-    That is its entity's mean or, given ``w``, the prediction that a fit with a link uses.
+    That is its entity's mean or, given ``w``, the prediction that a nonlinear fit uses.
     """
     if (never := lacking.any(axis=1) & ~given.any(axis=1)).any():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Values for the regressors of missing cells, which reach their neighbours' indices."""
+"""Values for missing cells, which reach their neighbours' equations in a nonlinear model."""
 
 import numpy as np
 
@@ -15,8 +15,8 @@ def with_stand_ins(values: Array, known: Array, lacking: Array, w: PanelOperator
     That is from its entity, its period and its known neighbours. What it misses is then unrelated
     to the neighbours' regressors, and so biases no slope (regression calibration).
     """
-    left, fitted = np.where(known, values, 0), np.zeros(values.shape)
-    size = np.abs(left).max()
+    fitted, size = np.full(values.shape, values[known].mean()), np.abs(values[known]).max()
+    left = np.where(known, values - fitted, 0)
     for _ in range(_MOST_SWEEPS):
         move = entity_means(left, known)[:, None]
         move = move + entity_means((left - move).T, known.T)

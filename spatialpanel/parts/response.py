@@ -23,3 +23,10 @@ class Response(Part):
     def mean(self, index: Array) -> Array:
         """The inverse of the link."""
         return index
+
+
+class Quantile(Response):
+    """A quantile of the outcome is its own index. Which one is an option of the estimator."""
+
+    key = title = estimator = "quantile"
+    is_linear, dispersion = False, ""

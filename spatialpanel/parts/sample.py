@@ -77,6 +77,8 @@ class Sample:
     @property
     def filled_y(self) -> Array:
         """The outcome with its entity's mean for each unknown value, as a start for predictions."""
+        if self.has_stand_ins:
+            return self.y
         return with_entity_means(self.y, ~self.unknown & ~self.absent, self.unknown)
 
     @property

@@ -59,7 +59,7 @@ class QuantileTables:
 
     def quantile_coefs(self, q: Any, alpha: float, band: str) -> pd.DataFrame:
         check_choice("band", band, ("pointwise", "simultaneous"))
-        levels = _levels(q)
+        levels = quantile_levels(q)
         self._warn_of_coding()
         index = pd.MultiIndex.from_product([levels, self._state.layout.scale], names=["q", "term"])
         draws = self._redrawn(lambda stage: stage.coefs(levels))
@@ -78,7 +78,7 @@ class QuantileTables:
 
     def test_equality(self, terms: Any, q: Any, reps: int, rng: Seed) -> HypothesisTest:
         check_count("reps", reps, 1, MOST_DRAWS)
-        levels, covariates = _distinct_levels(q, 2), self._state.layout.scale[1:]
+        levels, covariates = distinct_levels(q, 2), self._state.layout.scale[1:]
         if not covariates:
             raise ValueError("This model has no scale covariates to test. Name them in scale=.")
         names = covariates if terms is None else [terms] if isinstance(terms, str) else list(terms)
@@ -107,7 +107,7 @@ class QuantileTables:
         check_choice("method", method, ("wqae", "pilot", "qmle"))
         if method == "qmle" and q is not None:
             raise ValueError("method='qmle' reads the first stage, which has no quantiles q.")
-        levels = LEVELS if q is None else _distinct_levels(q, 1)
+        levels = LEVELS if q is None else distinct_levels(q, 1)
         self._warn_of_coding()
         average = None
         if method == "qmle":
@@ -167,7 +167,7 @@ class QuantileTables:
         return coef, se, None if draws is None else relative_to_intercept(draws[:, own])
 
     def effect_quantiles(self, q: Any) -> pd.Series | pd.DataFrame:
-        levels, record = _levels(q), self._state.record
+        levels, record = quantile_levels(q), self._state.record
         assert record.entity_effects is not None
         self._warn_of_coding()
         location = record.entity_effects - self._stage.effects
@@ -176,7 +176,8 @@ class QuantileTables:
         return frame if np.ndim(q) else frame.iloc[:, 0]
 
 
-def _levels(q: Any) -> Array:
+def quantile_levels(q: Any) -> Array:
+    """One level or several, once each is known to be one."""
     check_count("The number of quantiles", np.size(q), 0, MOST_QUANTILES)
     values = list(q) if np.ndim(q) else [q]
     for value in values or [None]:
@@ -184,12 +185,12 @@ def _levels(q: Any) -> Array:
     return np.array(values, float)
 
 
-def _distinct_levels(q: Any, fewest: int) -> Array:
+def distinct_levels(q: Any, fewest: int) -> Array:
     """Sorted levels. A whole number K stands for 1 / (K + 1), ..., K / (K + 1), as in the paper."""
     if isinstance(q, numbers.Integral):
         check_count("The number of quantiles", q, 2, MOST_QUANTILES)
         return np.arange(1, int(q) + 1) / (int(q) + 1)
-    levels = np.sort(_levels(q))
+    levels = np.sort(quantile_levels(q))
     if len(levels) < fewest or (np.diff(levels) < 1e-9).any():
         raise ValueError(f"q must hold {fewest} or more levels, each once, not {listing(levels)}.")
     return levels

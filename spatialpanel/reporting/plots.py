@@ -166,17 +166,15 @@ def plot_curves(
     return _finish(axes)
 
 
-def plot_quantiles(frame: pd.DataFrame, alpha: float, band: str, ax: Any) -> Any:
-    """One panel for each scale term, against the quantile."""
+def plot_quantiles(frame: pd.DataFrame, alpha: float, band: str, ax: Any, label: str) -> Any:
+    """One panel for each term, against the quantile."""
     terms = list(frame.index.unique("term"))
     axes = _axes_for(terms, ax)
     for axis, term in zip(axes, terms):
         part = frame.xs(term, level="term")
         _draw(axis, part.index.to_numpy(), part, "estimate", f"{1 - alpha:.0%} {band} band", "C0")
         axis.axhline(0, color="0.5", lw=0.8)
-        axis.set(
-            title=_literal(term), xlabel="quantile q", ylabel="coefficient in the entity effect"
-        )
+        axis.set(title=_literal(term), xlabel="quantile q", ylabel=label)
     return _finish(axes)
 
 

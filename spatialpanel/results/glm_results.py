@@ -15,7 +15,7 @@ from spatialpanel._types import Columns, Frame
 from spatialpanel.panel.inputs import as_column
 from spatialpanel.panel.offset import OFFSET_ROLES, Offset
 from spatialpanel.parts.links import LinkResponse
-from spatialpanel.results.results import Results
+from spatialpanel.results.results import Results, either
 
 _GIVEN = "`given`"  # a name that no column of the user's has
 
@@ -57,7 +57,7 @@ class GLMResults(Results):
         The other arguments are those of :meth:`Results.predict`.
         """
         check_choice("which", which, ("mean", "linear"))
-        results, data = self._shifted(options.pop("exog", new_data), offset, exposure)
+        results, data = self._shifted(either(new_data, options.pop("exog", None)), offset, exposure)
         mean = Results.predict(results, data, transform, **options)
         with np.errstate(divide="ignore"):
             response = cast(LinkResponse, self._state.layout.structure.response)
@@ -73,7 +73,7 @@ class GLMResults(Results):
         **options: Any,
     ) -> Any:
         """``predict`` with standard errors and intervals for the mean, in a ``summary_frame``."""
-        results, data = self._shifted(options.pop("exog", new_data), offset, exposure)
+        results, data = self._shifted(either(new_data, options.pop("exog", None)), offset, exposure)
         return Results.get_prediction(results, data, transform, **options)
 
     def _shifted(

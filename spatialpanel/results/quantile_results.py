@@ -107,4 +107,6 @@ class QuantileResults(Results):
     ) -> Any:
         """Draw ``quantile_coefs`` against q, by default at the deciles, and return the figure."""
         q = [k / 10 for k in range(1, 10)] if q is None else q
-        return plots.plot_quantiles(self.quantile_coefs(q, alpha, band), alpha, band, ax)
+        return plots.plot_quantiles(
+            self.quantile_coefs(q, alpha, band), alpha, band, ax, "coefficient in the entity effect"
+        )

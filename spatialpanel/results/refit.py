@@ -51,7 +51,7 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | 
     own = of_class if call.formula is None else of_class - {*_OF_ARRAYS, "event"} | {*_OF_FORMULAS}
     for name in changes.keys() - own - of_fit - former._options().keys():
         raise TypeError(f"refit() has no option {name!r} here.{suggestion(name, own | of_fit)}")
-    fit = {name: value for name, value in call.fit.items() if name != "start_params"}
+    fit = {name: value for name, value in call.fit.items() if name in of_fit - {"start_params"}}
     for name, dependents in _BELONG_TO.items():
         if name in changes and changes[name] != fit.get(name):
             fit = {key: value for key, value in fit.items() if key not in dependents}

@@ -533,7 +533,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         >>> res.predict(data[data["year"] == 1986]).shape
         (48,)
         """
-        return prediction.predict(self._state, _either(new_data, exog), transform, w, dynamic)[0]
+        return prediction.predict(self._state, either(new_data, exog), transform, w, dynamic)[0]
 
     def get_prediction(
         self,
@@ -550,7 +550,7 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         or factors that are extrapolated. The interval for an observation adds a fresh draw of all
         the errors that reach it, taken as normal.
         """
-        new_data = _either(new_data, exog)
+        new_data = either(new_data, exog)
         if not transform and new_data is not None:
             raise ValueError(
                 "get_prediction() needs to know each row's entity and period, which a bare matrix "
@@ -661,7 +661,8 @@ class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelR
         return self.model._pickled(self._state)
 
 
-def _either(new_data: Any, exog: Any) -> Any:
+def either(new_data: Any, exog: Any) -> Any:
+    """The new rows, under either of their names."""
     if new_data is not None and exog is not None:
         raise TypeError("exog is another name for new_data. Pass only one of them.")
     return exog if new_data is None else new_data

@@ -13,21 +13,25 @@ from spatialpanel.curves.tables.rho_curve import parameter_curves
 from spatialpanel.curves.tables.surfaces import typical_sites
 from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.diagnostics.assumptions import assumptions_of
+from spatialpanel.fitting.other_quantiles import at_quantile, deciles_of
+from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
+from spatialpanel.parts.response import Quantile
 from spatialpanel.postestimation.impacts.event_study import settle_event
 from spatialpanel.postestimation.impacts.long_run import largest_root
 from spatialpanel.postestimation.impacts.marginal import convergence_frame
 from spatialpanel.postestimation.impacts.tables import impact_table
+from spatialpanel.postestimation.quantile_process import QuantileProcess
 from spatialpanel.postestimation.rsquared import rsquared_of
 
 _DRAWN = 40  # the points of a threshold's profile that stay for its plot
 
 
-def without_data(state: FitState) -> FitState:
+def without_data(state: FitState, with_others: bool = True) -> FitState:
     """The state with all that needs the rows worked out, and the rows gone."""
     if state.live is None:
         return state
-    layout = state.layout
+    layout, others = state.layout, _other_quantiles(state) if with_others else {}
     assumptions_of(state)
     rsquared_of(state)
     if state.record.by is not None:
@@ -50,7 +54,21 @@ def without_data(state: FitState) -> FitState:
     if "ways" in record.cov_options:  # each cell's two clusters
         record.cov_options = {**record.cov_options, "ways": np.zeros((2, 0, 0), int)}
     layout = replace(layout, formulas=formulas, rho=rho)
-    return _without_sites(FitState(layout, replace(record, resid=None), None))
+    return _without_sites(
+        FitState(layout, replace(record, resid=None, other_quantiles=others), None)
+    )
+
+
+def _other_quantiles(state: FitState) -> dict[float, Record]:
+    """A quantile regression keeps its fits at the deciles, and at any others that were made."""
+    if not isinstance(state.layout.structure.response, Quantile):
+        return {}
+    for q in deciles_of(state):
+        with suppress(ValueError):
+            at_quantile(state, q)
+    with suppress(ValueError):
+        QuantileProcess(state, None).covariances()
+    return {q: without_data(one, False).record for q, one in state.other_quantiles.items()}
 
 
 def _keep_what_needs_rows(state: FitState) -> None:

@@ -201,7 +201,7 @@ CURVES = _object(
     "precise_cov",
     bases=_each(ANY_BASIS),
 )
-RECORD = _object(
+RECORD: Codec = _object(
     dict,
     *("params", "cov", "on_edge", "corrected", "converged", "llf", "llf_max", "likelihood_basis"),
     *("df_curves", "df_resid", "cov_type", "cov_options", "cov_text", "cov_df", "rule", "notes"),
@@ -214,6 +214,12 @@ RECORD = _object(
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),
     curves=CURVES,
     band_curves=CURVES,
+    other_quantiles=_by_name(
+        Codec(
+            lambda one: (RECORD.pack(one), SMOOTHER.write(one.smoother)),
+            lambda packed: Record(**RECORD.unpack(packed[0]), smoother=SMOOTHER.read(packed[1])),
+        )
+    ),
 )
 
 

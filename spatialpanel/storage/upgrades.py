@@ -187,6 +187,7 @@ def _from_format_7(state: State) -> State:
     new: dict[str, State] = {
         "layout": {"offset": None, "separated": {}},
         "sample": {"offset": None, "separated": None, "has_stand_ins": False},
+        "record": {"other_quantiles": {}},
     }
     added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}
     return {**state, **added, "format": 8}

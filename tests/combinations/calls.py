@@ -120,6 +120,7 @@ CALLS = {
     "plot_thresholds": lambda res, case: res.plot_thresholds(),
     "predict": lambda res, case: res.predict(case.future, w=case.future_w),
     "quantile_coefs": lambda res, case: res.quantile_coefs(band="simultaneous"),
+    "quantile_impacts": lambda res, case: res.quantile_impacts([0.4, 0.6], varying=True),
     "refit": lambda res, case: res.refit(cov_type="cluster"),
     "remove_data": _without_data,
     "save": lambda res, case: reloaded(res, True).impacts(),
@@ -132,7 +133,9 @@ CALLS = {
     "t_test": lambda res, case: res.t_test("x / sigma2" if "sigma2" in res.params else "exp(x)"),
     "t_test_pairwise": lambda res, case: res.t_test_pairwise("kind"),
     "test_constancy": lambda res, case: res.test_constancy(reps=4, **QUIET),
-    "test_equality": lambda res, case: res.test_equality(reps=9),
+    "test_equality": lambda res, case: res.test_equality(
+        **{"reps": 9} if case.model is sp.SpatialQuantile else {}
+    ),
     "test_exogeneity": lambda res, case: res.test_exogeneity(),
     "test_impacts": lambda res, case: res.test_impacts(marginal=True),
     "test_overidentification": lambda res, case: res.test_overidentification(),

@@ -51,9 +51,9 @@ def nothing_crashes(case, res, counts):
     for name, member in members.items():
         if isinstance(member, property):
             getattr(res, name)
-    of_quantiles = public_members(sp.QuantileResults).keys() - members.keys()
+    of_quantiles = {*public_members(sp.QuantileResults), *public_members(sp.QuantRegResults)}
     for name, call in CALLS.items():
-        if name not in of_quantiles:
+        if name in members or name not in of_quantiles:
             attempt(counts, "calls", call, res, case)
     pyplot.close("all")
 
@@ -139,6 +139,8 @@ def impacts_are_responses(case, res, counts):
     """A unit more of a regressor everywhere moves the mean prediction by its total impact."""
     res = as_fitted(res)
     by_period = attempt(Counter(), "", lambda: res.impacts(varying=True, by="period"))
+    if case.model is sp.SpatialQuantReg and res.q != 0.5:
+        return  # its predictions have the neighbours at their medians
     if case.model is sp.SpatialGLM:
         return linked_impacts_are_responses(case, res, counts)
     unobserved = "gaps" in case.quirks and case.options["missing"] == "unobserved"

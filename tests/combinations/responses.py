@@ -37,6 +37,18 @@ def with_link(case, rng):
     return replace(case, model=sp.SpatialGLM, options=options, how=how, data=data.assign(y=1.0 * y))
 
 
+def of_quantiles(case, rng):
+    """The same outcome, at a quantile that so short a panel allows."""
+    options, how = _shared(case)
+    options |= {
+        name: case.options[name] for name in ("endogenous", "instruments") if case.has(name)
+    }
+    if rng.random() < 0.3 or "no map" in case.quirks:
+        options["spatial"] = False
+    how["q"] = rng.choice([0.3, 0.5, 0.75])
+    return replace(case, model=sp.SpatialQuantReg, options=options, how=how)
+
+
 def of_seed(seed, case, rng):
-    """One seed in seven has a link."""
-    return with_link(case, rng) if seed % 7 == 1 else case
+    """One seed in seven has a link, and one is a quantile regression."""
+    return {1: with_link, 4: of_quantiles}.get(seed % 7, lambda case, rng: case)(case, rng)

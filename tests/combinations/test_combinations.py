@@ -34,5 +34,6 @@ def test_a_random_combination_has_every_property(seed):
 
 def test_every_public_method_is_called():
     members = public_members(sp.QuantileResults) | public_members(sp.SpatialLag)
+    members |= public_members(sp.QuantRegResults) | public_members(sp.GLMResults)
     methods = {name for name, member in members.items() if not isinstance(member, property)}
     assert methods - {"fit", "from_formula"} <= set(CALLS)

@@ -20,6 +20,7 @@ MODELS = {
         {"family": "logit"},
         RNG.binomial(5, special.expit(INDEX)) / 5,
     ),
+    "SpatialQuantReg": (sp.SpatialQuantReg, {}, INDEX + SPREAD @ RNG.normal(0, 0.5, (N, T))),
 }
 CURVED = {"formula": "y ~ x", "varying": "0 + z", "by": "u"}
 NEAR = {"coordinates": ["east", "north"], "cutoff": 1.5}
@@ -29,7 +30,7 @@ def fit(name, how=None, **options):
     model, own, y = MODELS[name]
     entity, time = np.indices((N, T))
     columns = {"y": y, "x": X, "z": Z, "u": U, "id": entity, "t": time, "s": 1 + entity % 3}
-    columns |= {"east": entity % 5, "north": entity // 5}
+    columns |= {"east": entity % 5, "north": entity // 5, "tool": Z + U / 2}
     data = {key: values.ravel() for key, values in columns.items()}
     res = quietly(lambda: build(model, data, W, **own, **options).fit(**how or {}))
     assert abs(res.params["x"] - SLOPE) < 4 * res.bse["x"] < 1
@@ -63,7 +64,7 @@ def wild_and_groups(name):
 TRIES = {
     "robust": (lambda name: fit(name, {"estimator": "robust"}), "robust"),
     "iv": (
-        lambda name: fit(name, endogenous="z", instruments="I(z + u)"),
+        lambda name: fit(name, endogenous="z", instruments="tool"),
         "endogenous|instruments",
     ),
     "factors": (lambda name: fit(name, factors=1), "factors"),

@@ -13,6 +13,8 @@ from spatialpanel.estimators.glm.ascent import Step
 from spatialpanel.parts.absorbed import Groups
 from spatialpanel.regression.projection import FixedEffects
 
+_LEAST_LEFT = 0.2
+
 
 @dataclass(frozen=True)
 class _Levels:
@@ -55,22 +57,25 @@ def _later(values: Array, reach: int) -> Array:
     return totals[:, ends] - totals
 
 
-def _dispersion(scores: Array, weights: Array, expected: Array, reach: int) -> float:
-    """The variance of an entity's sum of scores over the ``expected`` variances' sum.
+def _dispersion(scores: Array, weights: Array, expected: Array, reach: int, counts: Array) -> float:
+    """The variance of an entity's sum of scores over the sum of the ``expected`` variances.
 
     Products up to ``reach`` periods apart are compared with those of independent scores that have
-    lost their entity's mean, as these have.
+    lost their entity's mean, as these have. Entities count by their ``counts`` (N, 1).
     """
-    totals = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    shares, whole = weights / totals, expected.sum(axis=1, keepdims=True)
+    shares, whole = weights / _totals(weights), expected.sum(axis=1, keepdims=True)
     scores = scores - shares * scores.sum(axis=1, keepdims=True)
 
     def within_reach(left: Array, right: Array) -> float:
         pairs = left * right + left * _later(right, reach) + right * _later(left, reach)
-        return float((pairs / totals).sum())
+        return float((pairs * counts).sum())
 
-    independent = (whole / totals).sum() + within_reach(shares, shares * whole - 2 * expected)
-    return max(within_reach(scores, scores) / max(independent, 1e-300), 0.0)
+    independent = np.vdot(whole, counts) + within_reach(shares, shares * whole - 2 * expected)
+    return max(within_reach(scores, scores) / max(float(independent), 1e-300), 0.0)
+
+
+def _totals(weights: Array) -> Array:
+    return np.maximum(weights.sum(axis=1, keepdims=True), 1e-100)
 
 
 def effect_variances(fixed: FixedEffects, step: Step, precisions: Array) -> Array:
@@ -82,7 +87,9 @@ def effect_variances(fixed: FixedEffects, step: Step, precisions: Array) -> Arra
     scores, expected = weights * step.swept[:, :, -1], weights * precisions
     found = np.zeros(weights.shape)
     for term in _levels_of(fixed, weights):
-        factor = _dispersion(scores, weights, expected, _reach(n_periods) if term.lasts else 0)
+        factor = _dispersion(
+            scores, weights, expected, _reach(n_periods) if term.lasts else 0, 1 / _totals(weights)
+        )
         own = term.totals(expected * term.slopes**2) / term.information(weights)
         found += factor * own * term.slopes**2 / term.information(weights)
     return found * fixed.observed
@@ -105,13 +112,16 @@ def lag_instruments(fixed: FixedEffects, step: Step) -> Array:
     return step.sweep.remove(found)
 
 
-def long_run_factor(step: Step, precisions: Array) -> float:
-    """What turns squared residuals into the variance of the scores' sum over time."""
-    weights = step.sweep.weights
-    scores, expected = weights * step.swept[:, :, -1], weights * precisions
-    totals = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    seen = (scores**2 / totals).sum() / (expected / totals).sum()
-    return _dispersion(scores, weights, expected, _reach(weights.shape[1])) / max(seen, 1e-300)
+def restored(terms: Array, fixed: FixedEffects, weights: Array) -> Array:
+    """Residual ``terms``, scaled so that their squares give the variance of their true sum.
+
+    Effects of single periods take most from the heaviest cells, which is undone as in HC3.
+    """
+    for term in (one for one in _levels_of(fixed, weights) if not one.lasts):
+        terms = terms / np.maximum(1 - weights / term.information(weights), _LEAST_LEFT)
+    expected = weights / _totals(weights) * np.square(terms).sum(axis=1, keepdims=True)
+    counts = np.ones((len(terms), 1))
+    return terms * _dispersion(terms, weights, expected, _reach(terms.shape[1]), counts) ** 0.5
 
 
 def _reach(n_periods: int) -> int:

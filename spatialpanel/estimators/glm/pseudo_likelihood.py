@@ -14,11 +14,7 @@ from spatialpanel._checks import Array
 from spatialpanel.estimators.base import MAXITER, Estimator, Refusals, Review
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.glm.ascent import Ascent, Point, Step, is_intercept, precisions_of
-from spatialpanel.estimators.glm.effect_bias import (
-    effect_variances,
-    lag_instruments,
-    long_run_factor,
-)
+from spatialpanel.estimators.glm.effect_bias import effect_variances, lag_instruments, restored
 from spatialpanel.estimators.glm.separation import at_bounds
 from spatialpanel.estimators.linear_equations import LinearEquations
 from spatialpanel.numerics.roots import inverse_on, square_roots
@@ -331,8 +327,8 @@ class PseudoLikelihood(Estimator):
         """
         sweep = self.step.sweep
         loadings = sweep.fitted((weights / np.maximum(sweep.weights, 1e-300))[:, :, None])[:, :, 0]
-        factor = long_run_factor(self.step, self.precisions) ** 0.5
-        return factor * loadings * sweep.weights * self.step.residuals
+        terms = loadings * sweep.weights * self.step.residuals
+        return restored(terms, self.fixed, sweep.weights)
 
     @property
     def deviance(self) -> float:

@@ -17,8 +17,10 @@ from spatialpanel.curves.tables.values import stored_table
 from spatialpanel.estimators.glm.pseudo_likelihood import IndexEstimate, PseudoLikelihood
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.derivatives import first_derivatives
+from spatialpanel.numerics.roots import least_squares
 from spatialpanel.postestimation.impacts.estimates import Estimates, Table
 from spatialpanel.postestimation.prediction.intervals import Uncertain
+from spatialpanel.regression.projection import flat
 
 
 def on_scale(
@@ -111,6 +113,12 @@ class _Slopes:
 
         steps = 1e-4 * np.sqrt(np.where(fit.cov.diagonal() > 0, fit.cov.diagonal(), 1e-8))
         gradients = first_derivatives(linearised, fit.values, steps).T
-        terms = (self._estimator.effect_terms(self._bends * one) for one in marks.T)
-        variances = [fit.live.covariance.within_periods(one) for one in terms]
+        influence, variances = flat(fit.live.influence()), []
+        for gradient, one in zip(gradients, marks.T):
+            # A heavy cell moves the parameters and the level alike, so their errors correlate.
+            terms = self._estimator.effect_terms(self._bends * one)
+            shared = least_squares(influence, terms.ravel())
+            gradient[: len(shared)] += shared
+            left = terms - (influence @ shared).reshape(terms.shape)
+            variances.append(fit.live.covariance.within_periods(left))
         return self._debiased.sum(axis=0) @ marks, gradients, np.array(variances)

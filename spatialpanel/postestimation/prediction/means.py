@@ -37,7 +37,7 @@ def predict(
         return predict_sample(state, dynamic, data), None
     data = new_rows(data)
     new = place(state.layout, data, w)
-    _warn_of_new_periods(state, new)
+    warn_of_new_periods(state, new)
     warn_of_separation(state, new)
     return pd.Series(predict_new(state, new, dynamic), data.index), new
 
@@ -48,9 +48,14 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     ``exog`` holds other values for the columns of ``model.exog``.
     """
     live = state.needing_data("predict() without new_data")
+    rows = live.design.rows
+    return pd.Series(sample_grid(state, live, dynamic, exog).ravel()[rows.cells], rows.labels)
+
+
+def sample_grid(state: FitState, live: LiveFit, dynamic: bool, exog: Any) -> Array:
+    """The same in all the cells (N, T)."""
     assert state.record.resid is not None
-    system = state.system()
-    sample, rows, record = live.design.sample, live.design.rows, state.record
+    system, sample, record = state.system(), live.design.sample, state.record
     shift = np.zeros(sample.y.shape) if exog is None else _shift_of(live, exog)
     if (response := state.layout.structure.response).has_link:
         index = cast(IndexEstimate, live.estimate).index + system.solve(shift[:, :, None])[:, :, 0]
@@ -77,7 +82,7 @@ def predict_sample(state: FitState, dynamic: bool, exog: Any = None) -> pd.Serie
     else:
         errors = (state.record.resid - shift)[:, :, None]
         mean = sample.y - (system.solve(errors) if dynamic else system.step(errors))[:, :, 0]
-    return pd.Series(mean.ravel()[rows.cells], rows.labels)
+    return mean
 
 
 def _shift_of(live: LiveFit, exog: Any) -> Array:
@@ -101,13 +106,19 @@ def _shift_of(live: LiveFit, exog: Any) -> Array:
 
 def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
     """The mean of new rows."""
+    return new.to_rows(new_grid(state, new, dynamic))
+
+
+def new_grid(state: FitState, new: NewData, dynamic: bool) -> Array:
+    """The same in all their cells (N, H)."""
     layout, record = state.layout, state.record
     terms = new.exog @ record.params[layout.parameters.span("regressors")]
     if layout.varying:
         terms += _varying_terms(state, new.varying, points_of_rows(state, new))
     if layout.structure.response.has_link:
-        return new.to_rows(layout.structure.response.mean(_linked_index(state, new, terms)))
-    inputs = with_entity_means(terms * new.given, new.given, new.unknown)
+        return layout.structure.response.mean(_linked_index(state, new, terms))
+    known = new.has_regressors
+    inputs = with_entity_means(terms * known, known, new.unknown & ~known)
     inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
     inputs += CommonShocks(state, new).mean()
     if new.absorbed:  # an unknown cell has no level, and so takes its entity's mean
@@ -115,9 +126,7 @@ def predict_new(state: FitState, new: NewData, dynamic: bool) -> Array:
             np.asarray(_absorbed(state, new.absorbed)), new.given, new.unknown
         )
     before = observed_before(state, new, dynamic)
-    return new.to_rows(
-        propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)[:, :, 0]
-    )
+    return propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)[:, :, 0]
 
 
 def _linked_index(state: FitState, new: NewData, terms: Array) -> Array:
@@ -210,7 +219,7 @@ def points_of_rows(state: FitState, new: NewData) -> list[Array]:
     return inside_range(state, points)
 
 
-def _warn_of_new_periods(state: FitState, new: NewData) -> None:
+def warn_of_new_periods(state: FitState, new: NewData) -> None:
     """Say in which periods the time effects or the factors are extrapolated."""
     unseen = new.index.periods.labels[new.skipped :][new.in_sample < 0]
     kinds = {"factors": state.record.factors, "time effects": state.record.time_effects}

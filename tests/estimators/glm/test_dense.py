@@ -68,7 +68,9 @@ def dense(family, name):
     rho = optimize.minimize_scalar(lambda at: glm(at).deviance, (0.2, 0.4), tol=1e-9).x
     best, size = glm(rho), columns.shape[1]
     spread, coefs = best.model.exog[:, :size], np.asarray(best.params)[:size]
-    of_rho = np.linalg.solve(np.eye(N * T) - rho * LAG, LAG @ spread @ coefs)
+    of_rho = np.linalg.solve(
+        np.eye(N * T) - rho * LAG, LAG @ (spread @ coefs - coefs[0] * (name == "pooled"))
+    )
     return np.append(coefs, rho), best, np.column_stack([spread, of_rho, effects])
 
 

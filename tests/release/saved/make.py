@@ -32,6 +32,7 @@ MORE["SpatialLag-lags"] = {"dynamic": "spacetime", "lags": 2, "predetermined": "
 MORE["SpatialLag-serial"] = {"serial": True, "spatial_error": True}
 _COUNTS = {"formula": "np.floor(np.exp(y / 2 - 0.5)) ~ x", "varying": "0 + z", "by": "u"}
 MORE["SpatialGLM"] = {**_COUNTS, "exposure": "np.exp(u)"}
+MORE["SpatialQuantReg"] = {"formula": "y ~ x + z"}
 
 
 def fingerprint(res):

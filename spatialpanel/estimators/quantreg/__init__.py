@@ -1,0 +1,1 @@
+"""Quantiles of the outcome, by smoothed estimating equations with instruments."""
