@@ -27,8 +27,8 @@ def at_quantile(state: FitState, q: float) -> FitState:
         live = state.needing_data(f"The quantile {q:g}")
         own = {**live.options.estimator_options, "q": key}
         asked = live.asked
-        if state.record.rule and isinstance(asked, PenalizedSpline) and asked.rule is None:
-            asked = replace(asked, penalty="reml")  # a loaded fit has only its chosen penalties
+        if asked and state.call:  # a loaded fit's own has the penalties that were chosen
+            asked = state.call.options.get("smoother") or PenalizedSpline()
         other = LiveFit(live.design, asked, replace(live.options, estimator_options=own))
         with held_back():  # the first fit has given most of them
             record = record_of(other, state.record.cov_text)

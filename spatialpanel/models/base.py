@@ -385,7 +385,7 @@ class PanelModel(LikelihoodModel):
         settings = replace(latest.options, cov_type="nonrobust", cov_options={})
         values = self._inside(params, latest)
         live = LiveFit(latest.design, latest.selection.smoother, settings, values)
-        state = FitState(self._layout, record_of(live, "", warns=False), live)
+        state = FitState(self._layout, record_of(live, "", warns=False), live, self._call)
         options.setdefault("transform", not isinstance(exog, np.ndarray))
         return self._results_from(state).predict(exog, **options).to_numpy()
 

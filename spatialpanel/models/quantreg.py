@@ -65,7 +65,7 @@ class SpatialQuantReg(PanelModel):
     >>> sim = sp.datasets.simulate_quantile_lag(rng=0)
     >>> res = sp.SpatialQuantReg.from_formula(sim.formula, sim.data, **sim.options).fit(q=0.9)
     >>> res.params.round(2).to_dict()
-    XXX
+    {'x': 1.41, 'rho': 0.38}
     """
 
     _results_class, _is_linear, _lacking = QuantRegResults, False, _LACKING
