@@ -94,7 +94,7 @@ class QuantRegResults(Results):
             raise ValueError("A quantile needs each row's entity and period. Pass a DataFrame.")
         levels = quantile_levels(self.q if q is None else q)
         frame = predicted_quantiles(self._state, either(new_data, exog), levels, w)
-        return frame if np.ndim(q) else frame.iloc[:, 0].rename(None)
+        return frame if np.asarray(q).ndim else frame.iloc[:, 0].rename(None)
 
     def get_prediction(self, *args: Any, **options: Any) -> Any:
         """Refused: predicted quantiles are the interval."""

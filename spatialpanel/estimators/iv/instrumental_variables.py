@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -52,7 +52,12 @@ class InstrumentalVariables(Estimator):
     """Instruments for the endogenous regressors and the outcome's lags, and GMM for the errors."""
 
     key, stays_stable, takes, copies = "iv", False, ("instruments",), 30
-    keywords = ("steps", "spatial_lags", "time_lags", "instrument_factors")
+    keywords: ClassVar[tuple[str, ...]] = (
+        "steps",
+        "spatial_lags",
+        "time_lags",
+        "instrument_factors",
+    )
     _strengths: dict[str, tuple[float, ...]] | None = None  # at the latest solution
     objective: TwoStage  # that of the latest solution
     stage: Stage  # and its last step

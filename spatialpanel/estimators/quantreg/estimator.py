@@ -85,13 +85,8 @@ class QuantileRegression(InstrumentalVariables):
     Scores are divided by the residuals' density, so that they are in the outcome's units.
     """
 
-    key, title, copies, reweighs, corrects = (
-        "quantile",
-        "smoothed quantile equations",
-        60,
-        True,
-        True,
-    )
+    key, title = "quantile", "smoothed quantile equations"
+    copies, reweighs, corrects = 60, True, True
     keywords = ("q", "bandwidth", "spatial_lags")
     bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "entity", "wild": "entity"}
     _solution: Solution  # the latest, with the residuals of the halves if it is corrected
