@@ -152,9 +152,9 @@ def plot_curves(
         if constant:
             line = constant_line(state, curve, np.sort(x), base, derivative)
             style = {"color": "C1", "ls": "--", "label": "constant coefficient"}
-            if np.ptp(line):
+            if np.ptp(line) > 0:
                 axis.plot(np.sort(x), line, **style)
-            else:
+            elif np.isfinite(line[0]):
                 axis.axhline(line[0], **style)
         label = f"{layout.curves[curve].role} {layout.outcome}"
         label = f"derivative {derivative} of the {label}" if derivative else label

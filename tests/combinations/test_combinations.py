@@ -22,6 +22,7 @@ RARE = {
     20333: "variances of random effects beside a written lag",
     20347: "resampled scores beside a written lag",
     20365: "a likelihood that is flat in a written lag",
+    41395: "a quantile whose equations have no root with a curve held constant",
 }
 
 

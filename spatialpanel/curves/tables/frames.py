@@ -29,6 +29,7 @@ from spatialpanel.curves.tables.values import (
     warn_of_withheld,
     with_parameter_curves,
 )
+from spatialpanel.estimators.quantreg.smoothed import NoSolution
 from spatialpanel.fitting.record import QUANTILES, ByValues
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import wald_pvalue
@@ -232,7 +233,11 @@ def _held_constant(state: FitState) -> Array:
     lines = state.layout.smooth_terms
     for curve in np.flatnonzero(~sample.centred | lines):
         constant = held_constant(estimator, np.arange(len(found)) == curve, lines)
-        estimate = constant.solve(estimator.maximum.theta)
+        try:
+            estimate = constant.solve(estimator.maximum.theta)
+        except NoSolution:  # which only costs a plot its dashed line
+            found[curve] = np.nan
+            continue
         if curve == absorbed_intercept(sample, estimator.fixed):
             residuals = constant.residuals(estimate)
             found[curve] = np.vdot(
