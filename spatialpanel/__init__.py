@@ -42,10 +42,12 @@ from spatialpanel.results.results import Results
 from spatialpanel.results.weights_comparison import compare_weights
 from spatialpanel.storage.files import load
 from spatialpanel.weights import Weights, read_weights
+from spatialpanel.weights.decay import Decay
 
 __all__ = [
     "GMM",
     "MESS",
+    "Decay",
     "Event",
     "GLMResults",
     "LocalLinear",

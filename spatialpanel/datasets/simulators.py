@@ -13,21 +13,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import signal, sparse
 
 from spatialpanel._checks import Array, check_choice, check_count, check_size
 from spatialpanel._limits import MOST_CELLS
 from spatialpanel._progress import shown
 from spatialpanel._types import Seed
+from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.parts.dynamics import Recursion, System
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.weights import Weights
 from spatialpanel.weights.core import WeightsLike
+from spatialpanel.weights.decay import Decay
 
 Curve = Callable[[Array], Array]
-_BURN_IN = 100
+_BURN_IN, _MOST_POINTS = 100, 5_000
 
 
 @dataclass(frozen=True)
@@ -397,6 +399,53 @@ def simulate_counts(
     y = panel.rng.poisson(mean * panel.rng.gamma(4, 1 / 4, panel.shape))
     columns, params = {"y": y, "x": x, "pop": pop}, {"x": 0.3, "rho": rho}
     return panel.simulation(columns, "y ~ x", params, effects="twoway", exposure="pop")
+
+
+@shown
+def simulate_decay(
+    n_entities: int = 100,
+    n_periods: int = 10,
+    *,
+    rho: float = 0.5,
+    decay: float = 2.0,
+    rng: Seed = None,
+) -> Simulation:
+    """A spatial lag model whose weights fall with a power of the distance, for :class:`Decay`.
+
+    The points, in the columns ``east`` and ``north``, are uniform on a square of side 100.
+    """
+    check_count("n_entities", n_entities, 3, _MOST_POINTS)
+    rng = np.random.default_rng(rng)
+    points = pd.DataFrame(100 * rng.random((n_entities, 2)), columns=["east", "north"])
+    weights = Decay(points, ids=range(n_entities))
+    panel = _Panel(n_entities, n_periods, weights.weights(decay), rng)
+    x, errors = panel.noise("normal", (2, *panel.shape))
+    effects = panel.noise("normal", (n_entities, 1)) + panel.noise("normal", (n_periods,))
+    columns = {"y": panel.solve(x + effects + errors, rho), "x": x}
+    columns |= {name: np.outer(one, np.ones(n_periods)) for name, one in points.items()}
+    params = {"x": 1.0, "rho": rho, "decay": decay, "sigma2": 1.0}
+    return panel.simulation(columns, "y ~ x", params, effects="twoway", w=weights)
+
+
+@shown
+def simulate_heterogeneous_lag(
+    n_entities: int = 49, n_periods: int = 60, *, w: WeightsLike | None = None, rng: Seed = None
+) -> Simulation:
+    """A spatial lag model with two-way effects, in which each entity has its own parameters.
+
+    They are uniform: rho on (0, 0.8), and the slope and the errors' variance on (0.5, 1.5). The
+    columns ``rho`` and ``slope`` hold each entity's, and ``params`` their expected values.
+    """
+    panel = _Panel(n_entities, n_periods, w, rng)
+    size, ones = panel.shape[0], np.ones(panel.shape)
+    rho, slope, variance = panel.rng.uniform([0, 0.5, 0.5], [0.8, 1.5, 1.5], (size, 3)).T[..., None]
+    x, errors = panel.noise("normal", (2, *panel.shape))
+    effects = panel.noise("normal", (size, 1)) + panel.noise("normal", (n_periods,))
+    spread = sparse.diags_array(rho[:, 0] * panel.matrix.stable.bound) @ panel.w.sparse
+    y = Factor(sparse.eye_array(size) - spread).solve(slope * x + effects + variance**0.5 * errors)
+    columns = {"y": y, "x": x, "rho": rho * ones * panel.matrix.stable.bound, "slope": slope * ones}
+    params = {"x": 1.0, "rho": 0.4 * panel.matrix.stable.bound, "sigma2": 1.0}
+    return panel.simulation(columns, "y ~ x", params, effects="twoway", heterogeneous=True)
 
 
 @shown

@@ -89,6 +89,11 @@ def require_same_data(one: FitState, other: FitState) -> None:
 
 def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     """The likelihood ratio test between nested fits."""
+    if full.layout.decay or restricted.layout.decay:
+        raise ValueError(
+            "With w=Decay(...) there is no likelihood ratio test. Use wald_test(), t_test() or "
+            "test_spillover()."
+        )
     own, fewer = (getattr(one.record.smoother, "at", None) or () for one in (full, restricted))
     if full.record.rule and len(own) > len(fewer):
         raise ValueError(

@@ -120,7 +120,7 @@ class Estimator(ABC):
         self, sample: Sample, structure: Structure, fixed: FixedEffects | None = None
     ) -> None:
         self.sample, self.structure = sample, structure
-        self.outcome = structure.outcome.on(sample.w)
+        self.outcome = structure.outcome.in_sample(sample)
         # The penalty on each of the filter's parameters, the lighter one of the fit around which
         # their intervals lie, and the filter's effective df.
         self.filter_penalty: Array = np.zeros(len(self.outcome.names))
@@ -303,18 +303,22 @@ class Estimator(ABC):
     @property
     def held(self) -> Array:
         """Those among them that the data do not identify, and that were never searched for."""
-        return np.zeros(len(self.parameters), bool)
+        held = np.zeros(len(self.parameters), bool)
+        held[self.parameters.span("outcome")] = self.outcome.held
+        return held
 
     def to_params(self, psi: Array) -> tuple[Array, Array]:
         """The public parameters, and their Jacobian in psi."""
         params, jacobian = psi.copy(), np.eye(len(psi))
         own = self.parameters.span("effects", "variance")
         params[own], jacobian[own, own] = self.space.effects.to_public(psi[own])
+        params[self.parameters.span("outcome")] += self.outcome.origin
         return params, jacobian
 
     def from_params(self, params: Array) -> Array:
         psi, own = params.copy(), self.parameters.span("effects", "variance")
         psi[own] = self.space.effects.from_public(params[own])
+        psi[self.parameters.span("outcome")] -= self.outcome.origin
         return psi
 
     def partial(self, estimate: Estimate, y: Array) -> Array:

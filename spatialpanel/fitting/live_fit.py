@@ -116,6 +116,15 @@ class LiveFit:
             start = Estimate.from_psi(psi, estimator.parameters).theta
         return estimator, estimator.solve(start, self.options.maxiter)
 
+    def rest_at_anchor(self, converged: bool) -> None:
+        """Drop the last step in a rate of decay, so that the weights are those of the estimate."""
+        estimator, estimate = self._solved
+        if abs(estimate.outcome[-1]) > 1e-7 * estimator.outcome.units[-1]:
+            for name in ("scores", "covariance"):
+                vars(self).pop(name, None)
+        outcome, converged = np.append(estimate.outcome[:-1], 0.0), converged and estimate.converged
+        self._solved = estimator, replace(estimate, outcome=outcome, converged=converged)
+
     @property
     def estimator(self) -> Estimator:
         """The estimator as solving leaves it, which is with its objective at the estimate."""

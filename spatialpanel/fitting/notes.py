@@ -18,7 +18,8 @@ from spatialpanel.weights.normalize import rows_sum_to_one
 _EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
 WEAK_UNDER_DENSE = (
     "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho "
-    "weakly identified. Report the direct impacts, and try sparser weights with compare_weights()"
+    "weakly identified. Report the direct impacts, and estimate how fast the weights fall "
+    "with distance, by w=sp.Decay(coordinates)"
 )
 NET_OF_MEANS = "net of the period's mean"
 _DENSE_EDGE = (
@@ -31,7 +32,7 @@ _DENSE_EDGE = (
 def is_absorbed_by_time(structure: Structure, w: PanelOperator) -> bool:
     """Whether time effects take most of the outcome's spatial lag, since the weights are dense."""
     matrix = w.period(0).sparse
-    if not (structure.effects.period_df and structure.outcome.names):
+    if not (structure.effects.period_df and structure.outcome.at_fixed_weights.names):
         return False
     size, links = matrix.shape[0], matrix.data
     return matrix.nnz > size**2 / 2 and np.abs(links).sum() ** 2 > _EVEN * size**2 * (links @ links)
@@ -39,7 +40,7 @@ def is_absorbed_by_time(structure: Structure, w: PanelOperator) -> bool:
 
 def has_net_impacts(structure: Structure, w: PanelOperator, values: Array) -> bool:
     """Whether an estimate on its edge makes infinite only what all entities share in a period."""
-    has_one_rho = structure.outcome.names == ("rho",)
+    has_one_rho = structure.outcome.at_fixed_weights.names == ("rho",)
     if not (has_one_rho and is_absorbed_by_time(structure, w)):
         return False
     return values[0] > 0 and all(rows_sum_to_one(matrix.sparse) for matrix in w.matrices)
@@ -74,6 +75,7 @@ def warnings_about(live: LiveFit, by: Sequence[ByValues], cov: Array) -> list[st
             )
     warn(*warnings, category=ConvergenceWarning)
     others = [
+        *([layout.anchor.held] if layout.decay and layout.anchor.held else []),
         *structure.effects.warnings(estimator.sample.y.shape[1]),
         *estimator.warnings(live.review(cov)),
         *estimator.outcome.warnings(live.estimate.outcome),

@@ -1,7 +1,7 @@
 """What every table, plot and test of a result is computed from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -112,14 +112,23 @@ class FitState:
     def ar_params(self, values: Array | None = None) -> Array:
         """The autoregressive parameters (last axis): those of the lags in time, then in space."""
         values = self.record.params if values is None else values
-        return values[..., self.layout.parameters.span("dynamics", "outcome")]
+        return values[
+            ..., self.layout.parameters.span("dynamics").start : self.layout.filter_span.stop
+        ]
 
     def system(self, w: PanelOperator | None = None, params: Array | None = None) -> System:
         """How the outcome answers its inputs: by default as fitted, and on the sample's weights."""
         params = self.record.params if params is None else params
         structure, span = self.layout.structure, self.layout.parameters.span
-        outcome = structure.outcome.on(self.operator if w is None else w)
-        return structure.dynamics.system(outcome, params[span("outcome")], params[span("dynamics")])
+        outcome = structure.outcome.at_fixed_weights.on(self.operator if w is None else w)
+        values = params[self.layout.filter_span]
+        return structure.dynamics.system(outcome, values, params[span("dynamics")])
+
+    def with_weights_at(self, rate: float) -> "FitState":
+        """The same estimates, but with the operator of another rate of decay."""
+        moved = replace(self)
+        moved.operator = self.layout.at_rate(rate).sample_operator()
+        return moved
 
     def linked(
         self, terms: Array, w: PanelOperator | None = None, params: Array | None = None
@@ -158,11 +167,14 @@ class FitState:
         return np.where(self.record.on_edge & self.layout.parameters.mask("outcome"), 0.999, 1.0)
 
     def allowing_for_skewness(self, limits: Array) -> Array:
-        """The parameters' intervals (parameters, 2), with a small panel's sigma2 taken in logs."""
-        if not (self.record.is_small and self.layout.structure.response.dispersion):
-            return limits
-        sigma2 = self.record.params[-1]
-        return np.vstack([limits[:-1], sigma2 * np.exp(limits[-1] / sigma2 - 1)])
+        """The intervals (parameters, 2), taken in logs for a decay and a small panel's sigma2."""
+        limits, params = limits.copy(), self.shown.params
+        places = [self.layout.filter_span.stop] if self.layout.decay else []
+        if self.record.is_small and self.layout.structure.response.dispersion:
+            places.append(-1)
+        for k in places:
+            limits[k] = params[k] * np.exp(np.minimum(limits[k] / params[k] - 1, 100))
+        return limits
 
     def df_of(
         self, gradients: Array, cov: Array, precise: Array | None, jointly: bool = False

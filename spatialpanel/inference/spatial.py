@@ -47,6 +47,8 @@ class SpatialCovariance(DependentCovariance):
         cls, given: Options, design: Design, frame: pd.DataFrame | None
     ) -> tuple[Options, str]:
         options = {"points": entity_points(given, design, frame)[0]} if given else {}
+        if not given and design.layout.decay is not None:  # so that the rate moves no map
+            options = {"points": design.layout.decay._places}
         if not has_map(design.sample, **options):
             cause = "these weights link nearly all the entities alike"
             raise ValueError(

@@ -28,6 +28,7 @@ from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.recording import record_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.models.conventions import check_optimiser
+from spatialpanel.models.decay_search import DecaySearch, refuse_for_decay
 from spatialpanel.models.default_effects import with_time_effects
 from spatialpanel.models.estimator_options import kind_of
 from spatialpanel.models.identified import identified
@@ -36,6 +37,7 @@ from spatialpanel.models.request import Request
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.building import build_design, needs_outcome
 from spatialpanel.panel.call import Call, Held
+from spatialpanel.panel.decay import with_decay
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.formulas.reader import FormulaReader
 from spatialpanel.panel.formulas.scope import caller_scope, snapshot
@@ -46,13 +48,14 @@ from spatialpanel.parts.structure import Structure
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage.schema import Saved
+from spatialpanel.weights.decay import Decay
 
 _PUBLIC_CLASSES: dict[str, type[PanelModel]] = {}
 
 SHARED_PARAMETERS = """endog, exog : array_like
         The outcome, and the regressors that have constant coefficients (None for none), with one
         row for each entity and period, in any order. No intercept is added.
-    w : Weights, anything that Weights accepts, or a mapping from period to either
+    w : Weights, anything that Weights accepts, a mapping from period to either, or Decay
         The spatial weights.
     entity, time : array_like, optional
         Each row's entity and period. By default, the two levels of the index of ``endog``.
@@ -152,6 +155,9 @@ class PanelModel(LikelihoodModel):
         structure = design.layout.structure
         structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
         design, in_levels = identified(design, bool(smoother and smoother.has_steps))
+        if isinstance(arguments["w"], Decay):
+            refuse_for_decay(design, smoother)
+            design, in_levels = with_decay(design, arguments["w"]), None
         layout = design.layout
         smoother = smoother and smoother.along(layout.periods if any(layout.by_is_time) else None)
         warn(*layout.notes)
@@ -316,6 +322,8 @@ class PanelModel(LikelihoodModel):
     def _likelihood(self) -> QuasiLikelihood:
         if self._layout.has_instruments:
             raise ValueError("A model with endogenous regressors or instruments has no likelihood.")
+        if self._layout.decay is not None:
+            raise ValueError("With w=Decay(...) use the fit's llf, or a model with fixed weights.")
         return self._live().likelihood
 
     def _checked(self, params: Any, name: str = "params", live: LiveFit | None = None) -> Array:
@@ -392,6 +400,8 @@ class PanelModel(LikelihoodModel):
     def _inside(self, params: Any, live: LiveFit | None = None) -> Array:
         live = live or self._live()
         values, estimator = self._checked(params, live=live), live.estimator
+        if self._layout.decay and values[self._layout.filter_span.stop] != self._layout.anchor.rate:
+            raise ValueError("params must have the rate of decay of this model's own fit.")
         if not estimator.admits(estimator.from_params(values)):
             raise ValueError("params are outside the parameter space.")
         return values
@@ -518,8 +528,15 @@ class PanelModel(LikelihoodModel):
         request = replace(request, options=options)
         dense = design.layout.structure.errors.is_dense or design.sample.w.period(0).is_dense
         with threads_for(design.sample.y.shape, dense):
-            live = request.fit(estimator, settings)
+            live = (DecaySearch(request) if design.layout.decay else request).fit(
+                estimator, settings
+            )
             record = record_of(live, request.cov_text)
+        if design.layout.decay is not None:
+            design = live.design
+            model = self._from_design(
+                design.layout, design, self._smoother, self._call, self._frame
+            )
         if use_t is not None:
             record.cov_df = (record.cov_df or max(round(record.df_resid), 1)) if use_t else None
         if _serves_loglike(record, design.layout):

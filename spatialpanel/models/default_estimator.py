@@ -16,7 +16,11 @@ from spatialpanel.estimators.m_estimator.adjusted_scores import NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
 from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.record import GAP
-from spatialpanel.inference.covariance_types import covariance_for, default_cov_type
+from spatialpanel.inference.covariance_types import (
+    covariance_for,
+    covariance_options,
+    default_cov_type,
+)
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import uncorrected_lags
 
@@ -71,11 +75,12 @@ def _gap(likelihood: LiveFit, root: Estimate) -> float:
     """The largest over the coefficients, in errors of the default kind, whatever the fit's are."""
     estimator, design, options = likelihood.estimator, likelihood.design, likelihood.options
     cov_type = default_cov_type(design, {})
-    if options.cov_type == "spatial" and not options.cov_options:
+    own = covariance_options(cov_type, {}, design, None)[0]
+    is_same = options.cov_type == cov_type and own.keys() == options.cov_options.keys()
+    if is_same and all(np.array_equal(one, options.cov_options[key]) for key, one in own.items()):
         covariance = likelihood.covariance
     else:
-        clusters = {"clusters": np.arange(len(design.sample.y))} if cov_type == "cluster" else {}
-        covariance = covariance_for(likelihood.scores, cov_type, clusters)
+        covariance = covariance_for(likelihood.scores, cov_type, own)
     errors = np.sqrt(np.abs(covariance.joint().diagonal()[likelihood.scores.n_basis :]))
     compared = estimator.parameters.mask("regressors", "errors") & (errors > 0)
     gaps = np.abs(root.psi - likelihood.estimate.psi)[compared] / errors[compared]

@@ -70,6 +70,7 @@ def refusal_of(
         (cov_type == "oim", "cov_type='oim', which belongs to the likelihood"),
     ]
     refusals = [] if kind.is_likelihood else needs_likelihood
+    refusals.append((design.layout.decay and kind.takes, "w=Decay(...). Use fixed weights"))
     for applies, what in refusals + kind.refusals(design, cov_type):
         if applies:
             return f"estimator={kind.key!r} is not available for {what}."

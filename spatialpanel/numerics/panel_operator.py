@@ -14,6 +14,7 @@ from spatialpanel._checks import Array
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.stable_range import StableRange
 
+SLOPE = "slope"  # the key of the derivative of the weights in their rate of decay
 _FEW_LINKS = 50_000  # up to which a loop over the periods costs more than its products
 
 
@@ -55,6 +56,10 @@ class PanelOperator:
         return self.others.get("error", self)
 
     @property
+    def slope(self) -> PanelOperator | None:
+        return self.others.get(SLOPE)
+
+    @property
     def extra(self) -> list[PanelOperator]:
         """Those of the outcome's further lags."""
         return [other for key, other in self.others.items() if key.startswith("lag:")]
@@ -73,7 +78,8 @@ class PanelOperator:
     @cached_property
     def all_links(self) -> SpatialMatrix:
         """One matrix with the links of every period, and those of the ``others``."""
-        distinct = {id(one): one for w in [self, *self.others.values()] for one in w.matrices}
+        others = (other for key, other in self.others.items() if key != SLOPE)
+        distinct = {id(one): one for w in [self, *others] for one in w.matrices}
         if len(distinct) == 1:
             return self.matrices[0]
         sizes = (abs(one.sparse) for one in distinct.values())

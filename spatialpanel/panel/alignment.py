@@ -15,6 +15,7 @@ from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.time.periods import Periods
 from spatialpanel.weights import Weights
+from spatialpanel.weights.decay import Decay
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.sources import check_distinct
 
@@ -148,6 +149,11 @@ def _in_order(weights: Weights, rows: Array, places: Array) -> Weights:
 
 def as_weights(source: Any) -> Weights:
     """One period's weights, from whatever the user gave for them."""
+    if isinstance(source, Decay):
+        raise ValueError(
+            "Decay serves only as the w= of a model, which estimates its rate. Here use a fit's "
+            "fitted_weights, or Decay.weights(rate)."
+        )
     if isinstance(source, (list, tuple)) and any(map(_is_matrix, source)):
         raise ValueError(
             f"w is a list of {len(source)} matrices, but a model takes one matrix. For weights "

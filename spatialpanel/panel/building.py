@@ -28,6 +28,7 @@ from spatialpanel.panel.checks import (
     coded_periods,
     refuse_outcome_as_regressor,
 )
+from spatialpanel.panel.decay import start_of
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.event import EventTerm, read_event
 from spatialpanel.panel.index import PanelIndex
@@ -48,6 +49,7 @@ from spatialpanel.parts.part import BALANCE
 from spatialpanel.parts.sample import Sample, with_entity_means
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
+from spatialpanel.weights.decay import Decay
 
 
 def needs_outcome(is_linear: bool, missing: str) -> bool:
@@ -61,7 +63,8 @@ def build_design(
     """Index the rows, align the weights, account for gaps and build the regressors."""
     check_choice("missing", missing, ("unobserved", "absent", "raise"))
     builder = _Builder(inputs, structure, missing)
-    builder.align_weights(w, other_w)
+    builder.has_decay = isinstance(w, Decay)
+    builder.align_weights(w.weights(start_of(w)) if builder.has_decay else w, other_w)
     builder.add_event()
     builder.account_for_gaps()
     builder.place_columns()
@@ -71,6 +74,8 @@ def build_design(
 
 class _Builder:
     """Each step adds its attributes and its ``notes``. Grids leave out the initial periods."""
+
+    has_decay: bool
 
     def __init__(self, inputs: Inputs, structure: Structure, missing: str) -> None:
         self.inputs, self.structure, self.missing, self.raw = (
@@ -353,6 +358,7 @@ class _Builder:
             aside=self.aside if self.aside.any() else None,
             offset=None if (shifts := self.inputs.offset_values) is None else self._on_grid(shifts),
             has_stand_ins=self.has_stand_ins,
+            lag_sources={k: grids[k] for k, lagged in terms.exog if lagged and self.has_decay},
         )
 
     def design(self) -> Design:

@@ -138,6 +138,8 @@ class Call:
     def with_weights_of(self, layout: Layout) -> "Call":
         """The call with these weights, labelled by entity, in place of any that it had."""
         options = {"w": _labelled(layout.weights, layout)} if layout.has_map else {}
+        if layout.decay is not None:
+            options["w"] = layout.decay._among(np.arange(len(layout.entities)), layout.entities)
         for role, weights in layout.other_weights.items():
             option, name = option_of(role).partition("[")[0], role.partition(":")[2]
             own = _labelled(weights, layout)

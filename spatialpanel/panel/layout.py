@@ -1,14 +1,16 @@
 """The names and labels of a model: all that is kept of it when its data are removed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array
-from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.numerics.panel_operator import SLOPE, PanelOperator
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.panel.absorbed import TermLevels
 from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
@@ -19,9 +21,11 @@ from spatialpanel.panel.offset import Offset
 from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.time.periods import Periods
+from spatialpanel.parts.decay_filter import Anchor, DecayFilter
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
+from spatialpanel.weights.decay import Decay
 
 # A regressor: the name of the column that it comes from, and whether it is its spatial lag.
 # A lag by one of several named matrices has that name in place of True.
@@ -81,6 +85,9 @@ class Layout:
     # The regressors that predict outcomes perfectly, and so are dropped. With each comes the
     # combination of columns, and of ONES, that it equals in the other rows, if there is one.
     separated: dict[str, dict[str, float] | None] = field(default_factory=dict)
+    decay: Decay | None = (
+        None  # among the entities, whose ``weights`` are then at the anchor's rate
+    )
 
     @property
     def has_map(self) -> bool:
@@ -132,9 +139,48 @@ class Layout:
     def has_instruments(self) -> bool:
         return bool(self.endogenous or self.predetermined or self.instruments)
 
+    @property
+    def anchor(self) -> Anchor:
+        """That of a model with a ``decay``."""
+        return cast(DecayFilter, self.structure.outcome).anchor
+
+    def at_rate(self, rate: float) -> "Layout":
+        """That of the ordinary model whose weights are those of the ``decay`` at one rate."""
+        own = cast(Decay, self.decay).weights(rate)._relabelled(pd.RangeIndex(len(self.entities)))
+        structure = replace(self.structure, outcome=self.structure.outcome.at_fixed_weights)
+        weights = replace(self.weights, weights=(own,))
+        return replace(self, structure=structure, weights=weights, decay=None)
+
+    @cached_property
+    def weights_slope(self) -> PanelOperator:
+        """The derivative of every period's weights in the rate of decay."""
+        rate, step = self.anchor.rate, 1e-4 * self.anchor.rate
+        above, below = (
+            self.at_rate(at).weights.operator(~self.absent) for at in (rate + step, rate - step)
+        )
+        rises = (one.sparse - other.sparse for one, other in zip(above.matrices, below.matrices))
+        return PanelOperator([SpatialMatrix(rise / (2 * step)) for rise in rises], above.which)
+
+    @property
+    def filter_span(self) -> slice:
+        """The places of the outcome filter's parameters, without a rate of decay."""
+        start = self.parameters.span("outcome").start
+        return slice(start, start + len(self.structure.outcome.at_fixed_weights.names))
+
+    @property
+    def spillovers(self) -> Array:
+        """Which parameters multiply the weights."""
+        marks, span = np.zeros(len(self.parameters), bool), self.parameters.span
+        marks[span("regressors")] = [bool(lagged) for _, lagged in self.exog]
+        marks[span("dynamics")] = [side for _, side in self.structure.dynamics.places]
+        marks[self.filter_span] = marks[span("errors")] = True
+        return marks
+
     def sample_operator(self) -> PanelOperator:
         """The weights of the periods that have equations."""
         whole = operator_of(self.weights, self.other_weights, ~self.absent)
+        if self.decay is not None and not self.anchor.held:
+            whole = whole.carrying({SLOPE: self.weights_slope}, None)
         later = whole.periods(slice(self.n_initial, None))
         return later.carrying(
             later.others, None if self.rho is None else self.rho.shapes(self.rho.values)

@@ -60,6 +60,7 @@ class NewData:
     absorbed: Sequence[Groups] = ()
     has_stand_ins: bool = False  # whether the unknown cells' regressors count as they are
     offset: Array | None = None  # (N, H), if the rows hold it
+    has_other_w: bool = False  # than the fit's
 
     @property
     def has_regressors(self) -> Array:
@@ -151,7 +152,9 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         operator_of(weights, others, exists),
         not layout.structure.response.is_linear,
     )
-    if (exists & ~given).any() and (layout.structure.outcome.names or layout.has_durbin):
+    if (exists & ~given).any() and (
+        layout.structure.outcome.at_fixed_weights.names or layout.has_durbin
+    ):
         _fill(grids, given, exists & ~given, index, skipped, cause, operator if predicts else None)
         if predicts and layout.event is not None and (fitted >= 0).all():
             grids |= layout.event.dummies_where(exists & ~given, counts[skipped:], grids)
@@ -183,6 +186,7 @@ def place(layout: Layout, data: pd.DataFrame, w: Any) -> NewData:
         _absorbed(layout, data, index, labelled, counts, skipped, given),
         predicts,
         grids.get(OFFSET),
+        w is not None,
     )
 
 

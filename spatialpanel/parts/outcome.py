@@ -19,6 +19,7 @@ from spatialpanel.numerics.newton import Maximum, maximise_in_region, maximise_o
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.parts.error_structure import TOO_STRONG
 from spatialpanel.parts.part import Part
+from spatialpanel.parts.sample import Sample
 
 # From the parameters, and whether a rough value will do, to a jet.
 Term = Callable[[Array, bool], Array]
@@ -55,6 +56,7 @@ class OutcomeFilter(Part):
     takes_dynamics: ClassVar[bool] = False
     counts_slopes: ClassVar[bool] = False  # whether sigma2 does, as in least squares
     is_costly: ClassVar[bool] = False  # whether a search should ask for few log-determinants
+    is_local: ClassVar[bool] = False  # whether it holds only near its estimate
     has_multipliers: ClassVar[bool] = True  # otherwise impacts come from each period's solves
     n_basis = 0  # the first so many parameters are coefficients on a basis, and may be penalised
     w: PanelOperator
@@ -62,6 +64,24 @@ class OutcomeFilter(Part):
 
     def on(self, w: PanelOperator) -> Self:
         return self._with(w=w)
+
+    def in_sample(self, sample: Sample) -> Self:
+        return self.on(sample.w)
+
+    @property
+    def at_fixed_weights(self) -> "OutcomeFilter":
+        """The filter without any parameter of the weights themselves."""
+        return self
+
+    @property
+    def origin(self) -> Array:
+        """What the public parameters add to the values."""
+        return np.zeros(len(self.names))
+
+    @property
+    def held(self) -> Array:
+        """Which values stay at zero."""
+        return np.zeros(len(self.names), bool)
 
     # What defines a filter.
 

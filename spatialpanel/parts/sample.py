@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 
@@ -49,6 +50,10 @@ class Sample:
     offset: Array | None = None  # (N, T)
     separated: Array | None = None  # (N, T): cells whose outcome a link can fit only in the limit
     has_stand_ins: bool = False  # whether ``unused`` has regressors for the unknown cells too
+    # Where the weights have a rate of decay: the columns (N, T) that Durbin terms lag, by name, and
+    # minus the residual's derivative in that rate
+    lag_sources: Mapping[str, Array] = field(default_factory=dict)
+    decay_column: Array | None = None
 
     @property
     def has_regressors(self) -> Array:

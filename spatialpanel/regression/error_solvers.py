@@ -26,7 +26,9 @@ def _gap_columns(sample: Sample, structure: Structure) -> list[Nuisance]:
     """Each unknown cell's column of W, through which its values reach its neighbours."""
     # An unknown outcome's spatial lag a period later is the same column, a period later.
     cells = sample.unknown if sample.unknown_lag is None else sample.unknown | sample.unknown_lag
-    if sample.has_stand_ins or not (cells.any() and (structure.outcome.names or sample.has_durbin)):
+    if sample.has_stand_ins or not (
+        cells.any() and (structure.outcome.at_fixed_weights.names or sample.has_durbin)
+    ):
         return []
     return [Nuisance(sparse.hstack([w.columns(cells) for w in sample.w.carriers]))]
 

@@ -191,6 +191,7 @@ class Column:
             }
             neighbours = np.mean([one.sparse.nnz / len(one.ids) for one in weights])
             words = [
+                f"{layout.decay._form} decay" if layout.decay else "",
                 weights[0].normalization,
                 "changing" * (len(weights) > 1),
                 f"{neighbours:.1f} neighbours" * maps_differ,

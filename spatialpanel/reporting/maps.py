@@ -98,6 +98,9 @@ def _shapes(
 ) -> tuple[Array, bool | None]:
     """Points (n, 2) or polygons (n,), and whether they are in degrees; None if they are no map."""
     layout = state.layout
+    if geometry is None and layout.decay is not None and curve is None:
+        places = match_labels(entities, layout.entities, "the fit")
+        return np.pad(layout.decay._points, ((0, 0), (0, 1)))[places, :2], layout.decay._lonlat
     if geometry is None:
         if not layout.surfaces:
             raise ValueError("This model has no surface to take its points from. Pass geometry=.")

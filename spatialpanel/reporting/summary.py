@@ -17,6 +17,8 @@ from spatialpanel.fitting.record import QUANTILES, Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.other_weights import option_of
+from spatialpanel.parts.decay_filter import DECAY
+from spatialpanel.postestimation.decay import decay_rows
 from spatialpanel.postestimation.impacts.event_study import with_mean_effects
 from spatialpanel.postestimation.impacts.long_run import describe_stability
 
@@ -91,7 +93,8 @@ def contents_of(
     params = _with_statistic(state, coefs, alpha)
     # No regressor is ever on an edge, and an event changes only their rows.
     on_edge = np.append(np.zeros(3, bool), state.shown.on_edge)[-len(params) :]
-    on_edge = np.where(on_edge, "held" if state.holds_rho else "on edge", "")
+    is_held = (params.index == DECAY) & (layout.decay is not None) | state.holds_rho
+    on_edge = np.where(on_edge, np.where(is_held, "held", "on edge"), "")
     return SummaryContents(rows, params, on_edge, curves, curve_means(state, alpha), notes)
 
 
@@ -179,6 +182,7 @@ def _summary_rows(state: FitState, criteria: tuple[float, float]) -> dict[str, s
     }
     if layout.has_map:
         rows["Weights"] = layout.weights.description
+    rows |= decay_rows(state)
     if layout.weighted_by:
         rows["Weighted by"] = layout.weighted_by
     if layout.offset is not None:

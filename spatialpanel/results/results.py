@@ -31,6 +31,7 @@ from spatialpanel.reporting import plots
 from spatialpanel.reporting.summary import SummaryContents, contents_of, renamed
 from spatialpanel.reporting.summary_formats import FrameSummary, Summary
 from spatialpanel.results import contrasts, restrictions
+from spatialpanel.results.decay import Distances
 from spatialpanel.results.diagnostics import Diagnostics
 from spatialpanel.results.goodness import Goodness
 from spatialpanel.results.impacts import Impacts
@@ -43,7 +44,7 @@ from spatialpanel.weights.core import WeightsLike
 
 
 @shown
-class Results(Impacts, Policy, Surfaces, Diagnostics, Goodness, LikelihoodModelResults):
+class Results(Impacts, Policy, Surfaces, Distances, Diagnostics, Goodness, LikelihoodModelResults):
     """A fitted model, with all that statsmodels results have. ``fit`` makes it.
 
     Tables are DataFrames with the value columns ``coef``, ``se``, ``pvalue``, ``lower`` and

@@ -60,6 +60,7 @@ from spatialpanel.storage.values import (
     unpack_labels,
 )
 from spatialpanel.weights import Weights
+from spatialpanel.weights.decay import Decay
 
 FORMAT = 8
 
@@ -143,6 +144,7 @@ LAYOUT = _object(
     *("entity_name", "time_name", "absent", "missing", "nobs", "n_gaps", "notes"),
     *("formula", "terms", "order_doubt", "endogenous", "instruments", "predetermined"),
     *("weighted_by", "separated"),
+    decay=Codec(Decay._state, Decay._from_state),
     offset=_object(Offset, "role", "name", "is_column"),
     structure=_object(
         Structure,
@@ -187,6 +189,7 @@ SAMPLE = _object(
     *("y", "exog", "varying", "by", "centred", "observed", "unknown", "absent"),
     *("has_durbin", "initial", "scale", "unknown_lag", "instruments", "before", "unused"),
     *("event_places", "prehistory", "weights", "aside", "offset", "separated", "has_stand_ins"),
+    *("lag_sources", "decay_column"),
     absorbed=_each(_object(Groups, "name", "codes", "count", "slopes")),
 )
 ROWS = _object(Rows, "cells", "positions", "n_given", labels=LABELS)

@@ -183,10 +183,16 @@ def _location_of(record: State) -> Any:
 
 
 def _from_format_7(state: State) -> State:
-    """Format 7 had only the Gaussian response."""
+    """Format 7 had only the Gaussian response, and no decay."""
     new: dict[str, State] = {
-        "layout": {"offset": None, "separated": {}},
-        "sample": {"offset": None, "separated": None, "has_stand_ins": False},
+        "layout": {"offset": None, "separated": {}, "decay": None},
+        "sample": {
+            "offset": None,
+            "separated": None,
+            "has_stand_ins": False,
+            "lag_sources": {},
+            "decay_column": None,
+        },
         "record": {"other_quantiles": {}},
     }
     added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}

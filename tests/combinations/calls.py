@@ -10,11 +10,12 @@ import numpy as np
 import spatialpanel as sp
 from spatialpanel.estimators.m_estimator.adjusted_scores import NoRoot
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
+from spatialpanel.estimators.quantreg.smoothed import NoSolution
 from spatialpanel.postestimation.prediction.backtest import TooFewOrigins
 from tests.panels import random_weights
 
 QUIET = {"rng": 0, "progress": False}
-REFUSALS = (ValueError, NoRoot, OutsideSpace, TooFewOrigins)
+REFUSALS = (ValueError, NoRoot, NoSolution, OutsideSpace, TooFewOrigins)
 PACKAGE = Path(sp.__file__).parent
 
 

@@ -77,7 +77,8 @@ class AdjustedLikelihood(QuasiLikelihood):
                 "add regressors that matter, or drop a spatial term."
             )
         errors = np.sqrt(review.cov.diagonal()[own])
-        is_vague = len(errors) == 2 and errors.max() >= 0.1 * self.sample.w.bound
+        is_pair = len(errors) == 2 and not self.outcome.is_local
+        is_vague = is_pair and errors.max() >= 0.1 * self.sample.w.bound
         if is_vague and review.cov[own, own][0, 1] <= -0.85 * errors.prod():
             found.append(
                 f"The data hardly tell {' from '.join(review.names[own])}, and their intervals "

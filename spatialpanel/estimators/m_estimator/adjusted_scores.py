@@ -12,6 +12,7 @@ from spatialpanel.estimators.base import Refusals
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.m_estimator.adjusted_likelihood import AdjustedLikelihood
 from spatialpanel.estimators.m_estimator.feedback import Feedback
+from spatialpanel.estimators.m_estimator.period_means import PeriodMeans
 from spatialpanel.estimators.m_estimator.roots import Equations, units_of
 from spatialpanel.estimators.m_estimator.score_means import (
     AnchoredMeans,
@@ -81,11 +82,15 @@ class MEstimator(AdjustedLikelihood):
         return estimate.psi[self.parameters.span("dynamics", "errors")]
 
     @cached_property
-    def _series(self) -> SeriesMeans | None:
+    def _series(self) -> SeriesMeans | PeriodMeans | None:
+        if PeriodMeans.applies(self):
+            return PeriodMeans(self)
         return SeriesMeans(self) if SeriesMeans.applies(self) else None
 
-    def _series_near(self, point: Array) -> SeriesMeans | None:
-        holds = self._series is not None and np.isfinite(self._series(1.03 * point)).all()
+    def _series_near(self, point: Array) -> SeriesMeans | PeriodMeans | None:
+        holds = isinstance(self._series, PeriodMeans) or (
+            self._series is not None and np.isfinite(self._series(1.03 * point)).all()
+        )
         return self._series if holds else None
 
     @property

@@ -44,6 +44,7 @@ class Equations:
         self.n_linear = len(self.penalty)
         self.units, n_lags = units_of(estimator), estimator.parameters.count("dynamics")
         self.point_penalty = np.pad(estimator.filter_penalty, (n_lags, estimator.space.size))
+        self._held = np.pad(estimator.outcome.held, (n_lags, estimator.space.size))
         moments = estimator.errors.moments(self._columns)
         self._weighted = lru_cache(2)(
             lambda *theta: (moments(np.array(theta), True)[0], estimator.errors.at(np.array(theta)))
@@ -101,7 +102,8 @@ class Equations:
         if not self._contains(point / (share - 1e-5)):
             return np.full(len(point), np.nan)
         values, ssr = self.at(self.slopes(point), point, self.means(point))
-        return (values[self.n_linear :] - self.point_penalty * point) * self.units / ssr
+        found = (values[self.n_linear :] - self.point_penalty * point) * self.units / ssr
+        return np.where(self._held, -point / self.units, found)
 
     def root_from(
         self, point: Array, share: float = 1.0, known: Array | None = None
@@ -136,6 +138,8 @@ class Equations:
 
     def roots_around(self, start: Array, known: Array | None = None) -> Iterator[Array]:
         """Roots other than ``known``, searched from each side of each parameter's range."""
+        if known is not None and self._estimator.outcome.is_local:
+            return
         moves = np.diag(self.units)[self.point_penalty == 0][:_SEARCHED_AXES]
         points = [start * (move == 0) + side * move for move in moves for side in (-0.7, 0.7)]
         if self._estimator.space.size and len(start) > 1:

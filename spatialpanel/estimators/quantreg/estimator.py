@@ -193,7 +193,7 @@ class QuantileRegression(InstrumentalVariables):
             )
         except NoSolution:
             self._refuse_ties(start.resids[0])
-            raise ValueError(_NO_ROOT.format(q=self.q, h=self.bandwidth)) from None
+            raise NoSolution(_NO_ROOT.format(q=self.q, h=self.bandwidth)) from None
 
     def _refuse_ties(self, resid: Array) -> None:
         nearness = self.weights * stats.logistic.pdf(resid / self.bandwidth) + 1e-300

@@ -22,7 +22,7 @@ def largest_root(state: FitState) -> float | None:
 
 def _is_exact(state: FitState) -> bool:
     """Whether the largest root is known, and not only a bound."""
-    is_local = not (state.layout.structure.outcome.names or lag_weights(state)[:, 1].any())
+    is_local = not (state.system().outcome.names or lag_weights(state)[:, 1].any())
     return is_local or state.operator.period(0).eigenvalues is not None
 
 

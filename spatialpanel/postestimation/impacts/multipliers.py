@@ -140,7 +140,7 @@ def multipliers_of(state: FitState, horizon: str) -> Multipliers:
         raise ValueError(
             "The estimate of rho lies outside the stable range, so there are no impacts."
         )
-    of_filter, picks = layout.parameters.span("outcome"), state.ar_params(each)
+    of_filter, picks = layout.filter_span, state.ar_params(each)
     if horizon == "long":
         system = long_run_system(state)
         picks = np.hstack([summed_lags(state, each), each[:, of_filter]])

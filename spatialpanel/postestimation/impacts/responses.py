@@ -181,7 +181,7 @@ class Responses:
             units = np.zeros(len(state.record.params))
             if self.horizons != 1:
                 units = np.abs(self._weights).max(axis=0).T @ [1.0, state.operator.bound]
-            units[state.layout.parameters.span("outcome")] = state.system().outcome.units
+            units[state.layout.filter_span] = state.system().outcome.units
             picks, units = np.eye(len(units))[units != 0], units[units != 0]
         return np.pad(picks, ((0, 0), (0, len(self._centre) - picks.shape[1]))), units
 
@@ -223,6 +223,14 @@ class Responses:
 
     def _at(self, values: Array) -> Array:
         return self._effects(self._autoregressive[0] @ values, values)
+
+    def _at_rate(self, rate: Array) -> Array:
+        """The rows if the weights had another rate of decay."""
+        state, form = self.state.with_weights_at(rate[0]), self.closed_form
+        system = replace(form.system, outcome=form.system.outcome.on(state.operator))
+        return replace(self, state=state, closed_form=replace(form, system=system))._at(
+            self._centre
+        )
 
     def smoothest(self) -> Array:
         """The rows at the smoother's own estimates, which are not the centres of the intervals."""
@@ -272,6 +280,10 @@ class Responses:
         )
         gradients = self._effects(picks @ centre, moves)
         gradients = gradients + moves @ picks.T @ slopes.reshape(len(units), len(coef))
+        if self.state.layout.decay is not None and not (anchor := self.state.layout.anchor).held:
+            gradients[self.state.layout.filter_span.stop] = first_derivatives(
+                self._at_rate, np.array([anchor.rate]), np.array([1e-3 * anchor.rate])
+            )[0]
         table = record if curves is None else curves.table
         logs = (
             np.tile(self._log_slopes(), (len(coef) // 3, 1)) if self.closed_form.long_run else None
@@ -304,7 +316,7 @@ class Responses:
         params, curves = self.state.record.draws.get("params"), self._curves
         if params is None or not self._is_closed or self.closed_form.long_run:
             return None
-        if curves is not None and curves.table.draws is None:
+        if self.state.layout.decay or (curves is not None and curves.table.draws is None):
             return None
         draws = np.transpose(
             [*map(self._at, self._values(params, lambda one: np.asarray(one.draws)))]

@@ -21,6 +21,7 @@ from spatialpanel.fitting.live_fit import LiveFit
 from spatialpanel.fitting.recording import record_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.numerics.threads import threads_for
+from spatialpanel.panel.decay import at_fitted_rate
 from spatialpanel.panel.earlier import first_periods, next_periods
 from spatialpanel.panel.formulas.own_lags import own_lags
 from spatialpanel.postestimation.prediction.intervals import (
@@ -151,8 +152,9 @@ def _refuse_future_outcomes(state: FitState, periods: int, purpose: str) -> None
 
 
 def _from_origin(state: FitState, live: LiveFit, count: int, periods: int, alpha: float) -> Array:
-    """The three arrays of ``Misses`` for one origin. The smoother keeps its size."""
-    design, whole = first_periods(live.design, count), live.design.sample
+    """The three arrays of ``Misses`` for one origin. Smoothness and any decay are kept."""
+    fitted = at_fitted_rate(live.design)
+    design, whole = first_periods(fitted, count), fitted.sample
     layout, sample = design.layout, design.sample
     options = {
         name: value[..., :count] if name in _OPTIONS_BY_PERIOD else value
@@ -169,7 +171,7 @@ def _from_origin(state: FitState, live: LiveFit, count: int, periods: int, alpha
         )
         refit = LiveFit(design, state.record.smoother, settings)
         earlier = FitState(layout, record_of(refit, "", warns=False), refit)
-        found = forecast_and_error(earlier, next_periods(live.design, count, periods))
+        found = forecast_and_error(earlier, next_periods(fitted, count, periods))
     centre, se, df = (values.reshape(-1, periods) for values in found)
     margins = se * stats.t.isf(alpha / 2, df)
     y = np.where(whole.unknown | whole.absent, np.nan, whole.y)

@@ -1,5 +1,7 @@
 """Standard errors of predicted means, and forecasts with their intervals."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from spatialpanel.curves.tables.values import joint_values, stored_table
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import degrees_of_freedom
+from spatialpanel.panel.decay import with_lags_by
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.panel.time.periods import is_one_step
@@ -105,7 +108,8 @@ def forecast_and_error(state: FitState, new: NewData) -> tuple[Array, Array, Arr
 
     of_shocks = fit.forecaster.shock_variance(future, common)
     of_shocks += fit.forecaster.common_variance(future, common)
-    variance = of_shocks + delta_variance(mean, fit.values, fit.cov)
+    moving = mean if state.layout.decay is None else MeanOf(fit, new, True)
+    variance = of_shocks + delta_variance(moving, fit.values, fit.cov)
     df = np.full(variance.shape, np.inf)
     if (least := state.record.cov_df) is not None:  # which holds only for the estimates' share
         df = degrees_of_freedom(least, variance, of_shocks, len(state.layout.entities) - 1)
@@ -135,16 +139,38 @@ class MeanOf:
             self._before = prediction.observed_before(fit.state, new, dynamic)
 
     def __call__(self, values: Array) -> Array:
+        layout, found = self._fit.state.layout, self._in(self.rows, self._before, values)
+        if layout.decay is None or (self._new is not None and self._new.has_other_w):
+            return found
+        move = values[layout.filter_span.stop] - layout.anchor.rate
+        return found + move * self._rate_slope if move else found
+
+    @cached_property
+    def _rate_slope(self) -> Array:
+        """The mean's derivative in the rate of decay, given the effects."""
+        layout, rows, before = self._fit.state.layout, self.rows, self._before
+        step, exists = 1e-6 * layout.anchor.rate, rows.known | rows.unknown
+        weights = layout.at_rate(layout.anchor.rate + step).weights
+        w = replace(weights, which=np.zeros(exists.shape[1], int)).operator(exists)
+        sample = self._fit.live.design.sample
+        columns = sample.lag_sources if self._new is None else self._new.columns
+        moved = replace(rows, w=w, exog=with_lags_by(w, layout.exog, rows.exog, columns))
+        if before is not None:
+            before, first = before.copy(), slice(before.shape[1])
+            for sign, one in ((1, w), (-1, rows.w)):
+                before[:, :, 1::2] += sign * one.periods(first).lag(before[:, :, ::2])
+        values = self._fit.values
+        return (self._in(moved, before, values) - self._in(rows, self._before, values)) / step
+
+    def _in(self, rows: Future, before: Array | None, values: Array) -> Array:
         fit = self._fit
         estimate, curve_coefs = fit.split(values)
         effects = self._effects(fit.forecaster.left(estimate, curve_coefs))
-        inputs = self.rows.terms(estimate, curve_coefs)[:, :, None]
+        inputs = rows.terms(estimate, curve_coefs)[:, :, None]
         if self._has_link:
-            return (fit.state.linked(inputs, self.rows.w, values) + effects)[:, :, 0]
+            return (fit.state.linked(inputs, rows.w, values) + effects)[:, :, 0]
         inputs = inputs + effects
-        found = prediction.propagate(
-            fit.state, self.rows.w, values, inputs, self._before, self._dynamic
-        )
+        found = prediction.propagate(fit.state, rows.w, values, inputs, before, self._dynamic)
         return found[:, :, 0]
 
     def respond(self, inputs: Array, values: Array | None = None) -> Array:
