@@ -36,6 +36,7 @@ from spatialpanel.reporting.export import table
 from spatialpanel.reporting.plots import plot_moran
 from spatialpanel.reporting.weights_plot import plot_weights_comparison
 from spatialpanel.results.glm_results import GLMResults
+from spatialpanel.results.heterogeneous_results import HeterogeneousResults
 from spatialpanel.results.quantile_results import QuantileResults
 from spatialpanel.results.quantreg_results import QuantRegResults
 from spatialpanel.results.results import Results
@@ -50,6 +51,7 @@ __all__ = [
     "Decay",
     "Event",
     "GLMResults",
+    "HeterogeneousResults",
     "LocalLinear",
     "PanelRegression",
     "PenalizedSpline",

@@ -89,6 +89,10 @@ def require_same_data(one: FitState, other: FitState) -> None:
 
 def likelihood_ratio(full: FitState, restricted: FitState) -> HypothesisTest:
     """The likelihood ratio test between nested fits."""
+    if full.layout.is_heterogeneous or restricted.layout.is_heterogeneous:
+        raise ValueError(
+            "With heterogeneous=True there is no likelihood ratio. Use test_equality()."
+        )
     if full.layout.decay or restricted.layout.decay:
         raise ValueError(
             "With w=Decay(...) there is no likelihood ratio test. Use wald_test(), t_test() or "

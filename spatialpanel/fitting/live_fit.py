@@ -19,6 +19,7 @@ from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.glm.pseudo_likelihood import PseudoLikelihood
 from spatialpanel.estimators.gmm.panel_gmm import PanelGMM
+from spatialpanel.estimators.heterogeneous.mean_group import MeanGroup
 from spatialpanel.estimators.iv.instrumental_variables import InstrumentalVariables
 from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator
 from spatialpanel.estimators.m_estimator.random_effects import WithinLags, within_model
@@ -51,6 +52,7 @@ _BUILT_IN = (
     PanelGMM,
     PseudoLikelihood,
     QuantileRegression,
+    MeanGroup,
 )
 
 

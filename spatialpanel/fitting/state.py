@@ -23,6 +23,7 @@ from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.panel.call import Call
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.dynamics import System
+from spatialpanel.parts.entity_lags import NOT_FOR_ENTITIES
 
 T = TypeVar("T")
 
@@ -118,6 +119,8 @@ class FitState:
 
     def system(self, w: PanelOperator | None = None, params: Array | None = None) -> System:
         """How the outcome answers its inputs: by default as fitted, and on the sample's weights."""
+        if self.layout.is_heterogeneous:
+            raise ValueError(NOT_FOR_ENTITIES)
         params = self.record.params if params is None else params
         structure, span = self.layout.structure, self.layout.parameters.span
         outcome = structure.outcome.at_fixed_weights.on(self.operator if w is None else w)

@@ -21,6 +21,7 @@ from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.estimators.base import MAXITER
 from spatialpanel.estimators.gmm.levels import refuse_lasting
 from spatialpanel.estimators.gmm.options import GMM
+from spatialpanel.estimators.heterogeneous.mean_group import MeanGroup
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit, estimator_class
 from spatialpanel.fitting.memory import check_fit_memory, check_model_memory
@@ -31,6 +32,7 @@ from spatialpanel.models.conventions import check_optimiser
 from spatialpanel.models.decay_search import DecaySearch, refuse_for_decay
 from spatialpanel.models.default_effects import with_time_effects
 from spatialpanel.models.estimator_options import kind_of
+from spatialpanel.models.heterogeneous import mean_group_state, refuse_for_entities
 from spatialpanel.models.identified import identified
 from spatialpanel.models.options import dynamics_of, refuse_for_rows, smoother_of
 from spatialpanel.models.request import Request
@@ -43,8 +45,10 @@ from spatialpanel.panel.formulas.reader import FormulaReader
 from spatialpanel.panel.formulas.scope import caller_scope, snapshot
 from spatialpanel.panel.inputs import Inputs, from_arrays
 from spatialpanel.panel.layout import Layout
+from spatialpanel.parts.entity_lags import LagByEntity
 from spatialpanel.parts.response import Quantile
 from spatialpanel.parts.structure import Structure
+from spatialpanel.results.heterogeneous_results import HeterogeneousResults
 from spatialpanel.results.results import Results
 from spatialpanel.results.wrapper import ResultsWrapper
 from spatialpanel.storage.schema import Saved
@@ -152,9 +156,14 @@ class PanelModel(LikelihoodModel):
         design = build_design(inputs, arguments["w"], structure, arguments["missing"], other_w)
         if arguments["effects"] is None:
             design = with_time_effects(design)
-        structure = design.layout.structure
+        is_heterogeneous, structure = (
+            isinstance(structure.outcome, LagByEntity),
+            design.layout.structure,
+        )
         structure.outcome.refuse_smoother(smoother is None or smoother.is_parametric)
         design, in_levels = identified(design, bool(smoother and smoother.has_steps))
+        if is_heterogeneous:
+            refuse_for_entities(design)
         if isinstance(arguments["w"], Decay):
             refuse_for_decay(design, smoother)
             design, in_levels = with_decay(design, arguments["w"]), None
@@ -201,7 +210,8 @@ class PanelModel(LikelihoodModel):
         if layout.formula is not None:
             self.formula = layout.formula
         self._layout, self._design, self._smoother = layout, design, smoother
-        options = FitOptions(estimator=layout.structure.response.estimator or QuasiLikelihood.key)
+        own = MeanGroup.key if layout.is_heterogeneous else layout.structure.response.estimator
+        options = FitOptions(estimator=own or QuasiLikelihood.key)
         self._live_fit = None if design is None else LiveFit(design, smoother, options)
         self._latest_fit: LiveFit | None = None  # by any estimator, unlike the likelihood's above
         self._call, self._frame, self._in_levels = call, frame, in_levels
@@ -230,7 +240,8 @@ class PanelModel(LikelihoodModel):
 
     @classmethod
     def _results_from(cls, state: FitState) -> ResultsWrapper:
-        return ResultsWrapper(cls._results_class(cls._from_state(state), state))
+        kind = HeterogeneousResults if state.layout.is_heterogeneous else cls._results_class
+        return ResultsWrapper(kind(cls._from_state(state), state))
 
     def __reduce__(self) -> tuple[Any, ...]:
         saved = Saved(self._saved_as, self._layout, self._design, self._smoother, None, self._call)
@@ -516,6 +527,10 @@ class PanelModel(LikelihoodModel):
                 design.layout, design, self._smoother, self._call, self._frame
             )
         call = self._call and replace(self._call, fit=snapshot(given))
+        if design.layout.is_heterogeneous:
+            with threads_for(design.sample.y.shape, True):
+                state = mean_group_state(design, given, call)
+            return ResultsWrapper(HeterogeneousResults(copy.copy(self), state))
         cov_kwds = call.in_subset(cov_kwds) if call else cov_kwds
         reads_map = cov_type in (None, "spatial", "bootstrap")
         named = None if isinstance(estimator, Held) and not self._is_linear else estimator

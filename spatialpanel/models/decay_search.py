@@ -47,7 +47,7 @@ def refuse_for_decay(design: Design, smoother: Smoother | None) -> None:
     """Raise for what has no derivative in the rate here."""
     layout, structure = design.layout, design.layout.structure
     if type(structure.outcome) not in (LagFilter, NoFilter, OutcomeFilter) or layout.other_weights:
-        what = "MESS, rho_by= or further weights"
+        what = "MESS, heterogeneous=True, rho_by= or further weights"
     elif not structure.response.is_linear or isinstance(structure.effects, LocationScaleEffects):
         what = "a count, 0/1 or quantile model"
     else:

@@ -10,6 +10,7 @@ from spatialpanel._types import Columns, Key, Terms
 from spatialpanel.curves.smoothers.smoother import Smoother
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.options import EFFECTS, FLAG, structure_of
+from spatialpanel.parts.entity_lags import LagByEntity
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import OutcomeFilter
 from spatialpanel.weights.core import WeightsLike
@@ -59,6 +60,9 @@ class SpatialLag(PanelModel):
     {instruments}
     predetermined : str or list of str, optional
         The regressors that answer past errors but not the current one. They need :class:`GMM`.
+    heterogeneous : bool
+        Whether each entity has its own rho, slopes and variance. That needs a long, complete panel,
+        and gives :class:`HeterogeneousResults`.
 
     References
     ----------
@@ -112,11 +116,11 @@ class SpatialLag(PanelModel):
         absorb: Terms | Columns | None = None,
         trends: Terms | Columns | None = None,
         weights: Key | None = None,
+        heterogeneous: bool = False,
     ) -> None:
         check_choice("effects", "fixed" if effects is None else effects, EFFECTS)
         check_choice("dynamic", dynamic, (*FLAG, "spacetime"))
-        check_flags(spatial_error=spatial_error, serial=serial)
-        structure = structure_of(
-            self._outcome_filter, effects, dynamic, spatial_error, serial, factors, lags
-        )
+        check_flags(spatial_error=spatial_error, serial=serial, heterogeneous=heterogeneous)
+        outcome = LagByEntity() if heterogeneous else self._outcome_filter
+        structure = structure_of(outcome, effects, dynamic, spatial_error, serial, factors, lags)
         super().__init__(structure, locals())

@@ -22,6 +22,7 @@ from spatialpanel.panel.rho_index import RhoIndex
 from spatialpanel.panel.roster import Roster
 from spatialpanel.panel.time.periods import Periods
 from spatialpanel.parts.decay_filter import Anchor, DecayFilter
+from spatialpanel.parts.entity_lags import LagByEntity
 from spatialpanel.parts.parameters import Parameters
 from spatialpanel.parts.sites import Sites
 from spatialpanel.parts.structure import Structure
@@ -92,6 +93,10 @@ class Layout:
     @property
     def has_map(self) -> bool:
         return self.weights.has_links
+
+    @property
+    def is_heterogeneous(self) -> bool:
+        return isinstance(self.structure.outcome, LagByEntity)
 
     @property
     def effect_names(self) -> list[str]:

@@ -20,7 +20,7 @@ def _measures(state: FitState) -> list[float]:
     assert record.resid is not None
     cells, shape = design.rows.cells, design.sample.y.shape
     y, resid = design.sample.y.ravel()[cells], record.resid.ravel()[cells]
-    if not state.layout.structure.response.is_linear:  # whose effects are no part of a sum
+    if state.layout.is_heterogeneous or not state.layout.structure.response.is_linear:
         shares = state.shares.ravel()[cells]
         spread = np.cov(y, aweights=shares, bias=True)
         return [1 - np.average(resid**2, weights=shares) / spread, np.nan, np.nan, np.nan]

@@ -41,7 +41,9 @@ def plot_map(
     elif isinstance(values, pd.Series) or (isinstance(values, pd.DataFrame) and "coef" in values):
         is_table, label = isinstance(values, pd.DataFrame), "interval holds zero"
         title, table = (
-            ("", values) if is_table else (str(values.name or ""), values.to_frame("coef"))
+            (values.attrs.get("title", ""), values)
+            if is_table
+            else (str(values.name or ""), values.to_frame("coef"))
         )
     else:
         raise TypeError(

@@ -84,7 +84,11 @@ def contents_of(
         )
     if curves is not None and (lacking := curves["std err"].isna() & curves["coef"].notna()).any():
         notes.append(withheld_note(state, curves.index.get_level_values(0)[lacking].unique()))
-    checks = record.derived.get("assumptions") if state.live is None else assumptions_of(state)
+    checks = (
+        record.derived.get("assumptions")
+        if state.live is None or layout.is_heterogeneous
+        else assumptions_of(state)
+    )
     if flagged := [name for name, row in (checks or {}).items() if row[2]]:
         notes.append(f"Assumptions in doubt: {'; '.join(flagged)}. See check_assumptions().")
     limits = state.allowing_for_skewness(coefs[["lower", "upper"]].to_numpy())

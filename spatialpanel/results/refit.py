@@ -93,6 +93,8 @@ def refitted(model: Any, call: Call, changes: Mapping[str, Any], today: Scope | 
         del fit["estimator"]
     if isinstance(fit.get("cov_type"), Held) and call.options.get("w") is None and layout.has_map:
         del fit["cov_type"]
+    if layout.is_heterogeneous != bool(call.options.get("heterogeneous")):
+        fit = {name: value for name, value in fit.items() if not isinstance(value, Held)}
     return built.fit(**fit)
 
 

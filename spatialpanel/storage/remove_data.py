@@ -17,6 +17,7 @@ from spatialpanel.fitting.other_quantiles import at_quantile, deciles_of
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.parts.response import Quantile
+from spatialpanel.postestimation.entities import ENTITIES
 from spatialpanel.postestimation.impacts.event_study import settle_event
 from spatialpanel.postestimation.impacts.long_run import largest_root
 from spatialpanel.postestimation.impacts.marginal import convergence_frame
@@ -32,7 +33,8 @@ def without_data(state: FitState, with_others: bool = True) -> FitState:
     if state.live is None:
         return state
     layout, others = state.layout, _other_quantiles(state) if with_others else {}
-    assumptions_of(state)
+    if not layout.is_heterogeneous:
+        assumptions_of(state)
     rsquared_of(state)
     if state.record.by is not None:
         summary_frame(state, 0.05)
@@ -42,8 +44,10 @@ def without_data(state: FitState, with_others: bool = True) -> FitState:
         replace(state, record=replace(state.record, derived=dict(state.record.derived))),
         layout.rho and layout.rho.without_rows(),
     )
-    if rho is not layout.rho or layout.weighted_by:
+    if rho is not layout.rho or layout.weighted_by or layout.is_heterogeneous:
         _keep_what_needs_rows(state)
+    if layout.is_heterogeneous:  # each cell's term in the errors
+        state.record.derived[ENTITIES] = state.record.derived[ENTITIES] | {"terms": None}
     for varying in (False, True) if layout.structure.response.has_link else ():
         with suppress(ValueError), held_back():
             impact_table(state, "short", 0.05, varying, scale="response")

@@ -15,6 +15,8 @@ def largest_root(state: FitState) -> float | None:
         return state.record.largest_root
     if lags.nonlinear:
         return np.nan if state.layout.n_initial else None
+    if state.layout.is_heterogeneous:
+        return state.record.largest_root
     system, coefs = state.system(), lags.weights @ state.record.params
     recursion = Recursion(system.outcome, system.values, coefs.ravel(), len(coefs))
     return state.outliving("largest root", recursion.largest_root)
@@ -22,6 +24,8 @@ def largest_root(state: FitState) -> float | None:
 
 def _is_exact(state: FitState) -> bool:
     """Whether the largest root is known, and not only a bound."""
+    if state.layout.is_heterogeneous:
+        return True
     is_local = not (state.system().outcome.names or lag_weights(state)[:, 1].any())
     return is_local or state.operator.period(0).eigenvalues is not None
 

@@ -37,6 +37,7 @@ from spatialpanel.postestimation.impacts.multipliers import (
     multipliers_of,
 )
 from spatialpanel.postestimation.impacts.of_curves import CellCurves
+from spatialpanel.postestimation.impacts.of_entities import entity_impact_table
 from spatialpanel.postestimation.impacts.response_scale import on_scale
 from spatialpanel.postestimation.impacts.responses import Responses, basis_coefficients
 
@@ -99,6 +100,8 @@ def impact_table(
 def _of_terms(
     state: FitState, horizon: str, alpha: float, varying: bool, by: str | None, orders: int
 ) -> tuple[pd.DataFrame, Estimates]:
+    if state.layout.is_heterogeneous:
+        return entity_impact_table(state, _terms(state, varying), horizon, alpha, by)
     if by == "regime":
         (points, words), count = regime_points(state), len(state.layout.varying)
         own = [points] * count, [pd.Index(words)] * count

@@ -1,0 +1,1 @@
+"""The spatial lag model in which each entity has its own parameters."""
