@@ -27,6 +27,7 @@ class EstimatingEquations(ABC):
 
     quadratic: slice  # the equations that have a quadratic form, which are always the last
     known_traces: Traces | None = None  # if they were needed, and had to be estimated
+    bias_left: Array | None = None  # a likely size of the equations' means, which errors allow for
     is_efficient = False  # whether two steps have made the coefficients' meat their information
     effort = 1.0  # the share of the usual number of probes to spend on pairs of clusters
     overdispersion = 1.0  # the errors' variance over the one that the response itself implies

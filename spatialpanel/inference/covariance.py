@@ -151,7 +151,10 @@ class Covariance(ABC):
         """
         scores = self.scores
         places = np.r_[: scores.n_basis, scores.on_basis]
-        return bread[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
+        root = bread[:, places] * np.sqrt(scores.prior(penalty, of_filter)[places])
+        if scores.bias_left is None:
+            return root
+        return np.column_stack([root, bread[:, : len(scores.free)] @ scores.bias_left])
 
     def reported(self, jacobian: Array) -> tuple[Array, Array]:
         """The bread and the bias allowance of the parameters, undersmoothed where penalised."""

@@ -90,6 +90,7 @@ class QuantileRegression(InstrumentalVariables):
     keywords = ("q", "bandwidth", "spatial_lags")
     bootstrap_methods: ClassVar[dict[str, str]] = {"residual": "entity", "wild": "entity"}
     _solution: Solution  # the latest, with the residuals of the halves if it is corrected
+    _uncorrected: Array  # the root before the jackknife
 
     @classmethod
     def refusals(cls, design: Design, cov_type: str) -> Refusals:
@@ -260,6 +261,7 @@ class QuantileRegression(InstrumentalVariables):
             solution = self.root(penalty, None, maxiter)
         self._refuse_ties(solution.resids[0])
         self.curves.settle(lambda: self.working_products(solution.resids[0])[:-1, :-1])
+        self._uncorrected = solution.values
         if self.corrected:
             solution = self._solved(
                 self._jackknifed(self._equations(penalty, self.weights)), solution
@@ -319,7 +321,11 @@ class QuantileRegression(InstrumentalVariables):
         spread = np.sqrt(noise * np.vdot(self.weights, scores**2) / max(self.residual_df, 1))
         directions *= (np.sqrt(self.weights) * spread / np.sqrt(estimate.sigma2))[:, :, None]
         slopes = equations.linearised(self._solution)[0] / self._density
-        return JackknifedEquations(self.frozen(estimate), directions, slopes, exact)
+        found = JackknifedEquations(self.frozen(estimate), directions, slopes, exact)
+        if self.corrected:  # in the tails the jackknife removes only about half of the bias
+            move = np.append(self._solution.values - self._uncorrected, 0)
+            found.bias_left = found.information @ move
+        return found
 
     def first_stage(self) -> Any:
         return super().first_stage() or None
