@@ -18,8 +18,8 @@ from spatialpanel.weights.normalize import rows_sum_to_one
 _EVEN = 0.15  # of all entities; with more effective neighbours than that, weights are dense
 WEAK_UNDER_DENSE = (
     "under dense weights, time effects absorb most of the neighbours' mean, which leaves rho "
-    "weakly identified. Report the direct impacts, and estimate how fast the weights fall "
-    "with distance, by w=sp.Decay(coordinates)"
+    "weakly identified. Report the direct impacts, and let the data choose sparser "
+    "weights by w=sp.Decay(coordinates), with a radius= if need be"
 )
 NET_OF_MEANS = "net of the period's mean"
 _DENSE_EDGE = (

@@ -128,6 +128,9 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
     params[:, -1] /= n_periods - used
     terms[:, -1] /= n_periods - used
     errors, has_floor = weights.errors(terms), cov_type != "robust"
+    if has_floor:  # one entity's few squares seldom show how heavy their tail is
+        typical = np.sqrt(np.mean(np.square(errors[:, -1] / params[:, -1])))
+        errors[:, -1] = np.maximum(errors[:, -1], typical * params[:, -1])
     spread = (params - params.mean(axis=0)).T / n_entities
     own = {"params": params, "errors": errors, "terms": terms, "df": weights.df}
     own |= {"weights": weights.matrix, "has_floor": has_floor, "agreement": None}
@@ -135,7 +138,7 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
         of_halves = [
             PeriodWeights(one.terms.shape[2], lags, own_size(layout) + 1) for one in halves
         ]
-        own["agreement"] = agreement(halves, errors, [one.matrix for one in of_halves])
+        own["agreement"] = agreement(halves, [one.matrix for one in of_halves])
 
     system = entity_system(layout, sample.w, params)
     left = sample.y - params[:, [-2]] * sample.w.lag(sample.y)

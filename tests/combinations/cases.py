@@ -41,6 +41,8 @@ class Case:
     def labelled(self, w):
         if isinstance(w, dict):
             return {key: self.labelled(one) for key, one in w.items()}
+        if isinstance(w, sp.Decay):
+            return w._among(np.arange(len(self.labels)), pd.Index(self.labels))
         return sp.Weights(w, ids=self.labels, normalize=None if "raw" in self.quirks else "row")
 
     def build(self):

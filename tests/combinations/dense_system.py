@@ -37,6 +37,8 @@ class DenseSystem:
         }
         self._curves = with_parameter_curves(res._state) if self._layout.curves else None
         self.periods, self._options = self._layout.period_labels.tolist(), case.options
+        if res.fitted_weights is not None:
+            self._options = case.options | {"w": res.fitted_weights.sparse.toarray()}
         self.size, self._late = len(case.labels), case.data.groupby("t")["late"].first()
 
     def w(self, t, name=None, option="w"):

@@ -51,9 +51,10 @@ def nothing_crashes(case, res, counts):
     for name, member in members.items():
         if isinstance(member, property):
             getattr(res, name)
-    of_quantiles = {*public_members(sp.QuantileResults), *public_members(sp.QuantRegResults)}
+    kinds = sp.QuantileResults, sp.QuantRegResults, sp.HeterogeneousResults
+    of_some = {name for kind in kinds for name in public_members(kind)}
     for name, call in CALLS.items():
-        if name in members or name not in of_quantiles:
+        if name in members or name not in of_some:
             attempt(counts, "calls", call, res, case)
     pyplot.close("all")
 
@@ -127,7 +128,8 @@ def predictions_agree(case, res, counts):
         own = res.predict(dynamic=dynamic)
         agree(res.predict(fitted, dynamic=dynamic)[own.index], own, res, counts)
     own = res.predict()
-    agree(res.model.predict(res.params), own, res, counts, 1e-3)
+    if "heterogeneous" not in case.quirks:  # whose means predict nothing
+        agree(res.model.predict(res.params), own, res, counts, 1e-3)
     agree(reloaded(res).predict(), own, res, counts, 1e-3)
     if case.options.get("dynamic"):
         ahead = attempt(counts, "calls", CALLS["forecast"], res, case)

@@ -23,6 +23,7 @@ RARE = {
     20347: "resampled scores beside a written lag",
     20365: "a likelihood that is flat in a written lag",
     41395: "a quantile whose equations have no root with a curve held constant",
+    51258: "a quantile beside gaps and absorbed effects",
 }
 
 
@@ -36,5 +37,6 @@ def test_a_random_combination_has_every_property(seed):
 def test_every_public_method_is_called():
     members = public_members(sp.QuantileResults) | public_members(sp.SpatialLag)
     members |= public_members(sp.QuantRegResults) | public_members(sp.GLMResults)
+    members |= public_members(sp.HeterogeneousResults)
     methods = {name for name, member in members.items() if not isinstance(member, property)}
     assert methods - {"fit", "from_formula"} <= set(CALLS)

@@ -21,6 +21,7 @@ from spatialpanel._checks import Array
 
 EDGE = 0.995  # of the stable range, as in the paper
 _LONGEST, _NEAR, _SETTLED = 0.5, 0.02, 1e-9  # steps in rho, as shares of that range
+_MOST_LEVERAGE = 0.9  # of an entity in the common shocks
 
 
 class Collinear(ValueError):
@@ -60,6 +61,8 @@ class EntityEquations:
             raise Collinear(np.flatnonzero(is_lost[:, column]), column - series.shape[1])
         self._basis, self._root = basis[:, :, :-1], root[:, :-1, :-1]
         self._loadings = np.linalg.qr(loadings)[0] if loadings.size else loadings
+        if np.square(self._loadings).sum(axis=1).max() > _MOST_LEVERAGE:
+            raise ValueError("A factor comes to fit one entity alone. Use fewer factors.")
         self._own = self._within(self._z)
         # The shocks' normal equations, and what each entity's z explains of them.
         spread = np.einsum("ir,itk->rtik", self._loadings, self._basis)

@@ -142,23 +142,21 @@ def jackknifed(whole: Solution, halves: list[Solution], bound: float) -> Array:
     return params
 
 
-def agreement(halves: list[Solution], errors: Array, weights: list[Array]) -> tuple[Array, Array]:
+def agreement(halves: list[Solution], weights: list[Array]) -> tuple[Array, Array]:
     """For each parameter, how far the halves agree on who differs; and those sums' covariance.
 
     If all entities are alike, their distances from the mean in one half say nothing of those in
     the other. The products' sum then has a mean of zero, however noisy each entity's error is.
     """
-    precision = errors[:, :-1] ** -2
-    shares = precision / precision.sum(axis=0)
-
-    def standardised(values: Array) -> Array:
-        """Of shape (N, p, m)."""
-        own = values[:, :-1]
-        return (own - (shares[:, :, None] * own).sum(axis=0)) * precision[:, :, None] ** 0.5
-
-    first, second = (standardised(one.params[:, :, None])[:, :, 0] for one in halves)
-    products = np.einsum(
-        "ips,ipt->pst", *(standardised(one.terms) for one in halves), optimize=True
-    )
+    (first, early), (second, late) = map(_standardised, halves)
+    products = np.einsum("ips,ipt->pst", early, late, optimize=True)
     cov = np.tensordot(weights[0] @ products @ weights[1], products, ((1, 2), (1, 2)))
     return (first * second).sum(axis=0), cov
+
+
+def _standardised(half: Solution) -> tuple[Array, Array]:
+    """Each entity's distance from the weighted mean over its error, and that one's terms."""
+    values = np.dstack([half.params, half.terms])[:, :-1]
+    precision = 1 / np.square(values[:, :, 1:]).sum(axis=2, keepdims=True)
+    values = (values - (precision * values).sum(axis=0) / precision.sum(axis=0)) * precision**0.5
+    return values[:, :, 0], values[:, :, 1:]

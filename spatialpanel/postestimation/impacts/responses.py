@@ -285,9 +285,10 @@ class Responses:
                 self._at_rate, np.array([anchor.rate]), np.array([1e-3 * anchor.rate])
             )[0]
         table = record if curves is None else curves.table
-        logs = (
-            np.tile(self._log_slopes(), (len(coef) // 3, 1)) if self.closed_form.long_run else None
-        )
+        # An estimated decay leaves rho so vague that its multiplier is skewed too.
+        layout = self.state.layout
+        is_ratio = self.closed_form.long_run or (layout.decay and self.state.system().values.size)
+        logs = np.tile(self._log_slopes(), (len(coef) // 3, 1)) if is_ratio else None
         return Estimates(
             self.state, coef, gradients.T, *marks, table.cov, table.precise_cov, log_slopes=logs
         )

@@ -69,7 +69,9 @@ def sample_grid(state: FitState, live: LiveFit, dynamic: bool, exog: Any) -> Arr
             is_site = [name in state.layout.surfaces for name in state.layout.by]
             inside = np.where(is_site, by, by.clip(*ends))  # a site's number has no range
             terms += _varying_terms(state, varying, by_curve_points(inside))
-        terms += _absorbed(state, sample.absorbed)
+        if sample.absorbed:  # an unknown cell has no level, even where its regressors stand in
+            own = np.asarray(_absorbed(state, sample.absorbed))
+            terms += with_entity_means(own, ~sample.unknown & ~sample.absent, sample.unknown)
         inputs = with_entity_means(terms, known, ~known & ~sample.absent)
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
         inputs += 0 if record.time_effects is None else record.time_effects
