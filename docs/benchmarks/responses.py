@@ -1,6 +1,6 @@
-"""Time the Poisson and quantile models, beside pyfixest and beside the default linear fit.
+"""Time the Poisson, quantile, decay and heterogeneous models, beside peers and the linear fit.
 
-It needs pyfixest, the real panels, and Linux or macOS. Each job has a process of its own.
+It needs pyfixest, hetsar, the real panels, and Linux or macOS. Each job has a process of its own.
 """
 
 import os
@@ -63,7 +63,81 @@ def on_counties(kind, periods):
     return work
 
 
-JOBS = {"pyfixest": in_pyfixest, "poisson": poisson} | {
+def on_cities(has_decay):
+    import spatialpanel as sp
+
+    sim = sp.datasets.simulate_decay(300, 20, rng=0)
+    points = sim.data.groupby("entity")[["east", "north"]].first()
+
+    def work():
+        w = (
+            sp.Decay(points)
+            if has_decay
+            else sp.Weights.from_coordinates(points, decay="inverse", normalize="row")
+        )
+        return (
+            sp.SpatialLag.from_formula("y ~ x", sim.data, **sim.options | {"w": w}).fit().impacts()
+        )
+
+    return work
+
+
+def within_radius(has_decay):
+    import spatialpanel as sp
+
+    points = pd.read_csv(Path(os.environ["SPATIALPANEL_DATA"], "county_centres.csv"), index_col=0)
+    points = points[["lon", "lat"]].iloc[:3085]
+    w = sp.Decay(points, radius=100).weights(2)
+    data = pd.MultiIndex.from_product([w.ids, range(4)], names=["i", "t"]).to_frame(False)
+    x, errors = np.random.default_rng(0).standard_normal((2, len(w.ids), 4))
+    data = data.assign(x=x.ravel(), y=(x + errors + 0.4 * (w.sparse @ (x + errors))).ravel())
+
+    def work():
+        decay = sp.Decay(points, radius=100)
+        own = decay if has_decay else decay.weights(2)
+        return sp.SpatialLag.from_formula("y ~ x", data, w=own, **KEYS).fit().impacts()
+
+    return work
+
+
+def on_cigar(in_hetsar):
+    folder = Path(os.environ["SPATIALPANEL_DATA"])
+    data = pd.read_csv(folder / "cigar.csv").set_index(["state", "year"])
+    levels = data[["price", "ndi"]].div(data["cpi"], axis=0).assign(y=data["sales"])
+    data = (
+        (100 * np.log(levels))
+        .groupby("state")
+        .diff()
+        .dropna()
+        .rename_axis(["i", "t"])
+        .reset_index()
+    )
+    w = pd.read_csv(folder / "cigar_w.csv", index_col=0).to_numpy(float)
+    w /= w.sum(axis=1, keepdims=True)
+    if in_hetsar:
+        import hetsar
+
+        return lambda: hetsar.Hetsar().fit(data, "y", ["price", "ndi"], "i", "t", w)
+    import spatialpanel as sp
+
+    options = {"w": w, "heterogeneous": True, **KEYS}
+    return lambda: sp.SpatialLag.from_formula("y ~ price + ndi", data, **options).fit()
+
+
+def long_panel(heterogeneous):
+    import spatialpanel as sp
+
+    sim = sp.datasets.simulate_heterogeneous_lag(1000, 100, rng=0)
+    options = sim.options | {"heterogeneous": heterogeneous}
+    return lambda: sp.SpatialLag.from_formula("y ~ x", sim.data, **options).fit().impacts()
+
+
+JOBS = {
+    f"{job.__name__} {flag}": partial(job, flag)
+    for job in (on_cities, within_radius, on_cigar, long_panel)
+    for flag in (False, True)
+}
+JOBS |= {"pyfixest": in_pyfixest, "poisson": poisson} | {
     f"{kind} {periods}": partial(on_counties, kind, periods)
     for kind in ("SpatialLag", "SpatialGLM", "SpatialQuantReg")
     for periods in (4, 20, 80)
@@ -83,6 +157,10 @@ ROWS = [
         "SpatialLag 80",
         "the linear fit",
     ),
+    ("Decay, 300 x 20", "on_cities True", "on_cities False", "fixed inverse distances"),
+    ("Decay within 100 km, 3,085 x 4", "within_radius True", "within_radius False", "a fixed rate"),
+    ("Heterogeneous, cigar", "on_cigar False", "on_cigar True", "hetsar"),
+    ("Heterogeneous, 1,000 x 100", "long_panel True", "long_panel False", "the linear fit"),
 ]
 
 
@@ -110,7 +188,9 @@ def main():
     rows = []
     for title, ours, theirs, beside in ROWS:
         (seconds, peak), (other, _) = measured(ours), measured(theirs)
-        rows.append([title, round(seconds, 2), round(peak, 2), beside, round(seconds / other, 2)])
+        rows.append(
+            [title, round(seconds, 2), round(peak, 2), beside, float(f"{seconds / other:.2g}")]
+        )
     table = pd.DataFrame(rows, columns=["Work", "Seconds", "Peak GB", "Beside", "Ratio of times"])
     print(table)
     table.to_csv(HERE / "results" / "responses.csv", index=False)

@@ -17,9 +17,11 @@ from spatialpanel.estimators.m_estimator.adjusted_scores import MEstimator, NoRo
 from spatialpanel.estimators.qml.nickell_bias import OutsideSpace
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
 from spatialpanel.fitting.live_fit import LiveFit
+from spatialpanel.fitting.record import GAP
 from spatialpanel.fitting.recording import record_of
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import wald_pvalue
+from spatialpanel.models.default_estimator import known_bias
 from spatialpanel.models.request import Request
 from spatialpanel.panel.decay import at_rate, linearised, start_of
 from spatialpanel.panel.design import Design
@@ -32,6 +34,7 @@ from spatialpanel.parts.random_effects import LocationScaleEffects
 
 LEVEL = 0.05  # of the test of no spillover, without which the rate is held
 _MOST_STEPS, _LONGEST_STEP = 25, 0.7  # in the rate's logarithm
+_JUMP = 0.01  # a step that is left where the search has closed in, which is then no root
 _UNIDENTIFIED = (
     "The data show no spillover at any rate of decay (p = {pvalue:.2g}), so the rate is not "
     "identified. It is held at {rate:.3g}, and the other errors take it as known."
@@ -102,12 +105,23 @@ class DecaySearch:
         if rate not in decay._range:
             self._latest = asked(self._design)
             if abs(self._latest.estimate.outcome[-1]) > 10 * self._tolerance * rate:
-                rate, converged = self._root(self._move, rate, 10 * self._tolerance)
+                rate, converged = self._adjusted(rate, converged, estimator)
         if rate in decay._range:
             note = _AT_END.format(rate=rate, what=_ENDS[decay._range.index(rate)])
             return asked(self._held(rate, note))
         self._latest.rest_at_anchor(converged)
         return self._latest
+
+    def _adjusted(self, rate: float, converged: bool, estimator: Any) -> tuple[float, bool]:
+        """From the likelihood's rate to the estimator's. A default may have to do without."""
+        try:
+            return self._root(self._move, rate, 10 * self._tolerance)
+        except NoRoot:
+            self._latest = self._likelihood(self._design)
+            if type(estimator) is str or has_lags(self._design) or known_bias(self._latest):
+                raise
+        self._latest.choice = {GAP: "unknown, since the M-estimator has no root"}
+        return rate, converged
 
     def _held(self, rate: float, note: str) -> Design:
         anchor = Anchor(rate, held=note, no_spillover=self._test)
@@ -143,6 +157,7 @@ class DecaySearch:
             rho=float(np.minimum(at.outcome[0], bound)) if structure.outcome.names else 0.0,
             spatial=float(np.minimum(at.theta[0], bound)) if structure.errors.spatial else 0.0,
             lags=tuple(map(tuple, lags.tolist())),
+            theta=tuple(at.theta.tolist()),
             no_spillover=self._test,
         )
         errors = estimator.residuals(at).errors if anchor.spatial else None
@@ -180,7 +195,7 @@ class DecaySearch:
                 step = own / fall if fall > 0 else np.copysign(_LONGEST_STEP, own)
             last, rate = (rate, own), rate * np.exp(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
             rate = float(np.clip(rate if below < rate < above else (below * above) ** 0.5, *ends))
-        return rate, bool(stays)
+        return rate, bool(stays and abs(own) < _JUMP)
 
 
 def _peak(live: LiveFit) -> tuple[Estimator, Estimate]:

@@ -53,7 +53,7 @@ def chosen_fit(likelihood: LiveFit, by_instruments: Callable[[], LiveFit]) -> Li
         chosen = adjusted if is_weighted or gap > NEGLIGIBLE_BIAS else likelihood
         return _noted(chosen, f"up to {gap:.2f} standard errors, by the M-estimator")
     cause = "its bias correction leaves the parameter space"
-    if estimate is not None and not (cause := _known_bias(likelihood)):
+    if estimate is not None and not (cause := known_bias(likelihood)):
         return likelihood
     with suppress(ValueError):
         if _is_strong(instrumented := by_instruments()):
@@ -87,7 +87,7 @@ def _gap(likelihood: LiveFit, root: Estimate) -> float:
     return float(gaps.max(initial=0))
 
 
-def _known_bias(likelihood: LiveFit) -> str:
+def known_bias(likelihood: LiveFit) -> str:
     """What is known to bias QML here, if anything is."""
     estimator = likelihood.estimator
     if estimator.parameters.count("dynamics"):

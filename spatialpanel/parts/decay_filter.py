@@ -38,6 +38,7 @@ class Anchor:
     rho: float = 0.0
     spatial: float = 0.0  # lambda
     lags: tuple[tuple[float, float], ...] = ()  # gamma and delta in each earlier period
+    theta: tuple[float, ...] = ()  # all the parameters of the errors and the effects
     held: str = ""  # why the rate is not estimated, if it is not
     no_spillover: tuple[float, float] = (np.nan, np.nan)  # that test's statistic and p-value
 
@@ -71,6 +72,10 @@ class DecayFilter(OutcomeFilter):
     @property
     def held(self) -> Array:
         return np.append(self._inner.held, bool(self.anchor.held))
+
+    @property
+    def theta_start(self) -> Array | None:
+        return np.array(self.anchor.theta) if self.anchor.theta else None
 
     def on(self, w: PanelOperator) -> Self:
         return self._with(w=w, _inner=self._inner.on(w), _alone={}, _kept={})

@@ -83,6 +83,11 @@ class OutcomeFilter(Part):
         """Which values stay at zero."""
         return np.zeros(len(self.names), bool)
 
+    @property
+    def theta_start(self) -> Array | None:
+        """Where the errors' parameters must start, if the filter holds only near there."""
+        return None
+
     # What defines a filter.
 
     def contains(self, values: Array) -> bool:

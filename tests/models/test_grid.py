@@ -29,8 +29,13 @@ SMOOTHERS = {"none": None, "Spline": sp.Spline(), "LocalLinear": sp.LocalLinear(
 NAMES = {"lam": "lambda", "gamma": "L.y", "delta": "W.L.y"}
 with (Path(__file__).parents[2] / "docs" / "grid.csv").open() as file:
     ROWS = {row.pop("Model"): row for row in csv.DictReader(file)}
-# test_grid_responses.py walks the other rows.
-DOCUMENTED = {name: row for name, row in ROWS.items() if "Penalized" not in row.values()}
+# test_grid_responses.py and test_grid_weights.py walk the other rows.
+OWN_WEIGHTS = ("SpatialLag, Decay", "SpatialLag, heterogeneous")
+DOCUMENTED = {
+    name: row
+    for name, row in ROWS.items()
+    if "Penalized" not in row.values() and name not in OWN_WEIGHTS
+}
 EFFECTS = list(DOCUMENTED["MESS"])[:7]
 SECOND = {"extra_w": {"second": random_weights(20, 1)}}
 WIDER = {

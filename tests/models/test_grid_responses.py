@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import spatialpanel as sp
-from tests.models.test_grid import DOCUMENTED, EFFECTS, ROWS
+from tests.models.test_grid import DOCUMENTED, EFFECTS, OWN_WEIGHTS, ROWS
 from tests.panels import build, quietly, random_weights
 
 N, T, SLOPE = 40, 12, 0.8
@@ -89,7 +89,7 @@ TRIES = {
 
 
 def test_every_row_and_column_is_walked():
-    assert set(ROWS) == {*DOCUMENTED, *MODELS}
+    assert set(ROWS) == {*DOCUMENTED, *MODELS, *OWN_WEIGHTS}
     assert list(ROWS["MESS"]) == [*EFFECTS, *TRIES]
 
 

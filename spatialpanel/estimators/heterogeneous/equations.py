@@ -156,7 +156,8 @@ class EntityEquations:
             "ir,isk,itk->rst", self._loadings, self._basis, self._basis * resid[:, :, None],
             optimize=True,
         ).reshape(-1, n_periods)  # fmt: skip
-        squares = self._unmixed(np.square(resid))
+        squares = np.square(resid) - 2 * self._by_shock(resid) @ (self._inverse @ of_shocks)
+        squares = self._unmixed(squares)
         scores = self._own * resid - self._explained @ of_shocks - means @ squares
         scale = 1 / self._gram.diagonal()[:, None]
         of_rho = np.linalg.solve((fall + means @ slopes) * scale, _centred(scores) * scale)

@@ -155,6 +155,7 @@ class Likelihood:
         A costly Jacobian enters by its expansion, which moves to each maximum until that stays.
         """
         outcome, jacobian = self._terms.outcome, self._terms.jacobian
+        start = start if outcome.theta_start is None else outcome.theta_start
         for _ in range(maxiter):
             best = self._climb(start, maxiter)
             if self.local is None:

@@ -225,8 +225,12 @@ def _filter_traces(outcome: OutcomeFilter, values: Array) -> Traces:
         both = [alone.feedbacks(values, probes, flip) for flip in (False, True)]
         return np.stack([*np.mean(both, axis=0), probes]), np.zeros(probes.shape[2])
 
-    guesses, spread = None, alone.spread(values, 0)
-    if sparse.issparse(spread) and spread.nnz < size_limits().few_neighbours * matrix.size:
+    guesses, spread = None, None if outcome.is_local else alone.spread(values, 0)
+    if (
+        spread is not None
+        and sparse.issparse(spread)
+        and spread.nnz < size_limits().few_neighbours * matrix.size
+    ):
         identity = sparse.eye_array(matrix.size, format="csr")
         series = [alone.spread(unit, 0) @ (identity + spread) / 2 for unit in np.eye(len(values))]
         guesses = [*(part + part.T for part in series), identity]

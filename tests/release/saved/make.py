@@ -33,6 +33,8 @@ MORE["SpatialLag-serial"] = {"serial": True, "spatial_error": True}
 _COUNTS = {"formula": "np.floor(np.exp(y / 2 - 0.5)) ~ x", "varying": "0 + z", "by": "u"}
 MORE["SpatialGLM"] = {**_COUNTS, "exposure": "np.exp(u)"}
 MORE["SpatialQuantReg"] = {"formula": "y ~ x + z"}
+MORE["SpatialLag-decay"] = {"w": sp.Decay(np.random.default_rng(0).random((10, 2))), "durbin": "x"}
+MORE["SpatialLag-own"] = {"data": simulate(W, 20, rho=0.3).round(3), "heterogeneous": True}
 
 
 def fingerprint(res):
@@ -46,6 +48,8 @@ def fingerprint(res):
         parts += [res.surfaces(band="simultaneous")[["coef", "se"]]]
     elif res.smoother is not None:
         parts += [res.curves(band="simultaneous")[["coef", "se"]]]
+    if hasattr(res, "entity_params"):
+        parts += [res.entity_params()]
     if res.thresholds is not None:
         parts += [res.thresholds]
     if hasattr(res, "quantile_coefs"):
@@ -56,8 +60,12 @@ def fingerprint(res):
 def main():
     expected = {}
     for name, options in (SPECS | MORE).items():
-        res = quietly(build(getattr(sp, name.split("-")[0]), DATA, W, **options).fit)
-        if not (name.startswith(("MESS", "SpatialError")) or "predetermined" in options):
+        model, own = getattr(sp, name.split("-")[0]), {"data": DATA, "w": W} | options
+        res = quietly(build(model, **own).fit)
+        if not (
+            name.startswith(("MESS", "SpatialError", "SpatialLag-own"))
+            or "predetermined" in options
+        ):
             res = res.bootstrap(10, rng=0)
         for suffix, bare in (("", False), ("-bare", True)):
             path = FOLDER / f"format{FORMAT}-{name}{suffix}.pickle"
