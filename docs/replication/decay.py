@@ -8,6 +8,7 @@ import pandas as pd
 from counts import lasting
 from maps import frame
 from monte_carlo import Study, covers, decimals, percent, rejects
+from outcome_quantiles import refused_apart
 from real_panels import COORDINATES, FOLDER, panel_of
 
 import spatialpanel as sp
@@ -68,6 +69,7 @@ def fitted(rng, name, form, errors, model, truth):
     return kind.from_formula("y ~ x", data, w=decay, **options).fit(), rate, spread @ slopes
 
 
+@refused_apart
 def draw(rng, name, form, errors, model):
     truth = MODELS[model][2]
     res, rate, matrix = fitted(rng, name, form, errors, model, truth)
@@ -92,6 +94,8 @@ def coverage_of(study, table, cells):
     rows = []
     for name, form, errors, model in study.cells(cells):
         draws = study.run(draw, 500, name=name, form=form, errors=errors, model=model)
+        refused = draws.pop("refused") > 0
+        draws = draws[~refused]
         rows.append(
             {"model": model, "map": name, "form": form, "errors": errors}
             | {
@@ -100,6 +104,7 @@ def coverage_of(study, table, cells):
             }
             | {"median rate / truth": decimals(draws["ratio"].median(), 2)}
             | {f"% {key}": percent(draws[key].dropna()) for key in draws if key != "ratio"}
+            | ({"refused": str(refused.sum())} if refused.any() else {})
         )
     study.report(table, rows)
 

@@ -100,6 +100,7 @@ class Record:
     curves: CurveTable | None = None
     band_curves: CurveTable | None = None
     other_quantiles: dict[float, Record] = field(default_factory=dict)  # once the data are gone
+    entities: dict[str, Any] = field(default_factory=dict)  # their own estimates, if they have any
     derived: dict[str, Any] = field(default_factory=dict)  # plain values: see ``FitState.derived``
 
     @property

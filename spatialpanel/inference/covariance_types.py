@@ -129,7 +129,7 @@ def default_cov_type(design: Design, given: Options) -> str:
     for name in ("cluster", "sandwich") if given else ():
         if given.keys() <= {*covariance_class(name).variant(design.layout.structure, {}).keywords}:
             return name
-    points = design.layout.decay and design.layout.decay._places
+    points = None if design.layout.decay is None else design.layout.decay._places
     return "spatial" if given or has_map(design.sample, points) else "cluster"
 
 

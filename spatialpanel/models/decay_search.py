@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -34,6 +35,7 @@ from spatialpanel.parts.random_effects import LocationScaleEffects
 
 LEVEL = 0.05  # of the test of no spillover, without which the rate is held
 _MOST_STEPS, _LONGEST_STEP = 25, 0.7  # in the rate's logarithm
+_LARGE = 1000  # entities
 _JUMP = 0.01  # a step that is left where the search has closed in, which is then no root
 _UNIDENTIFIED = (
     "The data show no spillover at any rate of decay (p = {pvalue:.2g}), so the rate is not "
@@ -86,6 +88,11 @@ class DecaySearch:
         # Chosen smoothness and probed traces are too rough for a closer search.
         self._tolerance = 1e-7 if request.smoother is None else 1e-4
 
+    def _plain(self, rate: float) -> Design:
+        if len(self._request.design.sample.y) > _LARGE:
+            gc.collect()  # the last rate's matrices lie in cycles, with all their factorisations
+        return at_rate(self._request.design, rate)
+
     def _likelihood(self, design: Design) -> LiveFit:
         return LiveFit(design, self._request.smoother, self._options)
 
@@ -125,13 +132,13 @@ class DecaySearch:
 
     def _held(self, rate: float, note: str) -> Design:
         anchor = Anchor(rate, held=note, no_spillover=self._test)
-        return linearised(at_rate(self._request.design, rate), self._decay, anchor)
+        return linearised(self._plain(rate), self._decay, anchor)
 
     def _scan(self) -> float:
         """The best of a few rates. Simes's (1986) rule joins their tests of no spillover."""
         heights, tests = [], []
         for rate in counted(self._decay._rates, len(self._decay._rates), "rate"):
-            live = self._likelihood(at_rate(self._request.design, rate))
+            live = self._likelihood(self._plain(rate))
             with suppress(NoRoot):
                 try:
                     tests.append(_no_spillover(live))
@@ -165,13 +172,13 @@ class DecaySearch:
 
     def _move_of_peak(self, rate: float) -> float:
         """The linearised likelihood's step from this rate, which is zero at the profile's peak."""
-        plain = at_rate(self._request.design, rate)
+        plain = self._plain(rate)
         self._design = self._around(plain, rate, *_peak(self._likelihood(plain)))
         return float(_peak(self._likelihood(self._design))[1].outcome[-1])
 
     def _move(self, rate: float) -> float:
         """The same for the estimator that was asked for or chosen, with its corrections."""
-        plain, last = at_rate(self._request.design, rate), self._latest
+        plain, last = self._plain(rate), self._latest
         is_adjusted = plain.layout.structure.is_spatial or has_lags(plain)
         own = LiveFit(plain, last.asked, last.options if is_adjusted else self._options)
         design = self._around(plain, rate, own.estimator, own.estimate)

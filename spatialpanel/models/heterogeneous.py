@@ -33,7 +33,7 @@ from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.written_lags import has_lags, holds_own_past
 from spatialpanel.parts.dynamics import last_outcomes
 from spatialpanel.parts.part import BALANCE
-from spatialpanel.postestimation.entities import ENTITIES, entity_system
+from spatialpanel.postestimation.entities import entity_system
 
 _COV_TYPES = ("driscoll-kraay", "robust")
 _TAKEN = {"maxiter", "cov_type", "cov_kwds", "bias_correction", "use_t", "estimator", "method"}
@@ -115,7 +115,7 @@ def _halves(design: Design, maxiter: int, are_needed: bool) -> list[Solution] | 
 
 
 def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -> FitState:
-    """The fit, whose record holds the entities' own estimates among its derived values."""
+    """The fit, whose record holds the entities' own estimates too."""
     layout, sample, structure = design.layout, design.sample, design.layout.structure
     (n_entities, n_periods), bound = sample.y.shape, sample.w.bound
     cov_type, lags = _covariance_asked(given, n_periods)
@@ -177,7 +177,7 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
         last_outcome=last_outcomes(sample, sample.y),
         estimator=MeanGroup.key,
         summary_rows={"Bias correction": "half-panel jackknife"} if is_biased else {},
-        derived={ENTITIES: own},
+        entities=own,
     )
     if given.get("use_t") is False:
         record.cov_df = None

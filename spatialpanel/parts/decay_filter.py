@@ -52,7 +52,7 @@ class DecayFilter(OutcomeFilter):
     _alone: dict[int, DecayFilter]
 
     def __init__(self, inner: Any, anchor: Any) -> None:
-        self._inner = OutcomeFilter.from_state(inner) if isinstance(inner, dict) else inner
+        self._inner: Any = OutcomeFilter.from_state(inner) if isinstance(inner, dict) else inner
         self.anchor: Anchor = Anchor(**anchor) if isinstance(anchor, dict) else anchor
         self.names = (*self._inner.names, DECAY)
         shared = ("title", "takes_dynamics", "counts_slopes")

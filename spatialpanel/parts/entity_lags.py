@@ -38,7 +38,7 @@ class EntitySystem:
         """The outcome (N, H), from rest or from y and W y ``before`` (N, 1 or H, 2 p)."""
         if not self.lags.any():
             return self.inverse @ inputs
-        coefs, y = self.lags.reshape(-1, len(self.w)).T, np.empty(inputs.shape)
+        coefs, y = self.lags.reshape(-1, len(self.w)).T, np.array(inputs, float)
         if not dynamic:
             return self.inverse @ (
                 inputs + (0 if before is None else (before * coefs[:, None]).sum(2))

@@ -21,8 +21,6 @@ from spatialpanel.parts.entity_lags import EntitySystem
 from spatialpanel.postestimation.prediction.common_shocks import CommonShocks
 from spatialpanel.postestimation.prediction.means import observed_before, warn_of_new_periods
 
-ENTITIES = "entities"  # the record's derived value that holds their estimates
-
 
 def entity_system(layout: Layout, w: PanelOperator, params: Array) -> EntitySystem:
     """That of the entities' ``params`` (N, p)."""
@@ -33,7 +31,7 @@ def entity_system(layout: Layout, w: PanelOperator, params: Array) -> EntitySyst
 
 def entity_frame(state: FitState, alpha: float) -> pd.DataFrame:
     """Rows by term and entity. A variance's interval is taken in logs."""
-    layout, own = state.layout, state.record.derived[ENTITIES]
+    layout, own = state.layout, state.record.entities
     params, errors = own["params"], own["errors"].copy()
     errors[np.abs(params[:, -2]) >= EDGE * state.operator.bound, -2] = np.nan
     index = pd.MultiIndex.from_product(
@@ -52,7 +50,7 @@ def equality_test(state: FitState, terms: Any) -> HypothesisTest:
     chosen = list(dict.fromkeys([chosen] if isinstance(chosen, str) else chosen))
     for name in chosen or [None]:
         check_choice("terms", name, names)
-    if (found := state.record.derived[ENTITIES]["agreement"]) is None:
+    if (found := state.record.entities["agreement"]) is None:
         raise ValueError(
             "This test fits each half of the periods, and one of them has no estimate."
         )
@@ -69,7 +67,7 @@ def equality_test(state: FitState, terms: Any) -> HypothesisTest:
 
 def entity_predictions(state: FitState, data: Any, dynamic: bool) -> pd.Series:
     """The reduced-form mean of the sample's rows, or of new ones."""
-    layout, record, params = state.layout, state.record, state.record.derived[ENTITIES]["params"]
+    layout, record, params = state.layout, state.record, state.record.entities["params"]
     lags = dynamic_weights(layout) @ params.T  # those in the formula are read from the data
     system = EntitySystem(state.operator.period(0).dense(), params[:, -2], lags)
     if data is None:

@@ -49,6 +49,8 @@ def plot_map(
         raise TypeError(
             "plot_map() takes a surface's term, a Series by entity, or a table with 'coef'."
         )
+    if "lower" in table and (table["lower"].isna() & table["coef"].notna()).any():
+        label += ", or is withheld"
     panels = _by_period(state, table, periods)
     colours = _Colours(pd.concat(panels.values())["coef"], table["coef"])
     axes = _axes_for(list(map(str, panels)), ax)

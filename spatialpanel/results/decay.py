@@ -25,7 +25,9 @@ class Distances:
     def fitted_weights(self) -> Weights | None:
         """The weights at the estimated rate of a :class:`Decay`; None without one."""
         layout = self._state.layout
-        return layout.decay and layout.weights.weights[0]._relabelled(layout.entities)
+        if layout.decay is None:
+            return None
+        return layout.weights.weights[0]._relabelled(layout.entities)
 
     def decay_summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """The rate of a :class:`Decay`, and the distance within which half of the weight lies."""

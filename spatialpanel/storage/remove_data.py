@@ -17,7 +17,6 @@ from spatialpanel.fitting.other_quantiles import at_quantile, deciles_of
 from spatialpanel.fitting.record import Record
 from spatialpanel.fitting.state import FitState
 from spatialpanel.parts.response import Quantile
-from spatialpanel.postestimation.entities import ENTITIES
 from spatialpanel.postestimation.impacts.event_study import settle_event
 from spatialpanel.postestimation.impacts.long_run import largest_root
 from spatialpanel.postestimation.impacts.marginal import convergence_frame
@@ -47,7 +46,7 @@ def without_data(state: FitState, with_others: bool = True) -> FitState:
     if rho is not layout.rho or layout.weighted_by or layout.is_heterogeneous:
         _keep_what_needs_rows(state)
     if layout.is_heterogeneous:  # each cell's term in the errors
-        state.record.derived[ENTITIES] = state.record.derived[ENTITIES] | {"terms": None}
+        state.record.entities = state.record.entities | {"terms": None}
     for varying in (False, True) if layout.structure.response.has_link else ():
         with suppress(ValueError), held_back():
             impact_table(state, "short", 0.05, varying, scale="response")

@@ -212,6 +212,7 @@ RECORD: Codec = _object(
     *("mean_residuals", "scale", "location", "draws", "n_failed", "curve_df", "is_small"),
     *("estimator", "estimator_options", "first_stage", "factors", "loadings", "unfiltered_effects"),
     *("working_cov", "precise_cov", "entity_cov", "event_raise", "absorbed_effects", "derived"),
+    "entities",
     facts=("summary_rows", AS_IS),
     by=_each(_object(ByValues, "grid", "quantiles", "ends", "blanks")),
     undersmoothed=_object(Undersmoothed, "centre", "bias", "df", "rough", "lift"),

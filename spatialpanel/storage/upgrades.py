@@ -193,7 +193,7 @@ def _from_format_7(state: State) -> State:
             "lag_sources": {},
             "decay_column": None,
         },
-        "record": {"other_quantiles": {}},
+        "record": {"other_quantiles": {}, "entities": {}},
     }
     added = {name: state[name] and {**state[name], **keys} for name, keys in new.items()}
     return {**state, **added, "format": 8}

@@ -8,6 +8,7 @@ from tests.replication import means_of
 @pytest.mark.parametrize("form, model", [("exponential", "lag"), ("power", "SLX")])
 def test_the_rate_the_spillover_and_the_impacts_cover(form, model):
     found = means_of("decay", "draw", 16, name="produc", form=form, errors="plain", model=model)
+    assert found.pop("refused") == 0
     assert found.pop("ratio") == pytest.approx(1, abs=0.2) and (found > 0.74).all()
 
 

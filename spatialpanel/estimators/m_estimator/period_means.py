@@ -8,7 +8,7 @@ from spatialpanel.estimators.m_estimator.feedback import by_entity, split_point
 from spatialpanel.estimators.m_estimator.series_means import Across
 from spatialpanel.numerics.probes import period_probes
 
-_PROBES = 256
+_PROBES = 128
 
 
 class PeriodMeans:
@@ -49,4 +49,4 @@ class PeriodMeans:
             return np.array([by_entity(one, probes) for one in self._feedbacks(point, probes)])
 
         lost = diagonals(self._basis) if self._basis.size else 0
-        return self._across.unmixed(sum(map(diagonals, self._probes), -lost))
+        return self._across.unmixed(np.sum([diagonals(one) for one in self._probes], axis=0) - lost)

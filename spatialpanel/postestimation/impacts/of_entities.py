@@ -16,7 +16,6 @@ import pandas as pd
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.estimators.heterogeneous.mean_group import covariance_of_means
 from spatialpanel.fitting.state import FitState
-from spatialpanel.postestimation.entities import ENTITIES
 from spatialpanel.postestimation.impacts.estimates import Estimates
 from spatialpanel.postestimation.impacts.long_run import lag_weights, refuse_nonlinear_lags
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS, ENTITY_EFFECTS
@@ -27,7 +26,7 @@ class EntityImpacts:
 
     def __init__(self, state: FitState, horizon: str) -> None:
         check_choice("horizon", horizon, ("short", "long"))
-        self._state, self._own = state, state.record.derived[ENTITIES]
+        self._state, self._own = state, state.record.entities
         self._w, params = state.operator.period(0).dense(), self._own["params"]
         # How much of each parameter multiplies y, and how much W y.
         self._feeds = np.outer([0, 1], np.eye(params.shape[1])[-2])
@@ -97,7 +96,7 @@ def entity_impact_table(
 ) -> tuple[pd.DataFrame, Estimates]:
     """Rows by term and effect, and perhaps by entity."""
     check_choice("by", by, (None, "entity"))
-    own, entities = state.record.derived[ENTITIES], state.layout.entities
+    own, entities = state.record.entities, state.layout.entities
     if not terms:
         raise ValueError("This model has no regressor, and so no impacts.")
     if by is None:

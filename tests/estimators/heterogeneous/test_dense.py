@@ -88,7 +88,7 @@ def test_factors_are_the_principal_components_of_what_is_left():
 @pytest.mark.parametrize("horizon", ["short", "long"])
 def test_impacts_and_their_errors(horizon):
     res = fit(durbin="x", dynamic="spacetime")
-    own, terms = grid(res), res._state.record.derived["entities"]["terms"]
+    own, terms = grid(res), res._state.record.entities["terms"]
 
     def impacts(own):
         b, _, d, gamma, delta, rho, _ = own.T * np.c_[[1, 1, 1, *[horizon == "long"] * 2, 1, 1]]

@@ -41,7 +41,9 @@ def fingerprint(res):
     """Numbers from every part of a result."""
     parts = [res.params, res.bse, res.conf_int(), [res.llf, res.aic, res.nobs], res.entity_effects]
     parts += [
-        res.impacts().assign(coef=as_fitted(res).impacts()["coef"])[["coef", "se"]],
+        res.impacts().assign(
+            coef=(res if hasattr(res, "entity_params") else as_fitted(res)).impacts()["coef"]
+        )[["coef", "se"]],
         res.predict(DATA[DATA["t"] == 10]) if res.resid is not None else [],
     ]
     if res._state.layout.surfaces:
@@ -53,7 +55,7 @@ def fingerprint(res):
     if res.thresholds is not None:
         parts += [res.thresholds]
     if hasattr(res, "quantile_coefs"):
-        parts += [res.quantile_coefs(0.25)]
+        parts += [res.quantile_coefs(0.3 if hasattr(res, "q") else 0.25)]
     return np.concatenate([np.ravel(part) for part in parts])
 
 
