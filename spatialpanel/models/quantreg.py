@@ -36,7 +36,7 @@ class SpatialQuantReg(PanelModel):
 
     .. math::
         y_{it} = \rho_q (W y_t)_i + Z_{it} b_q + \sum_j X_{jit} \, b_{jq}(u_{it})
-              + \text{effects}_q + e_{it}, \qquad P(e_{it} \le 0 \mid \text{instruments}) = q
+              + \text{effects}_q + e_{it}, \qquad P(e_{it} \le 0 \mid \text{IVs}) = q
 
     Without ``w`` it is a plain panel quantile regression. For quantiles of the entities' effects,
     see :class:`SpatialQuantile`.
@@ -92,6 +92,7 @@ class SpatialQuantReg(PanelModel):
         missing: str = "unobserved",
         endogenous: Terms | None = None,
         instruments: Columns | None = None,
+        event: Any = None,
     ) -> None:
         super().__init__(nonlinear_structure(Quantile(), w, spatial, effects), locals())
         if self._layout.event is not None:

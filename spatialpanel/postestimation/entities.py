@@ -61,7 +61,7 @@ def equality_test(state: FitState, terms: Any) -> HypothesisTest:
         "normal, from the panel's halves",
     )
     return HypothesisTest(
-        "Test of equality", null, statistic, stats.norm.sf(statistic), None, method
+        "Test of equality", null, statistic, float(stats.norm.sf(statistic)), None, method
     )
 
 

@@ -148,15 +148,20 @@ def agreement(halves: list[Solution], weights: list[Array]) -> tuple[Array, Arra
     If all entities are alike, their distances from the mean in one half say nothing of those in
     the other. The products' sum then has a mean of zero, however noisy each entity's error is.
     """
-    (first, early), (second, late) = map(_standardised, halves)
+    (first, early), (second, late) = map(_standardised, halves, weights)
     products = np.einsum("ips,ipt->pst", early, late, optimize=True)
     cov = np.tensordot(weights[0] @ products @ weights[1], products, ((1, 2), (1, 2)))
     return (first * second).sum(axis=0), cov
 
 
-def _standardised(half: Solution) -> tuple[Array, Array]:
-    """Each entity's distance from the weighted mean over its error, and that one's terms."""
+def _standardised(half: Solution, weights: Array) -> tuple[Array, Array]:
+    """Each entity's distance from the weighted mean over its error, and that one's terms.
+
+    So few periods understate the errors. The terms are thus scaled to the distances' own spread.
+    """
     values = np.dstack([half.params, half.terms])[:, :-1]
     precision = 1 / np.square(values[:, :, 1:]).sum(axis=2, keepdims=True)
     values = (values - (precision * values).sum(axis=0) / precision.sum(axis=0)) * precision**0.5
-    return values[:, :, 0], values[:, :, 1:]
+    distances, terms = values[:, :, 0], values[:, :, 1:]
+    ratios = np.square(distances).sum(axis=0) / (terms @ weights * terms).sum(axis=(0, 2))
+    return distances, terms * np.sqrt(ratios)[:, None]

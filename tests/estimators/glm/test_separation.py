@@ -67,7 +67,10 @@ def test_a_base_level_of_zeros_is_found_though_no_column_marks_it():
     marked = (DATA["y"] == 0) & (DATA.index % 3 == 0)
     data = DATA.assign(kind=np.where(marked, "a", RNG.choice(["b", "c"], len(DATA))))
     res, clean = (fit(one, "y ~ x + kind") for one in (data, data[~marked]))
-    assert_allclose(res.params, clean.params * [-1, 1])
+    names = {"kind[T.c]": "kind[T.b]"}  # whose contrast is the same, the other way round
+    expected = clean.params.rename(names)
+    expected["kind[T.b]"] *= -1
+    assert_allclose(res.params, expected[res.params.index])
     assert "together with 'kind[T.b]'" in " ".join(str(res.summary()).split())
     found = quietly(res.predict, data)
     assert found[marked].isna().all()
