@@ -105,7 +105,7 @@ def bootstrapped(
         cov_df=None,
         draws=draws,
         working_cov=None,
-        derived={},
+        derived={key: one for key, one in record.derived.items() if key == "deviance"},
         precise_cov=None,
         n_failed=found.n_failed,
         **tables,

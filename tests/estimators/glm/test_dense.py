@@ -169,6 +169,7 @@ def test_the_bootstrap_is_near_the_clusters_and_a_fit_can_be_saved(family):
     res = fit(family, how={"bias_correction": True})
     drawn = res.bootstrap(199, rng=0)
     assert_allclose(drawn.bse, res.bse, rtol=0.25)
+    assert drawn.deviance == res.deviance  # the draws change the errors alone
     with pytest.raises(ValueError, match="Use 'entity'"):
         res.bootstrap(9, "residual")
     for remove_data in (False, True):
