@@ -80,15 +80,19 @@ def draw_placebo(rng, name, outcome):
     return found
 
 
-def placebos(study):
+def on_real_outcomes(study, draw):
     cells = [
         (
             {"outcome": f"{name}, {label(outcome)}"},
-            study.run(draw_placebo, 500, name=name, outcome=outcome),
+            study.run(draw, 500, name=name, outcome=outcome),
         )
         for name, outcome in study.cells(real(OUTCOMES))
     ]
-    study.report("absorbed_placebos", with_mean_and_worst(cells))
+    return with_mean_and_worst(cells)
+
+
+def placebos(study):
+    study.report("absorbed_placebos", on_real_outcomes(study, draw_placebo))
 
 
 def draw_clustered(rng, name, outcome):
@@ -103,14 +107,7 @@ def draw_clustered(rng, name, outcome):
 
 
 def clustered(study):
-    cells = [
-        (
-            {"outcome": f"{name}, {label(outcome)}"},
-            study.run(draw_clustered, 500, name=name, outcome=outcome),
-        )
-        for name, outcome in study.cells(real(OUTCOMES))
-    ]
-    study.report("absorbed_clustered", with_mean_and_worst(cells))
+    study.report("absorbed_clustered", on_real_outcomes(study, draw_clustered))
 
 
 def draw_wild(rng, count):

@@ -8,6 +8,7 @@ shape (N, S): one for each period and, under random effects, one more for the en
 Vectors here hold the basis coefficients first, and then psi.
 """
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -160,6 +161,11 @@ class EstimatingEquations(ABC):
     @property
     def information(self) -> Array:
         return self.data_information + np.diag(self.prior())
+
+
+def newey_west_lags(n_periods: int) -> int:
+    """The rule of thumb of Newey and West (1994) for the lags under Bartlett's weights."""
+    return math.floor(4 * (n_periods / 100) ** (2 / 9))
 
 
 def bartlett_weights(n_periods: int, maxlags: int, times: Array | None) -> Array:

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spatialpanel._checks import Array, check_choice, listing
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Layout
-from spatialpanel.weights.distances import on_globe
+from spatialpanel.weights.distances import check_located, on_globe
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.labels import match_labels
 from spatialpanel.weights.maps import read_points
@@ -30,10 +29,7 @@ def entity_points(
         )
     table = _by_entity(source, design, frame) if names_columns(source) else source
     points, lonlat = matched_points(table, lonlat, layout)
-    if (unknown := ~np.isfinite(points).all(axis=1)).any():
-        raise ValueError(
-            f"These have missing or infinite coordinates: {listing(layout.entities[unknown])}."
-        )
+    check_located(points, layout.entities)
     return (on_globe(points, layout.entities) if lonlat else points), lonlat
 
 

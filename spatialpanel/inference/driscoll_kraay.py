@@ -1,13 +1,11 @@
 """Driscoll and Kraay's (1998) covariance, for dependence across entities and over time."""
 
-import math
-
 import numpy as np
 from pandas import DataFrame
 
 from spatialpanel._checks import Array, check_choice, check_count, warn
 from spatialpanel.estimators.checks import Rule
-from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights
+from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights, newey_west_lags
 from spatialpanel.inference.covariance import GroupedCovariance, Options, Rules
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.time.order_warnings import order_warnings
@@ -42,8 +40,7 @@ class DriscollKraayCovariance(GroupedCovariance):
                 "cov_type='driscoll-kraay' needs many periods and errors whose correlation fades "
                 f"with time, but this model has {cause}. Use cov_type='cluster'."
             )
-        newey_west = math.floor(4 * (n_periods / 100) ** (2 / 9))
-        lags = given.get("maxlags", min(newey_west, n_periods - 2))
+        lags = given.get("maxlags", min(newey_west_lags(n_periods), n_periods - 2))
         check_count("maxlags", lags, 0)
         if lags >= n_periods - 1:
             raise ValueError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from spatialpanel._checks import Array, check_count, listing, warn
 from spatialpanel._memory import check_memory
 from spatialpanel.estimators.base import MAXITER
-from spatialpanel.estimators.heterogeneous.equations import EDGE, Solution
+from spatialpanel.estimators.equations import bartlett_weights, newey_west_lags
+from spatialpanel.estimators.heterogeneous.equations import Solution, rho_on_edge
 from spatialpanel.estimators.heterogeneous.mean_group import (
     MeanGroup,
     PeriodWeights,
     agreement,
     common_part,
     covariance_of_means,
+    factor_count,
     jackknifed,
     least_periods,
     own_size,
@@ -63,7 +64,7 @@ def refuse_for_entities(design: Design) -> None:
             f"heterogeneous=True needs at least {least + layout.n_initial} periods for this model, "
             f"and the panel has {n_periods + layout.n_initial}. Use rho_by= with a few groups."
         )
-    shocks = structure.effects.period_df + int(structure.factors.asked or 0)
+    shocks = structure.effects.period_df + factor_count(layout)
     if n_entities < 5 * shocks:
         raise ValueError(
             f"heterogeneous=True needs at least {5 * shocks} entities beside these common shocks. "
@@ -95,7 +96,7 @@ def _covariance_asked(given: dict[str, Any], n_periods: int) -> tuple[str, int]:
             "With heterogeneous=True, cov_type is 'robust' or by default 'driscoll-kraay', which "
             "takes 'maxlags' in cov_kwds."
         )
-    lags = keywords.get("maxlags", math.floor(4 * (n_periods / 100) ** (2 / 9)))
+    lags = keywords.get("maxlags", newey_west_lags(n_periods))
     check_count("maxlags", lags, 0, n_periods // 6)
     return str(cov_type), 0 if cov_type == "robust" else int(lags)
 
@@ -135,28 +136,27 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
     own = {"params": params, "errors": errors, "terms": terms, "df": weights.df}
     own |= {"weights": weights.matrix, "has_floor": has_floor, "agreement": None}
     if halves and all(one.converged for one in halves):
-        of_halves = [
-            PeriodWeights(one.terms.shape[2], lags, own_size(layout) + 1) for one in halves
-        ]
-        own["agreement"] = agreement(halves, [one.matrix for one in of_halves])
+        of_halves = [bartlett_weights(one.terms.shape[2], lags, None) for one in halves]
+        own["agreement"] = agreement(halves, of_halves)
 
     system = entity_system(layout, sample.w, params)
     left = sample.y - params[:, [-2]] * sample.w.lag(sample.y)
     left -= (regressors_of(design) @ params[:, :-2, None])[:, :, 0]
-    count = int(structure.factors.asked or 0)
+    count = factor_count(layout)
     of_entities, of_periods, common = common_part(left, layout, count)
     resid = left - of_entities - of_periods - common.loadings @ common.factors.T
     converged = whole.converged and not (is_biased and own["agreement"] is None)
-    llf = _height(design, whole, n_periods - corrected * structure.effects.absorbs_entities)
     shocks = structure.effects.period_df + count
+    free_periods = n_periods - corrected * structure.effects.absorbs_entities
+    llf = np.nan if shocks else _height(design, whole, free_periods)
     record = Record(
         params=params.mean(axis=0),
         cov=covariance_of_means(spread, terms.mean(axis=0), weights.matrix if has_floor else None),
         on_edge=np.zeros(params.shape[1], bool),
         corrected=corrected,
         converged=converged,
-        llf=np.nan if shocks else llf,
-        llf_max=np.nan if shocks else llf,
+        llf=llf,
+        llf_max=llf,
         likelihood_basis=(),
         df_curves=params.size - params.shape[1],
         df_resid=(n_entities - shocks) * (n_periods - own_size(layout) - 1),
@@ -167,7 +167,7 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
         smoother=None,
         rule=None,
         by=None,
-        notes=_notes(layout, np.abs(params[:, -2]) >= EDGE * bound, converged),
+        notes=_notes(layout, rho_on_edge(params, bound), converged),
         entity_effects=of_entities[:, 0] if structure.effects.absorbs_entities else None,
         time_effects=of_periods if structure.effects.period_df else None,
         factors=common.factors * n_periods**0.5 if count else None,

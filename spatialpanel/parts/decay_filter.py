@@ -144,12 +144,6 @@ class DecayFilter(OutcomeFilter):
         z = z if y is self._y else z + self._z_times((y - self._y)[:, :, None])
         return np.concatenate([self._inner.columns(y), z], axis=2)
 
-    def coefficients(self, values: Array) -> Array:
-        size = len(values)
-        return np.vstack(
-            [np.append(1, -values), -np.eye(size + 1)[1:], np.zeros((size**2, size + 1))]
-        )
-
     def _lags(self, values: Array, transpose: bool, at_once: bool) -> list[Array]:
         own = [self.w.lag(values, transpose) for _ in self._inner.names]
         return [*own, self._z_times(values, transpose, at_once)]

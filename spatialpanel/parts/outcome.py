@@ -99,8 +99,14 @@ class OutcomeFilter(Part):
         return y[:, :, None]
 
     def coefficients(self, values: Array) -> Array:
-        """The jet of the weights on those columns, of shape (1 + p + p * p, m)."""
-        return np.ones((1, 1))
+        """The jet of the weights on those columns, of shape (1 + p + p * p, m).
+
+        Unless a filter says otherwise, it is the outcome less each parameter times its column.
+        """
+        size = len(values)
+        return np.vstack(
+            [np.append(1, -values), -np.eye(size + 1)[1:], np.zeros((size**2, size + 1))]
+        )
 
     def invert(self, values: Array, inputs: Array) -> Array:
         """The outcome (N, T, k) whose filtered value is ``inputs``."""

@@ -136,12 +136,6 @@ class SeveralLags(OutcomeFilter):
     def columns(self, y: Array) -> Array:
         return np.concatenate([y[:, :, None], *self.lags_of(y[:, :, None])], axis=2)
 
-    def coefficients(self, values: Array) -> Array:
-        size = len(values)
-        return np.vstack(
-            [np.append(1, -values), -np.eye(size + 1)[1:], np.zeros((size**2, size + 1))]
-        )
-
     def spread(self, values: Array, t: int) -> Any:
         matrices = [w.period(t) for w in self.operators]
         is_dense = any(matrix.is_dense for matrix in matrices)

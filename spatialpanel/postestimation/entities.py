@@ -10,7 +10,7 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, listing
 from spatialpanel._frames import new_rows
-from spatialpanel.estimators.heterogeneous.equations import EDGE
+from spatialpanel.estimators.heterogeneous.equations import rho_on_edge
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -33,7 +33,7 @@ def entity_frame(state: FitState, alpha: float) -> pd.DataFrame:
     """Rows by term and entity. A variance's interval is taken in logs."""
     layout, own = state.layout, state.record.entities
     params, errors = own["params"], own["errors"].copy()
-    errors[np.abs(params[:, -2]) >= EDGE * state.operator.bound, -2] = np.nan
+    errors[rho_on_edge(params, state.operator.bound), -2] = np.nan
     index = pd.MultiIndex.from_product(
         [layout.param_names, layout.entities], names=["term", "entity"]
     )

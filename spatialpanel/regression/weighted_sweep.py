@@ -10,7 +10,7 @@ from spatialpanel._checks import Array
 from spatialpanel.numerics.factorisation import Factor
 from spatialpanel.regression.dummy_sweep import DummySweep
 from spatialpanel.regression.mixed_errors import MixedErrors
-from spatialpanel.regression.projection import FixedEffects, flat
+from spatialpanel.regression.projection import FixedEffects, cross, flat
 
 
 class WeightedSweep:
@@ -45,6 +45,10 @@ class WeightedSweep:
         if not self._fixed.complete:
             left[~self._fixed.observed] = 0
         return left
+
+    def products(self, swept: Array) -> Array:
+        """The weighted cross-products of columns (N, T, k) that ``remove`` left."""
+        return cross(swept, swept * self.weights[:, :, None])
 
 
 class WeightedErrors(MixedErrors):

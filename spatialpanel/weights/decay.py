@@ -14,7 +14,7 @@ from spatialpanel._checks import Array, check_choice, listing, plain
 from spatialpanel._progress import shown
 from spatialpanel.numerics.eigenvalues import spectral_radius
 from spatialpanel.weights.core import Weights
-from spatialpanel.weights.distances import on_globe, pairs_within
+from spatialpanel.weights.distances import check_located, on_globe, pairs_within
 from spatialpanel.weights.frames import as_pandas
 from spatialpanel.weights.maps import read_points
 from spatialpanel.weights.normalize import normalize_rows
@@ -73,10 +73,7 @@ class Decay:
         self._form, self._normalize = form, normalize
         self._radius = None if radius is None else float(radius)
         labels = self._labels
-        if (unknown := ~np.isfinite(self._points).all(axis=1)).any():
-            raise ValueError(
-                f"These have missing or infinite coordinates: {listing(labels[unknown])}."
-            )
+        check_located(self._points, labels)
         pairs, _ = pairs_within(self._places, 1e-9 * self._lonlat, self._lonlat, "Check them.")
         if len(pairs[0]):
             raise ValueError(

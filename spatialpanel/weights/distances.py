@@ -17,6 +17,12 @@ _SAME_DISTANCE = 1e-9
 _FEWER_LINKS = "Limit the neighbours with a smaller k= or radius=."
 
 
+def check_located(points: Array, labels: pd.Index) -> None:
+    """Refuse ``points`` (N, d) that are nowhere, by their ``labels``."""
+    if (unknown := ~np.isfinite(points).all(axis=1)).any():
+        raise ValueError(f"These have missing or infinite coordinates: {listing(labels[unknown])}.")
+
+
 def distance_weights(
     points: Array,
     labels: pd.Index,
@@ -32,8 +38,7 @@ def distance_weights(
     """The unnormalised weights among ``points``, of shape (N, d); ``labels`` is for messages."""
     inner, radius = _ring(radius, k)
     _check_options(len(points), k, radius, decay, power, scale, ties)
-    if (unknown := ~np.isfinite(points).all(axis=1)).any():
-        raise ValueError(f"These have missing or infinite coordinates: {listing(labels[unknown])}.")
+    check_located(points, labels)
     points = on_globe(points, labels) if lonlat else points
     if k is None:
         (rows, columns), distances = pairs_within(points, radius, lonlat, _FEWER_LINKS)

@@ -46,7 +46,7 @@ class Step:
 
     @cached_property
     def products(self) -> Array:
-        return cross(self.swept, self.swept * self.sweep.weights[:, :, None])
+        return self.sweep.products(self.swept)
 
     def move(self, change: Array) -> Array:
         """That of the index, effects included, to first order in this change of the values."""
@@ -139,7 +139,7 @@ class Ascent:
         free, left = free[: self.size], target - self.terms(values)
         swept = sweep.remove(np.dstack([self.spread(values), left]))
         products, penalty = (
-            cross(swept, swept * sweep.weights[:, :, None]),
+            sweep.products(swept),
             self.penalty[: self.size],
         )
         pull = products[:-1, -1] - penalty * (values - anchor)[: self.size]

@@ -295,7 +295,7 @@ class PseudoLikelihood(Estimator):
         swept = sweep.remove(
             np.dstack([ascent.columns, self.sample.w.lag(ascent.columns) * ascent.spreads])
         )
-        products = cross(swept, swept * sweep.weights[:, :, None])
+        products = sweep.products(swept)
         shared, own = (
             square_roots(products[:size, :size] + np.diag(ascent.penalty[:size]))[1]
             @ products[:size, size:],

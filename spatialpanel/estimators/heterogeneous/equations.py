@@ -24,6 +24,11 @@ _LONGEST, _NEAR, _SETTLED = 0.5, 0.02, 1e-9  # steps in rho, as shares of that r
 _MOST_LEVERAGE = 0.9  # of an entity in the common shocks
 
 
+def rho_on_edge(params: Array, bound: float) -> Array:
+    """Which entities, of those with these ``params`` (N, p), have their rho at its limit."""
+    return np.abs(params[:, -2]) >= EDGE * bound
+
+
 class Collinear(ValueError):
     """Some entities' own regressors are, at these ``places``."""
 

@@ -15,6 +15,7 @@ from spatialpanel.estimators.heterogeneous.equations import (
     Collinear,
     EntityEquations,
     Solution,
+    rho_on_edge,
 )
 from spatialpanel.numerics.roots import positive_root
 from spatialpanel.panel.design import Design
@@ -38,10 +39,11 @@ class MeanGroup(Estimator):
 def own_size(layout: Layout) -> int:
     """The number of parameters in each entity's mean, beside its rho."""
     structure = layout.structure
-    return len(layout.coef_names) + structure.effects.absorbs_entities + _factor_count(layout)
+    return len(layout.coef_names) + structure.effects.absorbs_entities + factor_count(layout)
 
 
-def _factor_count(layout: Layout) -> int:
+def factor_count(layout: Layout) -> int:
+    """How many common factors the model has."""
     return int(layout.structure.factors.asked or 0)
 
 
@@ -58,7 +60,7 @@ def regressors_of(design: Design) -> Array:
 
 def solved(design: Design, periods: slice, maxiter: int) -> Solution:
     """The estimates from some periods. Factors and loadings move until they settle."""
-    layout, sample, count = design.layout, design.sample, _factor_count(design.layout)
+    layout, sample, count = design.layout, design.sample, factor_count(design.layout)
     y, x, effects = (
         sample.y[:, periods],
         regressors_of(design)[:, periods],
@@ -102,14 +104,9 @@ class PeriodWeights:
 
     def __init__(self, n_periods: int, maxlags: int, used: int) -> None:
         self.matrix = bartlett_weights(n_periods, maxlags, None)
+        self.df = int(min(n_periods**2 / np.square(self.matrix).sum(), n_periods - used))
         if used:  # the terms also sum to zero, which takes more from a wider window
             self.matrix *= n_periods / (n_periods - used - maxlags)
-        self.df = int(
-            min(
-                n_periods**2 / np.square(bartlett_weights(n_periods, maxlags, None)).sum(),
-                n_periods - used,
-            )
-        )
 
     def errors(self, terms: Array) -> Array:
         """The standard errors of estimates with these ``terms`` (..., T)."""
@@ -136,9 +133,8 @@ def jackknifed(whole: Solution, halves: list[Solution], bound: float) -> Array:
     """The estimates less the mean bias that the halves show (Dhaene and Jochmans, 2015)."""
     params = whole.params.copy()
     params[:, :-1] += (params - sum(one.params for one in halves) / 2).mean(axis=0)[:-1]
-    is_inside = np.abs(whole.params[:, -2]) < EDGE * bound
     inside = params[:, -2].clip(-EDGE * bound, EDGE * bound)
-    params[:, -2] = np.where(is_inside, inside, whole.params[:, -2])
+    params[:, -2] = np.where(rho_on_edge(whole.params, bound), whole.params[:, -2], inside)
     return params
 
 

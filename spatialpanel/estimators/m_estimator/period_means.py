@@ -5,7 +5,7 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.m_estimator.feedback import by_entity, split_point
-from spatialpanel.estimators.m_estimator.series_means import Across
+from spatialpanel.estimators.m_estimator.series_means import Across, keeps_time_effects
 from spatialpanel.numerics.probes import period_probes
 
 _PROBES = 128
@@ -30,8 +30,7 @@ class PeriodMeans:
         is_static = estimator.outcome.is_local and not estimator.parameters.count("dynamics")
         if not (is_static and estimator.counted.fixed.balanced and effects.absorbs_entities):
             return False
-        turned = effects.period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
-        return w.is_constant and turned < 1e-9
+        return w.is_constant and keeps_time_effects(estimator)
 
     def _feedbacks(self, point: Array, values: Array) -> list[Array]:
         """The transpose of each F, times ``values`` (N, 1, m)."""

@@ -13,6 +13,12 @@ from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 _NEGLIGIBLE = 1e-8
 
 
+def keeps_time_effects(estimator: Estimator) -> bool:
+    """A spatial filter turns the time effects into other directions, unless it only rescales."""
+    w, period_df = estimator.sample.w, estimator.counted_effects.period_df
+    return bool(period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape))) < 1e-9)
+
+
 class SeriesMeans:
     """For a complete panel with one matrix and entity effects, where each F is a series in W.
 
@@ -46,15 +52,12 @@ class SeriesMeans:
         """Whether it would hold if the panel had no gaps."""
         w, structure = estimator.sample.w, estimator.structure
         spillovers = estimator.outcome.spillovers(np.zeros(len(structure.outcome.names)))
-        # A spatial filter turns the time effects into other directions, unless it only rescales.
-        effects = estimator.counted_effects
-        turned = effects.period_df * estimator.space.size * np.ptp(w.lag(np.ones(w.shape)))
         return (
             spillovers in ([], [(1.0, 0.0)])
-            and effects.absorbs_entities
+            and estimator.counted_effects.absorbs_entities
             and w.is_constant
             and w.for_errors is w
-            and turned < 1e-9
+            and keeps_time_effects(estimator)
         )
 
     def _series(self, lags: Array, rho: Array, spatial: Array) -> Array:

@@ -241,7 +241,7 @@ class QuantileRegression(InstrumentalVariables):
         (scores, slopes), size = self._working(resid), self.basis.shape[2] + self.n_coefs
         sweep = WeightedSweep(self.fixed, self.weights * slopes)
         swept = sweep.remove(np.dstack([self._columns[1][:, :, :size], scores / slopes]))
-        products = cross(swept, swept * sweep.weights[:, :, None])
+        products = sweep.products(swept)
         dispersion = np.vdot(self.weights, scores**2) / np.vdot(self.weights, slopes)
         products[-1, -1] = dispersion * self.sample.nobs
         return products
