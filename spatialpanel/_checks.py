@@ -4,6 +4,7 @@ import difflib
 import importlib
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -120,3 +121,13 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {package}. Install it with `pip install {package}`, "
             f"or install spatialpanel with its extra: spatialpanel[{extra}]."
         ) from error
+
+
+def as_spelt(text: str, names: Collection[str]) -> str:
+    """The text with these terms' own spaces. A formula's ``f(a/b)`` is named ``f(a / b)``."""
+    if text in names:
+        return text
+    for name in sorted((one for one in names if "(" in one and " " in one), key=len):
+        pattern = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", name)))
+        text = re.sub(pattern, lambda _, name=name: name, text)  # type: ignore[misc]
+    return text

@@ -24,9 +24,10 @@ from tests.combinations.calls import is_refusal
 from tests.combinations.cases import MATRICES, draw
 
 
-def enlarged(case, name):
+def enlarged(case, name, *size):
     """The case's model on one of the ordinary panels, whose weights take the place of its own."""
-    (data, w, _), (n, t, _), rng = ordinary_panel(name), ORDINARY[name], np.random.default_rng(0)
+    (data, w, _), rng = ordinary_panel(name, *size), np.random.default_rng(0)
+    n, t = size or ORDINARY[name][:2]
     place, period, noise = rng.random((n, 2)), data["time"], rng.standard_normal((2, n * t))
     entity = np.repeat(np.arange(n), t)
     starts = rng.permutation(np.resize([t - 3, t - 2, t, t], n))
@@ -45,6 +46,8 @@ def enlarged(case, name):
         east=place[entity, 0],
         north=place[entity, 1],
         d=period >= starts[entity],
+        pop=rng.lognormal(0, 0.6, n)[entity] * rng.uniform(0.9, 1.1, n * t),
+        zone=entity % 3,
     )
     other = sp.Weights.from_coordinates(place, k=4).sparse
 
@@ -69,8 +72,7 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def job(case):
-    """A fit with its summary and impacts."""
+def fitted(case):
     known = {}
 
     def labelled(w):
@@ -81,8 +83,14 @@ def job(case):
         return known[id(w)]
 
     options = {k: labelled(v) if k in MATRICES else v for k, v in case.options.items()}
+    options |= {"w": None} if "no map" in case.quirks else {}
     model = case.model.from_formula(case.formula, case.data, entity="id", time="t", **options)
-    res = model.fit(**case.how)
+    return model.fit(**case.how)
+
+
+def job(case):
+    """A fit with its summary and impacts."""
+    res = fitted(case)
     return res.summary(), res.impacts()
 
 

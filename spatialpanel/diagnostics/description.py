@@ -124,6 +124,9 @@ def _of_fit(state: FitState) -> pd.DataFrame:
     regressors = list(grids)
     if sample.instruments is not None:
         grids |= zip(layout.instruments, np.moveaxis(sample.instruments, 2, 0))
+    if layout.offset is not None and sample.offset is not None:
+        is_size = layout.offset.role == "exposure"
+        grids.setdefault(layout.offset.name, np.exp(sample.offset) if is_size else sample.offset)
     fixed = FixedEffects(
         sample.observed, [*layout.structure.effects.dummies, *sample.absorbed], sample.weights
     )

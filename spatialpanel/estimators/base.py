@@ -15,7 +15,7 @@ from spatialpanel.curves.columns import Curves
 from spatialpanel.estimators.checks import SERIAL, Check, Checks, Rule
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimate import Estimate, FrozenFit, Residuals
-from spatialpanel.numerics.streamed import Columns
+from spatialpanel.numerics.streamed import Columns, joined, mixed
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Layout
 from spatialpanel.parts.dynamics import System
@@ -276,7 +276,7 @@ class Estimator(ABC):
     def regressors(self, y: Array) -> Array:
         """The columns that have constant coefficients."""
         lags = self.structure.dynamics.columns(self.sample, y) * self.sample.observed[:, :, None]
-        return np.concatenate([self.sample.exog, lags], 2)
+        return joined(self.sample.exog, lags)
 
     def system(self, estimate: Estimate) -> System:
         lags = estimate.coefs[self.parameters.span("dynamics")]
@@ -324,7 +324,9 @@ class Estimator(ABC):
     def partial(self, estimate: Estimate, y: Array) -> Array:
         """The partial residual: A y less the terms with constant coefficients."""
         filtered = self.outcome.apply(estimate.outcome, y)
-        return (filtered - self.regressors(y) @ estimate.coefs) * self.sample.observed
+        return (
+            filtered - mixed(self.regressors(y), estimate.coefs[:, None])[:, :, 0]
+        ) * self.sample.observed
 
     def residuals(self, estimate: Estimate, y: Array | None = None) -> Residuals:
         partial = self.partial(estimate, self.sample.y if y is None else y)

@@ -17,8 +17,9 @@ import numpy as np
 from spatialpanel._checks import Array
 from spatialpanel.curves.columns import varying_intercept
 from spatialpanel.estimators.estimate import FrozenFit
+from spatialpanel.numerics.factored import FactoredColumns
 from spatialpanel.numerics.roots import inverse_on
-from spatialpanel.numerics.streamed import Columns, joined, mixed
+from spatialpanel.numerics.streamed import Columns, joined
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.regression.projection import cross
 
@@ -72,15 +73,21 @@ class EstimatingEquations(ABC):
         return self.residuals.innovations
 
     @cached_property
-    def _mean_directions(self) -> tuple[Array, Array]:
-        inverse = inverse_on(self.information, self.free)[: self.n_mean, : self.n_mean]
-        return np.asarray(self.linear_part)[:, :, : self.n_mean], inverse
+    def factored_part(self) -> FactoredColumns:
+        """The mean's ``linear_part``, for repeated products."""
+        events = self.n_basis + np.array(self.fit.sample.event_places, int)
+        return FactoredColumns(np.asarray(self.linear_part)[:, :, : self.n_mean], events)
+
+    @cached_property
+    def _mean_inverse(self) -> Array:
+        return inverse_on(self.information, self.free)[: self.n_mean, : self.n_mean]
 
     def unexplained(self, columns: Array) -> Array:
         """The weights on the true innovations of sums that have ``columns`` on the fitted ones."""
-        weighted, (mean, inverse) = self.residuals.weighted, self._mean_directions
+        weighted, mean = self.residuals.weighted, self.factored_part
         columns = weighted.innovations(weighted.colour(columns))
-        return columns - mixed(mean, inverse @ cross(mean, columns))
+        fitted = mean.mixed(self._mean_inverse @ mean.cross(columns))
+        return np.subtract(columns, fitted, out=fitted)
 
     @abstractmethod
     def forms(self, probes: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from spatialpanel._checks import Array, listing
 from spatialpanel.panel.design import Design
-from spatialpanel.regression.projection import FixedEffects, cross
+from spatialpanel.regression.projection import FixedEffects, cross, has_clear_rank
 
 _DEPENDENT, _INVOLVED = 1e-9, 1e-6
 
@@ -23,7 +23,9 @@ def with_identified_cells(design: Design, fixed: FixedEffects) -> Design:
         return design
     own = layout.event_columns
     places = np.flatnonzero(own | [source == (layout.intercept, False) for source in layout.exog])
-    columns = design.sample.exog[:, :, places]
+    if has_clear_rank([design.sample.exog], fixed) and (event.reported & (event.times >= 0)).any():
+        return design
+    columns = np.take(design.sample.exog, places, axis=2)
     sizes = np.sqrt(np.einsum("itk,itk->k", columns, columns))
     columns = fixed.remove(columns)
     # A lag that is zero, as that of islands, leaves nothing in doubt.

@@ -11,7 +11,7 @@ from spatialpanel.numerics.streamed import blocks
 from spatialpanel.parts.absorbed import NEGLIGIBLE, SINGLE_ROUNDING, Groups
 from spatialpanel.parts.sample import Sample
 from spatialpanel.parts.structure import Structure
-from spatialpanel.regression.projection import FixedEffects, flat
+from spatialpanel.regression.projection import FixedEffects, flat, has_clear_rank
 
 _ABSORBED = 1e-10
 _COLLINEAR = 5e-7
@@ -54,7 +54,10 @@ def check_identified(
         parts += [sample.varying[:, :, levels], (sample.varying * by)[:, :, lines]]
         curves = [f"the curve of {name}" for name in varying_names]
         labels += [*np.compress(levels, curves).tolist(), *np.compress(lines, curves).tolist()]
-    columns = np.concatenate([*parts, sample.y[:, :, None]], axis=2)
+    parts.append(sample.y[:, :, None])
+    if has_clear_rank(parts, fixed):
+        return
+    columns = np.concatenate(parts, axis=2)
     del parts
     free = sample.nobs - fixed.count
     if free < columns.shape[2] + 2:

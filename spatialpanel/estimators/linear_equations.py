@@ -65,6 +65,6 @@ class JackknifedEquations(LinearEquations):
         return self._terms @ combinations[:, : self.n_mean].T
 
     @cached_property
-    def _mean_directions(self) -> tuple[Array, Array]:
+    def _mean_inverse(self) -> Array:
         gram = self.linear_products + np.diag(self.prior()[: self.n_mean])
-        return self.linear_part, inverse_on(gram, self.free[: self.n_mean])
+        return inverse_on(gram, self.free[: self.n_mean])

@@ -41,7 +41,6 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         knots = curves.bases[0].knots[1:-1]
         ends = np.append(getattr(live.smoother, "at", ()), [] if layout.by_is_time[0] else knots)
         by = [replace(one, grid=np.union1d(one.grid, ends)) for one in by]
-    used = (sample.y if sample.weights is None else sample.y * sample.weights)[sample.observed]
     cov, undersmoothed = (cov + cov.T) / 2, _undersmoothed(live)
     common, stray = _components(live)
     effects, root = _effects(live), estimator.declared_system(estimate).largest_root()
@@ -66,8 +65,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
             estimator.counted.rank,
             estimator.errors.rank,
             estimator.constant,
-            float(np.abs(used).sum()),
-            float(used @ used),
+            *_fingerprint(sample),
         ),
         df_curves=estimator.curves.df + (undersmoothed.df if undersmoothed else 0),
         df_resid=estimator.residual_df - estimator.filter_df - estimator.parameters.count("errors"),
@@ -89,7 +87,7 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
         absorbed_effects=_absorbed_effects(live),
         resid=effects.resid + stray,
         largest_root=root,
-        last_outcome=last_outcomes(sample, sample.filled_y),
+        last_outcome=None if sample.initial is None else last_outcomes(sample, sample.filled_y),
         summary_rows=estimator.summary_rows() | live.choice,
         mean_residuals=_mean_residuals(live),
         scale=sample.scale,
@@ -104,6 +102,11 @@ def record_of(live: LiveFit, cov_text: str, warns: bool = True) -> Record:
     elif not layout.structure.response.is_linear:
         record.resid = scores.residuals.errors
     return with_event_floor(with_effects_aside(record, live), live)
+
+
+def _fingerprint(sample: Sample) -> tuple[float, float]:
+    used = (sample.y if sample.weights is None else sample.y * sample.weights)[sample.observed]
+    return float(np.abs(used).sum()), float(used @ used)
 
 
 def _undersmoothed(live: LiveFit) -> Undersmoothed | None:

@@ -21,10 +21,10 @@ from spatialpanel.inference.resampling import Innovations
 from spatialpanel.inference.small_cohorts import MissedVariance
 from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.size_limits import size_limits
-from spatialpanel.numerics.streamed import Streamed, by_entity, joined, mixed
+from spatialpanel.numerics.streamed import Columns, Streamed, by_entity, joined, mixed
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.structure import Structure
-from spatialpanel.regression.projection import cross, flat
+from spatialpanel.regression.projection import cross, entity_sums, flat
 
 FEW_CLUSTERS = 20
 # The error of the sign probes falls with their number times that of the clusters.
@@ -265,10 +265,11 @@ class GroupedCovariance(Covariance):
     def __init__(self, scores: EstimatingEquations, groups: Array) -> None:
         super().__init__(scores)
         self._groups = groups
-        n_groups = int(groups.max()) + 1
-        self._summing = sparse.csr_array(
-            (np.ones(groups.size), (groups.ravel(), np.arange(groups.size))),
-            (n_groups, groups.size),
+        self._n_groups = n_groups = int(groups.max()) + 1
+        self._is_by_entity = bool((groups == groups[:, :1]).all())
+        owners = groups[:, 0] if self._is_by_entity else groups.ravel()
+        self._summing = sparse.csc_array(
+            (np.ones(len(owners)), owners, np.arange(len(owners) + 1)), (n_groups, len(owners))
         )
         self._innovations = scores.score_errors[:, :, None]
         self.df = n_groups - 1
@@ -287,7 +288,7 @@ class GroupedCovariance(Covariance):
         for bread in rows:
             sums = []
             for part in np.split(bread[:, places], range(chunk, len(bread), chunk)):
-                shares = self._summing @ flat(by_entity(np.square, mixed(columns, part.T)))
+                shares = self._totals(by_entity(np.square, mixed(columns, part.T)))
                 sums.append([shares.sum(axis=0), np.square(shares).sum(axis=0)])
             total, squares = np.hstack(sums)
             # Satterthwaite's count: G for equal shares, and one where a single group decides.
@@ -301,12 +302,20 @@ class GroupedCovariance(Covariance):
 
     def of_cells(self, terms: Array) -> Array:
         """The same from the cells' terms (N, S, k)."""
-        sums = self._summing @ flat(terms)
+        sums = self._totals(terms)
         return self.products(sums - sums.mean(axis=0))
 
-    def _sums(self, weights: Array) -> Array:
+    def _totals(self, terms: Columns) -> Array:
+        """The cells' terms (N, S, k), summed by group."""
+        return self._summing @ (
+            entity_sums(np.asarray(terms)) if self._is_by_entity else flat(terms)
+        )
+
+    def _sums(self, weights: Columns) -> Array:
         """Weights (N, S, k) times the innovations, summed by group."""
-        return self._summing @ flat(by_entity(np.multiply, weights, self._innovations))
+        if not self._is_by_entity:
+            return self._totals(by_entity(np.multiply, weights, self._innovations))
+        return self._summing @ flat(by_entity(np.matmul, self._innovations.swapaxes(1, 2), weights))
 
     @cached_property
     def _quadratic_sums(self) -> Array:
@@ -320,12 +329,12 @@ class GroupedCovariance(Covariance):
 
     def _terms(self, extra: Array) -> Array:
         """Each group's centred share of each score, twice: once for each estimate of its mean."""
-        terms = np.zeros((2, self._summing.shape[0], len(self.scores.free) + extra.shape[2]))
+        terms = np.zeros((2, self._n_groups, len(self.scores.free) + extra.shape[2]))
         terms[:, :, self._linear_places(extra)] = np.hstack(
             [self._sums(self.scores.linear_part), self._sums(extra)]
         )
         for half, diagonal in zip(terms, self._diagonals):
-            half[:, self._quadratic_places] += self._quadratic_sums - self._summing @ flat(diagonal)
+            half[:, self._quadratic_places] += self._quadratic_sums - self._totals(diagonal)
         return terms - terms.mean(axis=1, keepdims=True)
 
 
@@ -356,16 +365,16 @@ class ClusterCovariance(GroupedCovariance):
         """``effort`` is the share of the usual number of probes to spend on pairs of clusters."""
         self._effort = min(effort, scores.effort)
         n_each = scores.residuals.innovations.shape[1]
-        super().__init__(scores, np.repeat(clusters[:, None], n_each, axis=1))
+        super().__init__(scores, np.broadcast_to(clusters[:, None], (len(clusters), n_each)))
         self._clusters = clusters
-        count = len(np.unique(clusters[scores.fit.sample.observed.any(axis=1)]))
+        count = int(np.count_nonzero(np.bincount(clusters[scores.fit.sample.observed.any(axis=1)])))
         self.df = max(round(count * effective_share(scores.fit, clusters)) - 1, min(2, count - 1))
         self._missed = MissedVariance(scores, clusters) if scores.fit.sample.event_places else None
 
     @cached_property
     def pair_variance(self) -> Array:
         """What the clusters' own sums lack of the quadratic scores' covariance."""
-        n_clusters = self._summing.shape[0]
+        n_clusters = self._n_groups
         if n_clusters == len(self._groups) and (blocks := self.scores.own_blocks()) is not None:
             one, other = self._quadratic_sums - blocks[:, np.argsort(self._groups[:, 0])]
             return one.T @ other
@@ -421,7 +430,7 @@ class ClusterCovariance(GroupedCovariance):
 
     def warnings(self) -> list[str]:
         return few_clusters(
-            self._summing.shape[0], "wild_test(), smaller clusters, or the default cov_type"
+            self._n_groups, "wild_test(), smaller clusters, or the default cov_type"
         )
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from spatialpanel._checks import Array
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.inference.covariance import ClusterCovariance, GroupedCovariance
+from spatialpanel.inference.probed_means import denoised
 from spatialpanel.numerics.roots import positive_root, square_roots
 
 _MATERIAL = 0.01  # a negative eigenvalue, in units of the variance under independence
@@ -34,6 +35,12 @@ class DependentCovariance(GroupedCovariance):
 
     def reliability(self, rows: list[Array], extra: Array) -> list[Array]:
         return self.by_entity.reliability(rows, extra)
+
+    @cached_property
+    def _diagonals(self) -> Array:
+        traces = self.scores.traces
+        is_noisy = traces.error > 0 and not np.array_equal(*traces.diagonals)
+        return denoised(traces.diagonals, self.scores.fit.sample) if is_noisy else traces.diagonals
 
     @cached_property
     def _missing_pairs(self) -> Array | float:

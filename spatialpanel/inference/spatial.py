@@ -27,7 +27,7 @@ from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 from spatialpanel.numerics.streamed import mixed
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.sample import Sample
-from spatialpanel.regression.projection import cross, flat
+from spatialpanel.regression.projection import cross
 from spatialpanel.weights.distances import nearest_links
 
 _LEAST_SEEN = 0.02  # of a score's variance; where the residuals show less, the model's fills in
@@ -87,7 +87,7 @@ class SpatialCovariance(DependentCovariance):
         An entity's squared weights sum to one only on average over the map. The scores' linear
         parts stay out, or a constant added to the outcome would count.
         """
-        terms = self._quadratic_sums - self._summing @ flat(np.mean(self._diagonals, axis=0))
+        terms = self._quadratic_sums - self._totals(np.mean(self._diagonals, axis=0))
         terms = terms - terms.mean(axis=0)
         if self.scores.fit.structure.is_spatial:  # neighbours' products are lost alike
             squares = np.maximum(np.square(terms).sum(axis=0), 1e-300)
@@ -179,7 +179,8 @@ class SpatialCovariance(DependentCovariance):
 
     def _roots(self) -> tuple[Array, Array]:
         """Those of the directions to calibrate, which leave out an event's many dummies."""
-        gram, scores = cross(self._mean, self._mean), self.scores
+        scores = self.scores
+        gram = scores.linear_products[: scores.n_mean, : scores.n_mean]
         events = np.zeros(len(gram), bool)
         events[scores.n_basis + np.array(scores.fit.sample.event_places, int)] = True
         if not events.any():
@@ -195,14 +196,18 @@ class SpatialCovariance(DependentCovariance):
         rows = gradients @ self.reported(jacobian)[0][scores.n_basis :]
         terms, places = self._terms(extra).mean(axis=0) @ rows.T, self._quadratic_places
         variances = (rows[:, places] @ self._quadratic_shortfall * rows[:, places]).sum(axis=1)
-        linear_part = np.asarray(scores.linear_part)
         for some in np.array_split(np.arange(len(rows)), -(-len(rows) // _AT_ONCE)):
-            columns = mixed(linear_part, rows[some, : linear_part.shape[2]].T)
+            own, further = np.split(
+                rows[some].T, np.cumsum([scores.n_mean, self._further.shape[2]])
+            )[:2]
+            columns = scores.factored_part.mixed(own)
+            if further.size:
+                columns += mixed(self._further, further)
             linear, seen = self._sums(columns), self._seen(columns)
             for k, row in enumerate(some):
-                scaling, unseen = self._calibrated(columns[..., [k]], seen[..., [k]])
-                own = terms[:, [row]] + (linear[:, [k]] - linear[:, k].mean()) * (scaling - 1)
-                variances[row] += (self._inflation * self.products(own) + unseen).item()
+                scaling, unseen = self._calibrated(columns[..., [k]], seen[..., k, None])
+                sums = terms[:, [row]] + (linear[:, [k]] - linear[:, k].mean()) * (scaling - 1)
+                variances[row] += (self._inflation * self.products(sums) + unseen).item()
         return np.sqrt(np.maximum(variances, 0))
 
     def _seen(self, columns: Array) -> Array:
@@ -277,5 +282,5 @@ def has_map(sample: Sample, points: Array | None = None) -> bool:
 
 def _patterns(sample: Sample, points: Array | None = None) -> MapPatterns:
     if points is None:
-        return patterns_of(sample.w.carrying({}, None).all_links)
+        return patterns_of(sample.w.own_links)
     return patterns_of(SpatialMatrix(nearest_links(points, min(NEIGHBOURS, len(points) // 4 + 1))))

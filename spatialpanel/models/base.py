@@ -36,6 +36,7 @@ from spatialpanel.models.heterogeneous import mean_group_state, refuse_for_entit
 from spatialpanel.models.identified import identified
 from spatialpanel.models.options import dynamics_of, refuse_for_rows, smoother_of
 from spatialpanel.models.request import Request
+from spatialpanel.numerics.streamed import joined
 from spatialpanel.numerics.threads import threads_for
 from spatialpanel.panel.building import build_design, needs_outcome
 from spatialpanel.panel.call import Call, Held
@@ -195,14 +196,12 @@ class PanelModel(LikelihoodModel):
             endog = pd.Series([0.0], name=layout.outcome)
         else:
             sample, rows = design.sample, design.rows
-            endog = pd.Series(sample.y.ravel()[rows.cells], rows.labels, name=layout.outcome)
-            columns = np.concatenate(
-                [sample.exog, layout.structure.dynamics.columns(sample, sample.y)], 2
-            )
+            outcome = rows.taken(sample.y[:, :, None])[:, 0]
+            endog = pd.Series(outcome, rows.labels, name=layout.outcome, copy=False)
+            columns = joined(sample.exog, layout.structure.dynamics.columns(sample, sample.y))
             if layout.coef_names:
-                values = columns.reshape(sample.y.size, -1)[rows.cells]
                 names = pd.Index(layout.coef_names, object)
-                exog = pd.DataFrame(values, rows.labels, names, copy=False)
+                exog = pd.DataFrame(rows.taken(columns), rows.labels, names, copy=False)
         super().__init__(endog, exog, hasconst=layout.intercept in layout.coef_names)
         self.data.xnames, self.data.param_names = layout.coef_names, layout.param_names
         if design is None:

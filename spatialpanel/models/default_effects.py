@@ -2,17 +2,21 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from spatialpanel._checks import Array
 from spatialpanel.estimators.dummies import without_absorbed_columns
 from spatialpanel.estimators.event_cells import with_identified_cells
 from spatialpanel.estimators.identification import has_equal_weights
+from spatialpanel.numerics.streamed import joined
 from spatialpanel.panel.design import Design
 from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.effects import TwoWayEffects
 from spatialpanel.regression.error_solvers import fixed_effects
-from spatialpanel.regression.projection import FixedEffects, independent_columns, unit_columns
+from spatialpanel.regression.projection import (
+    FixedEffects,
+    has_clear_rank,
+    independent_columns,
+    unit_columns,
+)
 
 
 def with_time_effects(design: Design) -> Design:
@@ -29,6 +33,8 @@ def with_time_effects(design: Design) -> Design:
         columns = _written(without_absorbed_columns(with_identified_cells(wider, both), both))
     except ValueError:  # they absorb the whole of an event
         return design
+    if has_clear_rank([columns], both):
+        return wider
     rank = _rank(columns, both)
     if rank < columns.shape[2] and rank < _rank(columns, fixed_effects(sample, layout.structure)):
         return design
@@ -38,13 +44,16 @@ def with_time_effects(design: Design) -> Design:
 def _written(design: Design) -> Array:
     """The regressors and instruments, and the level and the slope of each curve."""
     layout, sample = design.layout, design.sample
-    blocks = [sample.exog[:, :, ~layout.event_columns], sample.varying]
+    blocks = [
+        sample.exog[:, :, ~layout.event_columns] if layout.event else sample.exog,
+        sample.varying,
+    ]
     for curve in range(sample.varying.shape[2]):
         index, sites = sample.index_grid(curve), sample.sites_of(curve)
         indices = index[:, :, None] if sites is None else sites.points[index.astype(int)]
         centred = indices - indices[sample.observed].mean(axis=0)
         blocks.append(sample.varying[:, :, [curve]] * centred)
-    return np.dstack(blocks if sample.instruments is None else [*blocks, sample.instruments])
+    return joined(*blocks, *([] if sample.instruments is None else [sample.instruments]))
 
 
 def _is_shared(column: Array, observed: Array) -> bool:

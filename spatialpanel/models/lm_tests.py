@@ -84,6 +84,8 @@ def lm_tests(
     ['lag', 'error', 'robust lag', 'robust error']
     """
     check_choice("spatial_error", options.get("spatial_error", False), (False,))
+    if any(options.get(name) is not None for name in ("family", "exposure", "offset")):
+        raise ValueError("These tests are for a linear model. For counts use specification_tests.")
     for name in _BEYOND_LM_TESTS:
         if options.get(name) is not None:
             raise ValueError(

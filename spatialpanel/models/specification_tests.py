@@ -20,6 +20,7 @@ from spatialpanel.diagnostics.nesting import require_common_factor
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
+from spatialpanel.models.link_tests import Tests, lagged_regressors, link_tests, wald_row
 from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.layout import source_names
@@ -73,7 +74,8 @@ def specification_tests(
         errors. They start from the pooled regression, whatever ``effects`` is.
     **options
         As for :func:`lm_tests`. ``durbin`` names the terms whose lags enter the Durbin model: by
-        default all that have constant coefficients.
+        default all that have constant coefficients. With ``family``, ``exposure`` or ``offset``,
+        the table has Wald's tests among the spillovers of :class:`SpatialGLM`.
 
     Returns
     -------
@@ -106,6 +108,11 @@ def specification_tests(
             "holds the error model. Fit the models, and use compare_lr_test or wald_test."
         )
     options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
+    if any(options.get(name) is not None for name in ("family", "exposure", "offset")):
+        if bsk:
+            raise ValueError("Baltagi, Song and Koh's tests are for a linear model.")
+        how = {"cov_type": cov_type, "cov_kwds": cov_kwds}
+        return _table({}, link_tests(formula, data, durbin, options | {"effects": effects}, how))
     if effects is None:
         with held_back():  # the LM tests will warn of the data
             effects = SpatialLag.from_formula(formula, data, durbin=durbin, **options).effects
@@ -117,21 +124,26 @@ def specification_tests(
         for name, null in _LM_NULLS.items()
     }
     candidates = _Candidates(formula, data, options, effects, durbin, cov_type, cov_kwds)
-    reasons: dict[str, list[str]] = {}
     # The LM tests have warned of the data. The rest concerns fits that the user never sees.
     with held_back():
         largest = candidates.durbin(effects)  # without it there is no table, so errors are raised
         persistence = covariance_kind(largest._state)[0].allows_serial_correlation
         tests = candidates.tests() | (bsk_tests(candidates.plain, persistence) if bsk else {})
-        for name, (test, null) in tests.items():
-            try:
-                with held_back() as caught:
-                    rows[name] = (*test(), null)
-                if np.isnan(rows[name][1]):
-                    reasons.setdefault(caught[-1] if caught else "", []).append(name)
-            except ValueError as error:
-                rows[name] = (np.nan, np.nan, np.nan, null)
-                reasons.setdefault(str(error), []).append(name)
+    return _table(rows, tests)
+
+
+def _table(rows: dict[str, Any], tests: Tests) -> pd.DataFrame:
+    """The ``rows`` so far, and then those of the ``tests``. One that fails is NaN."""
+    reasons: dict[str, list[str]] = {}
+    for name, (test, null) in tests.items():
+        try:
+            with held_back() as caught:
+                rows[name] = (*test(), null)
+            if np.isnan(rows[name][1]):
+                reasons.setdefault(caught[-1] if caught else "", []).append(name)
+        except ValueError as error:
+            rows[name] = (np.nan, np.nan, np.nan, null)
+            reasons.setdefault(str(error), []).append(name)
     for reason, names in reasons.items():
         warn(f"No result for {listing(names)}. {reason}")
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue", "df", "null"])
@@ -246,17 +258,9 @@ class _Candidates:
         layout = res._state.layout
         if common_factor:
             require_common_factor(res._state, self._error_model()._state)
-        if any(lagged for _, lagged in layout.varying):
-            raise ValueError("Some Durbin terms are curves: test those with curve_summary().")
         restrictions = [
             f"W.{name}"
             + (f" + rho * {name}" if common_factor and (name, False) in layout.exog else "")
-            for name, lagged in layout.exog
-            if lagged
+            for name in lagged_regressors(res)
         ]
-        if not restrictions:
-            raise ValueError("No regressor has a spatial lag of its own.")
-        text = ", ".join(restrictions)
-        test = res.wald_test(text, use_f=False)
-        # With few clusters the fit's own tests use the F law, and so does this one.
-        return float(test.statistic), float(res.wald_test(text).pvalue), test.df_denom
+        return wald_row(res, ", ".join(restrictions))

@@ -1,5 +1,7 @@
 """Factorisations of square matrices, dense or sparse, behind one interface."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,18 @@ from scipy.sparse.linalg import splu
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.size_limits import size_limits
+
+_AT_ONCE = 48
+
+
+def by_few_columns(action: Callable[[Array], Array], values: Array) -> Array:
+    """A square operator on the columns of ``values``, so many at a time as stay in the cache."""
+    if values.ndim < 2 or values.shape[1] <= _AT_ONCE:
+        return action(values)
+    found = np.empty(values.shape)
+    for start in range(0, values.shape[1], _AT_ONCE):
+        found[:, start : start + _AT_ONCE] = action(values[:, start : start + _AT_ONCE])
+    return found
 
 
 class Factor:
@@ -65,13 +79,19 @@ class Factor:
         return lu.U.diagonal() if self._is_sparse else np.diagonal(lu[0])
 
     @property
+    def entries(self) -> int:
+        """The number of those in a sparse matrix's factors."""
+        return int(self._decomposition().nnz)
+
+    @property
     def logdet(self) -> float:
         return float(np.log(np.abs(self.pivots)).sum())
 
     def solve(self, values: Array, transpose: bool = False) -> Array:
         """Solve for the columns of ``values``, of shape (size, k)."""
         if self._is_sparse:
-            return self._decomposition().solve(values, "T" if transpose else "N")
+            solve = partial(self._decomposition().solve, trans="T" if transpose else "N")
+            return by_few_columns(solve, values)
         if self._size > size_limits().inverted_rows and values[0].size < 1.5 * self._size:
             return linalg.lu_solve(self._decomposition(), values, transpose, check_finite=False)
         return (self._inverted().T if transpose else self._inverted()) @ values
@@ -121,6 +141,7 @@ class _Bordered:
         }
         corner = lower[:, self._outer].toarray() - self._sides["N"] @ self._images["N"]
         self._corner = Factor(sparse.csc_array(corner), ordered=True)
+        self.nnz = self._main.entries + 2 * self._images["N"].size
         self.perm_c = np.argsort(np.concatenate([self._inner[self._main.ordering], self._outer]))
 
     def pivots(self) -> Array:

@@ -76,6 +76,11 @@ class PanelOperator:
         return [self, *(other for key, other in self.others.items() if key != "error")]
 
     @cached_property
+    def own_links(self) -> SpatialMatrix:
+        """Those of all its periods, without any of the weights that it carries."""
+        return self.carrying({}, None).all_links
+
+    @cached_property
     def all_links(self) -> SpatialMatrix:
         """One matrix with the links of every period, and those of the ``others``."""
         others = (other for key, other in self.others.items() if key != SLOPE)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from spatialpanel._checks import Array
@@ -27,40 +29,45 @@ class PowerDiagonals:
     """
 
     def __init__(self, matrix: SpatialMatrix) -> None:
-        self._matrix, self._bound, size = matrix, matrix.stable.bound, matrix.size
-        if size <= size_limits().exact_diagonal_entities:
-            self._probes, self._exact = np.eye(size), np.zeros((0, size))
-        else:
-            self._probes, self._exact = self._spread_probes(), self._low_powers()
-        self._image, self._rows = self._probes, np.zeros((0, size))
+        self._matrix, self._bound = matrix, matrix.stable.bound
+        self.is_exact = matrix.size <= size_limits().exact_diagonal_entities
+        self._rows, self._power = np.zeros((0, matrix.size)), 0
+        self._low_are_known = self.is_exact
+        self._image: Array | None = None  # V to that power, times the probes
 
     @staticmethod
     @cached_on_matrix
     def of(matrix: SpatialMatrix) -> PowerDiagonals:
         return PowerDiagonals(matrix)
 
-    def _spread_probes(self) -> Array:
+    @cached_property
+    def _probes(self) -> Array:
         """Coloured probes, off W's dominant subspace if the other eigenvalues are small."""
+        if self.is_exact:
+            return np.eye(self._matrix.size)
         matrix, basis = self._matrix, dominant_directions(self._matrix)
         probes = spread_probes(matrix, min(colour_count(matrix), _MOST_COLOURS))
         if basis.size and np.linalg.norm(matrix.times(basis), -2) * self._bound < _LITTLE:
             return np.hstack([basis, probes - basis @ (basis.T @ probes)])
         return probes
 
-    def _low_powers(self) -> Array:
+    def _low_powers(self, count: int) -> Array:
         matrix = self._matrix
         fits = matrix.size <= size_limits().dense_power_entities
         step = (matrix.values if fits else matrix.sparse) * self._bound
-        return exact_diagonals(step, EXACT_POWERS + 1, work=_MOST_MULTIPLICATIONS)[:, 0]
+        return exact_diagonals(step, count, work=_MOST_MULTIPLICATIONS)[:, 0]
 
     def combined(self, series: Array) -> Array:
-        """The diagonals of power series (k, terms) in V."""
+        """The diagonals of power series (k, terms) in V. A short one needs no probes."""
         count, rows = series.shape[1], []
+        if count > len(self._rows) and not self._low_are_known:
+            self._rows = self._low_powers(min(count | 1, EXACT_POWERS + 1))
+            self._low_are_known = count >= EXACT_POWERS or len(self._rows) < count
         for k in range(len(self._rows), count):
-            known = k < len(self._exact)
-            rows.append(
-                self._exact[k] if known else np.einsum("im,im->i", self._probes, self._image)
-            )
-            self._image = self._matrix.times(self._image) * self._bound
+            image = self._probes if self._image is None else self._image
+            for _ in range(self._power, k):
+                image = self._matrix.times(image) * self._bound
+            self._image, self._power = image, k
+            rows.append(np.einsum("im,im->i", self._probes, image))
         self._rows = np.vstack([self._rows, *rows]) if rows else self._rows
         return series @ self._rows[:count]

@@ -15,6 +15,7 @@ class SizeLimits:
     exact_logdet_entities: int = 200  # log|I - rho W| comes from all the eigenvalues of W
     exact_dense_entities: int = 1_500  # a dense W is factorised, and beyond it deflated
     exact_trace_entries: int = 2_500_000  # of the unit vectors for the traces in standard errors
+    exact_leverage_entities: int = 5_000  # the error of sigma2 counts each row's own leverage
     exact_probes: int = 400  # so few unit vectors are used at any size
     exact_cells: int = 2_000  # no trace of a panel depends on the order of its entities
     exact_rho_periods: int = 60  # traces are not interpolated between the periods' values of rho
@@ -42,6 +43,10 @@ class SizeLimits:
     stacked_entries: int = 10_000_000  # a filter that changes holds all the periods' inverses
     narrow_entities: int = 100  # those inverses serve even a single solve
     dense_columns: int = 500  # a dense factorisation finds the rank of the dummies
+    dense_sweep_work: int = 5_000  # further effects' count cubed over the cells: a dense system
+    pilot_cells: int = (
+        20_000  # of a larger panel, which may prove that its regressors have full rank
+    )
     dense_effects: int = 200  # the equations for the effects are dense
     dense_effect_products: int = 600  # where they are dense, so are the products that they sum
     dense_eigenvalues: int = 200  # an extreme eigenvalue of W is picked from all of them

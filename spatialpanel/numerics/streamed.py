@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.size_limits import size_limits
 
 _BLOCK_ROWS = 4_096
 
@@ -47,8 +48,14 @@ def by_entity(action: Callable[..., Array], *parts: Columns) -> Any:
 
 
 def joined(*parts: Columns) -> Any:
-    """The columns of all the ``parts``, side by side."""
+    """The columns of all the ``parts``, side by side. It may be one of the parts itself."""
     return by_entity(_side_by_side, *parts)
+
+
+def streamed(values: Columns) -> Columns:
+    """The columns, such that what is made of large ones is never held whole."""
+    is_large = isinstance(values, np.ndarray) and values.size > size_limits().held_entries / 4
+    return Streamed(values.shape, values.__getitem__) if is_large else values
 
 
 def mixed(values: Columns, coefs: Array) -> Any:
@@ -61,7 +68,8 @@ def _act(action: Callable[..., Array], parts: tuple[Columns, ...], entities: sli
 
 
 def _side_by_side(*parts: Array) -> Array:
-    return np.concatenate(parts, axis=2)
+    filled = [part for part in parts if part.shape[2]]
+    return filled[0] if len(filled) == 1 else np.concatenate(parts, axis=2)
 
 
 def _times(coefs: Array, values: Array) -> Array:

@@ -85,22 +85,29 @@ class TermLevels:
 
     @classmethod
     def of(cls, term: AbsorbedTerm, rows: pd.DataFrame) -> "TermLevels":
-        return cls(term, term.levels(rows).astype(object).drop_duplicates(ignore_index=True))
+        return cls(term, _distinct(term.levels(rows))[0])
 
     def groups(
         self, rows: pd.DataFrame, counts: Array, cells: Array, shape: tuple[int, ...]
     ) -> Groups:
         """The term on a grid, from the rows at these ``cells``. Another level is in no group."""
-        known, given = (
-            pd.MultiIndex.from_frame(one)
-            for one in (self.levels, self.term.levels(rows).astype(object))
-        )
+        distinct, places = _distinct(self.term.levels(rows))
+        known, given = map(pd.MultiIndex.from_frame, (self.levels, distinct))
         codes, slopes = np.full(shape, -1), None
-        codes.flat[cells] = known.get_indexer(given)
+        codes.ravel()[cells] = known.get_indexer(given)[places]
         if (values := self.term.slopes(rows, counts)) is not None:
             slopes = np.zeros(shape)
             slopes.flat[cells] = values
         return Groups(self.term.title, codes, len(known), slopes)
+
+
+def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    """The distinct rows as objects, in the order of their first use, and each row's place."""
+    places = table.groupby(
+        [one.array for _, one in table.items()], sort=False, dropna=False, observed=True
+    ).ngroup()
+    first = places.reset_index(drop=True).drop_duplicates().sort_values().index
+    return table.iloc[first].astype(object).reset_index(drop=True), places.to_numpy()
 
 
 def on_calendar(table: pd.DataFrame, keys: dict[str, Array]) -> pd.DataFrame:

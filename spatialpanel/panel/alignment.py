@@ -32,7 +32,7 @@ class PanelWeights:
     @classmethod
     def without_links(cls, n_entities: int, n_periods: int) -> "PanelWeights":
         """Those of a model that has no map."""
-        empty = Weights(sparse.csr_array((n_entities, n_entities)), ids=range(n_entities))
+        empty = Weights(sparse.csr_array((n_entities, n_entities)), ids=np.arange(n_entities))
         return cls((empty,), np.zeros(n_periods, int), n_entities, "")
 
     @property

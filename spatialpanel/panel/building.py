@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from itertools import compress
 from typing import Any
 
@@ -105,7 +105,8 @@ class _Builder:
         self.known = self.present[:, self.later]
 
     def _on_grid(self, values: Array) -> Array:
-        return self.index.grid(values[self.used])[:, self.later]
+        own = values if len(self.used) == len(values) else values[self.used]
+        return self.index.grid(own, copy=False)[:, self.later]
 
     def _aligned(self, w: Any, roster: Roster) -> tuple[PanelWeights, list[str]]:
         periods = self.index.periods
@@ -163,13 +164,13 @@ class _Builder:
             raise ValueError(
                 "factors= is not available with spatial errors on weights that change."
             )
-        y, is_dynamic = self.index.grid(self.inputs.y[self.used]), self.later.start > 0
+        y, is_dynamic = self.index.grid(self.inputs.y[self.used], copy=False), self.later.start > 0
         self.start = (
             InitialValues(y, present, unknown, w, structure.dynamics) if is_dynamic else None
         )
         self.w = w.periods(self.later) if is_dynamic else w
-        self.y, self.unknown = np.nan_to_num(y[:, self.later]), unknown[:, self.later]
-        self.lacks_outcome = np.isnan(y[:, self.later])
+        self.lacks_outcome, self.unknown = np.isnan(y[:, self.later]), unknown[:, self.later]
+        self.y = np.where(self.lacks_outcome, 0.0, y[:, self.later])
         self.has_stand_ins = not structure.response.is_linear and bool(self.unknown.any())
         lacking = self.unknown | self.lacks_outcome
         if lacking.any() and not (structure.response.is_linear or structure.response.has_link):
@@ -211,6 +212,8 @@ class _Builder:
     def _absorbed(self, cells: Array) -> Iterator[tuple[TermLevels, Groups]]:
         """Each further term, with the levels of these cells."""
         inputs, index = self.inputs, self.index
+        if not inputs.absorbed:
+            return
         counts = index.periods.counts[index.time_codes]
         is_kept = np.pad(cells, ((0, 0), (self.later.start, 0))).ravel()[index.cells]
         for one in inputs.absorbed:
@@ -260,8 +263,8 @@ class _Builder:
             rows = self.used[self.index.time_codes >= self.later.start]
             rows = rows[~np.isnan(inputs.y[rows])]
             refuse_bad_weights(inputs.weights, inputs.entity, inputs.time, rows)
-            self.row_weights = self._on_grid(inputs.weights.to_numpy())
-            self.row_weights[self.lacks_outcome] = 0
+            given = self._on_grid(inputs.weights.to_numpy())
+            self.row_weights = np.where(self.lacks_outcome, 0.0, given)
             self._leave_out(self.row_weights == 0, "their weight is zero")
         terms = [groups for _, groups in self.absorbed]
         alone = singletons(terms, self.structure.effects.dummies, self.observed)
@@ -412,13 +415,21 @@ class _Builder:
                 layout, formula=written.formula, formulas=written.formulas, terms=terms_of
             )
         check_names(layout)
+        events = tuple(np.flatnonzero(layout.event_columns).tolist())
+        sample = replace(
+            sample, sites=layout.sites, centred=np.array(layout.centred, bool), event_places=events
+        )
+        return Design(layout, sample, self._rows(), self.raw)
+
+    def _rows(self) -> Rows:
+        index, labels, places = self.index, self.inputs.entity.index, self.inputs.places
+        n_given = int((places >= 0).sum())
+        if not self.later.start and self.observed.sum() == len(labels):
+            return Rows(index.cells, places, labels, n_given)
         times = index.time_codes - self.later.start
-        cells = index.entity_codes * w.shape[1] + times
+        cells = index.entity_codes * self.observed.shape[1] + times
         kept = (times >= 0) & self.observed.ravel()[cells]
-        used, places = self.used[kept], inputs.places
-        rows = Rows(cells[kept], places[used], inputs.entity.index[used], int((places >= 0).sum()))
-        sample = replace(sample, sites=layout.sites, centred=np.array(layout.centred, bool))
-        return Design(layout, sample, rows, self.raw)
+        return Rows(cells[kept], places[self.used[kept]], labels[self.used[kept]], n_given)
 
 
 def _sites(
@@ -472,7 +483,7 @@ def _index_of_complete_rows(
         *([] if inputs.offset_values is None else [inputs.offset_values]),
     ]
     has_y = ~np.isnan(inputs.y)
-    has_regressors = np.isnan([np.zeros(len(has_y)), *regressors]).sum(axis=0) == 0
+    has_regressors = ~reduce(np.logical_or, map(np.isnan, regressors), np.zeros(len(has_y), bool))
     if (blank := ~has_y).any():
         blank &= (inputs.entity.isna() | inputs.time.isna()).to_numpy()
     given = np.flatnonzero(~blank)
@@ -480,7 +491,7 @@ def _index_of_complete_rows(
         raise ValueError(f"{inputs.outcome!r} has no values.")
     keys = inputs.entity, inputs.time
     everything = PanelIndex.of(*((key.iloc[given] for key in keys) if blank.any() else keys))
-    complete = has_regressors[given] & has_y[given]
+    complete = (has_regressors & has_y)[~blank]
     if not needs_outcome:  # in the periods that have any
         is_dated = np.bincount(everything.time_codes, complete)[everything.time_codes] > 0
         complete = has_regressors[given] & is_dated

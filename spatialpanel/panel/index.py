@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ class PanelIndex:
         advice = f"Check that {entity.name!r} and {time.name!r} are the entity and the period."
         check_size("The entities times the periods", size, MOST_CELLS, 80.0 * size, advice)
         index = cls(entities, periods, entity_codes, time_codes)
-        if (repeated := np.bincount(index.cells, minlength=size) > 1).any():
+        if not index.is_grid and (repeated := np.bincount(index.cells, minlength=size) > 1).any():
             if periods.labels.dtype.kind == "f" and (cause := lost_zero(periods.positions)):
                 raise ValueError(f"{time.name!r} cannot be put in the order of time. {cause}")
             raise ValueError(
@@ -46,9 +47,14 @@ class PanelIndex:
     def shape(self) -> tuple[int, int]:
         return len(self.entities), len(self.periods)
 
-    @property
+    @cached_property
     def cells(self) -> Array:
         return self.entity_codes * len(self.periods) + self.time_codes
+
+    @cached_property
+    def is_grid(self) -> bool:
+        """Whether the rows are the grid's cells, in their order."""
+        return is_count(self.cells, self.shape[0] * self.shape[1])
 
     def order_warnings(self, strict: bool = True) -> list[str]:
         """Warnings about the order of the periods. With ``strict``, the worst is an error."""
@@ -65,10 +71,13 @@ class PanelIndex:
             np.searchsorted(used, self.time_codes[rows]),
         )
 
-    def grid(self, values: Array) -> Array:
-        """Rows' values on the grid, zero where there is no row."""
-        grid = np.zeros((self.shape[0] * self.shape[1], *values.shape[1:]), values.dtype)
-        grid[self.cells] = values
+    def grid(self, values: Array, copy: bool = True) -> Array:
+        """Rows' values on the grid, zero where there is no row. It is a copy, if asked."""
+        if self.is_grid:
+            grid = values.copy() if copy else values
+        else:
+            grid = np.zeros((self.shape[0] * self.shape[1], *values.shape[1:]), values.dtype)
+            grid[self.cells] = values
         return grid.reshape(*self.shape, *values.shape[1:])
 
     def describe(self, cells: Array) -> str:
@@ -124,3 +133,8 @@ def _merge_spellings(
         np.where(distinct, np.arange(len(labels)), commonest[group]), return_inverse=True
     )
     return merged[codes], labels[kept]
+
+
+def is_count(places: Array, size: int) -> bool:
+    """Whether these places, which are all below ``size`` and none negative, are 0, 1, 2, ..."""
+    return len(places) == size and bool((places[1:] > places[:-1]).all())

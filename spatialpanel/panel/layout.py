@@ -16,6 +16,7 @@ from spatialpanel.panel.alignment import PanelWeights, operator_of
 from spatialpanel.panel.curve_label import SMOOTH, CurveLabel
 from spatialpanel.panel.event import EventTerm
 from spatialpanel.panel.formulas.formula import Formula
+from spatialpanel.panel.index import is_count
 from spatialpanel.panel.inputs import ONES
 from spatialpanel.panel.offset import Offset
 from spatialpanel.panel.rho_index import RhoIndex
@@ -265,3 +266,11 @@ class Rows:
     positions: Array  # each one's place among all the rows that were given
     labels: pd.Index
     n_given: int
+
+    def taken(self, grid: Array) -> Array:
+        """Their values (rows, k) in a ``grid`` (N, T, k), which cannot be changed through them."""
+        values = grid.reshape(-1, grid.shape[2])
+        if not is_count(self.cells, len(values)):
+            values = np.take(values, self.cells, axis=0)
+        values.flags.writeable = False
+        return values

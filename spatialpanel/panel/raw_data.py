@@ -1,5 +1,6 @@
 """The user's own columns behind a model's terms, which questions about a variable start from."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
@@ -11,11 +12,14 @@ import pandas as pd
 from spatialpanel.panel.columns import column_of
 from spatialpanel.panel.formulas import lags
 from spatialpanel.panel.formulas.formula import Formula
+from spatialpanel.panel.formulas.scope import snapshot
 from spatialpanel.panel.formulas.syntax import names_in
 from spatialpanel.panel.inputs import ONES, Inputs
 from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.offset import OFFSET_ROLES
 from spatialpanel.weights.labels import as_labels, label_key
+
+_DIVISOR = re.compile(r"(?<=[A-Za-z_)]) ?/ ?[A-Za-z_]\w*(?=\))")
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,8 @@ class RawData:
     @classmethod
     def of(cls, inputs: Inputs) -> "RawData":
         """For arrays, each column is a variable of its own."""
-        columns: dict[str, Any] = {one.name: one.values for one in inputs.indices} | inputs.columns
+        columns: dict[str, Any] = {one.name: one.values for one in inputs.indices}
+        columns |= {} if inputs.written else inputs.columns
         if inputs.rho is not None and inputs.rho_levels is not None:
             codes = np.nan_to_num(np.asarray(inputs.rho.values), nan=-1).astype(int)
             columns[inputs.rho.name] = pd.Categorical.from_codes(codes, inputs.rho_levels)
@@ -37,9 +42,10 @@ class RawData:
                 k: v for k, v in (group.columns or {}).items() if v is not None and k not in columns
             }
         if inputs.event is not None:
-            columns.setdefault(inputs.event.treated, columns.pop(f"event({inputs.event.treated})"))
+            columns.pop(term := f"event({inputs.event.treated})", None)
+            columns.setdefault(inputs.event.treated, inputs.columns[term])
         columns |= {k: v.array for one in inputs.absorbed for k, v in one.table.items()}
-        keys = {str(key.name): key.array.copy() for key in (inputs.entity, inputs.time)}
+        keys = {str(key.name): snapshot(key) for key in (inputs.entity, inputs.time)}
         written = inputs.written
         return (
             cls(columns | keys | written.outside, written.frame) if written else cls(columns | keys)
@@ -55,6 +61,7 @@ class RawData:
             name: column_of(frame, name, "The model").array if name in own else self.others[name]
             for name in dict.fromkeys([*keys, *columns_read(layout), *absorbed, *shifts])
         }
+        columns = {name: getattr(one, "array", one) for name, one in columns.items()}
         table = pd.DataFrame(columns).dropna(subset=keys)
         codes, distinct = table[keys[0]].factorize()
         fitted = set(map(label_key, layout.entities))
@@ -154,10 +161,11 @@ def split_variables(layout: Layout) -> list[str]:
         for (name, _), by in zip(layout.varying, layout.by)
     }
     variables = variables_of(layout) if layout.formula is not None else []
-    held = [
-        name for term in terms if not lags.has_lead(term) for name in variables_in(term, variables)
-    ]
-    return [name for name in variables if held.count(name) > 1]
+    terms = {term for term in terms if not lags.has_lead(term)}
+    held = [name for term in terms for name in variables_in(term, variables)]
+    # A deflator, such as prices or population, is in several terms but is no subject of any.
+    subjects = {name for term in terms for name in variables_in(_DIVISOR.sub("", term), variables)}
+    return [name for name in variables if held.count(name) > 1 and name in subjects]
 
 
 def longest_lag(layout: Layout, variable: str) -> int:

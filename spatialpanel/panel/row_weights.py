@@ -46,7 +46,7 @@ def singletons(terms: Sequence[Groups], dummies: Sequence[Dummies], observed: Ar
 
     A trend beside its intercept fits two cells.
     """
-    grid = np.indices(observed.shape)
+    grid = np.broadcast_arrays(*np.indices(observed.shape, sparse=True))
     codes = [(grid[1 - one.axis], 1) for one in dummies]
     for term in terms:
         has_intercept = any(

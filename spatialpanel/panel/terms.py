@@ -6,11 +6,14 @@ import numpy as np
 
 from spatialpanel._checks import Array, listing, suggestion
 from spatialpanel.numerics.panel_operator import PanelOperator
+from spatialpanel.numerics.streamed import blocks
 from spatialpanel.panel.inputs import INTERCEPT, ONES, Inputs
 from spatialpanel.panel.layout import Source, source_names
 from spatialpanel.parts.absorbed import is_constant_along
 from spatialpanel.parts.structure import Structure
 from spatialpanel.weights.normalize import rows_sum_to_one
+
+_AT_ONCE = 32  # columns, which are written to a few rows at a time to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ def choose_terms(
 
     ``has_levels`` says whether further absorbed terms span a constant.
     """
-    ones = [name for name, grid in grids.items() if (grid[known] == 1).all()]
+    ones = [name for name, grid in grids.items() if ((grid == 1) | ~known).all()]
     ones = [name for name in ones if name.casefold() in ("intercept", "const", "constant")] or ones
     exog, notes = list(inputs.exog), []
     curves = [(name, k) for k, group in enumerate(inputs.curves) for name in group.terms]
@@ -126,8 +129,8 @@ def _set_of_dummies(
     names: list[str], grids: dict[str, Array], known: Array, axis: int
 ) -> list[str]:
     """The dummies of single periods (axis 0) or entities (axis 1), if they are a full set."""
-    found = []
-    for name in names:
+    found: list[str] = []
+    for name in names if len(names) >= known.shape[1 - axis] - 1 else ():
         grid = grids[name]
         marked = grid.any(axis=axis)
         if marked.sum() == 1 and np.array_equal(grid, known & np.expand_dims(marked, axis)):
@@ -138,8 +141,15 @@ def _set_of_dummies(
 def regressor_block(sources: list[Source], grids: dict[str, Array], w: PanelOperator) -> Array:
     """The columns and spatial lags that ``sources`` name, of shape (N, T, k)."""
     block = np.empty((*w.shape, len(sources)))
-    for position, (name, lagged) in enumerate(sources):
-        block[:, :, position] = (
-            1 if name == ONES else w.durbin[lagged].lag(grids[name]) if lagged else grids[name]
-        )
+    for start in range(0, len(sources), _AT_ONCE):
+        columns = [
+            np.ones(w.shape)
+            if name == ONES
+            else w.durbin[key].lag(grids[name])
+            if key
+            else grids[name]
+            for name, key in sources[start : start + _AT_ONCE]
+        ]
+        for rows in blocks(block):
+            np.stack([one[rows] for one in columns], 2, block[rows, :, start : start + _AT_ONCE])
     return block

@@ -89,14 +89,17 @@ def _combinations(design: Design) -> dict[int, Array]:
 
 def _rows_with_a_past(observed: Array) -> tuple[Array, Array, int]:
     """Cells that follow as many observed ones as leave enough cells to prove an exact fit."""
-    found, usable = (np.zeros(0, int), np.zeros(0, int), 0), observed.copy()
-    for depth in range(1, min(_DEEPEST, observed.shape[1] - 1) + 1):
+    (n_entities, n_periods), found = observed.shape, (np.zeros(0, int), np.zeros(0, int), 0)
+    step = 1 + (n_entities // (5 * _MOST_ROWS)) * bool(observed.mean() > 0.9)
+    observed, usable = observed[::step], observed[::step].copy()
+    for depth in range(1, min(_DEEPEST, n_periods - 1) + 1):
         usable[:, depth:] &= observed[:, :-depth]
         usable[:, :depth] = False
         cells = np.flatnonzero(usable)
         if len(cells) < 2 * depth + 1 + _SPARE_ROWS:
             break
-        found = (*np.divmod(cells[:: -(-len(cells) // _MOST_ROWS)], observed.shape[1]), depth)
+        entities, periods = np.divmod(cells[:: -(-len(cells) // _MOST_ROWS)], n_periods)
+        found = step * entities, periods, depth
     return found
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from spatialpanel._checks import Array
 
 # A few roundings in single precision, as in a ratio of two of Stata's float columns.
 SINGLE_ROUNDING, NEGLIGIBLE = 5e-7, 1e-4
+_GLANCE = 1_000  # cells
 
 
 def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
@@ -19,6 +21,10 @@ def is_constant_along(values: Array, observed: Array, axis: int) -> bool:
     Differences that single precision could have caused count for nothing, provided that they are
     also negligible beside the differences along the other axis.
     """
+    if values.size > 4 * _GLANCE and observed[: (rows := 2 + _GLANCE // values.shape[1])].all():
+        spread = np.ptp(values[:rows], axis=axis).max()  # which mostly settles it
+        if spread > SINGLE_ROUNDING * max(values.max(), -values.min()):
+            return False
     highest = np.where(observed, values, -np.inf).max(axis=axis)
     lowest = np.where(observed, values, np.inf).min(axis=axis)
     size = np.abs(values).max()
@@ -94,6 +100,20 @@ class Groups(Absorbed):
         values = 1.0 if self.slopes is None else self.slopes
         return _indicators(np.where(cells, self.codes, -1), self.count, values)
 
+    @cached_property
+    def places(self) -> Array:
+        """Each cell's column, which for a cell of no group is the first."""
+        return self.codes.clip(0).astype(np.int32)
+
+    @cached_property
+    def entries(self) -> Array:
+        """Each cell's value in that column."""
+        return self.codes >= 0 if self.slopes is None else self.slopes * (self.codes >= 0)
+
+    def entities(self, kept: slice) -> "Groups":
+        slopes = None if self.slopes is None else self.slopes[kept]
+        return replace(self, codes=self.codes[kept], slopes=slopes)
+
     def periods(self, kept: slice) -> "Groups":
         slopes = None if self.slopes is None else self.slopes[:, kept]
         return replace(self, codes=self.codes[:, kept], slopes=slopes)
@@ -152,8 +172,14 @@ def columns_of(terms: Sequence[Absorbed], cells: Array) -> sparse.csc_array:
 
 def group_values(terms: Sequence[Groups], coefs: Array) -> Array:
     """What these coefficients (r, k) of the terms add to each cell (N, T, k)."""
-    cells = np.ones(terms[0].codes.shape, bool)
-    return (columns_of(terms, cells) @ coefs).reshape(*cells.shape, -1)
+    total = None
+    for term, own in zip(terms, np.split(coefs, np.cumsum([one.count for one in terms]))):
+        values = np.take(np.vstack([own, np.zeros(own.shape[1])]), term.codes, axis=0)
+        if term.slopes is not None:
+            values *= term.slopes[:, :, None]
+        total = values if total is None else np.add(total, values, out=total)
+    assert total is not None
+    return total
 
 
 def entity_means(values: Array, cells: Array) -> Array:

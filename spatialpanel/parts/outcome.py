@@ -140,6 +140,11 @@ class OutcomeFilter(Part):
             raise ValueError(f"The {self.title} model has no impacts in detail.")
         return 0 * self.w.period(t).values
 
+    def plain_rho(self, values: Array, t: int) -> float | None:
+        """The rho for which A is I - rho W in period t, if it is."""
+        found = self.spillovers(values)
+        return float(values[0]) if found and found == [(1.0, values[0])] else None
+
     def series(self, count: int) -> Array:
         return np.ones(count)
 

@@ -4,6 +4,7 @@ In each period A = I - diag(r) W - sum of rho_k W_k, where r is the weights' ``s
 first parameters. A row's r belongs to the entity that receives the spillover.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
@@ -16,7 +17,7 @@ from spatialpanel._checks import Array
 from spatialpanel._random import sign_probes
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.eigenvalues import extreme_eigenvalue
-from spatialpanel.numerics.factorisation import Factor
+from spatialpanel.numerics.factorisation import Factor, by_few_columns
 from spatialpanel.numerics.newton import Maximum
 from spatialpanel.numerics.panel_operator import PanelOperator
 from spatialpanel.numerics.size_limits import size_limits
@@ -24,7 +25,8 @@ from spatialpanel.parts.dense_lags import DenseLags
 from spatialpanel.parts.lag_filter import LagFilter
 from spatialpanel.parts.outcome import LowRank, OutcomeFilter, Term, jet
 
-_STEP, _PROBES = 1e-5, 32
+_STEP, _PROBES, _KEPT_JETS = 1e-6, 32, 8
+_PRECISION, _FEWEST_TERMS = 1e-11, 40  # of a power series that replaces a solve
 _SOFT_EDGE = 0.95  # beyond this share of its range, a curve is pushed back
 
 
@@ -52,12 +54,20 @@ class SeveralLags(OutcomeFilter):
 
     def on(self, w: PanelOperator) -> Self:
         shapes = np.ones((1, w.shape[1], 1)) if w.shapes is None else w.shapes
-        return self._with(w=w, shapes=shapes, n_varying=shapes.shape[2], _factors={}, _stack={})
+        return self._with(
+            w=w,
+            shapes=shapes,
+            n_varying=shapes.shape[2],
+            _factors={},
+            _stack={},
+            _jets={},
+        )
 
     shapes: Array
     n_varying: int
     _factors: dict[tuple[bytes, int], Factor]
     _stack: dict[bytes, DenseLags]
+    _jets: dict[bytes, Array]
 
     @property
     def _is_dense(self) -> bool:
@@ -160,7 +170,32 @@ class SeveralLags(OutcomeFilter):
         if self._is_narrow:
             inverse = self._stacked(values).inverses[self.w.kinds[t]]
             return (inverse.T if transpose else inverse) @ inputs
+        if (found := self._iterated(values, t, inputs, transpose)) is not None:
+            return found
         return self._kept_factor(values, t).solve(inputs, transpose)
+
+    def _iterated(self, values: Array, t: int, inputs: Array, transpose: bool) -> Array | None:
+        """By a power series, if that is quicker. Links between far entities fill the factors."""
+        if not self.w.extra or self._is_dense:
+            return None
+        links, kept = tuple(w.period(t).sparse.nnz for w in self.operators), self.w.period(t).kept
+        if ("fill", links) not in kept:
+            kept["fill", links] = self._factor(self.units / (2 * len(values)), t).entries
+        if (most := 2 * kept["fill", links] / max(sum(links), 1)) < _FEWEST_TERMS:
+            return None
+        spread = self.spread(values, t)
+        if (norm := max(abs(spread).sum(axis=1).max(), 1e-3)) >= _PRECISION ** (1 / most):
+            return None
+        spread = sparse.csr_array(spread.T) if transpose else spread
+
+        def summed(first: Array) -> Array:
+            found = first = np.ascontiguousarray(first)
+            for _ in range(math.ceil(math.log(_PRECISION, norm))):
+                found = spread @ found
+                found += first
+            return found
+
+        return by_few_columns(summed, inputs)
 
     def invert(self, values: Array, inputs: Array, transpose: bool = False) -> Array:
         if self._is_stacked:
@@ -189,8 +224,11 @@ class SeveralLags(OutcomeFilter):
     def logdet(self, values: Array, rough: bool = False) -> Array:
         if self._is_stacked:
             return self._stacked(values).logdet()
-        periods, counts = self.w.kind_periods
-        return counts @ np.array([self._logdet(values, t) for t in periods])
+        if (key := values.tobytes()) not in self._jets:
+            periods, counts = self.w.kind_periods
+            found = counts @ np.array([self._logdet(values, t) for t in periods])
+            self._jets = dict([*self._jets.items(), (key, found)][-_KEPT_JETS:])
+        return self._jets[key]
 
     def multipliers(self, values: Array, n_cells: int) -> Array:
         return self._stacked(values).multipliers(n_cells)
@@ -206,8 +244,9 @@ class SeveralLags(OutcomeFilter):
         # A group or a stretch of the curve may not occur in this period, and then needs no step.
         gradient, steps = np.zeros(len(values)), _STEP * self.units * (hessian.diagonal() != 0)
         gradient[steps > 0] = first_derivatives(
-            lambda at: self._factor(at, t).logdet, values, steps
+            lambda at: self._factor(at, t).logdet, values, steps, factor.logdet
         )
+        gradient += steps * hessian.diagonal() / 2  # which forward differences lack
         return jet(factor.logdet, gradient, -hessian)
 
     def traces(self, matrices: Sequence[LowRank], values: Array, twice: bool = False) -> Array:
@@ -286,6 +325,9 @@ class LagByPeriod(SeveralLags):
         """Each period's."""
         return self.shapes[0] @ values
 
+    def plain_rho(self, values: Array, t: int) -> float:
+        return float(self.shapes[0, t] @ values)
+
     def _chained(self, jets: Array, shapes: Array) -> Array:
         """From some periods' jets in their own rho to their sum's in the parameters."""
         return jet(jets[:, 0].sum(), jets[:, 1] @ shapes, shapes.T * jets[:, 2] @ shapes)
@@ -293,7 +335,7 @@ class LagByPeriod(SeveralLags):
     def solve_period(self, values: Array, t: int, inputs: Array, transpose: bool = False) -> Array:
         if self._is_narrow:
             return super().solve_period(values, t, inputs, transpose)
-        return self.w.period(t).solve(float(self.shapes[0, t] @ values), inputs, transpose)
+        return self.w.period(t).solve(self.plain_rho(values, t), inputs, transpose)
 
     def logdet(self, values: Array, rough: bool = False) -> Array:
         (periods, counts), rhos = self.w.kind_periods, self.rhos(values)

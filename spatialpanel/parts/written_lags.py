@@ -13,14 +13,15 @@ from spatialpanel.parts.sample import Sample
 
 def _carried(w: PanelOperator, polynomial: Array, y: Array, transpose: bool = False) -> Array:
     """The sum of (gamma_k + delta_k W) y(t - k) for ``y`` (N, T, m) from rest, or its transpose."""
-    lag, total = w.lag, np.zeros(y.shape)
+    total = np.zeros(y.shape)
     for side in np.flatnonzero(polynomial.any(axis=0)):
-        backs = np.subtract.outer(*[np.arange(y.shape[1])] * 2)
-        coefs = np.pad(polynomial[:, side], (1, y.shape[1]))[np.maximum(backs, 0)]
-        if transpose:
-            total += lag(coefs.T @ y, True) if side else coefs.T @ y
-        else:
-            total += coefs @ (lag(y) if side else y)
+        values = w.lag(y) if side and not transpose else y
+        own = np.zeros(y.shape) if side and transpose else total
+        for back in 1 + np.flatnonzero(polynomial[: y.shape[1] - 1, side]):
+            to, source = (slice(back, None), slice(-back))[:: -1 if transpose else 1]
+            own[:, to] += polynomial[back - 1, side] * values[:, source]
+        if own is not total:
+            total += w.lag(own, True)
     return total
 
 

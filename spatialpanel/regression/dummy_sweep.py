@@ -46,6 +46,15 @@ class DummySweep:
             count += len(self._shared) - csgraph.connected_components(self._shared > 0)[0]
         return count
 
+    @property
+    def logdet(self) -> float:
+        """That of the independent dummies' weighted products."""
+        total = np.log(self._totals[self._totals > 1e-300]).sum()
+        if self._is_two_way:
+            root, _, scale = self._root
+            total += 2 * np.log(root.diagonal() / scale[:, 0]).sum()
+        return float(total)
+
     def effects(self, values: Array) -> tuple[Array, Array]:
         """The entities' (N, 1, k) and the periods' (1, T, k) effects in values (N, T, k)."""
         rows, values = self._rows, values.swapaxes(0, 1) if self._is_turned else values
@@ -58,6 +67,10 @@ class DummySweep:
                 others[kept] = scale * linalg.cho_solve((root, False), scale * sums[kept])
             means -= rows @ others / self._totals
         return (others[:, None], means[None]) if self._is_turned else (means[:, None], others[None])
+
+    def fitted(self, values: Array) -> Array:
+        """Their sum."""
+        return np.add(*self.effects(values))
 
     def remove(self, values: Array) -> Array:
         """The values less those effects, in all the cells."""

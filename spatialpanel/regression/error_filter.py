@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from spatialpanel._checks import Array
@@ -91,11 +91,7 @@ class FilterAt:
         if not self._filter.spatial:
             shrink = np.broadcast_to(self._first_scale, (first.size, 1))[:, 0]
             return sparse.diags_array(shrink).tocsr(), float(np.log(shrink).sum())
-        gamma = self._filter.stationary.gamma(self._spatial, self._serial)
-        root = linalg.cholesky(gamma, lower=True, overwrite_a=True, check_finite=False)
-        shifted = np.eye(first.size) - self._spatial * first.sparse.toarray()
-        whitener = linalg.solve_triangular(root, shifted, lower=True, check_finite=False)
-        return whitener, -float(np.log(np.diag(root)).sum())
+        return self._filter.stationary.whitener(self._spatial, self._serial)
 
     @property
     def first_whitener(self) -> Any:

@@ -208,6 +208,11 @@ class MixedErrors(Errors):
 
     def precision(self, theta: Array) -> Callable[[Array], Array]:
         at = self.filter_at(theta)
+        project = self.projection(theta, at)
+        return lambda values: at.whiten(project(at.whiten(values)), transpose=True)
+
+    def projection(self, theta: Array, at: FilterAt) -> Callable[[Array], Array]:
+        """I - Z K^-1 Z', which acts on white values."""
         _, factor, scale = self.equations(theta, at)
         coefs, pieces = self.filter.coefficients(*self.space.filter_params(theta)), self._pieces
         if not all(map(sparse.issparse, pieces)):
@@ -215,17 +220,18 @@ class MixedErrors(Errors):
         design = reduce(add, [piece * coef for coef, piece in zip(coefs.tolist(), pieces)])
         scale = scale[:, None]
 
-        def apply(values: Array) -> Array:
-            white = at.whiten(values)
-            if len(scale):
-                right = design.T @ flat(white)
-                if self.filter.serial:
-                    right += self._first_rows.T @ (at.first_whitener.T @ white[:, 0])
-                effects = scale * factor.solve(scale * right)
-                white = white - (design @ effects).reshape(white.shape)
-                if self.filter.serial:
-                    white[:, 0] -= at.first_whitener @ (self._first_rows @ effects)
-            return at.whiten(white, transpose=True)
+        def apply(white: Array) -> Array:
+            if not len(scale):
+                return white
+            right = design.T @ flat(white)
+            if self.filter.serial:
+                right += self._first_rows.T @ (at.first_whitener.T @ white[:, 0])
+            effects = scale * factor.solve(scale * right)
+            fitted = (design @ effects).reshape(white.shape)
+            white = np.subtract(white, fitted, out=fitted)
+            if self.filter.serial:
+                white[:, 0] -= at.first_whitener @ (self._first_rows @ effects)
+            return white
 
         return apply
 

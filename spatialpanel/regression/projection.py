@@ -25,10 +25,12 @@ from spatialpanel.parts.absorbed import (
     is_constant_along,
 )
 from spatialpanel.regression.dummy_sweep import DummySweep
+from spatialpanel.regression.group_sweep import GroupSweep
 
 MOST_NUISANCE_PAIRS = 100_000_000
 
 _RIDGE = 1e-9
+_CLEAR = 1e-8  # of a column's sum of squares, which is far more than rounding leaves
 _SIDE_COPIES = 40  # of a column of the panel, which a dense basis across the entities may take
 
 
@@ -50,7 +52,7 @@ def cross(left: Columns, right: Columns) -> Array:
 
 def entity_sums(values: Array) -> Array:
     """From (N, T, k) to (N, k)."""
-    if values.shape[2] > 4 and values.flags.c_contiguous:
+    if values.shape[2] > 1 and values.flags.c_contiguous:
         return np.ones(values.shape[1]) @ values
     return np.einsum("itk->ik", values)
 
@@ -258,10 +260,30 @@ class FixedEffects:
         return len(self._kept) if self._sweep is None else self._sweep.rank
 
     @cached_property
-    def _sweep(self) -> DummySweep | None:
-        """What serves in place of D, where gaps are all that a balanced panel lacks."""
-        is_plain = self.dummies and not (self.others or self._by_means or self.n_factors)
-        return DummySweep(1.0 * self.observed, self.entity, self.time) if is_plain else None
+    def _sweep(self) -> DummySweep | GroupSweep | None:
+        """What serves in place of D, where the terms are dummies and few enough further groups."""
+        if self.n_factors or self.others != self.further or not self.dummies or self._by_means:
+            return None
+        if not self.further:
+            return DummySweep(1.0 * self.observed, self.entity, self.time)
+        shape = self.observed.shape
+        periods = Groups("time", np.broadcast_to(np.arange(shape[1]), shape), shape[1])
+        terms = [periods] * self.time + list(self.further)
+        work = sum(term.count for term in terms) ** 3 / self.observed.size
+        is_quick = self.entity and work <= size_limits().dense_sweep_work
+        return GroupSweep(1.0 * self.observed, terms) if is_quick else None
+
+    def sweep_under(self, weights: Array) -> DummySweep | GroupSweep | None:
+        """That under row weights, which are zero in the cells without a row."""
+        if self.dummies and not self.others:
+            return DummySweep(weights, self.entity, self.time)
+        return self._sweep.under(weights) if isinstance(self._sweep, GroupSweep) else None
+
+    @cached_property
+    def logdet(self) -> float:
+        """That of D'D."""
+        sweep = self._sweep or self.sweep_under(1.0 * self.observed)
+        return sweep.logdet if sweep else self.gram.logdet if self.count else 0.0
 
     @cached_property
     def gram(self) -> Factor:
@@ -289,15 +311,17 @@ class FixedEffects:
         if not self.complete:
             values = values * self.observed[:, :, None]
         if self._by_means:
-            if self.entity:
-                values = _deviations(values)
-            return values - values.mean(axis=0) if self.time else values
-        if self._sweep:
-            return self._sweep.remove(values) * self.observed[:, :, None]
+            if not self.entity:
+                return values - values.mean(axis=0) if self.time else values
+            values = _deviations(values)
+            return np.subtract(values, values.mean(axis=0), out=values) if self.time else values
         if self.sides:
             along, across = self.sides
             values = values - along @ (along.T @ values)
             return values - np.tensordot(across, np.tensordot(across.T, values, 1), 1)
+        if self._sweep:
+            left = self._sweep.remove(values)
+            return left if self.complete else np.multiply(left, self.observed[:, :, None], out=left)
         if not self.count:
             return values
         fitted = self.columns @ self.gram.solve(self.columns.T @ flat(values))
@@ -318,7 +342,7 @@ class FixedEffects:
         if not (self.count and self.dummies):
             return np.zeros(0), np.zeros(0)
         is_connected = self.count == self.observed.any(axis=1).sum() + values.shape[1] - 1
-        if self._sweep and self.entity and self.time and is_connected:
+        if isinstance(self._sweep, DummySweep) and self.entity and self.time and is_connected:
             entity, time = (one.ravel() for one in self._sweep.effects(values[:, :, None]))
             return entity + time.mean(), time - time.mean()
         coefs = np.zeros(self._candidates.shape[1])
@@ -336,6 +360,8 @@ class FixedEffects:
 
         They are the least that fit, so entity and time effects keep all that they could hold.
         """
+        if isinstance(self._sweep, GroupSweep):
+            return self._sweep.least_effects(values, sum(term.count for term in self.further))
         both, factor, count = self._least_norm
         return factor.solve(both.T @ flat(values))[-count:]
 
@@ -399,3 +425,20 @@ def orthonormal(columns: Array, sizes: Array | None = None) -> Array:
     gram = cross(columns, columns)
     kept = gram.diagonal() > (0 if sizes is None else 1e-18 * sizes)
     return mixed(columns, square_roots(gram * kept * kept[:, None], 1e-12)[1].T)
+
+
+def has_clear_rank(parts: Sequence[Array], fixed: FixedEffects) -> bool:
+    """Whether a few entities of a large panel prove that the effects leave its columns independent.
+
+    More rows can only lengthen what is left of a column beside the effects and the other columns.
+    """
+    step = fixed.observed.size // size_limits().pilot_cells
+    if step < 4 or fixed.others != fixed.further:
+        return False
+    some = slice(None, None, step)
+    terms = [*fixed.dummies, *(term.entities(some) for term in fixed.further)]
+    columns = np.concatenate([part[some] for part in parts], axis=2)
+    left = flat(FixedEffects(fixed.observed[some], terms).remove(columns))
+    sizes = np.concatenate([np.einsum("itk,itk->k", part, part) for part in parts])
+    root, failed = lapack.dpotrf(left.T @ left)
+    return not failed and bool((root.diagonal() ** 2 > _CLEAR * sizes).all())

@@ -62,6 +62,24 @@ class StationaryCovariance:
         vectors = inverse.T / self._matrix.symmetriser[:, None] ** 2  # type: ignore[index]
         return vectors @ (overlap / (1 - np.outer(roots, roots))) @ vectors.T
 
+    def whitener(self, spatial: float, serial: float) -> tuple[Array, float]:
+        """R S, where R'R is the inverse of Gamma, and log|R|."""
+        if self._spectrum is None:
+            matrix, offset = self._series(spatial, serial)[0], 0.0
+            right = np.eye(len(matrix)) - spatial * self._matrix.dense()
+        else:  # in the basis of W's eigenvectors, which spares two products
+            values, inverse, overlap, offset = self._spectrum
+            roots = serial / (1 - spatial * values)
+            matrix, right = (
+                overlap / (1 - np.outer(roots, roots)),
+                (1 - spatial * values)[:, None] * inverse,
+            )
+        root = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        found = linalg.solve_triangular(
+            root, right, lower=True, overwrite_b=True, check_finite=False
+        )
+        return found, offset / 2 - float(np.log(root.diagonal()).sum())
+
     def _series(self, spatial: float, serial: float) -> tuple[Array, Array]:
         """Gamma and A. Each pass doubles the number of terms summed."""
         gamma = np.eye(self._matrix.size)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.factorisation import Factor
-from spatialpanel.regression.dummy_sweep import DummySweep
+from spatialpanel.regression.error_covariance import Moments
 from spatialpanel.regression.mixed_errors import MixedErrors
 from spatialpanel.regression.projection import FixedEffects, cross, flat
 
@@ -18,8 +18,7 @@ class WeightedSweep:
 
     def __init__(self, fixed: FixedEffects, weights: Array) -> None:
         self._fixed, self.weights = fixed, weights
-        is_plain = fixed.dummies and not fixed.others
-        self._dummies = DummySweep(weights, fixed.entity, fixed.time) if is_plain else None
+        self._quick = fixed.sweep_under(weights)
 
     @cached_property
     def _general(self) -> tuple[Factor, Array]:
@@ -29,10 +28,18 @@ class WeightedSweep:
         gram = sparse.diags_array(scale) @ gram @ sparse.diags_array(scale)
         return Factor(sparse.csr_array(gram)), scale[:, None]
 
+    @property
+    def logdet(self) -> float:
+        """That of D' weights D."""
+        if self._quick or not self._fixed.count:
+            return self._quick.logdet if self._quick else 0.0
+        factor, scale = self._general
+        return factor.logdet - 2 * float(np.log(scale).sum())
+
     def fitted(self, values: Array) -> Array:
         """The effects' fit to the ``values`` (N, T, k), in a shape that broadcasts to theirs."""
-        if self._dummies:
-            return np.add(*self._dummies.effects(values))
+        if self._quick:
+            return self._quick.fitted(values)
         if not self._fixed.count:
             return np.zeros((1, 1, 1))
         (factor, scale), columns = self._general, self._fixed.columns
@@ -41,7 +48,7 @@ class WeightedSweep:
 
     def remove(self, values: Array) -> Array:
         """What that leaves, which is zero in the cells without a row."""
-        left = self._dummies.remove(values) if self._dummies else values - self.fitted(values)
+        left = self._quick.remove(values) if self._quick else values - self.fitted(values)
         if not self._fixed.complete:
             left[~self._fixed.observed] = 0
         return left
@@ -53,6 +60,12 @@ class WeightedSweep:
 
 class WeightedErrors(MixedErrors):
     """Independent errors with row weights, and no parameter of their own."""
+
+    def moments(self, columns: Array) -> Moments:
+        sweep = self._sweep
+        logdet = self.filter_at(np.zeros(0)).logdet() + (self.fixed.logdet - sweep.logdet) / 2
+        found = sweep.products(sweep.remove(columns)), logdet
+        return lambda theta, rough: found
 
     def precision(self, theta: Array) -> Callable[[Array], Array]:
         sweep = self._sweep

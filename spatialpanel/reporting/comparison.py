@@ -14,10 +14,11 @@ from spatialpanel._progress import shown
 from spatialpanel.fitting.notes import NET_OF_MEANS
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.ratios import SCALES
 from spatialpanel.postestimation.impacts.tables import split_note
 from spatialpanel.reporting.comparison_cells import Column, Style, star_levels
 from spatialpanel.reporting.comparison_rows import Block, Label, RowChoice, block_of
-from spatialpanel.reporting.export import PaperTable, cell_text, lines_of
+from spatialpanel.reporting.export import PaperTable, as_test, cell_text, lines_of
 from spatialpanel.reporting.text_tables import Table
 
 _ZERO = re.compile(r"\(0\.?0*\)")
@@ -34,6 +35,8 @@ def compare(
     statistic: str = "se",
     impacts: bool | str = False,
     marginal: bool = False,
+    log: bool = False,
+    scale: str = "index",
     rsquared: bool = False,
     rename: Mapping[str, str] | None = None,
     order: Any = None,
@@ -64,6 +67,10 @@ def compare(
         model has both horizons. ``"marginal"`` is short for ``True`` beside ``marginal``.
     marginal : bool
         Whether the impacts are those of variables, from ``marginal_impacts``, and not of terms.
+    log : bool
+        Whether those are per unit of each variable's logarithm, as in ``marginal_impacts``.
+    scale : {"index", "response", "ratio", "percent"}
+        That of the impacts, as in ``impacts``. It brings them into the table.
     rsquared : bool
         Whether to add the four R-squared.
     rename : mapping, optional
@@ -100,8 +107,11 @@ def compare(
     check_choice("impacts", impacts, (False, True, "short", "long", "marginal"))
     for option, flag in (("rsquared", rsquared), ("exponents", exponents), ("marginal", marginal)):
         check_choice(option, flag, (False, True))
-    if impacts == "marginal" or (marginal and not impacts):
-        impacts = marginal = True
+    check_choice("log", log, (False, True))
+    check_choice("scale", scale, SCALES)
+    marginal = marginal or log or impacts == "marginal"
+    if impacts == "marginal" or (not impacts and (marginal or scale != "index")):
+        impacts = True
     if isinstance(results, Mapping):
         names, results = list(results) if names is None else names, list(results.values())
     results = [results] if hasattr(results, "params") else list(results)
@@ -110,10 +120,10 @@ def compare(
     names = [f"({k + 1})" for k in range(len(results))] if names is None else list(map(str, names))
     if len(names) != len(results):
         raise ValueError(f"There are {len(names)} names for {len(results)} results.")
-    style = Style(digits, star_levels(stars), statistic, exponents)
+    style = Style(digits, star_levels(stars), statistic, exponents, scale, log)
     columns = [Column(fit, style) for fit in results]
     impact_blocks, impact_notes = (
-        _impacts(columns, names, impacts, marginal) if impacts else ([], [])
+        _impacts(columns, names, impacts, marginal, style) if impacts else ([], [])
     )
     layouts = [column.state.layout for column in columns if column.state]
     effects = list(dict.fromkeys(name for one in layouts for name in one.effect_names))
@@ -148,6 +158,11 @@ def compare(
             "Rescale those variables, raise digits, or pass exponents=True."
         )
     every = [style.note, *impact_notes, *own_notes]
+    if held := [name for name, c in zip(names, columns) if c.state and c.state.holds_rho]:
+        every.append(
+            "The regressors do not identify rho, which is held at zero, so there are no indirect "
+            f"or total impacts: {', '.join(held)}."
+        )
     if any(column.means is not None for column in columns):
         every.append("A varying term's row gives its curve's mean over the sample.")
     shown = any(choice.keeps(Label(name)) for name in ("Log-likelihood", "AIC"))
@@ -174,7 +189,7 @@ def _coefficients(columns: list[Column]) -> Block:
 
 
 def _impacts(
-    columns: list[Column], names: list[str], asked: bool | str, marginal: bool
+    columns: list[Column], names: list[str], asked: bool | str, marginal: bool, style: Style
 ) -> tuple[list[Block], list[str]]:
     """A block for each horizon and effect, and the notes on them."""
     dynamic = any(column.is_dynamic for column in columns)
@@ -183,7 +198,7 @@ def _impacts(
     if asked == "long" and not dynamic:
         raise ValueError("impacts='long' needs a dynamic model. A static one has a single horizon.")
     horizons = [asked] if isinstance(asked, str) else ["short", "long"][: 1 + dynamic]
-    blocks, notes = [], []
+    blocks, notes = [], style.impact_notes("long" in horizons)
     for horizon in horizons:
         frames = [column.impacts(horizon, marginal) for column in columns]
         for effect in EFFECTS:
@@ -233,7 +248,7 @@ def _own_rows(rows: Any, names: list[str], digits: int) -> tuple[Block, list[str
             values = list(given)
         if len(values) != len(names):
             raise ValueError(f"The row {label!r} has {len(values)} values for {len(names)} fits.")
-        has_tests |= any(isinstance(value, HypothesisTest) for value in values)
+        has_tests |= any(as_test(value) is not None for value in values)
         block[Label(str(label))] = [(cell_text(value, digits),) for value in values]
     return block, (["A test's p-value is in square brackets."] if has_tests else [])
 

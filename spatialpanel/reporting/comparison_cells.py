@@ -12,6 +12,7 @@ from spatialpanel.panel.layout import source_names
 from spatialpanel.postestimation.impacts.event_study import with_mean_effects
 from spatialpanel.postestimation.impacts.marginal import marginal_table
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.ratios import as_ratios, base_scale
 from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.reporting.comparison_rows import Cell, Label
 from spatialpanel.reporting.summary import (
@@ -23,6 +24,11 @@ from spatialpanel.reporting.text_tables import number, probability
 
 _STARS = (0.1, 0.05, 0.01)
 _VALUES = ["coef", "se", "pvalue", "lower", "upper"]
+_SCALE_NOTES = {
+    "response": "Impacts are mean derivatives of the outcome.",
+    "ratio": "Impacts are ratios, exp(b), and are tested against one.",
+    "percent": "Impacts are in per cent, 100 (exp(b) - 1).",
+}
 _RSQUARED = {
     "R-squared": "rsquared",
     "R-squared, within": "rsquared_within",
@@ -53,9 +59,18 @@ class Style:
     stars: tuple[float, ...]
     statistic: str
     exponents: bool
+    scale: str = "index"  # of the impacts
+    log: bool = False
 
     def cell(
-        self, coef: float, se: float, pvalue: float, lower: float, upper: float, lacking: str
+        self,
+        coef: float,
+        se: float,
+        pvalue: float,
+        lower: float,
+        upper: float,
+        lacking: str,
+        t: float | None = None,
     ) -> Cell:
         """The estimate, and below it the statistic or the reason why there is none."""
         text = partial(number, digits=self.digits, exponents=self.exponents)
@@ -63,7 +78,7 @@ class Style:
         if self.statistic == "ci" and below:
             return above, f"[{text(lower)}, {text(upper)}]"
         if self.statistic == "t":
-            below = f"{coef / se:.2f}" if se > 0 else ""
+            below = f"{coef / se if t is None else t:.2f}" if se > 0 else ""
         elif self.statistic == "p":
             below = probability(pvalue)
         return above, f"({below or lacking})"
@@ -74,6 +89,14 @@ class Style:
         marks = ", ".join(f"{'*' * k} p<{level:g}" for k, level in enumerate(self.stars, 1))
         below = f"{words} in parentheses" if words else "95% intervals in brackets"
         return f"{below}. {marks}".strip()
+
+    def impact_notes(self, has_long_run: bool) -> list[str]:
+        notes = [_SCALE_NOTES[self.scale]] if self.scale in _SCALE_NOTES else []
+        if self.log:
+            notes.append("Impacts are per unit of each continuous variable's logarithm.")
+        if has_long_run and self.stars and self.statistic in ("se", "t"):
+            notes.append("Long-run impacts are ratios, so their stars come from Fieller's test.")
+        return notes
 
 
 class Column:
@@ -115,11 +138,17 @@ class Column:
             table = pd.DataFrame([row[1:] for row in rows], names, _VALUES)
             rows = list(with_mean_effects(self.state, table, 0.05).itertuples())
         curves = self.state.layout.varying_names if self.state else []
+        held = "rho" if self.state and self.state.holds_rho else None
         if means is not None:
             rows += means.loc[means["se"] != 0, _VALUES].itertuples()
         cells = {
             str(name): self._style.cell(
-                coef, se, p, low, high, "withheld" if name in curves else "on edge"
+                coef,
+                se,
+                p,
+                low,
+                high,
+                "withheld" if name in curves else "held" if name == held else "on edge",
             )
             for name, coef, se, p, low, high in rows
         }
@@ -130,14 +159,19 @@ class Column:
         """None if the fit has no such impacts: it is foreign, static or not stable."""
         if self.state is None or (horizon == "long" and not self.is_dynamic):
             return None
+        scale, log = base_scale(self.state.layout, self._style.scale), self._style.log
         try:
             if marginal:
-                return marginal_table(self.state, None, horizon, False, None, 0.05)[0]
-            return impact_table(self.state, horizon, 0.05, self.means is not None)[0]
+                frame = marginal_table(self.state, None, horizon, log, None, 0.05, scale)[0]
+            else:
+                frame = impact_table(
+                    self.state, horizon, 0.05, self.means is not None, scale=scale
+                )[0]
         except ValueError as error:
             if "stable" not in str(error):
                 raise
             return None
+        return as_ratios(frame.assign(t=frame["coef"] / frame["se"]), self._style.scale)
 
     def impact_cells(
         self, frame: pd.DataFrame | None, effect: str, before: str
@@ -146,7 +180,7 @@ class Column:
         for (term, kind), row in () if frame is None else frame.iterrows():
             if kind == effect:
                 cell = self._style.cell(
-                    row.coef, row.se, row.pvalue, row.lower, row.upper, "withheld"
+                    row.coef, row.se, row.pvalue, row.lower, row.upper, "withheld", row.t
                 )
                 # Without a lag of any kind, an indirect impact is zero by construction.
                 cells[Label(term, before)] = (

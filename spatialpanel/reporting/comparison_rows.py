@@ -1,11 +1,11 @@
 """The rows of a regression table, and the user's choice of their names and order."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spatialpanel._checks import listing, suggestion
+from spatialpanel._checks import as_spelt, listing, suggestion
 
 _LEVEL = re.compile(r"\[[^\]]*\]")
 
@@ -49,7 +49,7 @@ class RowChoice:
     def __init__(
         self,
         blocks: Sequence[Block],
-        others: Iterable[str],
+        others: Collection[str],
         rename: Any,
         order: Any,
         drop: Any,
@@ -57,9 +57,10 @@ class RowChoice:
     ) -> None:
         if not isinstance(rename, Mapping | None):
             raise TypeError("rename must map each present name to its new one, as a dict does.")
-        self._rename = {str(old): str(new) for old, new in (rename or {}).items()}
-        self._order, self._drop = _as_names(order), _as_names(drop)
-        self._keep, self._last = None if keep is None else _as_names(keep), blocks[-1]
+        known = {name for block in blocks for label in block for name in label.names} | {*others}
+        self._rename = {as_spelt(str(old), known): str(new) for old, new in (rename or {}).items()}
+        self._order, self._drop = _as_names(order, known), _as_names(drop, known)
+        self._keep, self._last = None if keep is None else _as_names(keep, known), blocks[-1]
         known = {name for block in blocks for label in block for name in self._names(label)}
         for option, names, allowed in (
             ("rename", self._rename, known | set(others)),
@@ -112,5 +113,6 @@ class RowChoice:
         ]
 
 
-def _as_names(names: Any) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(map(str, names))
+def _as_names(names: Any, known: set[str]) -> list[str]:
+    given = [] if names is None else [names] if isinstance(names, str) else names
+    return [as_spelt(str(name), known) for name in given]

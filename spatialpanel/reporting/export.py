@@ -1,11 +1,12 @@
 """A finished table, and the formats in which it goes into a paper."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from spatialpanel._checks import check_count, check_flags
 from spatialpanel._files import replacing
@@ -107,10 +108,32 @@ class PaperTable:
     _repr_html_ = as_html
 
 
+def as_test(value: Any) -> tuple[float, float, float | None] | None:
+    """The statistic, the p-value and the df of one of our tests or of statsmodels'; else None."""
+    if isinstance(value, HypothesisTest):
+        return value.statistic, value.pvalue, value.df
+    if not isinstance(value, ContrastResults):
+        return None
+    if np.size(value.statistic) != 1:
+        raise ValueError("A cell holds one test. For several restrictions at once, use wald_test.")
+    df = getattr(value, "df_num", value.df_denom if value.distribution == "chi2" else None)
+    return np.asarray(value.statistic).item(), np.asarray(value.pvalue).item(), df
+
+
+def _frame_of_tests(tests: Any) -> Any:
+    """A table of a test, or of a mapping of them. Anything else stays as it is."""
+    named = tests if isinstance(tests, Mapping) else {getattr(tests, "name", "Test"): tests}
+    rows = {name: as_test(test) for name, test in named.items()}
+    if not rows or None in rows.values():
+        return tests
+    frame = pd.DataFrame.from_dict(rows, "index", float, ["statistic", "pvalue", "df"])
+    return frame[["statistic", "df", "pvalue"]].dropna(axis=1, how="all").rename_axis("test")
+
+
 def cell_text(value: Any, digits: int) -> str:
     """A value of the user's as a cell. A test shows its statistic, and its p-value in brackets."""
-    if isinstance(value, HypothesisTest):
-        return f"{value.statistic:.{digits}f} [{value.pvalue:.{digits}f}]"
+    if (test := as_test(value)) is not None:
+        return f"{test[0]:.{digits}f} [{test[1]:.{digits}f}]"
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, (bool, np.bool_)):
@@ -127,12 +150,12 @@ def lines_of(notes: str | Sequence[str] | None) -> list[str]:
 
 @shown
 def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = None) -> PaperTable:
-    """Give a DataFrame, such as a table of tests or of impacts, the formats of :func:`compare`.
+    """Give a DataFrame, such as a table of impacts, or some tests the formats of :func:`compare`.
 
     Parameters
     ----------
-    frame : DataFrame or Series
-        Its index gives the first columns. Choose and rename rows with pandas first.
+    frame : DataFrame, Series, a test, or a mapping from names to tests
+        An index gives the first columns. Choose and rename rows with pandas first.
     digits : int
         The decimals. A column of whole numbers has none, unless it is ``pvalue``.
     notes : str or list of str, optional
@@ -154,9 +177,11 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
     """
     check_count("digits", digits, 0, MOST_DIGITS)
     frame = to_pandas(frame)
+    frame = frame if isinstance(frame, (pd.DataFrame, pd.Series)) else _frame_of_tests(frame)
     if not isinstance(frame, (pd.DataFrame, pd.Series)):
         raise TypeError(
-            f"table() takes a DataFrame, not {type(frame).__name__}. For fits, use compare()."
+            f"table() takes a DataFrame or tests, not {type(frame).__name__}. For fits, use "
+            "compare()."
         )
     frame = pd.DataFrame(frame)
     labels = frame.index.set_names([None] * frame.index.nlevels).to_frame(index=False)

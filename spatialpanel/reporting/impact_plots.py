@@ -12,7 +12,7 @@ from spatialpanel.curves.tables.grids import named_among, read_grid
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.impacts.marginal import marginal_table
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS
-from spatialpanel.postestimation.impacts.tables import impact_curve_frame
+from spatialpanel.postestimation.impacts.tables import impact_curve_frame, impact_table
 from spatialpanel.reporting.plots import _axes_for, _draw, _finish, _label_by, _literal
 
 _STYLES = ("-", "--", ":")  # which tell the effects apart in grey print
@@ -48,18 +48,46 @@ def _draw_effects(
     axes[0].set_ylabel(_literal(ylabel))
 
 
+def _plot_constant(state: FitState, terms: Any, horizon: str, alpha: float, ax: Any) -> Any:
+    """A panel for each term, since their units differ, with a marker for each effect."""
+    frame = impact_table(state, horizon, alpha, False)[0]
+    names, places = list(frame.index.unique("term")), np.arange(len(EFFECTS))
+    if not names:
+        raise ValueError("This model has no regressor, and so no impacts to draw.")
+    chosen = [names[k] for k in named_among([[name] for name in names], terms)]
+    axes = _axes_for(chosen, ax)
+    for axis, term in zip(axes, chosen):
+        _draw(
+            axis, places, frame.xs(term), "estimate", f"{1 - alpha:.0%} interval", "C0", "-", False
+        )
+        axis.axhline(0, color="0.4", lw=0.8, zorder=0)
+        axis.set(xticks=places, xticklabels=EFFECTS, xlim=(-0.5, 2.5), title=_literal(term))
+    axes[0].set_ylabel(_literal(_impact_on(state, horizon)))
+    return _finish(axes)
+
+
+def _impact_on(state: FitState, horizon: str) -> str:
+    layout = state.layout
+    outcome = (
+        f"the index of {layout.outcome}" if layout.structure.response.has_link else layout.outcome
+    )
+    return (f"{horizon}-run " if layout.n_initial else "") + f"impact on {outcome}"
+
+
 def plot_impacts(
     state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any, separate: bool
 ) -> Any:
     """A panel, or a row of ``separate`` ones, for each term whose impacts vary."""
     check_flags(separate=separate)
+    if not state.layout.curves and grid is None:
+        return _plot_constant(state, terms, horizon, alpha, ax)
     frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
     names, own = list(frame.index.unique("term")), layout.varying_names
     aliases = [layout.curve_aliases[own.index(name)] if name in own else [name] for name in names]
     chosen = [names[k] for k in named_among(aliases, terms)]
     panels, label = (
         _panels(chosen, ax, separate),
-        (f"{horizon}-run " if layout.n_initial else "") + f"impact on {layout.outcome}",
+        _impact_on(state, horizon),
     )
     for axes, term in zip(panels, chosen):
         # A term without a curve of its own follows that of the parameter, which is the last.

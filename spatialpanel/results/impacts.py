@@ -15,6 +15,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts import marginal as marginal_tables
 from spatialpanel.postestimation.impacts import tables as impacts
 from spatialpanel.postestimation.impacts.estimates import labelled
+from spatialpanel.postestimation.impacts.ratios import as_ratios, base_scale
 from spatialpanel.postestimation.prediction.counterfactual import counterfactual_frame
 from spatialpanel.reporting import impact_plots
 from spatialpanel.weights.core import WeightsLike
@@ -51,6 +52,8 @@ class Impacts:
 
         The impacts of :class:`SpatialGLM` are on the index's ``scale``, and so for Poisson are
         semi-elasticities. With ``scale="response"`` they are mean derivatives of the outcome.
+        There, and where the outcome is written as a log, ``"ratio"`` gives exp(impact), such as a
+        rate ratio, and ``"percent"`` 100 (exp(impact) - 1). The p-values test for no effect.
 
         Long-run impacts are ratios, and have Fieller's intervals and p-values. Where dense weights
         and time effects put rho on its edge, only the direct impacts are given. They are then net
@@ -68,21 +71,23 @@ class Impacts:
         indirect  0.48  0.06
         total     1.57  0.07
         """
-        frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders, scale)[0]
+        base = base_scale(self._state.layout, scale)
+        frame = impacts.impact_table(self._state, horizon, alpha, varying, by, orders, base)[0]
         is_linked = scale == "response" and self._state.layout.structure.response.has_link
         if (by is not None or is_linked) and (event := self._state.layout.event) is not None:
             option = "scale='response'" if is_linked else "by=..."
             advice = "Use event_study(by=...), or counterfactual(by='entity') for a map."
             warn_once(self._state, f"impacts({option}) has no rows for {event.name}. {advice}")
         warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))
-        return labelled(self._state, frame)
+        return labelled(self._state, as_ratios(frame, scale))
 
     def cov_impacts(self, *args: Any, marginal: bool = False, **options: Any) -> pd.DataFrame:
         """The covariance of the rows that ``impacts`` gives for the same arguments.
 
         With ``marginal``, that of the rows of ``marginal_impacts``.
         """
-        return marginal_tables.covariance_frame(self._table(marginal, args, options))
+        frame, found = self._table(marginal, args, options)
+        return marginal_tables.covariance_frame((as_ratios(frame, options.get("scale", "")), found))
 
     def test_impacts(
         self,
@@ -106,6 +111,7 @@ class Impacts:
             *args, **options
         )  # type: ignore[arg-type]
         given.apply_defaults()
+        given.arguments["scale"] = base_scale(self._state.layout, given.arguments["scale"])
         make: Any = marginal_tables.marginal_table if marginal else impacts.impact_table
         return make(self._state, **given.arguments)
 
@@ -137,7 +143,7 @@ class Impacts:
             Columns to hold at one value in all rows. A list of values adds a level to the rows.
         alpha : float
             One minus the level of the intervals, which come from the delta method.
-        scale : {"index", "response"}
+        scale : {"index", "response", "ratio", "percent"}
             As for ``impacts``.
 
         Examples
@@ -149,10 +155,11 @@ class Impacts:
         >>> res.marginal_impacts("emp").index.tolist()
         [('emp', 'direct'), ('emp', 'indirect'), ('emp', 'total')]
         """
+        base = base_scale(self._state.layout, scale)
         frame = marginal_tables.marginal_table(
-            self._state, variables, horizon, log, at, alpha, scale
+            self._state, variables, horizon, log, at, alpha, base
         )[0]
-        return labelled(self._state, frame)
+        return labelled(self._state, as_ratios(frame, scale))
 
     def impulse_response(
         self,
@@ -194,12 +201,17 @@ class Impacts:
         alpha: float = 0.05,
         *,
         w: WeightsLike | None = None,
+        scale: str = "response",
+        total: bool = False,
     ) -> pd.DataFrame:
         """The change of the predicted outcome, from the sample's to that of ``new_data``.
 
         ``new_data`` holds the sample's entities, in some or all of its periods, with other values.
         ``w`` gives other weights, with or without it. ``by`` takes the mean over each ``"entity"``,
-        each ``"period"`` or ``"all"`` rows. In a dynamic model the changes carry over.
+        each ``"period"`` or ``"all"`` rows, or with ``total`` the sum. In a dynamic model the
+        changes carry over. ``scale="ratio"`` or ``"percent"`` sets the new outcome against the
+        sample's: the predicted means after :class:`SpatialGLM`, or the geometric ones where the
+        outcome is written as a log.
 
         Examples
         --------
@@ -211,7 +223,7 @@ class Impacts:
              coef    se
         all  3.53  0.33
         """
-        return counterfactual_frame(self._state, new_data, by, w, alpha)
+        return counterfactual_frame(self._state, new_data, by, w, alpha, scale, total)
 
     def convergence(self, alpha: float = 0.05) -> pd.DataFrame:
         """The impacts of last period's outcome on the outcome's change, in rows by ``effect``.
@@ -245,7 +257,8 @@ class Impacts:
     ) -> Any:
         """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure.
 
-        With ``separate`` each effect has its own panel, which reads better in grey print.
+        With ``separate`` each effect has its own panel, which reads better in grey print. A model
+        without curves gets each term's three impacts, with their intervals.
         """
         return impact_plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax, separate)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from spatialpanel._checks import check_choice
 from spatialpanel._progress import shown
 from spatialpanel._types import Axes, Key, Seed, Terms
 from spatialpanel.fitting.state import FitState
@@ -13,6 +14,7 @@ from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.postestimation.impacts.estimates import labelled
 from spatialpanel.postestimation.impacts.event_study import event_table, pretrends_test
+from spatialpanel.postestimation.impacts.ratios import RATIOS, as_ratios, base_scale
 from spatialpanel.reporting.event_plots import plot_event_study
 from spatialpanel.results.groups import GroupFits, fits_by_group
 from spatialpanel.results.next_step import next_step
@@ -74,7 +76,13 @@ class Policy:
         return next_step(type(self.model), self._state)
 
     def event_study(
-        self, by: str = "event", alpha: float = 0.05, band: str = "pointwise", *, window: Any = None
+        self,
+        by: str = "event",
+        alpha: float = 0.05,
+        band: str = "pointwise",
+        *,
+        window: Any = None,
+        scale: str = "index",
     ) -> pd.DataFrame:
         """The effects of ``event(d)``, in rows by ``by`` and ``effect``.
 
@@ -92,6 +100,8 @@ class Policy:
             Whether each effect's intervals cover its rows singly, or all at once.
         window : pair of int or None, optional
             The first and the last event time. Those rows then hold all that lies beyond them.
+        scale : {"index", "ratio", "percent"}
+            As for ``impacts``.
 
         Examples
         --------
@@ -105,7 +115,10 @@ class Policy:
         indirect  1.31  0.41
         total     2.58  0.64
         """
-        return labelled(self._state, event_table(self._state, by, alpha, band, window)[0])
+        check_choice("scale", scale, ("index", *RATIOS))
+        base_scale(self._state.layout, scale)
+        frame = event_table(self._state, by, alpha, band, window)[0]
+        return labelled(self._state, as_ratios(frame, scale))
 
     def test_pretrends(self, effect: Terms = "total", *, window: Any = None) -> HypothesisTest:
         """Test that the effects of ``event(d, leads=True)`` are zero at all negative event times.

@@ -1,16 +1,20 @@
-"""Nonlinear restrictions in words, as their tangents at the estimate."""
+"""Restrictions in words that are nonlinear or name impacts, as their tangents at the estimate."""
 
 import ast
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from spatialpanel._checks import Array, listing, suggestion
+from spatialpanel._checks import Array, as_spelt, listing, suggestion
+from spatialpanel.fitting.state import FitState
+from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.tables import named_effect
+from spatialpanel.results.contrasts import refuse_curves
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -37,17 +41,45 @@ class Tangent:
     effects: Array
 
 
-def linearised(restrictions: Any, names: Sequence[str], params: Array) -> Tangent | None:
-    """The tangent, or None unless the restrictions are text and one of them is nonlinear."""
+def read(state: FitState, restrictions: Any) -> tuple[Any, Tangent | None]:
+    """The restrictions in a form that statsmodels takes, and their tangent if that stands in."""
     if isinstance(restrictions, (list, tuple)) and {type(r) for r in restrictions} == {str}:
         restrictions = ", ".join(restrictions)
     if not isinstance(restrictions, str):
-        return None
+        return restrictions, None
+    layout, impacts = state.layout, {}
+    text = as_spelt(restrictions, layout.param_names)
+    refuse_curves(layout, text)
+    terms = {name for name, _ in layout.exog} | ({layout.event.name} if layout.event else set())
+    for name in (f"{term}: {effect}" for term in sorted(terms) for effect in EFFECTS):
+        is_named = re.search(rf"(?<![\w.:]){re.escape(name)}\b", text)
+        if is_named and (found := named_effect(state, name)):
+            if not layout.parameters.shown.all():
+                raise ValueError("Beside a curve of rho, test impacts with test_impacts().")
+            impacts[name] = found
+    tangent = linearised(text, layout.param_names, state.shown.params, impacts)
+    return text if tangent is None else tangent.constraint, tangent
+
+
+def linearised(
+    restrictions: str,
+    names: Sequence[str],
+    params: Array,
+    derived: Mapping[str, tuple[Array, Array]],
+) -> Tangent | None:
+    """The tangent, or None unless one of the restrictions is nonlinear.
+
+    The text may name ``derived`` values, each of which comes with its gradient (1, parameters).
+    """
+    names = [*names, *derived]
     equations = _equations(restrictions, names)
-    if not any(_is_nonlinear(side) for sides in equations for side in sides):
+    if not equations or not (
+        derived or any(_is_nonlinear(side) for sides in equations for side in sides)
+    ):
         return None
     # Column 0 is the estimate, and column k + 1 moves parameter k.
     points = params[:, None] + 1j * _STEP * np.eye(len(params), len(params) + 1, 1)
+    points = np.vstack([points, *(at + 1j * row @ points.imag for at, row in derived.values())])
     with np.errstate(all="ignore"):
         left, right = np.array(
             [[_value(side, points, names) + 0 * points[0] for side in sides] for sides in equations]

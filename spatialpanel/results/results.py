@@ -99,7 +99,7 @@ class Results(Impacts, Policy, Surfaces, Distances, Diagnostics, Goodness, Likel
 
     @property
     def _size(self) -> float:
-        return len(self.params) + self._state.record.df_curves
+        return len(self.params) - self._state.holds_rho + self._state.record.df_curves
 
     @property
     def llf(self) -> float:
@@ -238,9 +238,7 @@ class Results(Impacts, Policy, Surfaces, Distances, Diagnostics, Goodness, Likel
         Text may be nonlinear, as for ``wald_test``. So ``"x / (1 - rho)"`` gives that ratio with
         its error and its interval.
         """
-        contrasts.refuse_curves(self._state.layout, r_matrix)
-        tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
-        r_matrix = r_matrix if tangent is None else tangent.constraint
+        r_matrix, tangent = restrictions.read(self._state, r_matrix)
         df = self._state.param_df(self._rows_of(r_matrix))
         test = self._with_df(df).t_test(r_matrix, cov_p, use_t)
         if tangent is not None:
@@ -259,8 +257,9 @@ class Results(Impacts, Policy, Surfaces, Distances, Diagnostics, Goodness, Likel
         """A joint test of restrictions on the parameters, as in statsmodels.
 
         Text may also be nonlinear, such as ``"W.x + rho * x = 0"``, with ``*``, ``/``, ``**``,
-        ``exp``, ``log`` and ``sqrt``. The delta method then gives the test. A spatial covariance
-        is too noisy to invert, so its test is Rao and Scott's, with fractional df.
+        ``exp``, ``log`` and ``sqrt``, and may name impacts, as in ``"x: total = -1"``. The delta
+        method then gives the test. A spatial covariance is too noisy to invert, so its test is Rao
+        and Scott's, with fractional df.
 
         Examples
         --------
@@ -270,9 +269,7 @@ class Results(Impacts, Policy, Surfaces, Distances, Diagnostics, Goodness, Likel
         >>> bool(res.wald_test("x / (1 - rho) = 0").pvalue < 0.01)
         True
         """
-        contrasts.refuse_curves(self._state.layout, r_matrix)
-        tangent = restrictions.linearised(r_matrix, self._state.layout.param_names, self.params)
-        r_matrix = r_matrix if tangent is None else tangent.constraint
+        r_matrix = restrictions.read(self._state, r_matrix)[0]
         record, rows = self._state.shown, self._rows_of(r_matrix)
         if (
             cov_p is None

@@ -13,7 +13,7 @@ from spatialpanel.inference.cluster_groups import entity_clusters
 from spatialpanel.inference.parallel import check_draws
 from spatialpanel.inference.wild_cluster import WildTest, wild_cluster_test
 from spatialpanel.postestimation.impacts.tables import named_effect
-from spatialpanel.results import contrasts, restrictions
+from spatialpanel.results import restrictions
 
 
 def wild_test(
@@ -38,13 +38,9 @@ def wild_test(
     if (found := named_effect(state, restriction)) is not None:
         (effect, rows), gaps = found, found[0]
     else:
-        contrasts.refuse_curves(layout, restriction)
-        params = state.shown.params
-        tangent = restrictions.linearised(restriction, layout.param_names, params)
+        params, (constraint, tangent) = state.shown.params, restrictions.read(state, restriction)
         try:
-            linear = patsy.DesignInfo(layout.param_names).linear_constraint(
-                tangent.constraint if tangent else restriction
-            )
+            linear = patsy.DesignInfo(layout.param_names).linear_constraint(constraint)
         except patsy.PatsyError as error:
             raise ValueError(
                 f"{restriction!r} is no restriction on {listing(layout.param_names)}: "

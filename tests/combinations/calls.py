@@ -105,6 +105,14 @@ CALLS = {
         res.impacts(varying=True, by=by, scale="response") for by in (None, "period", "order")
     ],
     "marginal_impacts, response": lambda res, case: res.marginal_impacts("z", scale="response"),
+    "impacts, percent": lambda res, case: (
+        res.counterfactual(case.data.assign(z=0.0), "entity", scale="percent"),
+        sp.compare([res], scale="ratio", statistic="t").as_text(),
+    ),
+    "counterfactual, total": lambda res, case: res.counterfactual(
+        case.data.assign(z=0.0), "all", total=True
+    ),
+    "t_test, impact": lambda res, case: res.t_test("x: total = 1"),
     "impacts, long": lambda res, case: res.impacts("long", varying=True),
     "impulse_response": lambda res, case: res.impulse_response("z", 2, band="simultaneous"),
     "information": lambda res, case: res.model.information(res.params),

@@ -130,6 +130,7 @@ class PenaltySearch(_Search):
         found = (
             objective.maximise(theta) if search or theta is None else objective.concentrated(theta)
         )
+        self._estimator.start_from(objective)
         self._products = objective.products(found)
         self._curves.settle(lambda: self._products[:-1, :-1])
         return found

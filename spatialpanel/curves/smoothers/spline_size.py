@@ -113,6 +113,7 @@ class DfSearch:
             if search or theta is None
             else likelihood.concentrated(theta)
         )
+        self._base.start_from(likelihood)
         nobs, rank = self._base.sample.nobs, self._base.errors.rank
         # Without the correction the likelihood has more observations than free residuals.
         llf = fit.llf * (rank / self._base.counted.rank if self._spline.df == "gcv" else 1)

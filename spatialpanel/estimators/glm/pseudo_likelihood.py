@@ -350,11 +350,14 @@ class PseudoLikelihood(Estimator):
     def warnings(self, review: Review) -> list[str]:
         warnings = []
         if self.holds_rho:
+            cause, other = "No regressor matters enough", ""
+            if self.sample.has_durbin:
+                cause = "Beside the Durbin terms, no regressor matters enough"
+                other = " Or leave out durbin=, since rho may be identified without those terms."
             warnings.append(
-                "No regressor matters enough to identify rho, which spreads their effects. It is "
-                "held at zero and has no interval, and the indirect and total impacts are "
-                "withheld. For spillovers from the neighbours alone, pass spatial=False and "
-                "durbin=True."
+                f"{cause} to identify rho, which spreads their effects. It is held at zero and has "
+                "no interval, and the indirect and total impacts are withheld. For spillovers from "
+                f"the neighbours alone, pass spatial=False and durbin=True.{other}"
             )
         length = self.sample.nobs / self.sample.observed.any(axis=1).sum()
         if self.fixed.entity and self.corrects_lags and length < _FEW_PERIODS:

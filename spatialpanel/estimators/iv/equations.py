@@ -47,10 +47,10 @@ class MomentEquations(EstimatingEquations):
         return np.concatenate([self._stage.fitted() / self.sigma, own], axis=2)
 
     @cached_property
-    def _mean_directions(self) -> tuple[Array, Array]:
+    def _mean_inverse(self) -> Array:
         """After two steps the information is not these columns' cross-product."""
         mean, size = self.linear_part[:, :, : self.n_mean], self.n_mean
-        return mean, inverse_on(cross(mean, mean) + np.diag(self.prior()[:size]), self.free[:size])
+        return inverse_on(cross(mean, mean) + np.diag(self.prior()[:size]), self.free[:size])
 
     def forms(self, probes: Array) -> tuple[Array, Array]:
         weighted = self.residuals.weighted

@@ -1,5 +1,8 @@
 """The matrices F for which an endogenous regressor, such as W y, is a + F times the innovations."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from spatialpanel._checks import Array
@@ -31,15 +34,18 @@ class Feedback:
         # Whether each F has one block in all the periods, but for their cells without an equation.
         is_plain = estimator.outcome.spillovers(values) is not None and not len(self._theta)
         self.repeats = is_plain and estimator.sample.w.is_constant
-        plain = estimator.counted.commutes and estimator.counted.fixed.balanced
-        self._errors = (
-            None if plain or estimator.counted.is_white else estimator.counted.at(self._theta)
-        )
+        self._counted = estimator.counted
 
-    def project(self, values: Array) -> Array:
-        if self._errors is None:
-            return self._fixed.remove(values)
-        return self._errors.innovations(self._errors.colour(values))
+    @cached_property
+    def project(self) -> Callable[[Array], Array]:
+        counted = self._counted
+        if counted.is_white or (counted.commutes and counted.fixed.balanced):
+            return self._fixed.remove
+        if type(counted) is MixedErrors and not (counted.random or counted.filter.serial):
+            project = counted.projection(self._theta, self._filter)  # the filter's solves cancel
+            return lambda values: project(values * self.active[:, :, None])
+        errors = counted.at(self._theta)
+        return lambda values: errors.innovations(errors.colour(values))
 
     def removed(self, coefs: Array) -> Array:
         """Combinations (r, m) of an orthonormal basis of what M removes from the active cells."""

@@ -11,6 +11,7 @@ from spatialpanel.numerics.powers import MOST_TERMS, PowerDiagonals
 from spatialpanel.numerics.spatial_matrix import SpatialMatrix
 
 _NEGLIGIBLE = 1e-8
+_UNFELT = 0.005  # over the root of a large panel's cells: a term that moves no estimate
 
 
 def keeps_time_effects(estimator: Estimator) -> bool:
@@ -104,6 +105,10 @@ class SeriesMeans:
         sizes = np.abs(series).max(axis=0)
         if not sizes[-1] < _NEGLIGIBLE * sizes[:2].max():
             return np.full((len(point), n_entities), np.nan)
+        if not self._diagonals.is_exact:  # terms fade out, since a jump would upset the search
+            least = _UNFELT * sizes[:2].max() / (n_entities * self._w.shape[1]) ** 0.5
+            shares = np.clip(np.maximum.accumulate(sizes[::-1])[::-1] / least - 1, 0, 1)
+            series, sizes = series * shares, sizes * shares
         count = int(np.flatnonzero(sizes > _NEGLIGIBLE * sizes[:2].max())[-1]) + 1
         targets = self._diagonals.combined(series[:, :count]) - self._across.lost(series[:, :count])
         return self._across.unmixed(targets / self._left)

@@ -29,7 +29,9 @@ class BlockSums:
         self._counted, self._anchor = counted, anchor
         self._outcome, self._w, self.effort = outcome, outcome.w, effort
         self._size, first = self._w.shape[0], self._w.period(0)
-        many = (~counted.fixed.observed).sum() > size_limits().few_gaps or _is_uneven(counted.fixed)
+        many = (~counted.fixed.observed).sum() > size_limits().few_gaps or _is_uneven(
+            counted.fixed, bool(self._w.kinds.any())
+        )
         suits = many and self._size > size_limits().exact_gap_entities and not first.is_dense
         self._usual = colour_count(first) if suits else self._size
         self._kinds = groups_of(self._w.kinds)
@@ -163,8 +165,8 @@ class BlockSums:
         )
 
 
-def _is_uneven(fixed: FixedEffects) -> bool:
+def _is_uneven(fixed: FixedEffects, has_kinds: bool) -> bool:
     """Whether weights that change over time, or many small groups, give C a high rank."""
     if fixed.weights is not None and not is_constant_along(fixed.weights, fixed.observed, 1):
-        return bool(fixed.time or fixed.others)
+        return bool(fixed.time or fixed.others or has_kinds)
     return sum(one.count for one in fixed.further) > _MANY_GROUPS * fixed.observed.shape[1]

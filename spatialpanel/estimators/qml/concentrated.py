@@ -21,6 +21,7 @@ from spatialpanel.estimators.estimate import Estimate
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.numerics.derivatives import gradient_and_hessian
 from spatialpanel.numerics.newton import Maximum, maximise_in_box, vertex
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import Columns, mixed
 from spatialpanel.parts.error_space import ErrorSpace
 from spatialpanel.parts.outcome import DegenerateFit, OutcomeFilter
@@ -29,6 +30,7 @@ from spatialpanel.regression.error_covariance import Errors
 from spatialpanel.regression.projection import cross
 
 _SETTLED = 2e-5  # Newton's method all but squares the error that is left
+_SETTLED_ERRORS = 0.1  # a last move of about so many standard errors leaves a thirtieth of that
 
 
 @dataclass(frozen=True)
@@ -156,17 +158,16 @@ class Likelihood:
         """
         outcome, jacobian = self._terms.outcome, self._terms.jacobian
         start = start if outcome.theta_start is None else outcome.theta_start
+        is_exact = outcome.w.shape[0] <= size_limits().exact_logdet_entities
+        settled = _SETTLED if is_exact else max(_SETTLED, _SETTLED_ERRORS / self._rank**0.5)
         for _ in range(maxiter):
             best = self._climb(start, maxiter)
             if self.local is None:
                 return best
             move, start = best.outcome - self.local.at, best.theta
-            if np.abs(move / outcome.units).max() < _SETTLED:
-                rise = jacobian(best.outcome)[0] - self.local(best.outcome)[0]
-                return replace(best, llf=best.llf + rise)
-            # Near an edge the expansion is too flat, and its maximum overshoots.
-            share = 1.0 if outcome.contains(self.local.at + 1.2 * move) else 0.7
-            self.local = jacobian.near(self.local.at + share * move)
+            if np.abs(move / outcome.units).max() < settled:
+                return replace(best, llf=best.llf + jacobian.lacking(self.local))
+            self.local = jacobian.towards(self.local, best.outcome)
         return replace(best, converged=False)
 
     def _climb(self, start: Array | None, maxiter: int) -> Estimate:

@@ -28,6 +28,8 @@ from spatialpanel.estimators.factors import (
 )
 from spatialpanel.estimators.qml.jacobian import Jacobian
 from spatialpanel.estimators.qml.quasi_likelihood import QuasiLikelihood
+from spatialpanel.numerics.newton import Maximum
+from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.written_lags import as_dynamic
 from spatialpanel.parts.error_structure import ErrorStructure
@@ -37,6 +39,7 @@ from spatialpanel.regression.error_solvers import errors_on, fixed_effects
 from spatialpanel.regression.projection import FixedEffects, cross
 
 _ROUNDS, _STEPS, _SETTLED = 100, 15, 2e-5
+_NEAR = 0.03  # of the parameters' units, within which an expansion serves for a start
 _RANDOM_STARTS, _SAME_PEAK, _FILLINGS = 2, 0.05, 3
 
 
@@ -60,7 +63,7 @@ class FactorSearch:
     def __init__(
         self, sample: Sample, structure: Structure, effects: FixedEffects, straight: bool
     ) -> None:
-        self._is_straight = straight
+        self._is_straight, self._lacking = straight, 0.0
         # Newton's method needs few steps, unless it creeps along an edge of several parameters.
         self._steps = _STEPS if len(structure.outcome.names) > 1 else MAXITER
         self._effects, self._outcome = effects.without_gaps, structure.outcome.on(sample.w)
@@ -75,6 +78,22 @@ class FactorSearch:
         plain = errors_on(sample, replace(structure, errors=ErrorStructure()), effects)
         self._jacobian = Jacobian(self._outcome, plain, np.zeros(0))
 
+    def _best_filter(self, squares: Array) -> tuple[Maximum, float]:
+        """With the Jacobian term there. A large, costly one enters by an expansion that follows."""
+        outcome, jacobian, rank = self._outcome, self._jacobian, self._rank
+        if not outcome.is_costly or outcome.w.shape[0] <= size_limits().exact_logdet_entities:
+            start = jacobian.start(squares, rank)
+            best = outcome.maximise(squares, rank, jacobian, start, False, self._steps)
+            return best, jacobian(best.at)[0]
+        for _ in range(_STEPS):
+            local = jacobian.origin
+            best = outcome.maximise(squares, rank, local, local.at, False, self._steps)
+            if np.abs((best.at - local.at) / outcome.units).max() < _NEAR:
+                return best, local(best.at)[0] + self._lacking
+            jacobian.origin = jacobian.towards(local, best.at)
+            self._lacking = jacobian.lacking(jacobian.origin)
+        return replace(best, converged=False), local(best.at)[0] + self._lacking
+
     def _step(self, fixed: FixedEffects, count: int) -> _Peak:
         """The best coefficients given ``fixed``, and then the best factors given those."""
         projected, k = fixed.remove(self._columns), self._k
@@ -85,12 +104,11 @@ class FactorSearch:
             projected = fixed.remove(self._columns)
         gram = cross(projected, projected)
         slopes = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
-        squares, jacobian = gram[k:, k:] - gram[k:, :k] @ slopes, self._jacobian
+        squares = gram[k:, k:] - gram[k:, :k] @ slopes
         if self._is_straight:
             wiggles = np.arange(3, 1 + self._outcome.n_basis)
             squares[wiggles, wiggles] += 1e6 * squares[1, 1]
-        start = jacobian.start(squares, self._rank)
-        best = self._outcome.maximise(squares, self._rank, jacobian, start, False, self._steps)
+        best, height = self._best_filter(squares)
         if not best.converged and self._outcome.n_basis and not self._is_straight:
             raise _NoPeak
         values = best.at
@@ -98,7 +116,7 @@ class FactorSearch:
         left = self._columns @ np.append(-slopes @ filtered, filtered)
         found = Components.of(left, count)
         ssr = max(np.vdot(left, left) - np.vdot(found.loadings, found.loadings), 1e-300)
-        return _Peak(jacobian(values)[0] - self._rank / 2 * math.log(ssr), found)
+        return _Peak(height - self._rank / 2 * math.log(ssr), found)
 
     def _climb(self, start: Components, best: _Peak | None) -> _Peak:
         count = start.factors.shape[1]
@@ -189,6 +207,8 @@ class FactorLikelihood(QuasiLikelihood):
     def rebind(self, fixed: FixedEffects) -> None:
         self.anchored_at = self._latest.theta
         super().rebind(fixed)
+        if (local := self.objective.local) is not None:
+            self.jacobian.origin = self.jacobian.near(local.at)
 
     def _components_at(self, estimate: Estimate) -> Components:
         """Principal components of the whitened residuals, since spatial errors mimic factors."""

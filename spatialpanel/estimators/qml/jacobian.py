@@ -48,7 +48,7 @@ class Jacobian:
     def __init__(
         self, outcome: OutcomeFilter, counted: Errors, anchor: Array, effort: int = 1
     ) -> None:
-        self._outcome, self._share = outcome, counted.fixed.share
+        self._outcome, self._share = outcome, counted.fixed.share if outcome.names else 1.0
         self._counted, self.anchor, self._effort = counted, anchor, effort
         self.is_probed = False
         matrices = []
@@ -90,6 +90,18 @@ class Jacobian:
         return Quadratic(
             values, term if self._correction is None else term - self._correction(values, True)
         )
+
+    def towards(self, local: Quadratic, values: Array) -> Quadratic:
+        """The next expansion. Near an edge one is too flat, and its maximum overshoots."""
+        move = values - local.at
+        share = 1.0 if self._outcome.contains(local.at + 1.2 * move) else 0.7
+        return self.near(local.at + share * move)
+
+    def lacking(self, local: Quadratic) -> float:
+        """What the height of that expansion lacks."""
+        if self._correction is None:
+            return 0.0
+        return float(self._correction(local.at, True)[0] - self._correction(local.at, False)[0])
 
     @cached_property
     def origin(self) -> Quadratic:

@@ -23,7 +23,8 @@ from spatialpanel.estimators.qml.nickell_bias import debias, has_long_panel_limi
 from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.derivatives import first_derivatives
 from spatialpanel.numerics.roots import inverse_on
-from spatialpanel.numerics.streamed import Columns, joined
+from spatialpanel.numerics.size_limits import size_limits
+from spatialpanel.numerics.streamed import Columns, joined, streamed
 from spatialpanel.numerics.traces import Traces
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.layout import Layout
@@ -34,6 +35,7 @@ from spatialpanel.regression.error_solvers import errors_on, ignoring_effects
 from spatialpanel.regression.projection import FixedEffects
 
 _MUCH = 0.1
+_NEAR_ANCHOR = 0.05  # about so many standard errors, of which the estimate feels a small share
 
 
 class QuasiLikelihood(Estimator):
@@ -118,7 +120,7 @@ class QuasiLikelihood(Estimator):
     def objective_of(self, y: Array, outcome_columns: Array | None = None) -> Likelihood:
         if outcome_columns is None:
             outcome_columns = self.outcome_columns(y)
-        columns = joined(self._design, outcome_columns)
+        columns = joined(streamed(self._design), outcome_columns)
         terms = Terms(
             self.outcome,
             self.jacobian,
@@ -132,10 +134,12 @@ class QuasiLikelihood(Estimator):
     def maximise(self, start: Array | None, maxiter: int) -> Estimate:
         """Fit the sample's outcome, and refit until the Jacobian term is that of the estimate."""
         columns = self.outcome_columns(self.sample.y)
+        is_exact = len(self.sample.y) <= size_limits().exact_gap_entities
+        near = 1e-8 if is_exact else _NEAR_ANCHOR / self.counted.rank**0.5
         for _ in range(20):
             self.objective = self.objective_of(self.sample.y, columns)
             estimate = self.objective.maximise(start, maxiter)
-            stays = np.allclose(self.jacobian.anchor, estimate.theta, rtol=1e-7, atol=1e-8)
+            stays = np.allclose(self.jacobian.anchor, estimate.theta, rtol=1e-7, atol=near)
             if (stays or not self.jacobian.needs_anchor) and not self._refine(estimate):
                 return estimate
             start = estimate.theta
@@ -146,6 +150,8 @@ class QuasiLikelihood(Estimator):
         peak = self.maximise(start, maxiter)
         self.start_from(self.objective)
         self.maximum = self.objective.align(peak)
+        if not self.sample.varying.size:  # it is as large as the data, and quick to make again
+            vars(self).pop("_design", None)
         return replace(self._settled(self.debiased(peak, self.objective)), llf=self.maximum.llf)
 
     def start_from(self, objective: Objective) -> None:

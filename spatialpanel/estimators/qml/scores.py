@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from spatialpanel._checks import Array
+from spatialpanel.curves.columns import Curves
 from spatialpanel.estimators.base import Estimator
 from spatialpanel.estimators.equations import EstimatingEquations
 from spatialpanel.estimators.estimate import Estimate
@@ -32,6 +33,7 @@ from spatialpanel.regression.projection import cross, orthonormal
 
 Operator = Callable[[Array], Array]
 _NEGLIGIBLE = 0.005  # the share of the residuals that an event's dummies may take unnoticed
+_FEW_EFFECTS = 0.025  # for each entity; their leverage moves sigma2's error by half that at most
 
 
 class Scores(EstimatingEquations):
@@ -83,19 +85,31 @@ class Scores(EstimatingEquations):
         feedbacks = self._feedbacks(self.residuals.errors[:, :, None])
         for position, feedback in enumerate(feedbacks, self.quadratic.start - self.n_basis):
             own[:, :, position] -= feedback[:, :, 0]
-        columns = by_entity(partial(np.multiply, 1 / self.sigma), joined(estimator.basis, own))
+        own /= self.sigma
+        columns = joined(by_entity(partial(np.multiply, 1 / self.sigma), estimator.basis), own)
+        del own
         if isinstance(columns, Streamed):  # the errors are then white, and P is the projection
             columns = estimator.fixed.remove(columns)
-            self.linear_products = cross(columns, columns)
-            return columns, self.linear_products
+            return columns, cross(columns, columns)
         columns = curves.remove(estimator.fixed.remove(columns))
-        image = weighted.precision(columns)
+        image = columns if self._is_white else weighted.precision(columns)
         return weighted.linear_part(curves.remove_transposed(image)), cross(columns, image)
 
     @property
     def linear_part(self) -> Array:
         """Shape (N, S, basis and mean parameters)."""
         return self._linear[0]
+
+    @cached_property
+    def linear_products(self) -> Array:
+        is_known = self._is_white and self.linear_part is self._linear[0]
+        return self._linear[1] if is_known else cross(self.linear_part, self.linear_part)
+
+    @property
+    def _is_white(self) -> bool:
+        """Whether P is the projection off the effects, and no smoother acts beside it."""
+        estimator = self._estimator
+        return estimator.errors.is_white and type(estimator.curves).remove is Curves.remove
 
     @cached_property
     def _neighbours(self) -> list[tuple[Operator, Operator, float] | None]:
@@ -155,6 +169,8 @@ class Scores(EstimatingEquations):
             self._counted.fixed,
             self._estimator.structure,
         )
+        if self._has_even_leverage:  # the residuals have lost their entity's mean already
+            return np.stack([self._own_squares / (2 * self.estimate.sigma2)] * 2)
         has_memory = self._lags_feed_back and estimator.parameters.count("dynamics")
         if has_memory or structure.effects.is_random or structure.errors.needs_consecutive:
             return None
@@ -162,8 +178,30 @@ class Scores(EstimatingEquations):
             return None
         if estimator.sample.event_places:
             return None
-        squares = np.square(self.residuals.innovations).sum(axis=1, keepdims=True)
-        return self.traces.diagonals.mean(axis=2) * squares / fixed.share
+        return self.traces.diagonals.mean(axis=2) * self._own_squares / fixed.share
+
+    @property
+    def _own_squares(self) -> Array:
+        return np.einsum("is,is->i", *[self.residuals.innovations] * 2)[:, None]
+
+    @property
+    def _has_even_leverage(self) -> bool:
+        """Whether sigma2 has the only form, in a large panel with few effects but the entities'."""
+        fixed, present = self._counted.fixed, self.fit.sample.observed.any(axis=1).sum()
+        is_alone = self.quadratic.start == len(self.free) - 1 and fixed.entity
+        if not is_alone or fixed.n_factors or present <= size_limits().exact_leverage_entities:
+            return False
+        return bool(fixed.count <= (1 + _FEW_EFFECTS) * present)
+
+    def _even_traces(self) -> Traces:
+        """The entity effects' leverage is exact, and that of the others is spread evenly."""
+        fixed, rank, scale = self._counted.fixed, self._counted.rank, 0.5 / self.estimate.sigma2
+        weights = fixed.observed * (1.0 if fixed.weights is None else fixed.weights)
+        weights /= np.maximum(np.einsum("it->i", weights)[:, None], 1e-300)
+        left = np.subtract(fixed.observed, weights, out=weights)
+        left *= scale * rank / left.sum()
+        both = np.broadcast_to(left[:, :, None], (2, *left.shape, 1))
+        return Traces(np.array([[scale**2 * rank]]), both, np.zeros((0, 0)), 0.0)
 
     def _among_residuals(self, traces: Traces) -> Traces:
         """The traces of M Q M, where M projects off regressors that are too many to ignore."""
@@ -178,6 +216,8 @@ class Scores(EstimatingEquations):
         )
 
     def _find_traces(self) -> Traces:
+        if self._has_even_leverage:
+            return self._even_traces()
         w = self._estimator.sample.w
         exchangeable = self._counted.exchangeable and not w.kinds.any() and not self._lags_feed_back
         if exchangeable and (

@@ -19,24 +19,25 @@ from spatialpanel.estimators.qml.scores import Scores
 from spatialpanel.numerics.roots import inverse_on
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.streamed import mixed
-from spatialpanel.regression.projection import cross
 
 _PROBES = 32
 
 
 def score_bias_of(scores: Scores) -> Array:
     """Minus the means of the scores of the filters' and the effects' parameters."""
-    size = scores.span("regressors").stop
-    linear_part = scores.linear_part[:, :, :size]
-    inverse = inverse_on(
-        cross(linear_part, linear_part) + np.diag(scores.prior()[:size]), np.ones(size, bool)
-    )
-    left = linear_part
+    size, count = scores.span("regressors").stop, scores.fit.parameters.count("outcome", "effects")
+    if not count:
+        return np.zeros(0)
+    linear_part, gram = np.asarray(scores.linear_part), scores.linear_products[:size, :size]
+    inverse = inverse_on(gram + np.diag(scores.prior()[:size]), np.ones(size, bool))
     if size > _PROBES and linear_part.size > size_limits().exact_event_entries:
-        inverse = np.linalg.cholesky(inverse) @ sign_probes(size, _PROBES)
-        left = mixed(linear_part, inverse)
-    traces = np.einsum("qism,ism->q", scores.forms(left)[0], mixed(linear_part, inverse))
-    return traces[-1 - scores.fit.parameters.count("outcome", "effects") : -1]
+        signs = np.linalg.cholesky(inverse) @ sign_probes(size, _PROBES)
+        left = right = mixed(linear_part, np.pad(signs, ((0, linear_part.shape[2] - size), (0, 0))))
+    else:
+        left = linear_part[:, :, :size]
+        right = mixed(left, inverse)
+    traces = np.einsum("qism,ism->q", scores.forms(left)[0], right)
+    return traces[-1 - count : -1]
 
 
 def corrected(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -14,6 +14,8 @@ import patsy.builtins
 
 from spatialpanel._checks import Array
 from spatialpanel.panel.formulas import lags
+
+_MANY_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ def explained(text: str) -> Iterator[None]:
         raise ValueError(lags.shown(message)) from error
 
 
+def _is_numbers(values: Any) -> bool:
+    is_plain = type(values) in (np.ndarray, pd.Series) and values.ndim == 1
+    return is_plain and values.dtype == np.float64 and len(values) > _MANY_ROWS
+
+
 class Engine(ABC):
     """A term is the tuple of its factors' Python code, which is empty for the intercept."""
 
@@ -66,6 +73,13 @@ class Engine(ABC):
 
     def coded(self, text: str, factors: Mapping[str, Any], n_rows: int) -> Coded:
         """The columns for these values of the factors."""
+        terms = self.terms(text)
+        if (
+            factors
+            and all(len(term) < 2 for term in terms)
+            and all(map(_is_numbers, factors.values()))
+        ):
+            return self._side_by_side(text, factors, n_rows)
         given = {
             code: self._declare(one.values, *one.args, **one.options)
             if isinstance(one, Declared)
@@ -73,6 +87,15 @@ class Engine(ABC):
             for code, one in factors.items()
         }
         return self._coded(text, given, n_rows)
+
+    def _side_by_side(self, text: str, factors: Mapping[str, Any], n_rows: int) -> Coded:
+        """Plain numbers need only their names and their order, which two rows show."""
+        marks = {code: np.full(2, k + 2.0) for k, code in enumerate(factors)}
+        coded, columns = self._coded(text, marks, 2), [1.0, *factors.values()]
+        values = np.empty((n_rows, coded.values.shape[1]), order="F")
+        for column, mark in zip(values.T, coded.values[0]):
+            column[:] = columns[round(mark) - 1]
+        return replace(coded, values=values)
 
     @abstractmethod
     def _coded(self, text: str, factors: Mapping[str, Any], n_rows: int) -> Coded: ...

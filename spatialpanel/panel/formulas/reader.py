@@ -241,11 +241,13 @@ class FormulaReader:
         formula, coded, evaluate = formula.learnt()
         self._formulas[role] = self._on_its_own(formula, evaluate)
         names = [name for own in coded.terms.values() for name in own]
-        values = np.full((len(rows), len(names)), np.nan)
-        values[rows] = coded.values
-        for name, column in zip(names, np.isnan(coded.values).T):
-            if column.any():
-                raise self._no_number(name, np.flatnonzero(rows)[column.argmax()])
+        if (lacking := np.isnan(coded.values)).any():
+            column = lacking.any(axis=0).argmax()
+            raise self._no_number(names[column], np.flatnonzero(rows)[lacking[:, column].argmax()])
+        values = coded.values
+        if not rows.all():
+            values = np.full((len(rows), len(names)), np.nan, order="F")
+            values[rows] = coded.values
         table = pd.DataFrame(values, self._data.index, pd.Index(names, object), copy=False)
         self._terms[role] = terms = coded.terms
         if role.startswith("varying"):
@@ -395,7 +397,7 @@ def labels_of(data: pd.DataFrame, entity: Any, time: Any) -> tuple[pd.Series, pd
 
 
 def _is_complete(table: pd.DataFrame | pd.Series) -> Array:
-    return np.column_stack([table.isna().to_numpy(bool)]).sum(axis=1) == 0
+    return ~np.asarray(np.atleast_2d(table.isna().to_numpy(bool).T).any(axis=0))
 
 
 def _one_column(table: pd.DataFrame, formula: Formula, text: str, role: str) -> pd.DataFrame:

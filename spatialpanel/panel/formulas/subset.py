@@ -30,7 +30,10 @@ class Subset:
             try:
                 chosen = np.atleast_1d(pd.Series(chosen, data.index).loc[subset])
             except (IndexError, KeyError, ValueError, pd.errors.IndexingError) as error:
-                raise ValueError(f"subset does not fit the rows of the data: {error}") from None
+                raise ValueError(
+                    f"subset does not fit the rows of the data: {error}. It takes row labels or a "
+                    "mask, such as data['year'] >= 2000."
+                ) from None
             if not len(chosen):
                 raise ValueError("subset chooses none of the rows.")
         return cls(data.index, chosen, chosen, chosen[:0])

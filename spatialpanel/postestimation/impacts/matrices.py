@@ -11,11 +11,13 @@ from scipy import sparse
 
 from spatialpanel._checks import Array, check_size
 from spatialpanel._random import sign_probes
+from spatialpanel.numerics.powers import PowerDiagonals
 from spatialpanel.numerics.size_limits import size_limits
 from spatialpanel.numerics.spatial_matrix import exact_diagonals
 from spatialpanel.parts.outcome import OutcomeFilter
 
 _PROBES, _EXACT_POWERS, _MOST_INVERTED = 64, 4, 10_000
+_NEGLIGIBLE, _MOST_TERMS = 1e-12, 200
 # For each curve: the place of its matrix among the identity and the W_j, and the values (N, m) of
 # its basis functions at the entities of one period.
 Scales = list[tuple[int, Array]]
@@ -27,10 +29,23 @@ def _lags(outcome: OutcomeFilter, t: int) -> list[Any]:
     return [sparse.eye_array(outcome.w.shape[0], format="csr"), *matrices]
 
 
+def _series_in_w(outcome: OutcomeFilter, values: Array, t: int) -> Array | None:
+    """Each matrix's coefficients on the powers of a sparse W over its radius, if few will do."""
+    matrix, rho = outcome.w.period(t), outcome.plain_rho(values, t)
+    lags = [w.period(t) for w in outcome.w.durbin.values()]
+    if rho is None or matrix.is_dense or any(one is not matrix for one in lags):
+        return None
+    share = rho / matrix.stable.bound
+    if abs(share) > _NEGLIGIBLE ** (1 / _MOST_TERMS):
+        return None
+    own = share ** np.arange(2 + int(np.log(_NEGLIGIBLE) / np.log(max(abs(share), 0.01))))
+    return np.array([own, *[np.append(0, own[:-1]) / matrix.stable.bound] * len(lags)])
+
+
 def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> Array:
     """The diagonals, the row sums and the column sums (3, matrices, N) among those that ``exists``.
 
-    For many entities, the diagonals' terms past the fourth power of S come from seeded probes.
+    For many entities, the diagonals' terms in high powers of S come from seeded probes.
     """
     size = len(exists)
     ones = 1.0 * exists
@@ -40,7 +55,9 @@ def by_entity(outcome: OutcomeFilter, values: Array, t: int, exists: Array) -> A
     ).T
     sent = outcome.solve_period(values, t, ones[:, None], True)[:, 0]
     is_small = size <= size_limits().exact_impact_entities
-    if is_small or not sparse.issparse(spread := outcome.spread(values, t)):
+    if not is_small and (series := _series_in_w(outcome, values, t)) is not None:
+        own = PowerDiagonals.of(outcome.w.period(t)).combined(series)
+    elif is_small or not sparse.issparse(spread := outcome.spread(values, t)):
         inverse = outcome.solve_period(values, t, np.eye(size))
         own = np.array(
             [inverse.diagonal(), *((m.values.T * inverse).sum(axis=1) for m in matrices)]

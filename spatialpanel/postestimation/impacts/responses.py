@@ -68,6 +68,8 @@ class Responses:
     def _probes(self) -> Array:
         """Of shape (N, m), with one sign in each row."""
         links = self.state.operator.all_links
+        if not links.sparse.nnz:  # P is then diagonal
+            return np.ones((links.size, 1))
         if links.size <= size_limits().exact_impact_entities:
             return np.eye(links.size)
         return spread_probes(links, 2 * colour_count(links))

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, check_count, check_flags, listing, warn
+from spatialpanel._checks import (
+    Array,
+    as_spelt,
+    check_choice,
+    check_count,
+    check_flags,
+    listing,
+    warn,
+)
 from spatialpanel._limits import MOST_ORDERS
 from spatialpanel.curves.smoothers.curve_table import blocks_of
 from spatialpanel.curves.tables.frames import unknowable
@@ -303,6 +311,7 @@ def named_effect(state: FitState, name: Any) -> tuple[Array, Array] | None:
     event = state.layout.event and state.layout.event.name
     if not isinstance(name, str) or name in state.layout.param_names:
         return None
+    name = as_spelt(name, state.layout.param_names)
     term, _, effect = (f"{name}: total" if name == event else name).rpartition(": ")
     if effect not in EFFECTS or term not in (event, *_terms(state, False)):
         return None

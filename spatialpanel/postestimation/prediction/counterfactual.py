@@ -5,7 +5,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, held_back, listing
+from spatialpanel._checks import Array, check_choice, check_flags, held_back, listing
 from spatialpanel._frames import new_rows
 from spatialpanel.curves.tables.frames import unknowable
 from spatialpanel.curves.tables.values import masked, stored_table
@@ -16,6 +16,7 @@ from spatialpanel.parts.dynamics import previous
 from spatialpanel.parts.links import LinkResponse
 from spatialpanel.postestimation.impacts.changes import in_sample_periods, raw_table
 from spatialpanel.postestimation.impacts.long_run import lag_weights, refuse_nonlinear_lags
+from spatialpanel.postestimation.impacts.ratios import RATIOS, as_ratios, base_scale
 from spatialpanel.postestimation.prediction.fixed_part import fixed_part, warn_of_separation
 from spatialpanel.postestimation.prediction.forecast import delta_variance
 from spatialpanel.postestimation.prediction.intervals import MeanOf, Uncertain
@@ -23,11 +24,24 @@ from spatialpanel.weights.labels import as_labels, match_labels
 
 
 def counterfactual_frame(
-    state: FitState, data: Any, by: str | None, w: Any, alpha: float
+    state: FitState,
+    data: Any,
+    by: str | None,
+    w: Any,
+    alpha: float,
+    scale: str = "response",
+    total: bool = False,
 ) -> pd.DataFrame:
-    """Rows like those of ``data``, or their means."""
+    """Rows like those of ``data``, or their means or sums."""
     check_choice("by", by, (None, "entity", "period", "all"))
+    check_choice("scale", scale, ("response", *RATIOS))
+    check_flags(total=total)
     layout, raw = state.layout, raw_table(state, "counterfactual()")
+    if total and (by is None or scale in RATIOS):
+        raise ValueError("total=True sums the changes within by=, on the outcome's own scale.")
+    is_relative = scale in RATIOS and layout.structure.response.has_link
+    if not is_relative:
+        base_scale(layout, scale)
     if data is None and by is None:
         raise ValueError("Without new_data the rows have no index of yours. Pass the data, or by=.")
     data = in_sample_periods(state, raw) if data is None else new_rows(data)
@@ -44,7 +58,7 @@ def counterfactual_frame(
     lacking, cells = np.isnan(cells)[:, None], np.nan_to_num(cells).astype(int)
 
     shares = 1.0 * ~lacking
-    if layout.weighted_by and by != "entity":
+    if layout.weighted_by and by != "entity" and not total:
         shares *= state.shares[:, new.in_sample - layout.n_initial].ravel()[cells, None]
 
     def summed(values: Array) -> Array:
@@ -53,11 +67,14 @@ def counterfactual_frame(
         if groups is None:
             return rows
         sums = pd.DataFrame(np.hstack([shares, rows * shares])).groupby(groups).sum().to_numpy()
-        return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
+        return sums[:, 1:] / np.where(sums[:, :1] > 0, 1 if total else sums[:, :1], np.nan)
 
     written = _written_lags(state, w)
 
     def change(values: Array) -> Array:
+        if is_relative:  # the log of the ratio, whose interval stays above zero
+            means = summed(np.dstack([after(one(values)), before(other(values))]))
+            return np.log(_ratio(means[:, 0], means[:, 1]))
         direct = found = (after(one(values)) - before(other(values)))[:, :, None]
         coefs = written @ values[: written.shape[2]]
         for _ in range(1, known.shape[1] * coefs.any()):  # each pass settles one more period
@@ -68,18 +85,27 @@ def counterfactual_frame(
     # Under other weights, or under a link, the effects' own errors no longer cancel.
     cancel = w is None and not layout.structure.response.has_link
     slopes = after.slope(one, fit.values), before.slope(other, fit.values)
+    levels: Any = 1.0, 1.0
+    if is_relative:
+        means = summed(np.dstack([after(one(fit.values)), before(other(fit.values))]))
+        levels = np.hsplit(_ratio(1.0, means), 2)
     for lasting, own, _ in () if cancel else fit.forecaster.simulated_errors(known.shape):
         errors = one.effect_errors(lasting, own)
         moves = one.respond_to_effects(errors), other.respond_to_effects(errors)
-        moved = summed(slopes[0] * moves[0] - slopes[1] * moves[1])
+        moved = levels[0] * summed(slopes[0] * moves[0]) - levels[1] * summed(slopes[1] * moves[1])
         variance = variance + state.record.params[-1] * np.square(moved).sum(axis=1)
     coef = change(fit.values)
     centre = coef if np.array_equal(fit.centre, fit.values) else change(fit.centre)
     frame = state.table(index, coef, np.sqrt(variance), alpha, centre)
     blank = np.full(len(frame), state.explodes or state.holds_rho)
     withheld = bool(layout.varying) and unknowable(stored_table(state)).any()
-    frame = masked(frame, blank, np.full(len(frame), withheld))
+    frame = as_ratios(masked(frame, blank, np.full(len(frame), withheld)), scale)
     return frame if by != "period" else frame[np.isfinite(coef)]
+
+
+def _ratio(above: Array | float, below: Array) -> Array:
+    """NaN where either mean is zero, as it is where the outcome is never anything else."""
+    return np.where((above > 0) & (below > 0), above, np.nan) / np.where(below > 0, below, 1)
 
 
 class _MeanIn:
