@@ -23,7 +23,7 @@ class DriscollKraayCovariance(GroupedCovariance):
     key, keywords, allows_serial_correlation = "driscoll-kraay", ("maxlags", "distance"), True
     why_withheld = (
         "few periods inform them, as is always so for a curve in time: the fit leaves those "
-        "periods' scores at zero. Use cov_type='cluster'"
+        "periods' scores at zero. Use the default cov_type"
     )
 
     @classmethod
@@ -31,14 +31,14 @@ class DriscollKraayCovariance(GroupedCovariance):
         if design.layout.rho and len(design.layout.rho.values) == 1:
             raise ValueError(
                 "cov_type='driscoll-kraay' says nothing of a rho that changes with time, since the "
-                "fit leaves those periods' scores at zero. Use cov_type='cluster'."
+                "fit leaves those periods' scores at zero. Use the default cov_type."
             )
         n_periods, is_random = design.sample.y.shape[1], design.layout.structure.effects.is_random
         if is_random or n_periods < 3:
             cause = "random effects" if is_random else f"{n_periods} periods"
             raise ValueError(
                 "cov_type='driscoll-kraay' needs many periods and errors whose correlation fades "
-                f"with time, but this model has {cause}. Use cov_type='cluster'."
+                f"with time, but this model has {cause}. Use the default cov_type."
             )
         lags = given.get("maxlags", min(newey_west_lags(n_periods), n_periods - 2))
         check_count("maxlags", lags, 0)
@@ -80,7 +80,7 @@ class DriscollKraayCovariance(GroupedCovariance):
     def warnings(self) -> list[str]:
         few = (
             f"Driscoll-Kraay errors need many periods, and from only {len(self._kernel)} they "
-            "are often too small. Use cov_type='cluster'."
+            "are often too small. Use the default cov_type."
         )
         return [few] if len(self._kernel) < _FEW_PERIODS else []
 

@@ -40,7 +40,9 @@ def fit(name, how=None, **options):
 def effects_of_variables(name):
     res = fit(name)
     assert np.allclose(res.marginal_impacts().loc["x"], res.impacts().loc["x"], rtol=1e-4)
-    assert not res.counterfactual(by="all")["coef"].any()
+    assert not res.counterfactual(by="all", total=True)["coef"].any()
+    if name.startswith("SpatialGLM"):
+        assert res.counterfactual(by="all", scale="ratio")["coef"].item() == 1
 
 
 def event_and_placebo(name):

@@ -8,6 +8,7 @@ import json
 import math
 import re
 from collections import Counter
+from contextlib import nullcontext
 from itertools import chain, product
 
 import numpy as np
@@ -16,11 +17,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spatialpanel as sp
-from tests.release import program, program_0_2, program_0_3
+from tests.release import program, program_0_2, program_0_3, program_0_4
 from tests.release.saved.make import FOLDER, fingerprint
 from tests.release.upgrade import upgraded
 
-PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2, "0.3.0": program_0_3}
+PROGRAMS = {"0.1.0": program, "0.2.0": program_0_2, "0.3.0": program_0_3, "0.4.0": program_0_4}
+LATEST = "0.4.0"  # which needs no upgrade step, and has had no correction
 RELEASED = {version: json.loads(p.RECORD.read_text()) for version, p in PROGRAMS.items()}
 STEPS = [(version, step) for version, p in PROGRAMS.items() for step in p.STEPS]
 SAVED = {k: v for file in FOLDER.glob("*.json") for k, v in json.loads(file.read_text()).items()}
@@ -166,14 +168,14 @@ def test_a_released_program_still_runs_as_written(version, step):
 
 @pytest.mark.parametrize(("version", "step"), STEPS)
 def test_the_upgrade_step_restores_the_released_estimates(version, step):
-    with upgraded():
+    with nullcontext() if version == LATEST else upgraded():
         outputs = program.run(PROGRAMS[version].STEPS[step])
     changed = [
         difference
         for name, released in RELEASED[version][step].items()
         if name not in UNLABELLED_CELLS
         for difference in differences(outputs[name], released, (name,))
-        if not is_corrected(difference[0], version, step)
+        if version == LATEST or not is_corrected(difference[0], version, step)
     ]
     assert changed == []
 

@@ -32,6 +32,7 @@ MORE["SpatialLag-lags"] = {"dynamic": "spacetime", "lags": 2, "predetermined": "
 MORE["SpatialLag-serial"] = {"serial": True, "spatial_error": True}
 _COUNTS = {"formula": "np.floor(np.exp(y / 2 - 0.5)) ~ x", "varying": "0 + z", "by": "u"}
 MORE["SpatialGLM"] = {**_COUNTS, "exposure": "np.exp(u)"}
+MORE["PanelRegression"] = {"absorb": "kind", "trends": "id", "weights": "s", "w": None}
 MORE["SpatialQuantReg"] = {"formula": "y ~ x + z"}
 MORE["SpatialLag-decay"] = {"w": sp.Decay(np.random.default_rng(0).random((10, 2))), "durbin": "x"}
 MORE["SpatialLag-own"] = {"data": simulate(W, 20, rho=0.3).round(3), "heterogeneous": True}
@@ -42,7 +43,7 @@ def fingerprint(res):
     parts = [res.params, res.bse, res.conf_int(), [res.llf, res.aic, res.nobs], res.entity_effects]
     parts += [
         res.impacts().assign(
-            coef=(res if hasattr(res, "entity_params") else as_fitted(res)).impacts()["coef"]
+            coef=(as_fitted(res) if res._state.layout.curves else res).impacts()["coef"]
         )[["coef", "se"]],
         res.predict(DATA[DATA["t"] == 10]) if res.resid is not None else [],
     ]
