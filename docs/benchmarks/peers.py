@@ -25,7 +25,7 @@ import pandas as pd
 HERE = Path(__file__).resolve().parent
 KEYS = {"entity": "i", "time": "t"}
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "NUMBA", "RAYON")}
-ROUNDS = 1
+ROUNDS = 3
 # The work, our job, and each peer's job. Those of R are in peers.R.
 ROWS = [
     ("ncovr: default lag fit, with impacts", "lag", {"spreg": "spreg"}),
@@ -36,7 +36,7 @@ ROWS = [
         "weighted",
         {"fixest": "weighted", "pyfixest": "pf_weighted"},
     ),
-    ("The same, an event study of three cohorts", "event_study", {"fixest": "sunab"}),
+    ("The same, an event study of three cohorts with leads", "event_study", {"fixest": "sunab"}),
 ]
 IN_R = {"fixest", "spatialreg"}
 
@@ -69,7 +69,9 @@ def weighted():
 
 
 def event_study():
-    return regression("y ~ a + b + c + event(t >= start)", lambda res: res.event_study())
+    return regression(
+        "y ~ a + b + c + event(t >= start, leads=True)", lambda res: res.event_study()
+    )
 
 
 def in_pyfixest(effects, **options):

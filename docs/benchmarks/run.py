@@ -58,6 +58,10 @@ ORDINARY = [
     ("counties", "gaps, random effects", {**GAPS, **RANDOM}, 25),
     ("counties", "a second matrix", {"extra_w": True}, 60),
 ]
+# The workloads' bare calls, each with the periods that it starts from.
+BARE = dict.fromkeys(
+    ("lag", "dynamic lag", "regression", "region by year", "unit trends", "weights", "Poisson"), 10
+) | {"logit": 10, "quantile of the outcome": 10, "decay": 10, "heterogeneous": 25}
 
 
 def job(workload="general", **arguments):
@@ -238,12 +242,23 @@ def scaling_of_tools():
         "an event study of three cohorts": partial(
             job, "event_study", cohorts=3, cov_type="cluster"
         ),
+        "the same with spatial standard errors": partial(
+            job, "event_study", cohorts=3, cov_type="spatial"
+        ),
         "a surface with bands": partial(job, "simulated_surfaces"),
         "a threshold with its test": partial(job, "simulated_threshold"),
         "marginal impacts and responses": partial(job, "responses"),
     }
     for name, work in works.items():
         yield {key: cell for key, cell in growth(name, "", work, 1_200).items() if key != "Curves"}
+
+
+def scaling_of_defaults():
+    for name in BARE:
+        found = growth(name, "", partial(job, "bare", name=name), 1_200, BARE[name])
+        yield {"Model": name, "N": found.pop("N"), "T": BARE[name]} | {
+            key: cell for key, cell in found.items() if key != "Curves"
+        }
 
 
 def long_panels():
@@ -256,7 +271,8 @@ def long_panels():
 
 def main():
     ratios = defaults, against_spreg, beyond_plain, ordinary, policies, maps, gmm, dense, large
-    tables = {one.__name__: one for one in (*ratios, scaling, scaling_of_tools, long_panels)}
+    growths = scaling, scaling_of_tools, scaling_of_defaults, long_panels
+    tables = {one.__name__: one for one in (*ratios, *growths)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--out", type=Path, help="a folder for the tables")

@@ -199,6 +199,39 @@ def event_study(n, t, cohorts, cov_type):
     return fit
 
 
+def bare(name, n, t):
+    """The default fit of one kind of model, with its summary and impacts."""
+    data, w, formula = ordinary_panel("counties", n, t)
+    points, entity = np.random.default_rng(0).random((n, 2)), np.repeat(np.arange(n), t)
+    rng, regions = np.random.default_rng(1), (5 * points).astype(int) @ [5, 1]
+    data = data.assign(region=regions[entity], pop=rng.lognormal(size=n)[entity])
+    if name in ("Poisson", "logit"):
+        data["y"] = rng.poisson(np.exp(data["y"] / 2)) if name == "Poisson" else 1 * (data["y"] > 0)
+    model, options = {
+        "lag": (sp.SpatialLag, {}),
+        "dynamic lag": (sp.SpatialLag, {"dynamic": True}),
+        "regression": (sp.PanelRegression, {"w": None}),
+        "region by year": (sp.SpatialLag, {"absorb": "region:time"}),
+        "unit trends": (sp.SpatialLag, {"trends": "entity"}),
+        "weights": (sp.SpatialLag, {"weights": "pop"}),
+        "Poisson": (sp.SpatialGLM, {}),
+        "logit": (sp.SpatialGLM, {"family": "logit"}),
+        "quantile of the outcome": (sp.SpatialQuantReg, {}),
+        "decay": (sp.SpatialLag, {}),
+        "heterogeneous": (sp.SpatialLag, {"heterogeneous": True}),
+    }[name]
+
+    def work():
+        fresh = sp.Weights(w.sparse, ids=w.ids)
+        if name == "decay":  # with about 25 neighbours each
+            fresh = sp.Decay(points, radius=(8 / n) ** 0.5)
+        keys = {"w": fresh, "entity": "entity", "time": "time"}
+        res = model.from_formula(formula, data, **keys | options).fit()
+        return res.summary(), res.impacts()
+
+    return work
+
+
 def probabilities():
     """Six models under ten matrices: the counties' borders, and their nearest neighbours."""
     data, w, y, x = real("ncovr")

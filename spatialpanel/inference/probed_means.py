@@ -9,10 +9,10 @@ import numpy as np
 
 from spatialpanel._checks import Array
 from spatialpanel.numerics.roots import least_squares
-from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix, exact_diagonals
+from spatialpanel.numerics.spatial_matrix import SpatialMatrix, cached_on_matrix
 from spatialpanel.parts.sample import Sample
 
-_ENTITIES_A_TRAIT, _MOST_MULTIPLICATIONS = 8, 20_000_000
+_ENTITIES_A_TRAIT = 8
 
 
 @cached_on_matrix
@@ -20,7 +20,7 @@ def _link_traits(matrix: SpatialMatrix) -> Array:
     """The diagonals (N, m) of W's low powers and of W W' and W'W, and its sums."""
     links = matrix.sparse
     powers = np.zeros((5, matrix.size))
-    found = exact_diagonals(links, len(powers), work=_MOST_MULTIPLICATIONS)[:, 0]
+    found = matrix.low_diagonals(3 if matrix.has_many_links else len(powers))
     powers[: len(found)] = found
     sums = [one.sum(axis=axis) for one in (links, links * links) for axis in (0, 1)]
     return np.column_stack([*powers[2:], *sums])

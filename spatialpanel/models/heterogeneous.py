@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from spatialpanel._checks import Array, check_count, listing, warn
 from spatialpanel._memory import check_memory
 from spatialpanel.estimators.base import MAXITER
-from spatialpanel.estimators.equations import bartlett_weights, newey_west_lags
+from spatialpanel.estimators.equations import newey_west_lags
 from spatialpanel.estimators.heterogeneous.equations import Solution, rho_on_edge
 from spatialpanel.estimators.heterogeneous.mean_group import (
     MeanGroup,
@@ -24,6 +24,7 @@ from spatialpanel.estimators.heterogeneous.mean_group import (
     own_size,
     regressors_of,
     solved,
+    solved_halves,
 )
 from spatialpanel.fitting.live_fit import FitOptions, LiveFit
 from spatialpanel.fitting.record import Record
@@ -101,18 +102,14 @@ def _covariance_asked(given: dict[str, Any], n_periods: int) -> tuple[str, int]:
     return str(cov_type), 0 if cov_type == "robust" else int(lags)
 
 
-def _halves(design: Design, maxiter: int, are_needed: bool) -> list[Solution] | None:
-    middle = design.sample.y.shape[1] // 2
+def _halves(design: Design, maxiter: int) -> list[Solution]:
     try:
-        halves = [solved(design, part, maxiter) for part in (slice(middle), slice(middle, None))]
+        return solved_halves(design, maxiter)
     except ValueError as error:
-        if not are_needed:
-            return None
         raise ValueError(
             f"The bias correction fits each half of the periods, and in one of them: {error} Or "
             "pass bias_correction=False."
         ) from None
-    return halves
 
 
 def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -> FitState:
@@ -123,8 +120,11 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
     corrected, maxiter = bool(given.get("bias_correction", True)), given.get("maxiter", MAXITER)
     used = (own_size(layout) + 1) * corrected
     is_biased = corrected and (has_lags(design) or holds_own_past(design))
-    whole, halves = solved(design, slice(None), maxiter), _halves(design, maxiter, is_biased)
-    params = jackknifed(whole, halves, bound) if halves and is_biased else whole.params.copy()
+    whole, halves = (
+        solved(design, slice(None), maxiter),
+        _halves(design, maxiter) if is_biased else [],
+    )
+    params = jackknifed(whole, halves, bound) if halves else whole.params.copy()
     terms, weights = whole.terms, PeriodWeights(n_periods, lags, used)
     params[:, -1] /= n_periods - used
     terms[:, -1] /= n_periods - used
@@ -134,11 +134,8 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
         errors[:, -1] = np.maximum(errors[:, -1], typical * params[:, -1])
     spread = (params - params.mean(axis=0)).T / n_entities
     own = {"params": params, "errors": errors, "terms": terms, "df": weights.df}
-    own |= {"weights": weights.matrix, "has_floor": has_floor, "agreement": None}
-    if halves and all(one.converged for one in halves):
-        of_halves = [bartlett_weights(one.terms.shape[2], lags, None) for one in halves]
-        own["agreement"] = agreement(halves, of_halves)
-
+    own |= {"weights": weights.matrix, "has_floor": has_floor}
+    own["agreement"] = agreement(halves, lags) if halves else None
     system = entity_system(layout, sample.w, params)
     left = sample.y - params[:, [-2]] * sample.w.lag(sample.y)
     left -= (regressors_of(design) @ params[:, :-2, None])[:, :, 0]

@@ -13,11 +13,9 @@ from spatialpanel.numerics.spatial_matrix import (
     EXACT_POWERS,
     SpatialMatrix,
     cached_on_matrix,
-    exact_diagonals,
 )
 
 MOST_TERMS = 800
-_MOST_MULTIPLICATIONS = 30_000_000  # in a sparse product that gives an exact power
 _MOST_COLOURS, _LITTLE = 256, 0.5
 
 
@@ -51,17 +49,12 @@ class PowerDiagonals:
             return np.hstack([basis, probes - basis @ (basis.T @ probes)])
         return probes
 
-    def _low_powers(self, count: int) -> Array:
-        matrix = self._matrix
-        fits = matrix.size <= size_limits().dense_power_entities
-        step = (matrix.values if fits else matrix.sparse) * self._bound
-        return exact_diagonals(step, count, work=_MOST_MULTIPLICATIONS)[:, 0]
-
     def combined(self, series: Array) -> Array:
         """The diagonals of power series (k, terms) in V. A short one needs no probes."""
         count, rows = series.shape[1], []
         if count > len(self._rows) and not self._low_are_known:
-            self._rows = self._low_powers(min(count | 1, EXACT_POWERS + 1))
+            low = self._matrix.low_diagonals(min(count | 1, EXACT_POWERS + 1))
+            self._rows = low * self._bound ** np.arange(len(low))[:, None]
             self._low_are_known = count >= EXACT_POWERS or len(self._rows) < count
         for k in range(len(self._rows), count):
             image = self._probes if self._image is None else self._image

@@ -22,6 +22,7 @@ from spatialpanel.numerics.stable_range import Spectrum, StableRange
 _DEFLATED_SHARE = 0.99  # of rho's range, beyond which a deflated series converges too slowly
 _BAND_SHARE = 0.4  # W's sparse factors are so light that only a thin band wins
 EXACT_POWERS, _POWER_PROBES = 8, 32
+_MOST_MULTIPLICATIONS = 30_000_000  # in a sparse product that gives an exact power
 _KEPT_ROWS, _MOST_KEPT = 100_000, 48
 Result = TypeVar("Result")
 
@@ -241,6 +242,16 @@ class SpatialMatrix:
 
     def _exact_total_spillover(self, rho: float) -> float:
         return float(self.g_times(rho, np.ones((self.size, 1))).sum())
+
+    def low_diagonals(self, count: int) -> Array:
+        """The exact diagonals of W^k for k below ``count``, or for as many as cost little."""
+        key = "low diagonals", size_limits()
+        asked, known = self.kept.get(key, (0, None))
+        if count > asked:
+            step = self.values if self.size <= size_limits().dense_power_entities else self.sparse
+            known = exact_diagonals(step, count, work=_MOST_MULTIPLICATIONS)[:, 0]
+            self.kept[key] = count, known
+        return known[:count]
 
     @cached_on_matrix
     def power_traces(self, order: int) -> Array:

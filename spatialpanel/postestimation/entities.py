@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import stats
 
 from spatialpanel._checks import Array, check_choice, listing
 from spatialpanel._frames import new_rows
+from spatialpanel.estimators.base import MAXITER
 from spatialpanel.estimators.heterogeneous.equations import rho_on_edge
+from spatialpanel.estimators.heterogeneous.mean_group import agreement, solved_halves
 from spatialpanel.fitting.state import FitState
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.numerics.panel_operator import PanelOperator
@@ -50,7 +53,7 @@ def equality_test(state: FitState, terms: Any) -> HypothesisTest:
     chosen = list(dict.fromkeys([chosen] if isinstance(chosen, str) else chosen))
     for name in chosen or [None]:
         check_choice("terms", name, names)
-    if (found := state.record.entities["agreement"]) is None:
+    if (found := state.record.entities["agreement"] or _agreement(state)) is None:
         raise ValueError(
             "This test fits each half of the periods, and one of them has no estimate."
         )
@@ -83,3 +86,16 @@ def entity_predictions(state: FitState, data: Any, dynamic: bool) -> pd.Series:
     inputs += 0 if record.entity_effects is None else record.entity_effects[:, None]
     mean = system.solve(inputs, observed_before(state, new, dynamic), dynamic)
     return pd.Series(new.to_rows(mean), data.index)
+
+
+def _agreement(state: FitState) -> tuple[Array, Array] | None:
+    """That of the halves of a fit whose correction did not need them. They can be slow to fit."""
+
+    def compute() -> tuple[Array, Array] | None:
+        design = state.needing_data("test_equality()").design
+        maxlags = int(np.count_nonzero(state.record.entities["weights"][0])) - 1
+        with suppress(ValueError):
+            return agreement(solved_halves(design, MAXITER), maxlags)
+        return None
+
+    return state.derived("agreement", compute)

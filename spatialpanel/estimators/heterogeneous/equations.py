@@ -13,11 +13,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.factorisation import Factor
 
 EDGE = 0.995  # of the stable range, as in the paper
 _LONGEST, _NEAR, _SETTLED = 0.5, 0.02, 1e-9  # steps in rho, as shares of that range
@@ -56,7 +58,7 @@ class EntityEquations:
     (N, r).
     """
 
-    def __init__(self, y: Array, x: Array, w: Array, series: Array, loadings: Array) -> None:
+    def __init__(self, y: Array, x: Array, w: Any, series: Array, loadings: Array) -> None:
         self._y, self._z, self._w, self._k = y, w @ y, w, x.shape[2]
         shared = np.broadcast_to(series, (len(y), *series.shape))
         columns = np.dstack([shared, x, self._z])
@@ -96,15 +98,23 @@ class EntityEquations:
     def _unmixed(self, squares: Array) -> Array:
         return squares if self._unmixing is None else self._unmixing @ squares
 
+    def _feedback(self, rho: Array) -> Array:
+        """G, as a dense matrix."""
+        if not sparse.issparse(self._w):
+            return np.linalg.solve(np.eye(len(rho)) - self._w * rho, self._w)
+        shifted = sparse.eye_array(len(rho)) - self._w @ sparse.diags_array(rho)
+        return Factor(shifted).solve(self._w.toarray())
+
     def _at(self, rho: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The residuals, the equations, G * M, the equations' expected fall, and S's slopes."""
         left = self._y - rho[:, None] * self._z
         resid = self._within(left - self._shocks(left))
-        g = np.linalg.solve(np.eye(len(rho)) - self._w * rho, self._w)
+        g = self._feedback(rho)
         squares, products = self._unmixed(np.square(resid).sum(axis=1)), (self._own * resid).sum(1)
         weighted = g * squares
         weighted -= weighted @ self._loadings @ self._loadings.T
-        slopes = self._unmixed(2 * (self._by_shock(resid) @ self._explained.T - np.diag(products)))
+        own = np.diag(products) if self._unmixing is None else self._unmixing * products
+        slopes = 2 * (self._unmixed(self._by_shock(resid)) @ self._explained.T - own)
         return (
             resid,
             products - weighted.diagonal(),

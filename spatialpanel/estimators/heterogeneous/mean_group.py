@@ -66,7 +66,7 @@ def solved(design: Design, periods: slice, maxiter: int) -> Solution:
         regressors_of(design)[:, periods],
         layout.structure.effects,
     )
-    w, bound = sample.w.period(0).dense(), sample.w.bound
+    w, bound = sample.w.period(0).values, sample.w.bound
     levels = np.ones((y.shape[1], int(effects.absorbs_entities)))
     shared = np.ones((len(y), int(effects.period_df)))
     common, rho = common_part(y, layout, count)[2], None
@@ -89,6 +89,12 @@ def solved(design: Design, periods: slice, maxiter: int) -> Solution:
         if converged := converged and common.distance(before) < _SETTLED:
             break
     return equations.solution(cast(Array, rho), converged)
+
+
+def solved_halves(design: Design, maxiter: int) -> list[Solution]:
+    """The same in the earlier and in the later half of the periods."""
+    middle = design.sample.y.shape[1] // 2
+    return [solved(design, part, maxiter) for part in (slice(middle), slice(middle, None))]
 
 
 def common_part(left: Array, layout: Layout, count: int) -> tuple[Array, Array, Components]:
@@ -138,12 +144,16 @@ def jackknifed(whole: Solution, halves: list[Solution], bound: float) -> Array:
     return params
 
 
-def agreement(halves: list[Solution], weights: list[Array]) -> tuple[Array, Array]:
+def agreement(halves: list[Solution], maxlags: int) -> tuple[Array, Array] | None:
     """For each parameter, how far the halves agree on who differs; and those sums' covariance.
 
     If all entities are alike, their distances from the mean in one half say nothing of those in
     the other. The products' sum then has a mean of zero, however noisy each entity's error is.
+    None if a half did not converge.
     """
+    if not all(one.converged for one in halves):
+        return None
+    weights = [bartlett_weights(one.terms.shape[2], maxlags, None) for one in halves]
     (first, early), (second, late) = map(_standardised, halves, weights)
     products = np.einsum("ips,ipt->pst", early, late, optimize=True)
     cov = np.tensordot(weights[0] @ products @ weights[1], products, ((1, 2), (1, 2)))

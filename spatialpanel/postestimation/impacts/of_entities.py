@@ -12,6 +12,7 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spatialpanel._checks import Array, check_choice
 from spatialpanel.estimators.heterogeneous.mean_group import covariance_of_means
@@ -27,7 +28,8 @@ class EntityImpacts:
     def __init__(self, state: FitState, horizon: str) -> None:
         check_choice("horizon", horizon, ("short", "long"))
         self._state, self._own = state, state.record.entities
-        self._w, params = state.operator.period(0).dense(), self._own["params"]
+        self._links, params = state.operator.period(0), self._own["params"]
+        self._w = self._links.dense()
         # How much of each parameter multiplies y, and how much W y.
         self._feeds = np.outer([0, 1], np.eye(params.shape[1])[-2])
         if horizon == "long":
@@ -53,8 +55,9 @@ class EntityImpacts:
             for k, (name, lagged) in enumerate(self._state.layout.exog)
             if name == term
         }
-        matrix = self._inverse @ sum(params[:, [k]] * rows for k, rows in own.items())
-        lagged, places = w @ matrix, np.flatnonzero(self._feeds.any(axis=0)).tolist()
+        inputs, links = sum(params[:, [k]] * rows for k, rows in own.items()), self._links
+        matrix = self._inverse @ (inputs if links.is_dense else sparse.csr_array(inputs))
+        lagged, places = links.times(matrix), np.flatnonzero(self._feeds.any(axis=0)).tolist()
         fed = ((k, self._feeds[0, k] * matrix + self._feeds[1, k] * lagged) for k in places)
         return matrix, chain(own.items(), fed)
 
