@@ -26,8 +26,8 @@ _STARS = (0.1, 0.05, 0.01)
 _VALUES = ["coef", "se", "pvalue", "lower", "upper"]
 _SCALE_NOTES = {
     "response": "Impacts are mean derivatives of the outcome.",
-    "ratio": "Impacts are ratios, exp(b), and are tested against one.",
-    "percent": "Impacts are in per cent, 100 (exp(b) - 1).",
+    "ratio": "Impacts are ratios, for a unit of a term or 1% of a logged one, tested against one.",
+    "percent": "Impacts are in per cent, for a unit of a term or 1% of a logged one.",
 }
 _RSQUARED = {
     "R-squared": "rsquared",
@@ -159,7 +159,10 @@ class Column:
         """None if the fit has no such impacts: it is foreign, static or not stable."""
         if self.state is None or (horizon == "long" and not self.is_dynamic):
             return None
-        scale, log = base_scale(self.state.layout, self._style.scale), self._style.log
+        scale, log = (
+            base_scale(self.state.layout, self._style.scale, self._style.log),
+            self._style.log,
+        )
         try:
             if marginal:
                 frame = marginal_table(self.state, None, horizon, log, None, 0.05, scale)[0]

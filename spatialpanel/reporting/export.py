@@ -120,20 +120,37 @@ def as_test(value: Any) -> tuple[float, float, float | None] | None:
     return np.asarray(value.statistic).item(), np.asarray(value.pvalue).item(), df
 
 
-def _frame_of_tests(tests: Any) -> Any:
-    """A table of a test, or of a mapping of them. Anything else stays as it is."""
-    named = tests if isinstance(tests, Mapping) else {getattr(tests, "name", "Test"): tests}
-    rows = {name: as_test(test) for name, test in named.items()}
-    if not rows or None in rows.values():
-        return tests
-    frame = pd.DataFrame.from_dict(rows, "index", float, ["statistic", "pvalue", "df"])
-    return frame[["statistic", "df", "pvalue"]].dropna(axis=1, how="all").rename_axis("test")
+def _estimate_of(test: Any) -> dict[str, float]:
+    if getattr(test, "effect", None) is None or not isinstance(test, ContrastResults):
+        return {}
+    return {"coef": np.asarray(test.effect).item(), "se": np.asarray(test.sd).item()}
+
+
+def _as_frame(given: Any) -> Any:
+    """One table of a test, or of a mapping of tests or of tables. Anything else stays as it is."""
+    named = given if isinstance(given, Mapping) else {getattr(given, "name", "Test"): given}
+    if named and all(isinstance(one, pd.DataFrame) for one in named.values()):
+        return pd.concat(named)
+    rows = {}
+    for name, test in named.items():
+        if (found := as_test(test)) is None:
+            return given
+        rows[name] = _estimate_of(test) | dict(zip(("statistic", "pvalue", "df"), found))
+    frame = pd.DataFrame(
+        [*rows.values()], [*rows], ["coef", "se", "statistic", "df", "pvalue"], float
+    )
+    return frame.dropna(axis=1, how="all").rename_axis("test") if rows else given
 
 
 def cell_text(value: Any, digits: int) -> str:
-    """A value of the user's as a cell. A test shows its statistic, and its p-value in brackets."""
+    """A value of the user's as a cell. A test shows its statistic, and its p-value in brackets.
+
+    A t test has its estimate and standard error in place of the statistic.
+    """
     if (test := as_test(value)) is not None:
-        return f"{test[0]:.{digits}f} [{test[1]:.{digits}f}]"
+        shown, own = f"{test[0]:.{digits}f}", _estimate_of(value)
+        shown = f"{own['coef']:.{digits}f} ({own['se']:.{digits}f})" if own else shown
+        return f"{shown} [{test[1]:.{digits}f}]"
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, (bool, np.bool_)):
@@ -154,7 +171,7 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
 
     Parameters
     ----------
-    frame : DataFrame, Series, a test, or a mapping from names to tests
+    frame : DataFrame, Series, a test, or a mapping from names to tests or to frames
         An index gives the first columns. Choose and rename rows with pandas first.
     digits : int
         The decimals. A column of whole numbers has none, unless it is ``pvalue``.
@@ -177,7 +194,7 @@ def table(frame: Any, *, digits: int = 4, notes: str | Sequence[str] | None = No
     """
     check_count("digits", digits, 0, MOST_DIGITS)
     frame = to_pandas(frame)
-    frame = frame if isinstance(frame, (pd.DataFrame, pd.Series)) else _frame_of_tests(frame)
+    frame = frame if isinstance(frame, (pd.DataFrame, pd.Series)) else _as_frame(frame)
     if not isinstance(frame, (pd.DataFrame, pd.Series)):
         raise TypeError(
             f"table() takes a DataFrame or tests, not {type(frame).__name__}. For fits, use "

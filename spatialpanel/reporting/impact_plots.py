@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialpanel._checks import Array, check_flags
+from spatialpanel._checks import Array, check_choice, check_flags
 from spatialpanel.curves.tables.grids import named_among, read_grid
 from spatialpanel.fitting.state import FitState
 from spatialpanel.postestimation.impacts.marginal import marginal_table
 from spatialpanel.postestimation.impacts.multipliers import EFFECTS
+from spatialpanel.postestimation.impacts.ratios import as_ratios, base_scale
 from spatialpanel.postestimation.impacts.tables import impact_curve_frame, impact_table
 from spatialpanel.reporting.plots import _axes_for, _draw, _finish, _label_by, _literal
 
@@ -48,9 +49,12 @@ def _draw_effects(
     axes[0].set_ylabel(_literal(ylabel))
 
 
-def _plot_constant(state: FitState, terms: Any, horizon: str, alpha: float, ax: Any) -> Any:
+def _plot_constant(
+    state: FitState, terms: Any, horizon: str, alpha: float, ax: Any, scale: str
+) -> Any:
     """A panel for each term, since their units differ, with a marker for each effect."""
-    frame = impact_table(state, horizon, alpha, False)[0]
+    frame = impact_table(state, horizon, alpha, False, scale=base_scale(state.layout, scale))[0]
+    frame = as_ratios(frame, scale)
     names, places = list(frame.index.unique("term")), np.arange(len(EFFECTS))
     if not names:
         raise ValueError("This model has no regressor, and so no impacts to draw.")
@@ -60,9 +64,14 @@ def _plot_constant(state: FitState, terms: Any, horizon: str, alpha: float, ax: 
         _draw(
             axis, places, frame.xs(term), "estimate", f"{1 - alpha:.0%} interval", "C0", "-", False
         )
-        axis.axhline(0, color="0.4", lw=0.8, zorder=0)
+        axis.axhline(float(scale == "ratio"), color="0.4", lw=0.8, zorder=0)
         axis.set(xticks=places, xticklabels=EFFECTS, xlim=(-0.5, 2.5), title=_literal(term))
-    axes[0].set_ylabel(_literal(_impact_on(state, horizon)))
+    words = {
+        "response": f"impact on {state.layout.outcome}",
+        "ratio": "ratio",
+        "percent": "per cent",
+    }
+    axes[0].set_ylabel(_literal(words.get(scale) or _impact_on(state, horizon)))
     return _finish(axes)
 
 
@@ -75,12 +84,20 @@ def _impact_on(state: FitState, horizon: str) -> str:
 
 
 def plot_impacts(
-    state: FitState, terms: Any, grid: Any, horizon: str, alpha: float, ax: Any, separate: bool
+    state: FitState,
+    terms: Any,
+    grid: Any,
+    horizon: str,
+    alpha: float,
+    ax: Any,
+    separate: bool,
+    scale: str,
 ) -> Any:
     """A panel, or a row of ``separate`` ones, for each term whose impacts vary."""
     check_flags(separate=separate)
     if not state.layout.curves and grid is None:
-        return _plot_constant(state, terms, horizon, alpha, ax)
+        return _plot_constant(state, terms, horizon, alpha, ax, scale)
+    check_choice("scale of curves", scale, ("index",))
     frame, layout = impact_curve_frame(state, grid, horizon, alpha), state.layout
     names, own = list(frame.index.unique("term")), layout.varying_names
     aliases = [layout.curve_aliases[own.index(name)] if name in own else [name] for name in names]

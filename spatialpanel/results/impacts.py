@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatialpanel._checks import check_flags
 from spatialpanel._progress import shown
-from spatialpanel._types import Axes, Columns, Frame, Terms
+from spatialpanel._types import Axes, Columns, Frame, Key, Terms
 from spatialpanel.fitting.state import FitState, warn_once
 from spatialpanel.inference.hypothesis import HypothesisTest
 from spatialpanel.postestimation.impacts import marginal as marginal_tables
@@ -53,7 +53,8 @@ class Impacts:
         The impacts of :class:`SpatialGLM` are on the index's ``scale``, and so for Poisson are
         semi-elasticities. With ``scale="response"`` they are mean derivatives of the outcome.
         There, and where the outcome is written as a log, ``"ratio"`` gives exp(impact), such as a
-        rate ratio, and ``"percent"`` 100 (exp(impact) - 1). The p-values test for no effect.
+        rate ratio, and ``"percent"`` 100 (exp(impact) - 1). Both are for a unit of each term, or
+        for 1% more of one that is a log. The p-values test for no effect.
 
         Long-run impacts are ratios, and have Fieller's intervals and p-values. Where dense weights
         and time effects put rho on its edge, only the direct impacts are given. They are then net
@@ -111,7 +112,9 @@ class Impacts:
             *args, **options
         )  # type: ignore[arg-type]
         given.apply_defaults()
-        given.arguments["scale"] = base_scale(self._state.layout, given.arguments["scale"])
+        given.arguments["scale"] = base_scale(
+            self._state.layout, given.arguments["scale"], given.arguments.get("log", False)
+        )
         make: Any = marginal_tables.marginal_table if marginal else impacts.impact_table
         return make(self._state, **given.arguments)
 
@@ -155,7 +158,7 @@ class Impacts:
         >>> res.marginal_impacts("emp").index.tolist()
         [('emp', 'direct'), ('emp', 'indirect'), ('emp', 'total')]
         """
-        base = base_scale(self._state.layout, scale)
+        base = base_scale(self._state.layout, scale, log)
         frame = marginal_tables.marginal_table(
             self._state, variables, horizon, log, at, alpha, base
         )[0]
@@ -197,21 +200,23 @@ class Impacts:
     def counterfactual(
         self,
         new_data: Frame | None = None,
-        by: str | None = None,
+        by: Key | None = None,
         alpha: float = 0.05,
         *,
         w: WeightsLike | None = None,
-        scale: str = "response",
+        scale: str | None = None,
         total: bool = False,
     ) -> pd.DataFrame:
         """The change of the predicted outcome, from the sample's to that of ``new_data``.
 
         ``new_data`` holds the sample's entities, in some or all of its periods, with other values.
-        ``w`` gives other weights, with or without it. ``by`` takes the mean over each ``"entity"``,
-        each ``"period"`` or ``"all"`` rows, or with ``total`` the sum. In a dynamic model the
-        changes carry over. ``scale="ratio"`` or ``"percent"`` sets the new outcome against the
-        sample's: the predicted means after :class:`SpatialGLM`, or the geometric ones where the
-        outcome is written as a log.
+        ``w`` gives other weights, with or without it. In a dynamic model the changes carry over.
+        ``by`` takes the mean, or with ``total`` the sum, over each ``"entity"``, each ``"period"``,
+        ``"all"`` rows, or each group in a column of ``new_data`` or in values for its rows.
+
+        ``scale="ratio"`` or ``"percent"`` sets the new outcome against the sample's: the predicted
+        means after :class:`SpatialGLM`, or the geometric ones where the outcome is written as a
+        log. There ``"response"`` gives the change of the observed outcome in its own units.
 
         Examples
         --------
@@ -254,13 +259,16 @@ class Impacts:
         terms: Terms | None = None,
         ax: Axes = None,
         separate: bool = False,
+        scale: str = "index",
     ) -> Any:
         """Draw ``impact_curves``, one panel for each term, and return the matplotlib figure.
 
         With ``separate`` each effect has its own panel, which reads better in grey print. A model
-        without curves gets each term's three impacts, with their intervals.
+        without curves gets each term's three impacts with their intervals, on any ``scale``.
         """
-        return impact_plots.plot_impacts(self._state, terms, grid, horizon, alpha, ax, separate)
+        return impact_plots.plot_impacts(
+            self._state, terms, grid, horizon, alpha, ax, separate, scale
+        )
 
     def plot_marginal_impacts(
         self,

@@ -54,9 +54,9 @@ def read(state: FitState, restrictions: Any) -> tuple[Any, Tangent | None]:
     for name in (f"{term}: {effect}" for term in sorted(terms) for effect in EFFECTS):
         is_named = re.search(rf"(?<![\w.:]){re.escape(name)}\b", text)
         if is_named and (found := named_effect(state, name)):
-            if not layout.parameters.shown.all():
+            if found[1][:, ~layout.parameters.shown].any():
                 raise ValueError("Beside a curve of rho, test impacts with test_impacts().")
-            impacts[name] = found
+            impacts[name] = found[0], found[1][:, layout.parameters.shown]
     tangent = linearised(text, layout.param_names, state.shown.params, impacts)
     return text if tangent is None else tangent.constraint, tangent
 

@@ -9,6 +9,7 @@ import pandas as pd
 from spatialpanel._checks import warn
 from spatialpanel._progress import counted, shown
 from spatialpanel.fitting.state import state_of
+from spatialpanel.postestimation.impacts.ratios import as_ratios, base_scale
 from spatialpanel.postestimation.impacts.tables import impact_table
 from spatialpanel.results.refit import call_of, refitted
 from spatialpanel.weights.labels import as_labels
@@ -31,7 +32,12 @@ def by_name(tables: Mapping[Any, pd.DataFrame], level: str) -> pd.DataFrame:
 
 @shown
 def compare_weights(
-    res: Any, candidates: Mapping[Any, Any], horizon: str = "short", alpha: float = 0.05
+    res: Any,
+    candidates: Mapping[Any, Any],
+    horizon: str = "short",
+    alpha: float = 0.05,
+    *,
+    scale: str = "index",
 ) -> pd.DataFrame:
     """The spatial parameters and the impacts of one model, under each of some weights.
 
@@ -41,7 +47,7 @@ def compare_weights(
         The fit to repeat, with its estimator and its covariance. Only ``w`` changes.
     candidates : mapping from names to weights
         The names may be numbers, such as cutoffs.
-    horizon, alpha
+    horizon, alpha, scale
         As for ``impacts``. Varying terms have the means of their impacts.
 
     Returns
@@ -62,9 +68,12 @@ def compare_weights(
     """
     call, tables, failures = call_of(state_of(res, "res"), "compare_weights()"), {}, []
     candidates = check_candidates(candidates)
+    base_scale(res._state.layout, scale)
     for name, weights in counted(candidates.items(), len(candidates), "matrix"):
         try:
-            tables[name] = _rows(refitted(type(res.model), call, {"w": weights}), horizon, alpha)
+            tables[name] = _rows(
+                refitted(type(res.model), call, {"w": weights}), horizon, alpha, scale
+            )
         except ValueError as error:
             failures.append(f"With the weights {name!r}: {error}")
     if not tables:
@@ -73,7 +82,7 @@ def compare_weights(
     return by_name(tables, "weights")
 
 
-def _rows(fit: Any, horizon: str, alpha: float) -> pd.DataFrame:
+def _rows(fit: Any, horizon: str, alpha: float, scale: str) -> pd.DataFrame:
     state = fit._state
     parameters = state.layout.parameters
     spatial = np.flatnonzero(parameters.mask("outcome", "errors")[parameters.shown])
@@ -87,5 +96,7 @@ def _rows(fit: Any, horizon: str, alpha: float) -> pd.DataFrame:
     }
     own = pd.DataFrame(columns).iloc[spatial]
     own.index = pd.MultiIndex.from_product([own.index, ["coefficient"]])
-    impacts = impact_table(state, horizon, alpha, bool(state.layout.varying))[0]
+    base = base_scale(state.layout, scale)
+    impacts = impact_table(state, horizon, alpha, bool(state.layout.varying), scale=base)[0]
+    impacts = as_ratios(impacts, scale)
     return pd.concat([own, impacts] if len(own) else [impacts]).rename_axis(["term", "effect"])

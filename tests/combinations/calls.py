@@ -110,7 +110,7 @@ CALLS = {
         sp.compare([res], scale="ratio", statistic="t").as_text(),
     ),
     "counterfactual, total": lambda res, case: res.counterfactual(
-        case.data.assign(z=0.0), "all", total=True
+        case.data.assign(z=0.0), "half", total=True
     ),
     "t_test, impact": lambda res, case: res.t_test("x: total = 1"),
     "impacts, long": lambda res, case: res.impacts("long", varying=True),

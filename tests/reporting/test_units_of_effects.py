@@ -28,9 +28,11 @@ def test_ratios_and_per_cent_transform_the_impacts_and_keep_their_tests(name, re
     res = request.getfixturevalue(name)
     plain, ratio, percent = (res.impacts(scale=one) for one in ("index", "ratio", "percent"))
     ends = ["coef", "lower", "upper"]
-    np.testing.assert_allclose(ratio[ends], np.exp(plain[ends]))
-    np.testing.assert_allclose(percent[ends], 100 * np.expm1(plain[ends]))
-    np.testing.assert_allclose(percent["se"], 100 * np.exp(plain["coef"]) * plain["se"])
+    steps = np.array([np.log(1.01) if "log" in term else 1 for term, _ in plain.index])
+    moved = plain[ends].mul(steps, axis=0)
+    np.testing.assert_allclose(ratio[ends], np.exp(moved))
+    np.testing.assert_allclose(percent[ends], 100 * np.expm1(moved))
+    np.testing.assert_allclose(percent["se"], 100 * np.exp(moved["coef"]) * steps * plain["se"])
     assert ratio["pvalue"].equals(plain["pvalue"])
     np.testing.assert_allclose(np.diag(res.cov_impacts(scale="ratio")), ratio["se"] ** 2)
     assert res.test_impacts(scale="ratio").pvalue == res.test_impacts().pvalue
@@ -70,6 +72,35 @@ def test_a_counterfactual_log_comes_in_per_cent(logs):
     assert found["coef"].item() == pytest.approx(expected)
 
 
+def test_a_logged_outcome_changes_in_its_own_units_by_group(logs):
+    raised = DATA.assign(unemp=DATA["unemp"] + 1, large=DATA["emp"] > 1_000)
+    total = logs.impacts().loc[("unemp", "total")]
+    sizes = DATA["gsp"].groupby(raised["large"]).sum()
+    for by in ("large", raised["large"]):
+        found = logs.counterfactual(raised, by, scale="response", total=True)
+        np.testing.assert_allclose(found["coef"], sizes * np.expm1(total["coef"]), rtol=1e-6)
+        errors = sizes * np.exp(total["coef"]) * total["se"]
+        np.testing.assert_allclose(found["se"], errors, rtol=1e-3)
+
+
+def test_what_a_log_would_make_meaningless_is_refused(logs):
+    with pytest.raises(ValueError, match="scale='response'"):
+        logs.counterfactual(by="all", total=True)
+    with pytest.raises(ValueError, match="counterfactual"):
+        logs.impacts(scale="response")
+    with pytest.raises(ValueError, match="elasticities already"):
+        sp.compare([logs], log=True, scale="percent")
+
+
+def test_a_counts_impact_has_a_test_a_plot_and_other_weights_on_any_scale(counts):
+    ratios = counts.impacts(scale="ratio").loc["x"]
+    assert counts.t_test("x: total").pvalue == pytest.approx(ratios.loc["total", "pvalue"], 1e-3)
+    (axis,) = counts.plot_impacts(scale="ratio").axes
+    np.testing.assert_allclose(axis.lines[0].get_ydata(), ratios["coef"])
+    sweep = sp.compare_weights(counts, {"same": SIM.w}, scale="ratio")
+    np.testing.assert_allclose(sweep.loc[("same", "x"), "coef"], ratios["coef"])
+
+
 def test_compare_takes_the_impacts_scale(counts, logs):
     for scale in ("response", "ratio", "percent"):
         cell = sp.compare([counts], scale=scale, stars=False).to_frame().loc["Total: x"].item()
@@ -100,7 +131,9 @@ def test_a_table_takes_any_test_and_any_spaces_and_spares_a_deflator_the_note(lo
     table = sp.compare([logs], digits=2, impacts=True, add_rows=rows, rename=names)
     frame = table.to_frame()
     assert frame.loc["Wald"].item() == f"{wald.statistic:.2f} [{wald.pvalue:.2f}]"
-    assert frame.loc["t"].item() == f"{t.tvalue.item():.2f} [{t.pvalue:.2f}]"
+    assert frame.loc["t"].item() == f"{t.effect.item():.2f} ({t.sd.item():.2f}) [{t.pvalue:.2f}]"
+    assert sp.table(t, digits=2).to_frame()["coef"].item() == f"{logs.params['rho']:.2f}"
+    assert len(sp.table({"a": logs.impacts(), "b": logs.impacts()}).to_frame()) == 18
     assert "Total: Capital" in frame.index and "Several terms" not in table.as_text()
     tests = sp.table({"Wald": wald, "CD": sp.cd_test(logs)}, digits=2).to_frame()
     assert tests.loc["Wald", "statistic"] == f"{wald.statistic:.2f}"

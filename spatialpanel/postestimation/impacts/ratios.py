@@ -12,26 +12,27 @@ RATIOS = ("ratio", "percent")
 SCALES = ("index", "response", *RATIOS)
 
 
-def _is_log(node: ast.expr) -> bool:
+def is_log(text: str, inside: tuple[str, ...] = ("diff", "lag", "lead")) -> bool:
+    """Whether a term is written as a logarithm, perhaps ``inside`` some of these functions."""
+    try:
+        node = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError):  # a column's name
+        return False
     match node:
         case ast.Call(ast.Name("log") | ast.Attribute(attr="log"), [_], []):
             return True
-        case ast.Call(ast.Name("diff"), [inner, *_]):
-            return _is_log(inner)
+        case ast.Call(ast.Name(name), [inner, *_]) if name in inside:
+            return is_log(ast.unparse(inner), inside)
     return False
 
 
 def has_log_index(layout: Layout) -> bool:
     """Whether the model is one of a log mean, of log odds, or of an outcome written as a log."""
-    if layout.structure.response.has_link:
-        return layout.structure.response.key in ("poisson", "logit")
-    try:
-        return _is_log(ast.parse(layout.outcome, mode="eval").body)
-    except (SyntaxError, ValueError):  # a column's name
-        return False
+    response = layout.structure.response
+    return response.key in ("poisson", "logit") if response.has_link else is_log(layout.outcome)
 
 
-def base_scale(layout: Layout, scale: str) -> str:
+def base_scale(layout: Layout, scale: str, log: bool = False) -> str:
     """The scale on which the effects are found, before ``as_ratios``."""
     check_choice("scale", scale, SCALES)
     if scale in RATIOS and not has_log_index(layout):
@@ -39,14 +40,29 @@ def base_scale(layout: Layout, scale: str) -> str:
             f"scale={scale!r} needs a model of a logarithm, but the outcome is {layout.outcome!r}. "
             "Write it as np.log(y) in the formula, or use SpatialGLM."
         )
+    if scale in RATIOS and log:
+        raise ValueError("With log=True these impacts are elasticities already. Leave out scale=.")
+    if scale == "response" and is_log(layout.outcome) and not layout.structure.response.has_link:
+        raise ValueError(
+            f"The impacts on {layout.outcome} have no scale='response'. For a change in the "
+            "outcome's own units, use counterfactual(scale='response')."
+        )
     return "index" if scale in RATIOS else scale
 
 
 def as_ratios(frame: pd.DataFrame, scale: str) -> pd.DataFrame:
-    """A table of effects on a log, on this scale. Its p-values stay those of no effect."""
+    """A table of effects on a log, on this scale. Its p-values stay those of no effect.
+
+    A term that is a log itself rises by one per cent, since a unit of it is a rise of 172%.
+    """
     if scale not in RATIOS:
         return frame
+    steps = np.ones(len(frame))
+    if frame.index.names[0] == "term":
+        terms = frame.index.get_level_values(0)
+        steps[terms.isin([one for one in terms.unique() if is_log(one)])] = np.log(1.01)
     factor, less = (100, 1) if scale == "percent" else (1, 0)
     with np.errstate(over="ignore"):
-        ends = factor * (np.exp(frame[["coef", "lower", "upper"]]) - less)
-        return frame.assign(**ends, se=factor * np.exp(frame["coef"]) * frame["se"])
+        ratios = np.exp(frame[["coef", "lower", "upper"]].mul(steps, axis=0))
+    errors = factor * ratios["coef"] * steps * frame["se"]
+    return frame.assign(**factor * (ratios - less), se=errors)

@@ -5,18 +5,20 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from spatialpanel._checks import Array, check_choice, check_flags, held_back, listing
+from spatialpanel._checks import Array, check_choice, check_flags, held_back, listing, warn
 from spatialpanel._frames import new_rows
 from spatialpanel.curves.tables.frames import unknowable
 from spatialpanel.curves.tables.values import masked, stored_table
 from spatialpanel.estimators.glm.pseudo_likelihood import PseudoLikelihood
 from spatialpanel.fitting.state import FitState
+from spatialpanel.panel.inputs import as_column
+from spatialpanel.panel.layout import Layout
 from spatialpanel.panel.new_data import NewData, place
 from spatialpanel.parts.dynamics import previous
 from spatialpanel.parts.links import LinkResponse
 from spatialpanel.postestimation.impacts.changes import in_sample_periods, raw_table
 from spatialpanel.postestimation.impacts.long_run import lag_weights, refuse_nonlinear_lags
-from spatialpanel.postestimation.impacts.ratios import RATIOS, as_ratios, base_scale
+from spatialpanel.postestimation.impacts.ratios import RATIOS, as_ratios, base_scale, is_log
 from spatialpanel.postestimation.prediction.fixed_part import fixed_part, warn_of_separation
 from spatialpanel.postestimation.prediction.forecast import delta_variance
 from spatialpanel.postestimation.prediction.intervals import MeanOf, Uncertain
@@ -26,22 +28,17 @@ from spatialpanel.weights.labels import as_labels, match_labels
 def counterfactual_frame(
     state: FitState,
     data: Any,
-    by: str | None,
+    by: Any,
     w: Any,
     alpha: float,
-    scale: str = "response",
+    scale: str | None = None,
     total: bool = False,
 ) -> pd.DataFrame:
     """Rows like those of ``data``, or their means or sums."""
-    check_choice("by", by, (None, "entity", "period", "all"))
-    check_choice("scale", scale, ("response", *RATIOS))
-    check_flags(total=total)
     layout, raw = state.layout, raw_table(state, "counterfactual()")
-    if total and (by is None or scale in RATIOS):
-        raise ValueError("total=True sums the changes within by=, on the outcome's own scale.")
-    is_relative = scale in RATIOS and layout.structure.response.has_link
-    if not is_relative:
-        base_scale(layout, scale)
+    _check_scale(layout, scale, total, by is not None)
+    has_link = layout.structure.response.has_link
+    is_relative, in_levels = scale in RATIOS and has_link, scale == "response" and not has_link
     if data is None and by is None:
         raise ValueError("Without new_data the rows have no index of yours. Pass the data, or by=.")
     data = in_sample_periods(state, raw) if data is None else new_rows(data)
@@ -52,7 +49,12 @@ def counterfactual_frame(
     after, before = (_MeanIn(state, rows) for rows in (new, base))
     known = new.given & base.given & after.is_known & before.is_known
     warn_of_separation(state, new)
-    groups, index = _groups(state, new, by, data.index)
+    groups, index = _groups(state, new, by, data)
+    by = by if isinstance(by, str) else None
+    sizes = None
+    if in_levels and is_log(layout.outcome):  # each row keeps its own error
+        sample, periods = fit.live.design.sample, new.in_sample - layout.n_initial
+        sizes, known = np.exp(sample.y[:, periods, None]), known & ~sample.unknown[:, periods]
 
     cells = new.to_rows(np.where(known, np.arange(known.size).reshape(known.shape), np.nan))
     lacking, cells = np.isnan(cells)[:, None], np.nan_to_num(cells).astype(int)
@@ -71,20 +73,25 @@ def counterfactual_frame(
 
     written = _written_lags(state, w)
 
-    def change(values: Array) -> Array:
-        if is_relative:  # the log of the ratio, whose interval stays above zero
-            means = summed(np.dstack([after(one(values)), before(other(values))]))
-            return np.log(_ratio(means[:, 0], means[:, 1]))
+    def on_grid(values: Array) -> Array:
         direct = found = (after(one(values)) - before(other(values)))[:, :, None]
         coefs = written @ values[: written.shape[2]]
         for _ in range(1, known.shape[1] * coefs.any()):  # each pass settles one more period
             found = direct + one.respond(_lagged(found, coefs, new), values)
-        return summed(found)[:, 0]
+        return found
+
+    def change(values: Array) -> Array:
+        if is_relative:  # the log of the ratio, whose interval stays above zero
+            means = summed(np.dstack([after(one(values)), before(other(values))]))
+            return np.log(_ratio(means[:, 0], means[:, 1]))
+        return summed(on_grid(values) if sizes is None else sizes * np.expm1(on_grid(values)))[:, 0]
 
     variance = delta_variance(change, fit.values, fit.cov)
     # Under other weights, or under a link, the effects' own errors no longer cancel.
-    cancel = w is None and not layout.structure.response.has_link
+    cancel = w is None and not has_link
     slopes = after.slope(one, fit.values), before.slope(other, fit.values)
+    if sizes is not None:
+        slopes = (slope := sizes * np.exp(on_grid(fit.values))), slope
     levels: Any = 1.0, 1.0
     if is_relative:
         means = summed(np.dstack([after(one(fit.values)), before(other(fit.values))]))
@@ -98,9 +105,26 @@ def counterfactual_frame(
     centre = coef if np.array_equal(fit.centre, fit.values) else change(fit.centre)
     frame = state.table(index, coef, np.sqrt(variance), alpha, centre)
     blank = np.full(len(frame), state.explodes or state.holds_rho)
+    if state.holds_rho:
+        warn("rho is not identified, so the counterfactual is withheld. Refit with spatial=False.")
     withheld = bool(layout.varying) and unknowable(stored_table(state)).any()
-    frame = as_ratios(masked(frame, blank, np.full(len(frame), withheld)), scale)
+    frame = as_ratios(masked(frame, blank, np.full(len(frame), withheld)), scale or "")
     return frame if by != "period" else frame[np.isfinite(coef)]
+
+
+def _check_scale(layout: Layout, scale: str | None, total: bool, has_groups: bool) -> None:
+    check_choice("scale", scale, (None, "response", *RATIOS))
+    check_flags(total=total)
+    is_logged = is_log(layout.outcome) and not layout.structure.response.has_link
+    if total and (not has_groups or scale in RATIOS or (is_logged and scale is None)):
+        raise ValueError(
+            "total=True sums the changes within by=, in the outcome's own units. For an outcome in "
+            "logs, pass scale='response'."
+        )
+    if scale == "response" and is_logged and not is_log(layout.outcome, ()):
+        raise ValueError(f"{layout.outcome} has no units of its own. Use scale='percent'.")
+    if scale in RATIOS and not layout.structure.response.has_link:
+        base_scale(layout, scale)
 
 
 def _ratio(above: Array | float, below: Array) -> Array:
@@ -178,13 +202,21 @@ def _as_observed(state: FitState, raw: pd.DataFrame, new: NewData) -> NewData:
 
 
 def _groups(
-    state: FitState, new: NewData, by: str | None, rows: pd.Index
+    state: FitState, new: NewData, by: Any, data: pd.DataFrame
 ) -> tuple[Array | None, pd.Index]:
     """Each row's group, numbered in order, and the table's index."""
     if by is None:
-        return None, rows
+        return None, data.index
+    if not isinstance(by, str) or by not in ("all", "entity", "period"):
+        if not np.ndim(by):
+            check_choice("by", by, (None, "entity", "period", "all", *data.columns))
+        column = as_column(by if np.ndim(by) else data[by], "by", "group", data.index, data)
+        if column.hasnans:
+            raise ValueError(f"by= has no group for {column.isna().sum():,} of the rows.")
+        codes, labels = column.factorize(sort=True)
+        return codes, pd.Index(labels, name=column.name)
     if by == "all":
-        return np.zeros(len(rows), int), pd.Index(["all"])
+        return np.zeros(len(data), int), pd.Index(["all"])
     if by == "entity":
         return new.index.entity_codes, state.layout.entities[np.unique(new.index.entity_codes)]
     return new.index.time_codes, new.index.periods.labels.rename(state.layout.time_name)
