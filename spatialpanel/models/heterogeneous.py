@@ -124,7 +124,7 @@ def mean_group_state(design: Design, given: dict[str, Any], call: Call | None) -
         solved(design, slice(None), maxiter),
         _halves(design, maxiter) if is_biased else [],
     )
-    params = jackknifed(whole, halves, bound) if halves else whole.params.copy()
+    params = jackknifed(design, whole, halves) if halves else whole.params.copy()
     terms, weights = whole.terms, PeriodWeights(n_periods, lags, used)
     params[:, -1] /= n_periods - used
     terms[:, -1] /= n_periods - used

@@ -186,6 +186,8 @@ def linked_impacts_are_responses(case, res, counts):
     for scale, which in (("index", "linear"), ("response", "mean")):
         if scale == "response" and "Bias correction" in res._state.record.summary_rows:
             continue  # which corrects the mean slope too
+        if scale == "index" and "gaps" in case.quirks and {"islands", "raw"} & set(case.quirks):
+            continue  # its mean is over the map's entities, whose multipliers then differ
         above, below = (
             res.predict(data.assign(x=data["x"] + s), which=which) for s in (step, -step)
         )

@@ -24,6 +24,11 @@ RARE = {
     20365: "a likelihood that is flat in a written lag",
     41395: "a quantile whose equations have no root with a curve held constant",
     51258: "a quantile beside gaps and absorbed effects",
+    70104: "a dynamic prediction through an absent cell, beside absorbed effects",
+    70135: "a group in which two entities with their own rhos have only each other",
+    70232: "a logit's impacts beside islands and gaps",
+    70356: "a corrected intercept beside an entity's rho on its edge",
+    70444: "dynamic random effects with a curve for rho, which the within model penalises",
 }
 
 

@@ -38,6 +38,26 @@ class Collinear(ValueError):
         self.places, self.column = places, column
 
 
+class Entangled(ValueError):
+    """The entities at these ``places`` are pairs whose two rhos cannot be told apart."""
+
+    def __init__(self, places: Array) -> None:
+        self.places = places
+
+
+def _closed_pairs(w: Any, basis: Array) -> Array:
+    """The entities that are their only neighbour's only neighbour, and share its regressors.
+
+    Such a pair is two simultaneous equations, with no variable left out of either.
+    """
+    links, places = w != 0, np.arange(len(basis))
+    partner = np.where(links.sum(axis=1) == 1, links @ places, places)
+    paired = places[(partner != places) & (partner[partner] == places)]
+    own, other = basis[paired], basis[partner[paired]]
+    beyond = own - other @ (other.swapaxes(1, 2) @ own)
+    return paired[np.abs(beyond).sum(axis=(1, 2)) < 1e-7]
+
+
 @dataclass(frozen=True)
 class Solution:
     """``terms`` (N, p, T) are the periods' shares in the errors of the ``params`` (N, p).
@@ -67,6 +87,8 @@ class EntityEquations:
         for column in np.flatnonzero(is_lost.any(axis=0)):
             raise Collinear(np.flatnonzero(is_lost[:, column]), column - series.shape[1])
         self._basis, self._root = basis[:, :, :-1], root[:, :-1, :-1]
+        if len(pairs := _closed_pairs(w, self._basis)):
+            raise Entangled(pairs)
         self._loadings = np.linalg.qr(loadings)[0] if loadings.size else loadings
         if np.square(self._loadings).sum(axis=1).max() > _MOST_LEVERAGE:
             raise ValueError("A factor comes to fit one entity alone. Use fewer factors.")

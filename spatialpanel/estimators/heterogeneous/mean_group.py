@@ -13,6 +13,7 @@ from spatialpanel.estimators.factors import Components
 from spatialpanel.estimators.heterogeneous.equations import (
     EDGE,
     Collinear,
+    Entangled,
     EntityEquations,
     Solution,
     rho_on_edge,
@@ -81,6 +82,12 @@ def solved(design: Design, periods: slice, maxiter: int) -> Solution:
                 f"{listing(layout.entities[error.places])}, which then have no coefficient of "
                 "their own. Leave out that term or those entities, or use rho_by=."
             ) from None
+        except Entangled as error:
+            raise ValueError(
+                f"The entities {listing(layout.entities[error.places])} form pairs with no other "
+                "neighbours and the same regressors, so their own rhos are not identified. Give "
+                "them more neighbours, leave them out, or leave out a Durbin term."
+            ) from None
         rho, converged = equations.solve(bound, maxiter, rho)
         if not count:
             break
@@ -135,12 +142,16 @@ def covariance_of_means(by_entity: Array, by_period: Array, weights: Array | Non
     return cov + lacking @ lacking.T
 
 
-def jackknifed(whole: Solution, halves: list[Solution], bound: float) -> Array:
+def jackknifed(design: Design, whole: Solution, halves: list[Solution]) -> Array:
     """The estimates less the mean bias that the halves show (Dhaene and Jochmans, 2015)."""
-    params = whole.params.copy()
+    params, w, names = whole.params.copy(), design.sample.w, design.layout.coef_names
     params[:, :-1] += (params - sum(one.params for one in halves) / 2).mean(axis=0)[:-1]
-    inside = params[:, -2].clip(-EDGE * bound, EDGE * bound)
-    params[:, -2] = np.where(rho_on_edge(whole.params, bound), whole.params[:, -2], inside)
+    inside = params[:, -2].clip(-EDGE * w.bound, EDGE * w.bound)
+    rho = np.where(rho_on_edge(whole.params, w.bound), whole.params[:, -2], inside)
+    if "Intercept" in names:  # which makes up for the part of its correction that a rho forgoes
+        level = w.lag(design.sample.y).mean(axis=1)
+        params[:, names.index("Intercept")] += (params[:, -2] - rho) * level
+    params[:, -2] = rho
     return params
 
 

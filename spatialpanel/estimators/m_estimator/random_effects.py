@@ -164,6 +164,9 @@ class StackedScores(MEstimatorScores):
         # So are the variances' slopes in the regressors, or the outcome's level would matter.
         n_coefs = self.n_mean - n_basis
         information[self.n_mean :, n_basis : self.n_mean] = -hessian[n_coefs:, :n_coefs]
+        # The likelihood's penalty on a curve for rho is no part of the variance's equation.
+        pull = self._objective.filter_penalty * self.estimate.outcome
+        information[-1, self.span("outcome")] += pull / self.estimate.sigma2**2
         information[replaced] = 0
         information[replaced, replaced] = self._partial_information - np.diag(
             self.prior()[replaced]

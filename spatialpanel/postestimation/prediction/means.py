@@ -69,9 +69,9 @@ def sample_grid(state: FitState, live: LiveFit, dynamic: bool, exog: Any) -> Arr
             is_site = [name in state.layout.surfaces for name in state.layout.by]
             inside = np.where(is_site, by, by.clip(*ends))  # a site's number has no range
             terms += _varying_terms(state, varying, by_curve_points(inside))
-        if sample.absorbed:  # an unknown cell has no level, even where its regressors stand in
+        if sample.absorbed:  # a cell without a row has no level, even where its regressors stand in
             own = np.asarray(_absorbed(state, sample.absorbed))
-            terms += with_entity_means(own, ~sample.unknown & ~sample.absent, sample.unknown)
+            terms += with_entity_means(own, ~(lacking := sample.unknown | sample.absent), lacking)
         inputs = with_entity_means(terms, known, ~known & ~sample.absent)
         inputs += _effect_inputs(state, sample.w, ~sample.absent) + shift
         inputs += 0 if record.time_effects is None else record.time_effects
@@ -123,9 +123,9 @@ def new_grid(state: FitState, new: NewData, dynamic: bool) -> Array:
     inputs = with_entity_means(terms * known, known, new.unknown & ~known)
     inputs += _effect_inputs(state, new.w, new.given | new.unknown, new.of_entities)
     inputs += CommonShocks(state, new).mean()
-    if new.absorbed:  # an unknown cell has no level, and so takes its entity's mean
+    if new.absorbed:  # a cell without a row has no level, and so takes its entity's mean
         inputs += with_entity_means(
-            np.asarray(_absorbed(state, new.absorbed)), new.given, new.unknown
+            np.asarray(_absorbed(state, new.absorbed)), new.given, ~new.given
         )
     before = observed_before(state, new, dynamic)
     return propagate(state, new.w, record.params, inputs[:, :, None], before, dynamic)[:, :, 0]

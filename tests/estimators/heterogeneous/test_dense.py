@@ -134,6 +134,7 @@ def test_a_dynamic_fit_takes_off_the_halves_mean_bias():
 
 
 LONELY = W * (np.arange(N) > 0)[:, None]
+PAIRED = np.vstack([np.eye(N)[[1, 0]], W[2:]])
 
 
 @pytest.mark.parametrize(
@@ -147,6 +148,7 @@ LONELY = W * (np.arange(N) > 0)[:, None]
         ({"data": DATA.iloc[1:]}, "gaps"),
         ({"data": DATA.assign(z=DATA["z"] * (DATA["id"] != 4))}, r"'z' is constant.* within 4"),
         ({"w": LONELY}, "no neighbours, and so no rho: 0"),
+        ({"w": PAIRED, "durbin": True}, "0, 1 form pairs .* not identified"),
         ({"spatial_error": True}, "spatial or serial errors"),
         ({"how": {"cov_type": "conley"}}, "'robust' or by default"),
     ],
