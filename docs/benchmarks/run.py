@@ -255,7 +255,8 @@ def scaling_of_tools():
 
 def scaling_of_defaults():
     for name in BARE:
-        found = growth(name, "", partial(job, "bare", name=name), 1_200, BARE[name])
+        entities = 120 if name == "heterogeneous" else 1_200  # whose work is cubic in them
+        found = growth(name, "", partial(job, "bare", name=name), entities, BARE[name])
         yield {"Model": name, "N": found.pop("N"), "T": BARE[name]} | {
             key: cell for key, cell in found.items() if key != "Curves"
         }

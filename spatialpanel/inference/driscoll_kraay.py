@@ -1,5 +1,7 @@
 """Driscoll and Kraay's (1998) covariance, for dependence across entities and over time."""
 
+from functools import cached_property
+
 import numpy as np
 from pandas import DataFrame
 
@@ -7,10 +9,12 @@ from spatialpanel._checks import Array, check_choice, check_count, warn
 from spatialpanel.estimators.checks import Rule
 from spatialpanel.estimators.equations import EstimatingEquations, bartlett_weights, newey_west_lags
 from spatialpanel.inference.covariance import GroupedCovariance, Options, Rules
+from spatialpanel.numerics.probes import cell_probes
 from spatialpanel.panel.design import Design
 from spatialpanel.panel.time.order_warnings import order_warnings
 from spatialpanel.parts.absorbed import is_constant_along
 
+_LEAST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 16, 192, 10_000_000  # the first two for each period
 _FEW_PERIODS = 25
 
 
@@ -69,9 +73,19 @@ class DriscollKraayCovariance(GroupedCovariance):
         # Centring the sums removes this share of their variance; it is 1 / T without lags.
         self._inflation *= (1 - 1 / n_periods) / (1 - self._kernel.mean())
 
-    @property
+    @cached_property
     def _diagonals(self) -> Array:
-        return self.scores.moment_traces.diagonals
+        """A few periods' sums do not average the probes' noise away, so they get their own."""
+        traces, sample = self.scores.moment_traces, self.scores.fit.sample
+        cells = np.ones(self._groups.shape, bool)
+        each = min(_MOST_PROBES, _PROBED_ENTRIES // (cells.size * cells.shape[1]))
+        if not traces.error or each < _LEAST_PROBES or sample.event_places:
+            return traces.diagonals
+        found = sum(
+            np.einsum("qism,ism->isq", self.scores.forms(probes)[0], probes)
+            for probes in cell_probes(sample.w.all_links, cells, each * cells.shape[1])
+        )
+        return np.stack([found, found])
 
     def withholds(self, index: Array) -> bool:
         # The fit sets the period sums of such a curve's scores to about zero, whatever the errors.

@@ -37,7 +37,7 @@ def fitted(formula, data, model=sp.PanelRegression, how=None, **options):
 
 
 def assert_close(quick, exact, share=0.01):
-    """Within 1% of a standard error is the promise of docs/large_panels.rst."""
+    """Within 1% of a standard error is the promise of docs/evidence/large_panels.rst."""
     for name in ("coef", "se"):
         assert (np.abs(quick[name] - exact[name]) <= share * exact["se"] + 1e-12).all()
 
@@ -148,6 +148,18 @@ def test_series_and_loose_searches_agree_with_the_exact_methods(options):
         quick = both()
     with sp.exact():
         assert_close(quick, both())
+
+
+def test_the_probes_noise_stays_out_of_a_few_periods_sums():
+    data, w = panel(450, 5, gaps=0.05)
+    how = {"estimator": "ml", "cov_type": "driscoll-kraay"}
+
+    def found():
+        return table(fitted("y ~ x", data, sp.SpatialLag, how, w=w.sparse, effects="time"))
+
+    quick = found()
+    with sp.exact():
+        assert_close(quick, found())
 
 
 def test_plain_numbers_are_coded_as_the_formula_engine_codes_them():
