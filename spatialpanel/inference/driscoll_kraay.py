@@ -77,13 +77,13 @@ class DriscollKraayCovariance(GroupedCovariance):
     def _diagonals(self) -> Array:
         """A few periods' sums do not average the probes' noise away, so they get their own."""
         traces, sample = self.scores.moment_traces, self.scores.fit.sample
-        cells = np.ones(self._groups.shape, bool)
-        each = min(_MOST_PROBES, _PROBED_ENTRIES // (cells.size * cells.shape[1]))
+        cells, n_periods = np.ones(self._groups.shape, bool), len(self._kernel)
+        each = min(_MOST_PROBES, _PROBED_ENTRIES // (cells.size * n_periods))
         if not traces.error or each < _LEAST_PROBES or sample.event_places:
             return traces.diagonals
         found = sum(
             np.einsum("qism,ism->isq", self.scores.forms(probes)[0], probes)
-            for probes in cell_probes(sample.w.all_links, cells, each * cells.shape[1])
+            for probes in cell_probes(sample.w.all_links, cells, each * n_periods)
         )
         return np.stack([found, found])
 

@@ -36,6 +36,7 @@ class Impacts:
         by: str | None = None,
         orders: int = 5,
         scale: str = "index",
+        step: float = 1,
     ) -> pd.DataFrame:
         """Mean impacts of the constant terms, in rows by ``term`` and ``effect``.
 
@@ -53,8 +54,8 @@ class Impacts:
         The impacts of :class:`SpatialGLM` are on the index's ``scale``, and so for Poisson are
         semi-elasticities. With ``scale="response"`` they are mean derivatives of the outcome.
         There, and where the outcome is written as a log, ``"ratio"`` gives exp(impact), such as a
-        rate ratio, and ``"percent"`` 100 (exp(impact) - 1). Both are for a unit of each term, or
-        for 1% more of one that is a log. The p-values test for no effect.
+        rate ratio, and ``"percent"`` 100 (exp(impact) - 1). Both are for ``step`` units of each
+        term, or for so many per cent more of one that is a log. The p-values test for no effect.
 
         Long-run impacts are ratios, and have Fieller's intervals and p-values. Where dense weights
         and time effects put rho on its edge, only the direct impacts are given. They are then net
@@ -80,7 +81,7 @@ class Impacts:
             advice = "Use event_study(by=...), or counterfactual(by='entity') for a map."
             warn_once(self._state, f"impacts({option}) has no rows for {event.name}. {advice}")
         warn_once(self._state, impacts.split_note(self._state.layout, "marginal_impacts()"))
-        return labelled(self._state, as_ratios(frame, scale))
+        return labelled(self._state, as_ratios(frame, scale, step))
 
     def cov_impacts(self, *args: Any, marginal: bool = False, **options: Any) -> pd.DataFrame:
         """The covariance of the rows that ``impacts`` gives for the same arguments.
@@ -88,7 +89,8 @@ class Impacts:
         With ``marginal``, that of the rows of ``marginal_impacts``.
         """
         frame, found = self._table(marginal, args, options)
-        return marginal_tables.covariance_frame((as_ratios(frame, options.get("scale", "")), found))
+        frame = as_ratios(frame, options.get("scale", ""), options.get("step", 1))
+        return marginal_tables.covariance_frame((frame, found))
 
     def test_impacts(
         self,
@@ -112,6 +114,7 @@ class Impacts:
             *args, **options
         )  # type: ignore[arg-type]
         given.apply_defaults()
+        given.arguments.pop("step", None)
         given.arguments["scale"] = base_scale(
             self._state.layout, given.arguments["scale"], given.arguments.get("log", False)
         )
@@ -206,6 +209,7 @@ class Impacts:
         w: WeightsLike | None = None,
         scale: str | None = None,
         total: bool = False,
+        weights: Key | None = None,
     ) -> pd.DataFrame:
         """The change of the predicted outcome, from the sample's to that of ``new_data``.
 
@@ -213,6 +217,8 @@ class Impacts:
         ``w`` gives other weights, with or without it. In a dynamic model the changes carry over.
         ``by`` takes the mean, or with ``total`` the sum, over each ``"entity"``, each ``"period"``,
         ``"all"`` rows, or each group in a column of ``new_data`` or in values for its rows.
+        ``weights`` are given likewise, and multiply each row: a population turns changes per head
+        into their total. Without them, means take the fit's own weights.
 
         ``scale="ratio"`` or ``"percent"`` sets the new outcome against the sample's: the predicted
         means after :class:`SpatialGLM`, or the geometric ones where the outcome is written as a
@@ -228,7 +234,7 @@ class Impacts:
              coef    se
         all  3.53  0.33
         """
-        return counterfactual_frame(self._state, new_data, by, w, alpha, scale, total)
+        return counterfactual_frame(self._state, new_data, by, w, alpha, scale, total, weights)
 
     def convergence(self, alpha: float = 0.05) -> pd.DataFrame:
         """The impacts of last period's outcome on the outcome's change, in rows by ``effect``.

@@ -106,7 +106,7 @@ CALLS = {
     ],
     "marginal_impacts, response": lambda res, case: res.marginal_impacts("z", scale="response"),
     "impacts, percent": lambda res, case: (
-        res.counterfactual(case.data.assign(z=0.0), "entity", scale="percent"),
+        res.counterfactual(case.data.assign(z=0.0), "entity", scale="percent", weights="pop"),
         sp.compare([res], scale="ratio", statistic="t").as_text(),
     ),
     "counterfactual, total": lambda res, case: res.counterfactual(

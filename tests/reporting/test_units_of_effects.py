@@ -83,6 +83,32 @@ def test_a_logged_outcome_changes_in_its_own_units_by_group(logs):
         np.testing.assert_allclose(found["se"], errors, rtol=1e-3)
 
 
+def test_a_step_is_so_many_units_or_per_cent_of_a_log(logs):
+    found = logs.impacts(scale="percent", step=10).xs("total", level="effect")["coef"]
+    changed = {"unemp": {"unemp": DATA["unemp"] + 10}, "np.log(pc / emp)": {"pc": DATA["pc"] * 1.1}}
+    for term, change in changed.items():
+        expected = logs.counterfactual(DATA.assign(**change), "all", scale="percent")
+        assert found[term] == pytest.approx(expected["coef"].item())
+    options = {"scale": "ratio", "step": 10}
+    variances = np.diag(logs.cov_impacts(**options))
+    np.testing.assert_allclose(variances, logs.impacts(**options)["se"] ** 2)
+    for bad in ({"step": 10}, {"scale": "ratio", "step": -1}, {"scale": "ratio", "step": "10"}):
+        with pytest.raises(ValueError, match="step"):
+            logs.impacts(**bad)
+
+
+def test_weights_turn_changes_per_head_into_their_total():
+    res = sp.SpatialLag.from_formula("np.log(gsp / emp) ~ unemp", DATA, **PANEL).fit()
+    raised = DATA.assign(unemp=DATA["unemp"] + 1).iloc[::-1]
+    change = DATA["gsp"].sum() * np.expm1(res.impacts().loc[("unemp", "total"), "coef"])
+    for weights, total in (("emp", True), (DATA["emp"], False)):
+        found = res.counterfactual(raised, "all", scale="response", total=total, weights=weights)
+        assert found["coef"].item() == pytest.approx(change / (1 if total else DATA["emp"].sum()))
+    for by, weights in ((None, "emp"), ("all", "state"), ("all", -DATA["emp"]), ("all", "pop")):
+        with pytest.raises(ValueError, match="weights"):
+            res.counterfactual(raised, by, weights=weights)
+
+
 def test_what_a_log_would_make_meaningless_is_refused(logs):
     with pytest.raises(ValueError, match="scale='response'"):
         logs.counterfactual(by="all", total=True)

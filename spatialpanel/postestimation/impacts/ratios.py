@@ -1,6 +1,7 @@
 """Effects on a logarithm, as ratios or as per cent."""
 
 import ast
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -50,17 +51,21 @@ def base_scale(layout: Layout, scale: str, log: bool = False) -> str:
     return "index" if scale in RATIOS else scale
 
 
-def as_ratios(frame: pd.DataFrame, scale: str) -> pd.DataFrame:
+def as_ratios(frame: pd.DataFrame, scale: str, step: float = 1) -> pd.DataFrame:
     """A table of effects on a log, on this scale. Its p-values stay those of no effect.
 
-    A term that is a log itself rises by one per cent, since a unit of it is a rise of 172%.
+    A term rises by ``step`` units. A log rises by so many per cent, since its unit is 172%.
     """
+    if not isinstance(step, Real) or not 0 < step < np.inf:
+        raise ValueError(f"step must be a positive number, not {step!r}.")
     if scale not in RATIOS:
+        if step != 1:
+            raise ValueError("step= needs scale='percent' or 'ratio'.")
         return frame
-    steps = np.ones(len(frame))
+    steps = np.full(len(frame), float(step))
     if frame.index.names[0] == "term":
         terms = frame.index.get_level_values(0)
-        steps[terms.isin([one for one in terms.unique() if is_log(one)])] = np.log(1.01)
+        steps[terms.isin([one for one in terms.unique() if is_log(one)])] = np.log1p(step / 100)
     factor, less = (100, 1) if scale == "percent" else (1, 0)
     with np.errstate(over="ignore"):
         ratios = np.exp(frame[["coef", "lower", "upper"]].mul(steps, axis=0))

@@ -33,6 +33,7 @@ def counterfactual_frame(
     alpha: float,
     scale: str | None = None,
     total: bool = False,
+    weights: Any = None,
 ) -> pd.DataFrame:
     """Rows like those of ``data``, or their means or sums."""
     layout, raw = state.layout, raw_table(state, "counterfactual()")
@@ -60,7 +61,9 @@ def counterfactual_frame(
     lacking, cells = np.isnan(cells)[:, None], np.nan_to_num(cells).astype(int)
 
     shares = 1.0 * ~lacking
-    if layout.weighted_by and by != "entity" and not total:
+    if weights is not None:
+        shares *= _row_weights(weights, data, groups is not None)[:, None]
+    elif layout.weighted_by and by != "entity" and not total:
         shares *= state.shares[:, new.in_sample - layout.n_initial].ravel()[cells, None]
 
     def summed(values: Array) -> Array:
@@ -201,6 +204,22 @@ def _as_observed(state: FitState, raw: pd.DataFrame, new: NewData) -> NewData:
         return place(layout, raw[kept], None)
 
 
+def _column(given: Any, option: str, data: pd.DataFrame, others: tuple[Any, ...] = ()) -> pd.Series:
+    """One that is named, or given as values for the rows."""
+    if not np.ndim(given):
+        check_choice(option, given, (*others, *data.columns))
+    return as_column(given if np.ndim(given) else data[given], option, "group", data.index, data)
+
+
+def _row_weights(weights: Any, data: pd.DataFrame, has_groups: bool) -> Array:
+    if not has_groups:
+        raise ValueError("weights= applies to means and totals. Pass by= too.")
+    values = pd.to_numeric(_column(weights, "weights", data), errors="coerce").astype(float)
+    if bad := (~values.between(0, np.inf, "left")).sum():
+        raise ValueError(f"weights= must be numbers of zero or more, and {bad:,} of them are not.")
+    return values.to_numpy()
+
+
 def _groups(
     state: FitState, new: NewData, by: Any, data: pd.DataFrame
 ) -> tuple[Array | None, pd.Index]:
@@ -208,9 +227,7 @@ def _groups(
     if by is None:
         return None, data.index
     if not isinstance(by, str) or by not in ("all", "entity", "period"):
-        if not np.ndim(by):
-            check_choice("by", by, (None, "entity", "period", "all", *data.columns))
-        column = as_column(by if np.ndim(by) else data[by], "by", "group", data.index, data)
+        column = _column(by, "by", data, (None, "entity", "period", "all"))
         if column.hasnans:
             raise ValueError(f"by= has no group for {column.isna().sum():,} of the rows.")
         codes, labels = column.factorize(sort=True)
