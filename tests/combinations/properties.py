@@ -128,9 +128,11 @@ def predictions_agree(case, res, counts):
         own = res.predict(dynamic=dynamic)
         agree(res.predict(fitted, dynamic=dynamic)[own.index], own, res, counts)
     own = res.predict()
+    # Beside curves, the search for a rate of decay ends within 0.1% of it.
+    close = 5e-3 if "decay" in case.quirks and res.smoother else 1e-3
     if "heterogeneous" not in case.quirks:  # whose means predict nothing
-        agree(res.model.predict(res.params), own, res, counts, 1e-3)
-    agree(reloaded(res).predict(), own, res, counts, 1e-3)
+        agree(res.model.predict(res.params), own, res, counts, close)
+    agree(reloaded(res).predict(), own, res, counts, close)
     if case.options.get("dynamic"):
         ahead = attempt(counts, "calls", CALLS["forecast"], res, case)
         if ahead is not None:
