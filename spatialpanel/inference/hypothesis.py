@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from spatialpanel._checks import Array
+from spatialpanel.numerics.roots import square_roots
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,6 +99,8 @@ def working_weights(cov: Array, working: Array) -> tuple[Array, float]:
 def wald_statistic(values: Array, cov: Array, working: Array | None) -> tuple[float, float]:
     """The chi-squared statistic that the ``values`` are all zero, and its df."""
     if working is None:
-        return float(values @ np.linalg.solve(cov, values)), len(values)
+        if not np.isfinite(cov).all() or len(square_roots(cov)[1]) == len(values):
+            return float(values @ np.linalg.solve(cov, values)), len(values)
+        working = np.diag(cov.diagonal())  # too few clusters or periods leave no inverse
     weights, df = working_weights(cov, working)
     return float(values @ weights @ values), df

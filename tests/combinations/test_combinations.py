@@ -29,6 +29,7 @@ RARE = {
     70232: "a logit's impacts beside islands and gaps",
     70356: "a corrected intercept beside an entity's rho on its edge",
     70444: "dynamic random effects with a curve for rho, which the within model penalises",
+    80481: "a decay's test of more spillovers than Driscoll-Kraay errors have periods",
 }
 
 
