@@ -9,6 +9,11 @@ from spatialpanel.models.glm import SpatialGLM
 Tests = dict[str, tuple[Callable[[], Any], str]]  # each row's test, and its null
 
 
+def asks_for_link(options: Mapping[str, Any]) -> bool:
+    """Whether these options are those of ``SpatialGLM``, and of no linear model."""
+    return any(options.get(name) is not None for name in ("family", "exposure", "offset"))
+
+
 def link_tests(
     formula: str, data: Any, durbin: Any, options: Mapping[str, Any], how: Mapping[str, Any]
 ) -> Tests:

@@ -22,6 +22,7 @@ from spatialpanel.inference.covariance_types import (
     default_cov_type,
 )
 from spatialpanel.models.lag import SpatialLag
+from spatialpanel.models.link_tests import asks_for_link
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.parts.error_structure import SpatialErrors
 from spatialpanel.parts.outcome import OutcomeFilter
@@ -84,7 +85,7 @@ def lm_tests(
     ['lag', 'error', 'robust lag', 'robust error']
     """
     check_choice("spatial_error", options.get("spatial_error", False), (False,))
-    if any(options.get(name) is not None for name in ("family", "exposure", "offset")):
+    if asks_for_link(options):
         raise ValueError("These tests are for a linear model. For counts use specification_tests.")
     for name in _BEYOND_LM_TESTS:
         if options.get(name) is not None:

@@ -20,7 +20,13 @@ from spatialpanel.diagnostics.nesting import require_common_factor
 from spatialpanel.models.base import PanelModel
 from spatialpanel.models.error import SpatialError
 from spatialpanel.models.lag import SpatialLag
-from spatialpanel.models.link_tests import Tests, lagged_regressors, link_tests, wald_row
+from spatialpanel.models.link_tests import (
+    Tests,
+    asks_for_link,
+    lagged_regressors,
+    link_tests,
+    wald_row,
+)
 from spatialpanel.models.lm_tests import lm_tests
 from spatialpanel.panel.formulas.scope import caller_scope
 from spatialpanel.panel.layout import source_names
@@ -108,7 +114,7 @@ def specification_tests(
             "holds the error model. Fit the models, and use compare_lr_test or wald_test."
         )
     options = {"w": w, "entity": entity, "time": time, "eval_env": scope, **options}
-    if any(options.get(name) is not None for name in ("family", "exposure", "offset")):
+    if asks_for_link(options):
         if bsk:
             raise ValueError("Baltagi, Song and Koh's tests are for a linear model.")
         how = {"cov_type": cov_type, "cov_kwds": cov_kwds}

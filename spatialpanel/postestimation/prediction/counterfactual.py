@@ -83,10 +83,12 @@ def counterfactual_frame(
             found = direct + one.respond(_lagged(found, coefs, new), values)
         return found
 
+    def both_means(values: Array) -> Array:
+        return summed(np.dstack([after(one(values)), before(other(values))]))
+
     def change(values: Array) -> Array:
         if is_relative:  # the log of the ratio, whose interval stays above zero
-            means = summed(np.dstack([after(one(values)), before(other(values))]))
-            return np.log(_ratio(means[:, 0], means[:, 1]))
+            return np.log(_ratio(*both_means(values).T))
         return summed(on_grid(values) if sizes is None else sizes * np.expm1(on_grid(values)))[:, 0]
 
     variance = delta_variance(change, fit.values, fit.cov)
@@ -97,8 +99,7 @@ def counterfactual_frame(
         slopes = (slope := sizes * np.exp(on_grid(fit.values))), slope
     levels: Any = 1.0, 1.0
     if is_relative:
-        means = summed(np.dstack([after(one(fit.values)), before(other(fit.values))]))
-        levels = np.hsplit(_ratio(1.0, means), 2)
+        levels = np.hsplit(_ratio(1.0, both_means(fit.values)), 2)
     for lasting, own, _ in () if cancel else fit.forecaster.simulated_errors(known.shape):
         errors = one.effect_errors(lasting, own)
         moves = one.respond_to_effects(errors), other.respond_to_effects(errors)
